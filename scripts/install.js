@@ -1,0 +1,16 @@
+import { spawnSync } from 'node:child_process'
+import { statSync } from 'node:fs'
+
+/** Runs a command in the open, and exits if it fails. */
+export function run(command, cwd) {
+  const { status } = spawnSync(command, { cwd, shell: true, stdio: 'inherit' })
+  if (status !== 0) process.exit(status ?? 1)
+}
+
+/** Installs a folder's packages if they are missing or older than its lock file. */
+export function installPackages(folder) {
+  const changed = (file) => statSync(new URL(file, folder), { throwIfNoEntry: false })?.mtimeMs ?? 0
+  if (changed('node_modules/.package-lock.json') >= changed('package-lock.json')) return
+  console.log('Installing packages with npm ci')
+  run('npm ci --include=dev --ignore-scripts', folder)
+}
