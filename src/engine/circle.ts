@@ -1,0 +1,27 @@
+import type { Invalidation } from './invalidation.js'
+import { Ledger } from './ledger.js'
+
+interface Member {
+  /** The ledger has a new line. */
+  heard(invalidation: Invalidation): void
+}
+
+/** Caches that share a ledger, and so hear each other's invalidations. */
+export class Circle {
+  readonly ledger = new Ledger()
+  // Weak, so that a mount that was thrown away takes its entries with it.
+  readonly #members = new Set<WeakRef<Member>>()
+
+  add(member: Member): void {
+    this.#members.add(new WeakRef(member))
+  }
+
+  record(invalidation: Invalidation, at: number): void {
+    this.ledger.record(invalidation, at)
+    for (const reference of this.#members) {
+      const member = reference.deref()
+      if (member) member.heard(invalidation)
+      else this.#members.delete(reference)
+    }
+  }
+}

@@ -1,0 +1,188 @@
+import type { Clock } from '../clock.js'
+import type { BreakerSettings } from '../store/breaker.js'
+import { memoryOf } from '../store/memory.js'
+import { Patience } from '../store/patience.js'
+import type { Store } from '../store/store.js'
+import { Tier } from '../store/tier.js'
+import type { Circle } from './circle.js'
+import { type Entry, expiryOf, type Stamp } from './entry.js'
+import { type Authority, FarTiers } from './far.js'
+import { Flight, type Plan } from './flight.js'
+import type { Invalidation, Subject } from './invalidation.js'
+import type { Ledger } from './ledger.js'
+import { NearTier } from './near.js'
+import type { Reporter } from './reporter.js'
+
+export interface EngineSettings {
+  readonly stores: readonly Store[]
+  readonly circle: Circle
+  readonly clock: Clock
+  readonly reporter: Reporter
+  readonly breaker: BreakerSettings
+}
+
+/** Entries, invalidations and flights, for responses and values alike. It knows nothing of HTTP. */
+export class Engine {
+  readonly clock: Clock
+  readonly reporter: Reporter
+  readonly tiers: readonly Tier[]
+  readonly near: NearTier | undefined
+  readonly far: FarTiers | undefined
+  /** No refresh starts once it is closing, and nothing is stored once it is closed. */
+  closing = false
+  #closed = false
+  waiters = 0
+  readonly #settings: EngineSettings
+  readonly #ledger: Ledger
+  readonly #flights = new Map<string, Flight<unknown>>()
+  /** `clear()` is not for the other caches of a circle, so it stays out of their ledger. */
+  #clearedAt = 0
+
+  constructor(settings: EngineSettings) {
+    const { stores, circle, clock, reporter, breaker } = settings
+    this.#settings = settings
+    this.#ledger = circle.ledger
+    this.clock = clock
+    this.reporter = reporter
+    this.tiers = stores.map((store) => new Tier(store, breaker, clock, reporter))
+
+    const [first] = this.tiers
+    const lru = first && memoryOf(first.store)
+    if (lru) this.near = new NearTier(first, lru, (entry) => this.isLive(entry))
+    const far = this.tiers.slice(lru ? 1 : 0)
+    if (far.length > 0) this.far = new FarTiers(far, this.#ownAuthority(), this)
+    circle.add(this)
+  }
+
+  /** Flights, and writes to far tiers, that are under way. */
+  get work(): number {
+    return this.#flights.size + (this.far?.writes ?? 0)
+  }
+
+  now(): number {
+    return this.clock.now()
+  }
+
+  stamp(): Stamp {
+    return { position: this.#ledger.position, at: this.clock.monotonic() }
+  }
+
+  /** What one request may spend on waiting for stores. */
+  patience(): Patience {
+    return new Patience(this.clock, this.#settings.breaker.timeout)
+  }
+
+  /** Neither invalidated nor past its last stale window. */
+  isLive(entry: Entry): boolean {
+    return (
+      entry.checkedTo >= this.#clearedAt &&
+      this.#ledger.admits(entry) &&
+      expiryOf(entry) > this.clock.now()
+    )
+  }
+
+  /** The position at which what began at `stamp` was invalidated, or Infinity. */
+  invalidatedAt(subject: Subject, { position }: Stamp): number {
+    const cleared = this.#clearedAt > position ? this.#clearedAt : Infinity
+    return Math.min(cleared, this.#ledger.firstAfter(subject, position))
+  }
+
+  /** The live entry that this process has at hand. */
+  peek(key: string): Entry | undefined {
+    return this.near?.get(key) ?? this.far?.pending(key)
+  }
+
+  /** The freshest live entry in any tier. Never rejects. */
+  async read(key: string, anew = false): Promise<Entry | undefined> {
+    const far = await this.far?.read(key, anew)
+    const near = this.peek(key)
+    if (!far || !this.isLive(far) || (near && near.staleAt >= far.staleAt)) return near
+    this.near?.set(key, far)
+    return far
+  }
+
+  /** Whether any tier can hold this much. */
+  hasRoomFor(bytes: number): boolean {
+    return this.far !== undefined || bytes <= (this.near?.lru.maxBytes ?? 0)
+  }
+
+  /** The near tier has it at once, and far tiers in the background. */
+  write(key: string, entry: Entry): void {
+    if (this.#closed || !this.isLive(entry)) return
+    this.near?.set(key, entry)
+    void this.far?.write(key, entry)
+  }
+
+  remove(key: string): void {
+    this.near?.lru.delete(key)
+    void this.far?.remove(key)
+  }
+
+  /** The flight for `key`, unless it is known to be older than an invalidation before `arrival`. */
+  flightFor<Result>(key: string, arrival: Stamp): Flight<Result> | undefined {
+    const flight = this.#flights.get(key)
+    if (!flight) return undefined
+    const { subject, stamp } = flight.plan
+    return this.invalidatedAt(subject, stamp) > arrival.position ? flight : undefined
+  }
+
+  /** Newcomers join this flight from now on. An earlier one keeps the waiters that it has. */
+  openFlight<Result>(key: string, plan: Plan): Flight<Result> {
+    const flight = new Flight<unknown>(key, plan, this.clock)
+    this.#flights.set(key, flight)
+    flight.onEnd(() => {
+      if (this.#flights.get(key) === flight) this.#flights.delete(key)
+    })
+    return flight
+  }
+
+  invalidate(invalidation: Invalidation): boolean | Promise<boolean> {
+    this.#settings.circle.record(invalidation, this.clock.now())
+    return true
+  }
+
+  /** For what nobody waits on. */
+  invalidateSoon(invalidation: Invalidation): void {
+    void this.invalidate(invalidation)
+  }
+
+  heard({ patterns }: Invalidation): void {
+    this.near?.sweep(patterns.length > 0 ? 512 : 32)
+  }
+
+  async clear(): Promise<boolean> {
+    this.#clearedAt = this.#ledger.advance()
+    this.near?.lru.clear()
+    const far = this.far?.tiers ?? []
+    await Promise.all(far.map((tier) => tier.call('clear', () => tier.store.clear())))
+    return true
+  }
+
+  async close(): Promise<void> {
+    this.closing = true
+    const flights = [...this.#flights.values()].filter((flight) => flight.plan.background)
+    await Promise.all(flights.map((flight) => new Promise((resolve) => flight.onEnd(resolve))))
+    this.#closed = true
+    await this.far?.drain()
+    for (const tier of this.tiers) {
+      tier.breaker.stop()
+      await tier.breaker
+        .timed(async () => tier.store.close?.())
+        .catch((error) => tier.report('close', error))
+    }
+  }
+
+  /** With no fleet, far entries are checked against this process's own ledger. */
+  #ownAuthority(): Authority {
+    const { epoch } = this.#ledger
+    return {
+      reachable: true,
+      skew: 0,
+      commit: (entry) => Promise.resolve({ epoch, counter: entry.checkedTo }),
+      vouch(entry, position) {
+        entry.checkedTo = position.counter
+        return Promise.resolve(position.epoch === epoch)
+      },
+    }
+  }
+}

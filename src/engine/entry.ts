@@ -1,0 +1,61 @@
+import type { Subject } from './invalidation.js'
+
+/** The moment at which a run, or a read of a far tier, began. */
+export interface Stamp {
+  /** In the order of this process's ledger. */
+  readonly position: number
+  /** On the monotonic clock. */
+  readonly at: number
+}
+
+/**
+ * Anything that the engine stores. It knows nothing of HTTP: `meta` is JSON that belongs to
+ * whoever made the entry. Times are wall milliseconds.
+ */
+export interface Entry<Meta = unknown> extends Subject {
+  readonly meta: Meta
+  readonly body: Buffer
+  /** Its age counts from here. */
+  readonly bornAt: number
+  staleAt: number
+  /** Stale because of a soft invalidation, so its validators cannot be relied on. */
+  softened: boolean
+  readonly staleWhileRevalidate: number
+  readonly staleIfError: number
+  readonly stamp: Stamp
+  /** No hard invalidation up to this position of the ledger covers it. */
+  checkedTo: number
+}
+
+/** When an entry is of no more use, which can be long after it turns stale. */
+export function expiryOf(entry: Entry): number {
+  return entry.staleAt + Math.max(entry.staleWhileRevalidate, entry.staleIfError)
+}
+
+export function soften(entry: Entry, at: number): void {
+  entry.staleAt = Math.min(entry.staleAt, at)
+  entry.softened = true
+}
+
+// What V8 spends on the objects, arrays and buffer of an entry; `npm run bench -- memory` checks it.
+const ENTRY_OVERHEAD = 1200
+const STRING_OVERHEAD = 48
+
+export function bytesOf(key: string, entry: Entry): number {
+  let bytes =
+    ENTRY_OVERHEAD + entry.body.length + 2 * (key.length + JSON.stringify(entry.meta).length)
+  for (const tag of entry.tags) bytes += STRING_OVERHEAD + 2 * tag.length
+  for (const name of entry.names) bytes += STRING_OVERHEAD + 2 * name.length
+  return bytes
+}
+
+/** A copy outside Node's shared pool, where a small buffer would pin a whole slab. */
+export function ownedCopy(chunks: readonly Uint8Array[]): Buffer {
+  const copy = Buffer.allocUnsafeSlow(chunks.reduce((sum, chunk) => sum + chunk.length, 0))
+  let at = 0
+  for (const chunk of chunks) {
+    copy.set(chunk, at)
+    at += chunk.length
+  }
+  return copy
+}

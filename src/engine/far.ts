@@ -1,0 +1,146 @@
+import { decodeEntry, encodeEntry, type Position } from '../store/codec.js'
+import type { Tier } from '../store/tier.js'
+import { digest } from './digest.js'
+import { type Entry, expiryOf, type Stamp } from './entry.js'
+
+/** Whoever orders the invalidations that far entries are checked against. */
+export interface Authority {
+  readonly reachable: boolean
+  /** Its wall clock less ours. */
+  readonly skew: number
+  /** The position to store an entry under, or undefined if it must not be stored. */
+  commit(entry: Entry): Promise<Position | undefined>
+  /** Whether an entry stored under `position` is still good. It may turn the entry stale. */
+  vouch(entry: Entry, position: Position): Promise<boolean>
+}
+
+interface Host {
+  now(): number
+  stamp(): Stamp
+  isLive(entry: Entry): boolean
+}
+
+interface Read {
+  promise: Promise<Entry | undefined>
+  /** What this process did to the key meanwhile, which is newer than whatever comes back. */
+  overtaken?: { entry: Entry | undefined }
+}
+
+/** The tiers that are read and written asynchronously, nearest first. */
+export class FarTiers {
+  /** Entries on their way out, which no request should miss in the meantime. */
+  readonly #pending = new Map<string, { entry: Entry; done: Promise<void> }>()
+  readonly #reads = new Map<string, Set<Read>>()
+
+  constructor(
+    readonly tiers: readonly Tier[],
+    private readonly authority: Authority,
+    private readonly host: Host,
+  ) {}
+
+  get usable(): boolean {
+    return this.authority.reachable && this.tiers.some((tier) => tier.state === 'closed')
+  }
+
+  get writes(): number {
+    return this.#pending.size
+  }
+
+  pending(key: string): Entry | undefined {
+    const entry = this.#pending.get(key)?.entry
+    return entry && this.host.isLive(entry) ? entry : undefined
+  }
+
+  /** Concurrent reads of a key share one call, unless `anew`. */
+  read(key: string, anew: boolean): Promise<Entry | undefined> {
+    const reads = this.#reads.get(key) ?? new Set()
+    const [running] = reads
+    if (running && !anew) return running.promise
+    const read: Read = {
+      promise: this.#fetch(digest(key)).then((entry) => {
+        reads.delete(read)
+        if (reads.size === 0) this.#reads.delete(key)
+        return read.overtaken ? read.overtaken.entry : entry
+      }),
+    }
+    this.#reads.set(key, reads.add(read))
+    return read.promise
+  }
+
+  write(key: string, entry: Entry): Promise<void> {
+    this.#overtake(key, entry)
+    if (!this.usable) {
+      this.#pending.delete(key)
+      return Promise.resolve()
+    }
+    const isCurrent = () => this.#pending.get(key)?.entry === entry
+    const done = this.authority.commit(entry).then(async (position) => {
+      if (position && isCurrent() && this.host.isLive(entry)) {
+        const name = digest(key)
+        await this.#put(
+          this.tiers,
+          name,
+          encodeEntry(name, entry, position, this.authority.skew),
+          entry,
+        )
+      }
+      if (isCurrent()) this.#pending.delete(key)
+    })
+    this.#pending.set(key, { entry, done })
+    return done
+  }
+
+  async remove(key: string): Promise<void> {
+    this.#overtake(key, undefined)
+    this.#pending.delete(key)
+    const name = digest(key)
+    await Promise.all(this.tiers.map((tier) => tier.call('delete', () => tier.store.delete(name))))
+  }
+
+  /** Resolves when the writes under way are done. */
+  async drain(): Promise<void> {
+    await Promise.all(Array.from(this.#pending.values(), ({ done }) => done))
+  }
+
+  #overtake(key: string, entry: Entry | undefined): void {
+    for (const read of this.#reads.get(key) ?? []) read.overtaken = { entry }
+  }
+
+  async #fetch(name: string): Promise<Entry | undefined> {
+    // Taken before the read, so that an invalidation heard during it still counts.
+    const stamp = this.host.stamp()
+    let best: Entry | undefined
+    for (const [index, tier] of this.tiers.entries()) {
+      const bytes = await tier.call('get', () => tier.store.get(name))
+      if (bytes == null) continue
+      const entry = await this.#open(tier, name, bytes, stamp)
+      if (!entry || (best && best.staleAt >= entry.staleAt)) continue
+      best = entry
+      void this.#put(this.tiers.slice(0, index), name, bytes, entry)
+      if (entry.staleAt > this.host.now()) break
+    }
+    return best
+  }
+
+  async #open(
+    tier: Tier,
+    name: string,
+    bytes: Uint8Array,
+    stamp: Stamp,
+  ): Promise<Entry | undefined> {
+    try {
+      const { entry, position } = decodeEntry(name, bytes, stamp, this.authority.skew)
+      const good =
+        expiryOf(entry) > this.host.now() && (await this.authority.vouch(entry, position))
+      return good && this.host.isLive(entry) ? entry : undefined
+    } catch (error) {
+      tier.report('decode', error)
+      return undefined
+    }
+  }
+
+  async #put(tiers: readonly Tier[], name: string, bytes: Uint8Array, entry: Entry): Promise<void> {
+    const ttl = Math.max(1, Math.ceil(expiryOf(entry) - this.host.now()))
+    await Promise.all(tiers.map((tier) => tier.call('set', () => tier.store.set(name, bytes, ttl))))
+  }
+}

@@ -1,0 +1,174 @@
+import type { Clock } from '../clock.js'
+import type { Stamp } from './entry.js'
+import type { Subject } from './invalidation.js'
+
+/** What a waiter is told, and what it does next. */
+export type Outcome<Result> =
+  /** Use the result if it suits; else look again. */
+  | { kind: 'landed'; result: Result }
+  /** Nothing that this waiter may have came of it: look again. */
+  | { kind: 'again' }
+  /** Run the handler for all the others. */
+  | { kind: 'lead'; run: Run<Result> }
+  /** Serve the stale copy. */
+  | { kind: 'fall-back'; cause: 'error' | 'timeout' }
+  /** What the leader got is not for others. Waiters with all its `traits` run alone. */
+  | { kind: 'released'; traits: number; elsewhere?: boolean }
+
+export interface Waiter<Result> {
+  readonly stamp: Stamp
+  hasFallback(): boolean
+  /** Called once, in the middle of the leader's work, so it must only schedule its own. */
+  wake(outcome: Outcome<Result>): void
+}
+
+/** How a flight ended. `dropped`: its run lost its client, and nobody was left to take over. */
+export type Ending =
+  { kind: 'landed' | 'failed' | 'dropped' } | { kind: 'released'; traits: number }
+
+export interface Plan {
+  /** The tags known before the handler runs. */
+  readonly subject: Subject
+  readonly stamp: Stamp
+  readonly timeout: number
+  /** A refresh, which `close()` waits for. */
+  readonly background?: boolean
+}
+
+/** One run of a handler. A flight has several when its leader fails, leaves or is slow. */
+export class Run<Result> {
+  /** Its body is under way, so a second run would be no quicker. */
+  streaming = false
+  onOverdue: (() => void) | undefined
+
+  constructor(
+    readonly flight: Flight<Result>,
+    readonly stamp: Stamp,
+  ) {}
+}
+
+/** The requests that wait for one entry, and the runs that work for them. */
+export class Flight<Result> {
+  /** A newer result exists, so whatever its runs still give must not be stored. */
+  superseded = false
+  readonly #onEnd: ((ending: Ending) => void)[] = []
+  readonly #waiters = new Set<Waiter<Result>>()
+  readonly #runs = new Set<Run<Result>>()
+  #failures = 0
+  #ended = false
+  #cancelTimer: () => void
+
+  constructor(
+    readonly key: string,
+    readonly plan: Plan,
+    private readonly clock: Clock,
+  ) {
+    this.#cancelTimer = clock.after(plan.timeout, () => this.#overdue())
+  }
+
+  get ended(): boolean {
+    return this.#ended
+  }
+
+  /** A run has failed already, so the next failure is final. */
+  get onLastTry(): boolean {
+    return this.#failures > 0
+  }
+
+  onEnd(listener: (ending: Ending) => void): void {
+    this.#onEnd.push(listener)
+  }
+
+  join(waiter: Waiter<Result>): void {
+    this.#waiters.add(waiter)
+  }
+
+  leave(waiter: Waiter<Result>): void {
+    this.#waiters.delete(waiter)
+  }
+
+  launch(stamp: Stamp): Run<Result> {
+    const run = new Run(this, stamp)
+    this.#runs.add(run)
+    return run
+  }
+
+  /** Starts a run for the waiters unless one is under way. */
+  ensureRun(): void {
+    if (!this.#ended && this.#runs.size === 0) this.#promote('dropped')
+  }
+
+  /** Waiters that arrived at or after `invalidatedAt` may not have the result. */
+  land(result: Result, invalidatedAt: number): void {
+    this.superseded = true
+    this.#end({ kind: 'landed' }, (waiter) =>
+      waiter.stamp.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
+    )
+  }
+
+  release(traits: number, elsewhere = false): void {
+    this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits, elsewhere }))
+  }
+
+  /** The entry came from somewhere else: everyone looks again. */
+  disband(): void {
+    this.#end({ kind: 'landed' }, () => ({ kind: 'again' }))
+  }
+
+  /** Sends off those who have a stale copy. */
+  fallBack(cause: 'error' | 'timeout'): void {
+    for (const waiter of this.#waiters) {
+      if (!waiter.hasFallback()) continue
+      this.#waiters.delete(waiter)
+      waiter.wake({ kind: 'fall-back', cause })
+    }
+  }
+
+  /** The first failure is retried once. After the second, the waiters are released. */
+  fail(run: Run<Result>, traits: number): void {
+    this.#runs.delete(run)
+    this.fallBack('error')
+    if (this.#ended) return
+    if (this.#failures++ === 0) return this.#promote('failed')
+    if (this.#runs.size === 0) this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
+  }
+
+  /** The run may never finish, through no fault of the handler. It can still land. */
+  abandon(run: Run<Result>): void {
+    if (this.#runs.delete(run)) this.ensureRun()
+  }
+
+  #overdue(): void {
+    const runs = [...this.#runs]
+    for (const run of runs) run.onOverdue?.()
+    this.fallBack('timeout')
+    if (this.#ended) return
+    if (runs.some((run) => run.streaming)) return this.release(0)
+    this.#runs.clear()
+    this.#promote('failed')
+  }
+
+  #promote(ifNobody: 'failed' | 'dropped'): void {
+    // The latest arrival has seen every invalidation that the others have, so all can use its result.
+    const [next] = this.#latestFirst()
+    if (!next) return this.#end({ kind: ifNobody }, () => ({ kind: 'again' }))
+    this.#waiters.delete(next)
+    this.#cancelTimer()
+    this.#cancelTimer = this.clock.after(this.plan.timeout, () => this.#overdue())
+    next.wake({ kind: 'lead', run: this.launch(next.stamp) })
+  }
+
+  #latestFirst(): Waiter<Result>[] {
+    return [...this.#waiters].sort((a, b) => b.stamp.position - a.stamp.position)
+  }
+
+  #end(ending: Ending, outcomeFor: (waiter: Waiter<Result>) => Outcome<Result>): void {
+    if (this.#ended) return
+    this.#ended = true
+    this.#cancelTimer()
+    for (const waiter of this.#latestFirst()) waiter.wake(outcomeFor(waiter))
+    this.#waiters.clear()
+    this.#runs.clear()
+    for (const listener of this.#onEnd) listener(ending)
+  }
+}

@@ -1,0 +1,67 @@
+import { unescape } from 'node:querystring'
+import { shorten } from './digest.js'
+import { glob } from './glob.js'
+
+/** What an entry, or a run that may become one, can be invalidated by. */
+export interface Subject {
+  /** Tags, paths and keys alike, each behind a letter that keeps the three kinds apart. */
+  readonly tags: readonly string[]
+  /** Its paths and key in full, for patterns. */
+  readonly names: readonly string[]
+}
+
+export interface Invalidation {
+  readonly tags: readonly string[]
+  readonly patterns: readonly string[]
+  readonly soft: boolean
+  /** Covers every entry, whatever its tags. */
+  readonly all: boolean
+}
+
+export interface Targets {
+  tags?: readonly string[]
+  paths?: readonly string[]
+  keys?: readonly string[]
+}
+
+export const EVERYTHING: Invalidation = { tags: [], patterns: [], soft: false, all: true }
+
+/** One form for all the spellings of a path that some router would treat alike. */
+function plainPath(path: string): string {
+  return unescape(path)
+    .toLowerCase()
+    .replace(/\/{2,}/g, '/')
+    .replace(/(?<=.)\/$/, '')
+}
+
+export function subjectOf({ tags = [], paths = [], keys = [] }: Targets): Subject {
+  const names = [
+    ...new Set([...paths.map((path) => `p${plainPath(path)}`), ...keys.map((key) => `k${key}`)]),
+  ]
+  return { names, tags: [...new Set([...names, ...tags.map((tag) => `t${tag}`)].map(shorten))] }
+}
+
+export function joinSubjects(a: Subject, b: Subject): Subject {
+  if (b.tags.length === 0) return a
+  return {
+    tags: [...new Set([...a.tags, ...b.tags])],
+    names: [...new Set([...a.names, ...b.names])],
+  }
+}
+
+export function invalidationOf(
+  targets: Targets & { pattern?: string; soft?: boolean },
+): Invalidation {
+  return {
+    tags: subjectOf(targets).tags,
+    patterns: targets.pattern === undefined ? [] : [targets.pattern],
+    soft: targets.soft ?? false,
+    all: false,
+  }
+}
+
+export function patternTest(pattern: string): (subject: Subject) => boolean {
+  const key = glob(`k${pattern}`)
+  const path = glob(`p${plainPath(pattern)}`)
+  return ({ names }) => names.some((name) => key(name) || path(name))
+}

@@ -1,0 +1,94 @@
+/** Why a request went round the cache. Its `Cache-Status` says `fwd=bypass`. */
+export const REQUEST_REASONS = [
+  'authorization',
+  'cookie',
+  'credential-header',
+  'signed-in',
+  'skip',
+  'no-user',
+  'no-key',
+  'odd-url',
+  'key-too-long',
+  'too-many-parameters',
+  'too-many-waiters',
+  'request-body',
+  'request-no-store',
+  'precondition',
+  'upgrade',
+] as const
+
+/** Why a response was not stored. */
+export const RESPONSE_REASONS = [
+  'no-store',
+  'private',
+  'no-cache',
+  'no-lifetime',
+  'status',
+  'set-cookie',
+  'vary-all',
+  'event-stream',
+  'csp-nonce',
+  'trailers',
+  'incomplete',
+  'head',
+  'too-large',
+  'too-many-tags',
+  'too-many-variants',
+  'capture-limit',
+  'invalidated',
+  'inner-mount',
+  'callback-error',
+  'only-if-cached',
+] as const
+
+export type Reason = (typeof REQUEST_REASONS)[number] | (typeof RESPONSE_REASONS)[number]
+
+/** Why the handler was asked (RFC 9211 2.2). */
+export type Forward = 'bypass' | 'uri-miss' | 'vary-miss' | 'stale' | 'request'
+
+/** What became of a request. Each has exactly one. */
+export type Disposition =
+  | { readonly result: 'hit' }
+  | {
+      readonly result: 'stale'
+      readonly detail: 'stale-while-revalidate' | 'max-stale' | 'stale-if-error' | 'handler-timeout'
+      /** Set if this request waited on the handler first. */
+      readonly forward?: Forward
+      readonly status?: number
+    }
+  | { readonly result: 'collapsed'; readonly forward: Forward }
+  | {
+      readonly result: 'miss'
+      readonly forward: Forward
+      readonly stored?: boolean
+      readonly reason?: Reason
+    }
+  | { readonly result: 'bypass'; readonly reason: Reason }
+
+export const HIT: Disposition = { result: 'hit' }
+
+export function unstored(forward: Forward, reason: Reason): Disposition {
+  const bypassed = forward === 'bypass' || (REQUEST_REASONS as readonly string[]).includes(reason)
+  return bypassed ? { result: 'bypass', reason } : { result: 'miss', forward, reason }
+}
+
+/** This cache's member of `Cache-Status`. `ttl` is in seconds, and negative once stale. */
+export function cacheStatus(disposition: Disposition, ttl = 0): string {
+  switch (disposition.result) {
+    case 'hit':
+      return `herdless; hit; ttl=${ttl}`
+    case 'stale': {
+      const { forward, status, detail } = disposition
+      const way = forward ? `fwd=${forward}${status ? `; fwd-status=${status}` : ''}` : 'hit'
+      return `herdless; ${way}; ttl=${ttl}; detail=${detail}`
+    }
+    case 'collapsed':
+      return `herdless; fwd=${disposition.forward}; collapsed`
+    case 'miss': {
+      const { forward, stored, reason } = disposition
+      return `herdless; fwd=${forward}${reason ? `; detail=${reason}` : stored ? '; stored' : ''}`
+    }
+    case 'bypass':
+      return `herdless; fwd=bypass; detail=${disposition.reason}`
+  }
+}

@@ -1,0 +1,34 @@
+import type { Fields, FieldValue } from './fields.js'
+
+/** A response's status and headers while they can still change. */
+export interface Head {
+  status: number
+  message: string | undefined
+  get(name: string): FieldValue | undefined
+  set(name: string, value: FieldValue): void
+  remove(name: string): void
+  /** By lower-case name. */
+  fields(): Fields
+  /** The names as they were written. */
+  names(): string[]
+}
+
+/** A copy that later changes leave alone: Node appends to a list in place. */
+export function snapshot(head: Head): Fields {
+  const fields = { ...head.fields() }
+  for (const name in fields) {
+    const value = fields[name]
+    if (Array.isArray(value)) fields[name] = value.slice()
+  }
+  return fields
+}
+
+export function restore(head: Head, fields: Fields): void {
+  for (const name of Object.keys(head.fields())) if (!(name in fields)) head.remove(name)
+  for (const [name, value] of Object.entries(fields)) if (value !== undefined) head.set(name, value)
+  head.message = undefined
+}
+
+export function hasBody(status: number): boolean {
+  return status >= 200 && status !== 204 && status !== 304
+}

@@ -1,0 +1,25 @@
+import { combined, type Fields } from './fields.js'
+
+const POLICIES = ['content-security-policy', 'content-security-policy-report-only']
+
+export function noncesIn(fields: Fields): string[] {
+  return POLICIES.flatMap((name) => {
+    const policy = combined(fields[name])
+    if (policy === undefined) return []
+    return Array.from(policy.matchAll(/'nonce-([^'\s]+)'/gi), (match) => match[1] ?? '')
+  })
+}
+
+/** A document may hold its nonce escaped, and an encoded body hides it, so neither is searched. */
+export function mayHideNonce(fields: Fields): boolean {
+  const type = combined(fields['content-type'])
+  return type === undefined || /html|xml/i.test(type) || fields['content-encoding'] !== undefined
+}
+
+export function mentionsNonce(body: Buffer, nonces: readonly string[]): boolean {
+  return nonces.some((nonce) => {
+    // Letters and digits come through any escaping.
+    const longest = nonce.split(/[^a-z\d]/i).reduce((a, b) => (b.length > a.length ? b : a))
+    return body.includes(longest)
+  })
+}

@@ -1,0 +1,36 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import { deltaMs, parseDirectives } from './directives.js'
+
+/** A client's `Cache-Control` (RFC 9111 5.2.1), in milliseconds. */
+export interface Demands {
+  readonly noStore: boolean
+  readonly noCache: boolean
+  readonly onlyIfCached: boolean
+  readonly maxAge: number | undefined
+  readonly minFresh: number | undefined
+  readonly maxStale: number | undefined
+}
+
+export function demandsOf(request: IncomingHttpHeaders): Demands | undefined {
+  const header = request['cache-control']
+  if (header === undefined && request.pragma === undefined) return undefined
+  const directives = parseDirectives(header)
+  const maxAge = deltaMs(directives.get('max-age'))
+  const maxStale = directives.get('max-stale')
+  return {
+    noStore: directives.has('no-store'),
+    noCache: maxAge === 0 || parseDirectives(header ?? request.pragma).has('no-cache'),
+    onlyIfCached: directives.has('only-if-cached'),
+    maxAge,
+    minFresh: deltaMs(directives.get('min-fresh')),
+    maxStale: maxStale === '' ? Infinity : deltaMs(maxStale),
+  }
+}
+
+/** Whether the client turns down a response of this age, with this much freshness left. */
+export function declines({ maxAge, minFresh, maxStale }: Demands, age: number, left: number) {
+  if (maxAge !== undefined && age > maxAge) return true
+  if (minFresh !== undefined && left < minFresh) return true
+  if (left > 0) return false
+  return maxStale === undefined ? maxAge !== undefined : -left > maxStale
+}

@@ -1,0 +1,76 @@
+import type { Clock } from '../clock.js'
+import { shorten } from '../engine/digest.js'
+import { Lru } from '../store/lru.js'
+
+/** What about a request can make its response unshareable, where another's would not be. */
+export const HAS_CREDENTIALS = 1
+export const HAS_RANGE = 2
+
+/** Whether what befell a leader with `traits` will befall a request with `own` too. */
+export const sharesTraits = (own: number, traits: number) => (traits & ~own) === 0
+
+const UNSHAREABLE_MS = 10_000
+const FIRST_BACKOFF_MS = 1000
+const MAX_BACKOFF_MS = 60_000
+
+interface Mark {
+  /** Until when requests do not queue, by the traits of the leader that found so. */
+  readonly unshareable: number[]
+  failures: number
+  retryAt: number
+  slow: boolean
+}
+
+/** Bad news about keys, until a shareable response lifts it. Losing a mark is harmless. */
+export class Marks {
+  readonly #marks: Lru<Mark>
+
+  constructor(
+    limit: number,
+    private readonly clock: Clock,
+  ) {
+    this.#marks = new Lru(limit)
+  }
+
+  markUnshareable(key: string, traits: number): void {
+    this.#ensure(key).unshareable[traits] = this.clock.monotonic() + UNSHAREABLE_MS
+  }
+
+  isUnshareable(key: string, own: number): boolean {
+    const until = this.#get(key)?.unshareable ?? []
+    return until.some((time, traits) => sharesTraits(own, traits) && time > this.clock.monotonic())
+  }
+
+  backOff(key: string): void {
+    const mark = this.#ensure(key)
+    const pause = Math.min(FIRST_BACKOFF_MS * 2 ** mark.failures++, MAX_BACKOFF_MS)
+    mark.retryAt = this.clock.monotonic() + pause
+  }
+
+  isBackingOff(key: string): boolean {
+    return (this.#get(key)?.retryAt ?? -Infinity) > this.clock.monotonic()
+  }
+
+  /** Its handler passed the timeout, so those with a stale copy need not wait for it again. */
+  markSlow(key: string): void {
+    this.#ensure(key).slow = true
+  }
+
+  isSlow(key: string): boolean {
+    return this.#get(key)?.slow ?? false
+  }
+
+  lift(key: string): void {
+    if (this.#marks.size > 0) this.#marks.delete(shorten(key))
+  }
+
+  #get(key: string): Mark | undefined {
+    return this.#marks.size > 0 ? this.#marks.get(shorten(key)) : undefined
+  }
+
+  #ensure(key: string): Mark {
+    const mark = this.#get(key) ?? { unshareable: [], failures: 0, retryAt: -Infinity, slow: false }
+    this.#marks.set(shorten(key), mark)
+    return mark
+  }
+}

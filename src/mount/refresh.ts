@@ -1,0 +1,102 @@
+import type { Stamp } from '../engine/entry.js'
+import type { Outcome, Run, Waiter } from '../engine/flight.js'
+import { record, type Recording, replayOf } from '../wire/replay.js'
+import { type Ask, knownSubject } from './ask.js'
+import { Duty, isDefinite } from './duty.js'
+import { Fill } from './fill.js'
+import { ensurePassage } from './passage.js'
+import { canRevalidate } from './revalidation.js'
+import type { Landing } from './stored.js'
+import type { Found } from './variants.js'
+
+// How many timeouts an overdue refresh gets to finish in all the same.
+const LINGER = 6
+
+/** Renews an entry in the background, by sending the request that hit it through the app again. */
+export class Refresh implements Waiter<Landing> {
+  #run: Run<Landing> | undefined
+  #claimed = false
+  readonly #recording: Recording
+
+  /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
+  static start(ask: Ask, found: Found): void {
+    const { engine, marks, background } = ask.site
+    const stamp = engine.stamp()
+    if (engine.closing || engine.flightFor(found.key, stamp) || marks.isBackingOff(found.key))
+      return
+    background.runInAsyncScope(() => {
+      const timeout = ask.rule.handlerTimeout
+      const plan = { subject: knownSubject(ask), stamp, timeout, background: true }
+      const flight = engine.openFlight<Landing>(found.key, plan)
+      flight.onEnd(({ kind }) => {
+        if (kind !== 'landed') marks.backOff(found.key)
+      })
+      flight.join(new Refresh(ask, found, stamp))
+      flight.ensureRun()
+    })
+  }
+
+  private constructor(
+    private readonly ask: Ask,
+    private readonly found: Found,
+    readonly stamp: Stamp,
+  ) {
+    this.#recording = record(ask.exchange.incoming, ask.exchange.originalUrl)
+  }
+
+  hasFallback(): boolean {
+    return false
+  }
+
+  wake(outcome: Outcome<Landing>): void {
+    if (outcome.kind !== 'lead') return
+    this.#run = outcome.run
+    // After the stale response has gone out.
+    this.ask.site.background.runInAsyncScope(() => setImmediate(() => this.#replay()))
+  }
+
+  /** The fill for the replayed request, at the mount and under the key that it was made for. */
+  claim(ask: Ask): Fill | undefined {
+    if (this.#claimed || ask.site.engine !== this.ask.site.engine || ask.key !== this.ask.key)
+      return
+    this.#claimed = true
+    const { entry, key } = this.found
+    const duty = new Duty(
+      { ...ask, headers: { ...ask.headers } },
+      this.found,
+      this.stamp,
+      key,
+      this.#run,
+    )
+    const revalidating = entry && canRevalidate(entry) ? entry : undefined
+    return new Fill(duty, { forward: 'stale', fallback: () => undefined, revalidating })
+  }
+
+  #replay(): void {
+    const { exchange, site, rule } = this.ask
+    const { incoming, outgoing } = replayOf(this.#recording, site.limits.bodyBytes)
+    ensurePassage(incoming).refresh = this
+    let cancel = () => {}
+    // Nobody reads the response, so an endless one must be ended from here.
+    this.#run?.flight.onEnd(() => {
+      if (outgoing.destroyed) return
+      cancel = site.engine.clock.after(LINGER * rule.handlerTimeout, () => outgoing.destroy())
+    })
+    outgoing.once('close', () => {
+      cancel()
+      if (!this.#claimed) this.#stoppedShort(outgoing.writableEnded ? outgoing.statusCode : 500)
+    })
+    try {
+      exchange.replay(incoming, outgoing)
+    } catch (error) {
+      site.engine.reporter.callbackFailed('a refresh', error)
+      outgoing.destroy()
+    }
+  }
+
+  /** Something ahead of the cache answered, such as authentication. */
+  #stoppedShort(status: number): void {
+    if (status >= 400 && isDefinite(this.ask, status)) this.ask.site.engine.remove(this.found.key)
+    this.#run?.flight.fail(this.#run, 0)
+  }
+}

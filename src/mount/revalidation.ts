@@ -1,0 +1,47 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import type { Head } from '../http/head.js'
+import { applyFields } from '../http/stored-fields.js'
+import type { ResponseEntry } from './stored.js'
+
+const VALIDATORS = ['if-none-match', 'if-modified-since'] as const
+
+/**
+ * Swaps the client's validators for those of `entry`, or for none, so that the handler gives
+ * something that can be stored. Returns a function that puts the client's back.
+ */
+export function swapValidators(headers: IncomingHttpHeaders, entry: ResponseEntry | undefined) {
+  const clients = VALIDATORS.map((name) => headers[name])
+  const put = (values: (string | undefined)[]) =>
+    VALIDATORS.forEach((name, index) => {
+      if (values[index] !== undefined) headers[name] = values[index]
+      else if (name in headers) delete headers[name]
+    })
+  put([entry?.meta.madeEtag ? undefined : entry?.meta.etag, entry?.meta.lastModified])
+  return () => put(clients)
+}
+
+/** Whether the handler can be asked if `entry` is still right. */
+export function canRevalidate({ meta, softened }: ResponseEntry): boolean {
+  // After a write, a date that only tells seconds apart may not have moved.
+  if (softened || meta.status >= 300) return false
+  return meta.lastModified !== undefined || (meta.etag !== undefined && !meta.madeEtag)
+}
+
+/** Makes the handler's 304 into the whole head: its fields over the stored ones (RFC 9111 3.2). */
+export function renewHead(
+  head: Head,
+  { meta, body }: ResponseEntry,
+  own: ReadonlySet<string>,
+): void {
+  const kept = ([name]: readonly [string, unknown]) => {
+    const lower = name.toLowerCase()
+    // An old date would make a new `Expires` look later than it is.
+    if (lower === 'date' || (lower === 'etag' && meta.madeEtag)) return false
+    return !own.has(lower) || lower === 'content-encoding'
+  }
+  const { set, appended, removed } = meta.fields
+  applyFields(head, { set: set.filter(kept), appended: appended.filter(kept), removed })
+  head.status = meta.status
+  head.message = meta.message
+  if (meta.status !== 204) head.set('Content-Length', String(body.length))
+}

@@ -1,0 +1,67 @@
+import { AsyncResource } from 'node:async_hooks'
+import { type Cache, engineOf, implicitCache } from '../cache.js'
+import type { Engine } from '../engine/engine.js'
+import { count, fields } from '../options/check.js'
+import type { Limits } from '../rules/options.js'
+import { type Named, type Rule, RULE_CHECKS } from '../rules/rule.js'
+import { type Routing, Rulebook } from '../rules/rulebook.js'
+import { Marks } from './marks.js'
+
+const DEFAULT_LIMITS: Required<Limits> = {
+  bodyBytes: 8 * 2 ** 20,
+  keyBytes: 8 * 2 ** 10,
+  queryParameters: 256,
+  tags: 256,
+  variants: 32,
+  captureBytes: 64 * 2 ** 20,
+  waiters: 10_000,
+  marks: 10_000,
+}
+
+const asGiven = (value: unknown) => value
+
+const checkOptions = fields({
+  cache: asGiven,
+  routes: asGiven,
+  limits: fields(Object.fromEntries(Object.keys(DEFAULT_LIMITS).map((name) => [name, count]))),
+  ...RULE_CHECKS,
+})
+
+/** Stands for the result of a user's function that threw. */
+export const FAILED = Symbol('failed')
+
+/** What all the requests at one mount share. */
+export class Site {
+  readonly cache: Cache
+  readonly engine: Engine
+  readonly rulebook: Rulebook
+  readonly limits: Required<Limits>
+  readonly marks: Marks
+  /** The async context of start-up, so that a refresh inherits no request's. */
+  readonly background = new AsyncResource('herdless.refresh')
+  /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */
+  readonly lastVary = new WeakMap<Rule, readonly string[]>()
+  capturedBytes = 0
+
+  constructor(options: unknown, routing: Routing) {
+    const { cache, routes, limits, ...defaults } = checkOptions(options, '')
+    this.rulebook = new Rulebook(defaults, routes, routing)
+    this.cache = (cache === undefined ? implicitCache() : cache) as Cache
+    this.engine = engineOf(this.cache, 'cache')
+    this.limits = { ...DEFAULT_LIMITS, ...limits }
+    this.marks = new Marks(this.limits.marks, this.engine.clock)
+  }
+
+  /** Calls a user's function. What it throws is reported, and fails no request. */
+  call({ option, call }: Named, request: unknown, response?: unknown): unknown {
+    try {
+      const result = call(request, response)
+      if (!(result instanceof Promise)) return result
+      result.catch(() => {})
+      throw new TypeError('it gave a promise, and must be synchronous')
+    } catch (error) {
+      this.engine.reporter.callbackFailed(option, error)
+      return FAILED
+    }
+  }
+}

@@ -1,0 +1,107 @@
+import { digest } from '../engine/digest.js'
+import { type Entry, expiryOf } from '../engine/entry.js'
+import type { Subject } from '../engine/invalidation.js'
+import { joinNames, variantOf } from '../http/vary.js'
+import type { Ask } from './ask.js'
+import { type Directory, isDirectory, type ResponseEntry } from './stored.js'
+
+/** The result of a look-up. */
+export interface Found {
+  readonly entry: ResponseEntry | undefined
+  /** Where the entry is, or would be. */
+  readonly key: string
+  readonly directory: Directory | undefined
+}
+
+const NO_BODY = Buffer.alloc(0)
+
+function direct(ask: Ask, entry: Entry | undefined): Found {
+  return { entry: entry as ResponseEntry | undefined, key: ask.key, directory: undefined }
+}
+
+export function findNear(ask: Ask): Found {
+  const { engine } = ask.site
+  const first = engine.peek(ask.key)
+  if (!isDirectory(first)) return direct(ask, first)
+  const key = ask.key + variantOf(first.meta.names, ask.headers)
+  return { entry: engine.peek(key) as ResponseEntry | undefined, key, directory: first }
+}
+
+export async function findFar(ask: Ask, anew = false): Promise<Found> {
+  const { engine, lastVary } = ask.site
+  const keyFor = (names: readonly string[]) => ask.key + variantOf(names, ask.headers)
+  // The likely variant is fetched beside the directory, and not a round trip after it.
+  const guess = keyFor(joinNames(ask.vary, lastVary.get(ask.rule) ?? []))
+  const guessed = guess === ask.key ? undefined : engine.read(guess, anew)
+  const first = await engine.read(ask.key, anew)
+  if (!isDirectory(first)) {
+    if (first) lastVary.delete(ask.rule)
+    return direct(ask, first)
+  }
+  lastVary.set(ask.rule, first.meta.names)
+  const key = keyFor(first.meta.names)
+  const entry = await (key === guess ? guessed : engine.read(key, anew))
+  return { entry: entry as ResponseEntry | undefined, key, directory: first }
+}
+
+/** Where a response goes among the variants of its entry. */
+export class Placement {
+  readonly names: readonly string[]
+  readonly variant: string
+  readonly key: string
+  /** The other live variants, with the times at which they expire. */
+  readonly #others: [digest: string, expiresAt: number][] = []
+
+  /** `seen` is the directory at the time of the look-up, in case this process holds none now. */
+  constructor(
+    private readonly ask: Ask,
+    vary: readonly string[],
+    seen: Directory | undefined,
+  ) {
+    const { engine } = ask.site
+    const held = engine.peek(ask.key)
+    const directory = isDirectory(held) ? held : seen && engine.isLive(seen) ? seen : undefined
+    // Names only grow, or responses that differ in `Vary` would keep hiding each other.
+    this.names = joinNames(directory?.meta.names ?? [], vary)
+    this.variant = variantOf(this.names, ask.headers)
+    this.key = ask.key + this.variant
+    if (directory?.meta.names.length !== this.names.length) return
+    const own = digest(this.variant)
+    for (const [other, expiresIn] of directory.meta.variants) {
+      const expiresAt = directory.bornAt + expiresIn
+      if (other !== own && expiresAt > engine.now()) this.#others.push([other, expiresAt])
+    }
+  }
+
+  get isFull(): boolean {
+    return this.#others.length >= this.ask.site.limits.variants
+  }
+
+  store(entry: ResponseEntry, known: Subject): void {
+    const { engine, lastVary } = this.ask.site
+    engine.write(this.key, entry)
+    if (this.names.length === 0) return
+    lastVary.set(this.ask.rule, this.names)
+    const now = engine.now()
+    const variants = [...this.#others, [digest(this.variant), expiryOf(entry)] as const].map(
+      ([id, expiresAt]) => [id, expiresAt - now] as const,
+    )
+    const span = variants.reduce((longest, [, expiresIn]) => Math.max(longest, expiresIn), 0)
+    const directory: Directory = {
+      tags: known.tags,
+      names: known.names,
+      meta: { kind: 'directory', names: this.names, variants },
+      body: NO_BODY,
+      bornAt: now,
+      // Always stale and living on a window, so that a soft invalidation takes nothing from it,
+      // and of two directories the later one counts as the fresher.
+      staleAt: now,
+      softened: false,
+      staleWhileRevalidate: span,
+      staleIfError: 0,
+      stamp: entry.stamp,
+      checkedTo: entry.stamp.position,
+    }
+    engine.write(this.ask.key, directory)
+  }
+}

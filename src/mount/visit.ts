@@ -1,0 +1,253 @@
+import { AsyncResource } from 'node:async_hooks'
+import type { Stamp } from '../engine/entry.js'
+import type { Flight, Outcome, Run, Waiter } from '../engine/flight.js'
+import { cacheStatus, type Disposition, type Forward, HIT } from '../http/cache-status.js'
+import { credentialsRefusal } from '../http/credentials.js'
+import { declines } from '../http/request-directives.js'
+import { joinNames, variantOf } from '../http/vary.js'
+import type { Patience } from '../store/patience.js'
+import { type Ask, knownSubject, traitsOf } from './ask.js'
+import { Bypass } from './bypass.js'
+import { Duty } from './duty.js'
+import { Fill } from './fill.js'
+import { sharesTraits } from './marks.js'
+import { arrivalAt } from './passage.js'
+import { present } from './present.js'
+import { proceed } from './proceed.js'
+import { Refresh } from './refresh.js'
+import { FAILED } from './site.js'
+import type { Landing, ResponseEntry } from './stored.js'
+import { findFar, findNear, type Found } from './variants.js'
+
+// A request that has waited this often in vain runs alone.
+const MAX_WAITS = 6
+
+/** One request's way through the cache: look-up, decision, flight, and the answer. */
+export class Visit implements Waiter<Landing> {
+  #found!: Found
+  #forward: Forward = 'uri-miss'
+  #stamp: Stamp | undefined
+  #patience: Patience | undefined
+  /** What the entry is known to vary by. A flight for another variant can teach more. */
+  #vary: readonly string[]
+  #waits = 0
+  #resume: ((outcome: Outcome<Landing>) => void) | undefined
+
+  constructor(private readonly ask: Ask) {
+    this.#vary = ask.vary
+  }
+
+  /** The whole way of a hit in memory is synchronous. */
+  start(): void {
+    if (this.#isForced()) this.#force()
+    else this.#look()
+  }
+
+  #look(): void {
+    if (this.#answer(findNear(this.ask))) return
+    if (this.ask.site.engine.far?.usable) void this.#lookFar()
+    else this.#fly()
+  }
+
+  async #lookFar(): Promise<void> {
+    const { ask } = this
+    this.#patience ??= ask.site.engine.patience()
+    const found = this.#patience.spent
+      ? undefined
+      : await this.#patience.race(findFar(ask), () => undefined)
+    if (this.#isGone()) return
+    if (!this.#answer(found?.entry ? found : pickNear(ask, found))) this.#fly()
+  }
+
+  /** Serves what was found, if that can be done without waiting for the handler. */
+  #answer(found: Found): boolean {
+    const { ask } = this
+    const { entry } = (this.#found = found)
+    this.#forward = entry ? 'stale' : found.directory ? 'vary-miss' : 'uri-miss'
+    if (!entry || !this.#mayHave(entry)) return false
+
+    const now = ask.site.engine.now()
+    const left = entry.staleAt - now
+    if (ask.demands && declines(ask.demands, now - entry.bornAt, left)) {
+      this.#forward = 'request'
+      return false
+    }
+    const disposition = left > 0 ? HIT : this.#staleUse(entry, -left)
+    if (!disposition) return false
+    if (left <= (ask.rule.refreshAhead?.(entry.staleAt - entry.bornAt) ?? 0))
+      Refresh.start(ask, found)
+    this.#serve(entry, disposition)
+    return true
+  }
+
+  #staleUse(entry: ResponseEntry, staleFor: number): Disposition | undefined {
+    if (staleFor < entry.staleWhileRevalidate)
+      return { result: 'stale', detail: 'stale-while-revalidate' }
+    if (this.ask.demands?.maxStale !== undefined) return { result: 'stale', detail: 'max-stale' }
+    const slow = staleFor < entry.staleIfError && this.ask.site.marks.isSlow(this.#found.key)
+    return slow ? { result: 'stale', detail: 'handler-timeout' } : undefined
+  }
+
+  /** Joins the run that is under way, or leads one, or runs alone where nothing would be shared. */
+  #fly(): void {
+    const { ask } = this
+    const { engine, marks } = ask.site
+    if (ask.demands?.onlyIfCached) return this.#refuseUncached()
+    const key = this.#flightKey()
+    const { entry } = this.#found
+    const barred = entry !== undefined && !this.#mayHave(entry)
+    if (barred || this.#waits >= MAX_WAITS || marks.isUnshareable(key, traitsOf(ask)))
+      return this.#run()
+
+    const flight = engine.flightFor<Landing>(key, this.stamp)
+    if (flight) return this.#wait(flight)
+    // A HEAD has no body to give others.
+    if (ask.exchange.incoming.method === 'HEAD') return this.#run()
+    this.#run(this.#openFlight(key).launch(this.stamp))
+  }
+
+  #wait(flight: Flight<Landing>): void {
+    const { site, exchange, rule } = this.ask
+    if (site.engine.waiters >= site.limits.waiters)
+      return proceed(exchange, new Bypass(rule, 'too-many-waiters'))
+    if (this.#isGone()) return
+    // Its handler must run in its own async context, not in the leader's.
+    const context = new AsyncResource('herdless.waiter')
+    const leave = () => {
+      site.engine.waiters--
+      exchange.outgoing.off('close', leave)
+      flight.leave(this)
+    }
+    this.#resume = (outcome) => {
+      leave()
+      context.runInAsyncScope(() => process.nextTick(() => this.#proceedFrom(outcome)))
+    }
+    site.engine.waiters++
+    this.#waits++
+    exchange.outgoing.once('close', leave)
+    flight.join(this)
+  }
+
+  wake(outcome: Outcome<Landing>): void {
+    this.#resume?.(outcome)
+  }
+
+  #proceedFrom(outcome: Outcome<Landing>): void {
+    const { ask } = this
+    if (this.#isGone())
+      return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
+    switch (outcome.kind) {
+      case 'lead':
+        return this.#run(outcome.run)
+      case 'landed': {
+        const { entry, names, variant } = outcome.result
+        this.#vary = joinNames(this.#vary, names)
+        if (variantOf(names, ask.headers) !== variant) break
+        if (!this.#mayHave(entry)) return this.#run()
+        return this.#serve(entry, { result: 'collapsed', forward: this.#forward })
+      }
+      case 'fall-back': {
+        const stale = this.#fallback()
+        if (!stale) break
+        const detail = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
+        return this.#serve(stale, { result: 'stale', detail, forward: 'stale' })
+      }
+      case 'released':
+        if (outcome.elsewhere) ask.site.marks.markUnshareable(this.#flightKey(), outcome.traits)
+        if (sharesTraits(traitsOf(ask), outcome.traits)) return this.#run()
+    }
+    this.#look()
+  }
+
+  /** Runs the handler, for a flight or alone. Either way a shareable response is stored. */
+  #run(run?: Run<Landing>): void {
+    const { ask, stamp } = this
+    const { entry } = this.#found
+    const found =
+      entry && !this.#mayHave(entry) ? { ...this.#found, entry: undefined } : this.#found
+    const forward = found.entry || this.#forward !== 'stale' ? this.#forward : 'uri-miss'
+    // Later middleware may change the headers; the variant is the one that was looked up.
+    const duty = new Duty(
+      { ...ask, headers: { ...ask.headers } },
+      found,
+      stamp,
+      this.#flightKey(),
+      run,
+    )
+    proceed(ask.exchange, new Fill(duty, { forward, fallback: () => this.#fallback() }))
+  }
+
+  #isForced(): boolean {
+    const { rule, site, exchange, demands } = this.ask
+    if (demands?.noCache) return !demands.onlyIfCached
+    const forced = rule.forceRefresh && site.call(rule.forceRefresh, exchange.request)
+    return forced !== FAILED && Boolean(forced)
+  }
+
+  #force(): void {
+    this.#found = findNear(this.ask)
+    this.#forward = 'request'
+    if (this.ask.exchange.incoming.method === 'HEAD') return this.#run()
+    const key = this.#flightKey()
+    const earlier = this.ask.site.engine.flightFor(key, this.stamp)
+    if (earlier) earlier.superseded = true
+    this.#run(this.#openFlight(key).launch(this.stamp))
+  }
+
+  #serve(entry: ResponseEntry, disposition: Disposition): void {
+    const { exchange } = this.ask
+    exchange.send(present(this.ask, exchange.head, entry, disposition))
+  }
+
+  /** RFC 9111 5.2.1.7 */
+  #refuseUncached(): void {
+    const { exchange } = this.ask
+    exchange.head.status = 504
+    exchange.head.set('Cache-Status', cacheStatus({ result: 'bypass', reason: 'only-if-cached' }))
+    exchange.send({ body: Buffer.alloc(0), form: 'text' })
+  }
+
+  get stamp(): Stamp {
+    return (this.#stamp ??= arrivalAt(this.ask.site.engine, this.ask.exchange.incoming))
+  }
+
+  hasFallback(): boolean {
+    return this.#fallback() !== undefined
+  }
+
+  /** Asked at the moment of use: an invalidation since the look-up rules the copy out. */
+  #fallback(): ResponseEntry | undefined {
+    const { engine } = this.ask.site
+    const { entry } = this.#found
+    if (!entry || entry.staleIfError === 0 || !this.#mayHave(entry) || !engine.isLive(entry))
+      return undefined
+    return engine.now() < entry.staleAt + entry.staleIfError ? entry : undefined
+  }
+
+  #mayHave(entry: ResponseEntry): boolean {
+    return credentialsRefusal(this.ask.credentials, entry.meta.admits) === undefined
+  }
+
+  /** The client left, or something else, such as a timeout, has answered it. */
+  #isGone(): boolean {
+    const { outgoing } = this.ask.exchange
+    return outgoing.destroyed || outgoing.headersSent
+  }
+
+  #flightKey(): string {
+    const names = joinNames(this.#found.directory?.meta.names ?? [], this.#vary)
+    return this.ask.key + variantOf(names, this.ask.headers)
+  }
+
+  #openFlight(key: string): Flight<Landing> {
+    const { ask, stamp } = this
+    const plan = { subject: knownSubject(ask), stamp, timeout: ask.rule.handlerTimeout }
+    return ask.site.engine.openFlight(key, plan)
+  }
+}
+
+/** After a far miss or timeout: a run in this process may have landed meanwhile. */
+function pickNear(ask: Ask, far: Found | undefined): Found {
+  const near = findNear(ask)
+  return near.entry || near.directory ? near : (far ?? near)
+}

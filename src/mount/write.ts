@@ -1,0 +1,177 @@
+import { EVERYTHING, type Invalidation, invalidationOf } from '../engine/invalidation.js'
+import { combined } from '../http/fields.js'
+import type { Head } from '../http/head.js'
+import { groupsIn } from '../http/tag-fields.js'
+import { splitTarget, type Target } from '../http/target.js'
+import type { Rule } from '../rules/rule.js'
+import { isWrite } from '../rules/rulebook.js'
+import { type Params, Template } from '../rules/template.js'
+import { userOf } from './ask.js'
+import { fitsDefaults } from './coverage.js'
+import type { Exchange, Gate, Route } from './exchange.js'
+import type { Site } from './site.js'
+import { tagsFrom } from './tags.js'
+
+interface WriteRule {
+  readonly rule: Rule
+  readonly params: Params
+  /** Written for this route, rather than the mount's defaults. */
+  readonly explicit: boolean
+}
+
+/** Invalidates what an unsafe request changed, before its client hears of the change. */
+export class Write implements Gate {
+  readonly #method: string
+  readonly #target: Target
+  readonly #route: Route
+  #cancelWait: (() => void) | undefined
+
+  constructor(
+    private readonly site: Site,
+    private readonly exchange: Exchange,
+  ) {
+    this.#method = exchange.incoming.method ?? ''
+    this.#target = splitTarget(exchange.url)
+    this.#route = exchange.route()
+  }
+
+  answered(head: Head): Promise<unknown> | undefined {
+    this.#cancelWait?.()
+    // A 5xx may have committed.
+    if (head.status >= 400 && head.status < 500) return undefined
+    const rules = this.#rules()
+    const named = this.#namedTags(rules)
+    if (!named) return this.#invalidate(EVERYTHING)
+
+    const implied =
+      head.status < 400 && rules.length > 0 && rules.every(({ rule }) => rule.autoInvalidate)
+    const paths = implied ? this.#paths(head) : []
+    const tags = implied ? [...named, ...groupsIn(head.get('cache-group-invalidation'))] : named
+    if (tags.length === 0 && paths.length === 0) return undefined
+    const keys = paths.flatMap((path) => this.#keysAt(path))
+    const invalidation = invalidationOf({ tags, paths, keys })
+
+    const casual =
+      this.exchange.incoming.method === 'POST' &&
+      tags.length === 0 &&
+      !rules.some(({ explicit }) => explicit) &&
+      !paths.some((path) => this.#hasOwnRule(path))
+    if (!casual) return this.#invalidate(invalidation)
+    this.site.engine.invalidateSoon(invalidation)
+    return undefined
+  }
+
+  /** A handler may commit and then see no point in answering. */
+  deserted(head: Head): void {
+    const { engine, rulebook } = this.site
+    this.#cancelWait = engine.clock.after(
+      rulebook.defaults.handlerTimeout,
+      () => void this.answered(head),
+    )
+  }
+
+  #invalidate(invalidation: Invalidation): Promise<unknown> | undefined {
+    const result = this.site.engine.invalidate(invalidation)
+    return typeof result === 'boolean' ? undefined : result
+  }
+
+  /** Where routers differ on which pattern a path belongs to, all of them apply. */
+  #rules(): WriteRule[] {
+    const { rulebook } = this.site
+    const route = this.#route
+    if (route.rule !== undefined) {
+      return route.rule ? [{ rule: route.rule, params: route.params, explicit: true }] : []
+    }
+    // Later middleware may have overridden the method, and Express may read `\` as `/`.
+    const methods = new Set([this.#method, this.exchange.incoming.method ?? ''].filter(isWrite))
+    const paths = new Set([this.#target.path, this.#target.path.replaceAll('\\', '/')])
+    const matches = [...methods].flatMap((method) =>
+      [...paths].flatMap((path) => rulebook.writes(method, path)),
+    )
+    if (matches.length === 0)
+      return [{ rule: rulebook.defaults, params: route.params, explicit: false }]
+    return matches.flatMap(({ value: rule, params }) =>
+      rule
+        ? [{ rule, params: rulebook.withMountParams(params, route.params), explicit: true }]
+        : [],
+    )
+  }
+
+  /** Undefined if a tag cannot be worked out. An invalidation is never dropped, so it widens. */
+  #namedTags(rules: WriteRule[]): string[] | undefined {
+    const { site, exchange } = this
+    let tags: string[] = []
+    for (const { rule, params } of rules) {
+      if (rule.invalidates.length === 0) continue
+      if (rule === site.rulebook.defaults && !fitsDefaults(site, this.#route, 'write'))
+        return undefined
+      const user = userOf(site, rule, exchange)?.toString()
+      const scope = { params, query: this.#target.query, headers: exchange.incoming.headers, user }
+      for (const source of rule.invalidates) {
+        const given =
+          source instanceof Template ? [source.render(scope)] : tagsFrom(site, source, exchange)
+        if (!given) return undefined
+        tags = tags.concat(given)
+      }
+    }
+    return tags
+  }
+
+  /** Its own path and those it points to (RFC 9111 4.4), where a rule could have stored them. */
+  #paths(head: Head): string[] {
+    const { base, originalUrl } = this.exchange
+    const pointed = ['location', 'content-location'].flatMap(
+      (name) => this.#sameOriginPath(combined(head.get(name))) ?? [],
+    )
+    const own = base + this.#target.path
+    const paths = this.#isOff(own) ? [] : [own, splitTarget(originalUrl).path]
+    return [...new Set([...paths, ...pointed.filter((path) => !this.#isOff(path))])]
+  }
+
+  #sameOriginPath(reference: string | undefined): string | undefined {
+    if (reference === undefined) return undefined
+    const { headers } = this.exchange.incoming
+    try {
+      const own = new URL(`http://own.invalid${splitTarget(this.exchange.originalUrl).path}`)
+      const url = new URL(reference, own)
+      const hosts = [own.host, headers.host, headers[':authority'], headers['x-forwarded-host']]
+      const isOwn = (host: unknown) =>
+        typeof host === 'string' && host.toLowerCase().replace(/:(?:80|443)$/, '') === url.host
+      return hosts.some(isOwn) ? url.pathname : undefined
+    } catch {
+      return undefined
+    }
+  }
+
+  #below(path: string): string | undefined {
+    const { base } = this.exchange
+    return `${path}/`.startsWith(`${base}/`) ? path.slice(base.length) || '/' : undefined
+  }
+
+  #readRules(path: string) {
+    const below = this.#below(path)
+    return below === undefined ? [] : this.site.rulebook.reads(below)
+  }
+
+  #isDeclared(path: string): boolean {
+    const below = this.#below(path)
+    return below !== undefined && this.site.rulebook.isDeclared(below)
+  }
+
+  #isOff(path: string): boolean {
+    const matches = this.#readRules(path)
+    return matches.length > 0 && matches.every(({ value }) => !value) && !this.#isDeclared(path)
+  }
+
+  #hasOwnRule(path: string): boolean {
+    return this.#readRules(path).length > 0 || this.#isDeclared(path)
+  }
+
+  /** An entry with a `key` may have been filled through another path that gives the same key. */
+  #keysAt(path: string): string[] {
+    const scope = { query: '', headers: {}, user: undefined }
+    return this.#readRules(path).flatMap(({ value, params }) =>
+      value && value.key instanceof Template ? [value.key.render({ ...scope, params })] : [],
+    )
+  }
+}

@@ -1,0 +1,96 @@
+import { inspect } from 'node:util'
+
+/** Checks one option and returns the form that the code works with. `name` is its full path. */
+export type Check<T> = (value: unknown, name: string) => T
+
+export type Checked<Checks> = {
+  [Name in keyof Checks]?: Checks[Name] extends Check<infer T> ? T : never
+}
+
+export function invalid(name: string, value: unknown, fix: string): TypeError {
+  const shown = inspect(value, { depth: 0, breakLength: Infinity, maxStringLength: 80 })
+  return new TypeError(`herdless: ${name} is ${shown}. ${fix}`)
+}
+
+export function within(parent: string, name: string): string {
+  return parent ? `${parent}.${name}` : name
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+/** Checks an object of options. `undefined` stands for an option left out. */
+export function fields<Checks extends Record<string, Check<unknown>>>(
+  checks: Checks,
+): Check<Checked<Checks>> {
+  return (value, parent) => {
+    if (!isRecord(value)) throw invalid(parent || 'options', value, 'Use an object.')
+    const checked: Record<string, unknown> = {}
+    for (const [name, given] of Object.entries(value)) {
+      const check = Object.hasOwn(checks, name) ? checks[name] : undefined
+      if (!check) throw invalid(within(parent, name), given, unknownName(name, Object.keys(checks)))
+      if (given !== undefined) checked[name] = check(given, within(parent, name))
+    }
+    return checked as Checked<Checks>
+  }
+}
+
+function unknownName(name: string, known: string[]): string {
+  const letters = (text: string) => new Set(text.toLowerCase())
+  const given = letters(name)
+  const meant = known.find((candidate) => {
+    const own = letters(candidate)
+    const common = [...own].filter((letter) => given.has(letter)).length
+    return (
+      Math.abs(candidate.length - name.length) <= 2 && common >= Math.max(own.size, given.size) - 1
+    )
+  })
+  const hint = meant ? `Did you mean ${meant}? ` : ''
+  return `There is no such option. ${hint}The options here are ${known.join(', ')}.`
+}
+
+export const boolean: Check<boolean> = (value, name) => {
+  if (typeof value !== 'boolean') throw invalid(name, value, 'Use true or false.')
+  return value
+}
+
+export const text: Check<string> = (value, name) => {
+  if (typeof value !== 'string' || !value) throw invalid(name, value, 'Use a non-empty string.')
+  return value
+}
+
+export const count: Check<number> = (value, name) => {
+  if (!Number.isSafeInteger(value) || (value as number) < 1) {
+    throw invalid(name, value, 'Use a whole number above 0.')
+  }
+  return value as number
+}
+
+export type Callback = (request: unknown, response?: unknown) => unknown
+
+export function callback(example: string): Check<Callback> {
+  return (value, name) => {
+    if (typeof value !== 'function') throw invalid(name, value, `Use a function: ${example}.`)
+    if (value.constructor.name === 'AsyncFunction') {
+      throw invalid(name, value, 'Use a synchronous function; await in an earlier middleware.')
+    }
+    return value as Callback
+  }
+}
+
+export function listOf<T>(check: Check<T>, example: string): Check<T[]> {
+  return (value, name) => {
+    if (!Array.isArray(value)) throw invalid(name, value, `Use a list, such as ${example}.`)
+    return Array.from(value, (item, index) => check(item, `${name}[${index}]`))
+  }
+}
+
+export function withMethods<T>(methods: readonly string[], what: string): Check<T> {
+  return (value, name) => {
+    if (!isRecord(value) || methods.some((method) => typeof value[method] !== 'function')) {
+      throw invalid(name, value, `Use ${what}, with the methods ${methods.join(', ')}.`)
+    }
+    return value as T
+  }
+}

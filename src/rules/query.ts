@@ -1,0 +1,55 @@
+import { unescape } from 'node:querystring'
+import { glob } from '../engine/glob.js'
+import { type Check, fields, invalid, isRecord, listOf, text } from '../options/check.js'
+
+/** Whether a parameter, by its decoded name, is part of an entry's identity. */
+export type QueryFilter = (name: string) => boolean
+
+const names = listOf(text, "['page', 'sort']")
+
+export const queryFilter: Check<QueryFilter> = (value, name) => {
+  if (typeof value === 'boolean') return () => value
+  if (Array.isArray(value)) return covering(names(value, name))
+  const ignore = isRecord(value) && fields({ ignore: names })(value, name).ignore
+  if (!ignore)
+    throw invalid(name, value, "Use true, false, a list of names or { ignore: ['utm_*'] }.")
+  const ignored = covering(ignore)
+  return (parameter) => !ignored(parameter)
+}
+
+function covering(patterns: string[]): QueryFilter {
+  const tests = patterns.flatMap((pattern) => [glob(pattern), glob(`${pattern}[*`)])
+  return (name) => {
+    // qs reads `[page]` as `page`.
+    const plain = name.startsWith('[') ? name.slice(1).replace(']', '') : name
+    return tests.some((test) => test(name) || test(plain))
+  }
+}
+
+const decode = (part: string) => (/[%+]/.test(part) ? unescape(part.replaceAll('+', ' ')) : part)
+
+function nameOf(pair: string): string {
+  const equals = pair.indexOf('=')
+  return decode(equals < 0 ? pair : pair.slice(0, equals))
+}
+
+/**
+ * The kept parameters, sorted by name and otherwise as they were sent. The bracket forms of one
+ * name keep their order, since a parser may build one list from them.
+ */
+export function canonicalQuery(pairs: readonly string[], keep: QueryFilter): string {
+  const kept: { root: string; pair: string }[] = []
+  for (const pair of pairs) {
+    const name = nameOf(pair)
+    if (pair && keep(name)) kept.push({ root: /[^[\].]+/.exec(name)?.[0] ?? '', pair })
+  }
+  kept.sort((a, b) => (a.root < b.root ? -1 : a.root > b.root ? 1 : 0))
+  return kept.map(({ pair }) => pair).join('&')
+}
+
+export function queryValues(query: string, name: string): string[] {
+  return query
+    .split('&')
+    .filter((pair) => nameOf(pair) === name)
+    .map((pair) => (pair.includes('=') ? decode(pair.slice(pair.indexOf('=') + 1)) : ''))
+}

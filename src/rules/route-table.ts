@@ -1,0 +1,105 @@
+import { unescape } from 'node:querystring'
+import type { Pattern } from './pattern.js'
+
+export interface Match<Value> {
+  readonly value: Value
+  readonly pattern: Pattern
+  readonly params: Record<string, string>
+  /** Every router would send the path here, whatever its settings. */
+  readonly certain: boolean
+}
+
+interface Route<Value> {
+  readonly pattern: Pattern
+  readonly value: Value
+}
+
+interface Branch<Value> {
+  readonly literals: Map<string, Branch<Value>>
+  param?: Branch<Value>
+  end?: Route<Value>
+  rest?: Route<Value>
+}
+
+const decode = (part: string) => (part.includes('%') ? unescape(part) : part)
+
+/**
+ * Finds the patterns that a path may be routed to. Routers can be set to ignore case, escapes, and
+ * doubled or trailing slashes, and a middleware cannot see those settings, so all are allowed for.
+ */
+export class RouteTable<Value> {
+  readonly #root: Branch<Value> = { literals: new Map() }
+  #empty = true
+
+  /** `emptyParams`: the router lets `/a/` match `/a/:id`, as Fastify's does. */
+  constructor(private readonly emptyParams: boolean) {}
+
+  /** Returns the pattern that holds the place already, if one does, and then adds nothing. */
+  add(pattern: Pattern, value: Value): Pattern | undefined {
+    let branch = this.#root
+    for (const segment of pattern.segments) {
+      if (segment.kind === 'param') branch = branch.param ??= { literals: new Map() }
+      if (segment.kind !== 'literal') continue
+      const text = decode(segment.text).toLowerCase()
+      const next = branch.literals.get(text) ?? { literals: new Map() }
+      branch.literals.set(text, next)
+      branch = next
+    }
+    const place = pattern.segments.at(-1)?.kind === 'rest' ? 'rest' : 'end'
+    const holder = branch[place]?.pattern
+    branch[place] ??= { pattern, value }
+    this.#empty = false
+    return holder
+  }
+
+  /** The most specific first, down to the first that is certain. */
+  match(path: string): Match<Value>[] {
+    const found: Match<Value>[] = []
+    if (this.#empty) return found
+    const parts = path === '/' ? [] : path.slice(1).split('/')
+    if (!parts.includes('')) {
+      walk(this.#root, parts, 0, true, found)
+      return found
+    }
+    walk(this.#root, parts.filter(Boolean), 0, false, found)
+    if (this.emptyParams) walk(this.#root, parts, 0, false, found)
+    return found
+  }
+}
+
+/** True once a certain match ends the search. */
+function walk<Value>(
+  branch: Branch<Value> | undefined,
+  parts: string[],
+  depth: number,
+  tidy: boolean,
+  found: Match<Value>[],
+): boolean {
+  if (!branch) return false
+  const part = parts[depth]
+  const matched =
+    part === undefined
+      ? collect(branch.end, parts, tidy, found)
+      : walk(branch.literals.get(decode(part).toLowerCase()), parts, depth + 1, tidy, found) ||
+        walk(branch.param, parts, depth + 1, tidy, found)
+  return matched || collect(branch.rest, parts, tidy, found)
+}
+
+function collect<Value>(
+  route: Route<Value> | undefined,
+  parts: string[],
+  tidy: boolean,
+  found: Match<Value>[],
+): boolean {
+  if (!route) return false
+  const params: Record<string, string> = {}
+  let certain = tidy
+  route.pattern.segments.forEach((segment, index) => {
+    const part = parts[index] ?? ''
+    if (segment.kind === 'literal') certain &&= segment.text === part
+    else
+      params[segment.name] = decode(segment.kind === 'param' ? part : parts.slice(index).join('/'))
+  })
+  found.push({ value: route.value, pattern: route.pattern, params, certain })
+  return certain
+}

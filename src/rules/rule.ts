@@ -1,0 +1,190 @@
+import { glob } from '../engine/glob.js'
+import { isToken } from '../http/fields.js'
+import { varyNames } from '../http/vary.js'
+import {
+  boolean,
+  type Callback,
+  callback,
+  type Check,
+  type Checked,
+  invalid,
+  listOf,
+  text,
+  within,
+} from '../options/check.js'
+import { duration, portion, positiveDuration } from '../options/duration.js'
+import { queryFilter } from './query.js'
+import { Template } from './template.js'
+
+/** A user's function, with the option's name for when it fails. */
+export interface Named {
+  readonly option: string
+  readonly call: Callback
+}
+
+const named =
+  (example: string): Check<Named> =>
+  (value, option) => ({ option, call: callback(example)(value, option) })
+
+const templateOr =
+  (example: string): Check<Template | Named> =>
+  (value, option) =>
+    typeof value === 'function' ? named(example)(value, option) : new Template(value, option)
+
+const tags: Check<(Template | Named)[]> = (value, option) => {
+  const one = templateOr("(req, res) => ['tag']")
+  if (typeof value === 'function') return [one(value, option)]
+  return listOf(one, "['products', 'product:{id}']")(value, option)
+}
+
+const headerName: Check<string> = (value, option) => {
+  if (typeof value !== 'string' || value === '*' || !isToken(value)) {
+    throw invalid(option, value, "Use the name of one request header, such as 'Accept-Language'.")
+  }
+  return value.toLowerCase()
+}
+
+const status: Check<number> = (value, option) => {
+  if (
+    typeof value !== 'number' ||
+    !/^[2-5]\d\d$/.test(`${value}`) ||
+    value === 206 ||
+    value === 304
+  ) {
+    throw invalid(option, value, 'Use a status from 200 to 599. 206 and 304 are never stored.')
+  }
+  return value
+}
+
+export const RULE_CHECKS = {
+  ttl: (value: unknown, option: string): number | Named =>
+    typeof value === 'function' ? named("() => '1m'")(value, option) : duration(value, option),
+  staleWhileRevalidate: duration,
+  staleIfError: duration,
+  clientTtl: duration,
+  jitter: portion,
+  refreshAhead: portion,
+  handlerTimeout: positiveDuration,
+  key: templateOr("(req) => 'name'"),
+  ignoreParams: listOf(text, "['slug']"),
+  query: queryFilter,
+  vary: (value: unknown, option: string) =>
+    varyNames(listOf(headerName, "['Accept-Language']")(value, option)),
+  host: boolean,
+  user: named('(req) => req.user?.id'),
+  shared: boolean,
+  credentials: listOf(headerName, "['Authorization', 'Cookie']"),
+  ignoreCookies: (value: unknown, option: string) => {
+    const tests = listOf(text, "['_ga*']")(value, option).map(glob)
+    return (cookie: string) => tests.some((test) => test(cookie))
+  },
+  tags,
+  invalidates: tags,
+  autoInvalidate: boolean,
+  exposeTags: boolean,
+  statuses: listOf(status, '[200, 404]'),
+  skip: named("(req) => 'preview' in req.query"),
+  forceRefresh: named("(req) => req.headers['x-refresh'] === secret"),
+  obeyRequestDirectives: boolean,
+}
+
+export type RuleFields = Checked<typeof RULE_CHECKS>
+
+type Unset = 'ttl' | 'key' | 'user' | 'ignoreCookies' | 'statuses' | 'skip' | 'forceRefresh'
+type Portions = 'jitter' | 'refreshAhead'
+
+/** A rule with its defaults filled in. Durations are in milliseconds. */
+export type Rule = Readonly<
+  Required<Omit<RuleFields, Unset | Portions>> & Pick<RuleFields, Unset | Portions>
+>
+
+// Every field is present, so that all rules have one shape and the hit path stays monomorphic.
+export const BASE_RULE: Rule = {
+  ttl: undefined,
+  staleWhileRevalidate: 0,
+  staleIfError: 0,
+  clientTtl: 0,
+  jitter: undefined,
+  refreshAhead: undefined,
+  handlerTimeout: 10_000,
+  key: undefined,
+  ignoreParams: [],
+  query: () => true,
+  vary: [],
+  host: true,
+  user: undefined,
+  shared: false,
+  credentials: ['authorization', 'cookie', 'x-api-key'],
+  ignoreCookies: undefined,
+  tags: [],
+  invalidates: [],
+  autoInvalidate: true,
+  exposeTags: false,
+  statuses: undefined,
+  skip: undefined,
+  forceRefresh: undefined,
+  obeyRequestDirectives: false,
+}
+
+export function extendRule(defaults: Rule, own: RuleFields, option: string): Rule {
+  if (own.user && own.shared) {
+    throw invalid(
+      within(option, 'shared'),
+      true,
+      'It cannot go with user. Keep user for an entry for each caller, or shared for one for all.',
+    )
+  }
+  if (own.ignoreParams && !(own.key instanceof Template)) {
+    throw invalid(
+      within(option, 'ignoreParams'),
+      own.ignoreParams,
+      'Give a key template, or remove it.',
+    )
+  }
+  const rule = { ...defaults, ...own }
+  if (own.user) rule.shared = false
+  if (own.shared) rule.user = undefined
+  return rule
+}
+
+/** The templates that reads, or writes, fill in. */
+export function templatesOf(rule: Rule, use: 'read' | 'write'): Template[] {
+  const sources = use === 'read' ? [rule.key, ...rule.tags] : rule.invalidates
+  return sources.filter((source) => source instanceof Template)
+}
+
+export function checkUser(rule: Rule, use: 'read' | 'write'): void {
+  const template = templatesOf(rule, use).find((one) => one.names('user').length > 0)
+  if (template && !rule.user)
+    throw template.error('{user} needs the option user: (req) => req.user?.id.')
+}
+
+/**
+ * Throws unless the rule's templates fit a route that has `params`. A key need not name those
+ * `inMountPoint`, which is part of every entry's identity.
+ */
+export function checkParams(
+  rule: Rule,
+  use: 'read' | 'write',
+  params: readonly string[],
+  inMountPoint: readonly string[] = [],
+): void {
+  checkUser(rule, use)
+  const known = [...new Set([...inMountPoint, ...params])]
+  for (const template of templatesOf(rule, use)) {
+    const lacking = template.names('param').find((name) => !known.includes(name))
+    if (lacking === undefined) continue
+    const has = known.map((name) => `{${name}}`).join(', ')
+    throw template.error(
+      `The route has no parameter ${lacking}. ${has ? `Use ${has}.` : 'Put it on a route that has.'}`,
+    )
+  }
+  if (use === 'write' || !(rule.key instanceof Template)) return
+  const covered = [...rule.key.names('param'), ...rule.ignoreParams, ...inMountPoint]
+  const left = params.find((name) => !covered.includes(name))
+  if (left !== undefined) {
+    throw rule.key.error(
+      `It would merge all values of ${left}. Add {${left}}, or ignoreParams: ['${left}'].`,
+    )
+  }
+}

@@ -1,0 +1,169 @@
+import { METHODS } from 'node:http'
+import { fields, invalid, isRecord } from '../options/check.js'
+import { parsePattern, type Pattern } from './pattern.js'
+import { type Match, RouteTable } from './route-table.js'
+import {
+  BASE_RULE,
+  checkParams,
+  checkUser,
+  extendRule,
+  type Rule,
+  RULE_CHECKS,
+  type RuleFields,
+  templatesOf,
+} from './rule.js'
+import { type Params, Template } from './template.js'
+
+/** How a framework routes, as far as rules need to know. */
+export interface Routing {
+  readonly emptyParams: boolean
+  /** The mount point's parameters, or undefined where a mount may turn out to sit on one route. */
+  readonly mountParams: readonly string[] | undefined
+}
+
+const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY'])
+export const isWrite = (method: string) => !SAFE_METHODS.has(method)
+
+const WRITE_FIELDS = ['invalidates', 'autoInvalidate', 'user']
+const checkRule = fields(RULE_CHECKS)
+
+type Table = RouteTable<Rule | false>
+
+/** A mount's rules, all checked at start-up. */
+export class Rulebook {
+  readonly defaults: Rule
+  /** The default rule's templates can only be checked once a request shows the route. */
+  readonly awaitsParams = { read: false, write: false }
+  readonly #mountParams: readonly string[]
+  readonly #reads: Table
+  readonly #writes = new Map<string, Table>()
+  /** Routes that carry their own rule, so that a write knows they may be stored. */
+  readonly #declared: RouteTable<true>
+
+  constructor(
+    defaults: RuleFields,
+    routes: unknown,
+    private readonly routing: Routing,
+  ) {
+    this.defaults = extendRule(BASE_RULE, defaults, '')
+    this.#mountParams = routing.mountParams ?? []
+    this.#reads = new RouteTable(routing.emptyParams)
+    this.#declared = new RouteTable(routing.emptyParams)
+
+    const coversManyRoutes = routes !== undefined || routing.mountParams !== undefined
+    if (coversManyRoutes && this.defaults.key instanceof Template) {
+      throw this.defaults.key.error("It would merge all routes. Move it to one route's rule.")
+    }
+    for (const use of ['read', 'write'] as const) {
+      if (coversManyRoutes) checkParams(this.defaults, use, [], this.#mountParams)
+      else checkUser(this.defaults, use)
+      this.awaitsParams[use] = !coversManyRoutes && templatesOf(this.defaults, use).length > 0
+    }
+    if (routes === undefined) return
+    if (!isRecord(routes))
+      throw invalid('routes', routes, "Use an object: { '/path': { ttl: '1m' } }.")
+    // A pattern with a method goes in first, and so wins over the same one without.
+    const hasMethod = (name: string) => Number(!name.startsWith('/'))
+    for (const name of Object.keys(routes).sort((a, b) => hasMethod(b) - hasMethod(a))) {
+      this.#add(name, routes[name])
+    }
+  }
+
+  reads(path: string): Match<Rule | false>[] {
+    return this.#reads.match(path)
+  }
+
+  writes(method: string, path: string): Match<Rule | false>[] {
+    return this.#writes.get(method)?.match(path) ?? []
+  }
+
+  withMountParams(own: Params, ofRoute: Params): Params {
+    if (this.#mountParams.length === 0) return own
+    return { ...Object.fromEntries(this.#mountParams.map((name) => [name, ofRoute[name]])), ...own }
+  }
+
+  isDeclared(path: string): boolean {
+    return this.#declared.match(path).length > 0
+  }
+
+  /** Checks the rule that a framework's route carries. */
+  declare(given: unknown, option: string, methods: string[], path: string, params: string[]) {
+    const rule = this.#rule(given, option, methods, params)
+    // A pattern that only the framework understands may be anywhere below its plain start.
+    const start = /^[^:*?#(){}]*\//.exec(path)?.[0] ?? '/'
+    const pattern = parsePattern(path || '/') ?? parsePattern(`${start}*`)
+    if (rule && pattern && methods.includes('GET')) this.#declared.add(pattern, true)
+    return rule
+  }
+
+  #add(name: string, given: unknown): void {
+    const option = `routes['${name}']`
+    const [, method, path = ''] = /^(?:([A-Z-]+) +)?(.*)$/s.exec(name) ?? []
+    const pattern = parsePattern(path)
+    if (!pattern) {
+      throw invalid(
+        'a key of routes',
+        name,
+        "Use a pattern such as '/a/:id', '/a/*' or 'PUT /a/:id'.",
+      )
+    }
+    if (method && method !== 'GET' && !(METHODS.includes(method) && isWrite(method))) {
+      throw invalid('a key of routes', name, 'Use GET, a method that writes, or no method.')
+    }
+    const methods = method ? [method] : ['GET']
+    if (!method && isRecord(given) && (given.invalidates ?? given.autoInvalidate) !== undefined) {
+      methods.push(...METHODS.filter(isWrite))
+    }
+    const rule = this.#rule(given, option, methods, pattern.params)
+    for (const one of methods) this.#place(one, pattern, rule, name)
+  }
+
+  #place(method: string, pattern: Pattern, rule: Rule | false, name: string): void {
+    const table = method === 'GET' ? this.#reads : this.#writes.get(method)
+    const target = table ?? new RouteTable<Rule | false>(this.routing.emptyParams)
+    if (!table) this.#writes.set(method, target)
+    const holder = target.add(pattern, rule)
+    if (holder && (method === 'GET' || !name.startsWith('/'))) {
+      throw invalid(
+        'a key of routes',
+        name,
+        `It matches the same paths as '${holder.text}'. Keep one.`,
+      )
+    }
+  }
+
+  #rule(
+    given: unknown,
+    option: string,
+    methods: string[],
+    params: readonly string[],
+  ): Rule | false {
+    if (given === false) return false
+    if (!isRecord(given))
+      throw invalid(option, given, "Use a rule such as { ttl: '1m' }, or false.")
+    const own = checkRule(given, option)
+    const reads = methods.includes('GET') || methods.includes('HEAD')
+    const writes = methods.some(isWrite)
+    for (const field of Object.keys(own)) {
+      const misplaced = (fix: string) => invalid(`${option}.${field}`, given[field], fix)
+      if (!reads && !WRITE_FIELDS.includes(field)) {
+        throw misplaced(`Only GET is cached. A write takes ${WRITE_FIELDS.join(', ')}.`)
+      }
+      if (!writes && field === 'invalidates') {
+        throw misplaced('A GET invalidates nothing. Move it to the route that writes.')
+      }
+    }
+    const stray = own.ignoreParams?.find((param) => !params.includes(param))
+    if (stray !== undefined) {
+      throw invalid(
+        `${option}.ignoreParams`,
+        own.ignoreParams,
+        `The route has no parameter ${stray}. Remove it.`,
+      )
+    }
+    const rule = extendRule(this.defaults, own, option)
+    if (reads) checkParams(rule, 'read', params, this.#mountParams)
+    if (writes) checkParams(rule, 'write', params, this.#mountParams)
+    return rule
+  }
+}

@@ -1,0 +1,93 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import { combined, isToken } from '../http/fields.js'
+import { invalid, text } from '../options/check.js'
+import { queryValues } from './query.js'
+
+export type Params = Readonly<Record<string, unknown>>
+
+/** What placeholders are filled from. */
+export interface Scope {
+  readonly params: Params
+  readonly query: string
+  readonly headers: IncomingHttpHeaders
+  readonly user: string | undefined
+}
+
+interface Placeholder {
+  readonly source: 'param' | 'query' | 'header' | 'user'
+  readonly name: string
+}
+
+/** Text such as `'product:{id}'`, for a key or a tag. */
+export class Template {
+  readonly text: string
+  readonly #literals: string[] = []
+  readonly #placeholders: Placeholder[] = []
+
+  constructor(
+    value: unknown,
+    readonly option: string,
+  ) {
+    this.text = text(value, option)
+    this.text.split(/\{([^{}]*)\}/).forEach((part, index) => {
+      if (index % 2 === 1) this.#placeholders.push(this.#placeholder(part))
+      else if (/[{}]/.test(part)) throw this.error("Match each brace, as in 'product:{id}'.")
+      else this.#literals.push(part)
+    })
+  }
+
+  error(fix: string): TypeError {
+    return invalid(this.option, this.text, fix)
+  }
+
+  names(source: Placeholder['source']): string[] {
+    return this.#placeholders.filter((one) => one.source === source).map((one) => one.name)
+  }
+
+  /** The text that users invalidate by. Two requests can give the same one. */
+  render(scope: Scope): string {
+    let result = this.#literals[0] ?? ''
+    this.#placeholders.forEach((placeholder, index) => {
+      result += valuesOf(placeholder, scope).join(',') + this.#literals[index + 1]
+    })
+    return result
+  }
+
+  /** Differs whenever a value does: ('1', '23') is not ('12', '3'), nor is absent empty. */
+  identity(scope: Scope): string {
+    let result = ''
+    this.#literals.forEach((literal, index) => {
+      result += `${literal.length}'${literal}`
+      const placeholder = this.#placeholders[index]
+      if (!placeholder) return
+      for (const value of valuesOf(placeholder, scope)) result += `${value.length}=${value}`
+    })
+    return result
+  }
+
+  #placeholder(inside: string): Placeholder {
+    if (inside === 'user') return { source: 'user', name: inside }
+    if (/^(?:[\w$]+|\*)$/.test(inside)) return { source: 'param', name: inside }
+    const [, source, name = ''] = /^(query|header)\.(.+)$/.exec(inside) ?? []
+    if (source === 'query') return { source, name }
+    if (source === 'header' && isToken(name)) return { source, name: name.toLowerCase() }
+    throw this.error(`Replace {${inside}} with {param}, {query.name}, {header.name} or {user}.`)
+  }
+}
+
+function valuesOf({ source, name }: Placeholder, scope: Scope): string[] {
+  if (source === 'query') return queryValues(scope.query, name)
+  let value: string | undefined
+  if (source === 'user') value = scope.user
+  else if (source === 'param') value = paramText(scope.params, name)
+  else if (Object.hasOwn(scope.headers, name)) value = combined(scope.headers[name])
+  return value === undefined ? [] : [value]
+}
+
+/** Express 5 gives a wildcard as a list, and a Fastify schema may have coerced a parameter. */
+export function paramText(params: Params, name: string): string | undefined {
+  const value = Object.hasOwn(params, name) ? params[name] : undefined
+  if (value === undefined || typeof value === 'string') return value
+  if (Array.isArray(value)) return value.join('/')
+  return typeof value === 'object' ? JSON.stringify(value) : (value as number).toString()
+}

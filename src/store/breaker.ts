@@ -1,0 +1,99 @@
+import type { Clock } from '../clock.js'
+import { Patience } from './patience.js'
+
+export type BreakerState = 'closed' | 'open' | 'half-open'
+
+export interface BreakerSettings {
+  readonly timeout: number
+  /** Failures in a row that open it. */
+  readonly threshold: number
+  readonly maxBackoff: number
+}
+
+export interface BreakerOwner {
+  /** Resolves if the store works again. It runs in the background: no request waits on it. */
+  probe(): Promise<unknown>
+  changed(state: BreakerState, error: unknown): void
+}
+
+export class StoreTimeout extends Error {
+  override readonly name = 'StoreTimeout'
+}
+
+const FIRST_BACKOFF = 100
+
+/** Stops calls to a store that keeps failing, until a probe finds it well. */
+export class Breaker {
+  state: BreakerState = 'closed'
+  #failures = 0
+  #probes = 0
+  #stopped = false
+  #cancelProbe = () => {}
+
+  constructor(
+    readonly settings: BreakerSettings,
+    private readonly clock: Clock,
+    private readonly owner: BreakerOwner,
+  ) {}
+
+  /** Rejects if `work` fails or passes the timeout. The caller checks `state` first. */
+  async run<T>(work: () => Promise<T>): Promise<T> {
+    try {
+      const result = await this.timed(work)
+      this.succeeded()
+      return result
+    } catch (error) {
+      this.failed(error)
+      throw error
+    }
+  }
+
+  /** Like `run`, but the outcome does not count. */
+  async timed<T>(work: () => Promise<T>): Promise<T> {
+    const { timeout } = this.settings
+    return new Patience(this.clock, timeout).race(work(), () => {
+      throw new StoreTimeout(`no reply in ${timeout} ms`)
+    })
+  }
+
+  succeeded(): void {
+    if (this.state === 'closed') this.#failures = this.#probes = 0
+  }
+
+  failed(error: unknown): void {
+    if (this.state === 'closed' && ++this.#failures >= this.settings.threshold) this.#open(error)
+  }
+
+  /** Cuts the backoff short, on a sign that the store is back. */
+  probeNow(): void {
+    if (this.state !== 'open' || this.#stopped) return
+    this.#cancelProbe()
+    this.#enter('half-open')
+    this.owner.probe().then(
+      () => {
+        // The backoff is kept until a real call works, in case only probes do.
+        this.#failures = 0
+        this.#enter('closed')
+      },
+      (error: unknown) => this.#open(error),
+    )
+  }
+
+  stop(): void {
+    this.#stopped = true
+    this.#cancelProbe()
+  }
+
+  #open(error: unknown): void {
+    if (this.#stopped) return
+    const backoff = Math.min(FIRST_BACKOFF * 2 ** this.#probes++, this.settings.maxBackoff)
+    // Jitter keeps a fleet from probing in step.
+    this.#cancelProbe = this.clock.after(backoff * (0.5 + Math.random() / 2), () => this.probeNow())
+    this.#enter('open', error)
+  }
+
+  #enter(state: BreakerState, error?: unknown): void {
+    this.state = state
+    this.owner.changed(state, error)
+  }
+}

@@ -1,0 +1,98 @@
+import { createHash } from 'node:crypto'
+import { type Entry, ownedCopy, type Stamp } from '../engine/entry.js'
+
+/** A place in an order of invalidations. Counters of different epochs cannot be compared. */
+export interface Position {
+  readonly epoch: string
+  readonly counter: number
+}
+
+// The layout is documented in docs/stores.md. A change to it takes a new version.
+const MAGIC = 0x6864
+const VERSION = 1
+const AT = { version: 2, checksum: 3, flags: 11, numbers: 12, length: 42, description: 46 }
+const NUMBER_BYTES = 6
+const MAX_NUMBER = 2 ** 47 - 1
+
+export class CorruptEntry extends Error {
+  override readonly name = 'CorruptEntry'
+}
+
+// The key is part of it, so bytes that turn up under another key are refused too.
+function checksum(key: string, bytes: Buffer): Buffer {
+  return createHash('sha256').update(key).update(bytes.subarray(AT.flags)).digest().subarray(0, 8)
+}
+
+/** `skew` is the store's clock less ours: times are written on the one clock that all share. */
+export function encodeEntry(key: string, entry: Entry, position: Position, skew: number): Buffer {
+  const description = Buffer.from(
+    JSON.stringify([position.epoch, entry.tags, entry.names, entry.meta]),
+  )
+  const bytes = Buffer.concat([Buffer.alloc(AT.description), description, entry.body])
+  bytes.writeUInt16BE(MAGIC)
+  bytes[AT.version] = VERSION
+  bytes[AT.flags] = Number(entry.softened)
+  const { bornAt, staleAt, staleWhileRevalidate, staleIfError } = entry
+  const numbers = [
+    position.counter,
+    bornAt + skew,
+    staleAt + skew,
+    staleWhileRevalidate,
+    staleIfError,
+  ]
+  numbers.forEach((number, index) => {
+    const whole = Math.min(Math.round(number), MAX_NUMBER)
+    bytes.writeIntBE(whole, AT.numbers + index * NUMBER_BYTES, NUMBER_BYTES)
+  })
+  bytes.writeUInt32BE(description.length, AT.length)
+  checksum(key, bytes).copy(bytes, AT.checksum)
+  return bytes
+}
+
+export function decodeEntry(
+  key: string,
+  stored: unknown,
+  stamp: Stamp,
+  skew: number,
+): { entry: Entry; position: Position } {
+  if (!(stored instanceof Uint8Array))
+    throw new CorruptEntry('the store gave something other than bytes')
+  const bytes = Buffer.from(stored.buffer, stored.byteOffset, stored.length)
+  if (bytes.length <= AT.version || bytes.readUInt16BE() !== MAGIC) {
+    throw new CorruptEntry('the bytes are not a herdless entry')
+  }
+  if (bytes[AT.version] !== VERSION) {
+    throw new CorruptEntry(`the entry has the unknown format version ${bytes[AT.version]}`)
+  }
+  if (
+    bytes.length < AT.description ||
+    !checksum(key, bytes).equals(bytes.subarray(AT.checksum, AT.flags))
+  ) {
+    throw new CorruptEntry('the entry is truncated or damaged')
+  }
+  const number = (index: number) => bytes.readIntBE(AT.numbers + index * NUMBER_BYTES, NUMBER_BYTES)
+  const bodyAt = AT.description + bytes.readUInt32BE(AT.length)
+  const description = bytes.toString('utf8', AT.description, bodyAt)
+  const [epoch, tags, names, meta] = JSON.parse(description) as [
+    string,
+    string[],
+    string[],
+    unknown,
+  ]
+  return {
+    position: { epoch, counter: number(0) },
+    entry: {
+      tags,
+      names,
+      meta,
+      body: ownedCopy([bytes.subarray(bodyAt)]),
+      bornAt: number(1) - skew,
+      staleAt: number(2) - skew,
+      softened: bytes[AT.flags] === 1,
+      staleWhileRevalidate: number(3),
+      staleIfError: number(4),
+      stamp,
+      checkedTo: stamp.position,
+    },
+  }
+}

@@ -1,0 +1,90 @@
+interface Link<Value> {
+  readonly key: string
+  readonly value: Value
+  readonly bytes: number
+  older: Link<Value> | undefined
+  newer: Link<Value> | undefined
+}
+
+/** A map bounded by bytes and by count, which drops what was used longest ago. */
+export class Lru<Value> {
+  bytes = 0
+  evictions = 0
+  readonly #links = new Map<string, Link<Value>>()
+  #oldest: Link<Value> | undefined
+  #newest: Link<Value> | undefined
+  #cursor: Iterator<Link<Value>, unknown> | undefined
+
+  constructor(
+    readonly maxEntries: number,
+    readonly maxBytes = Infinity,
+  ) {}
+
+  get size(): number {
+    return this.#links.size
+  }
+
+  get(key: string): Value | undefined {
+    const link = this.#links.get(key)
+    if (link !== undefined && link !== this.#newest) {
+      this.#unlink(link)
+      this.#append(link)
+    }
+    return link?.value
+  }
+
+  set(key: string, value: Value, bytes = 0): void {
+    this.delete(key)
+    if (bytes > this.maxBytes) return
+    while (this.#oldest && (this.size >= this.maxEntries || this.bytes + bytes > this.maxBytes)) {
+      this.delete(this.#oldest.key)
+      this.evictions++
+    }
+    const link = { key, value, bytes, older: undefined, newer: undefined }
+    this.#links.set(key, link)
+    this.#append(link)
+    this.bytes += bytes
+  }
+
+  delete(key: string): void {
+    const link = this.#links.get(key)
+    if (!link) return
+    this.#links.delete(key)
+    this.#unlink(link)
+    this.bytes -= link.bytes
+  }
+
+  clear(): void {
+    this.#links.clear()
+    this.#oldest = this.#newest = this.#cursor = undefined
+    this.bytes = 0
+  }
+
+  /** Visits the next few values, going round and round, and drops those not to `keep`. */
+  sweep(count: number, keep: (value: Value) => boolean): void {
+    for (let left = Math.min(count, this.size); left > 0 && this.size > 0;) {
+      const next = (this.#cursor ??= this.#links.values()).next()
+      if (next.done) {
+        this.#cursor = undefined
+        continue
+      }
+      if (!keep(next.value.value)) this.delete(next.value.key)
+      left--
+    }
+  }
+
+  #append(link: Link<Value>): void {
+    link.older = this.#newest
+    link.newer = undefined
+    if (this.#newest) this.#newest.newer = link
+    else this.#oldest = link
+    this.#newest = link
+  }
+
+  #unlink({ older, newer }: Link<Value>): void {
+    if (older) older.newer = newer
+    else this.#oldest = newer
+    if (newer) newer.older = older
+    else this.#newest = older
+  }
+}

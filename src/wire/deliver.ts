@@ -1,0 +1,21 @@
+import type { ServerResponse } from 'node:http'
+import { combined } from '../http/fields.js'
+import type { Head } from '../http/head.js'
+import { applyRange } from '../http/range.js'
+import type { Delivery } from '../mount/exchange.js'
+
+/** The bytes to end a raw response with, once the head is set for them. */
+export function bytesFor(
+  head: Head,
+  { body, range }: Delivery,
+  outgoing: ServerResponse,
+): Buffer | undefined {
+  if (!body || !range) return body
+  const part = applyRange(head, body, range)
+  // `compression`, known by the method it adds, would encode the part and leave its offsets.
+  if ('flush' in outgoing && range !== 'unsatisfiable') {
+    const control = combined(head.get('cache-control'))
+    head.set('Cache-Control', control ? `${control}, no-transform` : 'no-transform')
+  }
+  return part
+}

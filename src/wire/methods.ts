@@ -1,0 +1,85 @@
+import type { ServerResponse } from 'node:http'
+
+type Method = (this: ServerResponse, ...args: unknown[]) => unknown
+
+/** The methods through which a response reaches the wire. */
+export type Outlets = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method>
+
+/** The layers between an interceptor and the socket. */
+export class Outer {
+  /** Set while they run: they call back into the response, and those calls must go straight on. */
+  calling = false
+  readonly #methods: Outlets
+
+  /** Puts `own` in front of the methods of this one response. */
+  constructor(
+    private readonly outgoing: ServerResponse,
+    own: Outlets,
+  ) {
+    const target = outgoing as unknown as Outlets
+    const { writeHead, write, end, flushHeaders } = target
+    this.#methods = { writeHead, write, end, flushHeaders }
+    Object.assign(target, own)
+  }
+
+  call(method: keyof Outlets, args: unknown[]): unknown {
+    const nested = this.calling
+    this.calling = true
+    try {
+      return this.#methods[method].apply(this.outgoing, args)
+    } finally {
+      this.calling = nested
+    }
+  }
+}
+
+/** Makes a property of one response read true while `when` holds, as it would with no cache. */
+export function pretend(
+  outgoing: ServerResponse,
+  name: 'headersSent' | 'writableEnded',
+  when: () => boolean,
+) {
+  const own = Object.getOwnPropertyDescriptor(outgoing, name)
+  const real = () =>
+    Boolean(
+      own?.get
+        ? own.get.call(outgoing)
+        : Reflect.get(Object.getPrototypeOf(outgoing) as object, name, outgoing),
+    )
+  Object.defineProperty(outgoing, name, { configurable: true, get: () => when() || real() })
+}
+
+/** The arguments of `write` or `end`. */
+export class Piece {
+  readonly callback: (() => void) | undefined
+  readonly #chunk: unknown
+  readonly #encoding: BufferEncoding | undefined
+
+  constructor(args: unknown[]) {
+    const [chunk, encoding] = args
+    this.callback = args.find((arg) => typeof arg === 'function') as (() => void) | undefined
+    this.#chunk = typeof chunk === 'function' ? '' : chunk || ''
+    this.#encoding = typeof encoding === 'string' ? (encoding as BufferEncoding) : undefined
+  }
+
+  /** If not, Node is left to throw its own error. */
+  get isValid(): boolean {
+    return typeof this.#chunk === 'string' || this.#chunk instanceof Uint8Array
+  }
+
+  get length(): number {
+    return this.isValid ? Buffer.byteLength(this.#chunk as string, this.#encoding) : 0
+  }
+
+  /** The bytes, which may still be the caller's own. */
+  view(): Buffer {
+    const chunk = this.#chunk as string | Uint8Array
+    if (typeof chunk === 'string') return Buffer.from(chunk, this.#encoding)
+    return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
+  }
+
+  /** Bytes that the caller cannot change afterwards. */
+  copy(): Buffer {
+    return typeof this.#chunk === 'string' ? this.view() : Buffer.from(this.view())
+  }
+}

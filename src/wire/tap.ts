@@ -1,0 +1,196 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { BodyForm, Delivery, Watcher } from '../mount/exchange.js'
+import { bytesFor } from './deliver.js'
+import { watchClose } from './loss.js'
+import { Outer, Piece, pretend } from './methods.js'
+import { isHttp2, RawHead } from './raw-head.js'
+
+type State =
+  | 'idle'
+  /** The handler wrote its head, which waits to see whether the body comes in one piece. */
+  | 'held'
+  | 'streaming'
+  /** The client has its 304, and the body is only being captured. */
+  | 'draining'
+  /** The client had another answer, and what the handler sends is dropped. */
+  | 'muted'
+  /** The cache has no more to do with it. */
+  | 'through'
+
+/** Shows a watcher what is written to one response. Layers added later run before it. */
+export class Tap {
+  #state: State = 'idle'
+  /** A framework has shown the watcher the response already, and only the final head is left. */
+  #opened = false
+  #ended = false
+  #whole: Piece | undefined
+  readonly #head: RawHead
+  readonly #outer: Outer
+  readonly #hasOuterLayers: boolean
+
+  constructor(
+    incoming: IncomingMessage,
+    private readonly outgoing: ServerResponse,
+    private readonly watcher: Watcher,
+    private readonly form: BodyForm,
+  ) {
+    this.#head = new RawHead(outgoing)
+    this.#hasOuterLayers = Object.hasOwn(outgoing, 'writeHead')
+    this.#outer = new Outer(outgoing, {
+      writeHead: (...args) => this.#writeHead(args),
+      write: (...args) => this.#write(args),
+      end: (...args) => this.#end(args),
+      flushHeaders: () => this.#flushHeaders(),
+    })
+    watchClose(incoming, outgoing, (how) => {
+      if (!this.#ended) watcher.lose(how)
+    })
+  }
+
+  markOpened(): void {
+    this.#opened = true
+  }
+
+  /** Answers in place of a handler that is still running. */
+  preempt(delivery: Delivery): void {
+    // If it throws after all, Express destroys the socket, which must serve nobody else by then.
+    if (!isHttp2(this.outgoing)) this.outgoing.shouldKeepAlive = false
+    this.#deliver(delivery)
+    this.mute()
+  }
+
+  /** Keeps a handler that goes on from throwing for headers that are already sent. */
+  mute(): void {
+    this.#state = 'muted'
+    for (const name of ['setHeader', 'setHeaders', 'appendHeader', 'removeHeader']) {
+      Object.assign(this.outgoing, { [name]: () => this.outgoing })
+    }
+  }
+
+  #writeHead(args: unknown[]): unknown {
+    if (this.#outer.calling || this.#state === 'streaming' || this.#state === 'through') {
+      return this.#outer.call('writeHead', args)
+    }
+    if (this.#state !== 'idle') return this.outgoing
+    this.#head.merge(args)
+    if (this.#opened) {
+      this.#sendHead()
+      this.#state = 'through'
+    } else if (!this.watcher.inspect(this.#head)) this.#open(undefined)
+    else if (this.#whole) this.#open(this.#whole.view())
+    else {
+      this.#state = 'held'
+      pretend(this.outgoing, 'headersSent', () => this.#state === 'held')
+    }
+    return this.outgoing
+  }
+
+  #write(args: unknown[]): unknown {
+    const piece = new Piece(args)
+    if (this.#outer.calling || !piece.isValid) return this.#outer.call('write', args)
+    this.#startStream()
+    if (this.#state === 'through') return this.#outer.call('write', args)
+    let accepted: unknown = true
+    if (this.#state !== 'muted') {
+      const bytes = piece.copy()
+      this.watcher.chunk(bytes)
+      if (this.#state === 'streaming') accepted = this.#outer.call('write', [bytes])
+      if (!this.watcher.capturing) this.#stopCapturing()
+    }
+    // While the copy is kept anyway, a slow client must not slow the handler, or its waiters.
+    if (piece.callback) process.nextTick(piece.callback)
+    return this.watcher.capturing || accepted
+  }
+
+  #end(args: unknown[]): unknown {
+    const piece = new Piece(args)
+    if (this.#outer.calling || !piece.isValid) return this.#outer.call('end', args)
+    if (this.#state === 'idle' || this.#state === 'held') this.#whole = piece
+    // Through the response's own method, so that the layers inside add their headers first.
+    if (this.#state === 'idle') this.outgoing.writeHead(this.outgoing.statusCode)
+    if (this.#state === 'held') this.#open(piece.view())
+
+    if (this.#state === 'streaming' || this.#state === 'draining') {
+      this.watcher.chunk(piece.view())
+      this.watcher.end()
+      this.#stopCapturing()
+    }
+    this.#ended = true
+    if (this.#state !== 'muted') return this.#outer.call('end', args)
+    if (piece.callback) process.nextTick(piece.callback)
+    return this.outgoing
+  }
+
+  #flushHeaders(): void {
+    if (!this.#outer.calling) this.#startStream()
+    if (this.#state !== 'muted') this.#outer.call('flushHeaders', [])
+  }
+
+  #startStream(): void {
+    if (this.#state === 'idle') this.outgoing.writeHead(this.outgoing.statusCode)
+    if (this.#state === 'held') this.#open(undefined)
+  }
+
+  #open(whole: Buffer | undefined): void {
+    this.#state = 'through'
+    const delivery = this.watcher.open(this.#head, whole, this.form)
+    if (!delivery) {
+      if (this.#whole) this.#head.declareLength(this.#whole.length)
+      this.#sendHead()
+      if (this.watcher.capturing) this.#state = 'streaming'
+      return
+    }
+    if (!this.watcher.capturing) return this.#deliver(delivery)
+    // To end the response now would stop the stream that feeds it.
+    this.#sendHead()
+    this.#outer.call('flushHeaders', [])
+    this.#state = 'draining'
+    if (!this.watcher.capturing) this.#stopCapturing()
+  }
+
+  #stopCapturing(): void {
+    if (this.#state !== 'draining') {
+      this.#state = 'through'
+      return
+    }
+    this.#finish(undefined)
+  }
+
+  #deliver(delivery: Delivery): void {
+    const bytes = bytesFor(this.#head, delivery, this.outgoing)
+    this.#sendHead()
+    this.#finish(bytes)
+  }
+
+  #finish(bytes: Buffer | undefined): void {
+    this.#state = 'muted'
+    this.#ended = true
+    this.#outer.call('end', [bytes])
+  }
+
+  /** Layers outside add headers during this call, as express-session does its cookie. */
+  #sendHead(): void {
+    const { outgoing, watcher } = this
+    const head = this.#head
+    watcher.review(head)
+    if (!this.#hasOuterLayers) this.#outer.call('writeHead', [head.status])
+    else {
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- it is put back as it was
+      const { setHeader } = outgoing
+      const reviewing: typeof setHeader = (name, value) => {
+        outgoing.setHeader = setHeader
+        outgoing.setHeader(name, value)
+        watcher.review(head)
+        outgoing.setHeader = reviewing
+        return outgoing
+      }
+      outgoing.setHeader = reviewing
+      try {
+        this.#outer.call('writeHead', [head.status])
+      } finally {
+        outgoing.setHeader = setHeader
+      }
+    }
+    watcher.seal(head)
+  }
+}
