@@ -1,0 +1,38 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Request, Response } from 'express'
+import type { Cache } from '../../src/cache.js'
+import { handle } from '../../src/mount/mount.js'
+import { Site } from '../../src/mount/site.js'
+import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
+import { ExpressExchange, type ExpressRequest } from './exchange.js'
+
+export { isRefresh } from '../../src/mount/passage.js'
+
+export type HttpCacheOptions = MountOptions<Request, Response>
+export type HttpCacheRule = RuleOptions<Request, Response>
+
+// Node's own types, so that a route's parameters are still inferred from its path.
+export interface HttpCacheMiddleware {
+  (request: IncomingMessage, response: ServerResponse, next: () => void): void
+  /** The cache that it was given, or the one that it made. */
+  readonly cache: Cache
+}
+
+/**
+ * Caches the responses of whatever comes after it: an app, a router or one route.
+ *
+ * @example
+ * app.use(httpCache({ ttl: '1m' }))
+ */
+export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
+  if (arguments.length > 1) {
+    throw new TypeError(
+      'herdless: httpCache is not the middleware itself. Use app.use(httpCache({ ... })).',
+    )
+  }
+  const site = new Site(options, { emptyParams: false, mountParams: undefined })
+  function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
+    handle(site, new ExpressExchange(request as ExpressRequest, response, next))
+  }
+  return Object.assign(herdless, { cache: site.cache })
+}

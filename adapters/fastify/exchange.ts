@@ -1,0 +1,195 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { Readable } from 'node:stream'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { applyRange } from '../../src/http/range.js'
+import type { Delivery, Exchange, Gate, Route, Watcher } from '../../src/mount/exchange.js'
+import type { Params } from '../../src/rules/template.js'
+import { bytesFor } from '../../src/wire/deliver.js'
+import { Hold } from '../../src/wire/hold.js'
+import { Tap } from '../../src/wire/tap.js'
+import { discard, formOf, tee, unwrapResponse } from './payload.js'
+import { ReplyHead } from './reply-head.js'
+import type { Attachment } from './route.js'
+
+type Identified = { user?: unknown; auth?: unknown }
+
+const COOKIE_METHODS = ['setCookie', 'cookie', 'clearCookie']
+
+/**
+ * A response is captured before any `onSend` hook has seen it, and a hit goes through them all, so
+ * each changes the body once and adds live headers.
+ */
+export class FastifyExchange implements Exchange {
+  readonly incoming: IncomingMessage
+  readonly outgoing: ServerResponse
+  readonly head: ReplyHead
+  readonly base: string
+  readonly url: string
+  readonly originalUrl: string
+  #watcher: Watcher | undefined
+  #tap: Tap | undefined
+  #hold: Hold | undefined
+  #delivery: Delivery | undefined
+  #payload: unknown
+  #phase: 'open' | 'hit' | 'preempted' | 'sending' = 'open'
+  #setsCookie = false
+
+  constructor(
+    readonly request: FastifyRequest,
+    readonly response: FastifyReply,
+    private readonly attachment: Attachment,
+    private readonly then: { proceed(): void; sent(): void },
+  ) {
+    this.incoming = request.raw
+    this.outgoing = response.raw
+    this.head = new ReplyHead(response)
+    this.originalUrl = (request.raw as { originalUrl?: string }).originalUrl ?? request.url
+    ;[this.base, this.url] = attachment.split(request.url)
+  }
+
+  route(): Route {
+    const { pattern, rule, constraints } = this.attachment
+    return { pattern, params: this.request.params as Params, rule, constraints }
+  }
+
+  isSignedIn(): boolean {
+    const request = this.request as Identified
+    const raw = this.incoming as Identified
+    return (request.user ?? request.auth ?? raw.user ?? raw.auth) != null
+  }
+
+  hasPendingCookie(): boolean {
+    return this.#setsCookie
+  }
+
+  proceed(watcher?: Watcher): void {
+    if (watcher) {
+      this.#watcher = watcher
+      this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'raw')
+      this.#watchCookies()
+    }
+    this.then.proceed()
+  }
+
+  proceedGated(gate: Gate): void {
+    this.#hold = new Hold(this.outgoing, gate)
+    this.then.proceed()
+  }
+
+  /** The handler's promise has settled, or it has sent its reply. */
+  handled(): void {
+    this.#hold?.answeredIfGone()
+  }
+
+  send(delivery: Delivery): void {
+    const { response: reply, outgoing } = this
+    const tap = this.#tap
+    tap?.markOpened()
+    if (delivery.form === 'raw') {
+      // The handler went round Fastify, hooks and all.
+      const bytes = bytesFor(this.head, delivery, outgoing)
+      reply.hijack()
+      outgoing.writeHead(this.head.status, reply.getHeaders() as Record<string, string>).end(bytes)
+    } else {
+      this.#delivery = delivery
+      this.#phase = 'hit'
+      // The body goes in at the first hook, past where Fastify would guess its type.
+      reply.send()
+      if (tap) this.#phase = 'preempted'
+    }
+    if (tap) outgoing.once('finish', () => tap.mute())
+    else this.then.sent()
+  }
+
+  replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
+    this.request.server.routing(incoming, outgoing)
+  }
+
+  /** Runs before all other `onSend` hooks. */
+  firstOnSend(given: unknown, done: (payload: unknown) => void): void {
+    const phase = this.#phase
+    // The client was answered while the handler ran, and a second reply must go no further.
+    if (phase === 'preempted' && this.outgoing.statusCode < 500) return discard(given)
+    this.#phase = 'sending'
+    this.handled()
+    if (phase === 'hit') return done(this.#payloadOf(this.#delivery as Delivery))
+    this.#delivery = undefined
+    done(phase === 'open' && this.#watcher ? this.#show(this.#watcher, given) : given)
+  }
+
+  /** Runs after the other hooks. A range is cut only from a body that none of them changed. */
+  lastOnSend(payload: unknown): unknown {
+    const delivery = this.#delivery
+    if (!delivery) return payload
+    if (this.head.status === 304) {
+      discard(payload)
+      this.head.remove('content-length')
+      return null
+    }
+    const { body, range } = delivery
+    if (!body || !range || payload !== this.#payload) return payload
+    discard(payload)
+    return applyRange(this.head, body, range)
+  }
+
+  #show(watcher: Watcher, given: unknown): unknown {
+    if (this.outgoing.headersSent) return given
+    this.#tap?.markOpened()
+    const payload = unwrapResponse(this.response, given)
+    const form = formOf(payload)
+    if (!form) {
+      watcher.lose('broken')
+      return payload
+    }
+    // Fastify puts a wrong length right for these, so it tells nothing of whether they are whole.
+    if (
+      form !== 'stream' &&
+      this.incoming.method === 'GET' &&
+      this.head.get('content-length') !== undefined
+    ) {
+      this.head.set('content-length', String(Buffer.byteLength((payload ?? '') as string)))
+    }
+    // Fastify guesses a type even for a 304, which would replace the stored one.
+    if (this.head.status === 304) this.head.remove('content-type')
+    const wanted = watcher.inspect(this.head) && form !== 'stream'
+    const whole = !wanted
+      ? undefined
+      : form === 'bytes'
+        ? (payload as Buffer)
+        : Buffer.from((payload ?? '') as string)
+    const delivery = watcher.open(this.head, whole, form)
+    const stream = watcher.capturing ? tee(payload, watcher, !delivery) : undefined
+    if (!delivery) return stream ?? payload
+    if (!stream) discard(payload)
+    this.#delivery = delivery
+    return this.#payloadOf(delivery)
+  }
+
+  /** Hooks get the kind of payload that the handler gave. With none, the stored bytes will do. */
+  #payloadOf({ body, form }: Delivery): unknown {
+    const hooked = this.attachment.hasOtherOnSend()
+    const bytes = body ?? Buffer.alloc(0)
+    if (form === 'empty') this.#payload = undefined
+    else if (hooked && form === 'text') this.#payload = bytes.toString()
+    else if (hooked && form === 'stream' && this.incoming.method === 'GET') {
+      // A hook may change its length, which Fastify does not check for a stream.
+      this.head.remove('content-length')
+      this.#payload = Readable.from([bytes], { objectMode: false })
+    } else this.#payload = bytes
+    // A hook cannot go back to `undefined`, but the handler's own payload may have to be replaced.
+    return this.#watcher ? (this.#payload ??= bytes) : this.#payload
+  }
+
+  /** @fastify/cookie keeps cookies aside until its own hook, where the handler's would pass for a session's. */
+  #watchCookies(): void {
+    const reply = this.response as unknown as Record<string, unknown>
+    for (const name of COOKIE_METHODS) {
+      const method = reply[name]
+      if (typeof method !== 'function') continue
+      reply[name] = (...args: unknown[]): unknown => {
+        this.#setsCookie = true
+        return method.apply(reply, args) as unknown
+      }
+    }
+  }
+}

@@ -1,0 +1,77 @@
+import { finished, Readable, Writable } from 'node:stream'
+import type { ReadableStream } from 'node:stream/web'
+import type { FastifyReply } from 'fastify'
+import { hopByHop } from '../../src/http/fields.js'
+import type { BodyForm, Watcher } from '../../src/mount/exchange.js'
+
+const has = (payload: unknown, method: string) =>
+  typeof (payload as Record<string, unknown>)[method] === 'function'
+
+/** Undefined for a payload that Fastify would refuse, unless a later hook makes something of it. */
+export function formOf(payload: unknown): BodyForm | undefined {
+  if (payload == null) return 'empty'
+  if (typeof payload === 'string') return 'text'
+  if (Buffer.isBuffer(payload)) return 'bytes'
+  return has(payload, 'pipe') || has(payload, 'getReader') ? 'stream' : undefined
+}
+
+/** Moves a `Response`'s status and headers to the reply, as Fastify would later, and gives its body. */
+export function unwrapResponse(reply: FastifyReply, payload: unknown): unknown {
+  if (Object.prototype.toString.call(payload) !== '[object Response]') return payload
+  const { status, headers, body, bodyUsed } = payload as Response
+  if (bodyUsed) return payload
+  // From `fetch`, the body is decoded while its length is the encoded one.
+  const dropped = [...hopByHop({}), ...(headers.has('content-encoding') ? ['content-length'] : [])]
+  reply.code(status)
+  for (const [name, value] of headers) if (!dropped.includes(name)) reply.header(name, value)
+  return body
+}
+
+export function discard(payload: unknown): void {
+  if (formOf(payload) !== 'stream') return
+  if (has(payload, 'getReader')) (payload as ReadableStream).cancel().catch(() => {})
+  else (payload as Readable).on('error', () => {}).destroy?.()
+}
+
+/** Shows a stream to the watcher. While it captures, the stream is read at its own pace. */
+export function tee(payload: unknown, watcher: Watcher, forClient: boolean): Readable {
+  const source = has(payload, 'pipe')
+    ? (payload as Readable)
+    : Readable.fromWeb(payload as ReadableStream)
+  let resume: (() => void) | undefined
+  const copy = new Readable({
+    read() {
+      const waiting = resume
+      resume = undefined
+      waiting?.()
+    },
+    destroy(error, done) {
+      discard(source)
+      done(error)
+    },
+  })
+  // Fastify listens only once the later hooks have run; it finds the error on the stream then.
+  copy.on('error', () => {})
+  const sink = new Writable({
+    write(chunk: Buffer, _, done) {
+      const bytes = watcher.capturing ? Buffer.from(chunk) : chunk
+      watcher.chunk(bytes)
+      const wanted = forClient && copy.push(bytes)
+      if (wanted || watcher.capturing) done()
+      else if (forClient) resume = done
+      else copy.destroy()
+    },
+    final(done) {
+      watcher.end()
+      copy.push(null)
+      done()
+    },
+  })
+  finished(source, { writable: false }, (error) => {
+    if (!error || copy.destroyed) return
+    watcher.lose('broken')
+    copy.destroy(error)
+  })
+  source.pipe(sink)
+  return copy
+}

@@ -1,0 +1,32 @@
+import type { FastifyReply } from 'fastify'
+import type { Fields, FieldValue } from '../../src/http/fields.js'
+import { RawHead } from '../../src/wire/raw-head.js'
+
+/** A reply keeps headers of its own, over those of the raw response, until it is sent. */
+export class ReplyHead extends RawHead {
+  constructor(private readonly reply: FastifyReply) {
+    super(reply.raw)
+  }
+
+  override get(name: string): FieldValue | undefined {
+    return this.reply.getHeader(name)
+  }
+
+  override set(name: string, value: FieldValue): void {
+    // `header` would add to the cookies instead of replacing them.
+    if (name === 'set-cookie') this.reply.removeHeader(name)
+    this.reply.header(name, value)
+  }
+
+  override remove(name: string): void {
+    this.reply.removeHeader(name)
+  }
+
+  override fields(): Fields {
+    return this.reply.getHeaders()
+  }
+
+  override names(): string[] {
+    return Object.keys(this.fields())
+  }
+}
