@@ -7,9 +7,7 @@ import {
   type Reason,
   unstored,
 } from '../http/cache-status.js'
-import { parseDirectives } from '../http/directives.js'
 import { combined, type Fields } from '../http/fields.js'
-import { directivesRefusal } from '../http/freshness.js'
 import { hasBody, type Head, restore, snapshot } from '../http/head.js'
 import { mentionsNonce, noncesIn } from '../http/nonce.js'
 import { changedFields } from '../http/stored-fields.js'
@@ -22,8 +20,9 @@ import type { Duty } from './duty.js'
 import type { BodyForm, Delivery, Loss, Watcher } from './exchange.js'
 import { clientControl, present, setStatus, tailor } from './present.js'
 import { renewHead, swapValidators } from './revalidation.js'
+import { SentHead } from './sent-head.js'
 import type { ResponseEntry } from './stored.js'
-import { judge, outerRefusal, type Terms } from './verdict.js'
+import { judge, type Terms } from './verdict.js'
 
 export interface FillOptions {
   readonly forward: Forward
@@ -44,8 +43,8 @@ export class Fill implements Watcher {
   #renewed: ResponseEntry | undefined
   #vary: readonly string[] = []
   #nonces: readonly string[] = []
-  /** The head as it left the cache. */
-  #sent: { status: number; control: string | undefined; added: string[] } | undefined
+  #sent: SentHead | undefined
+  #draftStatus = 200
   #upstream: string | undefined
   #sealed = false
   #clientLeft = false
@@ -120,10 +119,7 @@ export class Fill implements Watcher {
   review(head: Head): void {
     const reason = this.#lateRefusal(head)
     if (!reason) return
-    for (const name of this.#sent?.added ?? []) {
-      const untouched = name !== 'cache-control' || combined(head.get(name)) === this.#sent?.control
-      if (untouched && head.status !== 304) head.remove(name)
-    }
+    this.#sent?.retract(head)
     this.#refuse(head, reason)
   }
 
@@ -168,8 +164,6 @@ export class Fill implements Watcher {
     this.#aside = true
   }
 
-  #draftStatus = 200
-
   #wantsError(terms: Terms): boolean {
     if (this.options.fallback()) return false
     return terms.storable || (this.duty.run?.flight.onLastTry ?? false)
@@ -205,20 +199,14 @@ export class Fill implements Watcher {
     this.#state = 'drafted'
     this.#vary = joinNames(this.#ask.vary, varyNames(head.get('vary')))
 
-    const added: string[] = []
     if (body) this.#body = this.#renewed ? body : ownedCopy([body])
     else this.#capture = new Capture(site)
     if (!body && this.duty.run) this.duty.run.streaming = true
-    const etag = body && draft.ensureEtag(body)
-    if (etag) {
-      head.set('ETag', etag)
-      added.push('etag')
-    }
-    if (terms.storable && !hasCacheControl && head.get('cache-control') === undefined) {
-      head.set('Cache-Control', clientControl(rule, Math.floor(terms.age / 1000)))
-      added.push('cache-control')
-    }
-    this.#sent = { status: head.status, control: combined(head.get('cache-control')), added }
+    const silent = terms.storable && !hasCacheControl && head.get('cache-control') === undefined
+    this.#sent = new SentHead(head, rule, {
+      etag: body && draft.ensureEtag(body),
+      control: silent ? clientControl(rule, Math.floor(terms.age / 1000)) : undefined,
+    })
 
     const { forward } = this.options
     const length = body?.length ?? draft.length
@@ -235,15 +223,7 @@ export class Fill implements Watcher {
   }
 
   #lateRefusal(head: Head): Reason | undefined {
-    const sent = this.#sent
-    if (!sent || this.#state !== 'drafted' || this.#sealed) return undefined
-    const ranged = sent.status === 200 && (head.status === 206 || head.status === 416)
-    if (head.status !== sent.status && !ranged) return 'status'
-    const { rule } = this.#ask
-    const control = combined(head.get('cache-control'))
-    const changed = control !== sent.control && !ranged
-    const barred = changed ? directivesRefusal(parseDirectives(control), !!rule.user) : undefined
-    return barred ?? outerRefusal(rule, head.fields())
+    return this.#state === 'drafted' && !this.#sealed ? this.#sent?.refusal(head) : undefined
   }
 
   #land(): void {

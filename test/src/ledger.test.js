@@ -1,0 +1,57 @@
+import { expect } from 'chai'
+import fc from 'fast-check'
+import { invalidationOf, subjectOf } from '../../dist/src/engine/invalidation.js'
+import { Ledger } from '../../dist/src/engine/ledger.js'
+
+const entryIn = (ledger, tags) => ({
+  ...subjectOf({ tags }),
+  checkedTo: ledger.position,
+  staleAt: Infinity,
+})
+
+describe('the ledger', () => {
+  it('admits an entry exactly while none of its tags was invalidated after it', () => {
+    const tags = fc.subarray(['a', 'b', 'c', 'a:1'], { minLength: 1 })
+    const steps = fc.array(fc.tuple(fc.constantFrom('fill', 'hard', 'soft'), tags), {
+      maxLength: 30,
+    })
+    const property = fc.property(steps, (list) => {
+      const ledger = new Ledger()
+      const made = []
+      for (const [kind, tags] of list) {
+        if (kind === 'fill') made.push({ tags, entry: entryIn(ledger, tags) })
+        else {
+          ledger.record(invalidationOf({ tags, soft: kind === 'soft' }), 5)
+          for (const one of made) one[kind] ||= one.tags.some((tag) => tags.includes(tag))
+        }
+      }
+      for (const { entry, hard, soft } of made) {
+        expect(ledger.admits(entry)).to.equal(!hard)
+        if (!hard) expect(entry.staleAt).to.equal(soft ? 5 : Infinity)
+      }
+    })
+    fc.assert(property, { seed: 1 })
+  })
+
+  for (const [kind, count, make] of [
+    ['tags', 40_000, (index) => ({ tags: [`once:${index}`] })],
+    ['patterns', 2000, (index) => ({ pattern: `/once/${index}/*` })],
+  ]) {
+    it(`forgets old ${kind}, which makes unchecked entries invalid and never valid`, () => {
+      const ledger = new Ledger()
+      const [invalidated, unchecked, checked] = [['x'], ['y'], ['y']].map((tags) =>
+        entryIn(ledger, tags),
+      )
+      ledger.record(invalidationOf({ tags: ['x'] }), 0)
+      for (let index = 0; index < count; index++) {
+        ledger.record(invalidationOf(make(index)), 0)
+        if (index % 500 === 0) ledger.admits(checked)
+      }
+      expect([invalidated, unchecked, checked].map((entry) => ledger.admits(entry))).to.deep.equal([
+        false,
+        false,
+        true,
+      ])
+    })
+  }
+})

@@ -1,0 +1,88 @@
+import { createCache } from 'herdless'
+import { engineOf } from '../../dist/src/cache.js'
+import { later } from './cleanup.js'
+import { send } from './client.js'
+import { manualClock } from './clock.js'
+import { frameworks } from './frameworks.js'
+import { stores } from './stores.js'
+import { until } from './wait.js'
+
+export function recordingLogger() {
+  const lines = []
+  const at = (level) => (fields, message) => void lines.push({ level, message, ...fields })
+  const events = (name) => lines.filter(({ event }) => event === name)
+  return { lines, events, debug() {}, info: at('info'), warn: at('warn'), error: at('error') }
+}
+
+export function clientFor(port) {
+  const method = (name) => (path, headers, extras) => send(port, name, path, headers, extras)
+  return {
+    port,
+    get: method('GET'),
+    head: method('HEAD'),
+    put: method('PUT'),
+    post: method('POST'),
+    delete: method('DELETE'),
+    options: method('OPTIONS'),
+  }
+}
+
+/**
+ * Starts an app. `routes` is one handler for every GET, or handlers by `'/path'` or `'PUT /path'`.
+ * A handler gets `{ req, res, run, status, header }` and returns its body; `run` counts GETs from 1.
+ */
+export async function startApp(framework, store, options, routes, extras = {}) {
+  const clock = manualClock()
+  const logger = recordingLogger()
+  const cache = options.cache ?? createCache({ ...(await store.options()), clock, logger })
+  const engine = engineOf(cache)
+  later(() => {
+    // Ends the refreshes that a test left hanging.
+    const closed = cache.close()
+    clock.advance(3_600_000)
+    return closed
+  })
+  await store.ready?.(cache)
+
+  const app = { runs: 0, arrived: 0, clock, logger, cache }
+  const named = typeof routes === 'function' ? { '/': routes, '/*': routes } : routes
+  const handlers = Object.entries(named).map(([name, handler]) => {
+    const [path, method = 'GET'] = name.split(' ').reverse()
+    const counted = (context) => handler({ ...context, run: method === 'GET' ? ++app.runs : 0 })
+    return [method, path, counted]
+  })
+  const before = [() => void app.arrived++, ...(extras.before ?? [])]
+  const { port } = await framework.start({
+    after: [],
+    ...extras,
+    before,
+    handlers,
+    options: { ...options, cache },
+  })
+
+  return Object.assign(app, clientFor(port), {
+    ran: (count) => until(() => app.runs >= count),
+    waiting: (count) => until(() => engine.waiters === count),
+    /** No run, refresh or store write is under way. */
+    idle: () => until(() => engine.work === 0),
+    async advance(ms) {
+      await until(() => !engine.far?.writes)
+      clock.advance(ms)
+    },
+  })
+}
+
+/** Defines the same tests for every framework on every arrangement of stores. */
+export function behaviour(title, define) {
+  describe(title, () => {
+    for (const store of stores) {
+      for (const framework of frameworks) {
+        describe(`${framework.name}, ${store.name}`, () => {
+          define((...args) => startApp(framework, store, ...args), framework)
+        })
+      }
+    }
+  })
+}
+
+export const counting = ({ run }) => `run ${run}`

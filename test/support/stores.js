@@ -1,0 +1,3 @@
+export const memory = { name: 'memory', options: () => ({}) }
+
+export const stores = [memory]

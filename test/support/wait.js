@@ -1,0 +1,28 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+
+/** A promise that the test resolves. */
+export function gate() {
+  let open
+  const promise = new Promise((resolve) => (open = resolve))
+  return Object.assign(promise, { open })
+}
+
+/** Resolves once `condition` holds. The deadline only turns a hang into a readable failure. */
+export async function until(condition, deadline = 15_000) {
+  const end = Date.now() + deadline
+  while (!(await condition())) {
+    if (Date.now() > end) throw new Error(`This never became true: ${condition}`)
+    await sleep(1)
+  }
+}
+
+export const times = (count, make) => Array.from({ length: count }, (_, index) => make(index))
+
+export async function rejection(promise) {
+  try {
+    await promise
+  } catch (error) {
+    return error
+  }
+  throw new Error('Expected a rejection')
+}
