@@ -1,0 +1,26 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+
+/** A slow data source that counts its reads. */
+export function createCatalogue(delay = 300) {
+  const products = new Map([
+    ['1', { id: '1', name: 'Kettle', price: 25 }],
+    ['2', { id: '2', name: 'Teapot', price: 18 }],
+    ['3', { id: '3', name: 'Mug', price: 6 }],
+  ])
+  const catalogue = {
+    reads: 0,
+    list: () => read(() => [...products.values()]),
+    find: (id) => read(() => products.get(id)),
+    offer: () => read(() => ({ product: '2', discount: '10%', edition: catalogue.reads })),
+    reprice: (id, price) => products.has(id) && Object.assign(products.get(id), { price }),
+  }
+  async function read(query) {
+    catalogue.reads++
+    const result = structuredClone(query())
+    await sleep(delay)
+    return result
+  }
+  return catalogue
+}
+
+export const isPrice = (price) => Number.isFinite(price) && price >= 0

@@ -1,0 +1,48 @@
+import { parseArgs } from 'node:util'
+import { createCatalogue } from './catalogue.js'
+import { rules } from './rules.js'
+import { tour } from './tour.js'
+
+const USAGE = `Usage: npm run demo -- [--fastify] [--exit] [--port N]
+  --fastify  run on Fastify in place of Express
+  --exit     stop after the tour
+  --port N   listen on this port in place of a free one`
+
+function fail(error) {
+  console.error(`${error.message}\n\n${USAGE}`)
+  process.exit(2)
+}
+
+function readFlags() {
+  const flag = { type: 'boolean' }
+  const options = { fastify: flag, exit: flag, help: flag, port: { type: 'string', default: '0' } }
+  try {
+    return parseArgs({ options }).values
+  } catch (error) {
+    fail(error)
+  }
+}
+
+const flags = readFlags()
+if (flags.help) {
+  console.log(USAGE)
+  process.exit(0)
+}
+
+const { start } = await import(flags.fastify ? './fastify.js' : './express.js')
+const catalogue = createCatalogue()
+const server = await start(catalogue, rules, Number(flags.port)).catch(fail)
+const origin = `http://127.0.0.1:${server.address().port}`
+
+console.log(`A shop on ${flags.fastify ? 'Fastify' : 'Express'}, whose data takes 300 ms to read\n`)
+await tour(origin, catalogue)
+
+if (flags.exit) server.close().closeAllConnections()
+else {
+  console.log(`
+The shop is still up. Try these, and watch Cache-Status:
+  curl -i ${origin}/products
+  curl -i ${origin}/products -H 'Cookie: session=1'
+  curl -i ${origin}/products/2 -X PUT -H 'Content-Type: application/json' -d '{"price":15}'
+Ctrl-C stops it.`)
+}

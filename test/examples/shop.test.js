@@ -1,0 +1,36 @@
+import { expect } from 'chai'
+import { launch, run } from '../support/process.js'
+import { rejection } from '../support/wait.js'
+
+const demo = 'examples/shop/demo.js'
+
+describe('the demo', () => {
+  for (const [name, flags] of [
+    ['Express', []],
+    ['Fastify', ['--fastify']],
+  ]) {
+    it(`gives its tour on ${name}, and exits if told to`, async () => {
+      const output = await run(process.execPath, [demo, '--exit', ...flags])
+      expect(output).to.include(`A shop on ${name}`)
+      expect(output).to.include('requests: 200, answered: 200, handler runs: 1')
+      expect(output).to.match(/-> 304 .* hit/)
+      expect(output).to.include('detail=stale-while-revalidate')
+      expect(output).to.match(/fwd=uri-miss; stored\n.*"price":19}\n$/)
+    })
+  }
+
+  it('stays up, with curl lines that work', async () => {
+    const [, lines] = await launch(process.execPath, [demo]).printed(/Cache-Status:\n(.*)\nCtrl-C/s)
+    const replies = []
+    for (const line of lines.split('\n'))
+      replies.push(await run('sh', ['-c', `${line} --noproxy '*'`]))
+    expect(replies[0]).to.include('fwd=uri-miss; stored')
+    expect(replies[1]).to.include('fwd=bypass; detail=cookie')
+    expect(replies[2]).to.include('"price":15')
+  })
+
+  it('explains a flag that it does not know', async () => {
+    const { message } = await rejection(run(process.execPath, [demo, '--koa']))
+    expect(message).to.include("Unknown option '--koa'").and.include('Usage:')
+  })
+})

@@ -1,0 +1,37 @@
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { fileURLToPath } from 'node:url'
+import { later } from './cleanup.js'
+import { until } from './wait.js'
+
+export const root = fileURLToPath(new URL('../..', import.meta.url))
+
+/** Runs a command to its end, and gives its output. A failure shows all that it printed. */
+export function run(command, args, options) {
+  return new Promise((resolve, reject) => {
+    execFile(command, args, { cwd: root, ...options }, (error, stdout) => {
+      if (error) reject(Object.assign(error, { message: `${error.message}\n${stdout}` }))
+      else resolve(stdout)
+    })
+  })
+}
+
+export async function kill(child) {
+  if (child.exitCode !== null || child.signalCode !== null) return
+  child.kill('SIGKILL')
+  await once(child, 'exit')
+}
+
+/** Starts a program that is killed when the test ends. `printed` waits for a match in its output. */
+export function launch(command, args, options) {
+  const child = spawn(command, args, { cwd: root, ...options })
+  let output = ''
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (output += text))
+  later(() => kill(child))
+  async function printed(pattern) {
+    await until(() => pattern.test(output) || child.stdout.readableEnded)
+    if (!pattern.test(output)) throw new Error(`It ended without ${pattern}:\n${output}`)
+    return pattern.exec(output)
+  }
+  return Object.assign(child, { printed })
+}
