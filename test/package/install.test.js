@@ -1,0 +1,146 @@
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { expect } from 'chai'
+import { root, run } from '../support/process.js'
+
+const { devDependencies } = JSON.parse(readFileSync(join(root, 'package.json')))
+const bin = (name) => join(root, 'node_modules/.bin', name)
+const withVersion = (name) => `${name}@${devDependencies[name]}`
+
+// What follows the imports. It prints the second of two responses.
+const ASK = `
+  const url = 'http://127.0.0.1:' + server.address().port
+  await fetch(url)
+  const response = await fetch(url)
+  console.log(await response.text(), response.headers.get('cache-status'))
+  server.close().closeAllConnections()`
+
+const FRAMEWORKS = {
+  express: {
+    packages: ['express', '@types/express'],
+    other: 'fastify',
+    app: `
+      const app = framework().use(httpCache({ cache: createCache(), ttl: '1m' }))
+      const server = app.get('/', (req, res) => res.send('run ' + ++runs)).listen(0, '127.0.0.1')
+      await new Promise((resolve) => server.once('listening', resolve))`,
+    typed: `
+      const app = framework().use(httpCache({ ttl: '1m', user: (req) => req.get('x-user') }))
+      app.get('/:id', httpCache({ ttl: '1m' }), (req, res) => void res.send(req.params.id.length))
+      // @ts-expect-error a bare number is no duration
+      httpCache({ ttl: 60 })`,
+  },
+  fastify: {
+    packages: ['fastify', '@types/node'],
+    other: 'express',
+    app: `
+      const app = framework()
+      await app.register(httpCache, { cache: createCache(), ttl: '1m' })
+      await app.get('/', async () => 'run ' + ++runs).listen({ port: 0, host: '127.0.0.1' })
+      const { server } = app`,
+    typed: `
+      const app = framework()
+      app.register(httpCache, { ttl: '1m', skip: (req) => req.routeOptions.url === '/' })
+      app.get('/:id', { config: { cache: { tags: ['{id}'] } } }, () => app.httpCache.clear())
+      // @ts-expect-error a bare number is no duration
+      app.get('/', { config: { cache: { ttl: 60 } } }, () => '')`,
+  },
+}
+
+describe('the package', function () {
+  this.timeout(600_000)
+  const sources = {}
+  let folder
+
+  before(async () => {
+    folder = mkdtempSync(join(tmpdir(), 'herdless-package-'))
+    // A copy of the working tree, since packing builds anew under the tests that are running.
+    const repository = join(folder, 'repository')
+    const skipped = /[\\/](?:node_modules|dist|\.git)$/
+    cpSync(root, repository, { recursive: true, filter: (path) => !skipped.test(path) })
+    const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.invalid']
+    for (const args of [
+      ['init'],
+      ['add', '.'],
+      [...identity, 'commit', '--no-gpg-sign', '-m', 'Copy'],
+    ]) {
+      await run('git', args, { cwd: repository })
+    }
+    sources['git URL'] = `git+${pathToFileURL(repository)}`
+
+    cpSync(join(root, 'node_modules'), join(repository, 'node_modules'), {
+      recursive: true,
+      verbatimSymlinks: true,
+    })
+    const packed = await run('npm', ['pack', '--silent', '--pack-destination', folder], {
+      cwd: repository,
+    })
+    sources.tarball = join(folder, packed.trim().split('\n').at(-1))
+  })
+  after(() => rmSync(folder, { recursive: true, force: true }))
+
+  it('passes publint', async () => {
+    expect(await run(bin('publint'), ['run', sources.tarball, '--strict'])).to.include('All good')
+  })
+
+  it('passes arethetypeswrong', async () => {
+    // That rule is for versions of Node whose require() cannot load ESM, which `engines` excludes.
+    const args = [sources.tarball, '--ignore-rules', 'cjs-resolves-to-esm']
+    expect(await run(bin('attw'), args)).to.include('No problems found')
+  })
+
+  for (const source of ['tarball', 'git URL']) {
+    for (const [name, { packages, other, app, typed }] of Object.entries(FRAMEWORKS)) {
+      describe(`installed from a ${source} with only ${name}`, () => {
+        let cwd
+        const imports = `
+          import framework from '${name}'
+          import { createCache } from 'herdless'
+          import { httpCache } from 'herdless/${name}'`
+        const requires = imports.replace(/import (.*) from (.*)/g, 'const $1 = require($2)')
+
+        before(async () => {
+          cwd = join(folder, `${source.replace(' ', '-')}-${name}`)
+          mkdirSync(cwd)
+          writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
+          const flags = ['--prefer-offline', '--no-audit', '--no-fund']
+          await run('npm', ['install', ...flags, sources[source], ...packages.map(withVersion)], {
+            cwd,
+          })
+          expect(existsSync(join(cwd, 'node_modules', other))).to.equal(false)
+        })
+
+        for (const [way, file, head] of [
+          ['import', 'app.mjs', imports],
+          ['require', 'app.cjs', requires],
+        ]) {
+          it(`caches by ${way}`, async () => {
+            writeFileSync(
+              join(cwd, file),
+              `${head}\nlet runs = 0\nvoid (async () => {${app}\n${ASK}})()`,
+            )
+            expect(await run(process.execPath, [file], { cwd })).to.match(/^run 1 herdless; hit/)
+          })
+        }
+
+        if (source !== 'tarball') return
+        it('compiles under strict tsc, with its own types checked too', async () => {
+          const files = ['typed.mts', 'typed.cts']
+          for (const file of files)
+            writeFileSync(join(cwd, file), `${imports}\ncreateCache()\n${typed}`)
+          const flags = '--strict --noEmit --module nodenext --types node'.split(' ')
+          expect(await run(bin('tsc'), [...flags, ...files], { cwd })).to.equal('')
+        })
+      })
+    }
+  }
+})
