@@ -14,3 +14,20 @@ export function installPackages(folder) {
   console.log('Installing packages with npm ci')
   run('npm ci --include=dev --ignore-scripts', folder)
 }
+
+export function hasCommand(command) {
+  return spawnSync('sh', ['-c', 'command -v "$0"', command]).status === 0
+}
+
+/** Installs the system package that has `command`, if that is missing. */
+export function installCommand(command, name) {
+  if (hasCommand(command)) return
+  if (hasCommand('apt-get')) {
+    const apt = `${process.getuid() === 0 ? '' : 'sudo '}env DEBIAN_FRONTEND=noninteractive apt-get -qq`
+    console.log(`${command} is missing. Installing the package ${name} with apt-get`)
+    run(`${apt} update && ${apt} install -y --no-install-recommends ${name}`)
+  } else {
+    console.error(`${command} is missing. Install it (in Debian: ${name}), then run this again.`)
+    process.exit(1)
+  }
+}

@@ -1,0 +1,4 @@
+// The built package. A dependency on `..` would build it again at each install.
+export * from '../dist/src/index.js'
+export { httpCache as middleware } from '../dist/adapters/express/index.js'
+export { httpCache as plugin } from '../dist/adapters/fastify/index.js'

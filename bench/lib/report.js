@@ -1,0 +1,26 @@
+import { readFileSync, writeFileSync } from 'node:fs'
+import { cpus } from 'node:os'
+import { format, resolveConfig } from 'prettier'
+
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1]
+
+export function table(head, rows) {
+  return [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n')
+}
+
+export function progress(line) {
+  process.stderr.write(process.stderr.isTTY ? `\r\x1b[K${line}` : `${line}\n`)
+}
+
+/** Replaces one suite's figures in the docs. */
+export async function publish(suite, markdown) {
+  const page = new URL('../../docs/benchmarks.md', import.meta.url)
+  const [start, end] = [`<!-- ${suite} -->`, `<!-- /${suite} -->`]
+  const old = readFileSync(page, 'utf8')
+  if (!old.includes(start)) throw new Error(`docs/benchmarks.md has no ${start}`)
+  const machine = `Node ${process.versions.node}, ${cpus().length} cores of ${cpus()[0].model.trim()}`
+  const source = `From \`npm run bench -- ${suite}\` on ${machine}.`
+  const head = old.slice(0, old.indexOf(start) + start.length)
+  const text = `${head}\n\n${markdown}\n\n${source}\n\n${old.slice(old.indexOf(end))}`
+  writeFileSync(page, await format(text, { ...(await resolveConfig(page)), parser: 'markdown' }))
+}

@@ -1,0 +1,38 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
+
+const running = new Set()
+process.on('exit', () => running.forEach((child) => child.kill()))
+process.on('SIGINT', () => process.exit(130))
+
+/** Starts a program on one core. It ends with this process at the latest. */
+export function pinned(core, command, args, options) {
+  const child = spawn('taskset', ['-c', String(core), command, ...args], options)
+  running.add(child)
+  const exited = once(child, 'exit').then(() => running.delete(child))
+  return Object.assign(child, { exited, stop: () => (child.kill(), exited) })
+}
+
+/** The CPU time of a process and its children so far, in microseconds. */
+export function cpuOf(pid) {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ')
+  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/g) ?? []
+  const own = (Number(fields[11]) + Number(fields[12])) * 10_000
+  return children.reduce((sum, child) => sum + cpuOf(child), own)
+}
+
+/** Starts one of the apps in `servers/apps.js`, in a process of its own. */
+export async function startApp(app, settings) {
+  const main = fileURLToPath(new URL('../servers/main.js', import.meta.url))
+  const child = pinned(0, process.execPath, [main, app, JSON.stringify(settings)], {
+    stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
+    env: { ...process.env, NODE_ENV: 'production' },
+  })
+  const died = child.exited.then(() => Promise.reject(new Error(`${app} ended`)))
+  const reply = async () => (await Promise.race([once(child, 'message'), died]))[0]
+  const { port } = await reply()
+  const runs = async () => (child.send('runs'), (await reply()).runs)
+  return { port, pid: child.pid, runs, stop: child.stop }
+}
