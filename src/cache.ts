@@ -1,8 +1,10 @@
 import { type Clock, systemClock } from './clock.js'
 import { Circle } from './engine/circle.js'
 import { Engine } from './engine/engine.js'
+import type { Health } from './engine/health.js'
 import { invalidationOf } from './engine/invalidation.js'
 import { type Logger, Reporter } from './engine/reporter.js'
+import { coordinatorOf } from './fleet/coordinator.js'
 import { splitTarget } from './http/target.js'
 import {
   boolean,
@@ -57,11 +59,17 @@ export interface Cache {
   invalidate(options: InvalidateOptions): Promise<InvalidateResult>
   /** Invalidates everything, and frees the space. */
   clear(): Promise<InvalidateResult>
-  /** Waits for refreshes and writes under way, then releases the stores. Nothing is stored after. */
+  /** The state of each tier, as last seen. It asks no store. */
+  health(): Health
+  /** Waits for refreshes under way, then gives up locks, lease and stores. Nothing is stored after. */
   close(): Promise<void>
 }
 
 const store = withMethods<Store>(['get', 'set', 'delete', 'clear'], 'a store such as memoryStore()')
+
+// These hold positions in one cache's order of invalidations, which mean nothing in another's.
+const stateOf = (one: Store) => memoryOf(one) ?? coordinatorOf(one)
+const taken = new WeakSet<object>()
 
 const stores: Check<Store[]> = (value, name) => {
   const list = Array.isArray(value) ? listOf(store, '')(value, name) : [store(value, name)]
@@ -73,6 +81,17 @@ const stores: Check<Store[]> = (value, name) => {
       name,
       list.map((one) => one.name),
       'Put the nearest first: memory before the others.',
+    )
+  }
+  const names = list.map((one) => one.name)
+  if (list.filter(coordinatorOf).length > 1) {
+    throw invalid(name, names, 'Keep one store that processes coordinate through, such as Redis.')
+  }
+  if (list.some((one) => taken.has(stateOf(one) ?? {}))) {
+    throw invalid(
+      name,
+      names,
+      'Another cache has one of these. Share that cache, or make new stores.',
     )
   }
   return list
@@ -122,6 +141,7 @@ export function implicitCache(): Cache {
 
 function cacheIn(circle: Circle, options: CacheOptions): Cache {
   const { store, breaker, logger, clock = systemClock } = checkOptions(options, '')
+  for (const one of store ?? []) taken.add(stateOf(one) ?? {})
   const engine = new Engine({
     stores: store ?? [memoryStore()],
     circle,
@@ -143,6 +163,7 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
       return { confirmed: await engine.invalidate(invalidationOf(targets)) }
     },
     clear: async () => ({ confirmed: await engine.clear() }),
+    health: () => engine.health(),
     close: () => (closing ??= engine.close()),
   }
   engines.set(cache, engine)

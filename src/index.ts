@@ -1,6 +1,7 @@
 export { createCache } from './cache.js'
 export type { Cache, CacheOptions, InvalidateOptions, InvalidateResult } from './cache.js'
 export type { Clock } from './clock.js'
+export type { Health, TierHealth } from './engine/health.js'
 export type { Logger } from './engine/reporter.js'
 export { isRefresh } from './mount/passage.js'
 export type { Duration } from './options/duration.js'

@@ -8,7 +8,7 @@ import type {
   RouteOptions,
 } from 'fastify'
 import { handle } from '../../src/mount/mount.js'
-import { arrivalAt } from '../../src/mount/passage.js'
+import { arrive } from '../../src/mount/passage.js'
 import { Site } from '../../src/mount/site.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rulebook.js'
@@ -55,8 +55,8 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
 
   app.addHook('onSend', first)
   app.addHook('onRequest', (request, _, done) => {
-    arrivalAt(site.engine, request.raw)
-    done()
+    if (isWrite(request.method)) done()
+    else arrive(site.engine, request.raw, done)
   })
 
   const getHandlers = new WeakSet<object>()

@@ -1,4 +1,6 @@
 import type { Clock } from '../clock.js'
+import { coordinatorOf } from '../fleet/coordinator.js'
+import { Fleet } from '../fleet/fleet.js'
 import type { BreakerSettings } from '../store/breaker.js'
 import { memoryOf } from '../store/memory.js'
 import { Patience } from '../store/patience.js'
@@ -8,7 +10,8 @@ import type { Circle } from './circle.js'
 import { type Entry, expiryOf, type Stamp } from './entry.js'
 import { type Authority, FarTiers } from './far.js'
 import { Flight, type Plan } from './flight.js'
-import type { Invalidation, Subject } from './invalidation.js'
+import { type Health, healthOf } from './health.js'
+import { EVERYTHING, type Invalidation, type Subject } from './invalidation.js'
 import type { Ledger } from './ledger.js'
 import { NearTier } from './near.js'
 import type { Reporter } from './reporter.js'
@@ -28,6 +31,8 @@ export class Engine {
   readonly tiers: readonly Tier[]
   readonly near: NearTier | undefined
   readonly far: FarTiers | undefined
+  /** The other processes, where a store coordinates with them. */
+  readonly fleet: Fleet | undefined
   /** No refresh starts once it is closing, and nothing is stored once it is closed. */
   closing = false
   #closed = false
@@ -44,19 +49,25 @@ export class Engine {
     this.#ledger = circle.ledger
     this.clock = clock
     this.reporter = reporter
-    this.tiers = stores.map((store) => new Tier(store, breaker, clock, reporter))
+    this.tiers = stores.map(
+      (store) => new Tier(store, breaker, coordinatorOf(store)?.clock ?? clock, reporter),
+    )
 
     const [first] = this.tiers
     const lru = first && memoryOf(first.store)
     if (lru) this.near = new NearTier(first, lru, (entry) => this.isLive(entry))
     const far = this.tiers.slice(lru ? 1 : 0)
-    if (far.length > 0) this.far = new FarTiers(far, this.#ownAuthority(), this)
+    for (const tier of far) {
+      const coordinator = coordinatorOf(tier.store)
+      if (coordinator) this.fleet = new Fleet(coordinator, tier, this)
+    }
+    if (far.length > 0) this.far = new FarTiers(far, this.fleet ?? this.#ownAuthority(), this)
     circle.add(this)
   }
 
-  /** Flights, and writes to far tiers, that are under way. */
+  /** Flights, locks and writes to far tiers that are under way. */
   get work(): number {
-    return this.#flights.size + (this.far?.writes ?? 0)
+    return this.#flights.size + (this.far?.writes ?? 0) + (this.fleet?.locks.size ?? 0)
   }
 
   now(): number {
@@ -64,12 +75,28 @@ export class Engine {
   }
 
   stamp(): Stamp {
-    return { position: this.#ledger.position, at: this.clock.monotonic() }
+    return { position: this.#ledger.position, at: this.clock.monotonic(), horizon: this.horizon() }
+  }
+
+  /** Cut off from its fleet, a process uses nothing that began more than a lease ago. */
+  horizon(): number {
+    const { fleet } = this
+    if (fleet === undefined || fleet.link.leased) return -Infinity
+    return this.clock.monotonic() - (this.#closed ? 0 : fleet.coordinator.lease)
+  }
+
+  /** The lease has lapsed, as after a pause, though the fleet seems to be in reach. */
+  get isBehind(): boolean {
+    return this.fleet !== undefined && !this.fleet.link.leased && this.fleet.link.up
+  }
+
+  async catchUp(patience: Patience): Promise<void> {
+    if (this.fleet && !patience.spent) await patience.race(this.fleet.link.catchUp(), () => {})
   }
 
   /** What one request may spend on waiting for stores. */
   patience(): Patience {
-    return new Patience(this.clock, this.#settings.breaker.timeout)
+    return new Patience(this.fleet?.tier.clock ?? this.clock, this.#settings.breaker.timeout)
   }
 
   /** Neither invalidated nor past its last stale window. */
@@ -107,14 +134,18 @@ export class Engine {
   }
 
   /** The near tier has it at once, and far tiers in the background. */
-  write(key: string, entry: Entry): void {
-    if (this.#closed || !this.isLive(entry)) return
+  write(key: string, entry: Entry): Promise<void> | undefined {
+    if (this.#closed || !this.isLive(entry)) return undefined
     this.near?.set(key, entry)
-    void this.far?.write(key, entry)
+    return this.far?.write(key, entry)
+  }
+
+  forget(key: string): void {
+    this.near?.lru.delete(key)
   }
 
   remove(key: string): void {
-    this.near?.lru.delete(key)
+    this.forget(key)
     void this.far?.remove(key)
   }
 
@@ -123,6 +154,7 @@ export class Engine {
     const flight = this.#flights.get(key)
     if (!flight) return undefined
     const { subject, stamp } = flight.plan
+    if (stamp.at < arrival.horizon) return undefined
     return this.invalidatedAt(subject, stamp) > arrival.position ? flight : undefined
   }
 
@@ -136,26 +168,41 @@ export class Engine {
     return flight
   }
 
-  invalidate(invalidation: Invalidation): boolean | Promise<boolean> {
-    this.#settings.circle.record(invalidation, this.clock.now())
-    return true
+  isOvertaken({ plan }: Flight<unknown>): boolean {
+    return this.invalidatedAt(plan.subject, plan.stamp) !== Infinity
   }
 
-  /** For what nobody waits on. */
+  record(invalidation: Invalidation, at: number): void {
+    this.#settings.circle.record(invalidation, at)
+  }
+
+  /** Says whether it is confirmed. It holds in this process from the moment of the call. */
+  invalidate(invalidation: Invalidation): boolean | Promise<boolean> {
+    this.record(invalidation, this.now())
+    return this.fleet?.invalidate(invalidation) ?? true
+  }
+
+  /** For what nobody waits on. Other processes hear of it in a batch. */
   invalidateSoon(invalidation: Invalidation): void {
-    void this.invalidate(invalidation)
+    this.record(invalidation, this.now())
+    this.fleet?.outbox.sendSoon(invalidation)
   }
 
   heard({ patterns }: Invalidation): void {
     this.near?.sweep(patterns.length > 0 ? 512 : 32)
+    this.fleet?.locks.releaseOvertaken()
   }
 
   async clear(): Promise<boolean> {
     this.#clearedAt = this.#ledger.advance()
     this.near?.lru.clear()
-    const far = this.far?.tiers ?? []
-    await Promise.all(far.map((tier) => tier.call('clear', () => tier.store.clear())))
-    return true
+    const confirmed = (await this.fleet?.invalidate(EVERYTHING)) ?? true
+    await Promise.all(this.far?.tiers.map((tier) => tier.clear()) ?? [])
+    return confirmed
+  }
+
+  health(): Health {
+    return healthOf(this.tiers, this.fleet, this.#closed)
   }
 
   async close(): Promise<void> {
@@ -164,12 +211,12 @@ export class Engine {
     await Promise.all(flights.map((flight) => new Promise((resolve) => flight.onEnd(resolve))))
     this.#closed = true
     await this.far?.drain()
-    for (const tier of this.tiers) {
-      tier.breaker.stop()
-      await tier.breaker
-        .timed(async () => tier.store.close?.())
-        .catch((error) => tier.report('close', error))
+    if (this.fleet && !(await this.fleet.close())) {
+      const fields = { tier: this.fleet.tier.store.name }
+      const message = 'closed with invalidations that other processes will never hear of'
+      this.reporter.announce('error', 'invalidation.lost', fields, message)
     }
+    for (const tier of this.tiers) await tier.close()
   }
 
   /** With no fleet, far entries are checked against this process's own ledger. */

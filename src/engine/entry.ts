@@ -6,6 +6,8 @@ export interface Stamp {
   readonly position: number
   /** On the monotonic clock. */
   readonly at: number
+  /** What began before this time may have been invalidated without this process hearing of it. */
+  readonly horizon: number
 }
 
 /**

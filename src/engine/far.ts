@@ -53,10 +53,13 @@ export class FarTiers {
 
   /** Concurrent reads of a key share one call, unless `anew`. */
   read(key: string, anew: boolean): Promise<Entry | undefined> {
+    const pending = this.pending(key)
+    if (pending && !anew) return Promise.resolve(pending)
     const reads = this.#reads.get(key) ?? new Set()
     const [running] = reads
     if (running && !anew) return running.promise
     const read: Read = {
+      overtaken: pending && { entry: pending },
       promise: this.#fetch(digest(key)).then((entry) => {
         reads.delete(read)
         if (reads.size === 0) this.#reads.delete(key)

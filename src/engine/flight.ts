@@ -7,7 +7,7 @@ export type Outcome<Result> =
   /** Use the result if it suits; else look again. */
   | { kind: 'landed'; result: Result }
   /** Nothing that this waiter may have came of it: look again. */
-  | { kind: 'again' }
+  | { kind: 'again'; elsewhere?: boolean }
   /** Run the handler for all the others. */
   | { kind: 'lead'; run: Run<Result> }
   /** Serve the stale copy. */
@@ -51,11 +51,14 @@ export class Run<Result> {
 export class Flight<Result> {
   /** A newer result exists, so whatever its runs still give must not be stored. */
   superseded = false
+  /** Settles when its result has reached the far tiers. */
+  written: Promise<unknown> | undefined
   readonly #onEnd: ((ending: Ending) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
   readonly #runs = new Set<Run<Result>>()
   #failures = 0
   #ended = false
+  #elsewhere: 'no' | 'awaited' | 'overdue' = 'no'
   #cancelTimer: () => void
 
   constructor(
@@ -68,6 +71,10 @@ export class Flight<Result> {
 
   get ended(): boolean {
     return this.#ended
+  }
+
+  get running(): boolean {
+    return this.#runs.size > 0
   }
 
   /** A run has failed already, so the next failure is final. */
@@ -106,13 +113,20 @@ export class Flight<Result> {
     )
   }
 
-  release(traits: number, elsewhere = false): void {
-    this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits, elsewhere }))
+  release(traits: number): void {
+    this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits }))
   }
 
-  /** The entry came from somewhere else: everyone looks again. */
-  disband(): void {
-    this.#end({ kind: 'landed' }, () => ({ kind: 'again' }))
+  /** Another process is running the handler. */
+  awaitElsewhere(): void {
+    if (this.#elsewhere === 'no') this.#elsewhere = 'awaited'
+  }
+
+  /** Ends as the run in another process did. Whatever that stored, the waiters look up. */
+  follow(ending: Ending): void {
+    if (ending.kind === 'failed') this.fallBack('error')
+    const outcome = ending.kind === 'released' ? ending : ({ kind: 'again' } as const)
+    this.#end(ending, () => ({ ...outcome, elsewhere: true }))
   }
 
   /** Sends off those who have a stale copy. */
@@ -143,6 +157,11 @@ export class Flight<Result> {
     for (const run of runs) run.onOverdue?.()
     this.fallBack('timeout')
     if (this.#ended) return
+    if (this.#elsewhere === 'awaited' && runs.length === 0) {
+      // The holder starts the one more run, or gives the lock up. It gets one timeout for that.
+      this.#elsewhere = 'overdue'
+      return this.#restartTimer()
+    }
     if (runs.some((run) => run.streaming)) return this.release(0)
     this.#runs.clear()
     this.#promote('failed')
@@ -153,9 +172,13 @@ export class Flight<Result> {
     const [next] = this.#latestFirst()
     if (!next) return this.#end({ kind: ifNobody }, () => ({ kind: 'again' }))
     this.#waiters.delete(next)
+    this.#restartTimer()
+    next.wake({ kind: 'lead', run: this.launch(next.stamp) })
+  }
+
+  #restartTimer(): void {
     this.#cancelTimer()
     this.#cancelTimer = this.clock.after(this.plan.timeout, () => this.#overdue())
-    next.wake({ kind: 'lead', run: this.launch(next.stamp) })
   }
 
   #latestFirst(): Waiter<Result>[] {

@@ -59,7 +59,8 @@ export class Duty {
       !placement.isFull &&
       !this.#isOutdone(placement.key) &&
       engine.hasRoomFor(bytesOf(placement.key, entry))
-    if (stored) placement.store(entry, this.known)
+    const written = stored ? placement.store(entry, this.known) : undefined
+    if (written && this.run) this.run.flight.written = written
     if (storable) marks.lift(this.flightKey)
     else if (this.run?.flight.plan.background) marks.backOff(this.flightKey)
     this.run?.flight.land(

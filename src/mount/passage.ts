@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import type { Engine } from '../engine/engine.js'
 import type { Stamp } from '../engine/entry.js'
+import type { Patience } from '../store/patience.js'
 import type { Refresh } from './refresh.js'
 
 /** What mounts remember of a request as it passes from one to the next. */
@@ -12,6 +13,8 @@ export interface Passage {
   /** The outer mount that is watching for its response. */
   outer: { handOver(): void } | undefined
   refresh: Refresh | undefined
+  /** What it may still spend on waiting for stores. */
+  patience: Patience | undefined
 }
 
 // A symbol, which no header or URL can set.
@@ -29,6 +32,7 @@ export function ensurePassage(incoming: IncomingMessage): Passage {
     arrival: undefined,
     outer: undefined,
     refresh: undefined,
+    patience: undefined,
   })
 }
 
@@ -37,6 +41,20 @@ export function arrivalAt(engine: Engine, incoming: IncomingMessage): Stamp {
   const passage = ensurePassage(incoming)
   passage.arrival ??= { engine, stamp: engine.stamp() }
   return passage.arrival.engine === engine ? passage.arrival.stamp : engine.stamp()
+}
+
+export function patienceOf(engine: Engine, incoming: IncomingMessage): Patience {
+  return (ensurePassage(incoming).patience ??= engine.patience())
+}
+
+/** Notes the arrival, once the invalidations that came before it are known here. */
+export function arrive(engine: Engine, incoming: IncomingMessage, then: () => void): void {
+  const note = () => {
+    arrivalAt(engine, incoming)
+    then()
+  }
+  if (engine.isBehind) void engine.catchUp(patienceOf(engine, incoming)).then(note)
+  else note()
 }
 
 /**

@@ -1,4 +1,4 @@
-import type { Stamp } from '../engine/entry.js'
+import type { Entry, Stamp } from '../engine/entry.js'
 import type { Outcome, Run, Waiter } from '../engine/flight.js'
 import { record, type Recording, replayOf } from '../wire/replay.js'
 import { type Ask, knownSubject } from './ask.js'
@@ -11,6 +11,9 @@ import type { Found } from './variants.js'
 
 // How many timeouts an overdue refresh gets to finish in all the same.
 const LINGER = 6
+
+const isNewer = (entry: Entry | undefined, than: Entry | undefined) =>
+  entry !== undefined && than !== undefined && !entry.softened && entry.bornAt > than.bornAt
 
 /** Renews an entry in the background, by sending the request that hit it through the app again. */
 export class Refresh implements Waiter<Landing> {
@@ -32,7 +35,9 @@ export class Refresh implements Waiter<Landing> {
         if (kind !== 'landed') marks.backOff(found.key)
       })
       flight.join(new Refresh(ask, found, stamp))
-      flight.ensureRun()
+      if (!engine.fleet || !engine.far?.usable) return flight.ensureRun()
+      const recheck = async () => isNewer(await engine.read(found.key, true), found.entry)
+      void engine.fleet.locks.contend(flight, { patience: engine.patience(), recheck })
     })
   }
 

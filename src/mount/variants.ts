@@ -77,10 +77,11 @@ export class Placement {
     return this.#others.length >= this.ask.site.limits.variants
   }
 
-  store(entry: ResponseEntry, known: Subject): void {
+  /** Settles when the far tiers have it. */
+  store(entry: ResponseEntry, known: Subject): Promise<unknown> | undefined {
     const { engine, lastVary } = this.ask.site
-    engine.write(this.key, entry)
-    if (this.names.length === 0) return
+    const written = engine.write(this.key, entry)
+    if (this.names.length === 0) return written
     lastVary.set(this.ask.rule, this.names)
     const now = engine.now()
     const variants = [...this.#others, [digest(this.variant), expiryOf(entry)] as const].map(
@@ -102,6 +103,7 @@ export class Placement {
       stamp: entry.stamp,
       checkedTo: entry.stamp.position,
     }
-    engine.write(this.ask.key, directory)
+    const listed = engine.write(this.ask.key, directory)
+    return written && Promise.all([written, listed])
   }
 }

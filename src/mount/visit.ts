@@ -3,34 +3,35 @@ import type { Stamp } from '../engine/entry.js'
 import type { Flight, Outcome, Run, Waiter } from '../engine/flight.js'
 import { cacheStatus, type Disposition, type Forward, HIT } from '../http/cache-status.js'
 import { credentialsRefusal } from '../http/credentials.js'
-import { declines } from '../http/request-directives.js'
 import { joinNames, variantOf } from '../http/vary.js'
-import type { Patience } from '../store/patience.js'
 import { type Ask, knownSubject, traitsOf } from './ask.js'
 import { Bypass } from './bypass.js'
 import { Duty } from './duty.js'
 import { Fill } from './fill.js'
 import { sharesTraits } from './marks.js'
-import { arrivalAt } from './passage.js'
+import { arrivalAt, arrive, patienceOf } from './passage.js'
 import { present } from './present.js'
 import { proceed } from './proceed.js'
 import { Refresh } from './refresh.js'
 import { FAILED } from './site.js'
 import type { Landing, ResponseEntry } from './stored.js'
+import { isDueForRefresh, useOf } from './use.js'
 import { findFar, findNear, type Found } from './variants.js'
 
 // A request that has waited this often in vain runs alone.
 const MAX_WAITS = 6
+// Past this, processes would only take turns at runs whose results do not reach the others.
+const MAX_WAITS_ELSEWHERE = 2
 
 /** One request's way through the cache: look-up, decision, flight, and the answer. */
 export class Visit implements Waiter<Landing> {
   #found!: Found
   #forward: Forward = 'uri-miss'
   #stamp: Stamp | undefined
-  #patience: Patience | undefined
   /** What the entry is known to vary by. A flight for another variant can teach more. */
   #vary: readonly string[]
   #waits = 0
+  #waitsElsewhere = 0
   #resume: ((outcome: Outcome<Landing>) => void) | undefined
 
   constructor(private readonly ask: Ask) {
@@ -39,6 +40,13 @@ export class Visit implements Waiter<Landing> {
 
   /** The whole way of a hit in memory is synchronous. */
   start(): void {
+    const { site, exchange } = this.ask
+    if (site.engine.isBehind)
+      arrive(site.engine, exchange.incoming, () => this.#isGone() || this.#begin())
+    else this.#begin()
+  }
+
+  #begin(): void {
     if (this.#isForced()) this.#force()
     else this.#look()
   }
@@ -51,10 +59,8 @@ export class Visit implements Waiter<Landing> {
 
   async #lookFar(): Promise<void> {
     const { ask } = this
-    this.#patience ??= ask.site.engine.patience()
-    const found = this.#patience.spent
-      ? undefined
-      : await this.#patience.race(findFar(ask), () => undefined)
+    const patience = patienceOf(ask.site.engine, ask.exchange.incoming)
+    const found = patience.spent ? undefined : await patience.race(findFar(ask), () => undefined)
     if (this.#isGone()) return
     if (!this.#answer(found?.entry ? found : pickNear(ask, found))) this.#fly()
   }
@@ -63,29 +69,16 @@ export class Visit implements Waiter<Landing> {
   #answer(found: Found): boolean {
     const { ask } = this
     const { entry } = (this.#found = found)
-    this.#forward = entry ? 'stale' : found.directory ? 'vary-miss' : 'uri-miss'
-    if (!entry || !this.#mayHave(entry)) return false
-
-    const now = ask.site.engine.now()
-    const left = entry.staleAt - now
-    if (ask.demands && declines(ask.demands, now - entry.bornAt, left)) {
-      this.#forward = 'request'
+    const use = entry && this.#mayHave(entry) && useOf(ask, entry, found.key)
+    if (!entry || !use || use === 'declined') {
+      const missed = found.directory ? 'vary-miss' : 'uri-miss'
+      this.#forward = use ? 'request' : entry ? 'stale' : missed
       return false
     }
-    const disposition = left > 0 ? HIT : this.#staleUse(entry, -left)
-    if (!disposition) return false
-    if (left <= (ask.rule.refreshAhead?.(entry.staleAt - entry.bornAt) ?? 0))
-      Refresh.start(ask, found)
-    this.#serve(entry, disposition)
+    if (isDueForRefresh(ask, entry)) Refresh.start(ask, found)
+    const collapsed = use === HIT && this.#waitsElsewhere > 0
+    this.#serve(entry, collapsed ? { result: 'collapsed', forward: this.#forward } : use)
     return true
-  }
-
-  #staleUse(entry: ResponseEntry, staleFor: number): Disposition | undefined {
-    if (staleFor < entry.staleWhileRevalidate)
-      return { result: 'stale', detail: 'stale-while-revalidate' }
-    if (this.ask.demands?.maxStale !== undefined) return { result: 'stale', detail: 'max-stale' }
-    const slow = staleFor < entry.staleIfError && this.ask.site.marks.isSlow(this.#found.key)
-    return slow ? { result: 'stale', detail: 'handler-timeout' } : undefined
   }
 
   /** Joins the run that is under way, or leads one, or runs alone where nothing would be shared. */
@@ -103,7 +96,24 @@ export class Visit implements Waiter<Landing> {
     if (flight) return this.#wait(flight)
     // A HEAD has no body to give others.
     if (ask.exchange.incoming.method === 'HEAD') return this.#run()
-    this.#run(this.#openFlight(key).launch(this.stamp))
+    this.#lead(this.#openFlight(key))
+  }
+
+  /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
+  #lead(flight: Flight<Landing>): void {
+    const { site, exchange } = this.ask
+    const { fleet, far, waiters } = site.engine
+    const patience = fleet && far?.usable && patienceOf(site.engine, exchange.incoming)
+    const alone = this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE || waiters >= site.limits.waiters
+    if (!fleet || !patience || patience.spent || alone) return this.#run(flight.launch(this.stamp))
+    this.#wait(flight)
+    void fleet.locks.contend(flight, { patience, recheck: () => this.#recheck(flight.key) })
+  }
+
+  async #recheck(flightKey: string): Promise<boolean> {
+    const { entry, key, directory } = await findFar(this.ask, true)
+    const use = entry && useOf(this.ask, entry, key)
+    return (use !== undefined && use !== 'declined') || this.#flightKey(directory) !== flightKey
   }
 
   #wait(flight: Flight<Landing>): void {
@@ -152,6 +162,9 @@ export class Visit implements Waiter<Landing> {
         const detail = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
         return this.#serve(stale, { result: 'stale', detail, forward: 'stale' })
       }
+      case 'again':
+        if (outcome.elsewhere) this.#waitsElsewhere++
+        break
       case 'released':
         if (outcome.elsewhere) ask.site.marks.markUnshareable(this.#flightKey(), outcome.traits)
         if (sharesTraits(traitsOf(ask), outcome.traits)) return this.#run()
@@ -191,7 +204,11 @@ export class Visit implements Waiter<Landing> {
     const key = this.#flightKey()
     const earlier = this.ask.site.engine.flightFor(key, this.stamp)
     if (earlier) earlier.superseded = true
-    this.#run(this.#openFlight(key).launch(this.stamp))
+    const flight = this.#openFlight(key)
+    flight.onEnd(
+      () => void flight.written?.then(() => this.ask.site.engine.fleet?.announceReplaced(key)),
+    )
+    this.#run(flight.launch(this.stamp))
   }
 
   #serve(entry: ResponseEntry, disposition: Disposition): void {
@@ -234,8 +251,8 @@ export class Visit implements Waiter<Landing> {
     return outgoing.destroyed || outgoing.headersSent
   }
 
-  #flightKey(): string {
-    const names = joinNames(this.#found.directory?.meta.names ?? [], this.#vary)
+  #flightKey(directory = this.#found.directory): string {
+    const names = joinNames(directory?.meta.names ?? [], this.#vary)
     return this.ask.key + variantOf(names, this.ask.headers)
   }
 

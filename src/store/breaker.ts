@@ -27,6 +27,8 @@ export class Breaker {
   state: BreakerState = 'closed'
   #failures = 0
   #probes = 0
+  #openedAt = 0
+  #hurried = false
   #stopped = false
   #cancelProbe = () => {}
 
@@ -49,8 +51,7 @@ export class Breaker {
   }
 
   /** Like `run`, but the outcome does not count. */
-  async timed<T>(work: () => Promise<T>): Promise<T> {
-    const { timeout } = this.settings
+  async timed<T>(work: () => Promise<T>, timeout = this.settings.timeout): Promise<T> {
     return new Patience(this.clock, timeout).race(work(), () => {
       throw new StoreTimeout(`no reply in ${timeout} ms`)
     })
@@ -65,9 +66,15 @@ export class Breaker {
   }
 
   /** Cuts the backoff short, on a sign that the store is back. */
-  probeNow(): void {
-    if (this.state !== 'open' || this.#stopped) return
+  hurry(): void {
+    const waited = this.clock.monotonic() - this.#openedAt
+    if (this.state !== 'open' || this.#stopped || this.#hurried) return
+    this.#hurried = true
     this.#cancelProbe()
+    this.#cancelProbe = this.clock.after(Math.max(0, FIRST_BACKOFF - waited), () => this.#probe())
+  }
+
+  #probe(): void {
     this.#enter('half-open')
     this.owner.probe().then(
       () => {
@@ -88,7 +95,9 @@ export class Breaker {
     if (this.#stopped) return
     const backoff = Math.min(FIRST_BACKOFF * 2 ** this.#probes++, this.settings.maxBackoff)
     // Jitter keeps a fleet from probing in step.
-    this.#cancelProbe = this.clock.after(backoff * (0.5 + Math.random() / 2), () => this.probeNow())
+    this.#cancelProbe = this.clock.after(backoff * (0.5 + Math.random() / 2), () => this.#probe())
+    this.#openedAt = this.clock.monotonic()
+    this.#hurried = false
     this.#enter('open', error)
   }
 

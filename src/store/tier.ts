@@ -1,9 +1,12 @@
 import type { Clock } from '../clock.js'
 import { describe, type Reporter } from '../engine/reporter.js'
 import { Breaker, type BreakerSettings, type BreakerState } from './breaker.js'
+import { Patience } from './patience.js'
 import type { Store } from './store.js'
 
-export type Operation = 'get' | 'set' | 'delete' | 'clear' | 'check' | 'commit' | 'lock' | 'unlock'
+export type Operation = 'get' | 'set' | 'delete' | 'check' | 'commit' | 'lock' | 'unlock'
+
+const CLEAR_MS = 60_000
 
 /** A store behind its circuit breaker. Nothing that it does throws. */
 export class Tier {
@@ -28,6 +31,25 @@ export class Tier {
 
   get state(): BreakerState {
     return this.link && this.link.state !== 'closed' ? this.link.state : this.breaker.state
+  }
+
+  patience(): Patience {
+    return new Patience(this.clock, this.breaker.settings.timeout)
+  }
+
+  /** It may take many steps, and no request waits for it, so it gets longer than other calls. */
+  async clear(): Promise<void> {
+    if (this.state !== 'closed') return
+    await this.breaker
+      .timed(async () => this.store.clear(), CLEAR_MS)
+      .catch((error) => this.report('clear', error))
+  }
+
+  async close(): Promise<void> {
+    this.breaker.stop()
+    await this.breaker
+      .timed(async () => this.store.close?.())
+      .catch((error) => this.report('close', error))
   }
 
   /** Undefined if the store is out of use, fails or is too slow. */

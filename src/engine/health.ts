@@ -1,0 +1,44 @@
+import type { Connection } from '../fleet/coordinator.js'
+import type { Fleet } from '../fleet/fleet.js'
+import type { BreakerState } from '../store/breaker.js'
+import type { Tier } from '../store/tier.js'
+
+export interface TierHealth {
+  readonly name: string
+  readonly breaker: BreakerState
+  /** A moving average over recent calls. Undefined before the first, and for memory. */
+  readonly latencyMs: number | undefined
+  /** Undefined for a store that does not tell. */
+  readonly connection: Connection | undefined
+  /** Tags and patterns that this process has yet to tell the store of. */
+  readonly queuedInvalidations: number
+}
+
+export interface Health {
+  /** `degraded`: some tier is in trouble. `down`: none can be used. Requests are answered anyway. */
+  readonly status: 'starting' | 'ok' | 'degraded' | 'down' | 'closed'
+  readonly tiers: readonly TierHealth[]
+}
+
+export function healthOf(all: readonly Tier[], fleet: Fleet | undefined, closed: boolean): Health {
+  const tiers = all.map((tier): TierHealth => {
+    const own = fleet?.tier === tier ? fleet : undefined
+    return {
+      name: tier.store.name,
+      breaker: tier.state,
+      latencyMs: tier.latency,
+      connection: own?.coordinator.connection,
+      queuedInvalidations: own?.outbox.queued ?? 0,
+    }
+  })
+  return { status: closed ? 'closed' : statusOf(tiers, fleet), tiers }
+}
+
+function statusOf(tiers: readonly TierHealth[], fleet: Fleet | undefined): Health['status'] {
+  const usable = tiers.filter(({ breaker }) => breaker === 'closed').length
+  if (usable < tiers.length) return usable > 0 ? 'degraded' : 'down'
+  if (!fleet) return 'ok'
+  const { connection } = fleet.coordinator
+  if (!fleet.link.joined || connection === 'connecting') return 'starting'
+  return connection === 'ready' ? 'ok' : 'degraded'
+}

@@ -1,0 +1,63 @@
+import { EVERYTHING, type Invalidation } from '../engine/invalidation.js'
+
+// These keep each step in the store short.
+const TAGS_IN_A_LINE = 256
+const LONGEST_PATTERN = 1024
+
+const NOTHING: Invalidation = { ...EVERYTHING, all: false }
+const emptyKind = (soft: boolean) => ({
+  soft,
+  tags: new Set<string>(),
+  patterns: new Set<string>(),
+})
+
+/** Invalidations merged into sets. None is ever dropped: past `limit`, they widen to everything. */
+export class Backlog {
+  #all = false
+  #kinds = [emptyKind(false), emptyKind(true)] as const
+
+  constructor(private readonly limit: number) {}
+
+  /** In tags and patterns. Everything counts as one. */
+  get size(): number {
+    const named = this.#kinds.reduce(
+      (sum, { tags, patterns }) => sum + tags.size + patterns.size,
+      0,
+    )
+    return named + Number(this.#all)
+  }
+
+  add({ tags, patterns, soft, all }: Invalidation): this {
+    if (this.#all) return this
+    const kind = this.#kinds[soft ? 1 : 0]
+    for (const tag of tags) kind.tags.add(tag)
+    for (const pattern of patterns) kind.patterns.add(pattern)
+    if (all || this.size > this.limit || patterns.some(({ length }) => length > LONGEST_PATTERN)) {
+      this.take()
+      this.#all = true
+    }
+    return this
+  }
+
+  /** Whether it may cover an entry with these tags. */
+  touches(tags: readonly string[]): boolean {
+    return (
+      this.#all ||
+      this.#kinds.some((kind) => kind.patterns.size > 0 || tags.some((tag) => kind.tags.has(tag)))
+    )
+  }
+
+  /** Empties it into pieces that each fit one line of the log. */
+  take(): Invalidation[] {
+    const pieces = this.#all ? [EVERYTHING] : []
+    for (const { soft, tags, patterns } of this.#kinds) {
+      for (const list = [...tags]; list.length > 0;) {
+        pieces.push({ ...NOTHING, soft, tags: list.splice(0, TAGS_IN_A_LINE) })
+      }
+      for (const pattern of patterns) pieces.push({ ...NOTHING, soft, patterns: [pattern] })
+    }
+    this.#all = false
+    this.#kinds = [emptyKind(false), emptyKind(true)]
+    return pieces
+  }
+}

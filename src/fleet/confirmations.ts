@@ -1,0 +1,59 @@
+import type { Clock } from '../clock.js'
+import type { Position } from '../store/codec.js'
+import { Lru } from '../store/lru.js'
+import type { Receipt } from './coordinator.js'
+
+interface Wait {
+  readonly position: Position
+  end(): void
+}
+
+const MAX_MEMBERS = 10_000
+// Timers and the store's time are both whole milliseconds.
+const MARGIN_MS = 2
+
+const covers = (own: Position | undefined, { epoch, counter }: Position) =>
+  own?.epoch === epoch && own.counter >= counter
+
+/** Waits until every other process has applied an invalidation, or has lost its lease. */
+export class Confirmations {
+  /** Kept, since a confirmation can overtake the receipt that says whom to wait for. */
+  readonly #applied = new Lru<Position>(MAX_MEMBERS)
+  readonly #waits = new Map<string, Set<Wait>>()
+
+  constructor(private readonly clock: Clock) {}
+
+  applied(member: string, position: Position): void {
+    if (!covers(this.#applied.get(member), position)) this.#applied.set(member, position)
+    for (const wait of this.#waits.get(member) ?? []) {
+      if (covers(position, wait.position)) wait.end()
+    }
+  }
+
+  left(member: string): void {
+    for (const wait of this.#waits.get(member) ?? []) wait.end()
+  }
+
+  async all({ position, leases, quiet }: Receipt): Promise<void> {
+    const waits = leases.map(([member, ms]) => this.#from(member, position, ms))
+    if (quiet > 0)
+      waits.push(new Promise((resolve) => this.clock.after(quiet + MARGIN_MS, resolve)))
+    await Promise.all(waits)
+  }
+
+  #from(member: string, position: Position, ms: number): Promise<void> {
+    if (covers(this.#applied.get(member), position)) return Promise.resolve()
+    return new Promise((resolve) => {
+      const waits = this.#waits.get(member) ?? new Set()
+      const end = () => {
+        cancel()
+        waits.delete(wait)
+        if (waits.size === 0) this.#waits.delete(member)
+        resolve()
+      }
+      const wait = { position, end }
+      const cancel = this.clock.after(ms + MARGIN_MS, end)
+      this.#waits.set(member, waits.add(wait))
+    })
+  }
+}

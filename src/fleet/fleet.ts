@@ -1,0 +1,152 @@
+import { randomBytes } from 'node:crypto'
+import { type Entry, expiryOf, soften } from '../engine/entry.js'
+import type { Authority } from '../engine/far.js'
+import type { Flight } from '../engine/flight.js'
+import { EVERYTHING, type Invalidation, patternTest } from '../engine/invalidation.js'
+import type { Position } from '../store/codec.js'
+import type { Tier } from '../store/tier.js'
+import { Confirmations } from './confirmations.js'
+import type { Coordinator, Line, Message } from './coordinator.js'
+import { Link } from './link.js'
+import { Locks } from './locks.js'
+import { Outbox } from './outbox.js'
+
+/** The process's own side. */
+export interface Host {
+  now(): number
+  /** Applies an invalidation here, and nowhere else. */
+  record(invalidation: Invalidation, at: number): void
+  isOvertaken(flight: Flight<unknown>): boolean
+  /** Another process has stored a newer entry under `key`. */
+  forget(key: string): void
+}
+
+/** One process among those that share a coordinator. See docs/architecture.md for the protocol. */
+export class Fleet implements Authority {
+  readonly link: Link
+  readonly locks: Locks
+  readonly outbox: Outbox
+  readonly #id = randomBytes(9).toString('base64url')
+  readonly #confirmations: Confirmations
+  readonly #confirming = new Set<Promise<boolean>>()
+
+  constructor(
+    readonly coordinator: Coordinator,
+    readonly tier: Tier,
+    private readonly host: Host,
+  ) {
+    this.link = new Link(coordinator, tier, {
+      apply: (lines, position) => this.#apply(lines, position),
+      missed: () => host.record(EVERYTHING, host.now()),
+      replay: () => this.outbox.flush(),
+    })
+    this.outbox = new Outbox(coordinator, this.link, (piece, awaited) => {
+      return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited }
+    })
+    this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.isOvertaken(flight))
+    this.#confirmations = new Confirmations(coordinator.clock)
+    coordinator.join(this.#id, {
+      heard: (message) => this.#heard(message),
+      connected: () => {
+        void this.link.sync()
+        this.#probe()
+      },
+      failed: (operation, error) => tier.report(operation, error),
+    })
+    void this.link.sync()
+  }
+
+  get reachable(): boolean {
+    return this.link.up
+  }
+
+  get skew(): number {
+    return this.link.skew
+  }
+
+  /** Tells the others of what has been applied here, and says whether they are sure to know. */
+  invalidate(invalidation: Invalidation): Promise<boolean> {
+    const confirmed = this.outbox.send(invalidation).then(async (receipts) => {
+      await Promise.all(receipts?.map((receipt) => this.#confirmations.all(receipt)) ?? [])
+      this.#confirming.delete(confirmed)
+      return receipts !== undefined
+    })
+    this.#confirming.add(confirmed)
+    return confirmed
+  }
+
+  /**
+   * The caller checks the entry once more afterwards. By then the ledger has every line up to the
+   * position, so an invalidation during the handler's run cannot hide behind it.
+   */
+  async commit(entry: Entry): Promise<Position | undefined> {
+    if (!(await this.outbox.clearFor(entry.tags))) return undefined
+    const ttl = Math.max(1, Math.ceil(expiryOf(entry) - this.host.now()))
+    const position = await this.tier.call('commit', () => this.coordinator.track(entry.tags, ttl))
+    // If the epoch has ended, a renewal starts the next.
+    if (!position) await this.link.sync()
+    return position && (await this.link.reach(position)) ? position : undefined
+  }
+
+  async vouch(entry: Entry, position: Position): Promise<boolean> {
+    if (!(await this.outbox.clearFor(entry.tags))) return false
+    const standing = await this.tier.call('check', () =>
+      this.coordinator.check(entry.tags, position),
+    )
+    if (!standing?.valid) return false
+    if (standing.softenedAt !== undefined) soften(entry, standing.softenedAt - this.skew)
+    for (const { patterns, soft, at } of standing.patterns) {
+      if (!patterns.some((pattern) => patternTest(pattern)(entry))) continue
+      if (!soft) return false
+      soften(entry, at - this.skew)
+    }
+    return true
+  }
+
+  announceReplaced(key: string): void {
+    this.#tell({ kind: 'replaced', from: this.#id, key })
+  }
+
+  /** Says whether every invalidation reached the coordinator. */
+  async close(): Promise<boolean> {
+    const [sent] = await Promise.all([this.outbox.close(), this.locks.close(), ...this.#confirming])
+    await this.link.leave()
+    return sent
+  }
+
+  #apply(lines: readonly Line[], position: Position): void {
+    const senders = new Set<string>()
+    for (const line of lines) {
+      if (line.from === this.#id) continue
+      this.host.record(line, line.at - this.skew)
+      if (line.awaited) senders.add(line.from)
+    }
+    for (const sender of senders) this.#tell({ kind: 'applied', from: this.#id, position }, sender)
+  }
+
+  #heard(message: Message): void {
+    this.#probe()
+    switch (message.kind) {
+      case 'line':
+        return this.link.receive(message.line, message.position)
+      case 'applied':
+        return this.#confirmations.applied(message.from, message.position)
+      case 'left':
+        return this.#confirmations.left(message.from)
+      case 'unlocked':
+        return this.locks.unlocked(message.name, message.ending)
+      case 'replaced':
+        if (message.from !== this.#id) this.host.forget(message.key)
+    }
+  }
+
+  #tell(message: Message, member?: string): void {
+    if (this.link.up) this.coordinator.tell(message, member).catch(() => {})
+  }
+
+  /** A sign of life. Until this process is back, what it has queued is unknown to the others. */
+  #probe(): void {
+    this.link.breaker.hurry()
+    this.tier.breaker.hurry()
+  }
+}

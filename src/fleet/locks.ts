@@ -1,0 +1,144 @@
+import { digest } from '../engine/digest.js'
+import type { Ending, Flight } from '../engine/flight.js'
+import type { Patience } from '../store/patience.js'
+import type { Tier } from '../store/tier.js'
+import type { Coordinator } from './coordinator.js'
+
+// A dead holder is replaced within TTL_MS + POLL_MS.
+const TTL_MS = 1500
+const RENEW_MS = 500
+const POLL_MS = 250
+
+/** What a flight needs in order to compete with other processes for the right to run. */
+export interface Bid {
+  /** What is left of its first request's time for stores. */
+  readonly patience: Patience
+  /** Reads the far tiers anew, and says whether they make the run needless. */
+  recheck(): Promise<boolean>
+}
+
+interface Held {
+  readonly flight: Flight<unknown>
+  release(ending: Ending): Promise<unknown>
+}
+
+const DROPPED: Ending = { kind: 'dropped' }
+
+/** One run for the fleet. A lock only saves work: without one, the handler runs all the same. */
+export class Locks {
+  readonly #held = new Map<string, Held>()
+  readonly #listeners = new Map<string, Set<(ending?: Ending) => void>>()
+  #bids = 0
+
+  constructor(
+    private readonly coordinator: Coordinator,
+    private readonly tier: Tier,
+    private readonly member: string,
+    private readonly isOvertaken: (flight: Flight<unknown>) => boolean,
+  ) {}
+
+  get size(): number {
+    return this.#held.size
+  }
+
+  /** Starts the flight's run, unless another process's run makes that needless. */
+  async contend(flight: Flight<unknown>, bid: Bid): Promise<void> {
+    const name = digest(flight.key)
+    const owner = `${this.member}:${++this.#bids}`
+    // Listening starts first, or the holder could finish between the refusal and the wait.
+    const news = this.#listen(name, flight)
+    const attempt = async () => {
+      // An earlier flight here is done, or was given up for this one.
+      await this.#held.get(name)?.release(DROPPED)
+      const taken = await this.#lock(name, owner)
+      if (taken) this.#hold(name, owner, flight)
+      return taken
+    }
+
+    let { patience } = bid
+    let taken = await patience.race(attempt(), () => undefined)
+    while (taken === false && !flight.ended) {
+      flight.awaitElsewhere()
+      const ending = await news.next()
+      patience = this.tier.patience()
+      if (ending?.kind === 'landed') await patience.race(bid.recheck(), () => false)
+      if (ending && !flight.running) flight.follow(ending)
+      if (!flight.ended) taken = await patience.race(attempt(), () => undefined)
+    }
+    news.stop()
+    // The last holder may have stored the entry between the look-up and the lock.
+    const needless = taken && !flight.running && (await patience.race(bid.recheck(), () => false))
+    if (needless) flight.follow({ kind: 'landed' })
+    else flight.ensureRun()
+  }
+
+  unlocked(name: string, ending: Ending): void {
+    for (const listener of this.#listeners.get(name) ?? []) listener(ending)
+  }
+
+  /** Nobody elsewhere could use what these runs give, so nobody should wait for them. */
+  releaseOvertaken(): void {
+    for (const held of this.#held.values()) {
+      if (this.isOvertaken(held.flight)) void held.release(DROPPED)
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(Array.from(this.#held.values(), (held) => held.release(DROPPED)))
+  }
+
+  #lock(name: string, owner: string): Promise<boolean | undefined> {
+    return this.tier.call('lock', () => this.coordinator.lock(name, owner, TTL_MS))
+  }
+
+  #hold(name: string, owner: string, flight: Flight<unknown>): void {
+    let released: Promise<unknown> | undefined
+    let renewal: Promise<unknown> | undefined
+    const renewLater = () =>
+      this.coordinator.clock.after(RENEW_MS, () => {
+        renewal = this.#lock(name, owner)
+        cancel = renewLater()
+      })
+    let cancel = renewLater()
+    const unlock = async (ending: Ending) => {
+      cancel()
+      // Those who are woken must find the entry, and a late renewal must not take the lock again.
+      await Promise.all([flight.written, renewal])
+      await this.tier.call('unlock', () => this.coordinator.unlock(name, owner, ending))
+      if (this.#held.get(name) === held) this.#held.delete(name)
+    }
+    const held: Held = { flight, release: (ending) => (released ??= unlock(ending)) }
+    this.#held.set(name, held)
+    if (flight.ended || this.isOvertaken(flight)) void held.release(DROPPED)
+    else flight.onEnd((ending) => void held.release(ending))
+  }
+
+  /** `next` gives how the holder's run ended, or nothing when it is time to ask again. */
+  #listen(name: string, flight: Flight<unknown>) {
+    let heard: Ending | undefined
+    let wake = () => {}
+    const listener = (ending?: Ending) => {
+      heard ??= ending
+      wake()
+    }
+    const listeners = this.#listeners.get(name) ?? new Set()
+    this.#listeners.set(name, listeners.add(listener))
+    flight.onEnd(() => listener())
+    return {
+      next: async () => {
+        if (heard) return heard
+        let cancel = () => {}
+        await new Promise<void>((resolve) => {
+          wake = resolve
+          cancel = this.coordinator.clock.after(POLL_MS, resolve)
+        })
+        cancel()
+        return heard
+      },
+      stop: () => {
+        listeners.delete(listener)
+        if (listeners.size === 0) this.#listeners.delete(name)
+      },
+    }
+  }
+}

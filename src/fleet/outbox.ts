@@ -1,0 +1,91 @@
+import type { Invalidation } from '../engine/invalidation.js'
+import { Backlog } from './backlog.js'
+import type { Coordinator, Line, Receipt } from './coordinator.js'
+import type { Link } from './link.js'
+
+const BATCH_MS = 50
+const BATCH_SIZE = 256
+
+/** This process's invalidations, from when they apply here until the coordinator has them. */
+export class Outbox {
+  readonly #backlog: Backlog
+  readonly #underWay = new Map<Backlog, Promise<unknown>>()
+  #cancelBatch: (() => void) | undefined
+
+  constructor(
+    private readonly coordinator: Coordinator,
+    private readonly link: Link,
+    private readonly sign: (piece: Invalidation, awaited: boolean) => Line,
+  ) {
+    this.#backlog = this.#newBacklog()
+  }
+
+  get queued(): number {
+    return this.#backlog.size
+  }
+
+  /** Undefined if it could not be sent, and is queued. */
+  async send(invalidation: Invalidation): Promise<Receipt[] | undefined> {
+    if (!this.link.up) return void this.#backlog.add(invalidation)
+    return this.#transmit(this.#newBacklog().add(invalidation).take(), true).catch(() => undefined)
+  }
+
+  sendSoon(invalidation: Invalidation): void {
+    const flush = () => void (this.link.up && this.flush().catch(() => {}))
+    if (this.#backlog.add(invalidation).size >= BATCH_SIZE) return flush()
+    this.#cancelBatch ??= this.coordinator.clock.after(BATCH_MS, () => {
+      this.#cancelBatch = undefined
+      flush()
+    })
+  }
+
+  /** Sends the queue. Rejects if it is still queued. */
+  async flush(): Promise<void> {
+    if (this.#backlog.size > 0) await this.#transmit(this.#backlog.take(), false)
+  }
+
+  /**
+   * Until the coordinator has an invalidation, it would vouch for the old entry, and then kill the
+   * new one. So whatever may cover `tags` goes first. False if the link is down.
+   */
+  async clearFor(tags: readonly string[]): Promise<boolean> {
+    if (this.link.up && this.#backlog.touches(tags)) this.flush().catch(() => {})
+    for (const [sent, done] of [...this.#underWay]) if (sent.touches(tags)) await done
+    return this.link.up
+  }
+
+  /** One last try, whatever the state of the link. Says whether nothing is left. */
+  async close(): Promise<boolean> {
+    this.#cancelBatch?.()
+    await Promise.all(this.#underWay.values())
+    await this.flush().catch(() => {})
+    return this.queued === 0
+  }
+
+  #transmit(pieces: Invalidation[], awaited: boolean): Promise<Receipt[]> {
+    const sent = pieces.reduce((all, piece) => all.add(piece), this.#newBacklog())
+    const receipts = this.#append(pieces, awaited)
+    const done = () => this.#underWay.delete(sent)
+    this.#underWay.set(sent, receipts.then(done, done))
+    return receipts
+  }
+
+  async #append(pieces: Invalidation[], awaited: boolean): Promise<Receipt[]> {
+    const { link, coordinator } = this
+    try {
+      // A process that has just started still has its connection to make.
+      if (!link.joined) await link.sync()
+      const append = (piece: Invalidation) => coordinator.append(this.sign(piece, awaited))
+      return await link.breaker.timed(() => Promise.all(pieces.map(append)))
+    } catch (error) {
+      // Some may have arrived. To send them twice costs only a miss.
+      for (const piece of pieces) this.#backlog.add(piece)
+      link.fail('invalidate', error)
+      throw error
+    }
+  }
+
+  #newBacklog(): Backlog {
+    return new Backlog(this.coordinator.queueLimit)
+  }
+}

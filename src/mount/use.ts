@@ -1,0 +1,26 @@
+import { type Disposition, HIT } from '../http/cache-status.js'
+import { declines } from '../http/request-directives.js'
+import type { Ask } from './ask.js'
+import type { ResponseEntry } from './stored.js'
+
+/** How an entry can be served without waiting for the handler, if it can. */
+export function useOf(
+  { site, demands }: Ask,
+  entry: ResponseEntry,
+  key: string,
+): Disposition | 'declined' | undefined {
+  if (entry.stamp.at < site.engine.horizon()) return undefined
+  const now = site.engine.now()
+  const staleFor = now - entry.staleAt
+  if (demands && declines(demands, now - entry.bornAt, -staleFor)) return 'declined'
+  if (staleFor < 0) return HIT
+  if (staleFor < entry.staleWhileRevalidate)
+    return { result: 'stale', detail: 'stale-while-revalidate' }
+  if (demands?.maxStale !== undefined) return { result: 'stale', detail: 'max-stale' }
+  const slow = staleFor < entry.staleIfError && site.marks.isSlow(key)
+  return slow ? { result: 'stale', detail: 'handler-timeout' } : undefined
+}
+
+export function isDueForRefresh({ site, rule }: Ask, { staleAt, bornAt }: ResponseEntry): boolean {
+  return staleAt - site.engine.now() <= (rule.refreshAhead?.(staleAt - bornAt) ?? 0)
+}
