@@ -1,0 +1,61 @@
+import { type Cluster, Redis } from 'ioredis'
+import { COORDINATOR } from '../../src/fleet/coordinator.js'
+import type { Store } from '../../src/store/store.js'
+import { clearEntries } from './clear.js'
+import { Commands, isCluster } from './commands.js'
+import { RedisCoordinator } from './coordinator.js'
+import { Keys } from './keys.js'
+import { checkOptions, checkSource, type RedisStoreOptions } from './options.js'
+import { retryDelay } from './subscriber.js'
+
+export type { RedisStoreOptions }
+
+// The breaker decides when to try again, so the client neither queues nor resends.
+const OWN_CLIENT = {
+  lazyConnect: true,
+  enableOfflineQueue: false,
+  autoResendUnfulfilledCommands: false,
+  maxRetriesPerRequest: 0,
+  disconnectTimeout: 100,
+  retryStrategy: retryDelay,
+  // After a failover, the same name leads to the new primary.
+  reconnectOnError: (error: Error) => error.message.startsWith('READONLY'),
+}
+
+/**
+ * A store in Redis, through which processes also share handler runs and invalidations. For Sentinel
+ * or Cluster, give it an ioredis client, which it never closes.
+ *
+ * @example
+ * const cache = createCache({ store: [memoryStore(), redisStore(process.env.REDIS_URL)] })
+ */
+export function redisStore(
+  urlOrClient: string | Redis | Cluster | undefined,
+  options: RedisStoreOptions = {},
+): Store {
+  const source = checkSource(urlOrClient)
+  const { namespace, lease, queuedInvalidations, keyPrefix, tls } = checkOptions(options, source)
+  const owned = typeof source === 'string'
+  const client = owned ? new Redis(source, { ...OWN_CLIENT, keyPrefix, tls }) : source
+  const database = isCluster(client) ? 0 : (client.options.db ?? 0)
+  const keys = new Keys(namespace, String(client.options.keyPrefix ?? ''), database)
+  const commands = new Commands(client, owned)
+  const coordinator = new RedisCoordinator(commands, keys, lease, queuedInvalidations)
+
+  const store: Store = {
+    name: 'redis',
+    get: async (key) => (await commands.send(() => client.getBuffer(keys.entry(key)))) ?? undefined,
+    async set(key, bytes, ttlMs) {
+      const value = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
+      await commands.send(() => client.set(keys.entry(key), value, 'PX', Math.ceil(ttlMs)))
+    },
+    delete: async (key) => void (await commands.send(() => client.unlink(keys.entry(key)))),
+    clear: () => clearEntries(commands, keys),
+    close() {
+      coordinator.close()
+      commands.close()
+      return Promise.resolve()
+    },
+  }
+  return Object.assign(store, { [COORDINATOR]: coordinator })
+}

@@ -1,0 +1,67 @@
+import type { ConnectionOptions } from 'node:tls'
+import { type Check, count, fields, invalid, isRecord, text } from '../../src/options/check.js'
+import { type Duration, duration } from '../../src/options/duration.js'
+import type { Client } from './commands.js'
+
+export interface RedisStoreOptions {
+  /** Caches with different namespaces share nothing. Default `'default'`. */
+  namespace?: string
+  /** How long a process trusts its memory without word from Redis. Default `'1s'`. */
+  lease?: Duration
+  /** Tags and patterns that may wait for Redis before they widen to everything. Default 10,000. */
+  queuedInvalidations?: number
+  /** Goes before every key and channel. Only with a URL: a client has its own. */
+  keyPrefix?: string
+  /** Only with a URL: a client has its own. */
+  tls?: ConnectionOptions
+}
+
+const namespace: Check<string> = (value, name) => {
+  if (typeof value === 'string' && /^[\w.-]{1,64}$/.test(value)) return value
+  throw invalid(name, value, "Use up to 64 letters, digits and '_', '.' or '-'.")
+}
+
+const lease: Check<number> = (value, name) => {
+  const ms = duration(value, name)
+  if (ms < 100) throw invalid(name, value, "Use '100ms' or more, and several round trips to Redis.")
+  return ms
+}
+
+const tls: Check<ConnectionOptions> = (value, name) => {
+  if (!isRecord(value))
+    throw invalid(name, value, 'Use the options of tls.connect, such as { ca }.')
+  return value
+}
+
+const checkFields = fields({ namespace, lease, queuedInvalidations: count, keyPrefix: text, tls })
+
+export function checkOptions(options: unknown, source: string | Client) {
+  const checked = checkFields(options, 'redisStore')
+  const misplaced = (['keyPrefix', 'tls'] as const).find((name) => checked[name] !== undefined)
+  if (misplaced && typeof source !== 'string') {
+    throw new TypeError(`herdless: redisStore.${misplaced} goes with a URL. Set it on your client.`)
+  }
+  return { namespace: 'default', lease: 1000, queuedInvalidations: 10_000, ...checked }
+}
+
+/** No error shows the value, which may hold a password. */
+export function checkSource(source: unknown): string | Client {
+  const refuse = (what: string, fix: string) =>
+    new TypeError(`herdless: redisStore was given ${what}. ${fix}`)
+  const usual = "Give a URL such as 'redis://localhost:6379', or an ioredis client."
+  if (source == null || source === '') {
+    throw refuse('no URL', `Is its environment variable set? ${usual}`)
+  }
+  if (typeof source === 'string') {
+    const url = source.trim()
+    if (/^\/[^/]/.test(url) || (/^rediss?:\/\//.test(url) && URL.canParse(url))) return url
+    throw refuse('text that is no redis:// or rediss:// URL', usual)
+  }
+  if (!isRecord(source) || typeof source.getBuffer !== 'function' || !isRecord(source.options)) {
+    const isNodeRedis = isRecord(source) && 'isOpen' in source
+    throw refuse(isNodeRedis ? 'a node-redis client' : 'neither a URL nor an ioredis client', usual)
+  }
+  if ('dropBufferSupport' in source.options) throw refuse('an ioredis 4 client', 'Use 5 or 6.')
+  if (source.options.role === 'slave') throw refuse('a client of a replica', "Use role: 'master'.")
+  return source as unknown as Client
+}
