@@ -74,15 +74,15 @@ export async function startApp(framework, store, options, routes, extras = {}) {
 
 /** Defines the same tests for every framework on every arrangement of stores. */
 export function behaviour(title, define) {
-  describe(title, () => {
-    for (const store of stores) {
+  for (const store of stores) {
+    store.describe(`${title} (${store.name})`, () => {
       for (const framework of frameworks) {
-        describe(`${framework.name}, ${store.name}`, () => {
+        describe(framework.name, () => {
           define((...args) => startApp(framework, store, ...args), framework)
         })
       }
-    }
-  })
+    })
+  }
 }
 
 export const counting = ({ run }) => `run ${run}`

@@ -1,0 +1,201 @@
+import { inspect } from 'node:util'
+import { expect } from 'chai'
+import { createCache, memoryStore } from 'herdless'
+import { redisStore } from 'herdless/redis'
+import { storeContract } from 'herdless/testing'
+import ioredis6 from 'ioredis'
+import ioredis5 from 'ioredis5'
+import { counting } from '../support/app.js'
+import { certificate } from '../support/certificate.js'
+import { later } from '../support/cleanup.js'
+import { newNamespace, settled, startMember } from '../support/member.js'
+import { run } from '../support/process.js'
+import {
+  describeWithRedis,
+  freePort,
+  sharedCluster,
+  sharedRedis,
+  startRedis,
+  startSentinel,
+} from '../support/redis.js'
+import { healthy } from '../support/stores.js'
+import { times, until } from '../support/wait.js'
+
+const owned = (client) => (later(() => client.disconnect()), client.on('error', () => {}))
+
+/** Two caches, each on a connection from `source()`, share an entry and an invalidation. */
+async function expectFleet(source, settings) {
+  const options = { namespace: newNamespace(), ...settings }
+  const one = await startMember(await source(), () => 'one', options)
+  const two = await startMember(await source(), () => 'two', options)
+  await settled(one, '/{a}')
+  expect((await two.get('/{a}')).text).to.equal('one')
+  expect(await one.cache.invalidate({ tags: ['all', '{b}', '}{'] })).to.deep.equal({
+    confirmed: true,
+  })
+  expect((await settled(two, '/{a}')).text).to.equal('two')
+  await two.cache.clear()
+  expect((await one.get('/{a}')).text).to.equal('one')
+  expect([...one.logger.lines, ...two.logger.lines]).to.deep.equal([])
+}
+
+describe('redisStore refuses at start-up', () => {
+  const rows = [
+    [[undefined], 'no URL. Is its environment variable set?'],
+    [['http://user:secret@localhost'], 'no redis:// or rediss:// URL'],
+    [[{ isOpen: false, duplicate() {} }], 'a node-redis client'],
+    [[{ host: 'localhost', password: 'secret' }], 'neither a URL nor an ioredis client'],
+    [[new ioredis6({ lazyConnect: true }), { keyPrefix: 'a' }], 'Set it on your client'],
+    [['redis://localhost', { namespace: 'a:*' }], "redisStore.namespace is 'a:*'"],
+    [['redis://localhost', { lease: 1000 }], "'1000ms'"],
+  ]
+  for (const [args, reason] of rows) {
+    it(`with the reason: ${reason}`, () => {
+      expect(() => redisStore(...args))
+        .to.throw(TypeError, reason)
+        .with.property('message')
+        .not.include('secret')
+    })
+  }
+
+  it('a chain with two of them, or with memory last', () => {
+    const redis = () => redisStore('redis://localhost')
+    expect(() => createCache({ store: [redis(), redis()] })).to.throw('Keep one store')
+    expect(() => createCache({ store: [redis(), memoryStore()] })).to.throw('nearest first')
+  })
+})
+
+describeWithRedis('redisStore', () => {
+  describe('from a URL', () =>
+    storeContract(it, async () => redisStore((await sharedRedis()).url, { namespace: 'contract' })))
+
+  for (const [version, Redis] of [
+    [5, ioredis5],
+    [6, ioredis6],
+  ]) {
+    describe(`on ioredis ${version}`, () => {
+      const single = async (options) => owned(new Redis((await sharedRedis()).url, options))
+      const cluster = async (options) =>
+        owned(new Redis.Cluster((await sharedCluster()).seeds, options))
+
+      describe('one server', () =>
+        storeContract(it, async () => redisStore(await single({ keyPrefix: 'a[p]p:' }))))
+      describe('a Cluster', () =>
+        storeContract(it, async () => redisStore(await cluster({ keyPrefix: 'app:' }))))
+
+      const unusual = {
+        keyPrefix: 'app:',
+        db: 3,
+        lazyConnect: true,
+        stringNumbers: true,
+        enableAutoPipelining: true,
+        enableOfflineQueue: false,
+      }
+      it('coordinates through a client with unusual options', () =>
+        expectFleet(() => single(unusual)))
+      it('coordinates through a Cluster', () => expectFleet(() => cluster({ keyPrefix: 'app:' })))
+      it('coordinates through Sentinel', async () => {
+        const { options } = await startSentinel()
+        await expectFleet(() => owned(new Redis(options)))
+      })
+
+      it("leaves the user's client open and as it was", async () => {
+        const client = await single()
+        await client.ping()
+        const listeners = () =>
+          ['ready', 'close', 'end', 'error'].map((event) => client.listenerCount(event))
+        const before = listeners()
+        const cache = createCache({ store: redisStore(client) })
+        await healthy(cache)
+        await cache.close()
+        expect(await client.ping()).to.equal('PONG')
+        expect(listeners()).to.deep.equal(before)
+      })
+    })
+  }
+
+  it('spreads entries over a Cluster, whatever braces their URLs and tags hold', async () => {
+    const { seeds, nodes } = await sharedCluster()
+    const namespace = newNamespace()
+    const app = await startMember(owned(new ioredis6.Cluster(seeds)), counting, {
+      namespace,
+      near: false,
+      rule: { tags: () => '{same}' },
+    })
+    for (const index of times(60, Number)) await settled(app, `/{same}/${index}`)
+    expect((await app.get('/{same}/7')).text).to.equal('run 8')
+    for (const node of nodes) expect(await node.keys(`herdless:${namespace}:e:*`)).to.not.be.empty
+  })
+
+  it('connects by TLS, as an ACL user held to its prefix and to the commands in the docs', async () => {
+    const { keyFile, certFile, cert } = certificate()
+    const port = await freePort()
+    const acl =
+      '~app:* &app:* +@read +@write +@scripting +@pubsub +@connection -@dangerous +info +time'
+    await startRedis([
+      `tls-port ${port}`,
+      `tls-key-file ${keyFile}`,
+      `tls-cert-file ${certFile}`,
+      'tls-auth-clients no',
+      `user app on >p@ss ${acl}`,
+    ])
+    await expectFleet(() => `rediss://app:p%40ss@127.0.0.1:${port}`, {
+      tls: { ca: cert },
+      keyPrefix: 'app:',
+    })
+  })
+
+  it('starts a new epoch at each reconnection where INFO is forbidden', async () => {
+    const redis = await startRedis(['user app on nopass ~* &* +@all -info'])
+    const client = owned(
+      new ioredis6({ port: redis.port, username: 'app', password: 'any', enableReadyCheck: false }),
+    )
+    const app = await startMember(client, counting)
+    await settled(app)
+    expect((await app.get('/a')).text).to.equal('run 1')
+    await redis.admin.client('KILL', 'USER', 'app')
+    await until(async () => (await app.get('/a')).text === 'run 2')
+  })
+
+  it('names a wrong password as the cause, and does not log it', async () => {
+    const redis = await startRedis(['user app on >right ~* &* +@all'])
+    const app = await startMember(`redis://app:secret@127.0.0.1:${redis.port}`, counting, {
+      ready() {},
+    })
+    await until(() => app.logger.events('breaker.open').length > 0)
+    expect(app.logger.events('breaker.open')[0].message).to.include('WRONGPASS')
+    expect(inspect(app.logger.lines, { depth: 9 })).to.not.include('secret')
+    expect((await app.get('/a')).status).to.equal(200)
+  })
+
+  it("keeps namespaces apart, and clear() leaves others' keys alone", async () => {
+    const redis = await startRedis()
+    await redis.admin.set('mine', 'kept')
+    const [one, two] = await Promise.all(
+      ['a', 'a.b'].map((namespace) =>
+        startMember(redis.url, () => namespace, { namespace, near: false }),
+      ),
+    )
+    expect([(await settled(one)).text, (await settled(two)).text]).to.deep.equal(['a', 'a.b'])
+    await one.cache.clear()
+    expect(await redis.keys('herdless:a:*')).to.deep.equal([])
+    expect((await two.get('/a')).cache).to.match(/^hit/)
+    expect(await redis.admin.get('mine')).to.equal('kept')
+    expect(await redis.admin.info('commandstats')).to.not.match(/cmdstat_(?:keys|flush)/)
+  })
+
+  for (const confirmed of [true, false]) {
+    it(`lets a script invalidate, close and end, with Redis ${confirmed ? 'up' : 'absent'}`, async () => {
+      const { url } = await startRedis([], { stopped: !confirmed })
+      const program = `
+        import { createCache } from 'herdless'
+        import { redisStore } from 'herdless/redis'
+        const cache = createCache({ store: redisStore('${url}') })
+        console.log((await cache.invalidate({ tags: ['a'] })).confirmed)
+        await cache.close()`
+      expect(
+        await run(process.execPath, ['--input-type=module', '-e', program], { timeout: 20_000 }),
+      ).to.equal(`${confirmed}\n`)
+    })
+  }
+})

@@ -1,0 +1,36 @@
+import { once } from 'node:events'
+import { connect, createServer } from 'node:net'
+import { later } from './cleanup.js'
+
+/** A loopback relay in front of one of the test's servers, to break the way between the two. */
+export async function startProxy(port) {
+  const pairs = new Set()
+  const relay = {
+    /** Decides for each new connection: 'pass', 'refuse' or 'silent'. */
+    mode: 'pass',
+    /** Sees all that clients send. */
+    onSent() {},
+    pairs,
+    cut: (which = () => true) => [...pairs].filter(which).forEach((pair) => pair.cut()),
+    /** Keeps the sockets open, and drops all that is sent either way. */
+    silence: (which = () => true) =>
+      [...pairs].filter(which).forEach((pair) => (pair.silent = true)),
+  }
+  const server = createServer({ noDelay: true }, (client) => {
+    if (relay.mode === 'refuse') return client.destroy()
+    const upstream = connect({ port, host: '127.0.0.1', noDelay: true })
+    const cut = () => (pairs.delete(pair), client.destroy(), upstream.destroy())
+    const pair = { cut, silent: relay.mode === 'silent', subscriber: false }
+    pairs.add(pair)
+    client.on('data', (bytes) => {
+      pair.subscriber ||= /subscribe/i.test(bytes)
+      relay.onSent(bytes, pair)
+      if (!pair.silent) upstream.write(bytes)
+    })
+    upstream.on('data', (bytes) => pair.silent || client.write(bytes))
+    for (const socket of [client, upstream]) socket.on('error', cut).on('close', cut)
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  later(() => (server.close(), relay.cut()))
+  return Object.assign(relay, { url: `redis://127.0.0.1:${server.address().port}` })
+}
