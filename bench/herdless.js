@@ -2,3 +2,4 @@
 export * from '../dist/src/index.js'
 export { httpCache as middleware } from '../dist/adapters/express/index.js'
 export { httpCache as plugin } from '../dist/adapters/fastify/index.js'
+export { redisStore } from '../dist/adapters/redis/index.js'

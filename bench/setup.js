@@ -3,3 +3,4 @@ import { installCommand, installPackages } from '../scripts/install.js'
 
 installPackages(new URL('.', import.meta.url))
 installCommand('wrk', 'wrk')
+installCommand('redis-server', 'redis-server')

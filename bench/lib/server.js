@@ -1,18 +1,27 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { createServer } from 'node:net'
 import { fileURLToPath } from 'node:url'
 
 const running = new Set()
 process.on('exit', () => running.forEach((child) => child.kill()))
 process.on('SIGINT', () => process.exit(130))
 
-/** Starts a program on one core. It ends with this process at the latest. */
+/** Starts a program on the given cores. It ends with this process at the latest. */
 export function pinned(core, command, args, options) {
   const child = spawn('taskset', ['-c', String(core), command, ...args], options)
   running.add(child)
   const exited = once(child, 'exit').then(() => running.delete(child))
   return Object.assign(child, { exited, stop: () => (child.kill(), exited) })
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1')
+  await once(server, 'listening')
+  const { port } = server.address()
+  await once(server.close(), 'close')
+  return port
 }
 
 /** The CPU time of a process and its children so far, in microseconds. */
@@ -24,9 +33,9 @@ export function cpuOf(pid) {
 }
 
 /** Starts one of the apps in `servers/apps.js`, in a process of its own. */
-export async function startApp(app, settings) {
+export async function startApp(app, settings, cores = 0) {
   const main = fileURLToPath(new URL('../servers/main.js', import.meta.url))
-  const child = pinned(0, process.execPath, [main, app, JSON.stringify(settings)], {
+  const child = pinned(cores, process.execPath, [main, app, JSON.stringify(settings)], {
     stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
     env: { ...process.env, NODE_ENV: 'production' },
   })

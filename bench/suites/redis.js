@@ -1,0 +1,132 @@
+import assert from 'node:assert/strict'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { engineOf } from '../../dist/src/cache.js'
+import { subjectOf } from '../../dist/src/engine/invalidation.js'
+import { createCache, memoryStore, redisStore } from '../herdless.js'
+import { compare, fetchFrom, ratio } from '../lib/compare.js'
+import { startDelay, startRedis } from '../lib/redis.js'
+import { median, progress, table } from '../lib/report.js'
+import { startApp } from '../lib/server.js'
+
+const bytes = 2000
+const DELAY = 40
+
+async function timed(work) {
+  const started = performance.now()
+  await work()
+  return performance.now() - started
+}
+
+async function nearHit(app, name, { url }) {
+  const contenders = {
+    alone: () => startApp(app, { bytes }),
+    tiers: () => startApp(app, { bytes, redis: url }),
+  }
+  const { alone, tiers } = await compare(`near hits in ${name}`, contenders, { bytes, care: 2 })
+  return [`A near hit in ${name}, as fast as memory alone`, `${ratio(tiers, alone).toFixed(2)}x`]
+}
+
+async function farHit(redis) {
+  progress('far hits')
+  const delay = await startDelay(redis, DELAY)
+  const server = await startApp('herdless', { bytes, redis: delay.url, near: false })
+  const rows = []
+  for (const [name, path] of [
+    ['A far hit', '/products/1'],
+    ['A far hit with `Vary`', '/varied/1'],
+  ]) {
+    await fetchFrom(server, path)
+    await sleep(1000)
+    const runs = await server.runs()
+    const times = []
+    while (times.length < 15) times.push(await timed(() => fetchFrom(server, path)))
+    assert.equal(await server.runs(), runs)
+    rows.push([`${name}, in round trips`, `${Math.floor(median(times) / DELAY)} (${Math.round(median(times))} ms)`])
+  }
+  await server.stop()
+  delay.stop()
+  return rows
+}
+
+/** Straight through the engine, since a million requests would take minutes. */
+async function fill(engine, from, to, tags) {
+  for (let first = from; first < to; first += 500) {
+    if (first % 100_000 === 0 && first > 0) progress(`filling Redis: ${first} of ${to}`)
+    const writes = Array.from({ length: Math.min(500, to - first) }, (_, offset) => {
+      const key = `/products/${first + offset}`
+      const [stamp, now] = [engine.stamp(), engine.now()]
+      const life = {
+        bornAt: now,
+        staleAt: now + 3_600_000,
+        staleWhileRevalidate: 0,
+        staleIfError: 0,
+      }
+      const content = { ...subjectOf({ tags, paths: [key] }), meta: {}, body: Buffer.alloc(10) }
+      return engine.write(key, {
+        ...content,
+        ...life,
+        softened: false,
+        stamp,
+        checkedTo: stamp.position,
+      })
+    })
+    await Promise.all(writes)
+  }
+}
+
+/** Each tag is on every entry, and is invalidated once, so that each call finds its tag in use. */
+async function invalidation(redis, count) {
+  const others = await Promise.all(
+    [1, 2, 3].map(() => startApp('herdless', { bytes, redis: redis.url }, '0,1')),
+  )
+  const cache = createCache({ store: [memoryStore(), redisStore(redis.url)] })
+  const engine = engineOf(cache)
+  for (let turn = 0; turn < 200; turn++) await cache.invalidate({ tags: ['warm'] })
+  const tags = Array.from({ length: 9 }, (_, index) => `tag${index}`)
+  await fill(engine, 0, count, tags)
+  assert(await engine.read('/products/0'))
+  await sleep(1000)
+  const times = []
+  for (const tag of tags) {
+    times.push(await timed(async () => assert((await cache.invalidate({ tags: [tag] })).confirmed)))
+  }
+  assert.equal(await engine.read('/products/0'), undefined)
+  await Promise.all([cache.close(), ...others.map((server) => server.stop())])
+  const size = count.toLocaleString('en')
+  return [`\`invalidate()\` of ${size} entries, with 4 processes`, `${median(times).toFixed(1)} ms`]
+}
+
+async function takeover({ url }) {
+  progress('takeovers')
+  const times = []
+  const other = await startApp('herdless', { bytes, redis: url })
+  const headers = { Host: 'shop.test' }
+  for (let turn = 0; turn < 5; turn++) {
+    const holder = await startApp('herdless', { bytes, redis: url })
+    fetchFrom(holder, `/slow/${turn}`, { ...headers, 'X-Hang': 1 }).catch(() => {})
+    await sleep(300 + turn * 100)
+    const waiter = fetchFrom(other, `/slow/${turn}`, headers)
+    await sleep(100)
+    process.kill(holder.pid, 'SIGKILL')
+    times.push(await timed(() => waiter))
+  }
+  await other.stop()
+  return [
+    'From killing a lock holder to the answer, the worst of 5',
+    `${(Math.max(...times) / 1000).toFixed(1)} s`,
+  ]
+}
+
+export default async function ({ quick }) {
+  const redis = await startRedis()
+  const rows = [
+    await nearHit('herdless', 'Express', redis),
+    await nearHit('herdlessFastify', 'Fastify', redis),
+    ...(await farHit(redis)),
+    await takeover(redis),
+    await invalidation(redis, 10),
+    await invalidation(redis, quick ? 10_000 : 1_000_000),
+  ]
+  await redis.stop()
+  return table(['Measure', 'Result'], rows)
+}
