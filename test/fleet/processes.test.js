@@ -69,13 +69,16 @@ describeWithRedis('four processes', function () {
     }
 
     it('with one paused by SIGSTOP', async () => {
-      const fleet = await startHealthy(await topologies['one server']())
+      const { url, admin } = await startRedis()
+      const fleet = await startHealthy({ url, timeout })
       const [first, second, ...writers] = fleet.workers
       const traffic = startTraffic(fleet, 'PUT', writers)
-      for (const paused of [first, second, first, second]) {
+      for (const [round, paused] of [first, second, first, second].entries()) {
         await traffic.run(50)
         await paused.ask('GET', '/items/own')
         paused.child.kill('SIGSTOP')
+        // Then no message waits for it either, and only its lapsed lease can warn it.
+        if (round >= 2) await admin.client('KILL', 'TYPE', 'pubsub')
         const { version } = await writers[0].ask('PUT', '/items/own')
         // It is in the socket before the process can learn of the write.
         const read = paused.ask('GET', '/items/own')
