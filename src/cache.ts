@@ -1,41 +1,18 @@
-import { type Clock, systemClock } from './clock.js'
+import { type CacheOptions, checkCacheOptions } from './cache-options.js'
+import { systemClock } from './clock.js'
 import { Circle } from './engine/circle.js'
 import { Engine } from './engine/engine.js'
 import type { Health } from './engine/health.js'
 import { invalidationOf } from './engine/invalidation.js'
-import { type Logger, Reporter } from './engine/reporter.js'
-import { coordinatorOf } from './fleet/coordinator.js'
 import { splitTarget } from './http/target.js'
-import {
-  boolean,
-  type Check,
-  count,
-  fields,
-  invalid,
-  listOf,
-  text,
-  withMethods,
-} from './options/check.js'
-import { type Duration, positiveDuration } from './options/duration.js'
-import { memoryOf, memoryStore } from './store/memory.js'
-import type { Store } from './store/store.js'
-
-export interface CacheOptions {
-  /** One store, or a list with the nearest first. Default: `memoryStore()`. */
-  store?: Store | readonly Store[]
-  /** The circuit breaker round each store. */
-  breaker?: {
-    /** For one operation, and for all that one request waits on. Default `'250ms'`. */
-    timeout?: Duration
-    /** Failures in a row that open it. Default 5. */
-    threshold?: number
-    /** The longest pause between probes. Default `'10s'`. */
-    maxBackoff?: Duration
-  }
-  /** Hears of faults that fail no request. Without one they are process warnings, once each. */
-  logger?: Logger
-  clock?: Clock
-}
+import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
+import { Statistics, type Stats, type StatsOptions } from './stats/statistics.js'
+import { memoryStore } from './store/memory.js'
+import type { CacheEvent, EventType } from './telemetry/events.js'
+import { LEVELS } from './telemetry/log.js'
+import { otelMetrics } from './telemetry/otel-metrics.js'
+import { Reporter } from './telemetry/reporter.js'
+import { Tracing } from './telemetry/tracing.js'
 
 export interface InvalidateOptions {
   tags?: readonly string[]
@@ -59,50 +36,16 @@ export interface Cache {
   invalidate(options: InvalidateOptions): Promise<InvalidateResult>
   /** Invalidates everything, and frees the space. */
   clear(): Promise<InvalidateResult>
+  /** A snapshot of this process's figures. All counts are 0 under `metrics: false`. */
+  stats(options?: StatsOptions): Stats
+  resetStats(): void
+  /** Returns a function that removes the listener. */
+  on<Type extends EventType>(type: Type, listener: (event: CacheEvent<Type>) => unknown): () => void
   /** The state of each tier, as last seen. It asks no store. */
   health(): Health
   /** Waits for refreshes under way, then gives up locks, lease and stores. Nothing is stored after. */
   close(): Promise<void>
 }
-
-const store = withMethods<Store>(['get', 'set', 'delete', 'clear'], 'a store such as memoryStore()')
-
-// These hold positions in one cache's order of invalidations, which mean nothing in another's.
-const stateOf = (one: Store) => memoryOf(one) ?? coordinatorOf(one)
-const taken = new WeakSet<object>()
-
-const stores: Check<Store[]> = (value, name) => {
-  const list = Array.isArray(value) ? listOf(store, '')(value, name) : [store(value, name)]
-  if (list.length === 0) throw invalid(name, value, 'Give at least one store.')
-  if (new Set(list).size < list.length) throw invalid(name, value, 'List each store once.')
-  list.forEach((one, index) => text(one.name, `${name}[${index}].name`))
-  if (list.some((one, index) => memoryOf(one) && !list.slice(0, index).every(memoryOf))) {
-    throw invalid(
-      name,
-      list.map((one) => one.name),
-      'Put the nearest first: memory before the others.',
-    )
-  }
-  const names = list.map((one) => one.name)
-  if (list.filter(coordinatorOf).length > 1) {
-    throw invalid(name, names, 'Keep one store that processes coordinate through, such as Redis.')
-  }
-  if (list.some((one) => taken.has(stateOf(one) ?? {}))) {
-    throw invalid(
-      name,
-      names,
-      'Another cache has one of these. Share that cache, or make new stores.',
-    )
-  }
-  return list
-}
-
-const checkOptions = fields({
-  store: stores,
-  breaker: fields({ timeout: positiveDuration, threshold: count, maxBackoff: positiveDuration }),
-  logger: withMethods<Logger>(['debug', 'info', 'warn', 'error'], 'a pino-style logger'),
-  clock: withMethods<Clock>(['now', 'monotonic', 'after'], 'a clock'),
-})
 
 const path: Check<string> = (value, name) => {
   const given = text(value, name)
@@ -140,13 +83,30 @@ export function implicitCache(): Cache {
 }
 
 function cacheIn(circle: Circle, options: CacheOptions): Cache {
-  const { store, breaker, logger, clock = systemClock } = checkOptions(options, '')
-  for (const one of store ?? []) taken.add(stateOf(one) ?? {})
+  const checked = checkCacheOptions(options)
+  const {
+    store,
+    breaker,
+    clock = systemClock,
+    name = 'default',
+    logger,
+    metrics = {},
+    tracing = {},
+  } = checked
+  const statistics = new Statistics(name, clock.monotonic())
+  const reporter = new Reporter({
+    name,
+    clock,
+    logger,
+    collectors: metrics ? [statistics, otelMetrics, ...new Set(metrics.collectors)] : [],
+    sampleRate: metrics ? (metrics.sampleRate ?? 1) : 1,
+    tracing: new Tracing(name, tracing !== false, (tracing && tracing.include) || []),
+  })
   const engine = new Engine({
     stores: store ?? [memoryStore()],
     circle,
     clock,
-    reporter: new Reporter(logger),
+    reporter,
     breaker: { timeout: 250, threshold: 5, maxBackoff: 10_000, ...breaker },
   })
   let closing: Promise<void> | undefined
@@ -163,6 +123,14 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
       return { confirmed: await engine.invalidate(invalidationOf(targets)) }
     },
     clear: async () => ({ confirmed: await engine.clear() }),
+    stats: (given = {}) => statistics.snapshot([engine.gauges], clock.monotonic(), given),
+    resetStats: () => statistics.reset(clock.monotonic()),
+    on(type, listener) {
+      if (!Object.hasOwn(LEVELS, type))
+        throw invalid('the event', type, `Use one of ${Object.keys(LEVELS).join(', ')}.`)
+      if (typeof listener !== 'function') throw invalid('the listener', listener, 'Use a function.')
+      return reporter.on(type, (event) => listener(event as never))
+    },
     health: () => engine.health(),
     close: () => (closing ??= engine.close()),
   }

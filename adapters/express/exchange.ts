@@ -1,10 +1,12 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
+import type { Context } from '@opentelemetry/api'
 import type { Delivery, Exchange, Gate, Route, Watcher } from '../../src/mount/exchange.js'
 import type { Params } from '../../src/rules/template.js'
 import { bytesFor } from '../../src/wire/deliver.js'
 import { Hold } from '../../src/wire/hold.js'
 import { RawHead } from '../../src/wire/raw-head.js'
 import { Tap } from '../../src/wire/tap.js'
+import { nextWithin, spanAbove } from './nesting.js'
 
 interface App {
   (incoming: IncomingMessage, outgoing: ServerResponse): void
@@ -37,6 +39,8 @@ export class ExpressExchange implements Exchange {
     readonly incoming: ExpressRequest,
     readonly outgoing: ServerResponse,
     private readonly next: () => void,
+    /** The trace context that the middleware was called in, if there is tracing. */
+    private readonly entered: Context | undefined,
   ) {
     this.request = incoming
     this.response = outgoing
@@ -53,6 +57,11 @@ export class ExpressExchange implements Exchange {
     return { pattern: onRoute ? String(route.path) : undefined, params }
   }
 
+  matchedRoute(): string | undefined {
+    const { route } = this.incoming
+    return route && String(route.path)
+  }
+
   isSignedIn(): boolean {
     return this.incoming.user != null || this.incoming.auth != null
   }
@@ -63,7 +72,9 @@ export class ExpressExchange implements Exchange {
 
   proceed(watcher?: Watcher): void {
     if (watcher) this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'bytes')
-    this.next()
+    const above = watcher && this.entered && spanAbove(this.entered)
+    if (above) nextWithin(this.next, above)
+    else this.next()
   }
 
   proceedGated(gate: Gate): void {

@@ -32,7 +32,8 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   }
   const site = new Site(options, { emptyParams: false, mountParams: undefined })
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
-    handle(site, new ExpressExchange(request as ExpressRequest, response, next))
+    const { context } = site.engine.reporter.tracing
+    handle(site, new ExpressExchange(request as ExpressRequest, response, next, context))
   }
   return Object.assign(herdless, { cache: site.cache })
 }

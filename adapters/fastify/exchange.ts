@@ -26,6 +26,7 @@ export class FastifyExchange implements Exchange {
   readonly base: string
   readonly url: string
   readonly originalUrl: string
+  error: unknown
   #watcher: Watcher | undefined
   #tap: Tap | undefined
   #hold: Hold | undefined
@@ -48,8 +49,12 @@ export class FastifyExchange implements Exchange {
   }
 
   route(): Route {
-    const { pattern, rule, constraints } = this.attachment
-    return { pattern, params: this.request.params as Params, rule, constraints }
+    const { pattern, template, rule, constraints } = this.attachment
+    return { pattern, template, params: this.request.params as Params, rule, constraints }
+  }
+
+  matchedRoute(): string {
+    return this.attachment.template
   }
 
   isSignedIn(): boolean {

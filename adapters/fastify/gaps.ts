@@ -1,13 +1,39 @@
 import type { FastifyInstance } from 'fastify'
 import { isWrite } from '../../src/rules/rulebook.js'
 
+interface Listed {
+  readonly name: string
+  /** Each method that matters, with a path that stays the same as other routes are added. */
+  readonly ids: string[]
+  hooks: string
+}
+
+export function routeIds(app: FastifyInstance): Set<string> {
+  return new Set(list(app, false).flatMap(({ ids }) => ids))
+}
+
 /**
- * The routes that have the hook named `inScope` but not the one named `attached`. Fastify gives a
- * context's hooks to all its routes, but calls `onRoute` only for those added after the plugin.
+ * The `earlier` routes that have the hook named `inScope` but not the one named `attached`. Fastify
+ * gives a context's hooks to all its routes, but calls `onRoute` only for those added later.
  */
-export function routesMissed(app: FastifyInstance, inScope: string, attached: string): string[] {
-  const listing = app.printRoutes({ includeHooks: true, commonPrefix: false })
-  const routes: { name: string; hooks: string; matters: boolean }[] = []
+export function routesMissed(
+  app: FastifyInstance,
+  earlier: Set<string>,
+  inScope: string,
+  attached: string,
+): string[] {
+  const has = (hooks: string, name: string) => hooks.includes(`${name}()`)
+  return list(app, true)
+    .filter(
+      ({ ids, hooks }) =>
+        ids.some((id) => earlier.has(id)) && has(hooks, inScope) && !has(hooks, attached),
+    )
+    .map(({ name }) => name)
+}
+
+function list(app: FastifyInstance, includeHooks: boolean): Listed[] {
+  const listing = app.printRoutes({ includeHooks, commonPrefix: false })
+  const routes: Listed[] = []
   const parents: string[] = []
   for (const line of listing.split('\n')) {
     const [, indent = '', branch, text = ''] = /^([│ ]*)([├└]── )?(.*)$/.exec(line) ?? []
@@ -19,11 +45,12 @@ export function routesMissed(app: FastifyInstance, inScope: string, attached: st
     }
     if (branch) parents.splice(indent.length / 4, Infinity, part)
     if (!methods) continue
-    const matters = methods.split(', ').some((method) => method === 'GET' || isWrite(method))
-    routes.push({ name: `${methods} ${parents.join('')}`, hooks: '', matters })
+    const path = parents.join('')
+    const ids = methods
+      .split(', ')
+      .filter((method) => method === 'GET' || isWrite(method))
+      .map((method) => `${method} ${path.replace(/:[^/]*/g, ':')}`)
+    routes.push({ name: `${methods} ${path}`, ids, hooks: '' })
   }
-  const has = (hooks: string, name: string) => hooks.includes(`${name}()`)
   return routes
-    .filter(({ hooks, matters }) => matters && has(hooks, inScope) && !has(hooks, attached))
-    .map(({ name }) => name)
 }

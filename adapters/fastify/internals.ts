@@ -1,8 +1,9 @@
-import type { FastifyInstance } from 'fastify'
+import { context } from '@opentelemetry/api'
+import type { FastifyInstance, FastifyRequest } from 'fastify'
 
 /**
  * The `onSend` hooks of a context, in the order that they run. Fastify has no public way to put a
- * hook first, so this is the adapter's one use of its internals.
+ * hook first.
  */
 export function onSendHooksOf(instance: FastifyInstance): unknown[] {
   const symbol = Object.getOwnPropertySymbols(instance).find(
@@ -15,4 +16,23 @@ export function onSendHooksOf(instance: FastifyInstance): unknown[] {
     )
   }
   return hooks
+}
+
+/**
+ * @fastify/otel takes the parent of a handler's span from the request, not from the active context.
+ * This lends it the active one, so that the handler's spans go under the cache's run.
+ */
+export function nested<T>(request: FastifyRequest, handler: () => T): T {
+  if (!('opentelemetry' in request)) return handler()
+  const slot = Object.getOwnPropertySymbols(request).find(
+    (one) => one.description === 'fastify otel request context',
+  )
+  const own: unknown = slot && Reflect.get(request, slot)
+  if (!slot || !own) return handler()
+  Reflect.set(request, slot, context.active())
+  try {
+    return handler()
+  } finally {
+    Reflect.set(request, slot, own)
+  }
 }

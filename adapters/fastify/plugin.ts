@@ -1,19 +1,12 @@
-import type {
-  FastifyInstance,
-  FastifyReply,
-  FastifyRequest,
-  onRequestHookHandler,
-  onSendHookHandler,
-  RouteHandlerMethod,
-  RouteOptions,
-} from 'fastify'
+import type { FastifyInstance, FastifyRequest, onSendHookHandler, RouteOptions } from 'fastify'
 import { handle } from '../../src/mount/mount.js'
 import { arrive } from '../../src/mount/passage.js'
 import { Site } from '../../src/mount/site.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rulebook.js'
 import { FastifyExchange } from './exchange.js'
-import { routesMissed } from './gaps.js'
+import { routeIds, routesMissed } from './gaps.js'
+import { asHook, beforeHandler, type Enter } from './enter.js'
 import { onSendHooksOf } from './internals.js'
 import type { HttpCacheOptions } from './options.js'
 import { Attachment, paramsOf } from './route.js'
@@ -59,6 +52,13 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
     else arrive(site.engine, request.raw, done)
   })
 
+  app.addHook('onError', (request, _, error, done) => {
+    const exchange = exchangeOf(request)
+    if (exchange) exchange.error = error
+    done()
+  })
+
+  const earlier = routeIds(app)
   const getHandlers = new WeakSet<object>()
   app.addHook('onRoute', function (route) {
     route.onSend = [route.onSend ?? [], last].flat()
@@ -76,7 +76,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   })
 
   app.addHook('onReady', (done) => {
-    const missed = routesMissed(app, first.name, last.name)
+    const missed = routesMissed(app, earlier, first.name, last.name)
     if (missed.length === 0) return done()
     done(
       new Error(
@@ -88,16 +88,12 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
 
   await app.after()
   const hooks = onSendHooksOf(app)
-  hooks.unshift(...hooks.splice(hooks.indexOf(first), 1))
+  // The last is the one just added, which an instrumentation may have wrapped.
+  hooks.pop()
+  hooks.unshift(first)
 }
 
 type Slots = Record<symbol, FastifyExchange | null>
-
-type Enter = (
-  request: FastifyRequest,
-  reply: FastifyReply,
-  then: { proceed(): void; sent(): void },
-) => void
 
 /** A HEAD route of the app's own may have other hooks than the GET route, so it is left alone. */
 function readsOwnEntry(route: RouteOptions, getHandlers: WeakSet<object>): boolean {
@@ -108,43 +104,4 @@ function readsOwnEntry(route: RouteOptions, getHandlers: WeakSet<object>): boole
     (route as { isGeneratedHeadRoute?: boolean }).isGeneratedHeadRoute ??
     getHandlers.has(route.handler)
   )
-}
-
-function asHook(enter: Enter): onRequestHookHandler {
-  return (request, reply, done) => enter(request, reply, { proceed: done, sent() {} })
-}
-
-/** Wrapping the handler puts the look-up after every hook, even one that a later plugin adds. */
-function beforeHandler(
-  handler: RouteHandlerMethod,
-  enter: Enter,
-  exchangeOf: (request: FastifyRequest) => FastifyExchange | null | undefined,
-): RouteHandlerMethod {
-  return function herdless(request, reply) {
-    const run = () => {
-      const result: unknown = handler.call(this, request, reply)
-      if (result instanceof Promise && request.method !== 'GET') {
-        const handled = () => setImmediate(() => exchangeOf(request)?.handled())
-        result.then(handled, handled)
-      }
-      return result
-    }
-    let step: (() => unknown) | undefined
-    let settle: ((step: () => unknown) => void) | undefined
-    const go = (next: () => unknown) => (settle ? settle(next) : void (step = next))
-    enter(request, reply, { proceed: () => go(run), sent: () => go(() => undefined) })
-    if (step) return step()
-    // It waits. A handler that returns nothing will send later, and Fastify must not send for it.
-    return new Promise((resolve, reject) => {
-      settle = (next) => {
-        try {
-          const result = next()
-          resolve(result === undefined ? reply : result)
-        } catch (error) {
-          // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- it is the handler's
-          reject(error)
-        }
-      }
-    })
-  }
 }

@@ -13,6 +13,7 @@ export function paramsOf(pattern: string): string[] {
 export class Attachment {
   /** Below the plugin's prefix. */
   readonly pattern: string
+  readonly template: string
   readonly rule: Rule | false | undefined
   readonly constraints: string | undefined
   readonly #prefix: RegExp | undefined
@@ -28,6 +29,7 @@ export class Attachment {
     const methods = [route.method].flat()
     const depth = prefix.split('/').filter(Boolean).length
     this.#prefix = depth > 0 ? new RegExp(`^(?:/+[^/?#]+){${depth}}`) : undefined
+    this.template = route.url
     this.pattern = route.url.slice(prefix.replace(/\/$/, '').length) || '/'
 
     const given = route.config?.cache

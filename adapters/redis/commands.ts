@@ -10,7 +10,9 @@ export const isCluster = (client: Client): client is Cluster => client.isCluster
 /** ioredis puts a failed command's arguments on its error: a password, or a whole response. */
 export function plainError(error: unknown): Error {
   const { message, code } = error as Partial<NodeJS.ErrnoException>
-  return new Error(message || code || 'the connection failed')
+  const plain = new Error(message || code || 'the connection failed')
+  // A reply of Redis's starts with its code, such as OOM.
+  return Object.assign(plain, { code: code ?? /^[A-Z]{3,}(?= )/.exec(plain.message)?.[0] })
 }
 
 /** Sends commands on a client, but never into its offline queue, where they would pile up. */

@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto'
 import { systemClock } from '../../src/clock.js'
-import type { Ending } from '../../src/engine/flight.js'
 import type {
   Connection,
   Coordinator,
@@ -9,6 +8,7 @@ import type {
   Message,
   Receipt,
   Renewal,
+  Report,
   Standing,
 } from '../../src/fleet/coordinator.js'
 import type { Position } from '../../src/store/codec.js'
@@ -109,12 +109,12 @@ export class RedisCoordinator implements Coordinator {
     return { valid: softened !== undefined, softenedAt, patterns: lines.map(parseLine) }
   }
 
-  async lock(name: string, owner: string, ttlMs: number): Promise<boolean> {
-    return Number(await this.commands.run(LOCK, [this.keys.lock(name)], [owner, ttlMs])) === 1
+  lock(name: string, owner: string, ttlMs: number): Promise<string> {
+    return this.commands.run(LOCK, [this.keys.lock(name)], [owner, ttlMs])
   }
 
-  async unlock(name: string, owner: string, ending: Ending): Promise<void> {
-    const message = JSON.stringify({ kind: 'unlocked', name, ending } satisfies Message)
+  async unlock(name: string, owner: string, report: Report): Promise<void> {
+    const message = JSON.stringify({ kind: 'unlocked', name, ...report } satisfies Message)
     await this.commands.run(UNLOCK, [this.keys.lock(name)], [owner, this.keys.channel, message])
   }
 

@@ -1,5 +1,13 @@
 import type { ConnectionOptions } from 'node:tls'
-import { type Check, count, fields, invalid, isRecord, text } from '../../src/options/check.js'
+import {
+  type Check,
+  count,
+  fields,
+  invalid,
+  isRecord,
+  text,
+  word,
+} from '../../src/options/check.js'
 import { type Duration, duration } from '../../src/options/duration.js'
 import type { Client } from './commands.js'
 
@@ -16,11 +24,6 @@ export interface RedisStoreOptions {
   tls?: ConnectionOptions
 }
 
-const namespace: Check<string> = (value, name) => {
-  if (typeof value === 'string' && /^[\w.-]{1,64}$/.test(value)) return value
-  throw invalid(name, value, "Use up to 64 letters, digits and '_', '.' or '-'.")
-}
-
 const lease: Check<number> = (value, name) => {
   const ms = duration(value, name)
   if (ms < 100) throw invalid(name, value, "Use '100ms' or more, and several round trips to Redis.")
@@ -33,7 +36,13 @@ const tls: Check<ConnectionOptions> = (value, name) => {
   return value
 }
 
-const checkFields = fields({ namespace, lease, queuedInvalidations: count, keyPrefix: text, tls })
+const checkFields = fields({
+  namespace: word,
+  lease,
+  queuedInvalidations: count,
+  keyPrefix: text,
+  tls,
+})
 
 export function checkOptions(options: unknown, source: string | Client) {
   const checked = checkFields(options, 'redisStore')

@@ -170,11 +170,11 @@ export const LOCK = script(`
 local owner = redis.call('HGET', KEYS[1], 'owner')
 if owner and owner ~= ARGV[1] and redis.call('PTTL', KEYS[1]) >= 0 then
   redis.call('HSET', KEYS[1], 'wanted', 1)
-  return 0
+  return owner
 end
 redis.call('HSET', KEYS[1], 'owner', ARGV[1])
 redis.call('PEXPIRE', KEYS[1], ARGV[2])
-return 1
+return ARGV[1]
 `)
 
 /** ARGV: the owner, the channel and the message, which is sent only if anyone waits. */

@@ -6,6 +6,9 @@ import { memoryOf } from '../store/memory.js'
 import { Patience } from '../store/patience.js'
 import type { Store } from '../store/store.js'
 import { Tier } from '../store/tier.js'
+import type { CacheGauges } from '../telemetry/events.js'
+import { type Cause, observeInvalidation } from '../telemetry/invalidation.js'
+import type { Reporter } from '../telemetry/reporter.js'
 import type { Circle } from './circle.js'
 import { type Entry, expiryOf, type Stamp } from './entry.js'
 import { type Authority, FarTiers } from './far.js'
@@ -14,7 +17,6 @@ import { type Health, healthOf } from './health.js'
 import { EVERYTHING, type Invalidation, type Subject } from './invalidation.js'
 import type { Ledger } from './ledger.js'
 import { NearTier } from './near.js'
-import type { Reporter } from './reporter.js'
 
 export interface EngineSettings {
   readonly stores: readonly Store[]
@@ -33,6 +35,7 @@ export class Engine {
   readonly far: FarTiers | undefined
   /** The other processes, where a store coordinates with them. */
   readonly fleet: Fleet | undefined
+  readonly gauges: CacheGauges
   /** No refresh starts once it is closing, and nothing is stored once it is closed. */
   closing = false
   #closed = false
@@ -63,6 +66,13 @@ export class Engine {
     }
     if (far.length > 0) this.far = new FarTiers(far, this.fleet ?? this.#ownAuthority(), this)
     circle.add(this)
+    this.gauges = {
+      name: reporter.name,
+      monotonic: () => clock.monotonic(),
+      health: () => this.health(),
+      usage: () => this.near?.usage() ?? [],
+    }
+    reporter.attach(this.gauges)
   }
 
   /** Flights, locks and writes to far tiers that are under way. */
@@ -141,10 +151,11 @@ export class Engine {
   }
 
   forget(key: string): void {
-    this.near?.lru.delete(key)
+    this.near?.delete(key)
   }
 
-  remove(key: string): void {
+  remove(key: string, { source }: Entry): void {
+    this.reporter.emit('cache.delete', { route: this.reporter.route(source.route) })
     this.forget(key)
     void this.far?.remove(key)
   }
@@ -177,15 +188,20 @@ export class Engine {
   }
 
   /** Says whether it is confirmed. It holds in this process from the moment of the call. */
-  invalidate(invalidation: Invalidation): boolean | Promise<boolean> {
-    this.record(invalidation, this.now())
-    return this.fleet?.invalidate(invalidation) ?? true
+  invalidate(invalidation: Invalidation, cause?: Cause): boolean | Promise<boolean> {
+    return observeInvalidation(this.reporter, invalidation, cause, () => {
+      this.record(invalidation, this.now())
+      return this.fleet?.invalidate(invalidation) ?? true
+    })
   }
 
   /** For what nobody waits on. Other processes hear of it in a batch. */
-  invalidateSoon(invalidation: Invalidation): void {
-    this.record(invalidation, this.now())
-    this.fleet?.outbox.sendSoon(invalidation)
+  invalidateSoon(invalidation: Invalidation, cause: Cause): void {
+    void observeInvalidation(this.reporter, invalidation, cause, () => {
+      this.record(invalidation, this.now())
+      this.fleet?.outbox.sendSoon(invalidation)
+      return this.fleet?.reachable ?? true
+    })
   }
 
   heard({ patterns }: Invalidation): void {
@@ -194,8 +210,12 @@ export class Engine {
   }
 
   async clear(): Promise<boolean> {
+    return observeInvalidation(this.reporter, EVERYTHING, undefined, () => this.#clear())
+  }
+
+  async #clear(): Promise<boolean> {
     this.#clearedAt = this.#ledger.advance()
-    this.near?.lru.clear()
+    this.near?.clear()
     const confirmed = (await this.fleet?.invalidate(EVERYTHING)) ?? true
     await Promise.all(this.far?.tiers.map((tier) => tier.clear()) ?? [])
     return confirmed
@@ -212,11 +232,10 @@ export class Engine {
     this.#closed = true
     await this.far?.drain()
     if (this.fleet && !(await this.fleet.close())) {
-      const fields = { tier: this.fleet.tier.store.name }
-      const message = 'closed with invalidations that other processes will never hear of'
-      this.reporter.announce('error', 'invalidation.lost', fields, message)
+      this.reporter.emit('invalidation.lost', { tier: this.fleet.tier.store.name })
     }
     for (const tier of this.tiers) await tier.close()
+    await this.reporter.detach(this.gauges)
   }
 
   /** With no fleet, far entries are checked against this process's own ledger. */

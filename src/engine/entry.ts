@@ -10,6 +10,13 @@ export interface Stamp {
   readonly horizon: number
 }
 
+/** The run that made an entry, for statistics and traces. */
+export interface Source {
+  readonly route: string | undefined
+  readonly costMs: number
+  readonly span: string | undefined
+}
+
 /**
  * Anything that the engine stores. It knows nothing of HTTP: `meta` is JSON that belongs to
  * whoever made the entry. Times are wall milliseconds.
@@ -25,6 +32,9 @@ export interface Entry<Meta = unknown> extends Subject {
   readonly staleWhileRevalidate: number
   readonly staleIfError: number
   readonly stamp: Stamp
+  readonly source: Source
+  /** The far tier that it was read from, if it was. */
+  tier?: string
   /** No hard invalidation up to this position of the ledger covers it. */
   checkedTo: number
 }
@@ -40,7 +50,7 @@ export function soften(entry: Entry, at: number): void {
 }
 
 // What V8 spends on the objects, arrays and buffer of an entry; `npm run bench -- memory` checks it.
-const ENTRY_OVERHEAD = 1200
+const ENTRY_OVERHEAD = 1300
 const STRING_OVERHEAD = 48
 
 export function bytesOf(key: string, entry: Entry): number {

@@ -33,6 +33,7 @@ export interface Plan {
   readonly timeout: number
   /** A refresh, which `close()` waits for. */
   readonly background?: boolean
+  readonly onOverdue: () => void
 }
 
 /** One run of a handler. A flight has several when its leader fails, leaves or is slow. */
@@ -53,6 +54,10 @@ export class Flight<Result> {
   superseded = false
   /** Settles when its result has reached the far tiers. */
   written: Promise<unknown> | undefined
+  /** The span of the run that its waiters depend on, here or in another process. */
+  leader: string | undefined
+  /** A run has begun, here or in another process. */
+  hadLeader = false
   readonly #onEnd: ((ending: Ending) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
   readonly #runs = new Set<Run<Result>>()
@@ -71,6 +76,10 @@ export class Flight<Result> {
 
   get ended(): boolean {
     return this.#ended
+  }
+
+  get waiting(): number {
+    return this.#waiters.size
   }
 
   get running(): boolean {
@@ -100,6 +109,11 @@ export class Flight<Result> {
     return run
   }
 
+  lead(span: string | undefined): void {
+    this.hadLeader = true
+    this.leader = span
+  }
+
   /** Starts a run for the waiters unless one is under way. */
   ensureRun(): void {
     if (!this.#ended && this.#runs.size === 0) this.#promote('dropped')
@@ -118,7 +132,8 @@ export class Flight<Result> {
   }
 
   /** Another process is running the handler. */
-  awaitElsewhere(): void {
+  awaitElsewhere(leader: string | undefined): void {
+    this.lead(leader)
     if (this.#elsewhere === 'no') this.#elsewhere = 'awaited'
   }
 
@@ -153,6 +168,7 @@ export class Flight<Result> {
   }
 
   #overdue(): void {
+    this.plan.onOverdue()
     const runs = [...this.#runs]
     for (const run of runs) run.onOverdue?.()
     this.fallBack('timeout')

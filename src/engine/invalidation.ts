@@ -41,6 +41,11 @@ export function subjectOf({ tags = [], paths = [], keys = [] }: Targets): Subjec
   return { names, tags: [...new Set([...names, ...tags.map((tag) => `t${tag}`)].map(shorten))] }
 }
 
+/** The tags, paths or keys among `tags`, without their letter. Long ones are left out. */
+export function namesIn(tags: readonly string[], kind: 't' | 'p' | 'k'): string[] {
+  return tags.filter((tag) => tag.startsWith(kind)).map((tag) => tag.slice(1))
+}
+
 export function joinSubjects(a: Subject, b: Subject): Subject {
   if (b.tags.length === 0) return a
   return {

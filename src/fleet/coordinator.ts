@@ -13,11 +13,17 @@ export interface Line extends Invalidation {
   readonly awaited: boolean
 }
 
+/** How a lock's holder ended, and the span of its run. */
+export interface Report {
+  readonly ending: Ending
+  readonly leader?: string | undefined
+}
+
 /** What one process tells others. Any of these may be lost: it only saves them a wait. */
 export type Message =
   | { readonly kind: 'line'; readonly position: Position; readonly line: Line }
   | { readonly kind: 'applied'; readonly from: string; readonly position: Position }
-  | { readonly kind: 'unlocked'; readonly name: string; readonly ending: Ending }
+  | ({ readonly kind: 'unlocked'; readonly name: string } & Report)
   | { readonly kind: 'replaced'; readonly from: string; readonly key: string }
   | { readonly kind: 'joined' | 'left'; readonly from: string }
 
@@ -80,10 +86,10 @@ export interface Coordinator {
   track(tags: readonly string[], ttlMs: number): Promise<Position | undefined>
   check(tags: readonly string[], position: Position): Promise<Standing>
 
-  /** Takes a lock, or extends it if `owner` has it already. */
-  lock(name: string, owner: string, ttlMs: number): Promise<boolean>
+  /** Takes a lock, or extends it if `owner` has it already. Gives its owner either way. */
+  lock(name: string, owner: string, ttlMs: number): Promise<string>
   /** Tells those who asked for it in vain how the run ended. */
-  unlock(name: string, owner: string, ending: Ending): Promise<void>
+  unlock(name: string, owner: string, report: Report): Promise<void>
 }
 
 // A property, so that a store that wraps another by spreading it still coordinates.

@@ -134,7 +134,7 @@ export class Fleet implements Authority {
       case 'left':
         return this.#confirmations.left(message.from)
       case 'unlocked':
-        return this.locks.unlocked(message.name, message.ending)
+        return this.locks.unlocked(message.name, message)
       case 'replaced':
         if (message.from !== this.#id) this.host.forget(message.key)
     }

@@ -33,7 +33,7 @@ export class Link {
 
   constructor(
     private readonly coordinator: Coordinator,
-    private readonly tier: Tier,
+    readonly tier: Tier,
     private readonly follower: Follower,
   ) {
     const settings = { ...tier.breaker.settings, threshold: 1 }

@@ -2,7 +2,7 @@ import { digest } from '../engine/digest.js'
 import type { Ending, Flight } from '../engine/flight.js'
 import type { Patience } from '../store/patience.js'
 import type { Tier } from '../store/tier.js'
-import type { Coordinator } from './coordinator.js'
+import type { Coordinator, Report } from './coordinator.js'
 
 // A dead holder is replaced within TTL_MS + POLL_MS.
 const TTL_MS = 1500
@@ -13,6 +13,8 @@ const POLL_MS = 250
 export interface Bid {
   /** What is left of its first request's time for stores. */
   readonly patience: Patience
+  /** What waiters elsewhere can link to before its run has begun. */
+  readonly span: string | undefined
   /** Reads the far tiers anew, and says whether they make the run needless. */
   recheck(): Promise<boolean>
 }
@@ -27,7 +29,7 @@ const DROPPED: Ending = { kind: 'dropped' }
 /** One run for the fleet. A lock only saves work: without one, the handler runs all the same. */
 export class Locks {
   readonly #held = new Map<string, Held>()
-  readonly #listeners = new Map<string, Set<(ending?: Ending) => void>>()
+  readonly #listeners = new Map<string, Set<(report?: Report) => void>>()
   #bids = 0
 
   constructor(
@@ -44,22 +46,24 @@ export class Locks {
   /** Starts the flight's run, unless another process's run makes that needless. */
   async contend(flight: Flight<unknown>, bid: Bid): Promise<void> {
     const name = digest(flight.key)
-    const owner = `${this.member}:${++this.#bids}`
+    const owner = `${this.member}:${++this.#bids} ${bid.span ?? ''}`
     // Listening starts first, or the holder could finish between the refusal and the wait.
     const news = this.#listen(name, flight)
     const attempt = async () => {
       // An earlier flight here is done, or was given up for this one.
       await this.#held.get(name)?.release(DROPPED)
-      const taken = await this.#lock(name, owner)
-      if (taken) this.#hold(name, owner, flight)
-      return taken
+      const holder = await this.#lock(name, owner)
+      if (holder === undefined) return undefined
+      if (holder === owner) this.#hold(name, owner, flight)
+      else if (!flight.running) flight.awaitElsewhere(holder.split(' ')[1])
+      return holder === owner
     }
 
     let { patience } = bid
     let taken = await patience.race(attempt(), () => undefined)
     while (taken === false && !flight.ended) {
-      flight.awaitElsewhere()
-      const ending = await news.next()
+      const { ending, leader } = (await news.next()) ?? {}
+      if (leader) flight.lead(leader)
       patience = this.tier.patience()
       if (ending?.kind === 'landed') await patience.race(bid.recheck(), () => false)
       if (ending && !flight.running) flight.follow(ending)
@@ -72,8 +76,8 @@ export class Locks {
     else flight.ensureRun()
   }
 
-  unlocked(name: string, ending: Ending): void {
-    for (const listener of this.#listeners.get(name) ?? []) listener(ending)
+  unlocked(name: string, report: Report): void {
+    for (const listener of this.#listeners.get(name) ?? []) listener(report)
   }
 
   /** Nobody elsewhere could use what these runs give, so nobody should wait for them. */
@@ -87,7 +91,7 @@ export class Locks {
     await Promise.all(Array.from(this.#held.values(), (held) => held.release(DROPPED)))
   }
 
-  #lock(name: string, owner: string): Promise<boolean | undefined> {
+  #lock(name: string, owner: string): Promise<string | undefined> {
     return this.tier.call('lock', () => this.coordinator.lock(name, owner, TTL_MS))
   }
 
@@ -104,7 +108,8 @@ export class Locks {
       cancel()
       // Those who are woken must find the entry, and a late renewal must not take the lock again.
       await Promise.all([flight.written, renewal])
-      await this.tier.call('unlock', () => this.coordinator.unlock(name, owner, ending))
+      const report = { ending, leader: flight.leader }
+      await this.tier.call('unlock', () => this.coordinator.unlock(name, owner, report))
       if (this.#held.get(name) === held) this.#held.delete(name)
     }
     const held: Held = { flight, release: (ending) => (released ??= unlock(ending)) }
@@ -115,10 +120,10 @@ export class Locks {
 
   /** `next` gives how the holder's run ended, or nothing when it is time to ask again. */
   #listen(name: string, flight: Flight<unknown>) {
-    let heard: Ending | undefined
+    let heard: Report | undefined
     let wake = () => {}
-    const listener = (ending?: Ending) => {
-      heard ??= ending
+    const listener = (report?: Report) => {
+      heard ??= report
       wake()
     }
     const listeners = this.#listeners.get(name) ?? new Set()

@@ -76,7 +76,8 @@ export class Outbox {
       // A process that has just started still has its connection to make.
       if (!link.joined) await link.sync()
       const append = (piece: Invalidation) => coordinator.append(this.sign(piece, awaited))
-      return await link.breaker.timed(() => Promise.all(pieces.map(append)))
+      const all = () => link.breaker.timed(() => Promise.all(pieces.map(append)))
+      return await link.tier.observe('append', all)
     } catch (error) {
       // Some may have arrived. To send them twice costs only a miss.
       for (const piece of pieces) this.#backlog.add(piece)

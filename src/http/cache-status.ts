@@ -15,6 +15,7 @@ export const REQUEST_REASONS = [
   'request-no-store',
   'precondition',
   'upgrade',
+  'client-left',
 ] as const
 
 /** Why a response was not stored. */
@@ -43,20 +44,24 @@ export const RESPONSE_REASONS = [
 
 export type Reason = (typeof REQUEST_REASONS)[number] | (typeof RESPONSE_REASONS)[number]
 
+/** Why a stale copy was served. */
+export type StaleReason =
+  'stale-while-revalidate' | 'stale-if-error' | 'handler-timeout' | 'max-stale'
+
 /** Why the handler was asked (RFC 9211 2.2). */
 export type Forward = 'bypass' | 'uri-miss' | 'vary-miss' | 'stale' | 'request'
 
 /** What became of a request. Each has exactly one. */
 export type Disposition =
-  | { readonly result: 'hit' }
+  | { readonly result: 'hit'; readonly reason?: undefined }
   | {
       readonly result: 'stale'
-      readonly detail: 'stale-while-revalidate' | 'max-stale' | 'stale-if-error' | 'handler-timeout'
+      readonly reason: StaleReason
       /** Set if this request waited on the handler first. */
       readonly forward?: Forward
       readonly status?: number
     }
-  | { readonly result: 'collapsed'; readonly forward: Forward }
+  | { readonly result: 'collapsed'; readonly forward: Forward; readonly reason?: undefined }
   | {
       readonly result: 'miss'
       readonly forward: Forward
@@ -66,6 +71,7 @@ export type Disposition =
   | { readonly result: 'bypass'; readonly reason: Reason }
 
 export const HIT: Disposition = { result: 'hit' }
+export const CLIENT_LEFT: Disposition = { result: 'bypass', reason: 'client-left' }
 
 export function unstored(forward: Forward, reason: Reason): Disposition {
   const bypassed = forward === 'bypass' || (REQUEST_REASONS as readonly string[]).includes(reason)
@@ -78,9 +84,9 @@ export function cacheStatus(disposition: Disposition, ttl = 0): string {
     case 'hit':
       return `herdless; hit; ttl=${ttl}`
     case 'stale': {
-      const { forward, status, detail } = disposition
+      const { forward, status, reason } = disposition
       const way = forward ? `fwd=${forward}${status ? `; fwd-status=${status}` : ''}` : 'hit'
-      return `herdless; ${way}; ttl=${ttl}; detail=${detail}`
+      return `herdless; ${way}; ttl=${ttl}; detail=${reason}`
     }
     case 'collapsed':
       return `herdless; fwd=${disposition.forward}; collapsed`

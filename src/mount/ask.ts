@@ -1,4 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import type { Stamp } from '../engine/entry.js'
+import type { Plan } from '../engine/flight.js'
 import { type Subject, subjectOf } from '../engine/invalidation.js'
 import type { Reason } from '../http/cache-status.js'
 import { ANY_CREDENTIALS, credentialsIn, SIGNED_IN } from '../http/credentials.js'
@@ -13,6 +15,7 @@ import type { Rule } from '../rules/rule.js'
 import { type Scope, Template } from '../rules/template.js'
 import type { Coverage } from './coverage.js'
 import type { Exchange } from './exchange.js'
+import type { Journey } from './journey.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import { HAS_CREDENTIALS, HAS_RANGE } from './marks.js'
 import { FAILED, type Site } from './site.js'
@@ -21,6 +24,7 @@ import { FAILED, type Site } from './site.js'
 export interface Ask {
   readonly site: Site
   readonly exchange: Exchange
+  readonly journey: Journey
   readonly rule: Rule
   readonly headers: IncomingHttpHeaders
   readonly key: string
@@ -44,6 +48,7 @@ export function identify(
   coverage: Coverage,
   { path, query }: Target,
   depth: number,
+  journey: Journey,
 ): Ask | Reason {
   const { rule, params, pattern } = coverage
   const { limits } = site
@@ -108,6 +113,7 @@ export function identify(
   return {
     site,
     exchange,
+    journey,
     rule,
     headers,
     key,
@@ -175,4 +181,15 @@ export function knownSubject(ask: Ask): Subject {
     keys: ask.name === undefined ? [] : [ask.name],
     tags: templateTags(ask),
   })
+}
+
+export function planOf(ask: Ask, stamp: Stamp, background = false): Plan {
+  const onOverdue = () => ask.journey.timedOut()
+  return {
+    subject: knownSubject(ask),
+    stamp,
+    timeout: ask.rule.handlerTimeout,
+    background,
+    onOverdue,
+  }
 }

@@ -5,6 +5,7 @@ import { stripTags } from '../http/tag-fields.js'
 import { addVary } from '../http/vary.js'
 import type { Rule } from '../rules/rule.js'
 import type { Watcher } from './exchange.js'
+import type { Journey } from './journey.js'
 import { setStatus } from './present.js'
 
 /** Lets a response through as it is, saying why. */
@@ -15,6 +16,7 @@ export class Bypass implements Watcher {
   constructor(
     private readonly rule: Rule,
     private readonly reason: Reason,
+    readonly journey: Journey,
   ) {}
 
   inspect(): boolean {
@@ -27,15 +29,24 @@ export class Bypass implements Watcher {
     if (!this.rule.exposeTags) stripTags(head)
     const own = cacheStatus({ result: 'bypass', reason: this.reason })
     setStatus(head, combined(head.get('cache-status')), own)
+    this.#count()
   }
 
   handOver(): void {
     this.#handedOver = true
+    this.#count()
   }
 
   review(): void {}
   seal(): void {}
   chunk(): void {}
   end(): void {}
-  lose(): void {}
+
+  lose(): void {
+    this.#count()
+  }
+
+  #count(): void {
+    this.journey.end({ result: 'bypass', reason: this.reason })
+  }
 }

@@ -7,6 +7,8 @@ import type { Site } from './site.js'
 export interface Coverage {
   readonly rule: Rule
   readonly pattern: string | undefined
+  /** What statistics and spans call the route. */
+  readonly template: string | undefined
   readonly params: Params
   readonly constraints: string | undefined
   /** Why the request cannot be cached under this rule. */
@@ -37,6 +39,7 @@ export function coverRead(site: Site, exchange: Exchange, path: string): Coverag
   return {
     rule,
     pattern: best.pattern.text,
+    template: route.template ?? best.pattern.text,
     params: rulebook.withMountParams(best.params, route.params),
     constraints: route.constraints,
     refusal: disputed ? 'odd-url' : undefined,
@@ -49,6 +52,7 @@ function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): Coverage {
   return {
     rule,
     pattern: route.pattern,
+    template: route.template ?? route.pattern,
     params: route.params,
     constraints: route.constraints,
     refusal,

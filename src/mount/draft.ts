@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
-import type { Stamp } from '../engine/entry.js'
+import type { Source, Stamp } from '../engine/entry.js'
 import type { Subject } from '../engine/invalidation.js'
 import type { Validators } from '../http/conditional.js'
 import { combined, type Fields } from '../http/fields.js'
@@ -60,7 +60,7 @@ export class Draft {
     return etag
   }
 
-  finish(body: Buffer, stamp: Stamp): ResponseEntry {
+  finish(body: Buffer, stamp: Stamp, source: Source): ResponseEntry {
     this.ensureEtag(body)
     const { terms, subject, now } = this
     return {
@@ -74,6 +74,7 @@ export class Draft {
       staleWhileRevalidate: terms.staleWhileRevalidate,
       staleIfError: terms.staleIfError,
       stamp,
+      source,
       checkedTo: stamp.position,
     }
   }

@@ -60,6 +60,8 @@ export class Duty {
       !this.#isOutdone(placement.key) &&
       engine.hasRoomFor(bytesOf(placement.key, entry))
     const written = stored ? placement.store(entry, this.known) : undefined
+    if (stored)
+      engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
     if (written && this.run) this.run.flight.written = written
     if (storable) marks.lift(this.flightKey)
     else if (this.run?.flight.plan.background) marks.backOff(this.flightKey)
@@ -81,7 +83,7 @@ export class Duty {
     const personal = signedInLate || reason === 'head' || status === 304
     if (!personal) ask.site.marks.markUnshareable(this.flightKey, traits)
     if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ask, status)) {
-      ask.site.engine.remove(found.key)
+      ask.site.engine.remove(found.key, found.entry)
     }
     this.run?.flight.release(traits)
   }

@@ -20,6 +20,8 @@ export interface Delivery {
 export interface Route {
   /** Below the mount point. Undefined if the mount is not on a route. */
   readonly pattern: string | undefined
+  /** The whole of it, where the framework knows the mount point's template too. */
+  readonly template?: string
   readonly params: Params
   /** The route's own rule, which beats the mount's. */
   readonly rule?: Rule | false | undefined
@@ -77,6 +79,10 @@ export interface Exchange {
   /** As the client sent it, before any rewriting. */
   readonly originalUrl: string
   route(): Route
+  /** The template of the route that the request has reached by now. */
+  matchedRoute(): string | undefined
+  /** What the handler threw, where the framework tells. */
+  readonly error?: unknown
   /** Whether `user` or `auth` is set on the request. */
   isSignedIn(): boolean
   /** Whether the handler set a cookie that is not in the head yet. */

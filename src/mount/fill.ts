@@ -5,12 +5,12 @@ import {
   type Disposition,
   type Forward,
   type Reason,
+  type StaleReason,
   unstored,
 } from '../http/cache-status.js'
 import { combined, type Fields } from '../http/fields.js'
 import { hasBody, type Head, restore, snapshot } from '../http/head.js'
 import { mentionsNonce, noncesIn } from '../http/nonce.js'
-import { changedFields } from '../http/stored-fields.js'
 import { exposeTags, stripTags } from '../http/tag-fields.js'
 import { addVary, joinNames, varyNames } from '../http/vary.js'
 import type { Ask } from './ask.js'
@@ -18,11 +18,12 @@ import { Capture } from './capture.js'
 import { Draft, validatorsOf } from './draft.js'
 import type { Duty } from './duty.js'
 import type { BodyForm, Delivery, Loss, Watcher } from './exchange.js'
+import type { Journey } from './journey.js'
 import { clientControl, present, setStatus, tailor } from './present.js'
 import { renewHead, swapValidators } from './revalidation.js'
 import { SentHead } from './sent-head.js'
 import type { ResponseEntry } from './stored.js'
-import { judge, type Terms } from './verdict.js'
+import { bodyRefusal, judge, type Terms } from './verdict.js'
 
 export interface FillOptions {
   readonly forward: Forward
@@ -34,6 +35,7 @@ export interface FillOptions {
 
 /** Follows one handler run, from its head to its last byte, and settles its duty. */
 export class Fill implements Watcher {
+  readonly journey: Journey
   /** `settled`: the duty is done with, though the response may go on. */
   #state: 'running' | 'drafted' | 'settled' = 'running'
   #verdict: Terms | Reason | undefined
@@ -60,7 +62,10 @@ export class Fill implements Watcher {
   ) {
     const ask = (this.#ask = duty.ask)
     this.#before = snapshot(ask.exchange.head)
+    this.journey = ask.journey
+    const span = this.journey.beginHandler()
     if (!duty.run) return
+    duty.run.flight.lead(span)
     this.#restoreValidators = swapValidators(ask.exchange.incoming.headers, options.revalidating)
     duty.run.onOverdue = () => this.#overdue()
   }
@@ -74,11 +79,7 @@ export class Fill implements Watcher {
     this.#restoreValidators?.()
     const { revalidating } = this.options
     if (revalidating && head.status === 304) {
-      renewHead(
-        head,
-        revalidating,
-        new Set(Object.keys(changedFields(head.fields(), this.#before))),
-      )
+      renewHead(head, revalidating, this.#before)
       this.#renewed = revalidating
     }
     const verdict = judge(this.#ask, head.status, head.fields(), this.#before)
@@ -93,7 +94,7 @@ export class Fill implements Watcher {
     const { status } = head
     const stale = status >= 500 ? this.options.fallback() : undefined
     if (stale) {
-      this.#settle(() => this.duty.fail())
+      this.#settle(String(status), () => this.duty.fail())
       return this.#standIn(head, stale, 'stale-if-error', status)
     }
 
@@ -145,14 +146,18 @@ export class Fill implements Watcher {
     this.#body = this.#capture.take()
     this.#capture = undefined
     const promised = this.#draft?.length
-    if (promised !== undefined && promised !== this.#body.length)
-      this.#settle(() => this.duty.fail())
+    if (promised !== undefined && promised !== this.#body.length) this.lose('broken')
     this.#land()
   }
 
   lose(how: Loss): void {
-    if (how === 'broken') return this.#settle(() => this.duty.fail())
-    if (how === 'client' || this.#capture) return this.#settle(() => this.duty.abandon())
+    if (how === 'broken') return this.#give('incomplete', 200)
+    // Its handler may yet finish for the waiters, but there is nobody to answer.
+    this.journey.end(
+      { result: 'miss', forward: this.options.forward, reason: 'client-left' },
+      this.#ask,
+    )
+    if (how === 'client' || this.#capture) return this.#settle(undefined, () => this.duty.abandon())
     this.#clientLeft = true
     if (this.#state !== 'settled') this.duty.abandonSoon()
   }
@@ -169,22 +174,11 @@ export class Fill implements Watcher {
     return terms.storable || (this.duty.run?.flight.onLastTry ?? false)
   }
 
-  #bodyRefusal(
-    head: Head,
-    terms: Terms,
-    body: Buffer | undefined,
-    form: BodyForm,
-  ): Reason | undefined {
+  #bodyRefusal(head: Head, terms: Terms, body: Buffer | undefined, form: BodyForm) {
     // A handler that saw its client leave may have stopped early, and only a whole body shows not.
-    if (this.#state === 'settled' || (this.#clientLeft && !body?.length && hasBody(head.status))) {
-      return 'incomplete'
-    }
-    if (!body) return undefined
-    if (body.length > this.#ask.site.limits.bodyBytes) return 'too-large'
-    const promised = head.get('content-length')
-    const checked = promised !== undefined && hasBody(head.status) && form !== 'text'
-    if (checked && Number(promised) !== body.length) return 'incomplete'
-    return mentionsNonce(body, terms.nonces) ? 'csp-nonce' : undefined
+    const cutShort = this.#clientLeft && !body?.length && hasBody(head.status)
+    if (this.#state === 'settled' || cutShort) return 'incomplete'
+    return body && bodyRefusal(this.#ask, head, terms, body, form)
   }
 
   #begin(head: Head, terms: Terms, body: Buffer | undefined, form: BodyForm): void {
@@ -231,10 +225,16 @@ export class Fill implements Watcher {
     const body = this.#body
     if (!draft || !body || !this.#sealed) return
     if (mentionsNonce(body, this.#nonces)) return this.#give('csp-nonce', this.#draftStatus)
-    this.#settle(() => {
-      if (this.#draftStatus >= 500) this.duty.run?.flight.fallBack('error')
-      this.duty.land(draft.finish(body, this.duty.stamp), this.#vary, draft.terms.storable)
+    if (this.#state === 'settled') return
+    const { duty, journey } = this
+    const entry = draft.finish(body, duty.stamp, journey.source())
+    const failed = this.#draftStatus >= 500
+    const reason = draft.terms.storable ? duty.obstacle(entry, this.#vary, body.length) : 'status'
+    this.#settle(failed ? String(this.#draftStatus) : undefined, () => {
+      if (failed) duty.run?.flight.fallBack('error')
+      duty.land(entry, this.#vary, draft.terms.storable)
     })
+    journey.end({ result: 'miss', forward: this.options.forward, reason }, this.#ask, entry)
   }
 
   #refuse(head: Head, reason: Reason): void {
@@ -244,19 +244,23 @@ export class Fill implements Watcher {
 
   /** Gives up on sharing the response. */
   #give(reason: Reason, status: number): void {
-    this.#settle(() => {
-      if (reason === 'incomplete' && this.#clientLeft) this.duty.abandon()
-      else if (status >= 500 || reason === 'incomplete') this.duty.fail()
+    const left = reason === 'incomplete' && this.#clientLeft
+    const failure =
+      status >= 500 ? String(status) : reason === 'incomplete' && !left ? reason : undefined
+    this.#settle(failure, () => {
+      if (left) this.duty.abandon()
+      else if (failure) this.duty.fail()
       else this.duty.refuse(reason, status)
     })
+    this.journey.end(unstored(this.options.forward, reason), this.#ask)
   }
 
-  #settle(action: () => void): void {
+  #settle(failure: string | undefined, action: () => void): void {
     if (this.#state === 'settled') return
     this.#state = 'settled'
     this.#capture?.drop()
     this.#capture = undefined
-    action()
+    this.journey.endHandler(this.duty.run?.flight.waiting ?? 0, failure, action)
   }
 
   #overdue(): void {
@@ -266,19 +270,14 @@ export class Fill implements Watcher {
     if (!stale || exchange.outgoing.headersSent) return
     site.marks.markSlow(this.duty.flightKey)
     this.#restoreValidators?.()
-    this.#settle(() => {})
+    this.#settle('timeout', () => {})
     exchange.send(this.#standIn(exchange.head, stale, 'handler-timeout'))
   }
 
-  #standIn(
-    head: Head,
-    stale: ResponseEntry,
-    detail: 'stale-if-error' | 'handler-timeout',
-    status?: number,
-  ) {
+  #standIn(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
     this.#aside = true
     restore(head, this.#before)
-    return present(this.#ask, head, stale, { result: 'stale', detail, forward: 'stale', status })
+    return present(this.#ask, head, stale, { result: 'stale', reason, forward: 'stale', status })
   }
 
   #tell(head: Head, disposition: Disposition): void {

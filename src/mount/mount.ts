@@ -1,9 +1,11 @@
 import { splitTarget } from '../http/target.js'
 import { isWrite } from '../rules/rulebook.js'
+import { within } from '../telemetry/span.js'
 import { identify } from './ask.js'
 import { Bypass } from './bypass.js'
 import { coverRead } from './coverage.js'
 import type { Exchange } from './exchange.js'
+import { Journey } from './journey.js'
 import { passageOf } from './passage.js'
 import { proceed } from './proceed.js'
 import type { Site } from './site.js'
@@ -20,14 +22,22 @@ export function handle(site: Site, exchange: Exchange): void {
 
 function read(site: Site, exchange: Exchange): void {
   const passage = passageOf(exchange.incoming)
-  passage?.outer?.handOver()
-
   const target = splitTarget(exchange.url)
   const coverage = coverRead(site, exchange, target.path)
+  passage?.outer?.journey.handOver(coverage && site.engine)
+  passage?.outer?.handOver()
   if (!coverage) return proceed(exchange)
 
-  const ask = identify(site, exchange, coverage, target, passage?.depth ?? 0)
-  if (typeof ask === 'string') return proceed(exchange, new Bypass(coverage.rule, ask))
-  if (passage?.refresh) return proceed(exchange, passage.refresh.claim(ask))
-  new Visit(ask).start()
+  const journey = new Journey(
+    site.engine,
+    exchange,
+    coverage.template,
+    passage?.refresh !== undefined,
+  )
+  within(journey.span, () => {
+    const ask = identify(site, exchange, coverage, target, passage?.depth ?? 0, journey)
+    if (typeof ask === 'string') return proceed(exchange, new Bypass(coverage.rule, ask, journey))
+    if (passage?.refresh) return proceed(exchange, passage.refresh.claim(ask))
+    new Visit(ask).start()
+  })
 }

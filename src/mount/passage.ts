@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http'
 import type { Engine } from '../engine/engine.js'
 import type { Stamp } from '../engine/entry.js'
 import type { Patience } from '../store/patience.js'
+import type { Journey } from './journey.js'
 import type { Refresh } from './refresh.js'
 
 /** What mounts remember of a request as it passes from one to the next. */
@@ -11,7 +12,7 @@ export interface Passage {
   /** When a cache first saw it. Anything that it loaded since may end up in a response. */
   arrival: { readonly engine: Engine; readonly stamp: Stamp } | undefined
   /** The outer mount that is watching for its response. */
-  outer: { handOver(): void } | undefined
+  outer: { handOver(): void; readonly journey: Journey } | undefined
   refresh: Refresh | undefined
   /** What it may still spend on waiting for stores. */
   patience: Patience | undefined

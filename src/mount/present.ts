@@ -30,7 +30,9 @@ export function present(
   setStatus(head, meta.upstream, cacheStatus(disposition, Math.floor(left)))
 
   if (hasBody(meta.status)) head.set('Content-Length', String(body.length))
-  return tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form }
+  const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form }
+  ask.journey.end(disposition, ask, entry)
+  return delivery
 }
 
 /** The 304 or the range that this request gets in place of a whole body, if either. */

@@ -1,10 +1,11 @@
+import { within } from '../telemetry/span.js'
 import type { Exchange, Watcher } from './exchange.js'
-import { ensurePassage } from './passage.js'
+import { ensurePassage, type Passage } from './passage.js'
 
 /** Sends a request on to the handler, or to a mount further in, which then takes it over. */
-export function proceed(exchange: Exchange, watcher?: Watcher & { handOver(): void }): void {
+export function proceed(exchange: Exchange, watcher?: Watcher & Passage['outer']): void {
   const passage = ensurePassage(exchange.incoming)
   passage.depth++
   passage.outer = watcher
-  exchange.proceed(watcher)
+  within(watcher?.journey.current, () => exchange.proceed(watcher))
 }

@@ -1,7 +1,9 @@
 import type { Entry, Stamp } from '../engine/entry.js'
-import type { Outcome, Run, Waiter } from '../engine/flight.js'
+import type { Ending, Flight, Outcome, Run, Waiter } from '../engine/flight.js'
+import { type Span, within } from '../telemetry/span.js'
+import { NEW_TRACE } from '../telemetry/tracing.js'
 import { record, type Recording, replayOf } from '../wire/replay.js'
-import { type Ask, knownSubject } from './ask.js'
+import { type Ask, planOf } from './ask.js'
 import { Duty, isDefinite } from './duty.js'
 import { Fill } from './fill.js'
 import { ensurePassage } from './passage.js'
@@ -20,6 +22,7 @@ export class Refresh implements Waiter<Landing> {
   #run: Run<Landing> | undefined
   #claimed = false
   readonly #recording: Recording
+  readonly #span: Span | undefined
 
   /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
   static start(ask: Ask, found: Found): void {
@@ -27,18 +30,7 @@ export class Refresh implements Waiter<Landing> {
     const stamp = engine.stamp()
     if (engine.closing || engine.flightFor(found.key, stamp) || marks.isBackingOff(found.key))
       return
-    background.runInAsyncScope(() => {
-      const timeout = ask.rule.handlerTimeout
-      const plan = { subject: knownSubject(ask), stamp, timeout, background: true }
-      const flight = engine.openFlight<Landing>(found.key, plan)
-      flight.onEnd(({ kind }) => {
-        if (kind !== 'landed') marks.backOff(found.key)
-      })
-      flight.join(new Refresh(ask, found, stamp))
-      if (!engine.fleet || !engine.far?.usable) return flight.ensureRun()
-      const recheck = async () => isNewer(await engine.read(found.key, true), found.entry)
-      void engine.fleet.locks.contend(flight, { patience: engine.patience(), recheck })
-    })
+    background.runInAsyncScope(() => new Refresh(ask, found, stamp).#fly())
   }
 
   private constructor(
@@ -47,6 +39,40 @@ export class Refresh implements Waiter<Landing> {
     readonly stamp: Stamp,
   ) {
     this.#recording = record(ask.exchange.incoming, ask.exchange.originalUrl)
+    const link = [ask.journey.span?.ref, 'trigger'] as const
+    this.#span = ask.site.engine.reporter.tracing.start('refresh', undefined, {
+      parent: NEW_TRACE,
+      link,
+    })
+  }
+
+  #fly(): void {
+    const { ask, found } = this
+    const { engine, marks } = ask.site
+    const started = engine.reporter.startTimer()
+    const flight = engine.openFlight<Landing>(found.key, planOf(ask, this.stamp, true))
+    flight.onEnd(({ kind }) => {
+      if (kind !== 'landed') marks.backOff(found.key)
+      this.#report(kind, flight, started)
+    })
+    flight.join(this)
+    const { fleet, far } = engine
+    if (!fleet || !far?.usable) return flight.ensureRun()
+    const recheck = async () => isNewer(await engine.read(found.key, true), found.entry)
+    const bid = { patience: engine.patience(), recheck, span: this.#span?.ref }
+    void within(this.#span, () => fleet.locks.contend(flight, bid))
+  }
+
+  #report(ending: Ending['kind'], flight: Flight<Landing>, started: number | undefined): void {
+    const { reporter } = this.ask.site.engine
+    const route = this.ask.journey.route(this.found.entry)
+    const succeeded = ending === 'landed'
+    // Where another process ran it, that one counts it.
+    if (this.#run)
+      reporter.emit('cache.refresh', { route, succeeded, durationMs: reporter.since(started) })
+    else this.#span?.link(flight.leader, 'leader')
+    if (ending === 'failed' || ending === 'dropped') this.#span?.failAs(ending)
+    this.#span?.set({ 'http.route': route, 'herdless.outcome': ending }).end()
   }
 
   hasFallback(): boolean {
@@ -57,7 +83,9 @@ export class Refresh implements Waiter<Landing> {
     if (outcome.kind !== 'lead') return
     this.#run = outcome.run
     // After the stale response has gone out.
-    this.ask.site.background.runInAsyncScope(() => setImmediate(() => this.#replay()))
+    this.ask.site.background.runInAsyncScope(() =>
+      setImmediate(() => within(this.#span, () => this.#replay())),
+    )
   }
 
   /** The fill for the replayed request, at the mount and under the key that it was made for. */
@@ -101,7 +129,9 @@ export class Refresh implements Waiter<Landing> {
 
   /** Something ahead of the cache answered, such as authentication. */
   #stoppedShort(status: number): void {
-    if (status >= 400 && isDefinite(this.ask, status)) this.ask.site.engine.remove(this.found.key)
+    const { entry, key } = this.found
+    if (entry && status >= 400 && isDefinite(this.ask, status))
+      this.ask.site.engine.remove(key, entry)
     this.#run?.flight.fail(this.#run, 0)
   }
 }

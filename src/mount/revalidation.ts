@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import type { Fields } from '../http/fields.js'
 import type { Head } from '../http/head.js'
-import { applyFields } from '../http/stored-fields.js'
+import { applyFields, changedFields } from '../http/stored-fields.js'
 import type { ResponseEntry } from './stored.js'
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'] as const
@@ -28,16 +29,13 @@ export function canRevalidate({ meta, softened }: ResponseEntry): boolean {
 }
 
 /** Makes the handler's 304 into the whole head: its fields over the stored ones (RFC 9111 3.2). */
-export function renewHead(
-  head: Head,
-  { meta, body }: ResponseEntry,
-  own: ReadonlySet<string>,
-): void {
+export function renewHead(head: Head, { meta, body }: ResponseEntry, before: Fields): void {
+  const own = changedFields(head.fields(), before)
   const kept = ([name]: readonly [string, unknown]) => {
     const lower = name.toLowerCase()
     // An old date would make a new `Expires` look later than it is.
     if (lower === 'date' || (lower === 'etag' && meta.madeEtag)) return false
-    return !own.has(lower) || lower === 'content-encoding'
+    return !Object.hasOwn(own, lower) || lower === 'content-encoding'
   }
   const { set, appended, removed } = meta.fields
   applyFields(head, { set: set.filter(kept), appended: appended.filter(kept), removed })

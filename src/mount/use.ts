@@ -15,10 +15,10 @@ export function useOf(
   if (demands && declines(demands, now - entry.bornAt, -staleFor)) return 'declined'
   if (staleFor < 0) return HIT
   if (staleFor < entry.staleWhileRevalidate)
-    return { result: 'stale', detail: 'stale-while-revalidate' }
-  if (demands?.maxStale !== undefined) return { result: 'stale', detail: 'max-stale' }
+    return { result: 'stale', reason: 'stale-while-revalidate' }
+  if (demands?.maxStale !== undefined) return { result: 'stale', reason: 'max-stale' }
   const slow = staleFor < entry.staleIfError && site.marks.isSlow(key)
-  return slow ? { result: 'stale', detail: 'handler-timeout' } : undefined
+  return slow ? { result: 'stale', reason: 'handler-timeout' } : undefined
 }
 
 export function isDueForRefresh({ site, rule }: Ask, { staleAt, bornAt }: ResponseEntry): boolean {

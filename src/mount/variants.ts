@@ -20,6 +20,19 @@ function direct(ask: Ask, entry: Entry | undefined): Found {
 }
 
 export function findNear(ask: Ask): Found {
+  const span = ask.journey.span && ask.site.engine.near?.tier.span('get')
+  const found = findAtHand(ask)
+  span?.set({ 'herdless.found': found.entry !== undefined }).end()
+  return found
+}
+
+/** After a far miss or timeout: a run in this process may have landed meanwhile. */
+export function findAgain(ask: Ask, far: Found | undefined): Found {
+  const near = findAtHand(ask)
+  return near.entry || near.directory ? near : (far ?? near)
+}
+
+function findAtHand(ask: Ask): Found {
   const { engine } = ask.site
   const first = engine.peek(ask.key)
   if (!isDirectory(first)) return direct(ask, first)
@@ -101,6 +114,7 @@ export class Placement {
       staleWhileRevalidate: span,
       staleIfError: 0,
       stamp: entry.stamp,
+      source: entry.source,
       checkedTo: entry.stamp.position,
     }
     const listed = engine.write(this.ask.key, directory)

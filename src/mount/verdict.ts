@@ -2,7 +2,8 @@ import type { Reason } from '../http/cache-status.js'
 import { ANY_CREDENTIALS, credentialsRefusal } from '../http/credentials.js'
 import { combined, type Fields } from '../http/fields.js'
 import { directivesRefusal, type Freshness, freshnessOf } from '../http/freshness.js'
-import { mayHideNonce, noncesIn } from '../http/nonce.js'
+import { hasBody, type Head } from '../http/head.js'
+import { mayHideNonce, mentionsNonce, noncesIn } from '../http/nonce.js'
 import { changedFields } from '../http/stored-fields.js'
 import { tagsIn } from '../http/tag-fields.js'
 import { varyNames } from '../http/vary.js'
@@ -10,6 +11,7 @@ import { duration } from '../options/duration.js'
 import type { Rule } from '../rules/rule.js'
 import { Template } from '../rules/template.js'
 import { type Ask, credentialsOf, templateTags } from './ask.js'
+import type { BodyForm } from './exchange.js'
 import { FAILED } from './site.js'
 import { tagsFrom } from './tags.js'
 
@@ -58,6 +60,21 @@ export function judge(ask: Ask, status: number, fields: Fields, before: Fields):
   const tags = storable ? tagsOf(ask, own) : templateTags(ask)
   if (typeof tags === 'string') return tags
   return { storable, age: freshness.age, ...life, admits, tags, nonces: noncesIn(fields) }
+}
+
+/** What is wrong with a body that came in one piece. */
+export function bodyRefusal(
+  ask: Ask,
+  head: Head,
+  terms: Terms,
+  body: Buffer,
+  form: BodyForm,
+): Reason | undefined {
+  if (body.length > ask.site.limits.bodyBytes) return 'too-large'
+  const promised = head.get('content-length')
+  const checked = promised !== undefined && hasBody(head.status) && form !== 'text'
+  if (checked && Number(promised) !== body.length) return 'incomplete'
+  return mentionsNonce(body, terms.nonces) ? 'csp-nonce' : undefined
 }
 
 /** What makes a response unshareable even if a layer outside the cache put it there. */

@@ -1,10 +1,15 @@
-import { AsyncResource } from 'node:async_hooks'
 import type { Stamp } from '../engine/entry.js'
-import type { Flight, Outcome, Run, Waiter } from '../engine/flight.js'
-import { cacheStatus, type Disposition, type Forward, HIT } from '../http/cache-status.js'
+import type { Flight, Outcome, Run } from '../engine/flight.js'
+import {
+  cacheStatus,
+  CLIENT_LEFT,
+  type Disposition,
+  type Forward,
+  HIT,
+} from '../http/cache-status.js'
 import { credentialsRefusal } from '../http/credentials.js'
 import { joinNames, variantOf } from '../http/vary.js'
-import { type Ask, knownSubject, traitsOf } from './ask.js'
+import { type Ask, planOf, traitsOf } from './ask.js'
 import { Bypass } from './bypass.js'
 import { Duty } from './duty.js'
 import { Fill } from './fill.js'
@@ -16,7 +21,8 @@ import { Refresh } from './refresh.js'
 import { FAILED } from './site.js'
 import type { Landing, ResponseEntry } from './stored.js'
 import { isDueForRefresh, useOf } from './use.js'
-import { findFar, findNear, type Found } from './variants.js'
+import { findAgain, findFar, findNear, type Found } from './variants.js'
+import { waitOn } from './wait.js'
 
 // A request that has waited this often in vain runs alone.
 const MAX_WAITS = 6
@@ -24,7 +30,7 @@ const MAX_WAITS = 6
 const MAX_WAITS_ELSEWHERE = 2
 
 /** One request's way through the cache: look-up, decision, flight, and the answer. */
-export class Visit implements Waiter<Landing> {
+export class Visit {
   #found!: Found
   #forward: Forward = 'uri-miss'
   #stamp: Stamp | undefined
@@ -32,7 +38,6 @@ export class Visit implements Waiter<Landing> {
   #vary: readonly string[]
   #waits = 0
   #waitsElsewhere = 0
-  #resume: ((outcome: Outcome<Landing>) => void) | undefined
 
   constructor(private readonly ask: Ask) {
     this.#vary = ask.vary
@@ -52,8 +57,10 @@ export class Visit implements Waiter<Landing> {
   }
 
   #look(): void {
-    if (this.#answer(findNear(this.ask))) return
-    if (this.ask.site.engine.far?.usable) void this.#lookFar()
+    const { ask } = this
+    ask.journey.tier = ask.site.engine.tiers[0]?.store.name
+    if (this.#answer(findNear(ask))) return
+    if (ask.site.engine.far?.usable) void this.#lookFar()
     else this.#fly()
   }
 
@@ -62,7 +69,8 @@ export class Visit implements Waiter<Landing> {
     const patience = patienceOf(ask.site.engine, ask.exchange.incoming)
     const found = patience.spent ? undefined : await patience.race(findFar(ask), () => undefined)
     if (this.#isGone()) return
-    if (!this.#answer(found?.entry ? found : pickNear(ask, found))) this.#fly()
+    ask.journey.tier = found?.entry?.tier ?? ask.journey.tier
+    if (!this.#answer(found?.entry ? found : findAgain(ask, found))) this.#fly()
   }
 
   /** Serves what was found, if that can be done without waiting for the handler. */
@@ -107,7 +115,8 @@ export class Visit implements Waiter<Landing> {
     const alone = this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE || waiters >= site.limits.waiters
     if (!fleet || !patience || patience.spent || alone) return this.#run(flight.launch(this.stamp))
     this.#wait(flight)
-    void fleet.locks.contend(flight, { patience, recheck: () => this.#recheck(flight.key) })
+    const recheck = () => this.#recheck(flight.key)
+    void fleet.locks.contend(flight, { patience, recheck, span: this.ask.journey.span?.ref })
   }
 
   async #recheck(flightKey: string): Promise<boolean> {
@@ -117,29 +126,12 @@ export class Visit implements Waiter<Landing> {
   }
 
   #wait(flight: Flight<Landing>): void {
-    const { site, exchange, rule } = this.ask
+    const { site, exchange, rule, journey } = this.ask
     if (site.engine.waiters >= site.limits.waiters)
-      return proceed(exchange, new Bypass(rule, 'too-many-waiters'))
+      return proceed(exchange, new Bypass(rule, 'too-many-waiters', journey))
     if (this.#isGone()) return
-    // Its handler must run in its own async context, not in the leader's.
-    const context = new AsyncResource('herdless.waiter')
-    const leave = () => {
-      site.engine.waiters--
-      exchange.outgoing.off('close', leave)
-      flight.leave(this)
-    }
-    this.#resume = (outcome) => {
-      leave()
-      context.runInAsyncScope(() => process.nextTick(() => this.#proceedFrom(outcome)))
-    }
-    site.engine.waiters++
     this.#waits++
-    exchange.outgoing.once('close', leave)
-    flight.join(this)
-  }
-
-  wake(outcome: Outcome<Landing>): void {
-    this.#resume?.(outcome)
+    waitOn(flight, this.ask, this, (outcome) => this.#proceedFrom(outcome))
   }
 
   #proceedFrom(outcome: Outcome<Landing>): void {
@@ -159,8 +151,8 @@ export class Visit implements Waiter<Landing> {
       case 'fall-back': {
         const stale = this.#fallback()
         if (!stale) break
-        const detail = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
-        return this.#serve(stale, { result: 'stale', detail, forward: 'stale' })
+        const reason = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
+        return this.#serve(stale, { result: 'stale', reason, forward: 'stale' })
       }
       case 'again':
         if (outcome.elsewhere) this.#waitsElsewhere++
@@ -220,7 +212,9 @@ export class Visit implements Waiter<Landing> {
   #refuseUncached(): void {
     const { exchange } = this.ask
     exchange.head.status = 504
-    exchange.head.set('Cache-Status', cacheStatus({ result: 'bypass', reason: 'only-if-cached' }))
+    const disposition = { result: 'bypass', reason: 'only-if-cached' } as const
+    exchange.head.set('Cache-Status', cacheStatus(disposition))
+    this.ask.journey.end(disposition, this.ask)
     exchange.send({ body: Buffer.alloc(0), form: 'text' })
   }
 
@@ -248,7 +242,9 @@ export class Visit implements Waiter<Landing> {
   /** The client left, or something else, such as a timeout, has answered it. */
   #isGone(): boolean {
     const { outgoing } = this.ask.exchange
-    return outgoing.destroyed || outgoing.headersSent
+    const gone = outgoing.destroyed || outgoing.headersSent
+    if (gone) this.ask.journey.end(CLIENT_LEFT, this.ask)
+    return gone
   }
 
   #flightKey(directory = this.#found.directory): string {
@@ -258,13 +254,6 @@ export class Visit implements Waiter<Landing> {
 
   #openFlight(key: string): Flight<Landing> {
     const { ask, stamp } = this
-    const plan = { subject: knownSubject(ask), stamp, timeout: ask.rule.handlerTimeout }
-    return ask.site.engine.openFlight(key, plan)
+    return ask.site.engine.openFlight(key, planOf(ask, stamp))
   }
-}
-
-/** After a far miss or timeout: a run in this process may have landed meanwhile. */
-function pickNear(ask: Ask, far: Found | undefined): Found {
-  const near = findNear(ask)
-  return near.entry || near.directory ? near : (far ?? near)
 }

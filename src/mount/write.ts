@@ -6,6 +6,7 @@ import { splitTarget, type Target } from '../http/target.js'
 import type { Rule } from '../rules/rule.js'
 import { isWrite } from '../rules/rulebook.js'
 import { type Params, Template } from '../rules/template.js'
+import type { Cause } from '../telemetry/invalidation.js'
 import { userOf } from './ask.js'
 import { fitsDefaults } from './coverage.js'
 import type { Exchange, Gate, Route } from './exchange.js'
@@ -24,6 +25,7 @@ export class Write implements Gate {
   readonly #method: string
   readonly #target: Target
   readonly #route: Route
+  readonly #parent: Cause['parent']
   #cancelWait: (() => void) | undefined
 
   constructor(
@@ -33,6 +35,7 @@ export class Write implements Gate {
     this.#method = exchange.incoming.method ?? ''
     this.#target = splitTarget(exchange.url)
     this.#route = exchange.route()
+    this.#parent = site.engine.reporter.tracing.context
   }
 
   answered(head: Head): Promise<unknown> | undefined {
@@ -57,7 +60,7 @@ export class Write implements Gate {
       !rules.some(({ explicit }) => explicit) &&
       !paths.some((path) => this.#hasOwnRule(path))
     if (!casual) return this.#invalidate(invalidation)
-    this.site.engine.invalidateSoon(invalidation)
+    this.site.engine.invalidateSoon(invalidation, this.#cause())
     return undefined
   }
 
@@ -71,8 +74,12 @@ export class Write implements Gate {
   }
 
   #invalidate(invalidation: Invalidation): Promise<unknown> | undefined {
-    const result = this.site.engine.invalidate(invalidation)
+    const result = this.site.engine.invalidate(invalidation, this.#cause())
     return typeof result === 'boolean' ? undefined : result
+  }
+
+  #cause(): Cause {
+    return { route: this.#route.template ?? this.exchange.matchedRoute(), parent: this.#parent }
   }
 
   /** Where routers differ on which pattern a path belongs to, all of them apply. */

@@ -60,6 +60,12 @@ export const text: Check<string> = (value, name) => {
   return value
 }
 
+/** A name that is safe in a store's keys and a metric's labels. */
+export const word: Check<string> = (value, name) => {
+  if (typeof value === 'string' && /^[\w.-]{1,64}$/.test(value)) return value
+  throw invalid(name, value, "Use up to 64 letters, digits and '_', '.' or '-'.")
+}
+
 export const count: Check<number> = (value, name) => {
   if (!Number.isSafeInteger(value) || (value as number) < 1) {
     throw invalid(name, value, 'Use a whole number above 0.')

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { type Entry, ownedCopy, type Stamp } from '../engine/entry.js'
+import { type Entry, ownedCopy, type Source, type Stamp } from '../engine/entry.js'
 
 /** A place in an order of invalidations. Counters of different epochs cannot be compared. */
 export interface Position {
@@ -26,7 +26,7 @@ function checksum(key: string, bytes: Buffer): Buffer {
 /** `skew` is the store's clock less ours: times are written on the one clock that all share. */
 export function encodeEntry(key: string, entry: Entry, position: Position, skew: number): Buffer {
   const description = Buffer.from(
-    JSON.stringify([position.epoch, entry.tags, entry.names, entry.meta]),
+    JSON.stringify([position.epoch, entry.tags, entry.names, entry.source, entry.meta]),
   )
   const bytes = Buffer.concat([Buffer.alloc(AT.description), description, entry.body])
   bytes.writeUInt16BE(MAGIC)
@@ -73,10 +73,11 @@ export function decodeEntry(
   const number = (index: number) => bytes.readIntBE(AT.numbers + index * NUMBER_BYTES, NUMBER_BYTES)
   const bodyAt = AT.description + bytes.readUInt32BE(AT.length)
   const description = bytes.toString('utf8', AT.description, bodyAt)
-  const [epoch, tags, names, meta] = JSON.parse(description) as [
+  const [epoch, tags, names, source, meta] = JSON.parse(description) as [
     string,
     string[],
     string[],
+    Source,
     unknown,
   ]
   return {
@@ -84,6 +85,7 @@ export function decodeEntry(
     entry: {
       tags,
       names,
+      source,
       meta,
       body: ownedCopy([bytes.subarray(bodyAt)]),
       bornAt: number(1) - skew,

@@ -9,7 +9,9 @@ interface Link<Value> {
 /** A map bounded by bytes and by count, which drops what was used longest ago. */
 export class Lru<Value> {
   bytes = 0
-  evictions = 0
+  /** Hears of every change but `clear`. */
+  onChange:
+    ((change: 'added' | 'removed' | 'evicted', value: Value, bytes: number) => void) | undefined
   readonly #links = new Map<string, Link<Value>>()
   #oldest: Link<Value> | undefined
   #newest: Link<Value> | undefined
@@ -37,21 +39,18 @@ export class Lru<Value> {
     this.delete(key)
     if (bytes > this.maxBytes) return
     while (this.#oldest && (this.size >= this.maxEntries || this.bytes + bytes > this.maxBytes)) {
-      this.delete(this.#oldest.key)
-      this.evictions++
+      this.#drop(this.#oldest, 'evicted')
     }
     const link = { key, value, bytes, older: undefined, newer: undefined }
     this.#links.set(key, link)
     this.#append(link)
     this.bytes += bytes
+    this.onChange?.('added', value, bytes)
   }
 
   delete(key: string): void {
     const link = this.#links.get(key)
-    if (!link) return
-    this.#links.delete(key)
-    this.#unlink(link)
-    this.bytes -= link.bytes
+    if (link) this.#drop(link, 'removed')
   }
 
   clear(): void {
@@ -71,6 +70,13 @@ export class Lru<Value> {
       if (!keep(next.value.value)) this.delete(next.value.key)
       left--
     }
+  }
+
+  #drop(link: Link<Value>, why: 'removed' | 'evicted'): void {
+    this.#links.delete(link.key)
+    this.#unlink(link)
+    this.bytes -= link.bytes
+    this.onChange?.(why, link.value, link.bytes)
   }
 
   #append(link: Link<Value>): void {

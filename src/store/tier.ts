@@ -1,10 +1,10 @@
 import type { Clock } from '../clock.js'
-import { describe, type Reporter } from '../engine/reporter.js'
+import type { StoreOperation } from '../telemetry/events.js'
+import type { Reporter } from '../telemetry/reporter.js'
+import { type Span, within } from '../telemetry/span.js'
 import { Breaker, type BreakerSettings, type BreakerState } from './breaker.js'
 import { Patience } from './patience.js'
 import type { Store } from './store.js'
-
-export type Operation = 'get' | 'set' | 'delete' | 'check' | 'commit' | 'lock' | 'unlock'
 
 const CLEAR_MS = 60_000
 
@@ -21,7 +21,7 @@ export class Tier {
     readonly store: Store,
     settings: BreakerSettings,
     readonly clock: Clock,
-    private readonly reporter: Reporter,
+    readonly reporter: Reporter,
   ) {
     this.breaker = new Breaker(settings, clock, {
       probe: () => this.breaker.timed(() => store.get('probe')),
@@ -37,23 +37,8 @@ export class Tier {
     return new Patience(this.clock, this.breaker.settings.timeout)
   }
 
-  /** It may take many steps, and no request waits for it, so it gets longer than other calls. */
-  async clear(): Promise<void> {
-    if (this.state !== 'closed') return
-    await this.breaker
-      .timed(async () => this.store.clear(), CLEAR_MS)
-      .catch((error) => this.report('clear', error))
-  }
-
-  async close(): Promise<void> {
-    this.breaker.stop()
-    await this.breaker
-      .timed(async () => this.store.close?.())
-      .catch((error) => this.report('close', error))
-  }
-
   /** Undefined if the store is out of use, fails or is too slow. */
-  async call<T>(operation: Operation, work: () => Promise<T>): Promise<T | undefined> {
+  async call<T>(operation: StoreOperation, work: () => Promise<T>): Promise<T | undefined> {
     if (this.state !== 'closed') return undefined
     const started = this.clock.monotonic()
     // A read changes nothing, so it alone is tried again, inside the same timeout.
@@ -65,7 +50,9 @@ export class Tier {
         return attempt()
       })
     try {
-      const result = await this.breaker.run(repeatable ? withRetry : attempt)
+      const result = await this.observe(operation, () =>
+        this.breaker.run(repeatable ? withRetry : attempt),
+      )
       this.took(this.clock.monotonic() - started)
       return result
     } catch (error) {
@@ -74,12 +61,57 @@ export class Tier {
     }
   }
 
+  /** It may take many steps, and no request waits for it, so it gets longer than other calls. */
+  async clear(): Promise<void> {
+    if (this.state !== 'closed') return
+    const clear = () => this.breaker.timed(async () => this.store.clear(), CLEAR_MS)
+    await this.observe('clear', clear).catch((error) => this.report('clear', error))
+  }
+
+  async close(): Promise<void> {
+    this.breaker.stop()
+    await this.breaker
+      .timed(async () => this.store.close?.())
+      .catch((error) => this.report('close', error))
+  }
+
+  /** Runs `work` in a span, and times it. It rejects as `work` does. */
+  async observe<T>(operation: StoreOperation, work: () => Promise<T>): Promise<T> {
+    const span = this.span(operation)
+    const started = this.reporter.startTimer(this.clock)
+    try {
+      const result = await within(span, work)
+      if (operation === 'get') span?.set({ 'herdless.found': result != null })
+      this.called(operation, started)
+      return result
+    } catch (error) {
+      span?.fail(error)
+      throw error
+    } finally {
+      span?.end()
+    }
+  }
+
+  span(operation: StoreOperation): Span | undefined {
+    const { tracing } = this.reporter
+    if (!tracing.on) return undefined
+    const name = operation.endsWith('lock') ? operation : `store.${operation}`
+    return tracing.start(name, { 'herdless.tier': this.store.name })
+  }
+
+  called(operation: StoreOperation, started: number | undefined): void {
+    const durationMs = this.reporter.since(started, this.clock)
+    this.reporter.emit('store.call', { tier: this.store.name, operation, durationMs })
+  }
+
   took(ms: number): void {
     this.latency = this.latency === undefined ? ms : this.latency * 0.9 + ms * 0.1
   }
 
   report(operation: string, error: unknown): void {
-    this.reporter.storeFailed(this.store.name, operation, error)
+    const { reporter } = this
+    if (operation === 'decode') reporter.tracing.active()?.fail(error)
+    reporter.emit('store.error', { tier: this.store.name, operation, ...reporter.failure(error) })
   }
 
   /** Announces an outage when it starts and when it ends, not at each probe between. */
@@ -87,12 +119,10 @@ export class Tier {
     const down = this.state !== 'closed'
     if (down === this.#down) return
     this.#down = down
+    const { reporter } = this
     const tier = this.store.name
-    if (down) {
-      const message = `the ${tier} store is down (${describe(error)}); requests are served without it`
-      this.reporter.announce('warn', 'breaker.open', { tier, err: error }, message)
-    } else {
-      this.reporter.announce('info', 'breaker.close', { tier }, `the ${tier} store is back`)
-    }
+    reporter.tracing.event(`herdless.breaker.${down ? 'open' : 'close'}`, { 'herdless.tier': tier })
+    if (down) reporter.emit('breaker.open', { tier, ...reporter.failure(error) })
+    else reporter.emit('breaker.close', { tier })
   }
 }

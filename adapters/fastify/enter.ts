@@ -1,0 +1,62 @@
+import type {
+  FastifyReply,
+  FastifyRequest,
+  onRequestHookHandler,
+  RouteHandlerMethod,
+} from 'fastify'
+import type { FastifyExchange } from './exchange.js'
+import { nested } from './internals.js'
+
+/** Hands a request to the cache, which calls one of `then`, at once or later. */
+export type Enter = (
+  request: FastifyRequest,
+  reply: FastifyReply,
+  then: { proceed(): void; sent(): void },
+) => void
+
+export function asHook(enter: Enter): onRequestHookHandler {
+  return (request, reply, done) => enter(request, reply, { proceed: done, sent() {} })
+}
+
+type Ending = { result: unknown } | { error: unknown }
+
+const SENT: Ending = { result: undefined }
+
+/** Wrapping the handler puts the look-up after every hook, even one that a later plugin adds. */
+export function beforeHandler(
+  handler: RouteHandlerMethod,
+  enter: Enter,
+  exchangeOf: (request: FastifyRequest) => FastifyExchange | null | undefined,
+): RouteHandlerMethod {
+  return function herdless(request, reply) {
+    let ending: Ending | undefined
+    let end = (given: Ending) => void (ending = given)
+    // What the handler throws is for Fastify, and must not pass through the cache.
+    const run = (): Ending => {
+      try {
+        const result: unknown = nested(request, () => handler.call(this, request, reply))
+        if (result instanceof Promise && request.method !== 'GET') {
+          const handled = () => setImmediate(() => exchangeOf(request)?.handled())
+          result.then(handled, handled)
+        }
+        return { result }
+      } catch (error) {
+        return { error }
+      }
+    }
+    enter(request, reply, { proceed: () => end(run()), sent: () => end(SENT) })
+    if (ending) return resultOf(ending)
+    // It waits. A handler that returns nothing will send later, and Fastify must not send for it.
+    return new Promise<Ending>((resolve) => (end = (given) => void resolve(given))).then(
+      (given) => {
+        const result = resultOf(given)
+        return result === undefined ? reply : result
+      },
+    )
+  }
+}
+
+function resultOf(ending: Ending): unknown {
+  if ('error' in ending) throw ending.error
+  return ending.result
+}

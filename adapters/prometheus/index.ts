@@ -1,0 +1,106 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { Counter, Gauge, Histogram, type OpenMetricsContentType, Registry } from 'prom-client'
+import { fields, withMethods } from '../../src/options/check.js'
+import type { Collector } from '../../src/telemetry/events.js'
+import {
+  Attached,
+  BUCKETS,
+  eachMetric,
+  type LabelValues,
+  measure,
+  type Metric,
+  type MetricName,
+  type Sink,
+} from '../../src/telemetry/metrics.js'
+
+type AnyRegistry = Registry | Registry<OpenMetricsContentType>
+
+export interface PrometheusOptions {
+  /** The app's own, to serve these metrics beside its others. Default: a new one. */
+  registry?: AnyRegistry
+}
+
+export interface PrometheusCollector extends Collector {
+  readonly registry: AnyRegistry
+  /** Serves the registry, as a handler for Express, Fastify or `node:http`. */
+  readonly handler: (
+    request: IncomingMessage | { raw: IncomingMessage },
+    response: ServerResponse | { raw: ServerResponse; hijack(): unknown },
+  ) => Promise<void>
+}
+
+const checkOptions = fields({
+  registry: withMethods<Registry>(['registerMetric', 'metrics'], 'a prom-client Registry'),
+})
+
+const SUFFIXES: Record<string, string> = { s: '_seconds', By: '_bytes' }
+
+const nameOf = (name: string, { kind, unit }: Metric) =>
+  `herdless_${name}${SUFFIXES[unit] ?? ''}${kind === 'counter' ? '_total' : ''}`
+
+/** A registry takes each metric once, so it has one collector. */
+const collectors = new WeakMap<Registry, PrometheusCollector>()
+
+/**
+ * Publishes the metrics of the caches that it is given to.
+ *
+ * @example
+ * const prometheus = prometheusCollector()
+ * const cache = createCache({ metrics: { collectors: [prometheus] } })
+ * app.get('/metrics', prometheus.handler)
+ */
+export function prometheusCollector(options: PrometheusOptions = {}): PrometheusCollector {
+  const { registry = new Registry() } = checkOptions(options, 'prometheusCollector')
+  const known = collectors.get(registry)
+  // An app's tests may have cleared the registry since.
+  if (known && registry.getSingleMetric('herdless_entries')) return known
+
+  const caches = new Attached()
+  const sink = register(registry, caches)
+  const collector: PrometheusCollector = {
+    registry,
+    record: (event) => measure(event, sink),
+    attach: (cache) => caches.add(cache),
+    detach: (cache) => caches.delete(cache),
+    async handler(_, response) {
+      const outgoing = 'hijack' in response ? (response.hijack(), response.raw) : response
+      const [status, body] = await registry.metrics().then(
+        (text) => [200, text] as const,
+        (error: unknown) => [500, `A metric could not be read: ${String(error)}\n`] as const,
+      )
+      const headers = { 'Content-Type': registry.contentType, 'Cache-Control': 'no-store' }
+      outgoing.writeHead(status, headers).end(body)
+    },
+  }
+  collectors.set(registry, collector)
+  return collector
+}
+
+function register(registry: Registry, caches: Attached): Sink {
+  const writers = new Map<MetricName, (labels: LabelValues, value: number) => void>()
+  for (const [name, metric] of eachMetric()) {
+    const labelNames = ['cache', ...metric.labels]
+    const settings = {
+      name: nameOf(name, metric),
+      help: metric.help,
+      labelNames,
+      registers: [registry],
+    }
+    if (metric.kind === 'counter') {
+      const counter = new Counter(settings)
+      writers.set(name, (labels, value) => counter.inc(labels, value))
+    } else if (metric.kind === 'histogram') {
+      const histogram = new Histogram({ ...settings, buckets: BUCKETS })
+      writers.set(name, (labels, value) => histogram.observe(labels, value))
+    } else {
+      new Gauge({
+        ...settings,
+        collect() {
+          this.reset()
+          caches.read((read, value, labels) => read === name && this.set(labels, value))
+        },
+      })
+    }
+  }
+  return (name, value, labels) => writers.get(name)?.(labels, value)
+}

@@ -1,0 +1,59 @@
+/** In milliseconds. Percentiles are within 5%. */
+export interface Latency {
+  /** How many operations were timed. */
+  readonly count: number
+  readonly mean: number
+  readonly p50: number
+  readonly p95: number
+  readonly p99: number
+}
+
+// With these bounds there are at most 256 buckets.
+const STEPS_TO_DOUBLE = 8
+const SHORTEST = 2 ** -10
+const LONGEST = 2 ** 22
+
+/** Durations in buckets of equal ratio. Only those in use take memory. */
+export class Histogram {
+  #count = 0
+  #sum = 0
+  #min = Infinity
+  #max = 0
+  readonly #buckets = new Map<number, number>()
+
+  get isEmpty(): boolean {
+    return this.#count === 0
+  }
+
+  add(ms: number): void {
+    const bucket = Math.floor(
+      Math.log2(Math.min(Math.max(ms, SHORTEST), LONGEST)) * STEPS_TO_DOUBLE,
+    )
+    this.#buckets.set(bucket, (this.#buckets.get(bucket) ?? 0) + 1)
+    this.#count++
+    this.#sum += ms
+    if (ms < this.#min) this.#min = ms
+    if (ms > this.#max) this.#max = ms
+  }
+
+  merge(other: Histogram): void {
+    for (const [bucket, count] of other.#buckets) {
+      this.#buckets.set(bucket, (this.#buckets.get(bucket) ?? 0) + count)
+    }
+    this.#count += other.#count
+    this.#sum += other.#sum
+    this.#min = Math.min(this.#min, other.#min)
+    this.#max = Math.max(this.#max, other.#max)
+  }
+
+  summary(): Latency {
+    const sorted = [...this.#buckets].sort(([a], [b]) => a - b)
+    const at = (share: number) => {
+      let left = Math.ceil(share * this.#count)
+      const [bucket = 0] = sorted.find(([, count]) => (left -= count) <= 0) ?? []
+      return Math.min(Math.max(2 ** ((bucket + 0.5) / STEPS_TO_DOUBLE), this.#min), this.#max)
+    }
+    const count = this.#count
+    return { count, mean: this.#sum / count, p50: at(0.5), p95: at(0.95), p99: at(0.99) }
+  }
+}

@@ -1,0 +1,80 @@
+import { type Kind, Tally } from './tally.js'
+
+/** Slices grow coarser with age, so an hour takes about fifty. Each length divides the next. */
+const GRAINS = [
+  { length: 5000, upToAge: 60_000 },
+  { length: 30_000, upToAge: 600_000 },
+  { length: 150_000, upToAge: 3_600_000 },
+] as const
+
+export const LONGEST_WINDOW = GRAINS[2].upToAge
+
+interface Slice {
+  /** Both are counted from the history's start. */
+  readonly start: number
+  readonly end: number
+  readonly tallies: Map<string, Tally>
+}
+
+function tallyIn(tallies: Map<string, Tally>, kind: Kind): Tally {
+  let tally = tallies.get(kind.id)
+  if (!tally) tallies.set(kind.id, (tally = new Tally(kind)))
+  return tally
+}
+
+function pour(from: Map<string, Tally>, into: Map<string, Tally>): void {
+  for (const tally of from.values()) tallyIn(into, tally.kind).merge(tally)
+}
+
+/** Tallies over time. It has no timer: slices turn as events come. */
+export class History {
+  /** Oldest first. */
+  #slices: Slice[] = []
+  readonly #older = new Map<string, Tally>()
+
+  constructor(readonly startedAt: number) {}
+
+  /** The tally that an event at this time goes to. */
+  tally(kind: Kind, at: number): Tally {
+    const now = at - this.startedAt
+    const latest = this.#slices[this.#slices.length - 1]
+    return tallyIn((latest && now < latest.end ? latest : this.#turn(now)).tallies, kind)
+  }
+
+  /** The window is widened to whole slices, so this also gives the time that it covers. */
+  read(at: number, window = Infinity): { tallies: Tally[]; covered: number } {
+    const now = at - this.startedAt
+    const slices = this.#slices.filter(({ end }) => end > now - window)
+    const all = new Map<string, Tally>()
+    if (window === Infinity) pour(this.#older, all)
+    for (const { tallies } of slices) pour(tallies, all)
+    const from = Math.max(0, Math.min(now - window, slices[0]?.start ?? now))
+    return { tallies: [...all.values()], covered: now - from }
+  }
+
+  #turn(now: number): Slice {
+    const kept: Slice[] = []
+    for (const slice of this.#slices) {
+      const grain = GRAINS.find(({ upToAge }) => now - endOf(slice, upToAge) < upToAge)
+      if (!grain) {
+        pour(slice.tallies, this.#older)
+        continue
+      }
+      const start = slice.start - (slice.start % grain.length)
+      const previous = kept.at(-1)
+      if (previous && previous.end > slice.start) pour(slice.tallies, previous.tallies)
+      else
+        kept.push({ start, end: Math.max(slice.end, start + grain.length), tallies: slice.tallies })
+    }
+    const start = now - (now % GRAINS[0].length)
+    const slice = { start, end: start + GRAINS[0].length, tallies: new Map<string, Tally>() }
+    this.#slices = [...kept, slice]
+    return slice
+  }
+}
+
+/** A slice moves to the next grain only when all that it would merge with is old enough too. */
+function endOf({ start }: Slice, upToAge: number): number {
+  const { length } = GRAINS.find((grain) => grain.upToAge > upToAge) ?? GRAINS[2]
+  return start - (start % length) + length
+}

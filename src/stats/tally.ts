@@ -1,0 +1,143 @@
+import type { CacheEvent, EventType } from '../telemetry/events.js'
+import { errorOf, operationOf } from '../telemetry/metrics.js'
+import { Histogram, type Latency } from './histogram.js'
+
+/** Each request counts in exactly one of the first five. */
+export interface Counts {
+  readonly hits: number
+  readonly staleHits: number
+  readonly misses: number
+  /** Answered from another request's run. */
+  readonly collapsed: number
+  readonly bypassed: number
+  readonly requests: number
+  /** Hits, stale hits and collapsed requests, as a share of those that were not bypassed. */
+  readonly hitRate: number
+  readonly notModified: number
+  readonly sets: number
+  readonly deletes: number
+  readonly evictions: number
+  readonly invalidations: number
+  readonly refreshes: { readonly succeeded: number; readonly failed: number }
+  readonly waitTimeouts: number
+  readonly sizeRejections: number
+  /** By operation, then by type. */
+  readonly errors: Readonly<Record<string, Readonly<Record<string, number>>>>
+  readonly handlerTimeSavedMs: number
+  /** By operation. */
+  readonly latency: Readonly<Record<string, Latency>>
+}
+
+/** What the events of one kind add up to. */
+export class Tally {
+  count = 0
+  notModified = 0
+  savedMs = 0
+  readonly latency = new Histogram()
+
+  constructor(readonly kind: Kind) {}
+
+  merge(other: Tally): void {
+    this.count += other.count
+    this.notModified += other.notModified
+    this.savedMs += other.savedMs
+    this.latency.merge(other.latency)
+  }
+}
+
+/** All that statistics tell events apart by. */
+export interface Kind {
+  readonly id: string
+  readonly type: EventType
+  readonly route: string | undefined
+  readonly tier: string | undefined
+  readonly reason: string | undefined
+  readonly operation: string
+  readonly error: readonly [operation: string, type: string] | undefined
+  readonly failed: boolean
+}
+
+export function kindOf(event: CacheEvent): Kind {
+  const parts = {
+    type: event.type,
+    route: 'route' in event ? event.route : undefined,
+    tier: 'tier' in event ? event.tier : undefined,
+    reason: 'reason' in event ? event.reason : undefined,
+    operation: operationOf(event),
+    error: errorOf(event),
+    failed: event.type === 'cache.refresh' && !event.succeeded,
+  }
+  return { id: JSON.stringify(parts), ...parts }
+}
+
+const SIZE_REASONS: unknown[] = ['too-large', 'capture-limit']
+
+export function countsOf(tallies: readonly Tally[], ofTier = false): Counts {
+  const sum = (
+    test: (kind: Kind) => boolean,
+    field: 'count' | 'notModified' | 'savedMs' = 'count',
+  ) => tallies.reduce((total, tally) => (test(tally.kind) ? total + tally[field] : total), 0)
+  const of = (type: EventType) => sum((kind) => kind.type === type)
+  // An entry is stored once, however many tiers are then written to.
+  const writes = (operation: 'set' | 'delete') =>
+    ofTier
+      ? sum((kind) => kind.type === 'store.call' && kind.operation === operation)
+      : of(`cache.${operation}`)
+
+  const [hits, staleHits, collapsed] = [of('cache.hit'), of('cache.stale'), of('cache.collapsed')]
+  const [misses, bypassed] = [of('cache.miss'), of('cache.bypass')]
+  const served = hits + staleHits + collapsed
+  const failed = sum((kind) => kind.failed)
+  return {
+    hits,
+    staleHits,
+    misses,
+    collapsed,
+    bypassed,
+    requests: served + misses + bypassed,
+    hitRate: served === 0 ? 0 : served / (served + misses),
+    notModified: sum(() => true, 'notModified'),
+    sets: writes('set'),
+    deletes: writes('delete'),
+    evictions: of('cache.evict'),
+    invalidations: of('cache.invalidate'),
+    refreshes: { succeeded: of('cache.refresh') - failed, failed },
+    waitTimeouts: of('cache.timeout'),
+    sizeRejections: sum((kind) => SIZE_REASONS.includes(kind.reason)),
+    errors: errorsOf(tallies),
+    handlerTimeSavedMs: sum(() => true, 'savedMs'),
+    latency: latencyOf(tallies),
+  }
+}
+
+/** Groups by a name, leaving out what has none, and makes something of each group. */
+export function grouped<Item, Made>(
+  items: readonly Item[],
+  nameOf: (item: Item) => string | undefined,
+  make: (group: Item[], name: string) => Made,
+): Record<string, Made> {
+  const groups = new Map<string, Item[]>()
+  for (const item of items) {
+    const name = nameOf(item)
+    if (name !== undefined && !groups.get(name)?.push(item)) groups.set(name, [item])
+  }
+  return Object.fromEntries(Array.from(groups, ([name, group]) => [name, make(group, name)]))
+}
+
+function errorsOf(tallies: readonly Tally[]): Counts['errors'] {
+  const total = (group: Tally[]) => group.reduce((sum, { count }) => sum + count, 0)
+  const byType = (group: Tally[]) => grouped(group, ({ kind }) => kind.error?.[1], total)
+  return grouped(tallies, ({ kind }) => kind.error?.[0], byType)
+}
+
+function latencyOf(tallies: readonly Tally[]): Counts['latency'] {
+  return grouped(
+    tallies,
+    ({ kind, latency }) => (latency.isEmpty ? undefined : kind.operation),
+    (group) => {
+      const all = new Histogram()
+      for (const { latency } of group) all.merge(latency)
+      return all.summary()
+    },
+  )
+}

@@ -1,0 +1,73 @@
+import type { CacheEvent, EventType } from './events.js'
+
+/** A pino-style logger: fields first, then the message. */
+export interface Logger {
+  debug(fields: object, message: string): void
+  info(fields: object, message: string): void
+  warn(fields: object, message: string): void
+  error(fields: object, message: string): void
+  /** If it has this, lines that it would drop are not made. */
+  isLevelEnabled?(level: string): boolean
+}
+
+/** Undefined for those that only measure. */
+export const LEVELS: Record<EventType, 'debug' | 'info' | 'warn' | 'error' | undefined> = {
+  'cache.hit': 'debug',
+  'cache.stale': 'debug',
+  'cache.miss': 'debug',
+  'cache.collapsed': 'debug',
+  'cache.bypass': 'debug',
+  'cache.run': undefined,
+  'cache.wait': undefined,
+  'cache.timeout': 'warn',
+  'cache.refresh': 'debug',
+  'cache.set': 'debug',
+  'cache.delete': 'debug',
+  'cache.evict': 'debug',
+  'cache.invalidate': 'debug',
+  'store.call': undefined,
+  'store.error': 'warn',
+  'callback.error': 'error',
+  'breaker.open': 'warn',
+  'breaker.close': 'info',
+  'invalidation.lost': 'error',
+}
+
+export function log(logger: Logger, event: CacheEvent): void {
+  const failedRefresh = event.type === 'cache.refresh' && !event.succeeded
+  const level = failedRefresh ? 'warn' : LEVELS[event.type]
+  if (!level || logger.isLevelEnabled?.(level) === false) return
+  const fields: Record<string, unknown> = { event: event.type }
+  for (const [name, value] of Object.entries(event)) {
+    if (name === 'type' || name === 'at' || value === undefined) continue
+    // pino serializes an error only under this name.
+    fields[name === 'error' ? 'err' : name] = value
+  }
+  logger[level](fields, `herdless: ${messageOf(event)}`)
+}
+
+export function messageOf(event: CacheEvent): string {
+  switch (event.type) {
+    case 'cache.timeout':
+      return 'a handler passed its handlerTimeout'
+    case 'cache.refresh':
+      return `a refresh ${event.succeeded ? 'succeeded' : 'failed'}`
+    case 'store.error':
+      return `${event.operation} on the ${event.tier} store failed: ${describe(event.error)}`
+    case 'callback.error':
+      return `${event.callback} failed: ${describe(event.error)}`
+    case 'breaker.open':
+      return `the ${event.tier} store is down (${describe(event.error)}); requests are served without it`
+    case 'breaker.close':
+      return `the ${event.tier} store is back`
+    case 'invalidation.lost':
+      return 'closed with invalidations that other processes will never hear of'
+    default:
+      return event.type
+  }
+}
+
+export function describe(error: unknown): string {
+  if (error instanceof Error) return error.message.replace(/^herdless: /, '')
+  return typeof error === 'string' ? error : `it threw a value of type ${typeof error}`
+}

@@ -1,0 +1,162 @@
+import type { Clock } from '../clock.js'
+import type { CacheEvent, CacheGauges, Collector, EventFields, EventType } from './events.js'
+import { Labels, typeOf } from './labels.js'
+import { describe, log, type Logger, messageOf } from './log.js'
+import type { Tracing } from './tracing.js'
+
+export interface ReporterSettings {
+  readonly name: string
+  readonly clock: Clock
+  readonly logger: Logger | undefined
+  readonly collectors: readonly Collector[]
+  readonly sampleRate: number
+  readonly tracing: Tracing
+}
+
+type Listener = (event: CacheEvent) => unknown
+
+const MAX_ROUTES = 500
+const MAX_ERROR_TYPES = 50
+const MAX_WARNINGS = 1000
+
+/** Hands a cache's events to its collectors, listeners and logger. Nothing that they do throws. */
+export class Reporter {
+  readonly name: string
+  readonly tracing: Tracing
+  logger: Logger | undefined
+  readonly #clock: Clock
+  readonly #collectors: readonly Collector[]
+  readonly #sampleRate: number
+  /** Each list is replaced, not changed, so a listener may leave in the middle of an event. */
+  readonly #listeners = new Map<EventType, readonly Listener[]>()
+  readonly #routes = new Labels(MAX_ROUTES)
+  readonly #errorTypes = new Labels(MAX_ERROR_TYPES)
+  readonly #warned = new Set<string>()
+  readonly #broken = new WeakSet<object>()
+
+  constructor(settings: ReporterSettings) {
+    this.name = settings.name
+    this.tracing = settings.tracing
+    this.tracing.onError = (error) => this.#observerFailed(this.tracing, 'a span processor', error)
+    this.logger = settings.logger
+    this.#clock = settings.clock
+    this.#collectors = settings.collectors
+    this.#sampleRate = settings.sampleRate
+  }
+
+  /** Whether anyone would get an event. */
+  get heard(): boolean {
+    return this.#collectors.length > 0 || this.logger !== undefined || this.#listeners.size > 0
+  }
+
+  /** The start of something to time, or undefined if sampling leaves it out. */
+  startTimer(clock = this.#clock): number | undefined {
+    const sampled = this.#sampleRate === 1 || Math.random() < this.#sampleRate
+    return sampled && this.heard ? clock.monotonic() : undefined
+  }
+
+  since(started: number | undefined, clock = this.#clock): number | undefined {
+    return started === undefined ? undefined : clock.monotonic() - started
+  }
+
+  route(template: string | undefined): string | undefined {
+    return template === undefined ? undefined : this.#routes.of(template)
+  }
+
+  emit<Type extends EventType>(type: Type, fields: EventFields[Type]): void {
+    const event = { type, cache: this.name, at: this.#clock.monotonic(), ...fields } as CacheEvent
+    this.publish(event)
+    if (!this.logger) this.#warn(event)
+  }
+
+  publish(event: CacheEvent): void {
+    for (const collector of this.#collectors) {
+      try {
+        this.#watch(collector, 'a collector', collector.record(event))
+      } catch (error) {
+        this.#observerFailed(collector, 'a collector', error)
+      }
+    }
+    if (this.#listeners.size > 0) {
+      for (const listener of this.#listeners.get(event.type) ?? []) {
+        this.#guard(listener, `a listener for ${event.type}`, () => listener(event))
+      }
+    }
+    if (!this.logger) return
+    try {
+      log(this.logger, event)
+    } catch (error) {
+      this.#warnOnce('logger', `the logger failed: ${describe(error)}`)
+    }
+  }
+
+  on(type: EventType, listener: Listener): () => void {
+    const own: Listener = (event) => listener(event)
+    this.#listeners.set(type, [...(this.#listeners.get(type) ?? []), own])
+    return () => {
+      const rest = this.#listeners.get(type)?.filter((other) => other !== own) ?? []
+      if (rest.length > 0) this.#listeners.set(type, rest)
+      else this.#listeners.delete(type)
+    }
+  }
+
+  attach(gauges: CacheGauges): void {
+    for (const one of this.#collectors) this.#guard(one, 'a collector', () => one.attach?.(gauges))
+  }
+
+  async detach(gauges: CacheGauges): Promise<void> {
+    for (const one of this.#collectors) {
+      try {
+        await one.detach?.(gauges)
+      } catch (error) {
+        this.#observerFailed(one, 'a collector', error)
+      }
+    }
+  }
+
+  failure(error: unknown) {
+    return { error, errorType: this.#errorTypes.of(typeOf(error)) }
+  }
+
+  /** A function of the user's threw, or gave something that cannot be used. */
+  callbackFailed(callback: string, error: unknown): void {
+    this.tracing.active()?.fail(error)
+    this.emit('callback.error', { callback, ...this.failure(error) })
+  }
+
+  #guard(observer: object, what: string, call: () => unknown): void {
+    try {
+      this.#watch(observer, what, call())
+    } catch (error) {
+      this.#observerFailed(observer, what, error)
+    }
+  }
+
+  #watch(observer: object, what: string, result: unknown): void {
+    if (result instanceof Promise)
+      result.catch((error) => this.#observerFailed(observer, what, error))
+  }
+
+  /** Once for each, since it will be given the report as well. */
+  #observerFailed(observer: object, callback: string, error: unknown): void {
+    if (this.#broken.has(observer)) return
+    this.#broken.add(observer)
+    this.emit('callback.error', { callback, ...this.failure(error) })
+  }
+
+  /** What matters even to someone who gave no logger. */
+  #warn(event: CacheEvent): void {
+    if (event.type === 'callback.error') this.#warnOnce(event.callback, messageOf(event))
+    else if (event.type === 'breaker.open' || event.type === 'breaker.close') warn(messageOf(event))
+  }
+
+  #warnOnce(topic: string, message: string): void {
+    if (this.#warned.has(topic) || this.#warned.size >= MAX_WARNINGS) return
+    this.#warned.add(topic)
+    warn(message)
+  }
+}
+
+function warn(message: string): void {
+  process.emitWarning(message, 'HerdlessWarning')
+}
