@@ -2,11 +2,19 @@
 import { createServer } from 'node:http'
 import express from 'express'
 import fastify from 'fastify'
-import { createCache, memoryStore, middleware, plugin, redisStore } from '../herdless.js'
+import {
+  createCache,
+  memoryStore,
+  middleware,
+  plugin,
+  prometheusCollector,
+  redisStore,
+} from '../herdless.js'
 
-function herdlessOptions({ redis, near = true }) {
+function herdlessOptions({ redis, near = true, prometheus, metrics }) {
   const store = redis && [...(near ? [memoryStore()] : []), redisStore(redis)]
-  return { ttl: '1h', cache: createCache({ store }) }
+  if (prometheus) metrics = { collectors: [prometheusCollector()] }
+  return { ttl: '1h', cache: createCache({ store, metrics }) }
 }
 
 function expressApp(layers, { read }) {

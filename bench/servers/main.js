@@ -6,6 +6,7 @@ const [name, json] = process.argv.slice(2)
 const settings = JSON.parse(json)
 const data = payload(settings.bytes)
 let runs = 0
+if (settings.tracing) await import('./tracing.js')
 
 const server = await apps[name]({ ...settings, data, read: () => (runs++, data) })
 await once(server.listen(0, '127.0.0.1'), 'listening')

@@ -41,7 +41,10 @@ async function farHit(redis) {
     const times = []
     while (times.length < 15) times.push(await timed(() => fetchFrom(server, path)))
     assert.equal(await server.runs(), runs)
-    rows.push([`${name}, in round trips`, `${Math.floor(median(times) / DELAY)} (${Math.round(median(times))} ms)`])
+    rows.push([
+      `${name}, in round trips`,
+      `${Math.floor(median(times) / DELAY)} (${Math.round(median(times))} ms)`,
+    ])
   }
   await server.stop()
   delay.stop()
@@ -61,7 +64,12 @@ async function fill(engine, from, to, tags) {
         staleWhileRevalidate: 0,
         staleIfError: 0,
       }
-      const content = { ...subjectOf({ tags, paths: [key] }), meta: {}, body: Buffer.alloc(10) }
+      const content = {
+        ...subjectOf({ tags, paths: [key] }),
+        meta: {},
+        source: { costMs: 0 },
+        body: Buffer.alloc(10),
+      }
       return engine.write(key, {
         ...content,
         ...life,

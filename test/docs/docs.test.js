@@ -9,8 +9,11 @@ import {
 } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect } from 'chai'
+import { createCache } from 'herdless'
 import { REQUEST_REASONS, RESPONSE_REASONS } from '../../dist/src/http/cache-status.js'
 import { RULE_CHECKS } from '../../dist/src/rules/rule.js'
+import { LEVELS } from '../../dist/src/telemetry/log.js'
+import { METRICS } from '../../dist/src/telemetry/metrics.js'
 import { clientFor } from '../support/app.js'
 import { later } from '../support/cleanup.js'
 import { launch, root, run } from '../support/process.js'
@@ -106,6 +109,27 @@ describe('the docs', () => {
         if (anchor) expect(anchors(target), `${page} ${link}`).to.include(anchor)
       }
     }
+  })
+
+  it('list every span, attribute, statistic, metric and event', () => {
+    const files = readdirSync(join(root, 'src'), { recursive: true }).filter((file) =>
+      file.endsWith('.ts'),
+    )
+    const source = files.map((file) => read(`src/${file}`)).join('\n')
+    const spans = source.match(/(?<=\.start\(\s*')\w+/g)
+    const calls = /type StoreOperation =([^;]*?)\n\n/
+      .exec(source)[1]
+      .match(/\w+/g)
+      .map((name) => (name.endsWith('lock') ? name : `store.${name}`))
+    const names = [
+      ...[...spans, ...calls, ...Object.keys(METRICS)].map((name) => `herdless.${name}`),
+      ...source.match(/(?<=')(?:herdless|http|url|user|error)\.[a-z_.]+(?=':)/g),
+      ...Object.keys(LEVELS),
+      ...Object.keys(createCache().stats()),
+    ]
+    expect(
+      names.filter((name) => !read('docs/telemetry.md').includes(`\`${name}\``)),
+    ).to.deep.equal([])
   })
 
   it('list every page, rule field and reason', () => {

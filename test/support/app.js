@@ -34,7 +34,8 @@ export function clientFor(port) {
 export async function startApp(framework, store, options, routes, extras = {}) {
   const clock = manualClock()
   const logger = recordingLogger()
-  const cache = options.cache ?? createCache({ ...(await store.options()), clock, logger })
+  const cache =
+    options.cache ?? createCache({ clock, logger, ...(await store.options()), ...extras.cache })
   const engine = engineOf(cache)
   later(() => {
     // Ends the refreshes that a test left hanging.

@@ -25,7 +25,7 @@ export async function listenFastify(app) {
   return app.server.address().port
 }
 
-function onExpress(name, express) {
+export function onExpress(name, express) {
   const context = (req, res) => ({
     req,
     res,
@@ -67,7 +67,7 @@ function onExpress(name, express) {
       await useAfter?.express(router)
       for (const step of after) router.use(layer(step))
       for (const [method, path, handler] of handlers) {
-        const native = express === express5 ? path.replace(/\*$/, '*rest') : path
+        const native = express !== express4 ? path.replace(/\*$/, '*rest') : path
         router[method.toLowerCase()](native, wrap(handler))
       }
       for (const prefix of prefixes ?? []) app.use(prefix, router)

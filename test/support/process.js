@@ -1,6 +1,7 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
+import { hasCommand } from '../../scripts/install.js'
 import { later } from './cleanup.js'
 import { until } from './wait.js'
 
@@ -34,4 +35,14 @@ export function launch(command, args, options) {
     return pattern.exec(output)
   }
   return Object.assign(child, { printed })
+}
+
+/** `describe`, for suites that need a program. Without it, each is named and skipped. */
+export function describeWith(command) {
+  const installed = hasCommand(command)
+  return (title, define) => {
+    if (installed) return describe(title, define)
+    console.warn(`Skipping "${title}": ${command} is missing. \`npm test\` installs it.`)
+    return describe.skip(title, define)
+  }
 }

@@ -5,19 +5,11 @@ import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Redis } from 'ioredis'
-import { hasCommand } from '../../scripts/install.js'
 import { atEnd, later } from './cleanup.js'
-import { kill } from './process.js'
+import { describeWith, kill } from './process.js'
 import { times, until } from './wait.js'
 
-const installed = hasCommand('redis-server')
-
-/** `describe`, for a suite that needs `redis-server`. Without it, the suite is named and skipped. */
-export function describeWithRedis(title, define) {
-  if (installed) return describe(title, define)
-  console.warn(`Skipping "${title}": redis-server is missing. \`npm test\` installs it.`)
-  return describe.skip(title, define)
-}
+export const describeWithRedis = describeWith('redis-server')
 
 export async function freePort() {
   const server = createServer().listen(0, '127.0.0.1')
