@@ -1,11 +1,8 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
-import type { Delivery, Exchange, Gate, Route, Watcher } from '../../src/mount/exchange.js'
+import type { Exchange, Route } from '../../src/mount/exchange.js'
 import type { Params } from '../../src/rules/template.js'
-import { bytesFor } from '../../src/wire/deliver.js'
-import { Hold } from '../../src/wire/hold.js'
-import { RawHead } from '../../src/wire/raw-head.js'
-import { Tap } from '../../src/wire/tap.js'
+import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
 import { nextWithin, spanAbove } from './nesting.js'
 
 interface App {
@@ -14,37 +11,28 @@ interface App {
 }
 
 /** What the adapter uses of an Express request. It is the same in Express 4 and 5. */
-export interface ExpressRequest extends IncomingMessage {
+export interface ExpressRequest extends Identified {
   app: App
   baseUrl: string
   originalUrl: string
   params: Params
-  route?: { path: unknown }
   next?: unknown
-  user?: unknown
-  auth?: unknown
 }
 
-export class ExpressExchange implements Exchange {
-  readonly request: ExpressRequest
-  readonly response: ServerResponse
-  readonly head: RawHead
+export class ExpressExchange extends RawExchange<ExpressRequest> implements Exchange {
   // Routers change these as the request moves on.
   readonly base: string
   readonly url: string
   readonly originalUrl: string
-  #tap: Tap | undefined
 
   constructor(
-    readonly incoming: ExpressRequest,
-    readonly outgoing: ServerResponse,
-    private readonly next: () => void,
+    incoming: ExpressRequest,
+    outgoing: ServerResponse,
+    private readonly callback: () => void,
     /** The trace context that the middleware was called in, if there is tracing. */
     private readonly entered: Context | undefined,
   ) {
-    this.request = incoming
-    this.response = outgoing
-    this.head = new RawHead(outgoing)
+    super(incoming, outgoing)
     this.base = incoming.baseUrl
     this.url = incoming.url ?? '/'
     this.originalUrl = incoming.originalUrl
@@ -53,38 +41,14 @@ export class ExpressExchange implements Exchange {
   route(): Route {
     const { route, params } = this.incoming
     // `route` stays set after a route passes a request on, but only a route has a `next` of its own.
-    const onRoute = route !== undefined && this.next !== this.incoming.next
-    return { pattern: onRoute ? String(route.path) : undefined, params }
+    const onRoute = route !== undefined && this.callback !== this.incoming.next
+    return { pattern: onRoute ? this.matchedRoute() : undefined, params }
   }
 
-  matchedRoute(): string | undefined {
-    const { route } = this.incoming
-    return route && String(route.path)
-  }
-
-  isSignedIn(): boolean {
-    return this.incoming.user != null || this.incoming.auth != null
-  }
-
-  hasPendingCookie(): boolean {
-    return false
-  }
-
-  proceed(watcher?: Watcher): void {
-    if (watcher) this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'bytes')
-    const above = watcher && this.entered && spanAbove(this.entered)
-    if (above) nextWithin(this.next, above)
-    else this.next()
-  }
-
-  proceedGated(gate: Gate): void {
-    new Hold(this.outgoing, gate)
-    this.next()
-  }
-
-  send(delivery: Delivery): void {
-    if (this.#tap) return this.#tap.preempt(delivery)
-    this.outgoing.end(bytesFor(this.head, delivery, this.outgoing))
+  protected next(watched: boolean): void {
+    const above = watched && this.entered && spanAbove(this.entered)
+    if (above) nextWithin(this.callback, above)
+    else this.callback()
   }
 
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void {

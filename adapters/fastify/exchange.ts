@@ -1,11 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { applyEncoding } from '../../src/http/encoding.js'
 import { applyRange } from '../../src/http/range.js'
 import type { Delivery, Exchange, Gate, Route, Watcher } from '../../src/mount/exchange.js'
 import type { Params } from '../../src/rules/template.js'
 import { bytesFor } from '../../src/wire/deliver.js'
 import { Hold } from '../../src/wire/hold.js'
+import { passesEncoded } from '../../src/wire/layers.js'
 import { Tap } from '../../src/wire/tap.js'
 import { discard, formOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
@@ -67,6 +69,10 @@ export class FastifyExchange implements Exchange {
     return this.#setsCookie
   }
 
+  passesEncoded(): boolean {
+    return !this.attachment.hooksChangeBodies && passesEncoded(this.outgoing)
+  }
+
   proceed(watcher?: Watcher): void {
     if (watcher) {
       this.#watcher = watcher
@@ -98,6 +104,9 @@ export class FastifyExchange implements Exchange {
     } else {
       this.#delivery = delivery
       this.#phase = 'hit'
+      // @fastify/compress would encode the plain body again, before the stored form takes its place.
+      if (delivery.encoded && this.attachment.hasOtherOnSend())
+        this.incoming.headers['x-no-compression'] = '1'
       // The body goes in at the first hook, past where Fastify would guess its type.
       reply.send()
       if (tap) this.#phase = 'preempted'
@@ -122,7 +131,7 @@ export class FastifyExchange implements Exchange {
     done(phase === 'open' && this.#watcher ? this.#show(this.#watcher, given) : given)
   }
 
-  /** Runs after the other hooks. A range is cut only from a body that none of them changed. */
+  /** Runs after the other hooks. Only a body that none of them changed is cut or encoded. */
   lastOnSend(payload: unknown): unknown {
     const delivery = this.#delivery
     if (!delivery) return payload
@@ -131,10 +140,14 @@ export class FastifyExchange implements Exchange {
       this.head.remove('content-length')
       return null
     }
-    const { body, range } = delivery
-    if (!body || !range || payload !== this.#payload) return payload
+    const { body, range, encoded } = delivery
+    if (!body || !(range ?? encoded)) return payload
+    if (payload !== this.#payload) {
+      if (encoded) this.attachment.hooksChangeBodies = true
+      return payload
+    }
     discard(payload)
-    return applyRange(this.head, body, range)
+    return encoded ? applyEncoding(this.head, encoded) : range && applyRange(this.head, body, range)
   }
 
   #show(watcher: Watcher, given: unknown): unknown {

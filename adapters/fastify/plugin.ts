@@ -62,6 +62,11 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   const getHandlers = new WeakSet<object>()
   app.addHook('onRoute', function (route) {
     route.onSend = [route.onSend ?? [], last].flat()
+    // Later plugins add hooks of their own to the route. Fastify reads the list only at start-up.
+    queueMicrotask(() => {
+      const hooks = [route.onSend ?? []].flat()
+      if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
+    })
     if (!readsOwnEntry(route, getHandlers)) return
     const attachment = new Attachment(this, route, app.prefix, site.rulebook)
     readers.set(route, site)

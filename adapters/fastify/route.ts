@@ -16,6 +16,8 @@ export class Attachment {
   readonly template: string
   readonly rule: Rule | false | undefined
   readonly constraints: string | undefined
+  /** Seen once, so stored encodings are of no use on this route. */
+  hooksChangeBodies = false
   readonly #prefix: RegExp | undefined
   readonly #semicolons: boolean
   #hasOtherOnSend: boolean | undefined

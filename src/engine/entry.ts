@@ -31,17 +31,52 @@ export interface Entry<Meta = unknown> extends Subject {
   softened: boolean
   readonly staleWhileRevalidate: number
   readonly staleIfError: number
+  /** How long it is kept once stale so that its maker can be asked whether it is still right. */
+  readonly revalidateFor: number
   readonly stamp: Stamp
   readonly source: Source
   /** The far tier that it was read from, if it was. */
-  tier?: string
+  tier: string | undefined
+  /** Its key in the near tier, once it is there. */
+  nearKey: string | undefined
+  /** What its owner has derived from it. It is not stored. */
+  forms: unknown
   /** No hard invalidation up to this position of the ledger covers it. */
   checkedTo: number
 }
 
+type Content<Meta> = Omit<Entry<Meta>, 'checkedTo' | 'tier' | 'nearKey' | 'forms'>
+
+/** Every entry is made here, so that all have one shape. */
+export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
+  return {
+    tags: content.tags,
+    names: content.names,
+    meta: content.meta,
+    body: content.body,
+    bornAt: content.bornAt,
+    staleAt: content.staleAt,
+    softened: content.softened,
+    staleWhileRevalidate: content.staleWhileRevalidate,
+    staleIfError: content.staleIfError,
+    revalidateFor: content.revalidateFor,
+    stamp: content.stamp,
+    source: content.source,
+    checkedTo: content.stamp.position,
+    tier: undefined,
+    nearKey: undefined,
+    forms: undefined,
+  }
+}
+
+/** The end of its last stale window. */
+export function servableUntil(entry: Entry): number {
+  return entry.staleAt + Math.max(entry.staleWhileRevalidate, entry.staleIfError)
+}
+
 /** When an entry is of no more use, which can be long after it turns stale. */
 export function expiryOf(entry: Entry): number {
-  return entry.staleAt + Math.max(entry.staleWhileRevalidate, entry.staleIfError)
+  return Math.max(servableUntil(entry), entry.staleAt + entry.revalidateFor)
 }
 
 export function soften(entry: Entry, at: number): void {

@@ -118,7 +118,8 @@ export class FarTiers {
       if (bytes == null) continue
       const entry = await this.#open(tier, name, bytes, stamp)
       if (!entry || (best && best.staleAt >= entry.staleAt)) continue
-      best = Object.assign(entry, { tier: tier.store.name })
+      entry.tier = tier.store.name
+      best = entry
       void this.#put(this.tiers.slice(0, index), name, bytes, entry)
       if (entry.staleAt > this.host.now()) break
     }

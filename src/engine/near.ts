@@ -17,8 +17,8 @@ export class NearTier {
     lru.onChange = (change, { source }, bytes) => {
       const route = reporter.route(source.route)
       const held = this.#held.get(route) ?? { entries: 0, bytes: 0 }
-      const sign = change === 'added' ? 1 : -1
-      held.entries += sign
+      const sign = change === 'added' || change === 'grown' ? 1 : -1
+      if (change !== 'grown') held.entries += sign
       held.bytes += sign * bytes
       if (held.entries > 0) this.#held.set(route, held)
       else this.#held.delete(route)
@@ -52,6 +52,8 @@ export class NearTier {
     try {
       // With no timers, dead entries are cleared out as new ones come.
       this.lru.sweep(2, this.isLive)
+      entry.nearKey = key
+      entry.forms = undefined
       this.lru.set(key, entry, bytesOf(key, entry))
       tier.breaker.succeeded()
       tier.called('set', started)
@@ -60,6 +62,11 @@ export class NearTier {
       this.#failed('set', error)
     }
     span?.end()
+  }
+
+  /** Makes room for something derived from an entry. False if there is none. */
+  grow(entry: Entry, bytes: number): boolean {
+    return entry.nearKey !== undefined && this.lru.grow(entry.nearKey, entry, bytes)
   }
 
   delete(key: string): void {

@@ -66,6 +66,8 @@ export type Disposition =
       readonly result: 'miss'
       readonly forward: Forward
       readonly stored?: boolean
+      /** The handler said that the stored copy is still right. */
+      readonly renewed?: boolean
       readonly reason?: Reason
     }
   | { readonly result: 'bypass'; readonly reason: Reason }
@@ -91,8 +93,9 @@ export function cacheStatus(disposition: Disposition, ttl = 0): string {
     case 'collapsed':
       return `herdless; fwd=${disposition.forward}; collapsed`
     case 'miss': {
-      const { forward, stored, reason } = disposition
-      return `herdless; fwd=${forward}${reason ? `; detail=${reason}` : stored ? '; stored' : ''}`
+      const { forward, stored, renewed, reason } = disposition
+      const way = `fwd=${forward}${renewed ? '; fwd-status=304' : ''}`
+      return `herdless; ${way}${reason ? `; detail=${reason}` : stored ? '; stored' : ''}`
     }
     case 'bypass':
       return `herdless; fwd=bypass; detail=${disposition.reason}`

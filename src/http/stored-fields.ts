@@ -26,7 +26,11 @@ export function changedFields(fields: Fields, before: Fields): Fields {
   return own
 }
 
-export function storedFields(head: Head, before: Fields): StoredFields {
+export function storedFields(
+  head: Head,
+  before: Fields,
+  omit: (name: string) => boolean,
+): StoredFields {
   const fields = head.fields()
   const own = changedFields(fields, before)
   const dropped = [...UNSTORED, ...hopByHop(fields)]
@@ -35,7 +39,7 @@ export function storedFields(head: Head, before: Fields): StoredFields {
   for (const written of head.names()) {
     const name = written.toLowerCase()
     const value = own[name]
-    if (value === undefined || dropped.includes(name)) continue
+    if (value === undefined || dropped.includes(name) || omit(name)) continue
     const added = addition(value, before[name])
     if (added) appended.push([written, added])
     else set.push([written, typeof value === 'object' ? linesOf(value) : String(value)])

@@ -17,8 +17,9 @@ export function joinNames(a: readonly string[], b: readonly string[]): readonly 
 
 export function addVary(head: Head, names: readonly string[]): void {
   if (names.length === 0) return
+  if (head.get('vary') === undefined) return head.set('Vary', names.join(', '))
   const present = varyNames(head.get('vary'))
-  const missing = names.filter((name) => !present.includes(name))
+  const missing = names.filter((name) => !present.includes(name.toLowerCase()))
   if (missing.length === 0 || present.includes('*')) return
   head.set('Vary', [...members(head.get('vary')), ...missing].join(', '))
 }
@@ -28,10 +29,21 @@ export function variantOf(names: readonly string[], request: IncomingHttpHeaders
   let variant = ''
   for (const name of names) {
     let value = Object.hasOwn(request, name) ? combined(request[name]) : undefined
-    if (value !== undefined && name === 'accept-encoding') value = plainEncodings(value)
+    if (value !== undefined) value = plainValue(name, value)
     variant += `|${name.length}:${name}${value === undefined ? '-' : `${value.length}:${value}`}`
   }
   return variant
+}
+
+// A comma in these separates nothing.
+const SINGLE = ['authorization', 'cookie', 'x-api-key', 'user-agent', 'referer']
+
+function plainValue(name: string, value: string): string {
+  if (name === 'accept-encoding') return plainEncodings(value)
+  // The order stays, since apps take the first of equals.
+  if (name === 'accept-language') return members(value.toLowerCase()).join(',')
+  // Two lines of a field may be joined with or without a space (RFC 9110 5.3).
+  return SINGLE.includes(name) || value.includes('"') ? value : value.replaceAll(', ', ',')
 }
 
 /** `Accept-Encoding` without the case, order and spacing that carry no meaning. */

@@ -1,14 +1,20 @@
+import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
-import type { Source, Stamp } from '../engine/entry.js'
+import { makeEntry, type Source, type Stamp } from '../engine/entry.js'
 import type { Subject } from '../engine/invalidation.js'
 import type { Validators } from '../http/conditional.js'
+import { isEncodable } from '../http/encoding.js'
 import { combined, type Fields } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { storedFields } from '../http/stored-fields.js'
+import type { Rule } from '../rules/rule.js'
 import type { BodyForm } from './exchange.js'
 import type { ResponseEntry, ResponseMeta } from './stored.js'
 import type { Terms } from './verdict.js'
+
+const ID_PREFIX = randomBytes(9).toString('base64url')
+let drafts = 0
 
 export function validatorsOf(head: Head): Validators {
   return { etag: combined(head.get('etag')), lastModified: combined(head.get('last-modified')) }
@@ -16,25 +22,29 @@ export function validatorsOf(head: Head): Validators {
 
 /** A shareable response whose head is known, and whose body may be still to come. */
 export class Draft {
-  /** What the body's length must turn out to be, if the handler said. */
+  /** What the body's length is, or must turn out to be if the handler said. */
   readonly length: number | undefined
   #meta: ResponseMeta
 
   constructor(
+    rule: Rule,
     head: Head,
     before: Fields,
     form: BodyForm,
     readonly terms: Terms,
     readonly subject: Subject,
     private readonly now: number,
+    whole: Buffer | undefined,
   ) {
     const { status, message } = head
-    const fields = storedFields(head, before)
+    const fields = storedFields(head, before, rule.omitHeaders)
     const { etag, lastModified } = validatorsOf(head)
     const length = combined(head.get('content-length'))
-    this.length = length === undefined ? undefined : Number(length)
+    this.length = whole?.length ?? (length === undefined ? undefined : Number(length))
+    const offered = terms.storable && rule.encodings.offered.length > 0
     this.#meta = {
       kind: 'response',
+      id: ID_PREFIX + ++drafts,
       status,
       message: message && message !== STATUS_CODES[status] ? message : undefined,
       fields,
@@ -45,9 +55,15 @@ export class Draft {
       hasCacheControl: [...fields.set, ...fields.appended].some(([name]) =>
         /^cache-control$/i.test(name),
       ),
+      encodable: offered && isEncodable(head.fields(), this.length),
+      askAlways: terms.askAlways,
       upstream: combined(head.get('cache-status')),
       admits: terms.admits,
     }
+  }
+
+  get encodable(): boolean {
+    return this.#meta.encodable
   }
 
   /** Gives the ETag if it had to make one. */
@@ -63,7 +79,7 @@ export class Draft {
   finish(body: Buffer, stamp: Stamp, source: Source): ResponseEntry {
     this.ensureEtag(body)
     const { terms, subject, now } = this
-    return {
+    return makeEntry({
       tags: subject.tags,
       names: subject.names,
       meta: this.#meta,
@@ -73,9 +89,9 @@ export class Draft {
       softened: false,
       staleWhileRevalidate: terms.staleWhileRevalidate,
       staleIfError: terms.staleIfError,
+      revalidateFor: terms.revalidateFor,
       stamp,
       source,
-      checkedTo: stamp.position,
-    }
+    })
   }
 }

@@ -63,6 +63,7 @@ export class Duty {
     if (stored)
       engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
     if (written && this.run) this.run.flight.written = written
+    if (entry.meta.askAlways) return stored
     if (storable) marks.lift(this.flightKey)
     else if (this.run?.flight.plan.background) marks.backOff(this.flightKey)
     this.run?.flight.land(
@@ -85,6 +86,13 @@ export class Duty {
     if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ask, status)) {
       ask.site.engine.remove(found.key, found.entry)
     }
+    this.run?.flight.release(traits)
+  }
+
+  /** The response may be stored, but every request must ask the handler all the same. */
+  release(): void {
+    const traits = traitsOf(this.ask) & HAS_CREDENTIALS
+    this.ask.site.marks.markUnshareable(this.flightKey, traits)
     this.run?.flight.release(traits)
   }
 

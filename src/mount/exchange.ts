@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Encoded } from '../http/encoding.js'
 import type { Head } from '../http/head.js'
 import type { ByteRange } from '../http/range.js'
 import type { Rule } from '../rules/rule.js'
@@ -14,6 +15,8 @@ export interface Delivery {
   readonly form: BodyForm
   /** To be cut out by `applyRange` once nothing else will change the body. */
   readonly range?: ByteRange | undefined
+  /** To take the body's place by `applyEncoding`, at the same point. */
+  readonly encoded?: Encoded | undefined
 }
 
 /** The route that the framework has chosen, as far as it has when the request reaches the mount. */
@@ -87,6 +90,8 @@ export interface Exchange {
   isSignedIn(): boolean
   /** Whether the handler set a cookie that is not in the head yet. */
   hasPendingCookie(): boolean
+  /** Whether the layers outside the cache would leave an encoded body alone. */
+  passesEncoded(): boolean
   /** Runs the handler. */
   proceed(watcher?: Watcher): void
   /** Runs the handler of a write. */

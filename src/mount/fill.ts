@@ -19,7 +19,7 @@ import { Draft, validatorsOf } from './draft.js'
 import type { Duty } from './duty.js'
 import type { BodyForm, Delivery, Loss, Watcher } from './exchange.js'
 import type { Journey } from './journey.js'
-import { clientControl, present, setStatus, tailor } from './present.js'
+import { BY_ENCODING, clientControl, present, setStatus, tailor } from './present.js'
 import { renewHead, swapValidators } from './revalidation.js'
 import { SentHead } from './sent-head.js'
 import type { ResponseEntry } from './stored.js'
@@ -64,10 +64,11 @@ export class Fill implements Watcher {
     this.#before = snapshot(ask.exchange.head)
     this.journey = ask.journey
     const span = this.journey.beginHandler()
-    if (!duty.run) return
-    duty.run.flight.lead(span)
-    this.#restoreValidators = swapValidators(ask.exchange.incoming.headers, options.revalidating)
-    duty.run.onOverdue = () => this.#overdue()
+    if (duty.run ?? options.revalidating) {
+      this.#restoreValidators = swapValidators(ask.exchange.incoming.headers, options.revalidating)
+    }
+    duty.run?.flight.lead(span)
+    if (duty.run) duty.run.onOverdue = () => this.#overdue()
   }
 
   get capturing(): boolean {
@@ -114,7 +115,7 @@ export class Fill implements Watcher {
       ? tailor(this.#ask, head, validatorsOf(head), this.#body, form)
       : undefined
     if (this.#sent) this.#sent.status = head.status
-    return delivery ?? (this.#renewed && { body, form })
+    return delivery ?? (this.#renewed && { body, form: this.#renewed.meta.form })
   }
 
   review(head: Head): void {
@@ -187,11 +188,14 @@ export class Fill implements Watcher {
     let subject = this.duty.subjectWith(terms.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
     if (this.#renewed) subject = joinSubjects(subject, this.#renewed)
-    const draft = new Draft(head, this.#before, form, terms, subject, site.engine.now())
+    const draft = new Draft(rule, head, this.#before, form, terms, subject, site.engine.now(), body)
     this.#draft = draft
     this.#draftStatus = head.status
     this.#state = 'drafted'
     this.#vary = joinNames(this.#ask.vary, varyNames(head.get('vary')))
+    // Only now, since this one is neither stored nor splits the entry.
+    if (draft.encodable) addVary(head, BY_ENCODING)
+    if (terms.askAlways) this.duty.release()
 
     if (body) this.#body = this.#renewed ? body : ownedCopy([body])
     else this.#capture = new Capture(site)
@@ -203,16 +207,22 @@ export class Fill implements Watcher {
     })
 
     const { forward } = this.options
-    const length = body?.length ?? draft.length
-    const obstacle = terms.storable
-      ? this.duty.obstacle(subject, this.#vary, length ?? 0)
-      : 'status'
+    const reason = this.#obstacle(draft, draft.length ?? 0)
     // A stream of unknown length may yet prove too large, so nothing is claimed for it.
-    this.#tell(
-      head,
-      obstacle
-        ? unstored(forward, obstacle)
-        : { result: 'miss', forward, stored: length !== undefined },
+    const stored = draft.length !== undefined
+    this.#tell(head, {
+      result: 'miss',
+      forward,
+      reason,
+      stored,
+      renewed: this.#renewed !== undefined,
+    })
+  }
+
+  #obstacle({ terms, subject }: Draft, bytes: number): Reason | undefined {
+    if (!terms.storable) return 'status'
+    return (
+      this.duty.obstacle(subject, this.#vary, bytes) ?? (terms.askAlways ? 'no-cache' : undefined)
     )
   }
 
@@ -229,7 +239,7 @@ export class Fill implements Watcher {
     const { duty, journey } = this
     const entry = draft.finish(body, duty.stamp, journey.source())
     const failed = this.#draftStatus >= 500
-    const reason = draft.terms.storable ? duty.obstacle(entry, this.#vary, body.length) : 'status'
+    const reason = this.#obstacle(draft, body.length)
     this.#settle(failed ? String(this.#draftStatus) : undefined, () => {
       if (failed) duty.run?.flight.fallBack('error')
       duty.land(entry, this.#vary, draft.terms.storable)

@@ -1,3 +1,4 @@
+import { restoreEtags } from '../http/encoding.js'
 import { splitTarget } from '../http/target.js'
 import { isWrite } from '../rules/rulebook.js'
 import { within } from '../telemetry/span.js'
@@ -15,8 +16,9 @@ import { Write } from './write.js'
 /** Where an adapter hands a request over: rule, then key, then `Visit` for the rest of the way. */
 export function handle(site: Site, exchange: Exchange): void {
   const { method = '' } = exchange.incoming
-  if (method === 'GET' || method === 'HEAD') read(site, exchange)
-  else if (isWrite(method)) exchange.proceedGated(new Write(site, exchange))
+  if (method === 'GET' || method === 'HEAD') return read(site, exchange)
+  restoreEtags(exchange.incoming.headers)
+  if (isWrite(method)) exchange.proceedGated(new Write(site, exchange))
   else exchange.proceed()
 }
 

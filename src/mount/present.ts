@@ -1,12 +1,16 @@
 import { cacheStatus, type Disposition } from '../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../http/conditional.js'
+import { type Coding, type Encoded, encodedEtag } from '../http/encoding.js'
 import { hasBody, type Head } from '../http/head.js'
 import { requestedRange } from '../http/range.js'
 import { applyFields } from '../http/stored-fields.js'
+import { addVary } from '../http/vary.js'
 import type { Rule } from '../rules/rule.js'
 import type { Ask } from './ask.js'
 import type { BodyForm, Delivery } from './exchange.js'
 import type { ResponseEntry } from './stored.js'
+
+export const BY_ENCODING = ['Accept-Encoding']
 
 /** Writes a stored response's head for one request, and says what body goes with it. */
 export function present(
@@ -14,6 +18,7 @@ export function present(
   head: Head,
   entry: ResponseEntry,
   disposition: Disposition,
+  encoded?: Encoded,
 ): Delivery {
   const { meta, body } = entry
   const now = ask.site.engine.now()
@@ -26,30 +31,48 @@ export function present(
   if (!meta.hasCacheControl && !ask.hasCacheControl) {
     head.set('Cache-Control', meta.status < 500 ? clientControl(ask.rule, age) : 'no-cache')
   }
+  if (meta.encodable) addVary(head, BY_ENCODING)
   head.set('Age', String(age))
   setStatus(head, meta.upstream, cacheStatus(disposition, Math.floor(left)))
 
   if (hasBody(meta.status)) head.set('Content-Length', String(body.length))
-  const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form }
+  const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form, encoded }
   ask.journey.end(disposition, ask, entry)
   return delivery
 }
 
 /** The 304 or the range that this request gets in place of a whole body, if either. */
 export function tailor(
-  { headers, exchange }: Ask,
+  ask: Ask,
   head: Head,
   validators: Validators,
   body: Buffer | undefined,
   form: BodyForm,
 ): Delivery | undefined {
-  if (isNotModified(headers, head.status, validators)) {
+  const { headers, exchange } = ask
+  const held = heldCopy(ask, head.status, validators)
+  if (held) {
     makeNotModified(head)
+    if (held !== 'plain' && validators.etag) head.set('ETag', encodedEtag(validators.etag, held))
     return { body: undefined, form }
   }
   if (headers.range === undefined || !body || exchange.incoming.method !== 'GET') return undefined
   const range = requestedRange(headers, head.status, validators, body.length)
   return range && { body, form, range }
+}
+
+/** The form in which the client has the current response already, if it has. */
+export function heldCopy(
+  { headers, rule }: Ask,
+  status: number,
+  validators: Validators,
+): Coding | 'plain' | undefined {
+  if (isNotModified(headers, status, validators)) return 'plain'
+  const accept = headers['accept-encoding']
+  if (headers['if-none-match'] === undefined || accept === undefined) return undefined
+  const coding = rule.encodings.choose(accept)
+  const etag = coding && validators.etag && encodedEtag(validators.etag, coding)
+  return etag && isNotModified(headers, status, { etag }) ? coding : undefined
 }
 
 /** What browsers are told where the handler said nothing. */

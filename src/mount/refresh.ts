@@ -7,7 +7,7 @@ import { type Ask, planOf } from './ask.js'
 import { Duty, isDefinite } from './duty.js'
 import { Fill } from './fill.js'
 import { ensurePassage } from './passage.js'
-import { canRevalidate } from './revalidation.js'
+import { revalidatable } from './revalidation.js'
 import type { Landing } from './stored.js'
 import type { Found } from './variants.js'
 
@@ -101,7 +101,7 @@ export class Refresh implements Waiter<Landing> {
       key,
       this.#run,
     )
-    const revalidating = entry && canRevalidate(entry) ? entry : undefined
+    const revalidating = revalidatable(ask, entry)
     return new Fill(duty, { forward: 'stale', fallback: () => undefined, revalidating })
   }
 

@@ -5,6 +5,7 @@ import { count, fields } from '../options/check.js'
 import type { Limits } from '../rules/options.js'
 import { type Named, type Rule, RULE_CHECKS } from '../rules/rule.js'
 import { type Routing, Rulebook } from '../rules/rulebook.js'
+import { Encodings } from './encodings.js'
 import { Marks } from './marks.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
@@ -37,6 +38,7 @@ export class Site {
   readonly rulebook: Rulebook
   readonly limits: Required<Limits>
   readonly marks: Marks
+  readonly encodings: Encodings
   /** The async context of start-up, so that a refresh inherits no request's. */
   readonly background = new AsyncResource('herdless.refresh')
   /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */
@@ -50,6 +52,7 @@ export class Site {
     this.engine = engineOf(this.cache, 'cache')
     this.limits = { ...DEFAULT_LIMITS, ...limits }
     this.marks = new Marks(this.limits.marks, this.engine.clock)
+    this.encodings = new Encodings(this.engine)
   }
 
   /** Calls a user's function. What it throws is reported, and fails no request. */

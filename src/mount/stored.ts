@@ -5,6 +5,8 @@ import type { BodyForm } from './exchange.js'
 /** A response apart from its body, in the form that it is sent from. */
 export interface ResponseMeta {
   readonly kind: 'response'
+  /** Tells this response from every other, wherever it was read from. */
+  readonly id: string
   readonly status: number
   /** Only if it is not the status's usual one. */
   readonly message: string | undefined
@@ -15,6 +17,10 @@ export interface ResponseMeta {
   readonly madeEtag: boolean
   readonly lastModified: string | undefined
   readonly hasCacheControl: boolean
+  /** It is only ever used after the handler has answered 304. */
+  readonly askAlways: boolean
+  /** The cache may encode it, and so adds `Accept-Encoding` to its `Vary`. */
+  readonly encodable: boolean
   /** The `Cache-Status` of caches behind the handler. */
   readonly upstream: string | undefined
   /** The kinds of credentials whose bearers may have it. */

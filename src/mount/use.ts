@@ -1,3 +1,4 @@
+import { servableUntil } from '../engine/entry.js'
 import { type Disposition, HIT } from '../http/cache-status.js'
 import { declines } from '../http/request-directives.js'
 import type { Ask } from './ask.js'
@@ -9,11 +10,13 @@ export function useOf(
   entry: ResponseEntry,
   key: string,
 ): Disposition | 'declined' | undefined {
-  if (entry.stamp.at < site.engine.horizon()) return undefined
+  // One that had no lifetime is not fresh even to a clock that is behind its maker's.
+  if (entry.meta.askAlways || entry.stamp.at < site.engine.horizon()) return undefined
   const now = site.engine.now()
   const staleFor = now - entry.staleAt
   if (demands && declines(demands, now - entry.bornAt, -staleFor)) return 'declined'
   if (staleFor < 0) return HIT
+  if (now >= servableUntil(entry)) return undefined
   if (staleFor < entry.staleWhileRevalidate)
     return { result: 'stale', reason: 'stale-while-revalidate' }
   if (demands?.maxStale !== undefined) return { result: 'stale', reason: 'max-stale' }

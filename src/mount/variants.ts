@@ -1,5 +1,5 @@
 import { digest } from '../engine/digest.js'
-import { type Entry, expiryOf } from '../engine/entry.js'
+import { type Entry, expiryOf, makeEntry, servableUntil } from '../engine/entry.js'
 import type { Subject } from '../engine/invalidation.js'
 import { joinNames, variantOf } from '../http/vary.js'
 import type { Ask } from './ask.js'
@@ -57,6 +57,11 @@ export async function findFar(ask: Ask, anew = false): Promise<Found> {
   return { entry: entry as ResponseEntry | undefined, key, directory: first }
 }
 
+/** A variant that is only kept to be revalidated gives up its place, unless it never had more. */
+function heldUntil(entry: Entry, now: number): number {
+  return servableUntil(entry) > now ? servableUntil(entry) : expiryOf(entry)
+}
+
 /** Where a response goes among the variants of its entry. */
 export class Placement {
   readonly names: readonly string[]
@@ -97,11 +102,11 @@ export class Placement {
     if (this.names.length === 0) return written
     lastVary.set(this.ask.rule, this.names)
     const now = engine.now()
-    const variants = [...this.#others, [digest(this.variant), expiryOf(entry)] as const].map(
+    const variants = [...this.#others, [digest(this.variant), heldUntil(entry, now)] as const].map(
       ([id, expiresAt]) => [id, expiresAt - now] as const,
     )
     const span = variants.reduce((longest, [, expiresIn]) => Math.max(longest, expiresIn), 0)
-    const directory: Directory = {
+    const directory: Directory = makeEntry({
       tags: known.tags,
       names: known.names,
       meta: { kind: 'directory', names: this.names, variants },
@@ -111,12 +116,12 @@ export class Placement {
       // and of two directories the later one counts as the fresher.
       staleAt: now,
       softened: false,
-      staleWhileRevalidate: span,
+      staleWhileRevalidate: 0,
       staleIfError: 0,
+      revalidateFor: Math.max(span, expiryOf(entry) - now),
       stamp: entry.stamp,
       source: entry.source,
-      checkedTo: entry.stamp.position,
-    }
+    })
     const listed = engine.write(this.ask.key, directory)
     return written && Promise.all([written, listed])
   }

@@ -24,6 +24,9 @@ export interface Terms {
   readonly freshFor: number
   readonly staleWhileRevalidate: number
   readonly staleIfError: number
+  readonly revalidateFor: number
+  /** `no-cache`: the handler must be asked before each use, so waiters cannot have it. */
+  readonly askAlways: boolean
   readonly admits: number
   readonly tags: readonly string[]
   /** Nonces of earlier layers, which the body must not hold. */
@@ -55,7 +58,7 @@ export function judge(ask: Ask, status: number, fields: Fields, before: Fields):
 
   const storable = isStoredStatus(rule, status, freshness)
   if (!storable && status < 500) return 'status'
-  const life = storable ? lifeOf(ask, freshness) : NO_LIFE
+  const life = storable ? lifeOf(ask, freshness, status < 300 ? own : {}) : NO_LIFE
   if (typeof life === 'string') return life
   const tags = storable ? tagsOf(ask, own) : templateTags(ask)
   if (typeof tags === 'string') return tags
@@ -92,19 +95,35 @@ function isStoredStatus(rule: Rule, status: number, { lifetime }: Freshness): bo
   return DEFAULT_STATUSES.includes(status) || (status < 500 && lifetime !== undefined)
 }
 
-const NO_LIFE = { freshFor: 0, staleWhileRevalidate: 0, staleIfError: 0 }
+const NO_LIFE = {
+  freshFor: 0,
+  staleWhileRevalidate: 0,
+  staleIfError: 0,
+  revalidateFor: 0,
+  askAlways: false,
+}
 
-function lifeOf(ask: Ask, freshness: Freshness): typeof NO_LIFE | Reason {
+const SHORTEST_KEEP = 60_000
+const LONGEST_KEEP = 3_600_000
+
+function lifeOf(ask: Ask, freshness: Freshness, own: Fields): typeof NO_LIFE | Reason {
   const { rule } = ask
   const full = freshness.lifetime === undefined ? ruleTtl(ask) : freshness.lifetime - freshness.age
   if (typeof full === 'string') return full
+  // Express puts an ETag on everything, so only a handler that gives freshness is taken to mean it.
+  const { lifetime } = freshness
+  const validated = lifetime !== undefined && (own.etag ?? own['last-modified']) !== undefined
   const life = {
+    revalidateFor: validated ? Math.min(Math.max(lifetime, SHORTEST_KEEP), LONGEST_KEEP) : 0,
+    askAlways: freshness.directives.has('no-cache'),
     freshFor: full > 0 && rule.jitter ? full - Math.floor(Math.random() * rule.jitter(full)) : full,
     staleWhileRevalidate: freshness.staleWhileRevalidate ?? rule.staleWhileRevalidate,
     staleIfError: freshness.staleIfError ?? rule.staleIfError,
   }
   if (full + Math.max(life.staleWhileRevalidate, life.staleIfError) > 0) return life
-  return freshness.directives.has('no-cache') ? 'no-cache' : 'no-lifetime'
+  if (!life.askAlways) return 'no-lifetime'
+  // A date cannot tell two callers' responses apart.
+  return validated && own.etag !== undefined ? { ...life, freshFor: 0 } : 'no-cache'
 }
 
 function ruleTtl({ rule: { ttl }, site, exchange }: Ask): number | Reason {

@@ -1,12 +1,6 @@
 import type { Stamp } from '../engine/entry.js'
 import type { Flight, Outcome, Run } from '../engine/flight.js'
-import {
-  cacheStatus,
-  CLIENT_LEFT,
-  type Disposition,
-  type Forward,
-  HIT,
-} from '../http/cache-status.js'
+import { cacheStatus, type Forward, HIT } from '../http/cache-status.js'
 import { credentialsRefusal } from '../http/credentials.js'
 import { joinNames, variantOf } from '../http/vary.js'
 import { type Ask, planOf, traitsOf } from './ask.js'
@@ -15,9 +9,10 @@ import { Duty } from './duty.js'
 import { Fill } from './fill.js'
 import { sharesTraits } from './marks.js'
 import { arrivalAt, arrive, patienceOf } from './passage.js'
-import { present } from './present.js'
 import { proceed } from './proceed.js'
 import { Refresh } from './refresh.js'
+import { revalidatable } from './revalidation.js'
+import { isGone, serve } from './serve.js'
 import { FAILED } from './site.js'
 import type { Landing, ResponseEntry } from './stored.js'
 import { isDueForRefresh, useOf } from './use.js'
@@ -47,7 +42,7 @@ export class Visit {
   start(): void {
     const { site, exchange } = this.ask
     if (site.engine.isBehind)
-      arrive(site.engine, exchange.incoming, () => this.#isGone() || this.#begin())
+      arrive(site.engine, exchange.incoming, () => isGone(this.ask) || this.#begin())
     else this.#begin()
   }
 
@@ -68,7 +63,7 @@ export class Visit {
     const { ask } = this
     const patience = patienceOf(ask.site.engine, ask.exchange.incoming)
     const found = patience.spent ? undefined : await patience.race(findFar(ask), () => undefined)
-    if (this.#isGone()) return
+    if (isGone(this.ask)) return
     ask.journey.tier = found?.entry?.tier ?? ask.journey.tier
     if (!this.#answer(found?.entry ? found : findAgain(ask, found))) this.#fly()
   }
@@ -85,7 +80,7 @@ export class Visit {
     }
     if (isDueForRefresh(ask, entry)) Refresh.start(ask, found)
     const collapsed = use === HIT && this.#waitsElsewhere > 0
-    this.#serve(entry, collapsed ? { result: 'collapsed', forward: this.#forward } : use)
+    serve(ask, entry, collapsed ? { result: 'collapsed', forward: this.#forward } : use)
     return true
   }
 
@@ -129,14 +124,14 @@ export class Visit {
     const { site, exchange, rule, journey } = this.ask
     if (site.engine.waiters >= site.limits.waiters)
       return proceed(exchange, new Bypass(rule, 'too-many-waiters', journey))
-    if (this.#isGone()) return
+    if (isGone(this.ask)) return
     this.#waits++
     waitOn(flight, this.ask, this, (outcome) => this.#proceedFrom(outcome))
   }
 
   #proceedFrom(outcome: Outcome<Landing>): void {
     const { ask } = this
-    if (this.#isGone())
+    if (isGone(this.ask))
       return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
     switch (outcome.kind) {
       case 'lead':
@@ -146,13 +141,13 @@ export class Visit {
         this.#vary = joinNames(this.#vary, names)
         if (variantOf(names, ask.headers) !== variant) break
         if (!this.#mayHave(entry)) return this.#run()
-        return this.#serve(entry, { result: 'collapsed', forward: this.#forward })
+        return serve(ask, entry, { result: 'collapsed', forward: this.#forward })
       }
       case 'fall-back': {
         const stale = this.#fallback()
         if (!stale) break
         const reason = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
-        return this.#serve(stale, { result: 'stale', reason, forward: 'stale' })
+        return serve(ask, stale, { result: 'stale', reason, forward: 'stale' })
       }
       case 'again':
         if (outcome.elsewhere) this.#waitsElsewhere++
@@ -179,7 +174,11 @@ export class Visit {
       this.#flightKey(),
       run,
     )
-    proceed(ask.exchange, new Fill(duty, { forward, fallback: () => this.#fallback() }))
+    const revalidating = forward === 'stale' ? revalidatable(ask, found.entry) : undefined
+    proceed(
+      ask.exchange,
+      new Fill(duty, { forward, revalidating, fallback: () => this.#fallback() }),
+    )
   }
 
   #isForced(): boolean {
@@ -201,11 +200,6 @@ export class Visit {
       () => void flight.written?.then(() => this.ask.site.engine.fleet?.announceReplaced(key)),
     )
     this.#run(flight.launch(this.stamp))
-  }
-
-  #serve(entry: ResponseEntry, disposition: Disposition): void {
-    const { exchange } = this.ask
-    exchange.send(present(this.ask, exchange.head, entry, disposition))
   }
 
   /** RFC 9111 5.2.1.7 */
@@ -237,14 +231,6 @@ export class Visit {
 
   #mayHave(entry: ResponseEntry): boolean {
     return credentialsRefusal(this.ask.credentials, entry.meta.admits) === undefined
-  }
-
-  /** The client left, or something else, such as a timeout, has answered it. */
-  #isGone(): boolean {
-    const { outgoing } = this.ask.exchange
-    const gone = outgoing.destroyed || outgoing.headersSent
-    if (gone) this.ask.journey.end(CLIENT_LEFT, this.ask)
-    return gone
   }
 
   #flightKey(directory = this.#found.directory): string {

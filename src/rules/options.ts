@@ -56,6 +56,10 @@ export interface RuleOptions<Request, Response> {
   /** Sends all tags in `Cache-Tag` and `Surrogate-Key`, for a CDN. Default `false`. */
   exposeTags?: boolean
 
+  /** The encodings to make for clients that accept them, in order of preference. Default: all. */
+  encodings?: boolean | readonly ('br' | 'zstd' | 'gzip')[]
+  /** Response headers that belong to one request, and are not stored. `*` matches any run. */
+  omitHeaders?: readonly string[]
   /** Which statuses are stored. */
   statuses?: readonly number[]
   /** Goes round the cache when it gives true. */

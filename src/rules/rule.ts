@@ -13,6 +13,7 @@ import {
   within,
 } from '../options/check.js'
 import { duration, portion, positiveDuration } from '../options/duration.js'
+import { Codings, codings } from './codings.js'
 import { queryFilter } from './query.js'
 import { Template } from './template.js'
 
@@ -56,6 +57,11 @@ const status: Check<number> = (value, option) => {
   return value
 }
 
+function anyOf(patterns: string[]): (name: string) => boolean {
+  const tests = patterns.map(glob)
+  return (name) => tests.some((test) => test(name))
+}
+
 export const RULE_CHECKS = {
   ttl: (value: unknown, option: string): number | Named =>
     typeof value === 'function' ? named("() => '1m'")(value, option) : duration(value, option),
@@ -74,14 +80,16 @@ export const RULE_CHECKS = {
   user: named('(req) => req.user?.id'),
   shared: boolean,
   credentials: listOf(headerName, "['Authorization', 'Cookie']"),
-  ignoreCookies: (value: unknown, option: string) => {
-    const tests = listOf(text, "['_ga*']")(value, option).map(glob)
-    return (cookie: string) => tests.some((test) => test(cookie))
-  },
+  ignoreCookies: (value: unknown, option: string) => anyOf(listOf(text, "['_ga*']")(value, option)),
   tags,
   invalidates: tags,
   autoInvalidate: boolean,
   exposeTags: boolean,
+  encodings: codings,
+  omitHeaders: (value: unknown, option: string) => {
+    const names = listOf(text, "['X-Request-Id']")(value, option)
+    return anyOf(names.map((name) => name.toLowerCase()))
+  },
   statuses: listOf(status, '[200, 404]'),
   skip: named("(req) => 'preview' in req.query"),
   forceRefresh: named("(req) => req.headers['x-refresh'] === secret"),
@@ -120,6 +128,8 @@ export const BASE_RULE: Rule = {
   invalidates: [],
   autoInvalidate: true,
   exposeTags: false,
+  encodings: new Codings(),
+  omitHeaders: () => false,
   statuses: undefined,
   skip: undefined,
   forceRefresh: undefined,

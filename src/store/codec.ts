@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { type Entry, ownedCopy, type Source, type Stamp } from '../engine/entry.js'
+import { type Entry, makeEntry, ownedCopy, type Source, type Stamp } from '../engine/entry.js'
 
 /** A place in an order of invalidations. Counters of different epochs cannot be compared. */
 export interface Position {
@@ -10,7 +10,7 @@ export interface Position {
 // The layout is documented in docs/stores.md. A change to it takes a new version.
 const MAGIC = 0x6864
 const VERSION = 1
-const AT = { version: 2, checksum: 3, flags: 11, numbers: 12, length: 42, description: 46 }
+const AT = { version: 2, checksum: 3, flags: 11, numbers: 12, length: 48, description: 52 }
 const NUMBER_BYTES = 6
 const MAX_NUMBER = 2 ** 47 - 1
 
@@ -32,13 +32,14 @@ export function encodeEntry(key: string, entry: Entry, position: Position, skew:
   bytes.writeUInt16BE(MAGIC)
   bytes[AT.version] = VERSION
   bytes[AT.flags] = Number(entry.softened)
-  const { bornAt, staleAt, staleWhileRevalidate, staleIfError } = entry
+  const { bornAt, staleAt, staleWhileRevalidate, staleIfError, revalidateFor } = entry
   const numbers = [
     position.counter,
     bornAt + skew,
     staleAt + skew,
     staleWhileRevalidate,
     staleIfError,
+    revalidateFor,
   ]
   numbers.forEach((number, index) => {
     const whole = Math.min(Math.round(number), MAX_NUMBER)
@@ -82,7 +83,7 @@ export function decodeEntry(
   ]
   return {
     position: { epoch, counter: number(0) },
-    entry: {
+    entry: makeEntry({
       tags,
       names,
       source,
@@ -93,8 +94,8 @@ export function decodeEntry(
       softened: bytes[AT.flags] === 1,
       staleWhileRevalidate: number(3),
       staleIfError: number(4),
+      revalidateFor: number(5),
       stamp,
-      checkedTo: stamp.position,
-    },
+    }),
   }
 }

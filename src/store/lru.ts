@@ -1,7 +1,7 @@
 interface Link<Value> {
   readonly key: string
   readonly value: Value
-  readonly bytes: number
+  bytes: number
   older: Link<Value> | undefined
   newer: Link<Value> | undefined
 }
@@ -11,7 +11,8 @@ export class Lru<Value> {
   bytes = 0
   /** Hears of every change but `clear`. */
   onChange:
-    ((change: 'added' | 'removed' | 'evicted', value: Value, bytes: number) => void) | undefined
+    | ((change: 'added' | 'grown' | 'removed' | 'evicted', value: Value, bytes: number) => void)
+    | undefined
   readonly #links = new Map<string, Link<Value>>()
   #oldest: Link<Value> | undefined
   #newest: Link<Value> | undefined
@@ -38,14 +39,24 @@ export class Lru<Value> {
   set(key: string, value: Value, bytes = 0): void {
     this.delete(key)
     if (bytes > this.maxBytes) return
-    while (this.#oldest && (this.size >= this.maxEntries || this.bytes + bytes > this.maxBytes)) {
-      this.#drop(this.#oldest, 'evicted')
-    }
+    this.#makeRoom(1, bytes)
     const link = { key, value, bytes, older: undefined, newer: undefined }
     this.#links.set(key, link)
     this.#append(link)
     this.bytes += bytes
     this.onChange?.('added', value, bytes)
+  }
+
+  /** Counts more bytes for a value. False if it has gone, or would no longer fit by itself. */
+  grow(key: string, value: Value, bytes: number): boolean {
+    const link = this.#links.get(key)
+    if (link?.value !== value || link.bytes + bytes > this.maxBytes) return false
+    this.get(key)
+    this.#makeRoom(0, bytes)
+    link.bytes += bytes
+    this.bytes += bytes
+    this.onChange?.('grown', value, bytes)
+    return true
   }
 
   delete(key: string): void {
@@ -69,6 +80,15 @@ export class Lru<Value> {
       }
       if (!keep(next.value.value)) this.delete(next.value.key)
       left--
+    }
+  }
+
+  #makeRoom(count: number, bytes: number): void {
+    while (
+      this.#oldest &&
+      (this.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes)
+    ) {
+      this.#drop(this.#oldest, 'evicted')
     }
   }
 

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http'
+import { applyEncoding } from '../http/encoding.js'
 import { combined } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { applyRange } from '../http/range.js'
@@ -7,9 +8,10 @@ import type { Delivery } from '../mount/exchange.js'
 /** The bytes to end a raw response with, once the head is set for them. */
 export function bytesFor(
   head: Head,
-  { body, range }: Delivery,
+  { body, range, encoded }: Delivery,
   outgoing: ServerResponse,
 ): Buffer | undefined {
+  if (encoded) return applyEncoding(head, encoded)
   if (!body || !range) return body
   const part = applyRange(head, body, range)
   // `compression`, known by the method it adds, would encode the part and leave its offsets.

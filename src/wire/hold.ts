@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http'
 import type { Gate } from '../mount/exchange.js'
 import { Outer, type Outlets, Piece, pretend } from './methods.js'
-import { isHttp2, RawHead } from './raw-head.js'
+import { isClosed, isHttp2, RawHead } from './raw-head.js'
 
 // Past this, a streaming handler is told to wait, as a full socket would tell it.
 const MAX_HELD_BYTES = 64 * 1024
@@ -34,14 +34,14 @@ export class Hold {
       if (!this.#answered && !outgoing.errored) gate.deserted(this.#head)
       else if (!this.#complete) void gate.answered(this.#head)
     }
-    if (outgoing.destroyed) closed()
+    if (isClosed(outgoing)) closed()
     else outgoing.once('close', closed)
     outgoing.once('pipe', () => this.answeredIfGone())
   }
 
   /** The handler is done. With no client left, that may never show as a write to the response. */
   answeredIfGone(): void {
-    if (this.outgoing.destroyed && !this.#complete) void this.gate.answered(this.#head)
+    if (isClosed(this.outgoing) && !this.#complete) void this.gate.answered(this.#head)
   }
 
   #writeHead(args: unknown[]): unknown {

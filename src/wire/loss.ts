@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Loss } from '../mount/exchange.js'
-import { isHttp2 } from './raw-head.js'
+import { isClosed, isHttp2 } from './raw-head.js'
 
 /** Calls `onClose` when a response closes, with what it would mean if it was not complete. */
 export function watchClose(
@@ -8,7 +8,7 @@ export function watchClose(
   outgoing: ServerResponse,
   onClose: (how: Loss) => void,
 ) {
-  if (outgoing.destroyed) return onClose('client-unnoticed')
+  if (isClosed(outgoing)) return onClose('client-unnoticed')
   const { socket } = incoming
   let noticed = false
   const socketListeners = socket.listenerCount('close')

@@ -77,3 +77,8 @@ export class RawHead implements Head {
 export function isHttp2(outgoing: ServerResponse): boolean {
   return outgoing.req.httpVersionMajor === 2
 }
+
+/** An HTTP/2 response has no `destroyed` of its own. */
+export function isClosed(outgoing: ServerResponse): boolean {
+  return outgoing.destroyed ?? (outgoing as { stream?: { destroyed: boolean } }).stream?.destroyed
+}

@@ -1,0 +1,45 @@
+import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http'
+import type { Exchange, Route } from '../../src/mount/exchange.js'
+import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
+
+const NO_ROUTE: Route = { pattern: undefined, params: {} }
+
+/** The app, and the listener that puts the cache before it. */
+export interface Listeners {
+  readonly app: (incoming: IncomingMessage, outgoing: ServerResponse) => unknown
+  readonly front: RequestListener
+}
+
+export class NodeExchange extends RawExchange<Identified> implements Exchange {
+  readonly base = ''
+  readonly url: string
+  readonly originalUrl: string
+
+  constructor(
+    incoming: IncomingMessage,
+    outgoing: ServerResponse,
+    private readonly listeners: Listeners,
+  ) {
+    super(incoming, outgoing)
+    this.url = incoming.url ?? '/'
+    this.originalUrl = (incoming as { originalUrl?: string }).originalUrl ?? this.url
+  }
+
+  /** CORS middleware runs behind the cache here, and may leave `Vary` off where there is no origin. */
+  route(): Route {
+    const { origin } = this.incoming.headers
+    return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
+  }
+
+  protected next(): void {
+    this.listeners.app(this.incoming, this.outgoing)
+  }
+
+  /** Through the server's own listener, in case something wraps the cache in turn. */
+  replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
+    const { server } = incoming.socket as { server?: Server }
+    const all = (server?.listeners('request') ?? []) as RequestListener[]
+    const [root = this.listeners.front] = all.length === 1 ? all : []
+    root(incoming, outgoing)
+  }
+}

@@ -1,0 +1,83 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import { parseDirectives } from './directives.js'
+import { combined, type Fields, type FieldValue, members } from './fields.js'
+import type { Head } from './head.js'
+
+export type Coding = 'br' | 'zstd' | 'gzip'
+
+/** A stored body in a content coding. */
+export interface Encoded {
+  readonly coding: Coding
+  readonly body: Buffer
+}
+
+// Below this, a body and its head fit one packet anyway.
+export const MIN_ENCODED_BYTES = 1024
+
+const COMPRESSIBLE =
+  /^\s*(?:text\/|image\/(?:bmp|x-icon)|font\/[ot]tf|application\/(?:wasm|x-ndjson|(?:x-)?yaml|javascript|json|xml)|[^;]*\+(?:json|xml|yaml))/i
+
+// Each is tied to the bytes as they are.
+const BINDING = [
+  'content-encoding',
+  'content-range',
+  'content-digest',
+  'repr-digest',
+  'digest',
+  'content-md5',
+  'signature',
+]
+
+export function forbidsTransform(control: FieldValue | undefined): boolean {
+  return control !== undefined && parseDirectives(control).has('no-transform')
+}
+
+/** `length` is undefined for a stream that did not say. */
+export function isEncodable(fields: Fields, length: number | undefined): boolean {
+  return (
+    (length ?? Infinity) >= MIN_ENCODED_BYTES &&
+    COMPRESSIBLE.test(combined(fields['content-type']) ?? '') &&
+    BINDING.every((name) => fields[name] === undefined) &&
+    !forbidsTransform(fields['cache-control']) &&
+    !forbidsTransform(fields['cdn-cache-control'])
+  )
+}
+
+/** The client's choice among `offered`, whose order breaks ties (RFC 9110 12.5.3). */
+export function negotiate(accept: string, offered: readonly Coding[]): Coding | undefined {
+  const weights = new Map<string, number>()
+  for (const member of members(accept.toLowerCase())) {
+    const [name = '', weight = 'q=1'] = member.split(';').map((part) => part.trim())
+    const valid = /^q=(?:0(?:\.\d{0,3})?|1(?:\.0{0,3})?)$/.test(weight)
+    weights.set(name === 'x-gzip' ? 'gzip' : name, valid ? Number(weight.slice(2)) : 0)
+  }
+  const weightOf = (name: string) => weights.get(name) ?? weights.get('*') ?? 0
+  const [best] = offered.toSorted((a, b) => weightOf(b) - weightOf(a))
+  return best && weightOf(best) > 0 && weightOf(best) >= weightOf('identity') ? best : undefined
+}
+
+// Unlike any suffix that a server behind the handler may use, so that only ours are taken off.
+const MARK = '~hl.'
+const SUFFIXES = /~hl\.(?:br|zstd|gzip)(?="|,|\s|$)/g
+
+export function encodedEtag(etag: string, coding: Coding): string {
+  return etag.endsWith('"') ? `${etag.slice(0, -1)}${MARK}${coding}"` : etag + MARK + coding
+}
+
+/** Gives the app back its own ETags. Not in `If-Range`, where the client holds encoded bytes. */
+export function restoreEtags(headers: IncomingHttpHeaders): void {
+  for (const name of ['if-match', 'if-none-match'] as const) {
+    const value = headers[name]
+    if (value?.includes(MARK)) headers[name] = value.replace(SUFFIXES, '')
+  }
+}
+
+export function applyEncoding(head: Head, { coding, body }: Encoded): Buffer {
+  const etag = combined(head.get('etag'))
+  if (etag !== undefined) head.set('ETag', encodedEtag(etag, coding))
+  head.set('Content-Encoding', coding)
+  head.set('Content-Length', String(body.length))
+  // Ranges are cut from the plain body only.
+  if (head.get('accept-ranges') !== undefined) head.remove('accept-ranges')
+  return body
+}

@@ -1,0 +1,69 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Delivery, Gate, Watcher } from '../mount/exchange.js'
+import { bytesFor } from './deliver.js'
+import { Hold } from './hold.js'
+import { passesEncoded } from './layers.js'
+import { RawHead } from './raw-head.js'
+import { Tap } from './tap.js'
+
+export interface Identified extends IncomingMessage {
+  user?: unknown
+  auth?: unknown
+  /** Express sets it once the request has reached a route. */
+  route?: { path?: unknown }
+}
+
+/** What is common to mounts that work on Node's own request and response. */
+export abstract class RawExchange<Request extends Identified> {
+  readonly request: Request
+  readonly response: ServerResponse
+  readonly head: RawHead
+  #tap: Tap | undefined
+
+  constructor(
+    readonly incoming: Request,
+    readonly outgoing: ServerResponse,
+    head = new RawHead(outgoing),
+  ) {
+    this.request = incoming
+    this.response = outgoing
+    this.head = head
+  }
+
+  /** Runs whatever comes after the mount. */
+  protected abstract next(watched: boolean): void
+
+  matchedRoute(): string | undefined {
+    const path = this.incoming.route?.path
+    return typeof path === 'string' || path instanceof RegExp || Array.isArray(path)
+      ? String(path)
+      : undefined
+  }
+
+  isSignedIn(): boolean {
+    return this.incoming.user != null || this.incoming.auth != null
+  }
+
+  hasPendingCookie(): boolean {
+    return false
+  }
+
+  passesEncoded(): boolean {
+    return passesEncoded(this.outgoing)
+  }
+
+  proceed(watcher?: Watcher): void {
+    if (watcher) this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'bytes')
+    this.next(watcher !== undefined)
+  }
+
+  proceedGated(gate: Gate): void {
+    new Hold(this.outgoing, gate)
+    this.next(false)
+  }
+
+  send(delivery: Delivery): void {
+    if (this.#tap) return this.#tap.preempt(delivery)
+    this.outgoing.end(bytesFor(this.head, delivery, this.outgoing))
+  }
+}
