@@ -164,14 +164,12 @@ behaviour('a hit', (start) => {
 
   it("adds the handler's part of a list to this request's own part", async () => {
     let id = 0
-    const before = [({ header }) => header('Server-Timing', `id;desc=${++id}`)]
-    const app = await start(
-      { ttl: '1m' },
-      ({ append }) => (append('Server-Timing', 'db'), 'body'),
-      { before },
-    )
+    const before = [({ header }) => header('X-Steps', `id;desc=${++id}`)]
+    const app = await start({ ttl: '1m' }, ({ append }) => (append('X-Steps', 'db'), 'body'), {
+      before,
+    })
     await app.get('/a')
-    expect((await app.get('/a')).lines['server-timing']).to.deep.equal(['id;desc=2', 'db'])
+    expect((await app.get('/a')).lines['x-steps']).to.deep.equal(['id;desc=2', 'db'])
   })
 
   it('comes last in Cache-Status, and counts the age that it came with', async () => {

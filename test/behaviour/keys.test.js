@@ -82,22 +82,24 @@ behaviour('keys', (start, framework) => {
     ).to.have.keys(7)
   })
 
-  it('keep the mounts of one router apart, and invalidate through all', async () => {
-    const options = { ttl: '1m', routes: { '/p/:id': { key: 'p:{id}' } } }
-    const app = await start(
-      options,
-      { '/p/:id': counting },
-      { prefixes: ['/a', '/b', '/t/:tenant'] },
-    )
-    const paths = ['/a/p/1', '/b/p/1', '/t/x/p/1', '/t/y/p/1']
-    expect(await runsFor(app, [...paths, ...paths])).to.deep.equal([1, 2, 3, 4, 1, 2, 3, 4])
-    await app.cache.invalidate({ paths: ['/t/x/p/1'] })
-    expect(await runsFor(app, paths)).to.deep.equal([1, 2, 5, 4])
-    await app.cache.invalidate({ keys: ['p:1'] })
-    expect(await runsFor(app, paths)).to.deep.equal([6, 7, 8, 9])
-    await app.cache.invalidate({ paths: ['/p/1'] })
-    expect(await runsFor(app, paths)).to.deep.equal([10, 11, 12, 13])
-  })
+  // The front mount is outside every router, and so has no mount point.
+  if (!framework.front)
+    it('keep the mounts of one router apart, and invalidate through all', async () => {
+      const options = { ttl: '1m', routes: { '/p/:id': { key: 'p:{id}' } } }
+      const app = await start(
+        options,
+        { '/p/:id': counting },
+        { prefixes: ['/a', '/b', '/t/:tenant'] },
+      )
+      const paths = ['/a/p/1', '/b/p/1', '/t/x/p/1', '/t/y/p/1']
+      expect(await runsFor(app, [...paths, ...paths])).to.deep.equal([1, 2, 3, 4, 1, 2, 3, 4])
+      await app.cache.invalidate({ paths: ['/t/x/p/1'] })
+      expect(await runsFor(app, paths)).to.deep.equal([1, 2, 5, 4])
+      await app.cache.invalidate({ keys: ['p:1'] })
+      expect(await runsFor(app, paths)).to.deep.equal([6, 7, 8, 9])
+      await app.cache.invalidate({ paths: ['/p/1'] })
+      expect(await runsFor(app, paths)).to.deep.equal([10, 11, 12, 13])
+    })
 
   it('never merge the parts of a template', async () => {
     const routes = { '/j/:a/:b': { key: '{a}{b}' }, '/c/:a/:b': { key: 'c:{a}:{b}' } }

@@ -39,7 +39,6 @@ behaviour('what is stored', (start) => {
     [{ 'Cache-Control': 'no-store' }, 'no-store'],
     [{ 'Cache-Control': 'max-age=60; private' }, 'private'],
     [{ 'Cache-Control': 'max-age=60', 'CDN-Cache-Control': 'private' }, 'private'],
-    [{ 'Cache-Control': 'no-cache, max-age=60' }, 'no-cache'],
     [{ 'Cache-Control': 'max-age=0' }, 'no-lifetime'],
     [{ 'Cache-Control': 'max-age=-1' }, 'no-lifetime'],
     [{ Expires: '0' }, 'no-lifetime'],

@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process'
+import { randomBytes } from 'node:crypto'
 import { promisify } from 'node:util'
 import { expect } from 'chai'
 import { memoryStore } from 'herdless'
@@ -68,5 +69,17 @@ describe('memoryStore', () => {
       { timeout: 20_000 },
     )
     expect(stdout).to.equal('2\n')
+  })
+})
+
+describe('encodings in memory', () => {
+  it('count toward the limit', async () => {
+    const body = randomBytes(50_000).toString('hex')
+    const app = await startOn(memoryStore({ maxBytes: 240_000 }), () => body)
+    for (const path of ['/a', '/b']) await app.get(path)
+    const { bytes } = app.cache.stats()
+    const { wire } = await app.get('/b', { 'Accept-Encoding': 'gzip' })
+    expect(await hits(app, ['/a', '/b'])).to.deep.equal(['/b'])
+    expect(app.cache.stats().bytes - bytes / 2).to.be.within(wire.length, wire.length + 1000)
   })
 })

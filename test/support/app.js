@@ -52,11 +52,11 @@ export async function startApp(framework, store, options, routes, extras = {}) {
     const counted = (context) => handler({ ...context, run: method === 'GET' ? ++app.runs : 0 })
     return [method, path, counted]
   })
-  const before = [() => void app.arrived++, ...(extras.before ?? [])]
   const { port } = await framework.start({
     after: [],
+    before: [],
     ...extras,
-    before,
+    onRequest: () => void app.arrived++,
     handlers,
     options: { ...options, cache },
   })

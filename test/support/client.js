@@ -1,8 +1,13 @@
 import { request } from 'node:http'
-import { brotliDecompressSync, gunzipSync, inflateSync } from 'node:zlib'
+import zlib, { brotliDecompressSync, gunzipSync, inflateSync } from 'node:zlib'
 import { gate } from './wait.js'
 
-const DECODERS = { br: brotliDecompressSync, gzip: gunzipSync, deflate: inflateSync }
+const DECODERS = {
+  br: brotliDecompressSync,
+  gzip: gunzipSync,
+  deflate: inflateSync,
+  zstd: zlib.zstdDecompressSync,
+}
 
 /**
  * Sends exactly what it is given, on a connection of its own, to a loopback port. The promise also
@@ -26,6 +31,7 @@ export function send(port, method, path, headers = {}, { body, paused, agent = f
           headers: response.headers,
           lines: response.headersDistinct,
           cache: response.headers['cache-status']?.replace('herdless; ', ''),
+          wire,
           bytes,
           text: bytes.toString(),
         })

@@ -7,6 +7,7 @@ import express4 from 'express4'
 import fastify from 'fastify'
 import { httpCache as middleware } from 'herdless/express'
 import { httpCache as plugin } from 'herdless/fastify'
+import { withCache } from 'herdless/node'
 import { later } from './cleanup.js'
 
 export async function listen(listener) {
@@ -25,7 +26,18 @@ export async function listenFastify(app) {
   return app.server.address().port
 }
 
-export function onExpress(name, express) {
+/** The front mount has no mount point, so its patterns are whole. */
+function prefixed(options, prefixes) {
+  if (!prefixes || !options.routes) return options
+  const rules = Object.entries(options.routes)
+  const whole = prefixes.flatMap((prefix) =>
+    rules.map(([name, rule]) => [name.replace('/', `${prefix}/`), rule]),
+  )
+  return { ...options, routes: Object.fromEntries(whole) }
+}
+
+/** With `front`, the cache is `withCache` round the app, and the layers before it are round that. */
+export function onExpress(name, express, front) {
   const context = (req, res) => ({
     req,
     res,
@@ -56,14 +68,17 @@ export function onExpress(name, express) {
   return {
     name,
     kind: 'express',
+    front,
     express,
-    async start({ options, handlers, before, after, use, useAfter, prefixes }) {
-      const app = express().set('env', 'test')
-      await use?.express(app)
-      for (const step of before) app.use(layer(step))
+    async start({ options, handlers, before, after, use, useAfter, prefixes, onRequest }) {
+      const outer = express().set('env', 'test')
+      outer.use((req, res, next) => (onRequest(), next()))
+      await use?.express(outer)
+      for (const step of before) outer.use(layer(step))
+      const app = front ? express().set('env', 'test') : outer
       const router = prefixes ? express.Router() : app
-      const mount = middleware(options)
-      router.use(mount)
+      const mount = front ? withCache(app, prefixed(options, prefixes)) : middleware(options)
+      if (!front) router.use(mount)
       await useAfter?.express(router)
       for (const step of after) router.use(layer(step))
       for (const [method, path, handler] of handlers) {
@@ -71,7 +86,14 @@ export function onExpress(name, express) {
         router[method.toLowerCase()](native, wrap(handler))
       }
       for (const prefix of prefixes ?? []) app.use(prefix, router)
-      return { port: await listen(app), cache: mount.cache }
+      // Most tests have no such layers, and run on the bare server.
+      const bare = (req, res) => (onRequest(), mount(req, res))
+      const listener = !front
+        ? app
+        : use || before.length > 0
+          ? outer.use((req, res) => mount(req, res))
+          : bare
+      return { port: await listen(listener), cache: mount.cache }
     },
   }
 }
@@ -79,7 +101,7 @@ export function onExpress(name, express) {
 const onFastify = {
   name: 'Fastify',
   kind: 'fastify',
-  async start({ options, handlers, before, after, use, useAfter, prefixes, settings }) {
+  async start({ options, handlers, before, after, use, useAfter, prefixes, settings, onRequest }) {
     const context = (req, reply) => ({
       req,
       res: reply,
@@ -96,7 +118,7 @@ const onFastify = {
     }
     const app = fastify({ forceCloseConnections: true, ...settings })
     await use?.fastify(app)
-    for (const step of before) app.addHook('onRequest', hook(step))
+    for (const step of [onRequest, ...before]) app.addHook('onRequest', hook(step))
     let cache
     const fill = async (scope) => {
       await scope.register(plugin, options)
@@ -118,4 +140,4 @@ const onFastify = {
 }
 
 export const expresses = [onExpress('Express 4', express4), onExpress('Express 5', express5)]
-export const frameworks = [...expresses, onFastify]
+export const frameworks = [...expresses, onFastify, onExpress('the front mount', express5, true)]
