@@ -11,7 +11,7 @@ if (chosen.some((name) => !SUITES.includes(name))) {
   console.error('  --quick  a rough figure from one short run, which is not written to the docs')
   process.exit(2)
 }
-if (quick) Object.assign(effort, { starts: 1, rounds: 1 })
+if (quick) Object.assign(effort, { starts: 1, turns: 3 })
 
 for (const name of chosen.length > 0 ? chosen : SUITES) {
   const { default: measure } = await import(`./suites/${name}.js`)

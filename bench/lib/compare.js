@@ -4,10 +4,10 @@ import { get } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { gunzipSync } from 'node:zlib'
 import { load } from './load.js'
-import { payload } from './payload.js'
 import { median, progress } from './report.js'
+import { startApp } from './server.js'
 
-export const effort = { starts: 3, rounds: 3, warmUp: 2 }
+export const effort = { starts: 3, turns: 9 }
 
 export async function fetchFrom({ port }, path, headers) {
   const [response] = await once(get({ host: '127.0.0.1', port, path, headers }), 'response')
@@ -16,44 +16,41 @@ export async function fetchFrom({ port }, path, headers) {
   return { status: response.statusCode, headers: response.headers, text: body.toString() }
 }
 
-/** Fills the server's cache, and checks its answer. Gives the request to load it with. */
-async function warm(server, { bytes, headers = {} }) {
-  const path = '/products/1'
-  await fetchFrom(server, path, headers)
-  const { status, text } = await fetchFrom(server, path, headers)
-  assert.deepEqual([status, text], [200, JSON.stringify(payload(bytes))])
-  return { path, headers }
-}
+/** A contender: one of the apps, with settings of its own beside the scenario's. */
+export const app = (name, own = {}) => Object.assign((settings) => startApp(name, { ...settings, ...own }), { own })
 
 /**
  * Measures contenders in turns of one second, so that a slow minute slows them all. Each is started
  * several times, since one process can be compiled better than the next.
- * Gives each one's CPU time for a request in every turn, by name.
+ * Gives, by name, the CPU time for a request in every turn, and the share that ran the handler.
  */
-export async function compare(title, contenders, scenario) {
-  const samples = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]))
-  for (let start = 1; start <= effort.starts; start++) {
-    progress(`${title}: ${start} of ${effort.starts}`)
+export async function compare(title, contenders, scenario, care = 1) {
+  const results = Object.fromEntries(Object.keys(contenders).map((name) => [name, { micros: [], ran: [] }]))
+  const starts = Math.min(scenario.starts ?? Infinity, effort.starts * care)
+  for (let start = 1; start <= starts; start++) {
     const field = []
     for (const [name, begin] of Object.entries(contenders)) {
-      const server = await begin(scenario)
-      const request = await (scenario.prepare ?? warm)(server, scenario)
-      await load(server, request, effort.warmUp)
+      progress(`${title}, ${start} of ${starts}: starting ${name}`)
+      const server = await begin(scenario.settings)
+      const request = await scenario.prepare(server, begin.own)
+      await load(server, request, scenario.warmUp ?? 2)
       field.push({ name, server, request })
     }
-    for (let round = 0; round < effort.rounds * (scenario.care ?? 1); round++) {
+    progress(`${title}, ${start} of ${starts}: measuring`)
+    for (let turn = 0; turn < (effort.turns * care) / starts; turn++) {
       for (const { name, server, request } of field.reverse()) {
         const before = await server.runs()
         const { micros, requests } = await load(server, request, 1)
-        const runs = (await server.runs()) - before
-        assert(scenario.misses ? runs >= requests : runs === 0, `${name}: ${runs} handler runs`)
-        samples[name].push(micros)
+        const ran = ((await server.runs()) - before) / requests
+        assert({ all: ran >= 1, some: true, none: ran === 0 }[scenario.runs ?? 'none'], `${name}: the handler ran for ${ran} of the requests`)
+        results[name].micros.push(micros)
+        results[name].ran.push(ran)
       }
     }
     await Promise.all(field.map(({ server }) => server.stop()))
   }
-  return samples
+  return results
 }
 
 /** How many times as fast as `other`: the median over the turns. */
-export const ratio = (own, other) => median(own.map((micros, turn) => other[turn] / micros))
+export const ratio = (own, other) => median(own.micros.map((micros, turn) => other.micros[turn] / micros))

@@ -3,9 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { engineOf } from '../../dist/src/cache.js'
 import { subjectOf } from '../../dist/src/engine/invalidation.js'
 import { createCache, memoryStore, redisStore } from '../herdless.js'
-import { compare, fetchFrom, ratio } from '../lib/compare.js'
+import { app, compare, fetchFrom, ratio } from '../lib/compare.js'
 import { startDelay, startRedis } from '../lib/redis.js'
 import { median, progress, table } from '../lib/report.js'
+import { hits } from '../lib/scenarios.js'
 import { startApp } from '../lib/server.js'
 
 const bytes = 2000
@@ -17,12 +18,9 @@ async function timed(work) {
   return performance.now() - started
 }
 
-async function nearHit(app, name, { url }) {
-  const contenders = {
-    alone: () => startApp(app, { bytes }),
-    tiers: () => startApp(app, { bytes, redis: url }),
-  }
-  const { alone, tiers } = await compare(`near hits in ${name}`, contenders, { bytes, care: 2 })
+async function nearHit(mount, name, { url }) {
+  const contenders = { alone: app(mount), tiers: app(mount, { redis: url }) }
+  const { alone, tiers } = await compare(`near hits in ${name}`, contenders, hits(bytes), 2)
   return [`A near hit in ${name}, as fast as memory alone`, `${ratio(tiers, alone).toFixed(2)}x`]
 }
 
@@ -63,6 +61,7 @@ async function fill(engine, from, to, tags) {
         staleAt: now + 3_600_000,
         staleWhileRevalidate: 0,
         staleIfError: 0,
+        revalidateFor: 0,
       }
       const content = {
         ...subjectOf({ tags, paths: [key] }),

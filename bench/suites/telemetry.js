@@ -1,8 +1,8 @@
-import { compare, ratio } from '../lib/compare.js'
+import { app, compare, ratio } from '../lib/compare.js'
 import { median, table } from '../lib/report.js'
-import { startApp } from '../lib/server.js'
+import { hits } from '../lib/scenarios.js'
 
-const bytes = 2000
+const MOUNTS = { herdless: 'Express', herdlessFastify: 'Fastify', front: 'Front mount' }
 const SET_UPS = {
   '`metrics: false`': { metrics: false },
   'Statistics, the default': {},
@@ -10,31 +10,18 @@ const SET_UPS = {
   'Statistics, and every request traced': { tracing: true },
 }
 
+function cell(own, off) {
+  const more = (100 * (ratio(off, own) - 1)).toLocaleString('en', { signDisplay: 'always', maximumFractionDigits: 1 })
+  return `${median(own.micros).toFixed(1)} µs${own === off ? '' : ` (${more}%)`}`
+}
+
 export default async function () {
   const columns = []
-  for (const [app, name] of [
-    ['herdless', 'Express'],
-    ['herdlessFastify', 'Fastify'],
-  ]) {
-    const contenders = Object.entries(SET_UPS).map(([title, own]) => [
-      title,
-      () => startApp(app, { bytes, ...own }),
-    ])
-    const samples = Object.values(
-      await compare(`telemetry in ${name}`, Object.fromEntries(contenders), { bytes, care: 3 }),
-    )
-    const more = (own) =>
-      (100 * (ratio(samples[0], own) - 1)).toLocaleString('en', {
-        signDisplay: 'always',
-        maximumFractionDigits: 1,
-      })
-    columns.push(
-      samples.map((own, row) => `${median(own).toFixed(1)} µs${row > 0 ? ` (${more(own)}%)` : ''}`),
-    )
+  for (const [mount, name] of Object.entries(MOUNTS)) {
+    const contenders = Object.entries(SET_UPS).map(([title, own]) => [title, app(mount, own)])
+    const results = Object.values(await compare(`telemetry, ${name}`, Object.fromEntries(contenders), hits(2000), 2))
+    columns.push(results.map((own) => cell(own, results[0])))
   }
-  const rows = Object.keys(SET_UPS).map((title, row) => [
-    title,
-    ...columns.map((column) => column[row]),
-  ])
-  return table(['A 2 KB hit', 'Express', 'Fastify'], rows)
+  const rows = Object.keys(SET_UPS).map((title, row) => [title, ...columns.map((column) => column[row])])
+  return table(['A 2 KB hit', ...Object.values(MOUNTS)], rows)
 }

@@ -1,0 +1,76 @@
+// A scenario's `prepare` fills a server's cache, checks its answer, and gives the load to send.
+import assert from 'node:assert/strict'
+import { fetchFrom } from './compare.js'
+import { load } from './load.js'
+import { payload } from './payload.js'
+
+const path = '/products/1'
+
+async function checked(server, bytes, headers) {
+  await fetchFrom(server, path, headers)
+  const response = await fetchFrom(server, path, headers)
+  assert.deepEqual([response.status, response.text], [200, JSON.stringify(payload(bytes))])
+  return response
+}
+
+/** Asks for each of `count` URLs at least once, in order. */
+async function visitAll(server, count) {
+  for (let done = 0; done < count + 64;) {
+    done += (await load(server, { urls: () => ['sequence', count, Math.max(0, done - 64)] }, 2)).requests - 64
+  }
+}
+
+let seed = 0
+
+export const hits = (bytes) => ({
+  settings: { bytes },
+  prepare: (server) => checked(server, bytes).then(() => ({ path })),
+})
+
+export const notModified = (bytes) => ({
+  settings: { bytes },
+  async prepare(server) {
+    const headers = { 'If-None-Match': (await checked(server, bytes)).headers.etag }
+    assert.equal((await fetchFrom(server, path, headers)).status, 304)
+    return { path, headers }
+  },
+})
+
+export const gzipped = (bytes) => ({
+  settings: { bytes, compress: true },
+  async prepare(server) {
+    const headers = { 'Accept-Encoding': 'gzip' }
+    assert.equal((await checked(server, bytes, headers)).headers['content-encoding'], 'gzip')
+    return { path, headers }
+  },
+})
+
+export const misses = (bytes) => ({
+  settings: { bytes },
+  runs: 'all',
+  warmUp: 6,
+  prepare: (server) => checked(server, bytes).then(() => ({ urls: () => ['sequence', 1e13, ++seed * 1e7] })),
+})
+
+/** Every URL has been asked for before, so only a cache that evicts has misses. */
+export const zipf = (bytes, count) => ({
+  settings: { bytes },
+  runs: 'some',
+  warmUp: 6,
+  starts: 1,
+  async prepare(server) {
+    await checked(server, bytes)
+    await visitAll(server, count)
+    return { urls: () => ['zipf', count, ++seed] }
+  },
+})
+
+export const spread = (bytes) => ({
+  settings: { bytes, maxBytes: 2 ** 30 },
+  starts: 1,
+  async prepare(server, { entries }) {
+    await checked(server, bytes)
+    await visitAll(server, entries)
+    return { urls: () => ['uniform', entries, ++seed] }
+  },
+})
