@@ -1,3 +1,6 @@
+// The global is a getter, which costs a hit more than reading the clock does.
+import { performance } from 'node:perf_hooks'
+
 /** Where a cache gets its time. Pass your own to `createCache` to test without waiting. */
 export interface Clock {
   /** Wall time in milliseconds since 1970, for ages and expiry. */

@@ -4,6 +4,7 @@ import type { Cache } from '../../src/cache.js'
 import { handle } from '../../src/mount/mount.js'
 import { Site } from '../../src/mount/site.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
+import { unshape } from '../../src/wire/shapes.js'
 import { ExpressExchange, type ExpressRequest } from './exchange.js'
 
 export { isRefresh } from '../../src/mount/passage.js'
@@ -32,6 +33,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   }
   const site = new Site(options, { emptyParams: false, mountParams: undefined })
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
+    unshape(request, response)
     const { context } = site.engine.reporter.tracing
     handle(site, new ExpressExchange(request as ExpressRequest, response, next, context))
   }

@@ -115,6 +115,15 @@ export class FastifyExchange implements Exchange {
     else this.then.sent()
   }
 
+  sendsRaw(): boolean {
+    return !this.attachment.hasOtherOnSend()
+  }
+
+  tookOver(): void {
+    this.response.hijack()
+    this.then.sent()
+  }
+
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
     this.request.server.routing(incoming, outgoing)
   }
@@ -204,10 +213,11 @@ export class FastifyExchange implements Exchange {
     for (const name of COOKIE_METHODS) {
       const method = reply[name]
       if (typeof method !== 'function') continue
-      reply[name] = (...args: unknown[]): unknown => {
+      const noting = (...args: unknown[]): unknown => {
         this.#setsCookie = true
         return method.apply(reply, args) as unknown
       }
+      reply[name] = noting
     }
   }
 }

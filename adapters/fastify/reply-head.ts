@@ -26,6 +26,10 @@ export class ReplyHead extends RawHead {
     return this.reply.getHeaders()
   }
 
+  override isBlank(): boolean {
+    return false
+  }
+
   override names(): string[] {
     return Object.keys(this.fields())
   }

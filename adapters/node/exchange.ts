@@ -1,6 +1,7 @@
 import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http'
 import type { Exchange, Route } from '../../src/mount/exchange.js'
 import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
+import { unshape } from '../../src/wire/shapes.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 
@@ -32,7 +33,10 @@ export class NodeExchange extends RawExchange<Identified> implements Exchange {
   }
 
   protected next(): void {
-    this.listeners.app(this.incoming, this.outgoing)
+    const { app } = this.listeners
+    const isExpress = 'handle' in app && 'response' in app
+    if (isExpress) unshape(this.incoming, this.outgoing)
+    app(this.incoming, this.outgoing)
   }
 
   /** Through the server's own listener, in case something wraps the cache in turn. */

@@ -17,7 +17,8 @@ export async function fetchFrom({ port }, path, headers) {
 }
 
 /** A contender: one of the apps, with settings of its own beside the scenario's. */
-export const app = (name, own = {}) => Object.assign((settings) => startApp(name, { ...settings, ...own }), { own })
+export const app = (name, own = {}) =>
+  Object.assign((settings) => startApp(name, { ...settings, ...own }), { own })
 
 /**
  * Measures contenders in turns of one second, so that a slow minute slows them all. Each is started
@@ -25,7 +26,9 @@ export const app = (name, own = {}) => Object.assign((settings) => startApp(name
  * Gives, by name, the CPU time for a request in every turn, and the share that ran the handler.
  */
 export async function compare(title, contenders, scenario, care = 1) {
-  const results = Object.fromEntries(Object.keys(contenders).map((name) => [name, { micros: [], ran: [] }]))
+  const results = Object.fromEntries(
+    Object.keys(contenders).map((name) => [name, { micros: [], ran: [] }]),
+  )
   const starts = Math.min(scenario.starts ?? Infinity, effort.starts * care)
   for (let start = 1; start <= starts; start++) {
     const field = []
@@ -42,7 +45,10 @@ export async function compare(title, contenders, scenario, care = 1) {
         const before = await server.runs()
         const { micros, requests } = await load(server, request, 1)
         const ran = ((await server.runs()) - before) / requests
-        assert({ all: ran >= 1, some: true, none: ran === 0 }[scenario.runs ?? 'none'], `${name}: the handler ran for ${ran} of the requests`)
+        assert(
+          { all: ran >= 1, some: true, none: ran === 0 }[scenario.runs ?? 'none'],
+          `${name}: the handler ran for ${ran} of the requests`,
+        )
         results[name].micros.push(micros)
         results[name].ran.push(ran)
       }
@@ -53,4 +59,5 @@ export async function compare(title, contenders, scenario, care = 1) {
 }
 
 /** How many times as fast as `other`: the median over the turns. */
-export const ratio = (own, other) => median(own.micros.map((micros, turn) => other.micros[turn] / micros))
+export const ratio = (own, other) =>
+  median(own.micros.map((micros, turn) => other.micros[turn] / micros))

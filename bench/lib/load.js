@@ -17,6 +17,7 @@ export async function load(server, { path = '/', headers = {}, urls }, seconds) 
   const output = await text(pinned(1, 'wrk', args).stdout)
   const cpu = cpuOf(server.pid) - before
   const requests = Number(/(\d+) requests in/.exec(output)?.[1])
-  if (!requests || /Non-2xx|Socket errors/.test(output)) throw new Error(`Bad responses:\n${output}`)
+  if (!requests || /Non-2xx|Socket errors/.test(output))
+    throw new Error(`Bad responses:\n${output}`)
   return { requests, micros: cpu / requests }
 }

@@ -11,11 +11,15 @@ process.env.PATH += ':/usr/sbin'
 
 const varnish = (folder, port, origin) => [
   'varnishd',
-  `-F -j none -T none -t 3600 -s malloc,256m -a 127.0.0.1:${port} -b 127.0.0.1:${origin} -n`.split(' ').concat(folder),
+  `-F -j none -T none -t 3600 -s malloc,256m -a 127.0.0.1:${port} -b 127.0.0.1:${origin} -n`
+    .split(' ')
+    .concat(folder),
 ]
 
 function nginx(folder, port, origin) {
-  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((name) => `${name}_temp_path ${name};`)
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (name) => `${name}_temp_path ${name};`,
+  )
   const config = `daemon off; master_process off; pid nginx.pid; events {}
     http {
       ${temporary.join(' ')}

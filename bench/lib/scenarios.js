@@ -16,7 +16,9 @@ async function checked(server, bytes, headers) {
 /** Asks for each of `count` URLs at least once, in order. */
 async function visitAll(server, count) {
   for (let done = 0; done < count + 64;) {
-    done += (await load(server, { urls: () => ['sequence', count, Math.max(0, done - 64)] }, 2)).requests - 64
+    done +=
+      (await load(server, { urls: () => ['sequence', count, Math.max(0, done - 64)] }, 2))
+        .requests - 64
   }
 }
 
@@ -49,7 +51,8 @@ export const misses = (bytes) => ({
   settings: { bytes },
   runs: 'all',
   warmUp: 6,
-  prepare: (server) => checked(server, bytes).then(() => ({ urls: () => ['sequence', 1e13, ++seed * 1e7] })),
+  prepare: (server) =>
+    checked(server, bytes).then(() => ({ urls: () => ['sequence', 1e13, ++seed * 1e7] })),
 })
 
 /** Every URL has been asked for before, so only a cache that evicts has misses. */

@@ -8,10 +8,17 @@ import * as herdless from '../herdless.js'
 const HOUR = 3600
 
 function herdlessOptions({ redis, near = true, prometheus, metrics, maxBytes, rules }) {
-  const store = [near ? herdless.memoryStore({ maxBytes }) : [], redis ? herdless.redisStore(redis) : []].flat()
+  const store = [
+    near ? herdless.memoryStore({ maxBytes }) : [],
+    redis ? herdless.redisStore(redis) : [],
+  ].flat()
   if (prometheus) metrics = { collectors: [herdless.prometheusCollector()] }
-  const others = Array.from({ length: (rules ?? 1) - 1 }, (_, n) => [`/${n % 2 ? `products/p${n}` : `other${n}`}/:id`, {}])
-  const routes = rules && Object.fromEntries([...others, ['/products/:id', { tags: ['product:{id}'] }]])
+  const others = Array.from({ length: (rules ?? 1) - 1 }, (_, n) => [
+    `/${n % 2 ? `products/p${n}` : `other${n}`}/:id`,
+    {},
+  ])
+  const routes =
+    rules && Object.fromEntries([...others, ['/products/:id', { tags: ['product:{id}'] }]])
   return { ttl: '1h', routes, cache: herdless.createCache({ store, metrics }) }
 }
 
@@ -37,18 +44,30 @@ async function onFastify(setUp, handler) {
 export const apps = {
   bare({ data }) {
     const body = Buffer.from(JSON.stringify(data))
-    const headers = { 'Content-Type': 'application/json; charset=utf-8', 'Content-Length': body.length }
+    const headers = {
+      'Content-Type': 'application/json; charset=utf-8',
+      'Content-Length': body.length,
+    }
     return createServer((req, res) => res.writeHead(200, headers).end(body))
   },
 
   uncached: (settings) => onExpress(undefined, settings),
 
-  front: (settings) => createServer(herdless.withCache(expressApp(undefined, { ...settings, compress: false }), herdlessOptions(settings))),
+  front: (settings) =>
+    createServer(
+      herdless.withCache(
+        expressApp(undefined, { ...settings, compress: false }),
+        herdlessOptions(settings),
+      ),
+    ),
 
   herdless: (settings) => onExpress(herdless.middleware(herdlessOptions(settings)), settings),
 
   herdlessFastify: (settings) =>
-    onFastify((app) => app.register(herdless.plugin, herdlessOptions(settings)), async () => settings.read()),
+    onFastify(
+      (app) => app.register(herdless.plugin, herdlessOptions(settings)),
+      async () => settings.read(),
+    ),
 
   async apicache(settings) {
     const { default: apicache } = await import('apicache')
@@ -73,8 +92,14 @@ export const apps = {
 
   async dedupe({ read }) {
     const { createCache } = await import('async-cache-dedupe')
-    const cache = createCache({ ttl: HOUR, storage: { type: 'memory', options: { size: 100_000 } } })
+    const cache = createCache({
+      ttl: HOUR,
+      storage: { type: 'memory', options: { size: 100_000 } },
+    })
     cache.define('product', async () => read())
-    return onFastify(() => {}, (req) => cache.product(req.params.id))
+    return onFastify(
+      () => {},
+      (req) => cache.product(req.params.id),
+    )
   },
 }

@@ -38,7 +38,13 @@ const TARGETS = [
   ['Front mount against a ready buffer', 'small', 'front', 'bare', 0.85],
   ['Front mount against Varnish', 'small', 'front', 'varnish', 1],
   ['Express against apicache, 2 KB', 'small', 'herdless', 'apicache', 1],
-  ['Express against apicache, both with `compression`, 100 KB gzip', 'gzip', 'herdless', 'apicache', 10],
+  [
+    'Express against apicache, both with `compression`, 100 KB gzip',
+    'gzip',
+    'herdless',
+    'apicache',
+    10,
+  ],
   ['Fastify against async-cache-dedupe, 2 KB', 'small', 'herdlessFastify', 'dedupe', 1.2],
   ['Fastify against async-cache-dedupe, 100 KB', 'large', 'herdlessFastify', 'dedupe', 10],
   ['A miss against Express with no cache', 'miss', 'herdless', 'uncached', 0.8],
@@ -58,13 +64,21 @@ export default async function ({ quick }) {
     const contenders = Object.fromEntries(names.map((name) => [name, proxies[name] ?? app(name)]))
     results[column] = await compare(title, contenders, scenario)
   }
-  const sizes = (setting, few, many) => ({ few: app('front', { [setting]: few }), many: app('front', { [setting]: many }) })
+  const sizes = (setting, few, many) => ({
+    few: app('front', { [setting]: few }),
+    many: app('front', { [setting]: many }),
+  })
   results.rules = await compare('rules', sizes('rules', 10, 1000), hits(SMALL))
   results.entries = await compare('entries', sizes('entries', 1000, 100_000), spread(SMALL))
 
   const columns = Object.keys(COLUMNS)
-  const names = Object.keys(LABELS).filter((name) => columns.some((column) => results[column][name]))
-  const rows = names.map((name) => [LABELS[name], ...columns.map((column) => cell(results[column][name], column))])
+  const names = Object.keys(LABELS).filter((name) =>
+    columns.some((column) => results[column][name]),
+  )
+  const rows = names.map((name) => [
+    LABELS[name],
+    ...columns.map((column) => cell(results[column][name], column)),
+  ])
   const targets = TARGETS.map(([title, column, own, other, goal]) => {
     if (!results[column][other]) return [title, `${goal}x`, 'Not installed', '']
     const reached = Number(ratio(results[column][own], results[column][other]).toFixed(2))
@@ -79,7 +93,14 @@ export default async function ({ quick }) {
 
 function writeChart(results) {
   const rate = ({ micros }) => Math.round(1e4 / median(micros)) * 100
-  const bars = Object.entries(results).map(([name, result]) => [LABELS[name], rate(result), OURS.includes(name)])
-  const svg = barChart('2 KB hits for a second of CPU', bars.sort((a, b) => b[1] - a[1]))
+  const bars = Object.entries(results).map(([name, result]) => [
+    LABELS[name],
+    rate(result),
+    OURS.includes(name),
+  ])
+  const svg = barChart(
+    '2 KB hits for a second of CPU',
+    bars.sort((a, b) => b[1] - a[1]),
+  )
   writeFileSync(new URL('../../docs/hits.svg', import.meta.url), svg)
 }

@@ -11,7 +11,10 @@ const SET_UPS = {
 }
 
 function cell(own, off) {
-  const more = (100 * (ratio(off, own) - 1)).toLocaleString('en', { signDisplay: 'always', maximumFractionDigits: 1 })
+  const more = (100 * (ratio(off, own) - 1)).toLocaleString('en', {
+    signDisplay: 'always',
+    maximumFractionDigits: 1,
+  })
   return `${median(own.micros).toFixed(1)} µs${own === off ? '' : ` (${more}%)`}`
 }
 
@@ -19,9 +22,14 @@ export default async function () {
   const columns = []
   for (const [mount, name] of Object.entries(MOUNTS)) {
     const contenders = Object.entries(SET_UPS).map(([title, own]) => [title, app(mount, own)])
-    const results = Object.values(await compare(`telemetry, ${name}`, Object.fromEntries(contenders), hits(2000), 2))
+    const results = Object.values(
+      await compare(`telemetry, ${name}`, Object.fromEntries(contenders), hits(2000), 2),
+    )
     columns.push(results.map((own) => cell(own, results[0])))
   }
-  const rows = Object.keys(SET_UPS).map((title, row) => [title, ...columns.map((column) => column[row])])
+  const rows = Object.keys(SET_UPS).map((title, row) => [
+    title,
+    ...columns.map((column) => column[row]),
+  ])
   return table(['A 2 KB hit', ...Object.values(MOUNTS)], rows)
 }

@@ -23,6 +23,8 @@ export interface Source {
  */
 export interface Entry<Meta = unknown> extends Subject {
   readonly meta: Meta
+  /** About how long `meta` is as text. */
+  readonly metaLength: number
   readonly body: Buffer
   /** Its age counts from here. */
   readonly bornAt: number
@@ -53,6 +55,7 @@ export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
     tags: content.tags,
     names: content.names,
     meta: content.meta,
+    metaLength: content.metaLength,
     body: content.body,
     bornAt: content.bornAt,
     staleAt: content.staleAt,
@@ -89,8 +92,7 @@ const ENTRY_OVERHEAD = 1300
 const STRING_OVERHEAD = 48
 
 export function bytesOf(key: string, entry: Entry): number {
-  let bytes =
-    ENTRY_OVERHEAD + entry.body.length + 2 * (key.length + JSON.stringify(entry.meta).length)
+  let bytes = ENTRY_OVERHEAD + entry.body.length + 2 * (key.length + entry.metaLength)
   for (const tag of entry.tags) bytes += STRING_OVERHEAD + 2 * tag.length
   for (const name of entry.names) bytes += STRING_OVERHEAD + 2 * name.length
   return bytes

@@ -33,14 +33,21 @@ export interface Plan {
   readonly timeout: number
   /** A refresh, which `close()` waits for. */
   readonly background?: boolean
-  readonly onOverdue: () => void
+}
+
+/**
+ * Not a function: V8 makes one that is assigned to a property in the old generation, where it would
+ * keep its whole request alive until a full collection.
+ */
+export interface TimeoutListener {
+  timedOut(): void
 }
 
 /** One run of a handler. A flight has several when its leader fails, leaves or is slow. */
 export class Run<Result> {
   /** Its body is under way, so a second run would be no quicker. */
   streaming = false
-  onOverdue: (() => void) | undefined
+  timeouts: TimeoutListener | undefined
 
   constructor(
     readonly flight: Flight<Result>,
@@ -58,9 +65,10 @@ export class Flight<Result> {
   leader: string | undefined
   /** A run has begun, here or in another process. */
   hadLeader = false
+  timeouts: TimeoutListener | undefined
   readonly #onEnd: ((ending: Ending) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
-  readonly #runs = new Set<Run<Result>>()
+  readonly #runs: Run<Result>[] = []
   #failures = 0
   #ended = false
   #elsewhere: 'no' | 'awaited' | 'overdue' = 'no'
@@ -83,7 +91,7 @@ export class Flight<Result> {
   }
 
   get running(): boolean {
-    return this.#runs.size > 0
+    return this.#runs.length > 0
   }
 
   /** A run has failed already, so the next failure is final. */
@@ -105,7 +113,7 @@ export class Flight<Result> {
 
   launch(stamp: Stamp): Run<Result> {
     const run = new Run(this, stamp)
-    this.#runs.add(run)
+    this.#runs.push(run)
     return run
   }
 
@@ -116,7 +124,7 @@ export class Flight<Result> {
 
   /** Starts a run for the waiters unless one is under way. */
   ensureRun(): void {
-    if (!this.#ended && this.#runs.size === 0) this.#promote('dropped')
+    if (!this.#ended && this.#runs.length === 0) this.#promote('dropped')
   }
 
   /** Waiters that arrived at or after `invalidatedAt` may not have the result. */
@@ -155,22 +163,27 @@ export class Flight<Result> {
 
   /** The first failure is retried once. After the second, the waiters are released. */
   fail(run: Run<Result>, traits: number): void {
-    this.#runs.delete(run)
+    this.#drop(run)
     this.fallBack('error')
     if (this.#ended) return
     if (this.#failures++ === 0) return this.#promote('failed')
-    if (this.#runs.size === 0) this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
+    if (this.#runs.length === 0) this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
   }
 
   /** The run may never finish, through no fault of the handler. It can still land. */
   abandon(run: Run<Result>): void {
-    if (this.#runs.delete(run)) this.ensureRun()
+    if (this.#drop(run)) this.ensureRun()
+  }
+
+  #drop(run: Run<Result>): boolean {
+    const at = this.#runs.indexOf(run)
+    return at >= 0 && this.#runs.splice(at, 1).length > 0
   }
 
   #overdue(): void {
-    this.plan.onOverdue()
+    this.timeouts?.timedOut()
     const runs = [...this.#runs]
-    for (const run of runs) run.onOverdue?.()
+    for (const run of runs) run.timeouts?.timedOut()
     this.fallBack('timeout')
     if (this.#ended) return
     if (this.#elsewhere === 'awaited' && runs.length === 0) {
@@ -179,7 +192,7 @@ export class Flight<Result> {
       return this.#restartTimer()
     }
     if (runs.some((run) => run.streaming)) return this.release(0)
-    this.#runs.clear()
+    this.#runs.length = 0
     this.#promote('failed')
   }
 
@@ -205,9 +218,12 @@ export class Flight<Result> {
     if (this.#ended) return
     this.#ended = true
     this.#cancelTimer()
-    for (const waiter of this.#latestFirst()) waiter.wake(outcomeFor(waiter))
-    this.#waiters.clear()
-    this.#runs.clear()
-    for (const listener of this.#onEnd) listener(ending)
+    if (this.#waiters.size > 0) {
+      for (const waiter of this.#latestFirst()) waiter.wake(outcomeFor(waiter))
+      this.#waiters.clear()
+    }
+    this.#runs.length = 0
+    this.timeouts = undefined
+    for (const listener of this.#onEnd.splice(0)) listener(ending)
   }
 }

@@ -28,17 +28,21 @@ export const EVERYTHING: Invalidation = { tags: [], patterns: [], soft: false, a
 
 /** One form for all the spellings of a path that some router would treat alike. */
 function plainPath(path: string): string {
-  return unescape(path)
-    .toLowerCase()
-    .replace(/\/{2,}/g, '/')
-    .replace(/(?<=.)\/$/, '')
+  const lower = (path.includes('%') ? unescape(path) : path).toLowerCase()
+  const single = lower.includes('//') ? lower.replace(/\/{2,}/g, '/') : lower
+  return single.length > 1 && single.endsWith('/') ? single.slice(0, -1) : single
 }
 
+const distinct = (list: string[]) => (list.length > 1 ? [...new Set(list)] : list)
+
 export function subjectOf({ tags = [], paths = [], keys = [] }: Targets): Subject {
-  const names = [
-    ...new Set([...paths.map((path) => `p${plainPath(path)}`), ...keys.map((key) => `k${key}`)]),
-  ]
-  return { names, tags: [...new Set([...names, ...tags.map((tag) => `t${tag}`)].map(shorten))] }
+  const names = distinct(
+    paths.map((path) => `p${plainPath(path)}`).concat(keys.map((key) => `k${key}`)),
+  )
+  // Most entries have only their path, and then one list does for both.
+  if (tags.length === 0 && names.every((name) => shorten(name) === name))
+    return { names, tags: names }
+  return { names, tags: distinct(names.concat(tags.map((tag) => `t${tag}`)).map(shorten)) }
 }
 
 /** The tags, paths or keys among `tags`, without their letter. Long ones are left out. */

@@ -40,7 +40,7 @@ export function freshnessOf(fields: Fields, now: number, perUser: boolean): Fres
   return {
     directives,
     lifetime,
-    age: deltaMs(members(fields.age)[0]) ?? 0,
+    age: fields.age === undefined ? 0 : (deltaMs(members(fields.age)[0]) ?? 0),
     staleWhileRevalidate: window('stale-while-revalidate'),
     staleIfError: window('stale-if-error'),
     admits,

@@ -7,15 +7,17 @@ export interface Head {
   get(name: string): FieldValue | undefined
   set(name: string, value: FieldValue): void
   remove(name: string): void
-  /** By lower-case name. */
+  /** A new object, by lower-case name. */
   fields(): Fields
+  /** True only if there are no fields. It is cheaper to ask than `fields`. */
+  isBlank(): boolean
   /** The names as they were written. */
   names(): string[]
 }
 
 /** A copy that later changes leave alone: Node appends to a list in place. */
 export function snapshot(head: Head): Fields {
-  const fields = { ...head.fields() }
+  const fields: Record<string, FieldValue | undefined> = head.fields()
   for (const name in fields) {
     const value = fields[name]
     if (Array.isArray(value)) fields[name] = value.slice()

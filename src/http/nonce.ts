@@ -2,7 +2,10 @@ import { combined, type Fields } from './fields.js'
 
 const POLICIES = ['content-security-policy', 'content-security-policy-report-only']
 
-export function noncesIn(fields: Fields): string[] {
+const NONE: readonly string[] = []
+
+export function noncesIn(fields: Fields): readonly string[] {
+  if (POLICIES.every((name) => fields[name] === undefined)) return NONE
   return POLICIES.flatMap((name) => {
     const policy = combined(fields[name])
     if (policy === undefined) return []

@@ -26,26 +26,38 @@ export function changedFields(fields: Fields, before: Fields): Fields {
   return own
 }
 
+const NONE: readonly never[] = []
+// An array that grew keeps spare room, and an empty one still takes some.
+const trimmed = <T>(list: T[]): readonly T[] => (list.length === 0 ? NONE : list.slice())
+
+/** `names` are those of `fields` as they were written. */
 export function storedFields(
-  head: Head,
+  fields: Fields,
+  names: readonly string[],
   before: Fields,
   omit: (name: string) => boolean,
 ): StoredFields {
-  const fields = head.fields()
-  const own = changedFields(fields, before)
-  const dropped = [...UNSTORED, ...hopByHop(fields)]
+  const hops = hopByHop(fields)
+  const isDropped = (name: string) => UNSTORED.includes(name) || hops.includes(name)
   const set: Field[] = []
   const appended: Field[] = []
-  for (const written of head.names()) {
+  for (const written of names) {
     const name = written.toLowerCase()
-    const value = own[name]
-    if (value === undefined || dropped.includes(name) || omit(name)) continue
+    const value = fields[name]
+    if (value === undefined || combined(value) === combined(before[name])) continue
+    if (isDropped(name) || omit(name)) continue
     const added = addition(value, before[name])
     if (added) appended.push([written, added])
     else set.push([written, typeof value === 'object' ? linesOf(value) : String(value)])
   }
-  const removed = Object.keys(before).filter((name) => !(name in fields) && !dropped.includes(name))
-  return { set, appended, removed }
+  const removed = Object.keys(before).filter((name) => !(name in fields) && !isDropped(name))
+  return { set: trimmed(set), appended: trimmed(appended), removed: trimmed(removed) }
+}
+
+/** In characters, with some for each field's own list. */
+export function lengthOf({ set, appended }: StoredFields): number {
+  const add = (sum: number, [name, value]: Field) => sum + 48 + name.length + String(value).length
+  return appended.reduce(add, set.reduce(add, 0))
 }
 
 /** What `value` adds to the end of `earlier`, whose own part belongs to one request only. */

@@ -11,6 +11,8 @@ export function groupsIn(value: FieldValue | undefined): string[] {
 
 /** The tags that a handler gave in its headers. */
 export function tagsIn(fields: Fields): string[] {
+  if ((fields['cache-tag'] ?? fields['surrogate-key'] ?? fields['cache-groups']) === undefined)
+    return []
   const lines = (value: FieldValue | undefined) => [value ?? []].flat().map(String)
   return [
     ...(combined(fields['cache-tag'])?.split(',') ?? []).map((tag) => tag.trim()),

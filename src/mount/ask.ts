@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Stamp } from '../engine/entry.js'
-import type { Plan } from '../engine/flight.js'
+import type { Flight } from '../engine/flight.js'
 import { type Subject, subjectOf } from '../engine/invalidation.js'
 import type { Reason } from '../http/cache-status.js'
 import { ANY_CREDENTIALS, credentialsIn, SIGNED_IN } from '../http/credentials.js'
@@ -19,6 +19,7 @@ import type { Journey } from './journey.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import { HAS_CREDENTIALS, HAS_RANGE } from './marks.js'
 import { FAILED, type Site } from './site.js'
+import type { Landing } from './stored.js'
 
 /** A GET or HEAD that the cache can work on: who asks, for what, under which rule. */
 export interface Ask {
@@ -26,7 +27,8 @@ export interface Ask {
   readonly exchange: Exchange
   readonly journey: Journey
   readonly rule: Rule
-  readonly headers: IncomingHttpHeaders
+  /** A copy, from when the handler runs: later middleware may change the request's own. */
+  headers: IncomingHttpHeaders
   readonly key: string
   /** Request headers known to split the entry before the handler has run. */
   readonly vary: readonly string[]
@@ -39,6 +41,8 @@ export interface Ask {
   readonly demands: Demands | undefined
   /** An earlier layer has set `Cache-Control`. */
   readonly hasCacheControl: boolean
+  /** Kept by `knownSubject`. */
+  known: Subject | undefined
 }
 
 /** Works out a request's key, or why it must go round the cache. */
@@ -124,6 +128,7 @@ export function identify(
     credentials,
     demands,
     hasCacheControl,
+    known: undefined,
   }
 }
 
@@ -166,30 +171,31 @@ export function traitsOf({ credentials, headers }: Ask): number {
 
 /** Every path that a request answers to: whole, below its mount point, and before a rewrite. */
 export function pathsOf(exchange: Exchange, path: string): string[] {
-  const paths = [exchange.base + path, splitTarget(exchange.originalUrl).path, path]
-  return [...new Set(paths)]
+  if (exchange.originalUrl === exchange.url && exchange.base === '') return [path]
+  return [...new Set([exchange.base + path, splitTarget(exchange.originalUrl).path, path])]
 }
 
 export function templateTags({ rule, scope }: Ask): string[] {
-  return rule.tags.flatMap((source) => (source instanceof Template ? [source.render(scope)] : []))
+  return rule.tags.filter((source) => source instanceof Template).map((one) => one.render(scope))
 }
 
 /** What the entry can be invalidated by, as far as is known before the handler runs. */
 export function knownSubject(ask: Ask): Subject {
-  return subjectOf({
+  return (ask.known ??= subjectOf({
     paths: pathsOf(ask.exchange, ask.path),
     keys: ask.name === undefined ? [] : [ask.name],
     tags: templateTags(ask),
-  })
+  }))
 }
 
-export function planOf(ask: Ask, stamp: Stamp, background = false): Plan {
-  const onOverdue = () => ask.journey.timedOut()
-  return {
-    subject: knownSubject(ask),
-    stamp,
-    timeout: ask.rule.handlerTimeout,
-    background,
-    onOverdue,
-  }
+export function openFlight(
+  ask: Ask,
+  key: string,
+  stamp: Stamp,
+  background = false,
+): Flight<Landing> {
+  const plan = { subject: knownSubject(ask), stamp, timeout: ask.rule.handlerTimeout, background }
+  const flight = ask.site.engine.openFlight<Landing>(key, plan)
+  flight.timeouts = ask.journey
+  return flight
 }

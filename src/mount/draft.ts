@@ -7,7 +7,7 @@ import type { Validators } from '../http/conditional.js'
 import { isEncodable } from '../http/encoding.js'
 import { combined, type Fields } from '../http/fields.js'
 import type { Head } from '../http/head.js'
-import { storedFields } from '../http/stored-fields.js'
+import { lengthOf, storedFields } from '../http/stored-fields.js'
 import type { Rule } from '../rules/rule.js'
 import type { BodyForm } from './exchange.js'
 import type { ResponseEntry, ResponseMeta } from './stored.js'
@@ -37,9 +37,9 @@ export class Draft {
     whole: Buffer | undefined,
   ) {
     const { status, message } = head
-    const fields = storedFields(head, before, rule.omitHeaders)
-    const { etag, lastModified } = validatorsOf(head)
-    const length = combined(head.get('content-length'))
+    const all = head.fields()
+    const fields = storedFields(all, head.names(), before, rule.omitHeaders)
+    const length = combined(all['content-length'])
     this.length = whole?.length ?? (length === undefined ? undefined : Number(length))
     const offered = terms.storable && rule.encodings.offered.length > 0
     this.#meta = {
@@ -49,15 +49,13 @@ export class Draft {
       message: message && message !== STATUS_CODES[status] ? message : undefined,
       fields,
       form,
-      etag,
+      etag: combined(all.etag),
       madeEtag: false,
-      lastModified,
-      hasCacheControl: [...fields.set, ...fields.appended].some(([name]) =>
-        /^cache-control$/i.test(name),
-      ),
-      encodable: offered && isEncodable(head.fields(), this.length),
+      lastModified: combined(all['last-modified']),
+      hasCacheControl: combined(all['cache-control']) !== combined(before['cache-control']),
+      encodable: offered && isEncodable(all, this.length),
       askAlways: terms.askAlways,
-      upstream: combined(head.get('cache-status')),
+      upstream: combined(all['cache-status']),
       admits: terms.admits,
     }
   }
@@ -83,6 +81,7 @@ export class Draft {
       tags: subject.tags,
       names: subject.names,
       meta: this.#meta,
+      metaLength: lengthOf(this.#meta.fields) + (this.#meta.upstream?.length ?? 0),
       body,
       bornAt: now - terms.age,
       staleAt: now + terms.freshFor,

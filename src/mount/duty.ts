@@ -29,12 +29,13 @@ export class Duty {
     /** Undefined for a request that runs alone. */
     readonly run: Run<Landing> | undefined,
   ) {
+    ask.headers = { ...ask.headers }
     this.known = knownSubject(ask)
     this.#startedAt = ask.site.engine.now()
   }
 
   subjectWith(tags: readonly string[]): Subject {
-    return joinSubjects(this.known, subjectOf({ tags }))
+    return tags.length === 0 ? this.known : joinSubjects(this.known, subjectOf({ tags }))
   }
 
   /** Why a shareable response will not be stored, as far as can be told. */
@@ -42,6 +43,7 @@ export class Duty {
     const { engine } = this.ask.site
     if (engine.invalidatedAt(subject, this.stamp) !== Infinity) return 'invalidated'
     if (!engine.hasRoomFor(bytes)) return 'too-large'
+    if (vary.length === 0 && !this.found.directory) return undefined
     return new Placement(this.ask, vary, this.found.directory).isFull
       ? 'too-many-variants'
       : undefined

@@ -49,8 +49,8 @@ export interface Watcher {
   open(head: Head, whole: Buffer | undefined, form: BodyForm): Delivery | undefined
   /** Layers outside the cache may have changed the head, which has yet to be written. */
   review(head: Head): void
-  /** The head is written. */
-  seal(head: Head): void
+  /** The head is written. `touched`: since `open`, a layer outside the cache has had it. */
+  seal(head: Head, touched: boolean): void
   /** True while `chunk` and `end` are wanted. */
   readonly capturing: boolean
   /** The watcher may keep `bytes`. */
@@ -98,6 +98,10 @@ export interface Exchange {
   proceedGated(gate: Gate): void
   /** Answers with `head` as it stands. After `proceed`, whatever the handler still sends is dropped. */
   send(delivery: Delivery): void
+  /** Whether a hit would reach `outgoing` with no step of the framework's that could change it. */
+  sendsRaw(): boolean
+  /** The cache is about to answer on `outgoing` itself. */
+  tookOver(): void
   /** Sends a made-up request through the whole app. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void
 }

@@ -68,7 +68,7 @@ export class Fill implements Watcher {
       this.#restoreValidators = swapValidators(ask.exchange.incoming.headers, options.revalidating)
     }
     duty.run?.flight.lead(span)
-    if (duty.run) duty.run.onOverdue = () => this.#overdue()
+    if (duty.run) duty.run.timeouts = this
   }
 
   get capturing(): boolean {
@@ -125,14 +125,16 @@ export class Fill implements Watcher {
     this.#refuse(head, reason)
   }
 
-  seal(head: Head): void {
-    const reason = this.#lateRefusal(head)
+  seal(head: Head, touched: boolean): void {
+    const reason = touched && this.#lateRefusal(head)
     if (reason) return this.#give(reason, head.status)
     if (this.#state !== 'drafted') return
-    // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
-    const late = varyNames(head.get('vary')).filter((name) => name !== 'accept-encoding')
-    this.#vary = joinNames(this.#vary, late)
-    this.#nonces = noncesIn(head.fields())
+    if (touched) {
+      // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
+      const late = varyNames(head.get('vary')).filter((name) => name !== 'accept-encoding')
+      this.#vary = joinNames(this.#vary, late)
+      this.#nonces = noncesIn(head.fields())
+    }
     this.#sealed = true
     this.#land()
   }
@@ -192,6 +194,7 @@ export class Fill implements Watcher {
     this.#draft = draft
     this.#draftStatus = head.status
     this.#state = 'drafted'
+    this.#nonces = terms.nonces
     this.#vary = joinNames(this.#ask.vary, varyNames(head.get('vary')))
     // Only now, since this one is neither stored nor splits the entry.
     if (draft.encodable) addVary(head, BY_ENCODING)
@@ -273,7 +276,7 @@ export class Fill implements Watcher {
     this.journey.endHandler(this.duty.run?.flight.waiting ?? 0, failure, action)
   }
 
-  #overdue(): void {
+  timedOut(): void {
     if (this.#verdict !== undefined || this.#aside || this.#clientLeft) return
     const stale = this.options.fallback()
     const { exchange, site } = this.#ask

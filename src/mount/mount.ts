@@ -1,10 +1,10 @@
 import { restoreEtags } from '../http/encoding.js'
-import { splitTarget } from '../http/target.js'
+import { splitTarget, type Target } from '../http/target.js'
 import { isWrite } from '../rules/rulebook.js'
 import { within } from '../telemetry/span.js'
 import { identify } from './ask.js'
 import { Bypass } from './bypass.js'
-import { coverRead } from './coverage.js'
+import { type Coverage, coverRead } from './coverage.js'
 import type { Exchange } from './exchange.js'
 import { Journey } from './journey.js'
 import { passageOf } from './passage.js'
@@ -36,10 +36,20 @@ function read(site: Site, exchange: Exchange): void {
     coverage.template,
     passage?.refresh !== undefined,
   )
-  within(journey.span, () => {
-    const ask = identify(site, exchange, coverage, target, passage?.depth ?? 0, journey)
-    if (typeof ask === 'string') return proceed(exchange, new Bypass(coverage.rule, ask, journey))
-    if (passage?.refresh) return proceed(exchange, passage.refresh.claim(ask))
-    new Visit(ask).start()
-  })
+  if (!journey.span) return visit(site, exchange, coverage, target, journey)
+  within(journey.span, visit.bind(undefined, site, exchange, coverage, target, journey))
+}
+
+function visit(
+  site: Site,
+  exchange: Exchange,
+  coverage: Coverage,
+  target: Target,
+  journey: Journey,
+): void {
+  const passage = passageOf(exchange.incoming)
+  const ask = identify(site, exchange, coverage, target, passage?.depth ?? 0, journey)
+  if (typeof ask === 'string') return proceed(exchange, new Bypass(coverage.rule, ask, journey))
+  if (passage?.refresh) return proceed(exchange, passage.refresh.claim(ask))
+  new Visit(ask).start()
 }

@@ -12,6 +12,13 @@ import type { ResponseEntry } from './stored.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
 
+export function secondsOf({ bornAt, staleAt }: ResponseEntry, now: number) {
+  return {
+    age: Math.max(0, Math.floor((now - bornAt) / 1000)),
+    ttl: Math.floor((staleAt - now) / 1000),
+  }
+}
+
 /** Writes a stored response's head for one request, and says what body goes with it. */
 export function present(
   ask: Ask,
@@ -21,9 +28,7 @@ export function present(
   encoded?: Encoded,
 ): Delivery {
   const { meta, body } = entry
-  const now = ask.site.engine.now()
-  const age = Math.max(0, Math.floor((now - entry.bornAt) / 1000))
-  const left = (entry.staleAt - now) / 1000
+  const { age, ttl } = secondsOf(entry, ask.site.engine.now())
 
   head.status = meta.status
   if (meta.message !== undefined) head.message = meta.message
@@ -33,7 +38,7 @@ export function present(
   }
   if (meta.encodable) addVary(head, BY_ENCODING)
   head.set('Age', String(age))
-  setStatus(head, meta.upstream, cacheStatus(disposition, Math.floor(left)))
+  setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
 
   if (hasBody(meta.status)) head.set('Content-Length', String(body.length))
   const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form, encoded }

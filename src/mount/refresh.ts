@@ -3,7 +3,7 @@ import type { Ending, Flight, Outcome, Run, Waiter } from '../engine/flight.js'
 import { type Span, within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
 import { record, type Recording, replayOf } from '../wire/replay.js'
-import { type Ask, planOf } from './ask.js'
+import { type Ask, openFlight } from './ask.js'
 import { Duty, isDefinite } from './duty.js'
 import { Fill } from './fill.js'
 import { ensurePassage } from './passage.js'
@@ -50,7 +50,7 @@ export class Refresh implements Waiter<Landing> {
     const { ask, found } = this
     const { engine, marks } = ask.site
     const started = engine.reporter.startTimer()
-    const flight = engine.openFlight<Landing>(found.key, planOf(ask, this.stamp, true))
+    const flight = openFlight(ask, found.key, this.stamp, true)
     flight.onEnd(({ kind }) => {
       if (kind !== 'landed') marks.backOff(found.key)
       this.#report(kind, flight, started)
@@ -94,13 +94,7 @@ export class Refresh implements Waiter<Landing> {
       return
     this.#claimed = true
     const { entry, key } = this.found
-    const duty = new Duty(
-      { ...ask, headers: { ...ask.headers } },
-      this.found,
-      this.stamp,
-      key,
-      this.#run,
-    )
+    const duty = new Duty(ask, this.found, this.stamp, key, this.#run)
     const revalidating = revalidatable(ask, entry)
     return new Fill(duty, { forward: 'stale', fallback: () => undefined, revalidating })
   }

@@ -5,6 +5,7 @@ import { count, fields } from '../options/check.js'
 import type { Limits } from '../rules/options.js'
 import { type Named, type Rule, RULE_CHECKS } from '../rules/rule.js'
 import { type Routing, Rulebook } from '../rules/rulebook.js'
+import { Stencils } from '../wire/stencils.js'
 import { Encodings } from './encodings.js'
 import { Marks } from './marks.js'
 
@@ -39,6 +40,7 @@ export class Site {
   readonly limits: Required<Limits>
   readonly marks: Marks
   readonly encodings: Encodings
+  readonly stencils = new Stencils()
   /** The async context of start-up, so that a refresh inherits no request's. */
   readonly background = new AsyncResource('herdless.refresh')
   /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */

@@ -9,10 +9,10 @@ export function useOf(
   { site, demands }: Ask,
   entry: ResponseEntry,
   key: string,
+  now: number,
 ): Disposition | 'declined' | undefined {
   // One that had no lifetime is not fresh even to a clock that is behind its maker's.
   if (entry.meta.askAlways || entry.stamp.at < site.engine.horizon()) return undefined
-  const now = site.engine.now()
   const staleFor = now - entry.staleAt
   if (demands && declines(demands, now - entry.bornAt, -staleFor)) return 'declined'
   if (staleFor < 0) return HIT
@@ -24,6 +24,10 @@ export function useOf(
   return slow ? { result: 'stale', reason: 'handler-timeout' } : undefined
 }
 
-export function isDueForRefresh({ site, rule }: Ask, { staleAt, bornAt }: ResponseEntry): boolean {
-  return staleAt - site.engine.now() <= (rule.refreshAhead?.(staleAt - bornAt) ?? 0)
+export function isDueForRefresh(
+  { rule }: Ask,
+  { staleAt, bornAt }: ResponseEntry,
+  now: number,
+): boolean {
+  return staleAt - now <= (rule.refreshAhead?.(staleAt - bornAt) ?? 0)
 }

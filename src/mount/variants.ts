@@ -110,6 +110,7 @@ export class Placement {
       tags: known.tags,
       names: known.names,
       meta: { kind: 'directory', names: this.names, variants },
+      metaLength: this.names.join().length + 100 * variants.length,
       body: NO_BODY,
       bornAt: now,
       // Always stale and living on a window, so that a soft invalidation takes nothing from it,

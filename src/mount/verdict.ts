@@ -147,6 +147,6 @@ function tagsOf(ask: Ask, own: Fields): string[] | Reason {
     if (!given) return 'callback-error'
     tags = tags.concat(given)
   }
-  const distinct = [...new Set(tags)]
+  const distinct = tags.length > 1 ? [...new Set(tags)] : tags
   return distinct.length > ask.site.limits.tags ? 'too-many-tags' : distinct
 }

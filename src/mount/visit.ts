@@ -3,7 +3,7 @@ import type { Flight, Outcome, Run } from '../engine/flight.js'
 import { cacheStatus, type Forward, HIT } from '../http/cache-status.js'
 import { credentialsRefusal } from '../http/credentials.js'
 import { joinNames, variantOf } from '../http/vary.js'
-import { type Ask, planOf, traitsOf } from './ask.js'
+import { type Ask, openFlight, traitsOf } from './ask.js'
 import { Bypass } from './bypass.js'
 import { Duty } from './duty.js'
 import { Fill } from './fill.js'
@@ -72,15 +72,16 @@ export class Visit {
   #answer(found: Found): boolean {
     const { ask } = this
     const { entry } = (this.#found = found)
-    const use = entry && this.#mayHave(entry) && useOf(ask, entry, found.key)
+    const now = ask.site.engine.now()
+    const use = entry && this.#mayHave(entry) && useOf(ask, entry, found.key, now)
     if (!entry || !use || use === 'declined') {
       const missed = found.directory ? 'vary-miss' : 'uri-miss'
       this.#forward = use ? 'request' : entry ? 'stale' : missed
       return false
     }
-    if (isDueForRefresh(ask, entry)) Refresh.start(ask, found)
+    if (isDueForRefresh(ask, entry, now)) Refresh.start(ask, found)
     const collapsed = use === HIT && this.#waitsElsewhere > 0
-    serve(ask, entry, collapsed ? { result: 'collapsed', forward: this.#forward } : use)
+    serve(ask, entry, collapsed ? { result: 'collapsed', forward: this.#forward } : use, now)
     return true
   }
 
@@ -99,7 +100,7 @@ export class Visit {
     if (flight) return this.#wait(flight)
     // A HEAD has no body to give others.
     if (ask.exchange.incoming.method === 'HEAD') return this.#run()
-    this.#lead(this.#openFlight(key))
+    this.#lead(openFlight(this.ask, key, this.stamp))
   }
 
   /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
@@ -116,7 +117,7 @@ export class Visit {
 
   async #recheck(flightKey: string): Promise<boolean> {
     const { entry, key, directory } = await findFar(this.ask, true)
-    const use = entry && useOf(this.ask, entry, key)
+    const use = entry && useOf(this.ask, entry, key, this.ask.site.engine.now())
     return (use !== undefined && use !== 'declined') || this.#flightKey(directory) !== flightKey
   }
 
@@ -166,14 +167,7 @@ export class Visit {
     const found =
       entry && !this.#mayHave(entry) ? { ...this.#found, entry: undefined } : this.#found
     const forward = found.entry || this.#forward !== 'stale' ? this.#forward : 'uri-miss'
-    // Later middleware may change the headers; the variant is the one that was looked up.
-    const duty = new Duty(
-      { ...ask, headers: { ...ask.headers } },
-      found,
-      stamp,
-      this.#flightKey(),
-      run,
-    )
+    const duty = new Duty(ask, found, stamp, this.#flightKey(), run)
     const revalidating = forward === 'stale' ? revalidatable(ask, found.entry) : undefined
     proceed(
       ask.exchange,
@@ -195,7 +189,7 @@ export class Visit {
     const key = this.#flightKey()
     const earlier = this.ask.site.engine.flightFor(key, this.stamp)
     if (earlier) earlier.superseded = true
-    const flight = this.#openFlight(key)
+    const flight = openFlight(this.ask, key, this.stamp)
     flight.onEnd(
       () => void flight.written?.then(() => this.ask.site.engine.fleet?.announceReplaced(key)),
     )
@@ -236,10 +230,5 @@ export class Visit {
   #flightKey(directory = this.#found.directory): string {
     const names = joinNames(directory?.meta.names ?? [], this.#vary)
     return this.ask.key + variantOf(names, this.ask.headers)
-  }
-
-  #openFlight(key: string): Flight<Landing> {
-    const { ask, stamp } = this
-    return ask.site.engine.openFlight(key, planOf(ask, stamp))
   }
 }

@@ -13,13 +13,15 @@ const STEPS_TO_DOUBLE = 8
 const SHORTEST = 2 ** -10
 const LONGEST = 2 ** 22
 
-/** Durations in buckets of equal ratio. Only those in use take memory. */
+/** Durations in buckets of equal ratio. Only the range in use takes memory. */
 export class Histogram {
   #count = 0
   #sum = 0
   #min = Infinity
   #max = 0
-  readonly #buckets = new Map<number, number>()
+  /** From the bucket `#first` on, with no gaps. */
+  readonly #counts: number[] = []
+  #first = 0
 
   get isEmpty(): boolean {
     return this.#count === 0
@@ -29,7 +31,7 @@ export class Histogram {
     const bucket = Math.floor(
       Math.log2(Math.min(Math.max(ms, SHORTEST), LONGEST)) * STEPS_TO_DOUBLE,
     )
-    this.#buckets.set(bucket, (this.#buckets.get(bucket) ?? 0) + 1)
+    this.#put(bucket, 1)
     this.#count++
     this.#sum += ms
     if (ms < this.#min) this.#min = ms
@@ -37,9 +39,7 @@ export class Histogram {
   }
 
   merge(other: Histogram): void {
-    for (const [bucket, count] of other.#buckets) {
-      this.#buckets.set(bucket, (this.#buckets.get(bucket) ?? 0) + count)
-    }
+    other.#counts.forEach((count, at) => this.#put(other.#first + at, count))
     this.#count += other.#count
     this.#sum += other.#sum
     this.#min = Math.min(this.#min, other.#min)
@@ -47,13 +47,20 @@ export class Histogram {
   }
 
   summary(): Latency {
-    const sorted = [...this.#buckets].sort(([a], [b]) => a - b)
     const at = (share: number) => {
       let left = Math.ceil(share * this.#count)
-      const [bucket = 0] = sorted.find(([, count]) => (left -= count) <= 0) ?? []
+      const bucket = this.#first + this.#counts.findIndex((count) => (left -= count) <= 0)
       return Math.min(Math.max(2 ** ((bucket + 0.5) / STEPS_TO_DOUBLE), this.#min), this.#max)
     }
     const count = this.#count
     return { count, mean: this.#sum / count, p50: at(0.5), p95: at(0.95), p99: at(0.99) }
+  }
+
+  #put(bucket: number, count: number): void {
+    if (this.#counts.length === 0) this.#first = bucket
+    for (; bucket < this.#first; this.#first--) this.#counts.unshift(0)
+    const at = bucket - this.#first
+    while (at >= this.#counts.length) this.#counts.push(0)
+    this.#counts[at] = (this.#counts[at] ?? 0) + count
   }
 }

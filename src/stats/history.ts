@@ -31,14 +31,20 @@ export class History {
   /** Oldest first. */
   #slices: Slice[] = []
   readonly #older = new Map<string, Tally>()
+  /** Events come in runs of one kind. */
+  #last: Tally | undefined
+  #lastUntil = 0
 
   constructor(readonly startedAt: number) {}
 
   /** The tally that an event at this time goes to. */
   tally(kind: Kind, at: number): Tally {
     const now = at - this.startedAt
-    const latest = this.#slices[this.#slices.length - 1]
-    return tallyIn((latest && now < latest.end ? latest : this.#turn(now)).tallies, kind)
+    if (now < this.#lastUntil && this.#last?.kind === kind) return this.#last
+    const latest = this.#slices.at(-1)
+    const slice = latest && now < latest.end ? latest : this.#turn(now)
+    this.#lastUntil = slice.end
+    return (this.#last = tallyIn(slice.tallies, kind))
   }
 
   /** The window is widened to whole slices, so this also gives the time that it covers. */

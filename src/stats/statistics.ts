@@ -43,11 +43,25 @@ function frozen<T extends object>(value: T): T {
   return Object.freeze(value)
 }
 
+/** Any event, read without first asking which. */
+interface AnyFields {
+  readonly type: string
+  readonly route?: string | undefined
+  readonly tier?: string | undefined
+  readonly reason?: string | undefined
+  readonly operation?: string
+  readonly errorType?: string | undefined
+  readonly succeeded?: boolean
+  readonly durationMs?: number | undefined
+  readonly savedMs?: number
+  readonly notModified?: boolean
+}
+
 /** The statistics of one cache, or of all that have one name. */
 export class Statistics implements Collector {
   #history: History
-  /** A request's kind, by route, so that a hit builds none. */
-  readonly #requestKinds = new Map<string | undefined, Kind[]>()
+  /** By route, so that an event builds none. */
+  readonly #kinds = new Map<string | undefined, Kind[]>()
 
   constructor(
     private readonly name: string,
@@ -57,16 +71,12 @@ export class Statistics implements Collector {
   }
 
   record(event: CacheEvent): void {
-    const isRequest = 'savedMs' in event
-    const tally = this.#history.tally(
-      isRequest ? this.#requestKind(event) : kindOf(event),
-      event.at,
-    )
+    const fields: AnyFields = event
+    const tally = this.#history.tally(this.#kindOf(event, fields), event.at)
     tally.count++
-    if ('durationMs' in event && event.durationMs !== undefined) tally.latency.add(event.durationMs)
-    if (!isRequest) return
-    tally.savedMs += event.savedMs
-    if (event.notModified) tally.notModified++
+    if (fields.durationMs !== undefined) tally.latency.add(fields.durationMs)
+    if (fields.savedMs !== undefined) tally.savedMs += fields.savedMs
+    if (fields.notModified) tally.notModified++
   }
 
   reset(now: number): void {
@@ -110,14 +120,20 @@ export class Statistics implements Collector {
     })
   }
 
-  #requestKind(event: Extract<CacheEvent, { savedMs: number }>): Kind {
-    const { type, route, tier, reason } = event
-    const known = this.#requestKinds.get(route) ?? []
+  #kindOf(
+    event: CacheEvent,
+    { type, route, tier, reason, operation, errorType, succeeded }: AnyFields,
+  ): Kind {
+    const known = this.#kinds.get(route) ?? []
     for (const kind of known) {
-      if (kind.type === type && kind.tier === tier && kind.reason === reason) return kind
+      if (kind.type !== type || kind.tier !== tier || kind.reason !== reason) continue
+      const isSameCall =
+        operation === undefined || operation === (kind.error?.[0] ?? kind.operation)
+      if (isSameCall && kind.error?.[1] === errorType && kind.failed === (succeeded === false))
+        return kind
     }
     const kind = kindOf(event)
-    this.#requestKinds.set(route, [...known, kind])
+    if (!known.some(({ id }) => id === kind.id)) this.#kinds.set(route, [...known, kind])
     return kind
   }
 }

@@ -88,6 +88,7 @@ export function decodeEntry(
       names,
       source,
       meta,
+      metaLength: description.length,
       body: ownedCopy([bytes.subarray(bodyAt)]),
       bornAt: number(1) - skew,
       staleAt: number(2) - skew,

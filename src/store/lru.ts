@@ -95,6 +95,8 @@ export class Lru<Value> {
   #drop(link: Link<Value>, why: 'removed' | 'evicted'): void {
     this.#links.delete(link.key)
     this.#unlink(link)
+    // Or a dead link in the old generation would keep all that came after it alive.
+    link.older = link.newer = undefined
     this.bytes -= link.bytes
     this.onChange?.(why, link.value, link.bytes)
   }

@@ -72,7 +72,8 @@ export class Reporter {
   publish(event: CacheEvent): void {
     for (const collector of this.#collectors) {
       try {
-        this.#watch(collector, 'a collector', collector.record(event))
+        const result: unknown = collector.record(event)
+        if (result !== undefined) this.#watch(collector, 'a collector', result)
       } catch (error) {
         this.#observerFailed(collector, 'a collector', error)
       }

@@ -19,7 +19,10 @@ export class Outer {
     const target = outgoing as unknown as Outlets
     const { writeHead, write, end, flushHeaders } = target
     this.#methods = { writeHead, write, end, flushHeaders }
-    Object.assign(target, own)
+    target.writeHead = own.writeHead
+    target.write = own.write
+    target.end = own.end
+    target.flushHeaders = own.flushHeaders
   }
 
   call(method: keyof Outlets, args: unknown[]): unknown {

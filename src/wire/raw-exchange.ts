@@ -52,6 +52,12 @@ export abstract class RawExchange<Request extends Identified> {
     return passesEncoded(this.outgoing)
   }
 
+  sendsRaw(): boolean {
+    return true
+  }
+
+  tookOver(): void {}
+
   proceed(watcher?: Watcher): void {
     if (watcher) this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'bytes')
     this.next(watcher !== undefined)

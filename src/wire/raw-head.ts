@@ -39,6 +39,10 @@ export class RawHead implements Head {
     return this.outgoing.getHeaders()
   }
 
+  isBlank(): boolean {
+    return this.outgoing.getHeaderNames().length === 0
+  }
+
   names(): string[] {
     const outgoing = this.outgoing as ServerResponse & { getRawHeaderNames?(): string[] }
     return outgoing.getRawHeaderNames?.() ?? outgoing.getHeaderNames()
@@ -49,9 +53,9 @@ export class RawHead implements Head {
     this.status = status as number
     if (typeof second === 'string') this.message = second
     const given = typeof second === 'string' ? third : (third ?? second)
+    if (given == null) return
     if (!Array.isArray(given)) {
-      for (const [name, value] of Object.entries(given ?? {}))
-        if (name) this.set(name, value as string)
+      for (const [name, value] of Object.entries(given)) if (name) this.set(name, value as string)
       return
     }
     const flat = (Array.isArray(given[0]) ? given.flat() : given) as string[]

@@ -172,7 +172,8 @@ export class Tap {
   #sendHead(): void {
     const { outgoing, watcher } = this
     const head = this.#head
-    watcher.review(head)
+    // Where a framework showed the watcher the response, its hooks have run since.
+    if (this.#opened) watcher.review(head)
     if (!this.#hasOuterLayers) this.#outer.call('writeHead', [head.status])
     else {
       // eslint-disable-next-line @typescript-eslint/unbound-method -- it is put back as it was
@@ -191,6 +192,6 @@ export class Tap {
         outgoing.setHeader = setHeader
       }
     }
-    watcher.seal(head)
+    watcher.seal(head, this.#opened || this.#hasOuterLayers)
   }
 }

@@ -1,0 +1,136 @@
+import { ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import type { Fields } from '../http/fields.js'
+
+/** Node's own record of the head that it wrote. Without these two, no stencil is ever made. */
+interface Written {
+  _header?: unknown
+  _headerSent?: unknown
+  maxRequestsOnConnectionReached?: boolean
+}
+
+/** All that the cache's part of a response depends on, beside its entry. */
+export type Version = readonly unknown[]
+
+/** A response as Node wrote it. */
+interface Stencil {
+  readonly version: Version
+  readonly server: unknown
+  /** The headers that layers before the cache had set. */
+  readonly preset: readonly (readonly [name: string, value: unknown])[]
+  readonly status: number
+  readonly head: string
+  /** The head, with the body too if that is small. */
+  readonly bytes: Buffer
+  readonly rest: Buffer | undefined
+}
+
+const MAX_SUBJECTS = 512
+const MAX_JOINED_BYTES = 16 * 1024
+const MAX_VERSIONS = 6
+
+// eslint-disable-next-line @typescript-eslint/unbound-method -- they are only compared
+const { writeHead, write, end } = ServerResponse.prototype
+
+const serverOf = (outgoing: ServerResponse) =>
+  (outgoing.socket as { server?: unknown } | null)?.server
+
+/** Nothing in this process watches the response, and its connection is an ordinary kept-alive one. */
+export function isUnwatched(outgoing: ServerResponse): boolean {
+  const { req } = outgoing
+  return (
+    outgoing.writeHead === writeHead &&
+    outgoing.write === write &&
+    outgoing.end === end &&
+    // The one is the server's own.
+    outgoing.listenerCount('finish') === 1 &&
+    outgoing.listenerCount('close') === 0 &&
+    outgoing.socket?.writable === true &&
+    outgoing.shouldKeepAlive &&
+    outgoing.sendDate &&
+    req.httpVersionMinor === 1 &&
+    req.headers.expect === undefined &&
+    !(outgoing as Written).maxRequestsOnConnectionReached
+  )
+}
+
+/**
+ * Within one second, hits on a busy entry are the same bytes, so Node builds and checks their head
+ * once, and the rest are one write to the socket. At most 512 subjects are kept, for that second.
+ */
+export class Stencils {
+  #second = 0
+  readonly #made = new Map<object, Stencil[]>()
+
+  /** `Date` changes each second. */
+  turnTo(now: number): void {
+    const second = Math.floor(now / 1000)
+    if (second === this.#second) return
+    this.#second = second
+    this.#made.clear()
+  }
+
+  find(
+    subject: object,
+    version: Version,
+    outgoing: ServerResponse,
+    preset: Fields,
+  ): Stencil | undefined {
+    const server = serverOf(outgoing)
+    for (const one of this.#made.get(subject) ?? []) {
+      const alike = one.server === server && one.version.every((part, at) => part === version[at])
+      if (alike && isSame(one.preset, preset)) return one
+    }
+    return undefined
+  }
+
+  /** Call it once the response has been sent in the ordinary way. */
+  learn(
+    subject: object,
+    version: Version,
+    outgoing: ServerResponse,
+    preset: Fields,
+    body: Buffer | undefined,
+  ): void {
+    const known = this.#made.get(subject)
+    // A first hit in this second shows no sign of more.
+    if (!known) return void (this.#made.size < MAX_SUBJECTS && this.#made.set(subject, []))
+    const { _header: head, _headerSent: sent } = outgoing as Written
+    if (known.length >= MAX_VERSIONS || typeof head !== 'string' || sent !== true) return
+    if (!head.includes('\r\nConnection: keep-alive\r\n') || outgoing.chunkedEncoding) return
+    const joined = body && body.length <= MAX_JOINED_BYTES
+    known.push({
+      version,
+      server: serverOf(outgoing),
+      preset: Object.entries(preset),
+      status: outgoing.statusCode,
+      head,
+      bytes: Buffer.concat([Buffer.from(head, 'latin1'), ...(joined ? [body] : [])]),
+      rest: joined ? undefined : body,
+    })
+  }
+}
+
+export function sendStencil(
+  { status, head, bytes, rest }: Stencil,
+  outgoing: ServerResponse,
+): void {
+  const socket = outgoing.socket as Socket
+  const written = outgoing as Written
+  outgoing.statusCode = status
+  written._header = head
+  written._headerSent = true
+  if (rest) socket.cork()
+  socket.write(bytes)
+  outgoing.end(rest)
+}
+
+function isSame(preset: Stencil['preset'], fields: Fields): boolean {
+  let at = 0
+  for (const name in fields) {
+    const pair = preset[at++]
+    // A list could have been changed in place since.
+    if (pair?.[0] !== name || pair[1] !== fields[name] || typeof pair[1] === 'object') return false
+  }
+  return at === preset.length
+}
