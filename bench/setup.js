@@ -1,6 +1,8 @@
-// Takes a fresh clone to where the benchmarks can run.
+// Takes a fresh clone to where the benchmarks can run. With `--packages`, it installs no program.
 import { installCommand, installPackages } from '../scripts/install.js'
 
 installPackages(new URL('.', import.meta.url))
-installCommand('wrk', 'wrk')
-installCommand('redis-server', 'redis-server')
+if (!process.argv.includes('--packages')) {
+  installCommand('wrk', 'wrk')
+  installCommand('redis-server', 'redis-server')
+}

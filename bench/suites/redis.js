@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { engineOf } from '../../dist/src/cache.js'
+import { makeEntry } from '../../dist/src/engine/entry.js'
 import { subjectOf } from '../../dist/src/engine/invalidation.js'
 import { createCache, memoryStore, redisStore } from '../herdless.js'
 import { app, compare, fetchFrom, ratio } from '../lib/compare.js'
@@ -66,16 +67,11 @@ async function fill(engine, from, to, tags) {
       const content = {
         ...subjectOf({ tags, paths: [key] }),
         meta: {},
+        metaLength: 2,
         source: { costMs: 0 },
         body: Buffer.alloc(10),
       }
-      return engine.write(key, {
-        ...content,
-        ...life,
-        softened: false,
-        stamp,
-        checkedTo: stamp.position,
-      })
+      return engine.write(key, makeEntry({ ...content, ...life, softened: false, stamp }))
     })
     await Promise.all(writes)
   }
