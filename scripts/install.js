@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process'
-import { statSync } from 'node:fs'
+import { existsSync, readdirSync, statSync } from 'node:fs'
 
 /** Runs a command in the open, and exits if it fails. */
 export function run(command, cwd) {
@@ -15,7 +15,14 @@ export function installPackages(folder) {
   run('npm ci --include=dev --ignore-scripts', folder)
 }
 
+// Where Debian puts PostgreSQL's server programs.
+const POSTGRES = '/usr/lib/postgresql'
+
 export function hasCommand(command) {
+  for (const version of existsSync(POSTGRES) ? readdirSync(POSTGRES) : []) {
+    const folder = `:${POSTGRES}/${version}/bin`
+    if (!process.env.PATH.includes(folder)) process.env.PATH += folder
+  }
   return spawnSync('sh', ['-c', 'command -v "$0"', command]).status === 0
 }
 

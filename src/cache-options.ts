@@ -1,14 +1,23 @@
 import type { Clock } from './clock.js'
-import { coordinatorOf } from './fleet/coordinator.js'
-import { type Check, count, fields, invalid, listOf, text, withMethods } from './options/check.js'
+import { count, fields, oneOf, withMethods } from './options/check.js'
 import { type Duration, positiveDuration } from './options/duration.js'
-import { memoryOf } from './store/memory.js'
+import { checkPlaces } from './store/arrangement.js'
+import type { StoreRouter } from './store/router.js'
 import type { Store } from './store/store.js'
 import { TELEMETRY_CHECKS, type TelemetryOptions } from './telemetry/options.js'
+import type { ValueDefaults } from './values/options.js'
+import { checkDefaults } from './values/rule.js'
 
 export interface CacheOptions extends TelemetryOptions {
   /** One store, or a list with the nearest first. Default: `memoryStore()`. */
-  store?: Store | readonly Store[]
+  store?: Store | StoreRouter | readonly (Store | StoreRouter)[]
+  /**
+   * `'eventual'` allows a shared store without Redis. An invalidation then leaves other processes'
+   * memory as it is. Default `'strict'`.
+   */
+  consistency?: 'strict' | 'eventual'
+  /** Defaults for `set`, `getOrSet` and `wrap`. */
+  values?: ValueDefaults
   /** The circuit breaker round each store. */
   breaker?: {
     /** For one operation, and for all that one request waits on. Default `'250ms'`. */
@@ -21,48 +30,11 @@ export interface CacheOptions extends TelemetryOptions {
   clock?: Clock
 }
 
-const store = withMethods<Store>(['get', 'set', 'delete', 'clear'], 'a store such as memoryStore()')
-
-// These hold positions in one cache's order of invalidations, which mean nothing in another's.
-const stateOf = (one: Store) => memoryOf(one) ?? coordinatorOf(one)
-const taken = new WeakSet<object>()
-
-const stores: Check<Store[]> = (value, name) => {
-  const list = Array.isArray(value) ? listOf(store, '')(value, name) : [store(value, name)]
-  if (list.length === 0) throw invalid(name, value, 'Give at least one store.')
-  if (new Set(list).size < list.length) throw invalid(name, value, 'List each store once.')
-  list.forEach((one, index) => text(one.name, `${name}[${index}].name`))
-  if (list.some((one, index) => memoryOf(one) && !list.slice(0, index).every(memoryOf))) {
-    throw invalid(
-      name,
-      list.map((one) => one.name),
-      'Put the nearest first: memory before the others.',
-    )
-  }
-  const names = list.map((one) => one.name)
-  if (list.filter(coordinatorOf).length > 1) {
-    throw invalid(name, names, 'Keep one store that processes coordinate through, such as Redis.')
-  }
-  if (list.some((one) => taken.has(stateOf(one) ?? {}))) {
-    throw invalid(
-      name,
-      names,
-      'Another cache has one of these. Share that cache, or make new stores.',
-    )
-  }
-  return list
-}
-
-const checkFields = fields({
-  store: stores,
+export const checkCacheOptions = fields({
+  store: checkPlaces,
+  consistency: oneOf('strict', 'eventual'),
+  values: checkDefaults,
   breaker: fields({ timeout: positiveDuration, threshold: count, maxBackoff: positiveDuration }),
   ...TELEMETRY_CHECKS,
   clock: withMethods<Clock>(['now', 'monotonic', 'after'], 'a clock'),
 })
-
-/** Also claims the stores for the cache that is about to be made. */
-export function checkCacheOptions(options: unknown) {
-  const checked = checkFields(options, '')
-  for (const one of checked.store ?? []) taken.add(stateOf(one) ?? {})
-  return checked
-}

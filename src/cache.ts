@@ -5,20 +5,23 @@ import { Engine } from './engine/engine.js'
 import type { Health } from './engine/health.js'
 import { invalidationOf } from './engine/invalidation.js'
 import { splitTarget } from './http/target.js'
+import { keptAlive } from './keep-alive.js'
 import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
 import { Statistics, type Stats, type StatsOptions } from './stats/statistics.js'
-import { memoryStore } from './store/memory.js'
+import { memoryStore } from './memory/memory-store.js'
+import { arrange } from './store/arrangement.js'
 import type { CacheEvent, EventType } from './telemetry/events.js'
 import { LEVELS } from './telemetry/log.js'
-import { otelMetrics } from './telemetry/otel-metrics.js'
 import { Reporter } from './telemetry/reporter.js'
 import { Tracing } from './telemetry/tracing.js'
+import { type ValueCache, valueCacheOf } from './values/api.js'
+import { Values } from './values/values.js'
 
 export interface InvalidateOptions {
   tags?: readonly string[]
   /** Each covers all its spellings, hosts, queries, users, variants and mounts. */
   paths?: readonly string[]
-  /** Names made by a rule's `key`. */
+  /** Values' keys, and names made by a rule's `key`. */
   keys?: readonly string[]
   /** Matches keys and paths. `*` stands for any run of characters. */
   pattern?: string
@@ -31,7 +34,7 @@ export interface InvalidateResult {
   confirmed: boolean
 }
 
-export interface Cache {
+export interface Cache extends ValueCache {
   /** No request that begins after this resolves as confirmed gets what it covers. */
   invalidate(options: InvalidateOptions): Promise<InvalidateResult>
   /** Invalidates everything, and frees the space. */
@@ -83,9 +86,11 @@ export function implicitCache(): Cache {
 }
 
 function cacheIn(circle: Circle, options: CacheOptions): Cache {
-  const checked = checkCacheOptions(options)
+  const checked = checkCacheOptions(options, '')
   const {
-    store,
+    store = [{ store: memoryStore() }],
+    consistency,
+    values,
     breaker,
     clock = systemClock,
     name = 'default',
@@ -98,19 +103,23 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
     name,
     clock,
     logger,
-    collectors: metrics ? [statistics, otelMetrics, ...new Set(metrics.collectors)] : [],
+    statistics: metrics ? statistics : undefined,
+    collectors: metrics ? [...new Set(metrics.collectors)] : [],
     sampleRate: metrics ? (metrics.sampleRate ?? 1) : 1,
     tracing: new Tracing(name, tracing !== false, (tracing && tracing.include) || []),
   })
   const engine = new Engine({
-    stores: store ?? [memoryStore()],
+    ...arrange(store, consistency === 'eventual'),
     circle,
     clock,
     reporter,
     breaker: { timeout: 250, threshold: 5, maxBackoff: 10_000, ...breaker },
   })
   let closing: Promise<void> | undefined
+  const stats = (given: StatsOptions = {}) =>
+    statistics.snapshot([engine.gauges], clock.monotonic(), given)
   const cache: Cache = {
+    ...valueCacheOf(new Values(engine, values), stats),
     async invalidate(given) {
       const targets = checkInvalidation(given, 'invalidate()')
       if (!(targets.tags ?? targets.paths ?? targets.keys ?? targets.pattern)) {
@@ -120,11 +129,14 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
           'Give tags, paths, keys or a pattern, or call clear().',
         )
       }
-      return { confirmed: await engine.invalidate(invalidationOf(targets)) }
+      return { confirmed: await keptAlive(engine.invalidate(invalidationOf(targets))) }
     },
-    clear: async () => ({ confirmed: await engine.clear() }),
-    stats: (given = {}) => statistics.snapshot([engine.gauges], clock.monotonic(), given),
-    resetStats: () => statistics.reset(clock.monotonic()),
+    clear: async () => ({ confirmed: await keptAlive(engine.clear()) }),
+    stats,
+    resetStats() {
+      reporter.version++
+      statistics.reset(clock.monotonic())
+    },
     on(type, listener) {
       if (!Object.hasOwn(LEVELS, type))
         throw invalid('the event', type, `Use one of ${Object.keys(LEVELS).join(', ')}.`)
@@ -132,7 +144,7 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
       return reporter.on(type, (event) => listener(event as never))
     },
     health: () => engine.health(),
-    close: () => (closing ??= engine.close()),
+    close: () => (closing ??= keptAlive(engine.close())),
   }
   engines.set(cache, engine)
   return cache

@@ -10,7 +10,24 @@ export { statsCollector, type StatsCollector } from './stats/collector.js'
 export type { Latency } from './stats/histogram.js'
 export type { Stats, StatsOptions } from './stats/statistics.js'
 export type { Counts } from './stats/tally.js'
-export { memoryStore, type MemoryStoreOptions } from './store/memory.js'
-export type { Store } from './store/store.js'
+export { memoryStore, type MemoryStoreOptions } from './memory/memory-store.js'
+export type { EvictionPolicy, PolicyEntry } from './memory/policies.js'
+export { prefixRouter, type StoreRouter } from './store/router.js'
+export type { Store, TierOptions } from './store/store.js'
 export type { CacheEvent, CacheGauges, Collector } from './telemetry/events.js'
 export type { Logger } from './telemetry/log.js'
+export type { SetResult } from './values/api.js'
+export type { Mirror } from './values/mirror.js'
+export type {
+  GetOptions,
+  Loader,
+  MirrorOptions,
+  ScheduleOptions,
+  Serializer,
+  SetOptions,
+  ValueDefaults,
+  ValueOptions,
+  WrapOptions,
+  WrapSyncOptions,
+} from './values/options.js'
+export type { Wrapped } from './values/wrap.js'

@@ -14,7 +14,7 @@ import type {
 import type { Position } from '../../src/store/codec.js'
 import type { Commands } from './commands.js'
 import type { Keys } from './keys.js'
-import { parseLine, parseMessage } from './messages.js'
+import { parseLine, parseMessage } from '../../src/fleet/messages.js'
 import { APPEND, CHECK, LEAVE, LOCK, RENEW, type Script, TRACK, UNLOCK } from './scripts.js'
 import { Subscriber } from './subscriber.js'
 
@@ -26,6 +26,7 @@ type Numeric = number | string
 
 export class RedisCoordinator implements Coordinator {
   readonly clock = systemClock
+  readonly reach = 'network'
   #member = ''
   #listener: Listener | undefined
   #subscriber: Subscriber | undefined

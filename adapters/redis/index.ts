@@ -1,6 +1,7 @@
 import { type Cluster, Redis } from 'ioredis'
 import { COORDINATOR } from '../../src/fleet/coordinator.js'
-import type { Store } from '../../src/store/store.js'
+import { asBuffer, type Store } from '../../src/store/store.js'
+import { tierOptionsIn } from '../../src/store/tier-options.js'
 import { clearEntries } from './clear.js'
 import { Commands, isCluster } from './commands.js'
 import { RedisCoordinator } from './coordinator.js'
@@ -44,9 +45,10 @@ export function redisStore(
 
   const store: Store = {
     name: 'redis',
+    ...tierOptionsIn(options),
     get: async (key) => (await commands.send(() => client.getBuffer(keys.entry(key)))) ?? undefined,
     async set(key, bytes, ttlMs) {
-      const value = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
+      const value = asBuffer(bytes)
       await commands.send(() => client.set(keys.entry(key), value, 'PX', Math.ceil(ttlMs)))
     },
     delete: async (key) => void (await commands.send(() => client.unlink(keys.entry(key)))),

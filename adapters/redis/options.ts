@@ -1,33 +1,17 @@
 import type { ConnectionOptions } from 'node:tls'
-import {
-  type Check,
-  count,
-  fields,
-  invalid,
-  isRecord,
-  text,
-  word,
-} from '../../src/options/check.js'
-import { type Duration, duration } from '../../src/options/duration.js'
+import { type Check, fields, invalid, isRecord, text, word } from '../../src/options/check.js'
+import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
+import type { TierOptions } from '../../src/store/store.js'
+import { TIER_CHECKS } from '../../src/store/tier-options.js'
 import type { Client } from './commands.js'
 
-export interface RedisStoreOptions {
+export interface RedisStoreOptions extends TierOptions, FleetOptions {
   /** Caches with different namespaces share nothing. Default `'default'`. */
   namespace?: string
-  /** How long a process trusts its memory without word from Redis. Default `'1s'`. */
-  lease?: Duration
-  /** Tags and patterns that may wait for Redis before they widen to everything. Default 10,000. */
-  queuedInvalidations?: number
   /** Goes before every key and channel. Only with a URL: a client has its own. */
   keyPrefix?: string
   /** Only with a URL: a client has its own. */
   tls?: ConnectionOptions
-}
-
-const lease: Check<number> = (value, name) => {
-  const ms = duration(value, name)
-  if (ms < 100) throw invalid(name, value, "Use '100ms' or more, and several round trips to Redis.")
-  return ms
 }
 
 const tls: Check<ConnectionOptions> = (value, name) => {
@@ -38,8 +22,8 @@ const tls: Check<ConnectionOptions> = (value, name) => {
 
 const checkFields = fields({
   namespace: word,
-  lease,
-  queuedInvalidations: count,
+  ...TIER_CHECKS,
+  ...FLEET_CHECKS,
   keyPrefix: text,
   tls,
 })
@@ -50,7 +34,7 @@ export function checkOptions(options: unknown, source: string | Client) {
   if (misplaced && typeof source !== 'string') {
     throw new TypeError(`herdless: redisStore.${misplaced} goes with a URL. Set it on your client.`)
   }
-  return { namespace: 'default', lease: 1000, queuedInvalidations: 10_000, ...checked }
+  return { namespace: 'default', ...FLEET_DEFAULTS, ...checked }
 }
 
 /** No error shows the value, which may hold a password. */

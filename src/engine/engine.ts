@@ -1,25 +1,35 @@
 import type { Clock } from '../clock.js'
 import { coordinatorOf } from '../fleet/coordinator.js'
 import { Fleet } from '../fleet/fleet.js'
+import { Markers } from '../fleet/markers.js'
+import { memoryOf } from '../memory/memory-store.js'
+import type { Arrangement } from '../store/arrangement.js'
 import type { BreakerSettings } from '../store/breaker.js'
-import { memoryOf } from '../store/memory.js'
 import { Patience } from '../store/patience.js'
-import type { Store } from '../store/store.js'
-import { Tier } from '../store/tier.js'
+import type { Tier } from '../store/tier.js'
 import type { CacheGauges } from '../telemetry/events.js'
 import { type Cause, observeInvalidation } from '../telemetry/invalidation.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import type { Circle } from './circle.js'
 import { type Entry, expiryOf, type Stamp } from './entry.js'
-import { type Authority, FarTiers } from './far.js'
+import { FarTiers } from './far.js'
 import { Flight, type Plan } from './flight.js'
 import { type Health, healthOf } from './health.js'
 import { EVERYTHING, type Invalidation, type Subject } from './invalidation.js'
 import type { Ledger } from './ledger.js'
 import { NearTier } from './near.js'
+import { makeTiers, ownAuthority } from './tiers.js'
 
-export interface EngineSettings {
-  readonly stores: readonly Store[]
+/** Something that lives as long as the engine, and follows what happens in it. */
+export interface Companion {
+  /** The ledger has a new line. */
+  invalidated?(): void
+  /** A newer entry was stored under `key`. It comes along if that was in this process. */
+  replaced?(key: string, entry?: Entry): void
+  close(): Promise<void>
+}
+
+export interface EngineSettings extends Arrangement {
   readonly circle: Circle
   readonly clock: Clock
   readonly reporter: Reporter
@@ -36,35 +46,40 @@ export class Engine {
   /** The other processes, where a store coordinates with them. */
   readonly fleet: Fleet | undefined
   readonly gauges: CacheGauges
+  readonly companions = new Set<Companion>()
   /** No refresh starts once it is closing, and nothing is stored once it is closed. */
   closing = false
   #closed = false
   waiters = 0
-  readonly #settings: EngineSettings
+  readonly #circle: Circle
+  readonly #markers: Markers | undefined
+  readonly #timeout: number
   readonly #ledger: Ledger
   readonly #flights = new Map<string, Flight<unknown>>()
   /** `clear()` is not for the other caches of a circle, so it stays out of their ledger. */
   #clearedAt = 0
 
   constructor(settings: EngineSettings) {
-    const { stores, circle, clock, reporter, breaker } = settings
-    this.#settings = settings
+    const { places, coordinating, marked, circle, clock, reporter, breaker } = settings
+    this.#circle = circle
     this.#ledger = circle.ledger
     this.clock = clock
     this.reporter = reporter
-    this.tiers = stores.map(
-      (store) => new Tier(store, breaker, coordinatorOf(store)?.clock ?? clock, reporter),
-    )
+    this.tiers = makeTiers(places, breaker, clock, reporter)
+    this.#timeout = Math.max(...this.tiers.map((tier) => tier.breaker.settings.timeout))
 
     const [first] = this.tiers
-    const lru = first && memoryOf(first.store)
-    if (lru) this.near = new NearTier(first, lru, (entry) => this.isLive(entry))
-    const far = this.tiers.slice(lru ? 1 : 0)
+    const memory = first && !places[0]?.serves ? memoryOf(first.store) : undefined
+    if (first && memory)
+      this.near = new NearTier(first, memory.map, (entry, now) => this.isLive(entry, now))
+    const far = this.tiers.slice(memory ? 1 : 0)
     for (const tier of far) {
-      const coordinator = coordinatorOf(tier.store)
+      const coordinator = tier.store === coordinating && coordinatorOf(tier.store)
       if (coordinator) this.fleet = new Fleet(coordinator, tier, this)
+      if (tier.store === marked) this.#markers = new Markers(tier, clock)
     }
-    if (far.length > 0) this.far = new FarTiers(far, this.fleet ?? this.#ownAuthority(), this)
+    const authority = this.fleet ?? this.#markers ?? ownAuthority(this.#ledger)
+    if (far.length > 0) this.far = new FarTiers(far, authority, this)
     circle.add(this)
     this.gauges = {
       name: reporter.name,
@@ -106,16 +121,12 @@ export class Engine {
 
   /** What one request may spend on waiting for stores. */
   patience(): Patience {
-    return new Patience(this.fleet?.tier.clock ?? this.clock, this.#settings.breaker.timeout)
+    return new Patience(this.fleet?.tier.clock ?? this.clock, this.#timeout)
   }
 
   /** Neither invalidated nor past its last stale window. */
-  isLive(entry: Entry): boolean {
-    return (
-      entry.checkedTo >= this.#clearedAt &&
-      this.#ledger.admits(entry) &&
-      expiryOf(entry) > this.clock.now()
-    )
+  isLive(entry: Entry, now = this.clock.now()): boolean {
+    return entry.checkedTo >= this.#clearedAt && this.#ledger.admits(entry) && expiryOf(entry) > now
   }
 
   /** The position at which what began at `stamp` was invalidated, or Infinity. */
@@ -130,8 +141,8 @@ export class Engine {
   }
 
   /** The freshest live entry in any tier. Never rejects. */
-  async read(key: string, anew = false): Promise<Entry | undefined> {
-    const far = await this.far?.read(key, anew)
+  async read(key: string, subject: Subject, anew = false): Promise<Entry | undefined> {
+    const far = await this.far?.read(key, subject, anew)
     const near = this.peek(key)
     if (!far || !this.isLive(far) || (near && near.staleAt >= far.staleAt)) return near
     this.near?.set(key, far)
@@ -140,7 +151,10 @@ export class Engine {
 
   /** Whether any tier can hold this much. */
   hasRoomFor(bytes: number): boolean {
-    return this.far !== undefined || bytes <= (this.near?.lru.maxBytes ?? 0)
+    return (
+      bytes <= (this.near?.map.maxBytes ?? 0) ||
+      (this.far?.tiers.some((tier) => tier.fits(bytes)) ?? false)
+    )
   }
 
   /** The near tier has it at once, and far tiers in the background. */
@@ -150,14 +164,16 @@ export class Engine {
     return this.far?.write(key, entry)
   }
 
+  /** Another process has stored a newer entry. */
   forget(key: string): void {
     this.near?.delete(key)
+    for (const companion of this.companions) companion.replaced?.(key)
   }
 
-  remove(key: string, { source }: Entry): void {
-    this.reporter.emit('cache.delete', { route: this.reporter.route(source.route) })
-    this.forget(key)
-    void this.far?.remove(key)
+  async remove(key: string, subject: Subject, route: string | undefined): Promise<void> {
+    this.reporter.emit('cache.delete', { route: this.reporter.route(route) })
+    this.near?.delete(key)
+    await this.far?.remove(key, subject)
   }
 
   /** The flight for `key`, unless it is known to be older than an invalidation before `arrival`. */
@@ -166,7 +182,9 @@ export class Engine {
     if (!flight) return undefined
     const { subject, stamp } = flight.plan
     if (stamp.at < arrival.horizon) return undefined
-    return this.invalidatedAt(subject, stamp) > arrival.position ? flight : undefined
+    return this.invalidatedAt(subject, stamp) > arrival.position
+      ? (flight as Flight<Result>)
+      : undefined
   }
 
   /** Newcomers join this flight from now on. An earlier one keeps the waiters that it has. */
@@ -176,7 +194,7 @@ export class Engine {
     flight.onEnd(() => {
       if (this.#flights.get(key) === flight) this.#flights.delete(key)
     })
-    return flight
+    return flight as Flight<Result>
   }
 
   isOvertaken({ plan }: Flight<unknown>): boolean {
@@ -184,14 +202,14 @@ export class Engine {
   }
 
   record(invalidation: Invalidation, at: number): void {
-    this.#settings.circle.record(invalidation, at)
+    this.#circle.record(invalidation, at)
   }
 
   /** Says whether it is confirmed. It holds in this process from the moment of the call. */
   invalidate(invalidation: Invalidation, cause?: Cause): boolean | Promise<boolean> {
     return observeInvalidation(this.reporter, invalidation, cause, () => {
       this.record(invalidation, this.now())
-      return this.fleet?.invalidate(invalidation) ?? true
+      return (this.fleet ?? this.#markers)?.invalidate(invalidation) ?? true
     })
   }
 
@@ -200,6 +218,7 @@ export class Engine {
     void observeInvalidation(this.reporter, invalidation, cause, () => {
       this.record(invalidation, this.now())
       this.fleet?.outbox.sendSoon(invalidation)
+      void this.#markers?.invalidate(invalidation)
       return this.fleet?.reachable ?? true
     })
   }
@@ -207,6 +226,7 @@ export class Engine {
   heard({ patterns }: Invalidation): void {
     this.near?.sweep(patterns.length > 0 ? 512 : 32)
     this.fleet?.locks.releaseOvertaken()
+    for (const companion of this.companions) companion.invalidated?.()
   }
 
   async clear(): Promise<boolean> {
@@ -216,39 +236,28 @@ export class Engine {
   async #clear(): Promise<boolean> {
     this.#clearedAt = this.#ledger.advance()
     this.near?.clear()
-    const confirmed = (await this.fleet?.invalidate(EVERYTHING)) ?? true
+    const confirmed = (await (this.fleet ?? this.#markers)?.invalidate(EVERYTHING)) ?? true
     await Promise.all(this.far?.tiers.map((tier) => tier.clear()) ?? [])
+    this.heard(EVERYTHING)
     return confirmed
   }
 
   health(): Health {
-    return healthOf(this.tiers, this.fleet, this.#closed)
+    return healthOf(this.tiers, this.fleet, this.#markers, this.#closed)
   }
 
   async close(): Promise<void> {
     this.closing = true
+    await Promise.all(Array.from(this.companions, (companion) => companion.close()))
     const flights = [...this.#flights.values()].filter((flight) => flight.plan.background)
     await Promise.all(flights.map((flight) => new Promise((resolve) => flight.onEnd(resolve))))
     this.#closed = true
     await this.far?.drain()
-    if (this.fleet && !(await this.fleet.close())) {
-      this.reporter.emit('invalidation.lost', { tier: this.fleet.tier.store.name })
+    const others = this.fleet ?? this.#markers
+    if (others && !(await others.close())) {
+      this.reporter.emit('invalidation.lost', { tier: others.tier.name })
     }
     for (const tier of this.tiers) await tier.close()
     await this.reporter.detach(this.gauges)
-  }
-
-  /** With no fleet, far entries are checked against this process's own ledger. */
-  #ownAuthority(): Authority {
-    const { epoch } = this.#ledger
-    return {
-      reachable: true,
-      skew: 0,
-      commit: (entry) => Promise.resolve({ epoch, counter: entry.checkedTo }),
-      vouch(entry, position) {
-        entry.checkedTo = position.counter
-        return Promise.resolve(position.epoch === epoch)
-      },
-    }
   }
 }

@@ -43,11 +43,13 @@ export interface Entry<Meta = unknown> extends Subject {
   nearKey: string | undefined
   /** What its owner has derived from it. It is not stored. */
   forms: unknown
+  /** An index that lists it for as long as it is in the near tier, and its key there. */
+  listed: readonly [index: Map<unknown, unknown>, key: unknown] | undefined
   /** No hard invalidation up to this position of the ledger covers it. */
   checkedTo: number
 }
 
-type Content<Meta> = Omit<Entry<Meta>, 'checkedTo' | 'tier' | 'nearKey' | 'forms'>
+type Content<Meta> = Omit<Entry<Meta>, 'checkedTo' | 'tier' | 'nearKey' | 'forms' | 'listed'>
 
 /** Every entry is made here, so that all have one shape. */
 export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
@@ -69,6 +71,7 @@ export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
     tier: undefined,
     nearKey: undefined,
     forms: undefined,
+    listed: undefined,
   }
 }
 

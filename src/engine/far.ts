@@ -2,6 +2,7 @@ import { decodeEntry, encodeEntry, type Position } from '../store/codec.js'
 import type { Tier } from '../store/tier.js'
 import { digest } from './digest.js'
 import { type Entry, expiryOf, type Stamp } from './entry.js'
+import { nameOf, type Subject } from './invalidation.js'
 
 /** Whoever orders the invalidations that far entries are checked against. */
 export interface Authority {
@@ -52,7 +53,7 @@ export class FarTiers {
   }
 
   /** Concurrent reads of a key share one call, unless `anew`. */
-  read(key: string, anew: boolean): Promise<Entry | undefined> {
+  read(key: string, subject: Subject, anew: boolean): Promise<Entry | undefined> {
     const pending = this.pending(key)
     if (pending && !anew) return Promise.resolve(pending)
     const reads = this.#reads.get(key) ?? new Set()
@@ -60,7 +61,7 @@ export class FarTiers {
     if (running && !anew) return running.promise
     const read: Read = {
       overtaken: pending && { entry: pending },
-      promise: this.#fetch(digest(key)).then((entry) => {
+      promise: this.#fetch(this.#chainFor(subject), digest(key)).then((entry) => {
         reads.delete(read)
         if (reads.size === 0) this.#reads.delete(key)
         return read.overtaken ? read.overtaken.entry : entry
@@ -80,12 +81,8 @@ export class FarTiers {
     const done = this.authority.commit(entry).then(async (position) => {
       if (position && isCurrent() && this.host.isLive(entry)) {
         const name = digest(key)
-        await this.#put(
-          this.tiers,
-          name,
-          encodeEntry(name, entry, position, this.authority.skew),
-          entry,
-        )
+        const bytes = encodeEntry(name, entry, position, this.authority.skew)
+        await this.#replace(this.#chainFor(entry), name, bytes, entry)
       }
       if (isCurrent()) this.#pending.delete(key)
     })
@@ -93,11 +90,10 @@ export class FarTiers {
     return done
   }
 
-  async remove(key: string): Promise<void> {
+  async remove(key: string, subject: Subject): Promise<void> {
     this.#overtake(key, undefined)
     this.#pending.delete(key)
-    const name = digest(key)
-    await Promise.all(this.tiers.map((tier) => tier.call('delete', () => tier.store.delete(name))))
+    await this.#delete(this.#chainFor(subject), digest(key))
   }
 
   /** Resolves when the writes under way are done. */
@@ -109,18 +105,23 @@ export class FarTiers {
     for (const read of this.#reads.get(key) ?? []) read.overtaken = { entry }
   }
 
-  async #fetch(name: string): Promise<Entry | undefined> {
+  #chainFor(subject: Subject): Tier[] {
+    const name = nameOf(subject)
+    return this.tiers.filter((tier) => tier.serves(name))
+  }
+
+  async #fetch(chain: readonly Tier[], name: string): Promise<Entry | undefined> {
     // Taken before the read, so that an invalidation heard during it still counts.
     const stamp = this.host.stamp()
     let best: Entry | undefined
-    for (const [index, tier] of this.tiers.entries()) {
+    for (const [index, tier] of chain.entries()) {
       const bytes = await tier.call('get', () => tier.store.get(name))
       if (bytes == null) continue
       const entry = await this.#open(tier, name, bytes, stamp)
       if (!entry || (best && best.staleAt >= entry.staleAt)) continue
-      entry.tier = tier.store.name
+      entry.tier = tier.name
       best = entry
-      void this.#put(this.tiers.slice(0, index), name, bytes, entry)
+      void this.#put(chain.slice(0, index), name, bytes, entry)
       if (entry.staleAt > this.host.now()) break
     }
     return best
@@ -143,8 +144,26 @@ export class FarTiers {
     }
   }
 
+  async #replace(chain: Tier[], name: string, bytes: Uint8Array, entry: Entry): Promise<void> {
+    // An older copy of another size, in a nearer tier, would hide this one.
+    const nearer = chain.slice(
+      0,
+      Math.max(
+        0,
+        chain.findIndex((tier) => tier.fits(bytes.length)),
+      ),
+    )
+    await Promise.all([this.#put(chain, name, bytes, entry), this.#delete(nearer, name)])
+  }
+
   async #put(tiers: readonly Tier[], name: string, bytes: Uint8Array, entry: Entry): Promise<void> {
     const ttl = Math.max(1, Math.ceil(expiryOf(entry) - this.host.now()))
-    await Promise.all(tiers.map((tier) => tier.call('set', () => tier.store.set(name, bytes, ttl))))
+    const put = (tier: Tier) =>
+      tier.call('set', () => tier.store.set(name, bytes, Math.min(ttl, tier.settings.maxTtl)))
+    await Promise.all(tiers.filter((tier) => tier.fits(bytes.length)).map(put))
+  }
+
+  async #delete(tiers: readonly Tier[], name: string): Promise<void> {
+    await Promise.all(tiers.map((tier) => tier.call('delete', () => tier.store.delete(name))))
   }
 }

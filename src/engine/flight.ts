@@ -59,6 +59,7 @@ export class Run<Result> {
 export class Flight<Result> {
   /** A newer result exists, so whatever its runs still give must not be stored. */
   superseded = false
+  result: Result | undefined
   /** Settles when its result has reached the far tiers. */
   written: Promise<unknown> | undefined
   /** The span of the run that its waiters depend on, here or in another process. */
@@ -130,6 +131,7 @@ export class Flight<Result> {
   /** Waiters that arrived at or after `invalidatedAt` may not have the result. */
   land(result: Result, invalidatedAt: number): void {
     this.superseded = true
+    this.result ??= result
     this.#end({ kind: 'landed' }, (waiter) =>
       waiter.stamp.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
     )
@@ -168,6 +170,12 @@ export class Flight<Result> {
     if (this.#ended) return
     if (this.#failures++ === 0) return this.#promote('failed')
     if (this.#runs.length === 0) this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
+  }
+
+  /** Ends with a failure that is final, which those who have no stale copy share. */
+  giveUp(result: Result): void {
+    this.fallBack('error')
+    this.#end({ kind: 'failed' }, () => ({ kind: 'landed', result }))
   }
 
   /** The run may never finish, through no fault of the handler. It can still land. */

@@ -1,5 +1,6 @@
 import type { Connection } from '../fleet/coordinator.js'
 import type { Fleet } from '../fleet/fleet.js'
+import type { Markers } from '../fleet/markers.js'
 import type { BreakerState } from '../store/breaker.js'
 import type { Tier } from '../store/tier.js'
 
@@ -20,15 +21,20 @@ export interface Health {
   readonly tiers: readonly TierHealth[]
 }
 
-export function healthOf(all: readonly Tier[], fleet: Fleet | undefined, closed: boolean): Health {
+export function healthOf(
+  all: readonly Tier[],
+  fleet: Fleet | undefined,
+  markers: Markers | undefined,
+  closed: boolean,
+): Health {
   const tiers = all.map((tier): TierHealth => {
     const own = fleet?.tier === tier ? fleet : undefined
     return {
-      name: tier.store.name,
+      name: tier.name,
       breaker: tier.state,
       latencyMs: tier.latency,
       connection: own?.coordinator.connection,
-      queuedInvalidations: own?.outbox.queued ?? 0,
+      queuedInvalidations: own?.outbox.queued ?? (markers?.tier === tier ? markers.queued : 0),
     }
   })
   return { status: closed ? 'closed' : statusOf(tiers, fleet), tiers }

@@ -50,6 +50,11 @@ export function namesIn(tags: readonly string[], kind: 't' | 'p' | 'k'): string[
   return tags.filter((tag) => tag.startsWith(kind)).map((tag) => tag.slice(1))
 }
 
+/** What an entry goes by, behind its letter: its key, or else its whole path. */
+export function nameOf({ names }: Subject): string | undefined {
+  return names.find((name) => name.startsWith('k')) ?? names[0]
+}
+
 export function joinSubjects(a: Subject, b: Subject): Subject {
   if (b.tags.length === 0) return a
   return {
@@ -69,7 +74,23 @@ export function invalidationOf(
   }
 }
 
+const TAGS = '\0'
+
+/** A pattern for the tags that match any of `globs`, and for no key or path. */
+export const tagPattern = (globs: readonly string[]) => TAGS + globs.join(TAGS)
+
 export function patternTest(pattern: string): (subject: Subject) => boolean {
+  if (pattern.startsWith(TAGS)) {
+    // Of a long tag only the digest is kept, so it has to count as a match.
+    const tests = [
+      '#*',
+      ...pattern
+        .split(TAGS)
+        .slice(1)
+        .map((one) => `t${one}`),
+    ].map(glob)
+    return ({ tags }) => tags.some((tag) => tests.some((test) => test(tag)))
+  }
   const key = glob(`k${pattern}`)
   const path = glob(`p${plainPath(pattern)}`)
   return ({ names }) => names.some((name) => key(name) || path(name))

@@ -1,7 +1,13 @@
-import type { Lru } from '../store/lru.js'
+import type { BoundedMap } from '../memory/bounded-map.js'
+import type { Slot } from '../memory/queue.js'
 import type { Tier } from '../store/tier.js'
 import type { Usage } from '../telemetry/events.js'
 import { bytesOf, type Entry } from './entry.js'
+
+function unlist(entry: Entry): void {
+  entry.listed?.[0].delete(entry.listed[1])
+  entry.listed = undefined
+}
 
 /** The tier in this process's memory. It answers synchronously. */
 export class NearTier {
@@ -9,35 +15,36 @@ export class NearTier {
 
   constructor(
     readonly tier: Tier,
-    readonly lru: Lru<Entry>,
-    private readonly isLive: (entry: Entry) => boolean,
+    readonly map: BoundedMap<Entry>,
+    private readonly isLive: (entry: Entry, now?: number) => boolean,
   ) {
-    const { reporter, store } = tier
-    lru.clear()
-    lru.onChange = (change, { source }, bytes) => {
-      const route = reporter.route(source.route)
+    const { reporter } = tier
+    map.clear()
+    map.onChange = (change, entry, bytes) => {
+      if (change !== 'grown') unlist(entry)
+      const route = reporter.route(entry.source.route)
       const held = this.#held.get(route) ?? { entries: 0, bytes: 0 }
       const sign = change === 'added' || change === 'grown' ? 1 : -1
       if (change !== 'grown') held.entries += sign
       held.bytes += sign * bytes
       if (held.entries > 0) this.#held.set(route, held)
       else this.#held.delete(route)
-      if (change === 'evicted') reporter.emit('cache.evict', { route, tier: store.name })
+      if (change === 'evicted') reporter.emit('cache.evict', { route, tier: tier.name })
     }
   }
 
   usage(): Usage[] {
-    const tier = this.tier.store.name
+    const tier = this.tier.name
     const rows = Array.from(this.#held, ([route, held]) => ({ tier, route, ...held }))
     return rows.length > 0 ? rows : [{ tier, route: undefined, entries: 0, bytes: 0 }]
   }
 
-  get(key: string): Entry | undefined {
+  get(key: string | Slot<Entry>, now?: number): Entry | undefined {
     if (this.tier.breaker.state !== 'closed') return undefined
     try {
-      const entry = this.lru.get(key)
-      if (entry === undefined || this.isLive(entry)) return entry
-      this.lru.delete(key)
+      const entry = typeof key === 'string' ? this.map.get(key) : this.map.read(key)
+      if (entry === undefined || this.isLive(entry, now)) return entry
+      this.map.delete(typeof key === 'string' ? key : key.key)
     } catch (error) {
       this.#failed('get', error)
     }
@@ -51,10 +58,10 @@ export class NearTier {
     const started = tier.reporter.startTimer()
     try {
       // With no timers, dead entries are cleared out as new ones come.
-      this.lru.sweep(2, this.isLive)
+      this.map.sweep(2, this.isLive)
       entry.nearKey = key
       entry.forms = undefined
-      this.lru.set(key, entry, bytesOf(key, entry))
+      this.map.set(key, entry, bytesOf(key, entry))
       tier.breaker.succeeded()
       tier.called('set', started)
     } catch (error) {
@@ -66,24 +73,25 @@ export class NearTier {
 
   /** Makes room for something derived from an entry. False if there is none. */
   grow(entry: Entry, bytes: number): boolean {
-    return entry.nearKey !== undefined && this.lru.grow(entry.nearKey, entry, bytes)
+    return entry.nearKey !== undefined && this.map.grow(entry.nearKey, entry, bytes)
   }
 
   delete(key: string): void {
     const span = this.tier.span('delete')
-    this.lru.delete(key)
+    this.map.delete(key)
     this.tier.called('delete', undefined)
     span?.end()
   }
 
   clear(): void {
-    this.lru.clear()
+    for (const [, entry] of this.map.entries()) unlist(entry)
+    this.map.clear()
     this.#held.clear()
   }
 
   /** Checks a few entries, so that even unread ones are checked before the ledger forgets. */
   sweep(count: number): void {
-    this.lru.sweep(count, this.isLive)
+    this.map.sweep(count, this.isLive)
   }
 
   #failed(operation: string, error: unknown): void {

@@ -1,6 +1,6 @@
 import type { Clock } from '../clock.js'
 import type { Position } from '../store/codec.js'
-import { Lru } from '../store/lru.js'
+import { BoundedMap } from '../memory/bounded-map.js'
 import type { Receipt } from './coordinator.js'
 
 interface Wait {
@@ -18,7 +18,7 @@ const covers = (own: Position | undefined, { epoch, counter }: Position) =>
 /** Waits until every other process has applied an invalidation, or has lost its lease. */
 export class Confirmations {
   /** Kept, since a confirmation can overtake the receipt that says whom to wait for. */
-  readonly #applied = new Lru<Position>(MAX_MEMBERS)
+  readonly #applied = new BoundedMap<Position>(MAX_MEMBERS)
   readonly #waits = new Map<string, Set<Wait>>()
 
   constructor(private readonly clock: Clock) {}

@@ -67,6 +67,8 @@ export interface Listener {
 export interface Coordinator {
   /** Leases and locks run out in the store's time, whatever clock the cache was given. */
   readonly clock: Clock
+  /** Which processes can share it. */
+  readonly reach: 'host' | 'network'
   readonly lease: number
   /** How many tags and patterns may wait for the store before they widen to everything. */
   readonly queueLimit: number

@@ -6,7 +6,7 @@ import type { Coordinator, Report } from './coordinator.js'
 
 // A dead holder is replaced within TTL_MS + POLL_MS.
 const TTL_MS = 1500
-const RENEW_MS = 500
+export const RENEW_MS = 500
 const POLL_MS = 250
 
 /** What a flight needs in order to compete with other processes for the right to run. */
@@ -74,6 +74,21 @@ export class Locks {
     const needless = taken && !flight.running && (await patience.race(bid.recheck(), () => false))
     if (needless) flight.follow({ kind: 'landed' })
     else flight.ensureRun()
+  }
+
+  /** A lock that stays with a process for as long as it asks again every `RENEW_MS`. */
+  post(key: string) {
+    const { coordinator, tier } = this
+    const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#bids}`]
+    // With no span, which would be a trace of its own twice a second.
+    const quietly = async <T>(work: () => Promise<T>) =>
+      tier.state === 'closed' ? tier.breaker.run(work).catch(() => undefined) : undefined
+    return {
+      /** Also true if the store cannot be asked. */
+      claim: async () =>
+        ((await quietly(() => coordinator.lock(name, owner, TTL_MS))) ?? owner) === owner,
+      resign: () => quietly(() => coordinator.unlock(name, owner, { ending: DROPPED })),
+    }
   }
 
   unlocked(name: string, report: Report): void {

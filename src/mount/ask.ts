@@ -17,7 +17,7 @@ import type { Coverage } from './coverage.js'
 import type { Exchange } from './exchange.js'
 import type { Journey } from './journey.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
-import { HAS_CREDENTIALS, HAS_RANGE } from './marks.js'
+import { HAS_CREDENTIALS, HAS_RANGE } from './traits.js'
 import { FAILED, type Site } from './site.js'
 import type { Landing } from './stored.js'
 

@@ -3,7 +3,7 @@ import type { Run } from '../engine/flight.js'
 import { joinSubjects, type Subject, subjectOf } from '../engine/invalidation.js'
 import type { Reason } from '../http/cache-status.js'
 import { type Ask, knownSubject, traitsOf } from './ask.js'
-import { HAS_CREDENTIALS, HAS_RANGE } from './marks.js'
+import { HAS_CREDENTIALS, HAS_RANGE } from './traits.js'
 import type { Landing, ResponseEntry } from './stored.js'
 import { type Found, Placement } from './variants.js'
 
@@ -86,7 +86,7 @@ export class Duty {
     const personal = signedInLate || reason === 'head' || status === 304
     if (!personal) ask.site.marks.markUnshareable(this.flightKey, traits)
     if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ask, status)) {
-      ask.site.engine.remove(found.key, found.entry)
+      void ask.site.engine.remove(found.key, found.entry, found.entry.source.route)
     }
     this.run?.flight.release(traits)
   }

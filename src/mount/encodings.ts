@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine.js'
 import { ownedCopy } from '../engine/entry.js'
 import { type Coding, type Encoded, forbidsTransform, MIN_ENCODED_BYTES } from '../http/encoding.js'
-import { Lru } from '../store/lru.js'
+import { BoundedMap } from '../memory/bounded-map.js'
 import type { Ask } from './ask.js'
 import { compress } from './compress.js'
 import type { ResponseEntry } from './stored.js'
@@ -28,7 +28,7 @@ export function codingFor(
 /** Makes each encoding of an entry once, when a client first asks for it. */
 export class Encodings {
   /** With no near tier an entry is read anew each time, so its forms are kept by its id. */
-  readonly #aside = new Lru<Forms>(Infinity, ASIDE_BYTES)
+  readonly #aside = new BoundedMap<Forms>(Infinity, ASIDE_BYTES)
 
   constructor(private readonly engine: Engine) {}
 

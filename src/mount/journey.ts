@@ -3,19 +3,12 @@ import type { Flight, Outcome } from '../engine/flight.js'
 import type { Source } from '../engine/entry.js'
 import { namesIn } from '../engine/invalidation.js'
 import type { Disposition } from '../http/cache-status.js'
+import { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import { type Span, type SpanRef, within } from '../telemetry/span.js'
 import type { Ask } from './ask.js'
 import type { Exchange } from './exchange.js'
 import type { Landing, ResponseEntry } from './stored.js'
-
-const EVENTS = {
-  hit: 'cache.hit',
-  stale: 'cache.stale',
-  miss: 'cache.miss',
-  collapsed: 'cache.collapsed',
-  bypass: 'cache.bypass',
-} as const
 
 /** What spans, statistics and logs learn of one request at one mount. It decides nothing. */
 export class Journey {
@@ -123,7 +116,7 @@ export class Journey {
     const spared = entry !== undefined && this.#handler === undefined
     const at = this.engine.clock.monotonic()
     reporter.publish({
-      type: EVENTS[result],
+      type: RESULT_EVENTS[result],
       cache: reporter.name,
       at,
       route,
@@ -156,8 +149,7 @@ export class Journey {
       'http.response.status_code': entry && exchange.head.status,
       'herdless.age': entry && Math.max(0, engine.now() - entry.bornAt) / 1000,
       'herdless.size': entry?.body.length,
-      'herdless.skipped_tiers':
-        skipped.length > 0 ? skipped.map(({ store }) => store.name) : undefined,
+      'herdless.skipped_tiers': skipped.length > 0 ? skipped.map(({ name }) => name) : undefined,
       'url.path': path,
       'url.query': query,
       'user.id': tracing.shows('users') ? ask?.scope.user : undefined,

@@ -58,7 +58,8 @@ export class Refresh implements Waiter<Landing> {
     flight.join(this)
     const { fleet, far } = engine
     if (!fleet || !far?.usable) return flight.ensureRun()
-    const recheck = async () => isNewer(await engine.read(found.key, true), found.entry)
+    const recheck = async () =>
+      isNewer(await engine.read(found.key, flight.plan.subject, true), found.entry)
     const bid = { patience: engine.patience(), recheck, span: this.#span?.ref }
     void within(this.#span, () => fleet.locks.contend(flight, bid))
   }
@@ -125,7 +126,7 @@ export class Refresh implements Waiter<Landing> {
   #stoppedShort(status: number): void {
     const { entry, key } = this.found
     if (entry && status >= 400 && isDefinite(this.ask, status))
-      this.ask.site.engine.remove(key, entry)
+      void this.ask.site.engine.remove(key, entry, entry.source.route)
     this.#run?.flight.fail(this.#run, 0)
   }
 }

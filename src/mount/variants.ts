@@ -2,7 +2,7 @@ import { digest } from '../engine/digest.js'
 import { type Entry, expiryOf, makeEntry, servableUntil } from '../engine/entry.js'
 import type { Subject } from '../engine/invalidation.js'
 import { joinNames, variantOf } from '../http/vary.js'
-import type { Ask } from './ask.js'
+import { type Ask, knownSubject } from './ask.js'
 import { type Directory, isDirectory, type ResponseEntry } from './stored.js'
 
 /** The result of a look-up. */
@@ -43,17 +43,18 @@ function findAtHand(ask: Ask): Found {
 export async function findFar(ask: Ask, anew = false): Promise<Found> {
   const { engine, lastVary } = ask.site
   const keyFor = (names: readonly string[]) => ask.key + variantOf(names, ask.headers)
+  const read = (key: string) => engine.read(key, knownSubject(ask), anew)
   // The likely variant is fetched beside the directory, and not a round trip after it.
   const guess = keyFor(joinNames(ask.vary, lastVary.get(ask.rule) ?? []))
-  const guessed = guess === ask.key ? undefined : engine.read(guess, anew)
-  const first = await engine.read(ask.key, anew)
+  const guessed = guess === ask.key ? undefined : read(guess)
+  const first = await read(ask.key)
   if (!isDirectory(first)) {
     if (first) lastVary.delete(ask.rule)
     return direct(ask, first)
   }
   lastVary.set(ask.rule, first.meta.names)
   const key = keyFor(first.meta.names)
-  const entry = await (key === guess ? guessed : engine.read(key, anew))
+  const entry = await (key === guess ? guessed : read(key))
   return { entry: entry as ResponseEntry | undefined, key, directory: first }
 }
 

@@ -7,7 +7,7 @@ import { type Ask, openFlight, traitsOf } from './ask.js'
 import { Bypass } from './bypass.js'
 import { Duty } from './duty.js'
 import { Fill } from './fill.js'
-import { sharesTraits } from './marks.js'
+import { sharesTraits } from '../engine/marks.js'
 import { arrivalAt, arrive, patienceOf } from './passage.js'
 import { proceed } from './proceed.js'
 import { Refresh } from './refresh.js'
@@ -53,7 +53,7 @@ export class Visit {
 
   #look(): void {
     const { ask } = this
-    ask.journey.tier = ask.site.engine.tiers[0]?.store.name
+    ask.journey.tier = ask.site.engine.tiers[0]?.name
     if (this.#answer(findNear(ask))) return
     if (ask.site.engine.far?.usable) void this.#lookFar()
     else this.#fly()

@@ -73,6 +73,13 @@ export const count: Check<number> = (value, name) => {
   return value as number
 }
 
+export function oneOf<const Choice extends string>(...choices: Choice[]): Check<Choice> {
+  return (value, name) => {
+    if (choices.includes(value as Choice)) return value as Choice
+    throw invalid(name, value, `Use one of ${choices.join(', ')}.`)
+  }
+}
+
 export type Callback = (request: unknown, response?: unknown) => unknown
 
 export function callback(example: string): Check<Callback> {

@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { combined, isToken } from '../http/fields.js'
+import { splitBraces } from '../options/braces.js'
 import { invalid, text } from '../options/check.js'
 import { queryValues } from './query.js'
 
@@ -21,19 +22,17 @@ interface Placeholder {
 /** Text such as `'product:{id}'`, for a key or a tag. */
 export class Template {
   readonly text: string
-  readonly #literals: string[] = []
-  readonly #placeholders: Placeholder[] = []
+  readonly #literals: string[]
+  readonly #placeholders: Placeholder[]
 
   constructor(
     value: unknown,
     readonly option: string,
   ) {
     this.text = text(value, option)
-    this.text.split(/\{([^{}]*)\}/).forEach((part, index) => {
-      if (index % 2 === 1) this.#placeholders.push(this.#placeholder(part))
-      else if (/[{}]/.test(part)) throw this.error("Match each brace, as in 'product:{id}'.")
-      else this.#literals.push(part)
-    })
+    const { literals, names } = splitBraces(this.text, option)
+    this.#literals = literals
+    this.#placeholders = names.map((name) => this.#placeholder(name))
   }
 
   error(fix: string): TypeError {

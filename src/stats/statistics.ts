@@ -2,7 +2,7 @@ import { fields, invalid } from '../options/check.js'
 import { type Duration, positiveDuration } from '../options/duration.js'
 import type { CacheEvent, CacheGauges, Collector, Usage } from '../telemetry/events.js'
 import { History, LONGEST_WINDOW } from './history.js'
-import { type Counts, countsOf, grouped, type Kind, kindOf } from './tally.js'
+import { type Counts, countsOf, grouped, type Kind, kindOf, type Tally } from './tally.js'
 
 export interface StatsOptions {
   /** Only the recent past, up to `'1h'`. Default: all since the start or the last reset. */
@@ -72,11 +72,16 @@ export class Statistics implements Collector {
 
   record(event: CacheEvent): void {
     const fields: AnyFields = event
-    const tally = this.#history.tally(this.#kindOf(event, fields), event.at)
+    const tally = this.tallyFor(event)
     tally.count++
     if (fields.durationMs !== undefined) tally.latency.add(fields.durationMs)
     if (fields.savedMs !== undefined) tally.savedMs += fields.savedMs
     if (fields.notModified) tally.notModified++
+  }
+
+  /** Where more events like this one may be counted for now, without being made. */
+  tallyFor(event: CacheEvent): Tally {
+    return this.#history.tally(this.#kindOf(event, event), event.at)
   }
 
   reset(now: number): void {

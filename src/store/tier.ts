@@ -4,7 +4,9 @@ import type { Reporter } from '../telemetry/reporter.js'
 import { type Span, within } from '../telemetry/span.js'
 import { Breaker, type BreakerSettings, type BreakerState } from './breaker.js'
 import { Patience } from './patience.js'
+import type { Place } from './router.js'
 import type { Store } from './store.js'
+import { tierSettingsOf } from './tier-options.js'
 
 const CLEAR_MS = 60_000
 
@@ -17,12 +19,21 @@ export class Tier {
   latency: number | undefined
   #down = false
 
+  readonly store: Store
+  readonly serves: NonNullable<Place['serves']>
+  readonly settings: ReturnType<typeof tierSettingsOf>
+
   constructor(
-    readonly store: Store,
-    settings: BreakerSettings,
+    { store, serves = () => true }: Place,
+    readonly name: string,
+    defaults: BreakerSettings,
     readonly clock: Clock,
     readonly reporter: Reporter,
   ) {
+    this.store = store
+    this.serves = serves
+    this.settings = tierSettingsOf(store)
+    const settings = { ...defaults, timeout: this.settings.timeout ?? defaults.timeout }
     this.breaker = new Breaker(settings, clock, {
       probe: () => this.breaker.timed(() => store.get('probe')),
       changed: (_, error) => this.changed(error),
@@ -31,6 +42,10 @@ export class Tier {
 
   get state(): BreakerState {
     return this.link && this.link.state !== 'closed' ? this.link.state : this.breaker.state
+  }
+
+  fits(bytes: number): boolean {
+    return bytes >= this.settings.minEntryBytes && bytes <= this.settings.maxEntryBytes
   }
 
   patience(): Patience {
@@ -96,12 +111,12 @@ export class Tier {
     const { tracing } = this.reporter
     if (!tracing.on) return undefined
     const name = operation.endsWith('lock') ? operation : `store.${operation}`
-    return tracing.start(name, { 'herdless.tier': this.store.name })
+    return tracing.start(name, { 'herdless.tier': this.name })
   }
 
   called(operation: StoreOperation, started: number | undefined): void {
     const durationMs = this.reporter.since(started, this.clock)
-    this.reporter.emit('store.call', { tier: this.store.name, operation, durationMs })
+    this.reporter.emit('store.call', { tier: this.name, operation, durationMs })
   }
 
   took(ms: number): void {
@@ -111,7 +126,7 @@ export class Tier {
   report(operation: string, error: unknown): void {
     const { reporter } = this
     if (operation === 'decode') reporter.tracing.active()?.fail(error)
-    reporter.emit('store.error', { tier: this.store.name, operation, ...reporter.failure(error) })
+    reporter.emit('store.error', { tier: this.name, operation, ...reporter.failure(error) })
   }
 
   /** Announces an outage when it starts and when it ends, not at each probe between. */
@@ -120,7 +135,7 @@ export class Tier {
     if (down === this.#down) return
     this.#down = down
     const { reporter } = this
-    const tier = this.store.name
+    const tier = this.name
     reporter.tracing.event(`herdless.breaker.${down ? 'open' : 'close'}`, { 'herdless.tier': tier })
     if (down) reporter.emit('breaker.open', { tier, ...reporter.failure(error) })
     else reporter.emit('breaker.close', { tier })

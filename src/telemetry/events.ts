@@ -57,6 +57,15 @@ export interface EventFields {
   'invalidation.lost': Tiered
 }
 
+/** The event that counts a request or a call, by its result. */
+export const RESULT_EVENTS = {
+  hit: 'cache.hit',
+  stale: 'cache.stale',
+  miss: 'cache.miss',
+  collapsed: 'cache.collapsed',
+  bypass: 'cache.bypass',
+} as const
+
 export type EventType = keyof EventFields
 
 /** Something that happened in a cache. None holds a key, tag, URL or user id. */

@@ -33,6 +33,14 @@ export const LEVELS: Record<EventType, 'debug' | 'info' | 'warn' | 'error' | und
   'invalidation.lost': 'error',
 }
 
+export function isDebugOn(logger: Logger): boolean {
+  try {
+    return logger.isLevelEnabled?.('debug') !== false
+  } catch {
+    return true
+  }
+}
+
 export function log(logger: Logger, event: CacheEvent): void {
   const failedRefresh = event.type === 'cache.refresh' && !event.succeeded
   const level = failedRefresh ? 'warn' : LEVELS[event.type]

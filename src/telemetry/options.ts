@@ -1,4 +1,4 @@
-import { type Check, fields, invalid, listOf, withMethods, word } from '../options/check.js'
+import { type Check, fields, invalid, listOf, oneOf, withMethods, word } from '../options/check.js'
 import type { Collector } from './events.js'
 import type { Logger } from './log.js'
 import { type Detail, DETAILS } from './tracing.js'
@@ -36,11 +36,6 @@ const share: Check<number> = (value, name) => {
   throw invalid(name, value, 'Use a number from 0 to 1.')
 }
 
-const detail: Check<Detail> = (value, name) => {
-  if (DETAILS.includes(value as Detail)) return value as Detail
-  throw invalid(name, value, `Use one of ${DETAILS.join(', ')}.`)
-}
-
 const collectors = listOf(
   withMethods<Collector>(['record'], 'a collector'),
   '[prometheusCollector()]',
@@ -50,5 +45,5 @@ export const TELEMETRY_CHECKS = {
   name: word,
   logger: withMethods<Logger>(['debug', 'info', 'warn', 'error'], 'a pino-style logger'),
   metrics: switchOr(fields({ sampleRate: share, collectors })),
-  tracing: switchOr(fields({ include: listOf(detail, "['tags']") })),
+  tracing: switchOr(fields({ include: listOf(oneOf(...DETAILS), "['tags']") })),
 }

@@ -60,6 +60,8 @@ function currentSink(): Sink | undefined {
   return (sink = meter === otel.createNoopMeter() ? undefined : instrument(meter, caches))
 }
 
+export const hasMeters = () => currentSink() !== undefined
+
 /** Feeds the app's OpenTelemetry meter provider, if it has one. All caches share it. */
 export const otelMetrics: Collector = {
   record(event) {

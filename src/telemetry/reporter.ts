@@ -1,13 +1,17 @@
 import type { Clock } from '../clock.js'
+import type { Statistics } from '../stats/statistics.js'
 import type { CacheEvent, CacheGauges, Collector, EventFields, EventType } from './events.js'
 import { Labels, typeOf } from './labels.js'
-import { describe, log, type Logger, messageOf } from './log.js'
+import { describe, isDebugOn, log, type Logger, messageOf } from './log.js'
+import { hasMeters, otelMetrics } from './otel-metrics.js'
 import type { Tracing } from './tracing.js'
 
 export interface ReporterSettings {
   readonly name: string
   readonly clock: Clock
   readonly logger: Logger | undefined
+  /** Undefined turns off all metrics. */
+  readonly statistics: Statistics | undefined
   readonly collectors: readonly Collector[]
   readonly sampleRate: number
   readonly tracing: Tracing
@@ -24,7 +28,10 @@ export class Reporter {
   readonly name: string
   readonly tracing: Tracing
   logger: Logger | undefined
+  /** Changes whenever what `tallyFor` gave may no longer be used. */
+  version = 0
   readonly #clock: Clock
+  readonly #statistics: Statistics | undefined
   readonly #collectors: readonly Collector[]
   readonly #sampleRate: number
   /** Each list is replaced, not changed, so a listener may leave in the middle of an event. */
@@ -40,7 +47,10 @@ export class Reporter {
     this.tracing.onError = (error) => this.#observerFailed(this.tracing, 'a span processor', error)
     this.logger = settings.logger
     this.#clock = settings.clock
-    this.#collectors = settings.collectors
+    this.#statistics = settings.statistics
+    this.#collectors = settings.statistics
+      ? [settings.statistics, otelMetrics, ...settings.collectors]
+      : []
     this.#sampleRate = settings.sampleRate
   }
 
@@ -91,7 +101,16 @@ export class Reporter {
     }
   }
 
+  /** Where events like this one can simply be counted, if only the statistics would get them. */
+  tallyFor(event: CacheEvent) {
+    const isQuiet =
+      this.#collectors.length === 2 && !this.#listeners.has(event.type) && !hasMeters()
+    const isLogged = this.logger !== undefined && isDebugOn(this.logger)
+    return isQuiet && !isLogged ? this.#statistics?.tallyFor(event) : undefined
+  }
+
   on(type: EventType, listener: Listener): () => void {
+    this.version++
     const own: Listener = (event) => listener(event)
     this.#listeners.set(type, [...(this.#listeners.get(type) ?? []), own])
     return () => {

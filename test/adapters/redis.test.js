@@ -58,9 +58,8 @@ describe('redisStore refuses at start-up', () => {
     })
   }
 
-  it('a chain with two of them, or with memory last', () => {
+  it('a chain with memory last', () => {
     const redis = () => redisStore('redis://localhost')
-    expect(() => createCache({ store: [redis(), redis()] })).to.throw('Keep one store')
     expect(() => createCache({ store: [redis(), memoryStore()] })).to.throw('nearest first')
   })
 })

@@ -21,7 +21,7 @@ describe('memoryStore', () => {
     [{ maxBytes: 350_000 }, () => Buffer.alloc(100_000)],
   ]) {
     it(`drops the least recently used entry at ${Object.keys(bound)}`, async () => {
-      const app = await startOn(memoryStore(bound), handler)
+      const app = await startOn(memoryStore({ ...bound, eviction: 'lru' }), handler)
       for (const path of ['/a', '/b', '/c', '/a', '/d']) await app.get(path)
       expect(await hits(app, ['/a', '/b', '/c', '/d'])).to.deep.equal(['/a', '/c', '/d'])
     })

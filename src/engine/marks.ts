@@ -1,10 +1,6 @@
 import type { Clock } from '../clock.js'
-import { shorten } from '../engine/digest.js'
-import { Lru } from '../store/lru.js'
-
-/** What about a request can make its response unshareable, where another's would not be. */
-export const HAS_CREDENTIALS = 1
-export const HAS_RANGE = 2
+import { shorten } from './digest.js'
+import { BoundedMap } from '../memory/bounded-map.js'
 
 /** Whether what befell a leader with `traits` will befall a request with `own` too. */
 export const sharesTraits = (own: number, traits: number) => (traits & ~own) === 0
@@ -23,13 +19,13 @@ interface Mark {
 
 /** Bad news about keys, until a shareable response lifts it. Losing a mark is harmless. */
 export class Marks {
-  readonly #marks: Lru<Mark>
+  readonly #marks: BoundedMap<Mark>
 
   constructor(
     limit: number,
     private readonly clock: Clock,
   ) {
-    this.#marks = new Lru(limit)
+    this.#marks = new BoundedMap(limit)
   }
 
   markUnshareable(key: string, traits: number): void {

@@ -1,4 +1,4 @@
-import type { Line, Message } from '../../src/fleet/coordinator.js'
+import type { Line, Message } from './coordinator.js'
 
 const isTextList = (value: unknown) =>
   Array.isArray(value) && value.every((item) => typeof item === 'string')

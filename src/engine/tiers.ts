@@ -1,0 +1,42 @@
+import type { Clock } from '../clock.js'
+import { coordinatorOf } from '../fleet/coordinator.js'
+import { memoryOf } from '../memory/memory-store.js'
+import type { BreakerSettings } from '../store/breaker.js'
+import type { Place } from '../store/router.js'
+import { Tier } from '../store/tier.js'
+import type { Reporter } from '../telemetry/reporter.js'
+import type { Authority } from './far.js'
+import type { Ledger } from './ledger.js'
+
+/** Stores of one name become `redis`, `redis-2`, and so on. */
+export function makeTiers(
+  places: readonly Place[],
+  breaker: BreakerSettings,
+  clock: Clock,
+  reporter: Reporter,
+): Tier[] {
+  return places.map((place, index) => {
+    const { store } = place
+    const policies = memoryOf(store)?.policies
+    if (policies) {
+      policies.clock = clock
+      policies.onError = (error) => reporter.callbackFailed('an eviction policy', error)
+    }
+    const before = places.slice(0, index).filter((other) => other.store.name === store.name).length
+    const name = before > 0 ? `${store.name}-${before + 1}` : store.name
+    return new Tier(place, name, breaker, coordinatorOf(store)?.clock ?? clock, reporter)
+  })
+}
+
+/** With no other process to hear from, far entries are checked against this one's own ledger. */
+export function ownAuthority({ epoch }: Ledger): Authority {
+  return {
+    reachable: true,
+    skew: 0,
+    commit: (entry) => Promise.resolve({ epoch, counter: entry.checkedTo }),
+    vouch(entry, position) {
+      entry.checkedTo = position.counter
+      return Promise.resolve(position.epoch === epoch)
+    },
+  }
+}

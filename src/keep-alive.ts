@@ -1,0 +1,16 @@
+let timer: NodeJS.Timeout | undefined
+let awaited = 0
+
+/**
+ * The cache's own timers keep no process alive, so a script that awaits only the cache could end
+ * in the middle of a call.
+ */
+export async function keptAlive<T>(work: T | Promise<T>): Promise<T> {
+  timer ??= setInterval(() => {}, 2 ** 30)
+  if (awaited++ === 0) timer.ref()
+  try {
+    return await work
+  } finally {
+    if (--awaited === 0) timer.unref()
+  }
+}

@@ -1,0 +1,135 @@
+import { Lru } from './lru.js'
+import { type Order, Slot } from './queue.js'
+
+/** Follows a map's slots beside its order, and may overrule it. */
+export interface Watcher<Value> {
+  added(slot: Slot<Value>): void
+  read(slot: Slot<Value>): void
+  removed(slot: Slot<Value>): void
+  isInvalid(slot: Slot<Value>): boolean
+  victim(): Slot<Value> | undefined
+}
+
+type Change = 'added' | 'grown' | 'removed' | 'evicted'
+
+/** A map bounded by bytes and by count. By default it drops what was used longest ago. */
+export class BoundedMap<Value> {
+  bytes = 0
+  watcher: Watcher<Value> | undefined
+  /** Hears of every change but `clear`. */
+  onChange: ((change: Change, value: Value, bytes: number) => void) | undefined
+  readonly #slots = new Map<string, Slot<Value>>()
+  #order: Order
+  #cursor: Iterator<Slot<Value>, unknown> | undefined
+
+  constructor(
+    readonly maxEntries: number,
+    readonly maxBytes = Infinity,
+    private readonly Kind: new () => Order = Lru,
+  ) {
+    this.#order = new Kind()
+  }
+
+  get size(): number {
+    return this.#slots.size
+  }
+
+  get(key: string): Value | undefined {
+    const slot = this.#slots.get(key)
+    return slot && this.read(slot)
+  }
+
+  /** Like `entries`, it counts as no use. */
+  slotOf(key: string): Slot<Value> | undefined {
+    return this.#slots.get(key)
+  }
+
+  /** The slot must still be in the map. */
+  read(slot: Slot<Value>): Value | undefined {
+    if (this.watcher?.isInvalid(slot)) return void this.#drop(slot, 'removed')
+    this.#order.read(slot)
+    this.watcher?.read(slot)
+    return slot.value
+  }
+
+  *entries(): Generator<[key: string, value: Value]> {
+    for (const { key, value } of this.#slots.values()) yield [key, value]
+  }
+
+  set(key: string, value: Value, bytes = 0): void {
+    if (bytes > this.maxBytes) return this.delete(key)
+    let slot = this.#slots.get(key)
+    if (slot) {
+      // A renewed value keeps the standing that its key has earned.
+      this.#uncount(slot, 'removed')
+      slot.value = value
+      slot.bytes = bytes
+      this.#order.read(slot)
+    } else {
+      this.#makeRoom(1, bytes)
+      this.#slots.set(key, (slot = new Slot(key, value, bytes)))
+      this.#order.added(slot)
+    }
+    this.bytes += bytes
+    this.watcher?.added(slot)
+    this.onChange?.('added', value, bytes)
+    this.#makeRoom(0, 0)
+  }
+
+  /** Counts more bytes for a value. False if it has gone, or would no longer fit by itself. */
+  grow(key: string, value: Value, bytes: number): boolean {
+    const slot = this.#slots.get(key)
+    if (slot?.value !== value || slot.bytes + bytes > this.maxBytes) return false
+    slot.bytes += bytes
+    this.bytes += bytes
+    this.onChange?.('grown', value, bytes)
+    this.#makeRoom(0, 0)
+    return slot.queue !== undefined
+  }
+
+  delete(key: string): void {
+    const slot = this.#slots.get(key)
+    if (slot) this.#drop(slot, 'removed')
+  }
+
+  clear(): void {
+    if (this.watcher) for (const slot of this.#slots.values()) this.watcher.removed(slot)
+    this.#slots.clear()
+    this.#order = new this.Kind()
+    this.#cursor = undefined
+    this.bytes = 0
+  }
+
+  /** Visits the next few values, going round and round, and drops those not to `keep`. */
+  sweep(count: number, keep: (value: Value) => boolean): void {
+    for (let left = Math.min(count, this.size); left > 0 && this.size > 0;) {
+      const { done, value: slot } = (this.#cursor ??= this.#slots.values()).next()
+      if (done) {
+        this.#cursor = undefined
+        continue
+      }
+      if (!keep(slot.value) || this.watcher?.isInvalid(slot)) this.#drop(slot, 'removed')
+      left--
+    }
+  }
+
+  #makeRoom(count: number, bytes: number): void {
+    while (this.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes) {
+      const slot = this.watcher?.victim() ?? (this.#order.victim() as Slot<Value> | undefined)
+      if (!slot) return
+      this.#drop(slot, 'evicted')
+    }
+  }
+
+  #drop(slot: Slot<Value>, why: 'removed' | 'evicted'): void {
+    this.#slots.delete(slot.key)
+    this.#order.removed(slot, why === 'evicted')
+    this.#uncount(slot, why)
+  }
+
+  #uncount(slot: Slot<Value>, why: 'removed' | 'evicted'): void {
+    this.bytes -= slot.bytes
+    this.watcher?.removed(slot)
+    this.onChange?.(why, slot.value, slot.bytes)
+  }
+}

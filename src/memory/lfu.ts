@@ -1,0 +1,26 @@
+import { type Order, Queue, type Slot } from './queue.js'
+
+// Counts stop here, which bounds the search for the lowest.
+const MOST_USES = 63
+
+/** Drops what was used least often, and of those what was used longest ago. */
+export class Lfu implements Order {
+  readonly #byUses = Array.from({ length: MOST_USES + 1 }, () => new Queue())
+
+  added(slot: Slot): void {
+    this.#byUses[0]?.push(slot)
+  }
+
+  read(slot: Slot): void {
+    slot.uses = Math.min(slot.uses + 1, MOST_USES)
+    this.#byUses[slot.uses]?.push(slot)
+  }
+
+  removed(slot: Slot): void {
+    slot.queue?.remove(slot)
+  }
+
+  victim(): Slot | undefined {
+    return this.#byUses.find(({ size }) => size > 0)?.oldest
+  }
+}

@@ -1,0 +1,22 @@
+import { type Order, Queue, type Slot } from './queue.js'
+
+/** Drops what was used longest ago. */
+export class Lru implements Order {
+  readonly #queue = new Queue()
+
+  added(slot: Slot): void {
+    this.#queue.push(slot)
+  }
+
+  read(slot: Slot): void {
+    if (slot !== this.#queue.newest) this.#queue.push(slot)
+  }
+
+  removed(slot: Slot): void {
+    this.#queue.remove(slot)
+  }
+
+  victim(): Slot | undefined {
+    return this.#queue.oldest
+  }
+}

@@ -1,0 +1,53 @@
+import { splitBraces } from '../options/braces.js'
+import { type Check, fields, invalid, isRecord, listOf, oneOf, text } from '../options/check.js'
+
+export type TableChange = 'insert' | 'update' | 'delete'
+
+export interface TableRule {
+  /** Templates, in which `{name}` stands for a column of the row, before and after the change. */
+  tags: readonly string[]
+  /** Default: all three. `TRUNCATE` always counts. */
+  on?: readonly TableChange[]
+}
+
+/** By `'table'` or `'schema.table'`, spelled as the database has them. */
+export type TableRules = Readonly<Record<string, TableRule>>
+
+/** A table's rule, checked. */
+export interface Watched {
+  readonly name: string
+  readonly on: readonly TableChange[]
+  readonly templates: readonly ReturnType<typeof splitBraces>[]
+  readonly columns: readonly string[]
+}
+
+const CHANGES = ['insert', 'update', 'delete'] as const
+
+const template: Check<ReturnType<typeof splitBraces>> = (value, name) => {
+  const parts = splitBraces(text(value, name), name)
+  if (parts.names.includes('') || (value as string).includes('\0')) {
+    throw invalid(name, value, "Name a column in each pair of braces, as in 'product:{id}'.")
+  }
+  return parts
+}
+
+const checkRule = fields({
+  tags: listOf(template, "['products', 'product:{id}']"),
+  on: listOf(oneOf(...CHANGES), "['update', 'delete']"),
+})
+
+export const checkTables: Check<Watched[]> = (value, option) => {
+  if (!isRecord(value) || Object.keys(value).length === 0) {
+    throw invalid(option, value, "Use rules by table: { products: { tags: ['product:{id}'] } }.")
+  }
+  return Object.entries(value).map(([name, given]) => {
+    const at = `${option}['${name}']`
+    if (!/^[^.\0]+(?:\.[^\0]+)?$/.test(name))
+      throw invalid(`a key of ${option}`, name, "Use 'table' or 'schema.table'.")
+    const { tags: templates = [], on = [...CHANGES] } = checkRule(given, at)
+    if (templates.length === 0) throw invalid(`${at}.tags`, templates, 'Give at least one tag.')
+    if (on.length === 0) throw invalid(`${at}.on`, on, 'Give at least one change, or leave it out.')
+    const columns = [...new Set(templates.flatMap(({ names }) => names))].sort()
+    return { name, on: CHANGES.filter((change) => on.includes(change)), templates, columns }
+  })
+}

@@ -1,0 +1,60 @@
+import { coordinatorOf } from '../fleet/coordinator.js'
+import { memoryOf } from '../memory/memory-store.js'
+import { type Check, invalid, text } from '../options/check.js'
+import { checkStore, isRouter, type Place, placesOf } from './router.js'
+import type { Store } from './store.js'
+import { tierSettingsOf } from './tier-options.js'
+
+/** A cache's stores, and how invalidations reach other processes through them. */
+export interface Arrangement {
+  readonly places: readonly Place[]
+  /** Processes coordinate through this one. */
+  readonly coordinating?: Store | undefined
+  /** Or they only leave markers in this one. */
+  readonly marked?: Store | undefined
+}
+
+// These hold positions in one cache's order of invalidations, which mean nothing in another's.
+const stateOf = (store: Store) => memoryOf(store) ?? coordinatorOf(store)
+const taken = new WeakSet<object>()
+
+export const checkPlaces: Check<Place[]> = (value, name) => {
+  const given: unknown[] = [value].flat()
+  const places = given.flatMap((one, index): Place[] => {
+    const option = Array.isArray(value) ? `${name}[${index}]` : name
+    return isRouter(one) ? placesOf(one) : [{ store: checkStore(one, option) }]
+  })
+  const stores = places.map(({ store }) => store)
+  if (stores.length === 0) throw invalid(name, value, 'Give at least one store.')
+  if (new Set(stores).size < stores.length) throw invalid(name, value, 'List each store once.')
+  const names = stores.map((store, index) => text(store.name, `${name}[${index}].name`))
+  stores.forEach(tierSettingsOf)
+  const isMisplaced = ({ store, serves }: Place, index: number) =>
+    !serves && memoryOf(store) && !stores.slice(0, index).every(memoryOf)
+  if (places.some(isMisplaced)) {
+    throw invalid(name, names, 'Put the nearest first: memory before the others.')
+  }
+  if (stores.some((store) => taken.has(stateOf(store) ?? {}))) {
+    const fix = 'Another cache has one of these. Share that cache, or make new stores.'
+    throw invalid(name, names, fix)
+  }
+  return places
+}
+
+/** Also claims the stores for the cache that is about to be made. */
+export function arrange(places: readonly Place[], eventual: boolean): Arrangement {
+  const stores = places.map(({ store }) => store)
+  const networked = stores.find((store) => coordinatorOf(store)?.reach === 'network')
+  const shared = networked ? undefined : stores.find((store) => store.shared)
+  if (shared && !eventual) {
+    throw invalid(
+      'store',
+      stores.map(({ name }) => name),
+      `${shared.name} cannot tell other processes of an invalidation, so they would go on serving ` +
+        "old data. Add a redisStore to the list, or accept that with consistency: 'eventual'.",
+    )
+  }
+  for (const store of stores) taken.add(stateOf(store) ?? {})
+  if (shared) return { places, marked: shared }
+  return { places, coordinating: networked ?? stores.find(coordinatorOf) }
+}

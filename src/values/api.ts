@@ -1,0 +1,86 @@
+import type { InvalidateResult } from '../cache.js'
+import { text } from '../options/check.js'
+import type { Stats, StatsOptions } from '../stats/statistics.js'
+import { idOf, itemOf } from './item.js'
+import type { Mirror } from './mirror.js'
+import type {
+  GetOptions,
+  Loader,
+  MirrorOptions,
+  ScheduleOptions,
+  SetOptions,
+  ValueOptions,
+  WrapOptions,
+  WrapSyncOptions,
+} from './options.js'
+import { mirror, schedule } from './schedule.js'
+import type { Values } from './values.js'
+import { wrap, type Wrapped } from './wrap.js'
+
+export interface SetResult extends InvalidateResult {
+  /** False if the value is `undefined` or past a limit. The old one is gone either way. */
+  stored: boolean
+}
+
+type Stored<Value> = Exclude<Awaited<Value>, undefined>
+
+/** The part of a cache that is for values and functions. */
+export interface ValueCache {
+  /** The value if it is fresh, or undefined. */
+  get<Value = unknown>(key: string, options?: GetOptions): Promise<Value | undefined>
+  has(key: string, options?: GetOptions): Promise<boolean>
+  /** Replaces the value in every process. */
+  set<Value>(key: string, value: Value, options?: SetOptions<Stored<Value>>): Promise<SetResult>
+  delete(key: string): Promise<InvalidateResult>
+  /** Concurrent calls for one key run the loader once. */
+  getOrSet<Value>(
+    key: string,
+    load: Loader<Value>,
+    options?: ValueOptions<Stored<Value>>,
+  ): Promise<Value>
+
+  /**
+   * Caches a function by its arguments. It is called with no `this`, so bind a method first.
+   *
+   * @example
+   * const user = cache.wrap(findUser, { ttl: '5m', key: 'user:{0}', tags: ['users'] })
+   */
+  wrap<Fn extends (...args: never[]) => Promise<unknown>>(
+    fn: Fn,
+    options?: WrapOptions<Parameters<Fn>, Stored<ReturnType<Fn>>>,
+  ): Fn & Wrapped<Parameters<Fn>>
+  wrap<Args extends unknown[], Result>(
+    fn: (...args: Args) => Result,
+    options?: WrapOptions<Args, Stored<Result>>,
+  ): ((...args: Args) => Promise<Awaited<Result>>) & Wrapped<Args>
+  /** The same for a synchronous function, in this process's memory alone. */
+  wrapSync<Fn extends (...args: never[]) => unknown>(
+    fn: Fn,
+    options?: WrapSyncOptions<Parameters<Fn>, Stored<ReturnType<Fn>>>,
+  ): Fn & Wrapped<Parameters<Fn>>
+
+  /** Reloads a value on an interval. Of all the processes that call this, one at a time does so. */
+  schedule<Value>(
+    key: string,
+    load: Loader<Value>,
+    options: ScheduleOptions<Stored<Value>>,
+  ): Mirror<Stored<Value>>
+  /** Follows a value that is scheduled elsewhere. */
+  mirror<Value = unknown>(key: string, options?: MirrorOptions): Mirror<Value>
+}
+
+export function valueCacheOf(values: Values, stats: (options?: StatsOptions) => Stats): ValueCache {
+  const methods: Record<keyof ValueCache, (a: unknown, b: unknown, c: unknown) => unknown> = {
+    get: (key, options) => values.get(key, options),
+    has: (key, options) => values.has(key, options),
+    set: (key, value, options) => values.set(key, value, options),
+    delete: async (key) =>
+      values.delete(itemOf(values, idOf(text(key, 'the key')), values.defaults)),
+    getOrSet: (key, load, options) => values.getOrSet(key, load, options),
+    wrap: (fn, options) => wrap(values, stats, 'wrap', fn, options),
+    wrapSync: (fn, options) => wrap(values, stats, 'wrapSync', fn, options),
+    schedule: (key, load, options) => schedule(values, key, load, options),
+    mirror: (key, options) => mirror(values, key, options),
+  }
+  return methods as ValueCache
+}

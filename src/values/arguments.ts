@@ -1,0 +1,58 @@
+import { types } from 'node:util'
+
+const MAX_DEPTH = 64
+
+function refuse(what: string): never {
+  throw new TypeError(
+    `herdless: ${what} cannot be part of a key. Give wrap() a key template or function.`,
+  )
+}
+
+/** Text that is the same for equal arguments, in any process, and for no others. */
+export function encodeArguments(args: readonly unknown[], depth = 0): string {
+  let text = ''
+  for (let at = 0; at < args.length; at++)
+    text += at === 0 ? encode(args[at], depth) : `,${encode(args[at], depth)}`
+  return text
+}
+
+function encode(value: unknown, depth: number): string {
+  switch (typeof value) {
+    case 'number':
+      return Object.is(value, -0) ? '-0' : `${value}`
+    case 'string':
+      return JSON.stringify(value)
+    case 'bigint':
+      return `${value}n`
+    case 'boolean':
+    case 'undefined':
+      return `${value}`
+    case 'object':
+      return value === null ? 'null' : encodeObject(value, depth + 1)
+    default:
+      return refuse(`a ${typeof value}`)
+  }
+}
+
+function encodeObject(value: object, depth: number): string {
+  if (depth > MAX_DEPTH) refuse('an object that is circular or nested too deeply')
+  const prototype = Object.getPrototypeOf(value) as { constructor?: { name: string } } | null
+  if (prototype === Array.prototype) return `[${encodeArguments(value as unknown[], depth)}]`
+  if (prototype === Object.prototype || prototype === null) {
+    const names = Object.keys(value).sort()
+    if (Reflect.ownKeys(value).length > names.length)
+      refuse('an object with hidden or symbol fields')
+    const field = (name: string) =>
+      `${JSON.stringify(name)}:${encode(value[name as keyof object], depth)}`
+    return `{${names.map(field).join()}}`
+  }
+  if (prototype === Date.prototype) return `Date(${(value as Date).getTime()})`
+  if (prototype === URL.prototype) return `URL(${JSON.stringify(value)})`
+  if (prototype === Map.prototype || prototype === Set.prototype) {
+    const items = [...(value as Iterable<unknown>)]
+    return `${prototype.constructor?.name}(${encodeArguments(items, depth)})`
+  }
+  if (types.isUint8Array(value)) return `Bytes(${Buffer.from(value).toString('base64')})`
+  // What an instance does may depend on private fields, which nobody can read.
+  return refuse(`an instance of ${prototype.constructor?.name || 'a class'}`)
+}

@@ -1,0 +1,59 @@
+import { shorten } from '../engine/digest.js'
+import type { Engine } from '../engine/engine.js'
+import { EVERYTHING, type Invalidation, type Subject, subjectOf } from '../engine/invalidation.js'
+import type { Marks } from '../engine/marks.js'
+import type { ValueRule } from './rule.js'
+
+/** What all the values of one cache share. */
+export interface Scope {
+  readonly engine: Engine
+  readonly defaults: ValueRule
+  readonly marks: Marks
+}
+
+/** One value that someone asks for or sets. */
+export interface Item extends Scope {
+  /** Its key in the engine. Those of responses begin with a digit. */
+  readonly id: string
+  readonly key: string
+  readonly rule: ValueRule
+  /** As far as it is known without the value. */
+  readonly subject: Subject
+}
+
+export const idOf = (key: string) => `v${key}`
+
+/** An id for a key that other arguments could give too. `lengths` tells them apart. */
+export const distinctId = (key: string, lengths: readonly number[]) => `w${lengths.join()}v${key}`
+
+export const keyIn = (id: string) => id.slice(id.indexOf('v') + 1)
+
+// Unlike the tag of its key, these cover no response.
+const ownTag = (key: string) => shorten(`v${key}`)
+const groupTag = (group: string) => shorten(`f${group}`)
+
+const only = (tag: string): Invalidation => ({ ...EVERYTHING, all: false, tags: [tag] })
+export const ofValue = (key: string) => only(ownTag(key))
+export const ofGroup = (group: string) => only(groupTag(group))
+
+export function itemOf(
+  scope: Scope,
+  id: string,
+  rule: ValueRule,
+  tags = rule.tags,
+  group?: string,
+): Item {
+  const key = keyIn(id)
+  const named = subjectOf({ keys: [key], tags })
+  const own = group === undefined ? [ownTag(key)] : [ownTag(key), groupTag(group)]
+  const subject = { names: named.names, tags: named.tags.concat(own) }
+  return {
+    engine: scope.engine,
+    defaults: scope.defaults,
+    marks: scope.marks,
+    id,
+    key,
+    rule,
+    subject,
+  }
+}

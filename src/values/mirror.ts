@@ -1,0 +1,101 @@
+import type { Companion } from '../engine/engine.js'
+import type { Entry } from '../engine/entry.js'
+import { keptAlive } from '../keep-alive.js'
+import type { Item } from './item.js'
+import type { ValueEntry } from './pack.js'
+import { valueIn } from './unpack.js'
+
+/** The last value of a scheduled key, kept in this process. */
+export interface Mirror<Value> {
+  /** Never waits. Undefined before the first load, and from an invalidation until the next. */
+  get(): Value | undefined
+  /** Resolves once there is a value. Rejects if it is stopped first. */
+  ready(): Promise<Value>
+  /** `cache.close()` does this too. */
+  stop(): Promise<void>
+}
+
+// Word of a new value can be lost, so an overdue one is asked for.
+const POLL_MS = 500
+
+export class LocalMirror implements Companion {
+  protected stopped = false
+  /** Held here, where no eviction reaches it. */
+  #entry: ValueEntry | undefined
+  #cancelPoll = () => {}
+  #wake = () => {}
+  #change: Promise<void> | undefined
+
+  constructor(protected readonly item: Item) {}
+
+  start(): Mirror<unknown> {
+    const { engine } = this.item
+    if (engine.closing) throw new Error('herdless: the cache is closed')
+    engine.companions.add(this)
+    void this.begin()
+    return {
+      get: () => this.#get(),
+      ready: () => keptAlive(this.#ready()),
+      stop: () => this.close(),
+    }
+  }
+
+  replaced(key: string, entry?: Entry): void {
+    if (key !== this.item.id) return
+    if (entry) this.#adopt(entry)
+    else void this.fetch()
+  }
+
+  close(): Promise<void> {
+    this.stopped = true
+    this.item.engine.companions.delete(this)
+    this.#cancelPoll()
+    this.#wake()
+    return Promise.resolve()
+  }
+
+  protected get entry(): ValueEntry | undefined {
+    const entry = this.#entry
+    return entry && this.item.engine.isLive(entry) ? entry : undefined
+  }
+
+  protected begin(): Promise<void> {
+    return this.#poll()
+  }
+
+  async #poll(): Promise<void> {
+    const { engine } = this.item
+    if (engine.now() >= (this.entry?.staleAt ?? -Infinity)) await this.fetch()
+    if (this.stopped || !engine.far) return
+    const clock = engine.fleet?.coordinator.clock ?? engine.clock
+    this.#cancelPoll = clock.after(POLL_MS, () => void this.#poll())
+  }
+
+  protected async fetch(): Promise<void> {
+    const { engine, id, subject } = this.item
+    if (engine.isBehind) await engine.catchUp(engine.patience())
+    const entry = await engine.read(id, subject, true)
+    if (entry) this.#adopt(entry)
+  }
+
+  #adopt(entry: Entry): void {
+    if (entry.bornAt >= (this.entry?.bornAt ?? -Infinity)) this.#entry = entry as ValueEntry
+    this.#wake()
+  }
+
+  #get(): unknown {
+    const { entry } = this
+    return entry && valueIn(this.item, entry)
+  }
+
+  async #ready(): Promise<unknown> {
+    for (;;) {
+      const value = this.#get()
+      if (value !== undefined) return value
+      if (this.stopped) throw new Error('herdless: the mirror was stopped before it had a value')
+      await (this.#change ??= new Promise((resolve) => {
+        this.#wake = () => resolve((this.#change = undefined))
+      }))
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import {
+  bytesOf,
+  type Entry,
+  expiryOf,
+  makeEntry,
+  ownedCopy,
+  type Source,
+  type Stamp,
+} from '../engine/entry.js'
+import { joinSubjects, namesIn, subjectOf } from '../engine/invalidation.js'
+import type { Reason } from '../http/cache-status.js'
+import type { Item } from './item.js'
+import { tagsIn } from './rule.js'
+
+export interface ValueMeta {
+  readonly kind: 'value'
+  /** Its serializer's name. */
+  readonly format: string
+  /** How far a hit moves its expiry, if it slides. */
+  readonly slide: number | undefined
+  /** Its absolute expiry, counted from `bornAt`. */
+  readonly endsIn: number | undefined
+  readonly personal: boolean
+}
+
+export type ValueEntry = Entry<ValueMeta>
+
+const MAX_KEY_BYTES = 8 * 2 ** 10
+const MAX_TAGS = 256
+
+/** Throws if the value cannot be serialized, or a function in its rule fails. */
+export function pack(item: Item, value: unknown, stamp: Stamp, source: Source): ValueEntry {
+  const { engine, rule } = item
+  if (value instanceof Error) throw new TypeError('an error is not stored')
+  const serialized: unknown = rule.serializer.serialize(value)
+  const bytes = typeof serialized === 'string' ? Buffer.from(serialized) : serialized
+  if (!(bytes instanceof Uint8Array)) {
+    throw new TypeError(
+      `the ${rule.serializer.name} serializer gave no bytes for this ${typeof value}`,
+    )
+  }
+  const now = engine.now()
+  const whole = typeof rule.ttl === 'function' ? rule.ttl(value) : rule.ttl
+  const ttl = rule.jitter && whole < Infinity ? whole - Math.random() * rule.jitter(whole) : whole
+  const end = typeof rule.expiresAt === 'function' ? rule.expiresAt(value) : rule.expiresAt
+  const endsIn = end === undefined ? undefined : end - now
+  const tags = tagsIn(rule.tagsFrom?.(value), 'tagsFrom')
+  return makeEntry({
+    ...joinSubjects(item.subject, subjectOf({ tags })),
+    meta: {
+      kind: 'value',
+      format: rule.serializer.name,
+      slide: rule.sliding ? ttl : undefined,
+      endsIn,
+      personal: rule.private,
+    },
+    metaLength: 0,
+    body: ownedCopy([bytes]),
+    bornAt: now,
+    staleAt: now + Math.min(ttl, endsIn ?? Infinity),
+    softened: false,
+    staleWhileRevalidate: rule.staleWhileRevalidate,
+    staleIfError: rule.staleIfError,
+    revalidateFor: 0,
+    stamp,
+    source,
+  })
+}
+
+/** Why it will not be stored. */
+export function obstacleTo({ engine, id, key, rule }: Item, entry: ValueEntry): Reason | undefined {
+  if (engine.invalidatedAt(entry, entry.stamp) !== Infinity) return 'invalidated'
+  if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'
+  if (entry.body.length > rule.maxBytes || !engine.hasRoomFor(bytesOf(id, entry)))
+    return 'too-large'
+  const digested = entry.tags.filter((tag) => tag.startsWith('#'))
+  if (namesIn(entry.tags, 't').length + digested.length > MAX_TAGS) return 'too-many-tags'
+  const isOver = expiryOf(entry) <= engine.now() || (entry.meta.endsIn ?? 1) <= 0
+  return isOver ? 'no-lifetime' : undefined
+}

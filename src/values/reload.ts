@@ -1,0 +1,47 @@
+import type { Outcome } from '../engine/flight.js'
+import { within } from '../telemetry/span.js'
+import { NEW_TRACE } from '../telemetry/tracing.js'
+import type { Item } from './item.js'
+import { load, type Loaded, openFlight } from './load.js'
+import type { Loader } from './options.js'
+import type { ValueEntry } from './pack.js'
+
+/** Renews a value in the background, unless a run is under way or the last one failed just now. */
+export function reload(item: Item, loader: Loader<unknown>, old: ValueEntry): void {
+  const { engine, marks, id, subject, rule } = item
+  const { reporter, fleet, far } = engine
+  const stamp = engine.stamp()
+  if (engine.closing || engine.flightFor(id, stamp) || marks.isBackingOff(id)) return
+
+  const started = reporter.startTimer()
+  const link = [reporter.tracing.active()?.ref, 'trigger'] as const
+  const span = reporter.tracing.start(
+    'refresh',
+    { 'herdless.name': rule.name },
+    { parent: NEW_TRACE, link },
+  )
+  const flight = openFlight(item, stamp, true)
+  let ranHere = false
+  flight.onEnd(({ kind }) => {
+    const succeeded = kind === 'landed'
+    if (!succeeded) marks.backOff(id)
+    if (!succeeded) span?.failAs(kind)
+    const route = reporter.route(rule.name)
+    if (ranHere)
+      reporter.emit('cache.refresh', { route, succeeded, durationMs: reporter.since(started) })
+    span?.set({ 'herdless.outcome': kind }).end()
+  })
+  const wake = (outcome: Outcome<Loaded>) => {
+    if (outcome.kind !== 'lead') return
+    ranHere = true
+    queueMicrotask(() => void within(span, () => load(item, loader, stamp, outcome.run)))
+  }
+  flight.join({ stamp, hasFallback: () => false, wake })
+  if (!fleet || !far?.usable) return flight.ensureRun()
+  const recheck = async () => {
+    const entry = await engine.read(id, subject, true)
+    return entry !== undefined && !entry.softened && entry.bornAt > old.bornAt
+  }
+  const bid = { patience: engine.patience(), recheck, span: span?.ref }
+  void within(span, () => fleet.locks.contend(flight, bid))
+}

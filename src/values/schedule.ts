@@ -1,0 +1,151 @@
+import { RENEW_MS } from '../fleet/locks.js'
+import { fields, invalid, text } from '../options/check.js'
+import { positiveDuration } from '../options/duration.js'
+import { within } from '../telemetry/span.js'
+import { NEW_TRACE } from '../telemetry/tracing.js'
+import { idOf, type Item, itemOf, type Scope } from './item.js'
+import { load } from './load.js'
+import { LocalMirror, type Mirror } from './mirror.js'
+import type { Loader } from './options.js'
+import { checksOf, extendRule } from './rule.js'
+import { checkLoader } from './values.js'
+
+// How long the last value outlives a source that keeps failing.
+const KEPT_MS = 30 * 24 * 3_600_000
+const SHORTEST_TIMEOUT = 10_000
+const FIRST_RETRY_MS = 1000
+
+const MIRROR_CHECKS = checksOf('serializer', 'copy', 'name')
+const checkSchedule = fields({
+  ...MIRROR_CHECKS,
+  ...checksOf('tags', 'tagsFrom', 'loadTimeout', 'maxBytes'),
+  every: positiveDuration,
+})
+
+export function mirror(scope: Scope, key: unknown, options: unknown = {}): Mirror<unknown> {
+  const rule = extendRule(scope.defaults, fields(MIRROR_CHECKS)(options, 'mirror()'))
+  return new LocalMirror(itemOf(scope, idOf(text(key, 'the key')), rule)).start()
+}
+
+export function schedule(
+  scope: Scope,
+  key: unknown,
+  loader: unknown,
+  options: unknown = {},
+): Mirror<unknown> {
+  const { every, ...own } = checkSchedule(options, 'schedule()')
+  if (every === undefined)
+    throw invalid('schedule().every', every, "Give an interval such as '1m'.")
+  const rule = {
+    ...scope.defaults,
+    loadTimeout: Math.max(every, SHORTEST_TIMEOUT),
+    ...own,
+    ttl: every,
+    jitter: undefined,
+    staleIfError: KEPT_MS,
+  }
+  const item = itemOf(scope, idOf(text(key, 'the key')), rule)
+  return new Schedule(item, checkLoader(loader, 'the loader'), every).start()
+}
+
+/** A mirror that also reloads its value, for as long as this process is the fleet's writer. */
+class Schedule extends LocalMirror {
+  readonly #post
+  #isWriter = false
+  #claiming: Promise<unknown> | undefined
+  #loading: AbortController | undefined
+  #failures = 0
+  #retryAt = -Infinity
+  #cancelClaim = () => {}
+  #cancelLoad = () => {}
+
+  constructor(
+    item: Item,
+    private readonly loader: Loader<unknown>,
+    private readonly every: number,
+  ) {
+    super(item)
+    this.#post = item.engine.fleet?.locks.post(item.id)
+  }
+
+  /** Not in the middle of the invalidation, which has yet to reach the stores. */
+  invalidated(): void {
+    if (this.#isWriter) queueMicrotask(() => this.#plan())
+  }
+
+  override async close(): Promise<void> {
+    await super.close()
+    this.#cancelClaim()
+    this.#cancelLoad()
+    this.#loading?.abort()
+    await this.#claiming
+    if (this.#isWriter) await this.#post?.resign()
+  }
+
+  protected override async begin(): Promise<void> {
+    await super.begin()
+    this.#claiming = this.#claim()
+  }
+
+  async #claim(): Promise<void> {
+    if (this.stopped) return
+    const isWriter = (await this.#post?.claim()) ?? true
+    // The last writer's value may be good for a while yet.
+    if (isWriter && !this.#isWriter) await this.fetch()
+    this.#isWriter = isWriter
+    this.#plan()
+    const clock = this.item.engine.fleet?.coordinator.clock
+    if (clock && !this.stopped)
+      this.#cancelClaim = clock.after(RENEW_MS, () => void (this.#claiming = this.#claim()))
+  }
+
+  #plan(): void {
+    this.#cancelLoad()
+    if (!this.#isWriter || this.#loading || this.stopped) return
+    const { clock } = this.item.engine
+    const wait = Math.max(
+      (this.entry?.staleAt ?? -Infinity) - clock.now(),
+      this.#retryAt - clock.monotonic(),
+    )
+    if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#plan())
+    else void this.#reload()
+  }
+
+  async #reload(): Promise<void> {
+    const { item, loader } = this
+    const { engine, id, rule } = item
+    const { reporter } = engine
+    const loading = (this.#loading = new AbortController())
+    if (engine.isBehind) await engine.catchUp(engine.patience())
+    const started = reporter.startTimer()
+    const span = reporter.tracing.start(
+      'refresh',
+      { 'herdless.name': rule.name },
+      { parent: NEW_TRACE },
+    )
+    const { entry, reason, failure, written } = await within(span, () =>
+      load(item, loader, engine.stamp(), undefined, loading),
+    )
+    const succeeded = entry !== undefined && reason === undefined
+    if (succeeded) {
+      for (const companion of engine.companions) companion.replaced?.(id, entry)
+      void written?.then(() => engine.fleet?.announceReplaced(id))
+      this.#failures = 0
+    } else if (reason !== 'invalidated' && !this.stopped) {
+      const pause = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, this.every)
+      this.#retryAt = engine.clock.monotonic() + pause
+      const error =
+        failure?.error ?? new Error(`its value was not stored: ${reason ?? 'undefined'}`)
+      within(span, () => reporter.callbackFailed(`a scheduled load of ${rule.name}`, error))
+    }
+    reporter.emit('cache.refresh', {
+      route: reporter.route(rule.name),
+      succeeded,
+      durationMs: reporter.since(started),
+    })
+    span?.set({ 'herdless.outcome': succeeded ? 'landed' : 'failed' }).end()
+    this.#loading = undefined
+    // Through the event loop, in case the loader invalidates its own value.
+    setImmediate(() => this.#plan()).unref()
+  }
+}

@@ -1,0 +1,68 @@
+import { within } from '../telemetry/span.js'
+import type { Hits } from './hits.js'
+import type { Item, Scope } from './item.js'
+import { packed } from './load.js'
+import type { ValueEntry } from './pack.js'
+import { type Answer, report, startSpan } from './report.js'
+import type { ValueRule } from './rule.js'
+import { unpack, valueIn } from './unpack.js'
+import { canStandIn, slide, useOf } from './use.js'
+
+/** A synchronous call: memory, or else the function. Far tiers take no part. */
+export function obtainSync(
+  scope: Scope,
+  id: string,
+  rule: ValueRule,
+  hits: Hits,
+  makeItem: () => Item,
+  compute: () => unknown,
+): unknown {
+  const { engine } = scope
+  const { reporter, near } = engine
+  const now = engine.now()
+  // It cannot wait to hear what was invalidated while its lease had lapsed.
+  const entry = engine.isBehind ? undefined : (near?.get(id, now) as ValueEntry | undefined)
+  const value =
+    entry && useOf(engine, entry, rule, now) === 'hit' ? unpack(scope, rule, entry) : undefined
+  const isHit = entry !== undefined && value !== undefined
+  if (isHit) slide(engine, entry, now)
+  if (isHit && !reporter.tracing.on) {
+    hits.count(entry, rule.name, now)
+    return value
+  }
+  const item = makeItem()
+  const [started, span] = [reporter.startTimer(), startSpan(item, 'wrapSync')]
+  const answer: Answer = isHit
+    ? { result: 'hit', entry, value, tier: near?.tier.name }
+    : within(span, () => run(item, compute, entry, span?.ref))
+  report(item, answer, started, span)
+  if (answer.failure) throw answer.failure.error
+  return answer.value
+}
+
+function run(
+  item: Item,
+  compute: () => unknown,
+  old: ValueEntry | undefined,
+  span: string | undefined,
+): Answer {
+  const { engine, rule, id } = item
+  const stamp = engine.stamp()
+  let raw: unknown
+  try {
+    raw = compute()
+  } catch (error) {
+    const value = old && canStandIn(engine, old, rule) ? valueIn(item, old) : undefined
+    if (value === undefined) return { result: 'miss', failure: { error } }
+    return { result: 'stale', reason: 'stale-if-error', entry: old, value }
+  }
+  const route = engine.reporter.route(rule.name)
+  const source = { route, costMs: engine.clock.monotonic() - stamp.at, span }
+  const { entry, reason } = packed(item, raw, stamp, source)
+  if (entry && !reason && !engine.closing) {
+    engine.near?.set(id, entry)
+    engine.reporter.emit('cache.set', { route, bytes: entry.body.length })
+  }
+  const value = entry && valueIn(item, entry)
+  return { result: 'miss', reason, entry, value: value === undefined ? raw : value }
+}

@@ -1,0 +1,59 @@
+import type { Item, Scope } from './item.js'
+import type { ValueEntry } from './pack.js'
+import type { ValueRule } from './rule.js'
+import { BUILT_IN } from './serializers.js'
+
+/** What is kept with an entry once it has been decoded. */
+export interface Decoded {
+  /** Frozen, and so safe for all callers. Undefined if some part of it cannot be frozen. */
+  readonly value: unknown
+  readonly promise: Promise<unknown> | undefined
+}
+
+// About what V8 spends on decoded objects; `npm run bench -- memory` checks it.
+const DECODED_OVERHEAD = 300
+const DECODED_PER_BYTE = 2
+
+/** False if it holds anything, such as a Date or a Map, that freezing would not protect. */
+function freeze(value: unknown): boolean {
+  const parts = new Set([value])
+  for (const part of parts) {
+    if (typeof part === 'function') return false
+    if (typeof part !== 'object' || part === null) continue
+    const prototype: unknown = Object.getPrototypeOf(part)
+    if (prototype !== Object.prototype && prototype !== Array.prototype && prototype) return false
+    for (const inner of Object.values(part)) if (Object(inner) === inner) parts.add(inner)
+  }
+  for (const part of parts) Object.freeze(part)
+  return true
+}
+
+function decode({ defaults }: Scope, rule: ValueRule, { meta, body }: ValueEntry): unknown {
+  const known = [rule.serializer, defaults.serializer, BUILT_IN.json, BUILT_IN.v8]
+  const serializer = known.find(({ name }) => name === meta.format)
+  if (!serializer) throw new TypeError(`a value needs the ${meta.format} serializer`)
+  // Binary formats give views of what they read, through which a caller could change the entry.
+  return serializer.deserialize(serializer === BUILT_IN.json ? body : Buffer.from(body))
+}
+
+/** The value for one caller. Undefined, and reported, if it cannot be decoded. */
+export function unpack(scope: Scope, rule: ValueRule, entry: ValueEntry): unknown {
+  const decoded = entry.forms as Decoded | undefined
+  if (decoded?.promise && !rule.copy) return decoded.value
+  const { near, reporter } = scope.engine
+  try {
+    const value = decode(scope, rule, entry)
+    if (decoded || rule.copy) return value
+    const bytes = DECODED_OVERHEAD + DECODED_PER_BYTE * entry.body.length
+    if (value === undefined || !freeze(value))
+      entry.forms = { value: undefined, promise: undefined }
+    else if (entry.nearKey === undefined || near?.grow(entry, bytes))
+      entry.forms = { value, promise: Promise.resolve(value) } satisfies Decoded
+    return value
+  } catch (error) {
+    reporter.callbackFailed(`reading a value of ${rule.name}`, error)
+    return undefined
+  }
+}
+
+export const valueIn = (item: Item, entry: ValueEntry) => unpack(item, item.rule, entry)

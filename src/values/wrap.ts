@@ -1,0 +1,90 @@
+import type { InvalidateResult } from '../cache.js'
+import { keptAlive } from '../keep-alive.js'
+import { fields, invalid } from '../options/check.js'
+import type { Stats, StatsOptions } from '../stats/statistics.js'
+import { type Counts, countsOf } from '../stats/tally.js'
+import { Hits } from './hits.js'
+import { itemOf, ofGroup } from './item.js'
+import { NAMING_CHECKS, namingOf } from './naming.js'
+import { checksBut, extendRule, VALUE_CHECKS } from './rule.js'
+import { Shortcut } from './shortcut.js'
+import { obtainSync } from './sync.js'
+import type { Values } from './values.js'
+
+/** What a wrapped function has beside its own call. */
+export interface Wrapped<Args extends unknown[]> {
+  /** Invalidates the value for these arguments. */
+  invalidate(...args: Args): Promise<InvalidateResult>
+  /** Invalidates all of this function's values. */
+  clear(): Promise<InvalidateResult>
+  stats(options?: StatsOptions): Counts
+}
+
+const CHECKS = {
+  wrap: fields({ ...VALUE_CHECKS, ...NAMING_CHECKS }),
+  wrapSync: fields({
+    ...checksBut('staleWhileRevalidate', 'refreshAhead', 'loadTimeout'),
+    ...NAMING_CHECKS,
+  }),
+}
+
+export function wrap(
+  values: Values,
+  stats: (options?: StatsOptions) => Stats,
+  method: keyof typeof CHECKS,
+  given: unknown,
+  options: unknown = {},
+) {
+  const { engine } = values
+  const isSync = method === 'wrapSync'
+  if (typeof given !== 'function')
+    throw invalid(`the first argument of ${method}()`, given, 'Use a function.')
+  if (isSync && !engine.near) {
+    throw new TypeError(
+      'herdless: wrapSync() serves from memory. Put a memoryStore() first in store.',
+    )
+  }
+  if (isSync && given.constructor.name === 'AsyncFunction') {
+    throw invalid('the first argument of wrapSync()', given, 'Use wrap() for an async function.')
+  }
+  const fn = given as (...args: unknown[]) => unknown
+  const { key, tags, ...own } = CHECKS[method](options, `${method}()`)
+  const { name, group, idFor } = namingOf(values, fn, own.name, key, isSync || !engine.far)
+  const rule = extendRule(values.defaults, { ...own, name })
+  const itemFor = (id: string, args: unknown[]) => itemOf(values, id, rule, tags?.(args), group)
+
+  const loaderFor = (args: unknown[]) => () => fn(...args)
+  const hits = new Hits(engine)
+  // A key function may read more than its arguments.
+  const shortcut = !key || key.template ? new Shortcut(engine) : undefined
+
+  const call = (...args: unknown[]): Promise<unknown> => {
+    const slot = args.length === 1 ? shortcut?.slotFor(args[0]) : undefined
+    return (slot && values.atHand(slot, rule, hits)) ?? callById(...args)
+  }
+  const callById = (...args: unknown[]): Promise<unknown> => {
+    try {
+      const id = idFor(args)
+      const hit = values.atHand(id, rule, hits)
+      if (hit && args.length === 1) shortcut?.learn(args[0], id)
+      return hit ?? values.obtain(itemFor(id, args), method, loaderFor(args))
+    } catch (error) {
+      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
+      return Promise.reject(error)
+    }
+  }
+  const callSync = (...args: unknown[]) => {
+    const id = idFor(args)
+    return obtainSync(values, id, rule, hits, () => itemFor(id, args), loaderFor(args))
+  }
+  const controls: Wrapped<unknown[]> = {
+    invalidate: async (...args) => values.delete(itemOf(values, idFor(args), rule)),
+    clear: async () => ({ confirmed: await keptAlive(engine.invalidate(ofGroup(group))) }),
+    stats: (window) => {
+      const { byRoute } = stats(window)
+      return (Object.hasOwn(byRoute, name) && byRoute[name]) || Object.freeze(countsOf([]))
+    },
+  }
+  const wrapped = Object.defineProperty(isSync ? callSync : call, 'name', { value: fn.name })
+  return Object.assign(wrapped, controls)
+}

@@ -1,0 +1,122 @@
+// Real memcached, PostgreSQL and S3 servers, each on a free loopback port.
+import { execFileSync, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { chownSync, mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { CreateBucketCommand, S3Client } from '@aws-sdk/client-s3'
+import pg from 'pg'
+import { atEnd, later } from './cleanup.js'
+import { kill, root } from './process.js'
+import { freePort } from './redis.js'
+import { until } from './wait.js'
+
+export function temporaryFolder(cleanUp = later) {
+  const folder = mkdtempSync(join(tmpdir(), 'herdless-'))
+  cleanUp(() => rmSync(folder, { recursive: true, force: true }))
+  return folder
+}
+
+async function startProgram(
+  command,
+  args,
+  ready,
+  cleanUp,
+  { signal = 'SIGKILL', ...options } = {},
+) {
+  const child = spawn(command, args, options)
+  let output = ''
+  for (const stream of [child.stdout, child.stderr])
+    stream.on('data', (text) => (output = (output + text).slice(-4000)))
+  const stop = () => child.kill(signal)
+  process.once('exit', stop)
+  cleanUp(async () => {
+    process.off('exit', stop)
+    if (signal === 'SIGKILL') await kill(child)
+    else if (child.exitCode === null && stop()) await once(child, 'exit')
+  })
+  await until(() => ready.test(output) || child.exitCode !== null, 60_000)
+  if (child.exitCode !== null) throw new Error(`${command} did not start:\n${output}`)
+  return child
+}
+
+/** Neither memcached nor PostgreSQL runs as root. */
+function ordinaryUser() {
+  if (process.getuid() !== 0) return {}
+  const id = (flag) => Number(execFileSync('id', [flag, 'nobody']))
+  return { uid: id('-u'), gid: id('-g') }
+}
+
+export async function startMemcached({ port, args = [], cleanUp = later } = {}) {
+  port ??= await freePort()
+  const all = ['-l', '127.0.0.1', '-p', port, '-U', 0, '-vv', ...args].map(String)
+  const child = await startProgram('memcached', all, /server listening/, cleanUp, ordinaryUser())
+  return {
+    port,
+    address: `127.0.0.1:${port}`,
+    kill: () => kill(child),
+    signal: (name) => child.kill(name),
+  }
+}
+
+async function startPostgres() {
+  const [cwd, port, user] = [temporaryFolder(atEnd), await freePort(), ordinaryUser()]
+  if (user.uid) chownSync(cwd, user.uid, user.gid)
+  const options = { ...user, cwd, env: { ...process.env, LC_ALL: 'C' } }
+  execFileSync('initdb', ['-D', 'data', '-U', 'test', '-A', 'trust', '-E', 'UTF8', '-N'], options)
+  const args = ['-D', 'data', '-h', '127.0.0.1', '-p', `${port}`, '-k', '', '-F']
+  await startProgram('postgres', args, /ready to accept/, atEnd, { ...options, signal: 'SIGQUIT' })
+  return port
+}
+
+async function connect(url) {
+  const client = new pg.Client(url).on('error', () => {})
+  await client.connect()
+  later(() => client.end())
+  return client
+}
+
+let postgres
+let databases = 0
+
+/** An empty database on a server that all tests share. */
+export async function newDatabase() {
+  const port = await (postgres ??= startPostgres())
+  const name = `test${++databases}`
+  const urlOn = (port, database = name) => `postgres://test@127.0.0.1:${port}/${database}`
+  await (await connect(urlOn(port, 'postgres'))).query(`CREATE DATABASE ${name}`)
+  const client = await connect(urlOn(port))
+  return {
+    port,
+    urlOn,
+    url: urlOn(port),
+    query: (...args) => client.query(...args),
+    connect: () => connect(urlOn(port)),
+  }
+}
+
+export async function startS3(cleanUp = later) {
+  const port = await freePort()
+  // s3rver makes its continuation tokens with DES.
+  const args = ['--openssl-legacy-provider', join(root, 'node_modules/s3rver/bin/s3rver.js')]
+  args.push(
+    '-d',
+    temporaryFolder(cleanUp),
+    '-a',
+    '127.0.0.1',
+    '-p',
+    `${port}`,
+    '--no-vhost-buckets',
+  )
+  const child = await startProgram(process.execPath, args, /listening on/, cleanUp)
+  const config = {
+    endpoint: `http://127.0.0.1:${port}`,
+    region: 'us-east-1',
+    forcePathStyle: true,
+    credentials: { accessKeyId: 'S3RVER', secretAccessKey: 'S3RVER' },
+  }
+  const client = new S3Client(config)
+  cleanUp(() => client.destroy())
+  await client.send(new CreateBucketCommand({ Bucket: 'cache' }))
+  return { client, config, kill: () => kill(child) }
+}

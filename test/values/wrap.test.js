@@ -1,0 +1,212 @@
+import { isDeepStrictEqual } from 'node:util'
+import { expect } from 'chai'
+import fc from 'fast-check'
+import { memoryStore } from 'herdless'
+import { encodeArguments } from '../../dist/src/values/arguments.js'
+import { counter, newCache, onEachStore } from '../support/caches.js'
+import { rejection, times } from '../support/wait.js'
+
+/** The results of calls made one after another. */
+async function results(fn, ...calls) {
+  const all = []
+  for (const args of calls) all.push(await fn(...args))
+  return all
+}
+
+onEachStore('wrap', (start) => {
+  it('keys by all the arguments, whatever the order of their fields', async () => {
+    const fn = (await start()).wrap(counter())
+    const calls = [
+      [1],
+      ['1'],
+      [1, 2],
+      [{ a: 1, b: 2 }],
+      [{ b: 2, a: 1 }],
+      [1],
+      [1],
+      [0],
+      [0],
+      [0],
+      [-0],
+      [],
+    ]
+    expect(await results(fn, ...calls)).to.deep.equal([1, 2, 3, 4, 4, 1, 1, 5, 5, 5, 6, 7])
+  })
+
+  it('fills keys and tags from templates', async () => {
+    const cache = await start()
+    const fn = cache.wrap(counter(), { key: 'user:{id}:{1}', tags: ['org:{org.id}', 'page:{1}'] })
+    const ada = [{ id: 7, org: { id: 'a' } }, 2]
+    expect([await fn(...ada), await cache.get('user:7:2')]).to.deep.equal([1, 1])
+    await cache.invalidate({ tags: ['org:a'] })
+    expect(await fn(...ada)).to.equal(2)
+    await cache.invalidate({ tags: ['page:2'] })
+    expect(await fn(...ada)).to.equal(3)
+  })
+
+  it('keeps apart arguments that a template spells alike', async () => {
+    const cache = await start()
+    const fn = cache.wrap(counter(), { key: '{0}:{1}' })
+    const calls = [
+      ['a:b', 'c'],
+      ['a', 'b:c'],
+    ]
+    expect(await results(fn, ...calls, ...calls)).to.deep.equal([1, 2, 1, 2])
+    await cache.delete('a:b:c')
+    expect(await results(fn, ...calls)).to.deep.equal([3, 4])
+  })
+
+  it('asks a key function at every call', async () => {
+    const cache = await start()
+    let tenant = 'a'
+    const fn = cache.wrap(counter(), {
+      key: (id) => `${tenant}:${id}`,
+      tags: (id) => [`id:${id}`, null],
+    })
+    expect(await results(fn, [1], [1], [1])).to.deep.equal([1, 1, 1])
+    tenant = 'b'
+    expect(await fn(1)).to.equal(2)
+    await cache.invalidate({ tags: ['id:1'] })
+    expect(await fn(1)).to.equal(3)
+  })
+
+  it('has invalidate, clear and stats of its own', async () => {
+    const cache = await start()
+    const [fn, other] = ['fn', 'other'].map((name) => cache.wrap(counter(), { name }))
+    expect(fn.stats().requests).to.equal(0)
+    await results(fn, [1], [2], [1], [1], [2], [2])
+    await other(1)
+    expect(await fn.invalidate(1)).to.deep.equal({ confirmed: true })
+    expect(await results(fn, [1], [2])).to.deep.equal([3, 2])
+    await fn.clear()
+    expect([...(await results(fn, [1], [2])), await other(1)]).to.deep.equal([4, 5, 1])
+    expect(fn.stats()).to.include({ hits: 5, misses: 5 })
+  })
+})
+
+describe('wrap', () => {
+  it('rejects arguments that cannot be keyed safely, and runs nothing', async () => {
+    const [cache, load, circular] = [newCache(), counter(), {}]
+    circular.self = circular
+    const fn = cache.wrap(load)
+    for (const given of [
+      () => {},
+      Symbol(),
+      circular,
+      new (class User {})(),
+      { [Symbol()]: 1 },
+      [Promise.resolve()],
+    ]) {
+      expect((await rejection(fn(given))).message).to.include(
+        'cannot be part of a key. Give wrap() a key',
+      )
+    }
+    for (const given of [{}, { id: {} }, null]) {
+      expect((await rejection(cache.wrap(load, { key: 'u:{id}' })(given))).message).to.include(
+        'In this call {id} is',
+      )
+    }
+    expect((await rejection(cache.wrap(load, { key: () => undefined })())).message).to.include(
+      'non-empty string',
+    )
+    expect(load.runs).to.equal(0)
+  })
+
+  it('encodes arguments alike only if they are equal', () => {
+    const options = {
+      withBigInt: true,
+
+      withMap: true,
+      withSet: true,
+      maxDepth: 2,
+      maxKeys: 2,
+    }
+    const values = [
+      fc.constantFrom(new Date(1), 0, -0, 1, '1', '', ',', '"', 'null', null, undefined, NaN, true),
+    ]
+    const args = fc.array(
+      fc.anything({ ...options, values, key: fc.constantFrom('a', 'b', 'a":1,"b') }),
+      { maxLength: 2 },
+    )
+    const seen = new Map()
+    for (const sample of fc.sample(args, { seed: 1, numRuns: 20_000 })) {
+      const text = encodeArguments(sample)
+      if (!seen.has(text)) seen.set(text, sample)
+      expect(
+        isDeepStrictEqual(structuredClone(seen.get(text)), structuredClone(sample)),
+        text,
+      ).to.equal(true)
+    }
+    expect(seen.size).to.be.within(1000, 19_000)
+  })
+
+  it('keeps apart two functions of one name, or refuses them where processes share values', async () => {
+    const make = (result) =>
+      async function find() {
+        return result
+      }
+    const near = newCache()
+    expect([await near.wrap(make('a'))(), await near.wrap(make('b'))()]).to.deep.equal(['a', 'b'])
+    const far = newCache({ store: [memoryStore(), memoryStore()] })
+    far.wrap(make('a'))
+    expect(() => far.wrap(make('b'))).to.throw('Give each a name or a key')
+  })
+
+  it('never gives a value that was evicted, replaced, expired or cleared', async () => {
+    const cache = newCache({ store: memoryStore({ maxEntries: 1 }) })
+    const fn = cache.wrap(counter(), { key: 'k{0}', ttl: '1m' })
+    const steps = [
+      () => {},
+      () => cache.set('other', 0),
+      () => cache.set('k1', 'set'),
+      () => cache.advance(3_600_000),
+      () => cache.clear(),
+    ]
+    const seen = []
+    for (const step of steps) {
+      await step()
+      seen.push(...new Set(await results(fn, [1], [1], [1])))
+    }
+    expect(seen).to.deep.equal([1, 2, 'set', 3, 4])
+  })
+
+  it('checks its options at once', () => {
+    const wrap = (options) => () => newCache().wrap(() => 1, options)
+    expect(wrap({ key: 'a{' })).to.throw('Match each brace')
+    expect(wrap({ tags: ['{a b}'] })).to.throw('Replace {a b}')
+    expect(wrap({ tll: '1m' })).to.throw('Did you mean ttl?')
+  })
+})
+
+describe('wrapSync', () => {
+  it('answers at once, and follows expiry and invalidation', async () => {
+    const cache = newCache()
+    let runs = 0
+    const fn = cache.wrapSync((id) => ({ id, run: ++runs }), { ttl: '1m', tags: ['id:{0}'] })
+    expect(times(2, () => fn(7))).to.deep.equal(times(2, () => ({ id: 7, run: 1 })))
+    void cache.invalidate({ tags: ['id:7'] })
+    expect(fn(7).run).to.equal(2)
+    await cache.advance(60_000)
+    expect(fn(7).run).to.equal(3)
+    expect(fn.stats()).to.include({ hits: 1, misses: 3 })
+  })
+
+  it('throws what the function throws, unless a stale value stands in', async () => {
+    const cache = newCache()
+    let text = '1'
+    const fn = cache.wrapSync(() => JSON.parse(text), { ttl: '1m', staleIfError: '1m' })
+    fn()
+    text = '{'
+    await cache.advance(60_000)
+    expect(fn()).to.equal(1)
+    await cache.advance(60_000)
+    expect(fn).to.throw(SyntaxError)
+  })
+
+  it('refuses an async function, and a cache with no memory', () => {
+    expect(() => newCache().wrapSync(async () => 1)).to.throw('Use wrap()')
+    expect(() => newCache({ store: { ...memoryStore() } }).wrapSync(() => 1)).to.throw(
+      'Put a memoryStore() first',
+    )
+  })
+})
