@@ -1,0 +1,51 @@
+import {
+  EVERYTHING,
+  type Invalidation,
+  invalidationOf,
+  tagPattern,
+} from '../../src/engine/invalidation.js'
+import { isRecord } from '../../src/options/check.js'
+import type { Watched } from '../../src/rules/tables.js'
+
+// Well inside what one line of the fleet's log takes.
+const LONGEST_PATTERN = 900
+
+/** Every tag that the tables' rules could give. */
+export function wholeTables(tables: readonly Watched[], soft = false): Invalidation {
+  const templates = tables.flatMap((table) => table.templates)
+  const tags = templates.flatMap(({ names, literals }) => (names.length === 0 ? literals : []))
+  const groups: string[][] = []
+  for (const { names, literals } of templates) {
+    if (names.length === 0) continue
+    const [glob, last] = [literals.join('*'), groups.at(-1)]
+    if (last && last.join().length + glob.length < LONGEST_PATTERN) last.push(glob)
+    else groups.push([glob])
+  }
+  return { ...invalidationOf({ tags, soft }), patterns: groups.map(tagPattern) }
+}
+
+/** What one notification covers. Whatever cannot be understood covers more, never less. */
+export function changeIn(payload: string | undefined, tables: readonly Watched[]): Invalidation {
+  let message: unknown
+  try {
+    message = JSON.parse(payload ?? '')
+  } catch {
+    return wholeTables(tables)
+  }
+  if (!isRecord(message) || typeof message.table !== 'string') return wholeTables(tables)
+  const { table: name, rows } = message
+  const table = tables.find((one) => one.name === name)
+  if (!table) return { ...EVERYTHING, all: false }
+  const isRow = (row: unknown): row is Record<string, string | null> =>
+    isRecord(row) &&
+    table.columns.every((column) => row[column] === null || typeof row[column] === 'string')
+  if (!Array.isArray(rows) || !rows.every(isRow)) return wholeTables([table])
+  const tags = rows.flatMap((row) =>
+    table.templates
+      .filter(({ names }) => names.every((column) => row[column] !== null))
+      .map(({ names, literals }) =>
+        String.raw({ raw: literals }, ...names.map((column) => row[column])),
+      ),
+  )
+  return invalidationOf({ tags })
+}

@@ -1,0 +1,98 @@
+import type { ClientConfig } from 'pg'
+import { type Cache, engineOf } from '../../src/cache.js'
+import { boolean, type Check, fields, invalid, isRecord } from '../../src/options/check.js'
+import { type Duration, positiveDuration } from '../../src/options/duration.js'
+import { checkTables, type TableRules } from '../../src/rules/tables.js'
+import { Listener } from './listener.js'
+import { installSql, uninstallSql } from './sql.js'
+
+export type { TableRule, TableRules } from '../../src/rules/tables.js'
+
+export interface PostgresSqlOptions {
+  /** Apps with different rules for one table need one each. Default `'herdless'`. */
+  channel?: string
+  /** Gives the SQL that removes the triggers. */
+  uninstall?: boolean
+}
+
+export interface WatchPostgresOptions extends Pick<PostgresSqlOptions, 'channel'> {
+  tables: TableRules
+  /** Installs the triggers that are missing or out of date. Default `false`. */
+  install?: boolean
+  /** How often the connection is tested, and how long it has to answer. Default `'5s'`. */
+  heartbeat?: Duration
+}
+
+export interface PostgresWatcher {
+  readonly state: 'listening' | 'disconnected' | 'closed'
+  /** `cache.close()` does this too. */
+  close(): Promise<void>
+}
+
+const CHANNEL = 'herdless'
+
+const channel: Check<string> = (value, name) => {
+  if (typeof value === 'string' && /^\w{1,63}$/.test(value)) return value
+  throw invalid(name, value, "Use up to 63 letters, digits and '_'.")
+}
+
+const checkWatch = fields({
+  tables: checkTables,
+  channel,
+  install: boolean,
+  heartbeat: positiveDuration,
+})
+
+/** The SQL that installs the triggers for these rules, for a migration. It can be run again. */
+export function postgresSql(tables: TableRules, options: PostgresSqlOptions = {}): string {
+  const checked = fields({ channel, uninstall: boolean })(options, 'postgresSql()')
+  const sqlFor = checked.uninstall ? uninstallSql : installSql
+  return checkTables(tables, 'tables')
+    .map((table) => sqlFor(table, checked.channel ?? CHANNEL))
+    .join('\n')
+}
+
+/** No error shows the value, which may hold a password. */
+function configOf(connection: unknown): ClientConfig {
+  if (typeof connection === 'string' && connection.trim() !== '')
+    return { connectionString: connection.trim() }
+  if (isRecord(connection) && !('query' in connection)) return connection
+  throw new TypeError(
+    'herdless: watchPostgres() needs a URL or the options of a pg.Client, since it opens a connection of its own.',
+  )
+}
+
+/**
+ * Invalidates tags a moment after each committed change to some tables, whoever made it. It rejects
+ * for a mistake in the set-up; a database that is out of reach is tried again in the background.
+ *
+ * @example
+ * await watchPostgres(cache, url, { tables: { products: { tags: ['product:{id}'] } }, install: true })
+ */
+export async function watchPostgres(
+  cache: Cache,
+  connection: string | ClientConfig | undefined,
+  options: WatchPostgresOptions,
+): Promise<PostgresWatcher> {
+  const engine = engineOf(cache, 'the cache')
+  const checked = checkWatch(options, 'watchPostgres()')
+  const tables = checked.tables ?? checkTables(undefined, 'watchPostgres().tables')
+  const settings = {
+    channel: CHANNEL,
+    install: false,
+    heartbeat: 5000,
+    ...checked,
+    tables,
+    config: configOf(connection),
+  }
+  if (engine.closing) throw new Error('herdless: the cache is closed')
+  const listener = new Listener(engine, settings)
+  engine.companions.add(listener)
+  await listener.connect(true)
+  return {
+    get state() {
+      return listener.state
+    },
+    close: () => listener.close(),
+  }
+}

@@ -1,0 +1,98 @@
+import { createHash } from 'node:crypto'
+import pg from 'pg'
+import type { Watched } from '../../src/rules/tables.js'
+
+const { escapeIdentifier: quoted, escapeLiteral: literal } = pg
+
+/** A transaction that changes more rows of a table than this covers the whole table. */
+export const MAX_ROWS = 1000
+// NOTIFY takes less than 8000 bytes.
+const MAX_PAYLOAD = 7900
+
+const hash = (...parts: unknown[]) =>
+  createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 16)
+
+/** The names that one rule has in the database. */
+export function namesOf({ name, on, columns }: Watched, channel: string) {
+  const parts = name.split(/\.(.*)/s, 2).map(quoted)
+  const own = `herdless_${hash(channel, name)}`
+  return {
+    table: parts.join('.'),
+    trigger: own,
+    routine: [...parts.slice(0, -1), own].join('.'),
+    /** The trigger's argument, which shows whether it is up to date. */
+    version: hash(1, on, columns),
+  }
+}
+
+function dollarQuoted(body: string): string {
+  let tag = '$body$'
+  while (body.includes(tag)) tag = `${tag.slice(0, -1)}_$`
+  return `${tag}\n${body}\n${tag}`
+}
+
+/** It notifies `{ table, rows }`, and with no rows for the whole table. */
+function routineBody({ name, columns }: Watched, channel: string, counter: string): string {
+  const row = (record: 'OLD' | 'NEW') => {
+    const pairs = columns.map((column) => `${literal(column)}, ${record}.${quoted(column)}::text`)
+    return `changed := changed || jsonb_build_object(${pairs.join(', ')});`
+  }
+  return `DECLARE
+  seen integer := coalesce(nullif(current_setting('${counter}', true), ''), '0');
+  changed jsonb := '[]';
+  message jsonb := jsonb_build_object('table', ${literal(name)});
+BEGIN
+  IF seen > ${MAX_ROWS} THEN RETURN NULL; END IF;
+  PERFORM set_config('${counter}', (seen + 1)::text, true);
+  IF TG_LEVEL = 'ROW' AND seen < ${MAX_ROWS} THEN
+    BEGIN
+      IF TG_OP <> 'INSERT' THEN ${row('OLD')} END IF;
+      IF TG_OP <> 'DELETE' THEN ${row('NEW')} END IF;
+      IF octet_length(changed::text) + octet_length(message::text) < ${MAX_PAYLOAD} THEN
+        message := message || jsonb_build_object('rows', changed);
+      END IF;
+    EXCEPTION WHEN undefined_column THEN
+      NULL; -- A renamed column must not fail the write.
+    END;
+  END IF;
+  PERFORM pg_notify(${literal(channel)}, message::text);
+  RETURN NULL;
+END`
+}
+
+export function installSql(watched: Watched, channel: string): string {
+  const { table, trigger, routine, version } = namesOf(watched, channel)
+  const events = watched.on.map((change) => change.toUpperCase()).join(' OR ')
+  // A partition inherits its parent's row triggers, but not those for TRUNCATE.
+  const truncation = `DECLARE
+  part regclass;
+BEGIN
+  PERFORM ${watched.columns.map(quoted).join(', ') || '1'} FROM ${table} LIMIT 0;
+  FOR part IN SELECT ${literal(table)}::regclass UNION SELECT relid FROM pg_partition_tree(${literal(table)}) LOOP
+    EXECUTE format('DROP TRIGGER IF EXISTS ${trigger}_all ON %s', part);
+    EXECUTE format('CREATE TRIGGER ${trigger}_all AFTER TRUNCATE ON %s EXECUTE FUNCTION %s()', part, ${literal(routine)});
+    EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER ${trigger}_all', part);
+  END LOOP;
+END`
+  return `CREATE OR REPLACE FUNCTION ${routine}() RETURNS trigger LANGUAGE plpgsql AS ${dollarQuoted(routineBody(watched, channel, `herdless.${trigger}`))};
+DO ${dollarQuoted(truncation)};
+DROP TRIGGER IF EXISTS ${trigger} ON ${table};
+CREATE TRIGGER ${trigger} AFTER ${events} ON ${table}
+  FOR EACH ROW EXECUTE FUNCTION ${routine}('${version}');
+ALTER TABLE ${table} ENABLE ALWAYS TRIGGER ${trigger};
+`
+}
+
+export function uninstallSql(watched: Watched, channel: string): string {
+  return `DROP FUNCTION IF EXISTS ${namesOf(watched, channel).routine}() CASCADE;\n`
+}
+
+/** Gives a row if the trigger is there, enabled and up to date. */
+export function checkQuery(watched: Watched, channel: string) {
+  const { table, trigger, version } = namesOf(watched, channel)
+  return {
+    text: `SELECT FROM pg_trigger WHERE tgrelid = to_regclass($1) AND tgname = $2
+      AND tgenabled <> 'D' AND strpos(pg_get_triggerdef(oid), $3) > 0`,
+    values: [table, trigger, version],
+  }
+}

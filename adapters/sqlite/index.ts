@@ -1,0 +1,69 @@
+import { resolve } from 'node:path'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { COORDINATOR } from '../../src/fleet/coordinator.js'
+import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
+import { count, fields, invalid, text } from '../../src/options/check.js'
+import { asBuffer, type Store, type TierOptions } from '../../src/store/store.js'
+import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
+import { RecordsCoordinator } from './coordinator.js'
+import { File } from './file.js'
+
+export interface SqliteStoreOptions extends TierOptions, FleetOptions {
+  /** Past this, what was used longest ago is dropped. Default 1 GiB. */
+  maxBytes?: number
+}
+
+const SMALLEST = 2 ** 20
+const PAGE = 200
+
+const checkOptions = fields({ ...TIER_CHECKS, ...FLEET_CHECKS, maxBytes: count })
+
+/**
+ * A store in a file, which outlives restarts. The processes of one host that open it also share
+ * handler runs and invalidations.
+ *
+ * @example
+ * const cache = createCache({ store: [memoryStore(), sqliteStore('cache.db')] })
+ */
+export function sqliteStore(path: string, options: SqliteStoreOptions = {}): Store {
+  const checked = { maxBytes: 2 ** 30, ...FLEET_DEFAULTS, ...checkOptions(options, 'sqliteStore') }
+  const { maxBytes, lease, queuedInvalidations } = checked
+  if (text(path, "sqliteStore's path") === ':memory:')
+    throw invalid("sqliteStore's path", path, 'Use memoryStore().')
+  if (maxBytes < SMALLEST) throw invalid('sqliteStore.maxBytes', maxBytes, 'Use 1 MiB or more.')
+  const file = new File(resolve(path), maxBytes)
+
+  async function* keys() {
+    for (let after = 'e:'; ; await nextTurn()) {
+      const page = await file.use((table) => table.keysBetween(after, 'e;', PAGE))
+      if (page.length === 0) return
+      after = page.at(-1) ?? ''
+      yield page.map((key) => key.slice(2))
+    }
+  }
+  const remove = (names: string[]) =>
+    file.use((table) =>
+      table.transact('write', () => names.forEach((name) => table.delete(`e:${name}`))),
+    )
+
+  const store: Store = {
+    name: 'sqlite',
+    // Or one entry could push out all the others, and then itself.
+    maxEntryBytes: Math.floor(maxBytes / 2),
+    ...tierOptionsIn(options),
+    get: (key) => file.use((table) => table.get(`e:${key}`)),
+    set: (key, bytes, ttlMs) =>
+      file.use((table) =>
+        table.transact('write', () => table.set(`e:${key}`, asBuffer(bytes), ttlMs)),
+      ),
+    delete: (key) => remove([key]),
+    keys,
+    async clear() {
+      for await (const page of keys()) await remove(page)
+    },
+    close: () => Promise.resolve(file.close()),
+  }
+  return Object.assign(store, {
+    [COORDINATOR]: new RecordsCoordinator(file, lease, queuedInvalidations),
+  })
+}
