@@ -1,7 +1,7 @@
 import { effort } from './lib/compare.js'
 import { progress, publish } from './lib/report.js'
 
-const SUITES = ['http', 'memory', 'redis', 'telemetry']
+const SUITES = ['http', 'functions', 'eviction', 'memory', 'redis', 'postgres', 'telemetry']
 
 const args = process.argv.slice(2)
 const quick = args.includes('--quick')

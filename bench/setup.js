@@ -5,4 +5,5 @@ installPackages(new URL('.', import.meta.url))
 if (!process.argv.includes('--packages')) {
   installCommand('wrk', 'wrk')
   installCommand('redis-server', 'redis-server')
+  installCommand('initdb', 'postgresql')
 }

@@ -27,10 +27,11 @@ const PROXIES = Object.keys(proxies)
 const COLUMNS = {
   small: ['2 KB hit', hits(SMALL), ['bare', ...OURS, ...PROXIES, 'dedupe', ...IN_EXPRESS]],
   large: ['100 KB hit', hits(LARGE), ['bare', ...OURS, ...PROXIES, 'dedupe', ...IN_EXPRESS]],
-  unchanged: ['304', notModified(SMALL), [...OURS, ...PROXIES, ...IN_EXPRESS]],
+  // apicache's 304 has a Content-Length, and wrk waits for that body.
+  unchanged: ['304', notModified(SMALL), [...OURS, ...PROXIES, 'routeCache', 'bento']],
   gzip: ['100 KB gzip', gzipped(LARGE), [...OURS, ...PROXIES, ...IN_EXPRESS]],
   miss: ['2 KB miss', misses(SMALL), [...OURS, 'dedupe', ...IN_EXPRESS, 'uncached']],
-  zipf: ['Zipf mix (hit rate)', zipf(SMALL, 100_000), [...OURS, 'dedupe', ...IN_EXPRESS]],
+  zipf: ['Zipf mix (hit rate)', zipf(SMALL, 100_000), [...OURS, 'dedupe', 'routeCache', 'bento']],
 }
 
 const TARGETS = [

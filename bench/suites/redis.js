@@ -87,13 +87,13 @@ async function invalidation(redis, count) {
   for (let turn = 0; turn < 200; turn++) await cache.invalidate({ tags: ['warm'] })
   const tags = Array.from({ length: 9 }, (_, index) => `tag${index}`)
   await fill(engine, 0, count, tags)
-  assert(await engine.read('/products/0'))
+  assert(await engine.read('/products/0', subjectOf({})))
   await sleep(1000)
   const times = []
   for (const tag of tags) {
     times.push(await timed(async () => assert((await cache.invalidate({ tags: [tag] })).confirmed)))
   }
-  assert.equal(await engine.read('/products/0'), undefined)
+  assert.equal(await engine.read('/products/0', subjectOf({})), undefined)
   await Promise.all([cache.close(), ...others.map((server) => server.stop())])
   const size = count.toLocaleString('en')
   return [`\`invalidate()\` of ${size} entries, with 4 processes`, `${median(times).toFixed(1)} ms`]

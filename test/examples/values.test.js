@@ -1,0 +1,33 @@
+import { expect } from 'chai'
+import { describeWith, run } from '../support/process.js'
+import { newDatabase } from '../support/servers.js'
+
+const output = (name, env) =>
+  run(process.execPath, [`examples/${name}.js`], { env: { ...process.env, ...env } })
+
+describe('the example', () => {
+  it('of functions runs one query for a herd', async () => {
+    const text = await output('functions')
+    expect(text.match(/(?<=queries: )\d+/g)).to.deep.equal(['1', '1', '2'])
+    expect(text).to.include('TimeoutError').and.include('{"checkout":true}')
+  })
+
+  it('of tiers finds a report on disk after a restart', async () => {
+    const sources = (await output('tiers')).match(/(?<=came from ).*/g)
+    expect(sources).to.deep.equal([
+      'its loader',
+      'memory',
+      'its loader',
+      'sqlite',
+      'memory',
+      'its loader',
+    ])
+  })
+
+  describeWith('initdb')('of a database', () => {
+    it('sees an UPDATE', async () => {
+      const text = await output('database', { DATABASE_URL: (await newDatabase()).url })
+      expect(text.match(/a query|\d+/g)).to.deep.equal(['a query', '25', '25', 'a query', '19'])
+    })
+  })
+})
