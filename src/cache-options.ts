@@ -30,6 +30,8 @@ export interface CacheOptions extends TelemetryOptions {
   clock?: Clock
 }
 
+export const DEFAULT_BREAKER = { timeout: 250, threshold: 5, maxBackoff: 10_000 }
+
 export const checkCacheOptions = fields({
   store: checkPlaces,
   consistency: oneOf('strict', 'eventual'),

@@ -1,4 +1,4 @@
-import { type CacheOptions, checkCacheOptions } from './cache-options.js'
+import { type CacheOptions, checkCacheOptions, DEFAULT_BREAKER } from './cache-options.js'
 import { systemClock } from './clock.js'
 import { Circle } from './engine/circle.js'
 import { Engine } from './engine/engine.js'
@@ -7,9 +7,10 @@ import { invalidationOf } from './engine/invalidation.js'
 import { splitTarget } from './http/target.js'
 import { keptAlive } from './keep-alive.js'
 import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
+import { reportOf } from './stats/report.js'
 import { Statistics, type Stats, type StatsOptions } from './stats/statistics.js'
 import { memoryStore } from './memory/memory-store.js'
-import { arrange } from './store/arrangement.js'
+import { arrange, claim } from './store/arrangement.js'
 import type { CacheEvent, EventType } from './telemetry/events.js'
 import { LEVELS } from './telemetry/log.js'
 import { Reporter } from './telemetry/reporter.js'
@@ -109,12 +110,14 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
     tracing: new Tracing(name, tracing !== false, (tracing && tracing.include) || []),
   })
   const engine = new Engine({
-    ...arrange(store, consistency === 'eventual'),
+    ...claim(arrange(store, consistency === 'eventual')),
     circle,
     clock,
     reporter,
-    breaker: { timeout: 250, threshold: 5, maxBackoff: 10_000, ...breaker },
+    breaker: { ...DEFAULT_BREAKER, ...breaker },
   })
+  engine.given.cache = options
+  if (engine.fleet) engine.fleet.census.describe = (question) => reportOf(engine, question)
   let closing: Promise<void> | undefined
   const stats = (given: StatsOptions = {}) =>
     statistics.snapshot([engine.gauges], clock.monotonic(), given)

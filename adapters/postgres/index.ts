@@ -1,27 +1,19 @@
 import type { ClientConfig } from 'pg'
 import { type Cache, engineOf } from '../../src/cache.js'
-import { boolean, type Check, fields, invalid, isRecord } from '../../src/options/check.js'
-import { type Duration, positiveDuration } from '../../src/options/duration.js'
+import { boolean, fields, isRecord } from '../../src/options/check.js'
 import { checkTables, type TableRules } from '../../src/rules/tables.js'
 import { Listener } from './listener.js'
+import {
+  channel,
+  type PostgresSqlOptions,
+  WATCH_CHECKS,
+  type WatchPostgresOptions,
+} from './options.js'
 import { installSql, uninstallSql } from './sql.js'
 
 export type { TableRule, TableRules } from '../../src/rules/tables.js'
 
-export interface PostgresSqlOptions {
-  /** Apps with different rules for one table need one each. Default `'herdless'`. */
-  channel?: string
-  /** Gives the SQL that removes the triggers. */
-  uninstall?: boolean
-}
-
-export interface WatchPostgresOptions extends Pick<PostgresSqlOptions, 'channel'> {
-  tables: TableRules
-  /** Installs the triggers that are missing or out of date. Default `false`. */
-  install?: boolean
-  /** How often the connection is tested, and how long it has to answer. Default `'5s'`. */
-  heartbeat?: Duration
-}
+export type { PostgresSqlOptions, WatchPostgresOptions }
 
 export interface PostgresWatcher {
   readonly state: 'listening' | 'disconnected' | 'closed'
@@ -30,18 +22,6 @@ export interface PostgresWatcher {
 }
 
 const CHANNEL = 'herdless'
-
-const channel: Check<string> = (value, name) => {
-  if (typeof value === 'string' && /^\w{1,63}$/.test(value)) return value
-  throw invalid(name, value, "Use up to 63 letters, digits and '_'.")
-}
-
-const checkWatch = fields({
-  tables: checkTables,
-  channel,
-  install: boolean,
-  heartbeat: positiveDuration,
-})
 
 /** The SQL that installs the triggers for these rules, for a migration. It can be run again. */
 export function postgresSql(tables: TableRules, options: PostgresSqlOptions = {}): string {
@@ -75,7 +55,7 @@ export async function watchPostgres(
   options: WatchPostgresOptions,
 ): Promise<PostgresWatcher> {
   const engine = engineOf(cache, 'the cache')
-  const checked = checkWatch(options, 'watchPostgres()')
+  const checked = fields(WATCH_CHECKS)(options, 'watchPostgres()')
   const tables = checked.tables ?? checkTables(undefined, 'watchPostgres().tables')
   const settings = {
     channel: CHANNEL,

@@ -15,7 +15,17 @@ import type { Position } from '../../src/store/codec.js'
 import type { Commands } from './commands.js'
 import type { Keys } from './keys.js'
 import { parseLine, parseMessage } from '../../src/fleet/messages.js'
-import { APPEND, CHECK, LEAVE, LOCK, RENEW, type Script, TRACK, UNLOCK } from './scripts.js'
+import {
+  APPEND,
+  CHECK,
+  LEAVE,
+  LOCK,
+  MEMBERS,
+  RENEW,
+  type Script,
+  TRACK,
+  UNLOCK,
+} from './scripts.js'
 import { Subscriber } from './subscriber.js'
 
 // A marker is set before its entry, and must not expire before it.
@@ -128,6 +138,10 @@ export class RedisCoordinator implements Coordinator {
     const { fixed, channel } = this.keys
     const message = JSON.stringify({ kind: 'left', from: this.#member } satisfies Message)
     await this.commands.run(LEAVE, [fixed[1]], [this.#member, channel, message])
+  }
+
+  async members(): Promise<string[]> {
+    return this.commands.run<string[]>(MEMBERS, [this.keys.fixed[1]], [])
   }
 
   reconnect(): void {

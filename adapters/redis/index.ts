@@ -1,12 +1,12 @@
 import { type Cluster, Redis } from 'ioredis'
 import { COORDINATOR } from '../../src/fleet/coordinator.js'
-import { asBuffer, type Store } from '../../src/store/store.js'
+import { asBuffer, HEAD_READER, type HeadReader, type Store } from '../../src/store/store.js'
 import { tierOptionsIn } from '../../src/store/tier-options.js'
-import { clearEntries } from './clear.js'
 import { Commands, isCluster } from './commands.js'
 import { RedisCoordinator } from './coordinator.js'
 import { Keys } from './keys.js'
 import { checkOptions, checkSource, type RedisStoreOptions } from './options.js'
+import { clearEntries, scanEntries } from './scan.js'
 import { retryDelay } from './subscriber.js'
 
 export type { RedisStoreOptions }
@@ -53,11 +53,19 @@ export function redisStore(
     },
     delete: async (key) => void (await commands.send(() => client.unlink(keys.entry(key)))),
     clear: () => clearEntries(commands, keys),
+    keys: () => scanEntries(commands, keys),
     close() {
       coordinator.close()
       commands.close()
       return Promise.resolve()
     },
   }
-  return Object.assign(store, { [COORDINATOR]: coordinator })
+  const readHead: HeadReader = async (key, length) => {
+    const name = keys.entry(key)
+    const [start, size] = await commands.send(() =>
+      Promise.all([client.getrangeBuffer(name, 0, length - 1), client.strlen(name)]),
+    )
+    return { start, size: Number(size) }
+  }
+  return Object.assign(store, { [COORDINATOR]: coordinator, [HEAD_READER]: readHead })
 }

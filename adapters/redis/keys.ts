@@ -44,8 +44,8 @@ export class Keys {
     return `${this.clientPrefix.replace(/[\\*?[\]]/g, '\\$&')}${this.entry('*')}`
   }
 
-  /** A key that SCAN gave, in the form that the client takes. */
-  unprefixed(key: string): string {
-    return key.slice(this.clientPrefix.length)
+  /** The store's own key in one that SCAN gave. */
+  shortOf(key: string): string {
+    return key.slice(this.clientPrefix.length + this.entry('').length)
   }
 }

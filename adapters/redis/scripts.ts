@@ -159,6 +159,12 @@ end
 return reply
 `)
 
+/** KEYS: the leases. */
+export const MEMBERS = script(`
+local time = redis.call('TIME')
+return redis.call('ZRANGEBYSCORE', KEYS[1], time[1] * 1000 + math.floor(time[2] / 1000), '+inf')
+`)
+
 /** KEYS: the leases. ARGV: the member, the channel and the message. */
 export const LEAVE = script(`
 redis.call('ZREM', KEYS[1], ARGV[1])

@@ -121,6 +121,13 @@ export class RecordsCoordinator implements Coordinator {
     })
   }
 
+  members(): Promise<string[]> {
+    return this.backend.transact('read', (records) => {
+      const leases = records.get<State>('state')?.leases ?? []
+      return leases.filter(([, until]) => until > records.now).map(([member]) => member)
+    })
+  }
+
   reconnect(): void {}
 
   tell(message: Message, member?: string): Promise<void> {

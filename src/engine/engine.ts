@@ -46,6 +46,8 @@ export class Engine {
   /** The other processes, where a store coordinates with them. */
   readonly fleet: Fleet | undefined
   readonly gauges: CacheGauges
+  /** The options of the cache and its mounts, to show to whoever runs it. */
+  readonly given = { cache: {} as object, mounts: [] as object[] }
   readonly companions = new Set<Companion>()
   /** No refresh starts once it is closing, and nothing is stored once it is closed. */
   closing = false

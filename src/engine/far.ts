@@ -35,7 +35,7 @@ export class FarTiers {
 
   constructor(
     readonly tiers: readonly Tier[],
-    private readonly authority: Authority,
+    readonly authority: Authority,
     private readonly host: Host,
   ) {}
 

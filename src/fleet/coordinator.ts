@@ -25,6 +25,12 @@ export type Message =
   | { readonly kind: 'applied'; readonly from: string; readonly position: Position }
   | ({ readonly kind: 'unlocked'; readonly name: string } & Report)
   | { readonly kind: 'replaced'; readonly from: string; readonly key: string }
+  | {
+      readonly kind: 'question' | 'answer'
+      readonly from: string
+      readonly id: number
+      readonly body: unknown
+    }
   | { readonly kind: 'joined' | 'left'; readonly from: string }
 
 export interface Renewal {
@@ -78,6 +84,8 @@ export interface Coordinator {
   /** Renews this process's lease, and reads the log after `known`. */
   renew(known: Position | undefined): Promise<Renewal>
   leave(): Promise<void>
+  /** The processes that hold a lease. */
+  members(): Promise<string[]>
   /** Replies have stopped coming, so the connection may be dead. */
   reconnect(): void
   /** To one member, or to all. */

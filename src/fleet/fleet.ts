@@ -5,6 +5,7 @@ import type { Flight } from '../engine/flight.js'
 import { EVERYTHING, type Invalidation, patternTest } from '../engine/invalidation.js'
 import type { Position } from '../store/codec.js'
 import type { Tier } from '../store/tier.js'
+import { Census } from './census.js'
 import { Confirmations } from './confirmations.js'
 import type { Coordinator, Line, Message } from './coordinator.js'
 import { Link } from './link.js'
@@ -26,6 +27,7 @@ export class Fleet implements Authority {
   readonly link: Link
   readonly locks: Locks
   readonly outbox: Outbox
+  readonly census: Census
   readonly #id = randomBytes(9).toString('base64url')
   readonly #confirmations: Confirmations
   readonly #confirming = new Set<Promise<boolean>>()
@@ -44,6 +46,7 @@ export class Fleet implements Authority {
       return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited }
     })
     this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.isOvertaken(flight))
+    this.census = new Census(coordinator, tier, this.#id)
     this.#confirmations = new Confirmations(coordinator.clock)
     coordinator.join(this.#id, {
       heard: (message) => this.#heard(message),
@@ -135,6 +138,9 @@ export class Fleet implements Authority {
         return this.#confirmations.left(message.from)
       case 'unlocked':
         return this.locks.unlocked(message.name, message)
+      case 'question':
+      case 'answer':
+        return this.census.heard(message)
       case 'replaced':
         if (message.from !== this.#id) this.host.forget(message.key)
     }

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream'
 import { type Entry, ownedCopy } from '../engine/entry.js'
 import { type Check, count, fields, invalid, isRecord, word } from '../options/check.js'
 import { type Duration, positiveDuration } from '../options/duration.js'
@@ -86,6 +87,7 @@ export function memoryStore(options: MemoryStoreOptions = {}): Store {
       Promise.resolve(map.set(key, ownedCopy([bytes]), BYTES_OVERHEAD + key.length + bytes.length)),
     delete: (key) => Promise.resolve(map.delete(key)),
     clear: () => Promise.resolve(map.clear()),
+    keys: () => Readable.from([Array.from(map.entries(), ([key]) => key)]),
   }
   memories.set(store, { map: map as BoundedMap<Entry>, policies })
   return store

@@ -33,6 +33,8 @@ export interface Ask {
   /** Request headers known to split the entry before the handler has run. */
   readonly vary: readonly string[]
   readonly path: string
+  /** The part that splits the entry. */
+  readonly query: string
   /** What the rule's `key` made of this request. */
   readonly name: string | undefined
   readonly scope: Scope
@@ -123,6 +125,7 @@ export function identify(
     key,
     vary,
     path,
+    query: keptQuery,
     name,
     scope,
     credentials,

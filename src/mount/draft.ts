@@ -8,7 +8,8 @@ import { isEncodable } from '../http/encoding.js'
 import { combined, type Fields } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { lengthOf, storedFields } from '../http/stored-fields.js'
-import type { Rule } from '../rules/rule.js'
+import { splitTarget } from '../http/target.js'
+import type { Ask } from './ask.js'
 import type { BodyForm } from './exchange.js'
 import type { ResponseEntry, ResponseMeta } from './stored.js'
 import type { Terms } from './verdict.js'
@@ -27,7 +28,7 @@ export class Draft {
   #meta: ResponseMeta
 
   constructor(
-    rule: Rule,
+    { rule, headers, exchange, query }: Ask,
     head: Head,
     before: Fields,
     form: BodyForm,
@@ -45,6 +46,9 @@ export class Draft {
     this.#meta = {
       kind: 'response',
       id: ID_PREFIX + ++drafts,
+      host: rule.host ? (headers.host ?? combined(headers[':authority'])) : undefined,
+      target: splitTarget(exchange.originalUrl).path + (query && `?${query}`),
+      personal: rule.user !== undefined,
       status,
       message: message && message !== STATUS_CODES[status] ? message : undefined,
       fields,
@@ -77,11 +81,13 @@ export class Draft {
   finish(body: Buffer, stamp: Stamp, source: Source): ResponseEntry {
     this.ensureEtag(body)
     const { terms, subject, now } = this
+    const { upstream, host, target } = this.#meta
     return makeEntry({
       tags: subject.tags,
       names: subject.names,
       meta: this.#meta,
-      metaLength: lengthOf(this.#meta.fields) + (this.#meta.upstream?.length ?? 0),
+      metaLength:
+        lengthOf(this.#meta.fields) + (upstream?.length ?? 0) + (host?.length ?? 0) + target.length,
       body,
       bornAt: now - terms.age,
       staleAt: now + terms.freshFor,

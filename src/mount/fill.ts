@@ -190,7 +190,16 @@ export class Fill implements Watcher {
     let subject = this.duty.subjectWith(terms.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
     if (this.#renewed) subject = joinSubjects(subject, this.#renewed)
-    const draft = new Draft(rule, head, this.#before, form, terms, subject, site.engine.now(), body)
+    const draft = new Draft(
+      this.#ask,
+      head,
+      this.#before,
+      form,
+      terms,
+      subject,
+      site.engine.now(),
+      body,
+    )
     this.#draft = draft
     this.#draftStatus = head.status
     this.#state = 'drafted'

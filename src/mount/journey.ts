@@ -3,12 +3,18 @@ import type { Flight, Outcome } from '../engine/flight.js'
 import type { Source } from '../engine/entry.js'
 import { namesIn } from '../engine/invalidation.js'
 import type { Disposition } from '../http/cache-status.js'
+import { splitTarget } from '../http/target.js'
 import { RESULT_EVENTS } from '../telemetry/events.js'
+import type { Refused } from '../telemetry/refusals.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import { type Span, type SpanRef, within } from '../telemetry/span.js'
 import type { Ask } from './ask.js'
 import type { Exchange } from './exchange.js'
 import type { Landing, ResponseEntry } from './stored.js'
+
+export function noteRefusal(engine: Engine, { originalUrl }: Exchange, reason: Refused): void {
+  engine.reporter.refusals?.note(splitTarget(originalUrl).path, reason, engine.now())
+}
 
 /** What spans, statistics and logs learn of one request at one mount. It decides nothing. */
 export class Journey {
@@ -113,6 +119,8 @@ export class Journey {
     const { result, reason } = disposition
     const route = this.route(entry)
     const tier = result === 'hit' || result === 'stale' ? this.tier : undefined
+    if (disposition.result !== 'stale' && disposition.reason)
+      noteRefusal(this.engine, this.exchange, disposition.reason)
     const spared = entry !== undefined && this.#handler === undefined
     const at = this.engine.clock.monotonic()
     reporter.publish({

@@ -32,11 +32,16 @@ export function joinKey(parts: KeyParts): string {
   return common + part(name) + part(original) + part(user) + part(vary) + part(constraints)
 }
 
+export const plainOrigin = (encrypted: boolean, host: string | undefined) =>
+  (encrypted ? 's' : 'p') + part(host)
+
 /** Host and scheme, with everything that a proxy may have said of them. */
 export function originOf({ headers, socket }: IncomingMessage): string {
   const authority = combined(headers[':authority'])
-  const scheme = (socket as TLSSocket | null)?.encrypted ? 's' : 'p'
-  const direct = scheme + part(headers.host ?? authority)
+  const direct = plainOrigin(
+    (socket as TLSSocket | null)?.encrypted === true,
+    headers.host ?? authority,
+  )
   // HTTP/2 lets a client send both, and frameworks differ on which they believe.
   const rival = headers.host === undefined || headers.host === authority ? undefined : authority
   const host = combined(headers['x-forwarded-host'])

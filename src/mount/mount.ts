@@ -6,7 +6,7 @@ import { identify } from './ask.js'
 import { Bypass } from './bypass.js'
 import { type Coverage, coverRead } from './coverage.js'
 import type { Exchange } from './exchange.js'
-import { Journey } from './journey.js'
+import { Journey, noteRefusal } from './journey.js'
 import { passageOf } from './passage.js'
 import { proceed } from './proceed.js'
 import type { Site } from './site.js'
@@ -28,7 +28,10 @@ function read(site: Site, exchange: Exchange): void {
   const coverage = coverRead(site, exchange, target.path)
   passage?.outer?.journey.handOver(coverage && site.engine)
   passage?.outer?.handOver()
-  if (!coverage) return proceed(exchange)
+  if (!coverage) {
+    noteRefusal(site.engine, exchange, 'no-rule')
+    return proceed(exchange)
+  }
 
   const journey = new Journey(
     site.engine,

@@ -9,7 +9,7 @@ import { Stencils } from '../wire/stencils.js'
 import { Encodings } from './encodings.js'
 import { Marks } from '../engine/marks.js'
 
-const DEFAULT_LIMITS: Required<Limits> = {
+export const DEFAULT_LIMITS: Required<Limits> = {
   bodyBytes: 8 * 2 ** 20,
   keyBytes: 8 * 2 ** 10,
   queryParameters: 256,
@@ -20,9 +20,11 @@ const DEFAULT_LIMITS: Required<Limits> = {
   marks: 10_000,
 }
 
+const MAX_MOUNTS_SHOWN = 1000
+
 const asGiven = (value: unknown) => value
 
-const checkOptions = fields({
+export const checkMountOptions = fields({
   cache: asGiven,
   routes: asGiven,
   limits: fields(Object.fromEntries(Object.keys(DEFAULT_LIMITS).map((name) => [name, count]))),
@@ -48,13 +50,15 @@ export class Site {
   capturedBytes = 0
 
   constructor(options: unknown, routing: Routing) {
-    const { cache, routes, limits, ...defaults } = checkOptions(options, '')
+    const { cache, routes, limits, ...defaults } = checkMountOptions(options, '')
     this.rulebook = new Rulebook(defaults, routes, routing)
     this.cache = (cache === undefined ? implicitCache() : cache) as Cache
     this.engine = engineOf(this.cache, 'cache')
     this.limits = { ...DEFAULT_LIMITS, ...limits }
     this.marks = new Marks(this.limits.marks, this.engine.clock)
     this.encodings = new Encodings(this.engine)
+    const { mounts } = this.engine.given
+    if (mounts.length < MAX_MOUNTS_SHOWN) mounts.push({ ...(options as object), cache: undefined })
   }
 
   /** Calls a user's function. What it throws is reported, and fails no request. */

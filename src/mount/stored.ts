@@ -7,6 +7,11 @@ export interface ResponseMeta {
   readonly kind: 'response'
   /** Tells this response from every other, wherever it was read from. */
   readonly id: string
+  /** What it was made for, so that people can recognise it. No look-up uses these. */
+  readonly host: string | undefined
+  readonly target: string
+  /** It belongs to one user. */
+  readonly personal: boolean
   readonly status: number
   /** Only if it is not the status's usual one. */
   readonly message: string | undefined

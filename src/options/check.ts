@@ -7,9 +7,14 @@ export type Checked<Checks> = {
   [Name in keyof Checks]?: Checks[Name] extends Check<infer T> ? T : never
 }
 
+/** What each error from `invalid` is about, so that it can be traced to a line of a file. */
+export const faults = new WeakMap<object, { name: string; value: unknown }>()
+
 export function invalid(name: string, value: unknown, fix: string): TypeError {
   const shown = inspect(value, { depth: 0, breakLength: Infinity, maxStringLength: 80 })
-  return new TypeError(`herdless: ${name} is ${shown}. ${fix}`)
+  const error = new TypeError(`herdless: ${name} is ${shown}. ${fix}`)
+  faults.set(error, { name, value })
+  return error
 }
 
 export function within(parent: string, name: string): string {
@@ -71,6 +76,11 @@ export const count: Check<number> = (value, name) => {
     throw invalid(name, value, 'Use a whole number above 0.')
   }
   return value as number
+}
+
+export const share: Check<number> = (value, name) => {
+  if (typeof value === 'number' && value >= 0 && value <= 1) return value
+  throw invalid(name, value, 'Use a number from 0 to 1.')
 }
 
 export function oneOf<const Choice extends string>(...choices: Choice[]): Check<Choice> {

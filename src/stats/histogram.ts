@@ -38,12 +38,22 @@ export class Histogram {
     if (ms > this.#max) this.#max = ms
   }
 
+  toJSON(): number[] {
+    return this.isEmpty ? [] : [this.#sum, this.#min, this.#max, this.#first, ...this.#counts]
+  }
+
+  /** Takes in what another process's `toJSON` gave. */
+  mergeJSON([sum = 0, min = Infinity, max = 0, first = 0, ...counts]: readonly number[]): this {
+    counts.forEach((count, at) => this.#put(first + at, count))
+    this.#count = counts.reduce((all, count) => all + count, this.#count)
+    this.#sum += sum
+    this.#min = Math.min(this.#min, min)
+    this.#max = Math.max(this.#max, max)
+    return this
+  }
+
   merge(other: Histogram): void {
-    other.#counts.forEach((count, at) => this.#put(other.#first + at, count))
-    this.#count += other.#count
-    this.#sum += other.#sum
-    this.#min = Math.min(this.#min, other.#min)
-    this.#max = Math.max(this.#max, other.#max)
+    this.mergeJSON(other.toJSON())
   }
 
   summary(): Latency {

@@ -58,6 +58,18 @@ export class History {
     return { tallies: [...all.values()], covered: now - from }
   }
 
+  /** The slices in a window, each with the ages at which it begins and ends. */
+  slices(at: number, window: number): { from: number; to: number; tallies: Tally[] }[] {
+    const now = at - this.startedAt
+    return this.#slices
+      .filter(({ end }) => end > now - window)
+      .map(({ start, end, tallies }) => ({
+        from: now - start,
+        to: Math.max(0, now - end),
+        tallies: [...tallies.values()],
+      }))
+  }
+
   #turn(now: number): Slice {
     const kept: Slice[] = []
     for (const slice of this.#slices) {

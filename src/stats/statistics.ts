@@ -25,7 +25,7 @@ export interface Stats extends Counts, Held {
   readonly byReason: Readonly<Record<string, Counts>>
 }
 
-const checkOptions = fields({
+export const checkStatsOptions = fields({
   window(value: unknown, name: string) {
     const ms = positiveDuration(value, name)
     if (ms > LONGEST_WINDOW) throw invalid(name, value, "Use '1h' or less, or leave it out.")
@@ -41,6 +41,43 @@ const heldIn = (usage: readonly Usage[]): Held => ({
 function frozen<T extends object>(value: T): T {
   for (const inner of Object.values(value)) if (typeof inner === 'object') frozen(inner as object)
   return Object.freeze(value)
+}
+
+export function statsOf(
+  head: Pick<Stats, 'name' | 'uptimeMs' | 'windowMs'>,
+  tallies: readonly Tally[],
+  usage: readonly Usage[],
+): Stats {
+  const by = (field: 'route' | 'tier') => {
+    const counted = grouped(
+      tallies,
+      ({ kind }) => kind[field],
+      (group) => group,
+    )
+    const held = grouped(
+      usage,
+      (one) => one[field],
+      (group) => group,
+    )
+    const names = new Set([...Object.keys(counted), ...Object.keys(held)])
+    const row = (name: string) => ({
+      ...countsOf(counted[name] ?? [], field === 'tier'),
+      ...heldIn(held[name] ?? []),
+    })
+    return Object.fromEntries(Array.from(names, (name) => [name, row(name)]))
+  }
+  return frozen({
+    ...head,
+    ...countsOf(tallies),
+    ...heldIn(usage),
+    byRoute: by('route'),
+    byTier: by('tier'),
+    byReason: grouped(
+      tallies,
+      ({ kind }) => kind.reason,
+      (group) => countsOf(group),
+    ),
+  })
 }
 
 /** Any event, read without first asking which. */
@@ -59,15 +96,15 @@ interface AnyFields {
 
 /** The statistics of one cache, or of all that have one name. */
 export class Statistics implements Collector {
-  #history: History
+  history: History
   /** By route, so that an event builds none. */
   readonly #kinds = new Map<string | undefined, Kind[]>()
 
   constructor(
     private readonly name: string,
-    private readonly startedAt: number,
+    readonly startedAt: number,
   ) {
-    this.#history = new History(startedAt)
+    this.history = new History(startedAt)
   }
 
   record(event: CacheEvent): void {
@@ -81,48 +118,24 @@ export class Statistics implements Collector {
 
   /** Where more events like this one may be counted for now, without being made. */
   tallyFor(event: CacheEvent): Tally {
-    return this.#history.tally(this.#kindOf(event, event), event.at)
+    return this.history.tally(this.#kindOf(event, event), event.at)
   }
 
   reset(now: number): void {
-    this.#history = new History(now)
+    this.history = new History(now)
   }
 
   snapshot(caches: readonly CacheGauges[], now: number, options: StatsOptions): Stats {
-    const { tallies, covered } = this.#history.read(now, checkOptions(options, 'stats()').window)
+    const { tallies, covered } = this.history.read(
+      now,
+      checkStatsOptions(options, 'stats()').window,
+    )
     const usage = caches.flatMap((cache) => cache.usage())
-    const by = (field: 'route' | 'tier') => {
-      const counted = grouped(
-        tallies,
-        ({ kind }) => kind[field],
-        (group) => group,
-      )
-      const held = grouped(
-        usage,
-        (one) => one[field],
-        (group) => group,
-      )
-      const names = new Set([...Object.keys(counted), ...Object.keys(held)])
-      const row = (name: string) => ({
-        ...countsOf(counted[name] ?? [], field === 'tier'),
-        ...heldIn(held[name] ?? []),
-      })
-      return Object.fromEntries(Array.from(names, (name) => [name, row(name)]))
-    }
-    return frozen({
-      name: this.name,
-      uptimeMs: now - this.startedAt,
-      windowMs: covered,
-      ...countsOf(tallies),
-      ...heldIn(usage),
-      byRoute: by('route'),
-      byTier: by('tier'),
-      byReason: grouped(
-        tallies,
-        ({ kind }) => kind.reason,
-        (group) => countsOf(group),
-      ),
-    })
+    return statsOf(
+      { name: this.name, uptimeMs: now - this.startedAt, windowMs: covered },
+      tallies,
+      usage,
+    )
   }
 
   #kindOf(

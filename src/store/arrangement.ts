@@ -41,7 +41,12 @@ export const checkPlaces: Check<Place[]> = (value, name) => {
   return places
 }
 
-/** Also claims the stores for the cache that is about to be made. */
+/** For the cache that is about to be made. */
+export function claim(arrangement: Arrangement): Arrangement {
+  for (const { store } of arrangement.places) taken.add(stateOf(store) ?? {})
+  return arrangement
+}
+
 export function arrange(places: readonly Place[], eventual: boolean): Arrangement {
   const stores = places.map(({ store }) => store)
   const networked = stores.find((store) => coordinatorOf(store)?.reach === 'network')
@@ -54,7 +59,6 @@ export function arrange(places: readonly Place[], eventual: boolean): Arrangemen
         "old data. Add a redisStore to the list, or accept that with consistency: 'eventual'.",
     )
   }
-  for (const store of stores) taken.add(stateOf(store) ?? {})
   if (shared) return { places, marked: shared }
   return { places, coordinating: networked ?? stores.find(coordinatorOf) }
 }

@@ -50,8 +50,14 @@ export function encodeEntry(key: string, entry: Entry, position: Position, skew:
   return bytes
 }
 
+/** How many of an entry's first bytes hold all but its body. */
+export function headLength(start: Buffer): number {
+  return start.length < AT.description ? Infinity : AT.description + start.readUInt32BE(AT.length)
+}
+
+/** With no `key`, the bytes may lack their body, and the checksum is not looked at. */
 export function decodeEntry(
-  key: string,
+  key: string | undefined,
   stored: unknown,
   stamp: Stamp,
   skew: number,
@@ -67,7 +73,7 @@ export function decodeEntry(
   }
   if (
     bytes.length < AT.description ||
-    !checksum(key, bytes).equals(bytes.subarray(AT.checksum, AT.flags))
+    (key !== undefined && !checksum(key, bytes).equals(bytes.subarray(AT.checksum, AT.flags)))
   ) {
     throw new CorruptEntry('the entry is truncated or damaged')
   }

@@ -35,5 +35,10 @@ export interface Store extends TierOptions {
   close?(): Promise<void>
 }
 
+/** Gives the first bytes of entries and their whole sizes, so that a listing moves no bodies. */
+export type HeadReader = (key: string, length: number) => Promise<{ start: Buffer; size: number }>
+
+export const HEAD_READER = Symbol('herdless.headReader')
+
 export const asBuffer = (bytes: Uint8Array): Buffer =>
   Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)

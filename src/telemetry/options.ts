@@ -1,4 +1,4 @@
-import { type Check, fields, invalid, listOf, oneOf, withMethods, word } from '../options/check.js'
+import { type Check, fields, listOf, oneOf, share, withMethods, word } from '../options/check.js'
 import type { Collector } from './events.js'
 import type { Logger } from './log.js'
 import { type Detail, DETAILS } from './tracing.js'
@@ -30,11 +30,6 @@ const switchOr =
   <T extends object>(check: Check<Partial<T>>): Check<Partial<T> | false> =>
   (value, name) =>
     typeof value === 'boolean' ? value && {} : check(value, name)
-
-const share: Check<number> = (value, name) => {
-  if (typeof value === 'number' && value >= 0 && value <= 1) return value
-  throw invalid(name, value, 'Use a number from 0 to 1.')
-}
 
 const collectors = listOf(
   withMethods<Collector>(['record'], 'a collector'),

@@ -4,6 +4,7 @@ import type { CacheEvent, CacheGauges, Collector, EventFields, EventType } from 
 import { Labels, typeOf } from './labels.js'
 import { describe, isDebugOn, log, type Logger, messageOf } from './log.js'
 import { hasMeters, otelMetrics } from './otel-metrics.js'
+import { Refusals } from './refusals.js'
 import type { Tracing } from './tracing.js'
 
 export interface ReporterSettings {
@@ -31,7 +32,9 @@ export class Reporter {
   /** Changes whenever what `tallyFor` gave may no longer be used. */
   version = 0
   readonly #clock: Clock
-  readonly #statistics: Statistics | undefined
+  readonly statistics: Statistics | undefined
+  /** Kept only beside statistics. */
+  readonly refusals: Refusals | undefined
   readonly #collectors: readonly Collector[]
   readonly #sampleRate: number
   /** Each list is replaced, not changed, so a listener may leave in the middle of an event. */
@@ -47,7 +50,8 @@ export class Reporter {
     this.tracing.onError = (error) => this.#observerFailed(this.tracing, 'a span processor', error)
     this.logger = settings.logger
     this.#clock = settings.clock
-    this.#statistics = settings.statistics
+    this.statistics = settings.statistics
+    this.refusals = settings.statistics && new Refusals()
     this.#collectors = settings.statistics
       ? [settings.statistics, otelMetrics, ...settings.collectors]
       : []
@@ -106,7 +110,7 @@ export class Reporter {
     const isQuiet =
       this.#collectors.length === 2 && !this.#listeners.has(event.type) && !hasMeters()
     const isLogged = this.logger !== undefined && isDebugOn(this.logger)
-    return isQuiet && !isLogged ? this.#statistics?.tallyFor(event) : undefined
+    return isQuiet && !isLogged ? this.statistics?.tallyFor(event) : undefined
   }
 
   on(type: EventType, listener: Listener): () => void {

@@ -79,3 +79,13 @@ export class Span {
 export function within<T>(span: Span | undefined, work: () => T): T {
   return span ? otel.context.with(span.context, work) : work()
 }
+
+/** Under a parent that is not sampled, so that a listing does not make a trace for each entry. */
+export function untraced<T>(work: () => T): T {
+  const parent = {
+    traceId: '1'.repeat(32),
+    spanId: '1'.repeat(16),
+    traceFlags: otel.TraceFlags.NONE,
+  }
+  return otel.context.with(otel.trace.setSpanContext(otel.ROOT_CONTEXT, parent), work)
+}

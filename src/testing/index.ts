@@ -69,6 +69,15 @@ const CONTRACT: Record<string, (store: Store) => Promise<void> | void> = {
     await expectAt(store, 'kept', bytes('kept'))
   },
 
+  async 'lists its keys, if it can'(store) {
+    if (!store.keys) return
+    const names = Array.from({ length: 1200 }, (_, index) => `key${index}`)
+    await expectKept(store, named(names))
+    const listed = new Set<string>()
+    for await (const page of store.keys()) for (const key of page) listed.add(key)
+    assert.deepEqual(listed, new Set(names))
+  },
+
   async 'clears every key, and works afterwards'(store) {
     const values = named(Array.from({ length: 1200 }, (_, index) => `key${index}`))
     await expectKept(store, values)

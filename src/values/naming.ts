@@ -18,7 +18,7 @@ const LONGEST_ARGUMENTS = 1024
 
 const key: Check<Key> = (value, name) => {
   if (typeof value === 'function') {
-    const call = callback('(id) => `user:${id}`')(value, name) as Variadic
+    const call: Variadic = callback('(id) => `user:${id}`')(value, name)
     return { id: (args) => idOf(text(call(...args), `the result of ${name}`)) }
   }
   const template = new ArgumentTemplate(value, name)
@@ -27,7 +27,7 @@ const key: Check<Key> = (value, name) => {
 
 const tags: Check<OfArguments<string[]>> = (value, name) => {
   if (typeof value === 'function') {
-    const call = callback('(id) => [`user:${id}`]')(value, name) as Variadic
+    const call: Variadic = callback('(id) => [`user:${id}`]')(value, name)
     return (args) => tagsIn(call(...args), name)
   }
   const template: Check<ArgumentTemplate> = (one, option) => new ArgumentTemplate(one, option)

@@ -1,0 +1,31 @@
+import { type Commands, isCluster } from './commands.js'
+import type { Keys } from './keys.js'
+
+/** The keys of one namespace's entries, a page at a time. SCAN may give one twice. */
+export async function* scanEntries(commands: Commands, keys: Keys): AsyncGenerator<string[]> {
+  const { client } = commands
+  const nodes = await commands.send(() =>
+    Promise.resolve(isCluster(client) ? client.nodes('master') : [client]),
+  )
+  for (const node of nodes) {
+    let cursor = '0'
+    do {
+      const scan = () => node.scan(cursor, 'MATCH', keys.entryPattern, 'COUNT', 500)
+      const [next, page] = await commands.send(scan)
+      yield page.map((key) => keys.shortOf(key))
+      cursor = next
+    } while (cursor !== '0')
+  }
+}
+
+/** Its markers expire by themselves. */
+export async function clearEntries(commands: Commands, keys: Keys): Promise<void> {
+  const { client } = commands
+  for await (const page of scanEntries(commands, keys)) {
+    const names = page.map((key) => keys.entry(key))
+    // On Cluster one command may name only one slot.
+    const batches = isCluster(client) ? names.map((name) => [name]) : [names]
+    const filled = batches.filter((batch) => batch.length > 0)
+    await Promise.all(filled.map((batch) => commands.send(() => client.unlink(batch))))
+  }
+}

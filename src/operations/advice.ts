@@ -1,0 +1,84 @@
+import type { Refused } from '../telemetry/refusals.js'
+
+export interface Advice {
+  readonly cause: string
+  /** The option or change that would have it cached, or why there is none. */
+  readonly fix: string
+}
+
+const WHOSE = 'Set `user` for an entry for each caller, or `shared: true` if all get the same.'
+const SEE_LOG = 'The log has the error.'
+const AS_IT_SHOULD = 'None: such a request is never cached.'
+
+const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
+  authorization: ['The request has an Authorization header', WHOSE],
+  cookie: [
+    'The request has a cookie',
+    'Set `user` or `shared: true`, or list harmless cookies in `ignoreCookies`.',
+  ],
+  'credential-header': ['The request has a header that is listed in `credentials`', WHOSE],
+  'signed-in': ['`req.user` or `req.auth` is set', WHOSE],
+  skip: ["The rule's `skip` gave true", 'Change `skip`.'],
+  'no-user': [
+    "The rule's `user` gave no id",
+    'Authenticate before the cache, so that `user` finds an id.',
+  ],
+  'no-key': ["The rule's `key` failed, or does not fit the route", `Correct \`key\`. ${SEE_LOG}`],
+  'odd-url': ['Routers disagree on what the URL names', AS_IT_SHOULD],
+  'key-too-long': ['The URL or key is too long', 'Raise `limits.keyBytes`.'],
+  'too-many-parameters': ['The query has too many parameters', 'Raise `limits.queryParameters`.'],
+  'too-many-waiters': ['Too many requests were waiting', 'Raise `limits.waiters`.'],
+  'request-body': ['The GET has a body', AS_IT_SHOULD],
+  'request-no-store': ['The client said no-store', 'Turn off `obeyRequestDirectives`.'],
+  'only-if-cached': ['The client said only-if-cached', 'Turn off `obeyRequestDirectives`.'],
+  precondition: ['The request has If-Match or If-Unmodified-Since', AS_IT_SHOULD],
+  upgrade: ['The request is an upgrade, such as a WebSocket', AS_IT_SHOULD],
+  'client-left': [
+    'The client left before its answer',
+    'None. If the handler is slow, `staleWhileRevalidate` spares clients the wait.',
+  ],
+  'no-store': [
+    'The response says no-store',
+    'Remove that from its Cache-Control, or give it a CDN-Cache-Control.',
+  ],
+  private: ['The response says private', 'Set `user`, for an entry for each caller.'],
+  'no-cache': [
+    'The response says no-cache',
+    'Remove that from its Cache-Control, or give it a CDN-Cache-Control.',
+  ],
+  'no-lifetime': ['It has no lifetime', 'Set `ttl`.'],
+  status: ['Its status is not one that is stored', 'List the status in `statuses`.'],
+  'set-cookie': [
+    'The response sets a cookie',
+    'If middleware before the cache sets it, `shared` or `user` leaves it out.',
+  ],
+  'vary-all': ['The response has Vary: *', 'Name the headers that it varies by.'],
+  'event-stream': [
+    'The response is an event stream',
+    'None. A rule of `false` takes the route off this list.',
+  ],
+  'csp-nonce': ['The body may hold a CSP nonce', 'Use hashes in the policy.'],
+  trailers: ['The response has trailers', 'Send them as headers.'],
+  incomplete: [
+    'The body broke off, or was not as long as it said',
+    'Look for an error in the handler.',
+  ],
+  head: ['A HEAD found no entry', 'None: the next GET fills it.'],
+  'too-large': [
+    'It is too large',
+    "Raise `limits.bodyBytes`, or the store's or value's `maxBytes`.",
+  ],
+  'too-many-tags': ['It has too many tags', 'Raise `limits.tags`.'],
+  'too-many-variants': ['It has too many variants', 'Vary by less, or raise `limits.variants`.'],
+  'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],
+  invalidated: ['An invalidation came while it was being made', 'Give it narrower `tags`.'],
+  'inner-mount': ['A mount further in took the request over', 'None: that mount decides.'],
+  'callback-error': ['A function in its rule threw', SEE_LOG],
+  'no-rule': ['A rule of `false` covers it', 'Change that rule in `routes`.'],
+}
+
+/** A process of a later version may know reasons that this one does not. */
+export function adviceFor(reason: string): Advice {
+  const [cause, fix] = Object.hasOwn(ADVICE, reason) ? ADVICE[reason as Refused] : [reason, '']
+  return { cause, fix }
+}

@@ -1,0 +1,85 @@
+import type { Engine } from '../engine/engine.js'
+import { subjectOf } from '../engine/invalidation.js'
+import { splitTarget } from '../http/target.js'
+import { joinKey, plainOrigin } from '../mount/key.js'
+import { canonicalQuery } from '../rules/query.js'
+import { idOf } from '../values/item.js'
+import { type Advice, adviceFor } from './advice.js'
+import { type EntryInfo, infoOf } from './describe.js'
+import { gather } from './overview.js'
+import { Walk } from './walk.js'
+
+export interface Inspection {
+  readonly target: string
+  /** One for each query, host, user and variant, in each tier. */
+  readonly entries: readonly EntryInfo[]
+  /** Why recent requests for its path were not cached, on any process. */
+  readonly refusals: readonly (Advice & { reason: string; count: number; agoMs: number })[]
+  /** Tiers that may hold more. */
+  readonly gaps: Walk['gaps']
+}
+
+const MAX_ENTRIES = 200
+const MAX_DEPTH = 2
+
+/** The keys that plain rules give a URL. They find it in a store too large to go through. */
+function likelyKeys(target: string): string[] {
+  const { path, query } = splitTarget(target)
+  const host = URL.canParse(target) ? new URL(target).host : undefined
+  const origins = host ? ['', plainOrigin(false, host), plainOrigin(true, host)] : ['']
+  const none = {
+    name: undefined,
+    original: undefined,
+    user: undefined,
+    vary: undefined,
+    constraints: undefined,
+  }
+  const parts = { ...none, base: '', path, query: canonicalQuery(query.split('&'), () => true) }
+  return origins.flatMap((origin) =>
+    Array.from({ length: MAX_DEPTH }, (_, depth) => joinKey({ ...parts, origin, depth })),
+  )
+}
+
+/** `target` is a URL, a path or a key. A path stands for all its queries and hosts. */
+export async function inspect(
+  engine: Engine,
+  target: string,
+  perTier: number,
+): Promise<Inspection> {
+  const isUrl = /^(?:\/|https?:\/\/)/i.test(target)
+  const { path, query } = splitTarget(target)
+  const { names } = subjectOf({ keys: [target], paths: isUrl ? [path] : [] })
+  const walk = new Walk(engine, (entry) => entry.names.some((name) => names.includes(name)), {
+    perTier,
+  })
+
+  const found = await walk.at([idOf(target), ...(isUrl ? likelyKeys(target) : [])])
+  for await (const page of walk.pages()) if (found.push(...page) > 25 * MAX_ENTRIES) break
+  const distinct = new Map(found.map((one) => [`${one.tier} ${one.id}`, infoOf(one, engine.now())]))
+  const exact = path + (query && `?${canonicalQuery(query.split('&'), () => true)}`)
+  const entries = [...distinct.values()].sort(
+    (a, b) => Number(b.name === exact) - Number(a.name === exact),
+  )
+  if (entries.length > MAX_ENTRIES)
+    walk.gaps.push({ tier: 'all', reason: `only ${MAX_ENTRIES} entries are shown` })
+
+  const noted = isUrl
+    ? (await gather(engine, { path })).reports.flatMap((report) => report.refusals)
+    : []
+  const refusals = [...new Set(noted.map(({ reason }) => reason))].map((reason) => {
+    const own = noted.filter((one) => one.reason === reason)
+    const agoMs = Math.max(0, engine.now() - Math.max(...own.map(({ at }) => at)))
+    return {
+      reason,
+      count: own.reduce((sum, { count }) => sum + count, 0),
+      agoMs,
+      ...adviceFor(reason),
+    }
+  })
+  return {
+    target,
+    entries: entries.slice(0, MAX_ENTRIES),
+    refusals: refusals.sort((a, b) => a.agoMs - b.agoMs),
+    gaps: walk.gaps,
+  }
+}

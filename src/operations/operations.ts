@@ -1,0 +1,105 @@
+import { type Cache, engineOf, type InvalidateOptions, type InvalidateResult } from '../cache.js'
+import type { Entry } from '../engine/entry.js'
+import { shorten } from '../engine/digest.js'
+import { glob } from '../engine/glob.js'
+import type { Health } from '../engine/health.js'
+import { patternTest } from '../engine/invalidation.js'
+import { count, fields, invalid, text } from '../options/check.js'
+import type { StatsOptions } from '../stats/statistics.js'
+import { type Content, contentOf, type EntryInfo, infoOf, isPrivate, labelOf } from './describe.js'
+import { inspect, type Inspection } from './inspect.js'
+import { type Overview, overviewOf } from './overview.js'
+import { search, type SearchOptions, type SearchResult } from './search.js'
+import { settingsOf } from './settings.js'
+import { Walk } from './walk.js'
+
+export interface ListOptions {
+  pattern?: string
+  tag?: string
+  tier?: string
+  limit?: number
+  /** How many entries of each tier to look at. Default: all. */
+  scan?: number
+}
+
+/** A listing ends with one that has `gaps`, so that one that broke off can be told. */
+export interface ListPage {
+  readonly entries: readonly EntryInfo[]
+  readonly gaps?: Walk['gaps']
+}
+
+/** What the dashboard and the command can do, on a cache at hand or through the admin API. */
+export interface Operations {
+  health(): Promise<Health>
+  overview(options: StatsOptions): Promise<Overview>
+  list(options: ListOptions): AsyncIterable<ListPage>
+  inspect(options: { target: string; scan?: number }): Promise<Inspection>
+  search(options: SearchOptions & { query: string }): Promise<SearchResult>
+  invalidate(options: InvalidateOptions): Promise<InvalidateResult>
+  clear(): Promise<InvalidateResult>
+  config(): Promise<unknown>
+}
+
+const INSPECT_SCAN = 50_000
+
+const checkList = fields({ pattern: text, tag: text, tier: text, limit: count, scan: count })
+
+function filterOf(pattern: string | undefined, tag: string | undefined): (entry: Entry) => boolean {
+  const [byName, byLabel] = pattern === undefined ? [] : [patternTest(pattern), glob(pattern)]
+  const own = tag === undefined ? undefined : shorten(`t${tag}`)
+  return (entry) =>
+    (!own || entry.tags.includes(own)) &&
+    (!byName || byName(entry) || byLabel?.(labelOf(entry)) === true)
+}
+
+export function operationsOn(cache: Cache, showPrivate: boolean) {
+  const engine = engineOf(cache, 'cache')
+
+  function checkTier(tier: string | undefined): void {
+    const names = engine.tiers.map(({ name }) => name)
+    if (tier !== undefined && !names.includes(tier))
+      throw invalid('tier', tier, `Use one of ${names.join(', ')}.`)
+  }
+
+  return {
+    health: () => Promise.resolve(cache.health()),
+    overview: (options) => overviewOf(engine, options),
+    async *list(options) {
+      const { pattern, tag, tier, scan, limit = Infinity } = checkList(options, '')
+      checkTier(tier)
+      const walk = new Walk(engine, filterOf(pattern, tag), { perTier: scan ?? Infinity, tier })
+      let left = limit
+      for await (const page of walk.pages()) {
+        yield { entries: page.slice(0, left).map((one) => infoOf(one, engine.now())) }
+        if ((left -= page.length) <= 0) break
+      }
+      yield { entries: [], gaps: walk.gaps }
+    },
+    async inspect(options) {
+      const { target, scan = INSPECT_SCAN } = fields({ target: text, scan: count })(options, '')
+      return inspect(engine, text(target, 'target'), scan)
+    },
+    search: ({ query, ...options }) => search(engine, query, { ...options, showPrivate }),
+    invalidate: (options) => cache.invalidate(options),
+    clear: () => cache.clear(),
+    config: () => Promise.resolve(settingsOf(engine)),
+
+    /** Null if it has gone. A per-user entry has no content, unless that is turned on. */
+    async entry(options: unknown): Promise<(EntryInfo & { content: Content | undefined }) | null> {
+      const { id = '', tier, name } = fields({ id: text, tier: text, name: text })(options, '')
+      if (!/^[\w-]{43}$/.test(id)) throw invalid('id', id, 'Use the id of a listed entry.')
+      checkTier(text(tier, 'tier'))
+      const walk = new Walk(engine, (entry) => labelOf(entry) === name, { withBody: true, tier })
+      const far = engine.far?.tiers.find((one) => one.name === tier)
+      // Memory has no index of ids, so it is gone through by name.
+      const pages = far ? [await far.breaker.timed(() => walk.read(far, id))] : walk.pages()
+      for await (const page of pages) {
+        const found = page.find((one) => one.id === id)
+        if (!found) continue
+        const content = showPrivate || !isPrivate(found.entry) ? contentOf(found.entry) : undefined
+        return { ...infoOf(found, engine.now()), content }
+      }
+      return null
+    },
+  } satisfies Operations & Record<string, unknown>
+}

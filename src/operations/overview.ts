@@ -1,0 +1,110 @@
+import type { Engine } from '../engine/engine.js'
+import type { Health } from '../engine/health.js'
+import { LONGEST_WINDOW } from '../stats/history.js'
+import { type ProcessReport, reportOf } from '../stats/report.js'
+import { checkStatsOptions, type Stats, statsOf } from '../stats/statistics.js'
+import { countsOf, grouped, Tally } from '../stats/tally.js'
+import { type Advice, adviceFor } from './advice.js'
+import { type Point, seriesOf } from './series.js'
+
+export interface Uncached extends Advice {
+  readonly route: string | undefined
+  readonly reason: string
+  readonly count: number
+}
+
+export interface Process extends Pick<ProcessReport, 'host' | 'pid' | 'uptimeMs' | 'health'> {
+  readonly requests: number
+  readonly hitRate: number
+}
+
+/** The figures of all the live processes, added up. */
+export interface Overview {
+  /** As the process that was asked sees it. */
+  readonly health: Health
+  readonly stats: Stats
+  readonly series: readonly Point[]
+  readonly uncached: readonly Uncached[]
+  readonly processes: readonly Process[]
+  /** Processes that hold a lease, and did not answer. */
+  readonly silent: number
+  /** The others could not be asked. */
+  readonly cutOff: boolean
+}
+
+const observers = new WeakSet<Engine>()
+
+/** For a process that only looks on, such as the command. It is in nobody's figures. */
+export function observe(engine: Engine): void {
+  observers.add(engine)
+  if (engine.fleet) engine.fleet.census.describe = () => null
+}
+
+export async function gather(
+  engine: Engine,
+  question: { window?: number | undefined; path?: string },
+) {
+  const answers = await engine.fleet?.census.ask(question)
+  const others = [...(answers?.values() ?? [])]
+  const own = observers.has(engine) ? [] : [reportOf(engine, question)]
+  return {
+    reports: [...own, ...(others.filter(Boolean) as ProcessReport[])],
+    silent: others.filter((answer) => answer === undefined).length,
+    cutOff: engine.fleet !== undefined && answers === undefined,
+  }
+}
+
+function talliesIn({ tallies }: ProcessReport): Tally[] {
+  return tallies.map(([kind, count, notModified, savedMs, latency]) => {
+    const tally = Object.assign(new Tally(kind), { count, notModified, savedMs })
+    tally.latency.mergeJSON(latency)
+    return tally
+  })
+}
+
+function uncachedIn(tallies: readonly Tally[]): Uncached[] {
+  const rows = grouped(
+    tallies,
+    ({ kind }) =>
+      kind.reason && kind.type !== 'cache.stale' ? `${kind.reason} ${kind.route}` : undefined,
+    (group) => {
+      const { route, reason = '' } = (group[0] as Tally).kind
+      return { route, reason, count: countsOf(group).requests, ...adviceFor(reason) }
+    },
+  )
+  return Object.values(rows).sort((a, b) => b.count - a.count)
+}
+
+export async function overviewOf(engine: Engine, options: unknown): Promise<Overview> {
+  const { window } = checkStatsOptions(options, '')
+  const { reports, silent, cutOff } = await gather(engine, { window })
+  const byProcess = reports.map(talliesIn)
+  const tallies = byProcess.flat()
+  const longest = (field: 'uptimeMs' | 'windowMs') =>
+    Math.max(0, ...reports.map((one) => one[field]))
+  const head = {
+    name: reports[0]?.name ?? engine.reporter.name,
+    uptimeMs: longest('uptimeMs'),
+    windowMs: longest('windowMs'),
+  }
+  const processes = reports.map(({ host, pid, uptimeMs, health }, index) => {
+    const { requests, hitRate } = countsOf(byProcess[index] ?? [])
+    return { host, pid, uptimeMs, health, requests, hitRate }
+  })
+  return {
+    health: engine.health(),
+    stats: statsOf(
+      head,
+      tallies,
+      reports.flatMap(({ usage }) => usage),
+    ),
+    series: seriesOf(
+      reports.flatMap(({ slices }) => slices),
+      window ?? LONGEST_WINDOW,
+    ),
+    uncached: uncachedIn(tallies),
+    processes: processes.sort((a, b) => a.host.localeCompare(b.host) || a.pid - b.pid),
+    silent,
+    cutOff,
+  }
+}

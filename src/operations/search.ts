@@ -1,0 +1,135 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import Fuse from 'fuse.js'
+import type { Engine } from '../engine/engine.js'
+import { boolean, count, fields, invalid, oneOf, share, text } from '../options/check.js'
+import { contentOf, type EntryInfo, infoOf, isPrivate } from './describe.js'
+import { Corpus, type Measure, type Terms, termsIn } from './tf-idf.js'
+import { type Sighting, Walk } from './walk.js'
+
+export interface SearchOptions {
+  /** `'fuzzy'`, the default, looks at keys and URLs. The others compare text by TF-IDF. */
+  by?: 'fuzzy' | Measure
+  /** The lowest score that counts, from 0 to 1. Default 0.6 for `'fuzzy'`, and else 0. */
+  threshold?: number
+  /** How many to give, up to 1,000. Default 20. */
+  limit?: number
+  /** How many entries of each tier to look at. Default 50,000 for `'fuzzy'`, and else 5,000. */
+  scan?: number
+  /** Also searches the text of per-user entries. Default `false`. */
+  showPrivate?: boolean
+}
+
+export interface SearchResult {
+  /** The best first. */
+  readonly matches: readonly (EntryInfo & { readonly score: number })[]
+  readonly scanned: number
+  /** Tiers that were not searched to the end. */
+  readonly gaps: readonly { readonly tier: string; readonly reason: string }[]
+}
+
+type Match = SearchResult['matches'][number]
+
+const MAX_RESULTS = 1000
+const MAX_QUERY = { fuzzy: 256, text: 10_000 }
+const LONGEST_NAME = 512
+const MAX_TERMS = 500_000
+
+const checkOptions = fields({
+  by: oneOf('fuzzy', 'cosine', 'euclidean', 'manhattan'),
+  threshold: share,
+  limit: count,
+  scan: count,
+  showPrivate: boolean,
+})
+
+/** An entry in several tiers counts once, in the nearest. */
+const best = (matches: Match[], limit: number) =>
+  [...new Map(matches.toReversed().map((one) => [one.id, one])).values()]
+    .sort((a, b) => b.score - a.score || a.name.localeCompare(b.name))
+    .slice(0, limit)
+
+export async function search(
+  engine: Engine,
+  query: unknown,
+  options: unknown,
+): Promise<SearchResult> {
+  const { by = 'fuzzy', limit = 20, showPrivate = false, ...rest } = checkOptions(options, '')
+  const isFuzzy = by === 'fuzzy'
+  const { threshold = isFuzzy ? 0.6 : 0, scan = isFuzzy ? 50_000 : 5000 } = rest
+  const [wanted, longest] = [text(query, 'the query'), MAX_QUERY[isFuzzy ? 'fuzzy' : 'text']]
+  if (wanted.length > longest)
+    throw invalid('the query', query, `Use at most ${longest} characters.`)
+  if (limit > MAX_RESULTS) throw invalid('limit', limit, `Use at most ${MAX_RESULTS}.`)
+
+  const walk = new Walk(engine, (entry) => isFuzzy || showPrivate || !isPrivate(entry), {
+    perTier: scan,
+    withBody: !isFuzzy,
+  })
+  const info = (one: Sighting) => infoOf(one, engine.now())
+  let matches: Match[] = []
+  const scored = isFuzzy ? byName(walk, info, wanted, threshold) : byText(walk, info, wanted, by)
+  for await (const page of scored) {
+    matches = best(
+      [...matches, ...page.filter(({ score }) => score > 0 && score >= threshold)],
+      limit,
+    )
+  }
+  return { matches, scanned: walk.scanned, gaps: walk.gaps }
+}
+
+async function* byName(
+  walk: Walk,
+  info: (one: Sighting) => EntryInfo,
+  query: string,
+  threshold: number,
+) {
+  const options = {
+    keys: [
+      {
+        name: 'names',
+        getFn: ({ name, key }: EntryInfo) =>
+          [...new Set([name, key ?? name])].map((one) => one.slice(0, LONGEST_NAME)),
+      },
+    ],
+    includeScore: true,
+    ignoreLocation: true,
+    ignoreFieldNorm: true,
+    threshold: 1 - threshold,
+  }
+  for await (const page of walk.pages()) {
+    yield new Fuse(page.map(info), options)
+      .search(query)
+      .map(({ item, score = 0 }) => ({ ...item, score: 1 - score }))
+  }
+}
+
+async function* byText(
+  walk: Walk,
+  info: (one: Sighting) => EntryInfo,
+  query: string,
+  measure: Measure,
+) {
+  const [corpus, wanted, seen] = [new Corpus(), termsIn(query), new Set<string>()]
+  const candidates: [EntryInfo, Terms][] = []
+  reading: for await (const page of walk.pages()) {
+    for (const one of page) {
+      const body = seen.has(one.id) ? undefined : contentOf(one.entry).text
+      seen.add(one.id)
+      if (!body) continue
+      const terms = termsIn(body)
+      corpus.add(terms)
+      if ([...wanted.keys()].some((word) => terms.has(word))) candidates.push([info(one), terms])
+      if (corpus.size > MAX_TERMS) {
+        walk.gaps.push({ tier: one.tier, reason: `the search stopped at ${MAX_TERMS} words` })
+        break reading
+      }
+      await nextTurn()
+    }
+  }
+  while (candidates.length > 0) {
+    yield candidates
+      .splice(0, 20)
+      .map(([entry, terms]) => ({ ...entry, score: corpus.similarity(wanted, terms, measure) }))
+    await nextTurn()
+  }
+}

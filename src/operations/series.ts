@@ -1,0 +1,46 @@
+import { Histogram } from '../stats/histogram.js'
+import type { SliceReport } from '../stats/report.js'
+
+/** One moment of a chart. Rates are for a second, and times are 95th percentiles. */
+export interface Point {
+  readonly agoMs: number
+  readonly served: number
+  readonly misses: number
+  readonly bypassed: number
+  readonly hitRate: number | null
+  readonly hitMs: number | null
+  readonly missMs: number | null
+}
+
+const POINTS = 60
+// The newest slice has only just begun, and a few requests in it would look like a surge.
+const SHORTEST_MS = 1000
+
+/** The processes' slices begin at different times, so all are read at the same moments. */
+export function seriesOf(slices: readonly SliceReport[], window: number): Point[] {
+  return Array.from({ length: POINTS }, (_, index) => {
+    const agoMs = ((POINTS - index - 0.5) * window) / POINTS
+    const at = Math.max(agoMs, SHORTEST_MS)
+    const over = slices.filter(({ from, to }) => to <= at && at < from)
+    const rate = (field: 'served' | 'misses' | 'bypassed') =>
+      over.reduce((sum, slice) => sum + (1000 * slice[field]) / (slice.from - slice.to), 0)
+    const p95 = (field: 'hit' | 'miss') => {
+      const all = over.reduce(
+        (histogram, slice) => histogram.mergeJSON(slice[field]),
+        new Histogram(),
+      )
+      return all.isEmpty ? null : all.summary().p95
+    }
+    const [served, misses] = [rate('served'), rate('misses')]
+    const hitRate = served + misses > 0 ? served / (served + misses) : null
+    return {
+      agoMs,
+      served,
+      misses,
+      bypassed: rate('bypassed'),
+      hitRate,
+      hitMs: p95('hit'),
+      missMs: p95('miss'),
+    }
+  })
+}

@@ -1,0 +1,89 @@
+import { DEFAULT_BREAKER } from '../cache-options.js'
+import type { Engine } from '../engine/engine.js'
+import { DEFAULT_LIMITS } from '../mount/site.js'
+import { isRecord } from '../options/check.js'
+import { BASE_RULE } from '../rules/rule.js'
+
+const MASK = '***'
+const SECRET = /pass(?:word|phrase)?$|secret|token|authorization|cookie$|api-?key|accesskey|^pfx$/i
+
+const asDuration = (ms: number) => (ms === 0 ? 0 : ms % 1000 === 0 ? `${ms / 1000}s` : `${ms}ms`)
+
+/** A copy that is safe to show: no secrets, and nothing that JSON cannot hold. */
+export function masked(value: unknown, hide = false, depth = 0): unknown {
+  if (typeof value === 'function') return '(a function)'
+  if (Array.isArray(value)) return value.map((one) => masked(one, hide, depth + 1))
+  if (isRecord(value) && depth < 16) {
+    const pairs = Object.entries(value).map(([name, inner]) => {
+      // A route or a table may be called `tokens`, and a rule has a `key` too.
+      const isTlsKey = name === 'key' && 'cert' in value
+      const isSecret =
+        name === 'headers' || isTlsKey || (SECRET.test(name) && !isRecord(inner) && inner !== false)
+      return [name, masked(inner, hide || isSecret, depth + 1)]
+    })
+    return Object.fromEntries(pairs)
+  }
+  if (hide || isRecord(value)) return MASK
+  return typeof value === 'string' ? maskedText(value) : value
+}
+
+/** The passwords in a URL or a list of addresses. */
+export function maskedText(text: string): string {
+  return text
+    .replace(/^(\s*(?:[a-z][\w+.-]*:\/\/)?[^:/@]*:)(?!\/\/).*@/is, `$1${MASK}@`)
+    .replace(/([?&\s][\w-]{0,30}(?:password|secret|token|key|signature)=)[^&\s]*/gi, `$1${MASK}`)
+}
+
+/** A mount's options with the defaults that they leave in force. */
+export function effectiveMount({ routes, limits, ...rules }: Record<string, unknown>) {
+  const defaults = Object.entries(BASE_RULE).flatMap(([name, value]): [string, unknown][] => {
+    if (typeof value === 'number') return [[name, asDuration(value)]]
+    return typeof value === 'boolean' || name === 'credentials' ? [[name, value]] : []
+  })
+  return {
+    rules: { ...Object.fromEntries(defaults), query: true, encodings: true, ...rules },
+    routes: routes ?? {},
+    limits: { ...DEFAULT_LIMITS, ...(limits as object) },
+  }
+}
+
+export function effectiveCache({
+  name = 'default',
+  consistency = 'strict',
+  breaker,
+  values,
+}: Record<string, unknown>) {
+  const { timeout, threshold, maxBackoff } = DEFAULT_BREAKER
+  return {
+    name,
+    consistency,
+    breaker: {
+      timeout: asDuration(timeout),
+      threshold,
+      maxBackoff: asDuration(maxBackoff),
+      ...(breaker as object),
+    },
+    values: { ttl: '1h', serializer: 'json', ...(values as object) },
+  }
+}
+
+/** What a running cache was set up with. A store does not tell its address. */
+export function settingsOf({ given, tiers, near }: Engine): unknown {
+  const stores = tiers.map(({ name, store, breaker }) => {
+    const { maxTtl, minEntryBytes, maxEntryBytes } = store
+    const maxBytes = near?.tier.store === store ? near.map.maxBytes : undefined
+    return {
+      name,
+      timeout: asDuration(breaker.settings.timeout),
+      maxBytes,
+      maxTtl,
+      minEntryBytes,
+      maxEntryBytes,
+    }
+  })
+  return masked({
+    ...effectiveCache({ ...given.cache }),
+    stores,
+    mounts: given.mounts.map((mount) => effectiveMount({ ...mount })),
+  })
+}

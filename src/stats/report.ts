@@ -1,0 +1,87 @@
+import { hostname } from 'node:os'
+import type { Engine } from '../engine/engine.js'
+import type { Health } from '../engine/health.js'
+import { isRecord } from '../options/check.js'
+import type { Usage } from '../telemetry/events.js'
+import type { Refusal } from '../telemetry/refusals.js'
+import { Histogram } from './histogram.js'
+import { LONGEST_WINDOW } from './history.js'
+import { countsOf, type Kind, type Tally } from './tally.js'
+
+/** What one process tells another of itself. It travels as JSON. */
+export interface ProcessReport {
+  readonly host: string
+  readonly pid: number
+  readonly name: string
+  readonly uptimeMs: number
+  readonly windowMs: number
+  readonly health: Health
+  readonly usage: readonly Usage[]
+  readonly tallies: readonly (readonly [
+    kind: Kind,
+    count: number,
+    notModified: number,
+    savedMs: number,
+    latency: number[],
+  ])[]
+  readonly slices: readonly SliceReport[]
+  readonly refusals: readonly Refusal[]
+}
+
+/** A stretch of the recent past, between two ages in milliseconds. */
+export interface SliceReport {
+  readonly from: number
+  readonly to: number
+  readonly served: number
+  readonly misses: number
+  readonly bypassed: number
+  readonly hit: number[]
+  readonly miss: number[]
+}
+
+function sliceOf(from: number, to: number, tallies: Tally[]): SliceReport {
+  const { requests, misses, bypassed } = countsOf(tallies)
+  const latency = (operation: string) => {
+    const all = new Histogram()
+    for (const tally of tallies) if (tally.kind.operation === operation) all.merge(tally.latency)
+    return all.toJSON()
+  }
+  return {
+    from,
+    to,
+    served: requests - misses - bypassed,
+    misses,
+    bypassed,
+    hit: latency('hit'),
+    miss: latency('miss'),
+  }
+}
+
+/** The question has a `window` in milliseconds, or the `path` whose refusals are wanted. */
+export function reportOf(engine: Engine, question: unknown): ProcessReport {
+  const { window, path } = isRecord(question) ? question : {}
+  const { name, statistics, refusals } = engine.reporter
+  const now = engine.clock.monotonic()
+  const span = typeof window === 'number' ? window : Infinity
+  const history = typeof path === 'string' ? undefined : statistics?.history
+  const { tallies = [], covered = 0 } = history?.read(now, span) ?? {}
+  const slices = history?.slices(now, Math.min(span, LONGEST_WINDOW)) ?? []
+  return {
+    host: hostname(),
+    pid: process.pid,
+    name,
+    uptimeMs: statistics ? now - statistics.startedAt : process.uptime() * 1000,
+    windowMs: covered,
+    health: engine.health(),
+    usage: engine.gauges.usage(),
+    tallies: tallies.map((one) => [
+      one.kind,
+      one.count,
+      one.notModified,
+      one.savedMs,
+      one.latency.toJSON(),
+    ]),
+    slices: slices.map(({ from, to, tallies }) => sliceOf(from, to, tallies)),
+    refusals: (typeof path === 'string' && refusals?.of(path)) || [],
+  }
+}

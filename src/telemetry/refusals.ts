@@ -1,0 +1,37 @@
+import type { Reason } from '../http/cache-status.js'
+import { BoundedMap } from '../memory/bounded-map.js'
+
+/** `no-rule`: a rule of `false` keeps the cache out. */
+export type Refused = Reason | 'no-rule'
+
+export interface Refusal {
+  readonly path: string
+  readonly reason: Refused
+  readonly count: number
+  /** Of the last time. */
+  readonly at: number
+}
+
+const MAX_REFUSALS = 1000
+const LONGEST_PATH = 512
+
+/** The paths that were lately not cached, and why. A query may hold secrets, and is left out. */
+export class Refusals {
+  readonly #recent = new BoundedMap<{ -readonly [Field in keyof Refusal]: Refusal[Field] }>(
+    MAX_REFUSALS,
+  )
+
+  note(whole: string, reason: Refused, at: number): void {
+    const path = whole.slice(0, LONGEST_PATH)
+    const key = `${reason} ${path}`
+    const known = this.#recent.get(key)
+    if (!known) return this.#recent.set(key, { path, reason, count: 1, at })
+    known.count++
+    known.at = at
+  }
+
+  of(whole: string): Refusal[] {
+    const path = whole.slice(0, LONGEST_PATH)
+    return Array.from(this.#recent.entries(), ([, one]) => one).filter((one) => one.path === path)
+  }
+}
