@@ -1,10 +1,16 @@
 // Compiles into an empty dist/, so that a deleted source file is never packed.
 import { spawnSync } from 'node:child_process'
-import { rmSync } from 'node:fs'
+import { chmodSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 
 const root = new URL('..', import.meta.url)
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 
 rmSync(new URL('dist', root), { recursive: true, force: true })
-process.exit(spawnSync(process.execPath, [tsc], { cwd: root, stdio: 'inherit' }).status ?? 1)
+const { status } = spawnSync(process.execPath, [tsc], { cwd: root, stdio: 'inherit' })
+if (status !== 0) process.exit(status ?? 1)
+await import('./build-page.js')
+
+const { schema } = await import('../dist/adapters/config/schema.js')
+writeFileSync(new URL('dist/config.schema.json', root), `${JSON.stringify(schema, null, 2)}\n`)
+chmodSync(new URL('dist/adapters/cli/main.js', root), 0o755)

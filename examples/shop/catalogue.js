@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { trace } from '@opentelemetry/api'
 
 /** A slow data source that counts its reads. */
 export function createCatalogue(delay = 300) {
@@ -17,7 +18,9 @@ export function createCatalogue(delay = 300) {
   async function read(query) {
     catalogue.reads++
     const result = structuredClone(query())
+    const span = trace.getTracer('shop').startSpan('read the catalogue')
     await sleep(delay)
+    span.end()
     return result
   }
   return catalogue

@@ -3,8 +3,9 @@ import express from 'express'
 import { httpCache } from 'herdless/express'
 import { isPrice } from './catalogue.js'
 
-export async function start(catalogue, options, port) {
+export async function start(catalogue, options, dashboard, port) {
   const app = express()
+  app.all('/_cache', dashboard)
   app.use(httpCache(options))
 
   const answer = (res, found) => res.status(found ? 200 : 404).json(found || { error: 'not found' })

@@ -2,9 +2,10 @@ import fastify from 'fastify'
 import { httpCache } from 'herdless/fastify'
 import { isPrice } from './catalogue.js'
 
-export async function start(catalogue, options, port) {
+export async function start(catalogue, options, dashboard, port) {
   const app = fastify()
   await app.register(httpCache, options)
+  app.all('/_cache', { config: { cache: false } }, dashboard)
 
   const answer = (reply, found) =>
     reply.code(found ? 200 : 404).send(found || { error: 'not found' })

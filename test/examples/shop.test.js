@@ -1,6 +1,7 @@
 import { expect } from 'chai'
+import { adminClient } from '../support/admin.js'
 import { launch, run } from '../support/process.js'
-import { rejection } from '../support/wait.js'
+import { rejection, until } from '../support/wait.js'
 
 const demo = 'examples/shop/demo.js'
 
@@ -27,6 +28,19 @@ describe('the demo', () => {
     expect(replies[0]).to.include('fwd=uri-miss; stored')
     expect(replies[1]).to.include('fwd=bypass; detail=cookie')
     expect(replies[2]).to.include('"price":15')
+  })
+
+  it('mounts the dashboard with tracing on, and keeps traffic flowing', async () => {
+    const shop = launch(process.execPath, [demo, '--traffic', '--fastify'])
+    const [, url, token] = await shop.printed(/dashboard at (\S+) and enter the token (\w+)/)
+    const ask = adminClient(Number(new URL(url).port), { token })
+    const { requests } = (await ask('overview')).stats
+    await until(async () => (await ask('overview')).stats.requests > requests + 20)
+    expect((await ask('traces')).map(({ result }) => result)).to.include.members([
+      'hit',
+      'miss',
+      'collapsed',
+    ])
   })
 
   it('explains a flag that it does not know', async () => {

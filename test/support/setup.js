@@ -9,6 +9,7 @@ installCommand('curl', 'curl')
 installCommand('git', 'git')
 installCommand('memcached', 'memcached')
 installCommand('initdb', 'postgresql')
+installCommand('chromium', 'chromium')
 
 // Packages are installed without their scripts, and this one has a binary to fetch or compile.
 const root = new URL('../..', import.meta.url)

@@ -1,0 +1,141 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { type Cache, engineOf } from '../../src/cache.js'
+import { splitTarget } from '../../src/http/target.js'
+import { operationsOn } from '../../src/operations/operations.js'
+import { search, type SearchOptions, type SearchResult } from '../../src/operations/search.js'
+import { boolean, type Check, faults, fields, invalid } from '../../src/options/check.js'
+import { describe } from '../../src/telemetry/log.js'
+import { html, policy } from './assets.js'
+import { bears, isCrossSite, token } from './guard.js'
+import { Recorder, type TraceRecorder } from './traces.js'
+import { readJson, Refusal, sendJson, sendLines, writeHead } from './wire.js'
+
+export type { EntryInfo } from '../../src/operations/describe.js'
+export type { SearchOptions, SearchResult }
+export { traceRecorder, type TraceRecorder, type TraceRecorderOptions } from './traces.js'
+
+export interface AdminOptions<Request = IncomingMessage> {
+  cache: Cache
+  /** At least 16 characters. Callers send it as `Authorization: Bearer`. */
+  token?: string | undefined
+  /** Lets a request in by giving `true`. With a token too, either is enough. */
+  authorize?: (request: Request) => boolean | Promise<boolean>
+  /** From `traceRecorder()`, for the trace view. */
+  traces?: TraceRecorder
+  /** Shows and searches the content of per-user entries. Default `false`. */
+  showPrivate?: boolean
+}
+
+/** A handler for Express, Fastify or `node:http`. It never rejects. */
+export type AdminHandler = (
+  request: IncomingMessage | { raw: IncomingMessage },
+  response: ServerResponse | { raw: ServerResponse; hijack(): unknown },
+) => Promise<void>
+
+const authorize: Check<(request: unknown) => unknown> = (value, name) => {
+  if (typeof value === 'function') return value as (request: unknown) => unknown
+  throw invalid(name, value, 'Use a function: (req) => req.user?.isAdmin === true.')
+}
+
+const traces: Check<Recorder> = (value, name) => {
+  if (value instanceof Recorder) return value
+  throw invalid(name, value, 'Use the result of traceRecorder().')
+}
+
+const checkOptions = fields({
+  cache: (value) => value as Cache,
+  token,
+  authorize,
+  traces,
+  showPrivate: boolean,
+})
+
+/**
+ * The dashboard and its API. All of it is at the one path that it is mounted on.
+ *
+ * @example
+ * app.all('/_cache', admin({ cache, token: process.env.HERDLESS_TOKEN }))
+ */
+export function admin<Request = IncomingMessage>(options: AdminOptions<Request>): AdminHandler {
+  const { cache, token, authorize, traces, showPrivate = false } = checkOptions(options, 'admin()')
+  const { reporter } = engineOf(cache, 'admin().cache')
+  if (!token && !authorize) {
+    throw new TypeError(
+      'herdless: admin() needs a token or an authorize function. Is its environment variable set?',
+    )
+  }
+  const verbs: Record<string, (options: never) => unknown> = {
+    ...operationsOn(cache as Cache, showPrivate),
+    traces: () => traces?.list() ?? null,
+    trace: ({ id }: { id: string }) => traces?.get(id) ?? null,
+  }
+
+  async function admit(incoming: IncomingMessage, request: unknown): Promise<void> {
+    if (token && bears(incoming, token)) return
+    try {
+      if ((await authorize?.(request)) === true) return
+    } catch (error) {
+      reporter.callbackFailed('admin().authorize', error)
+    }
+    if (!token) throw new Refusal(403, 'You may not see this cache.')
+    throw new Refusal(401, 'The token is missing or wrong.', {
+      'WWW-Authenticate': 'Bearer realm="herdless"',
+    })
+  }
+
+  async function answer(
+    incoming: IncomingMessage,
+    outgoing: ServerResponse,
+    request: object,
+  ): Promise<void> {
+    const verb = new URLSearchParams(splitTarget(incoming.url ?? '').query).get('op')
+    if (verb === null && (incoming.method === 'GET' || incoming.method === 'HEAD')) {
+      // The page holds no data, and has to load before it can ask for the token.
+      if (!token) await admit(incoming, request)
+      return void writeHead(outgoing, 200, 'text/html', { 'Content-Security-Policy': policy }).end(
+        html,
+      )
+    }
+    if (incoming.method !== 'POST') throw new Refusal(405, 'Use POST.', { Allow: 'POST' })
+    if (isCrossSite(incoming))
+      throw new Refusal(403, 'Send the header X-Herdless, and not from another site.')
+    await admit(incoming, request)
+    const run = verb !== null && Object.hasOwn(verbs, verb) ? verbs[verb] : undefined
+    if (!run) throw new Refusal(404, `op is one of ${Object.keys(verbs).join(', ')}.`)
+    const result = await run(
+      (await readJson(incoming, (request as { body?: unknown }).body)) as never,
+    )
+    if (verb === 'list') await sendLines(outgoing, result as AsyncIterable<unknown>)
+    else sendJson(outgoing, 200, result)
+  }
+
+  return async function herdlessAdmin(request, response) {
+    if ('hijack' in response) response.hijack()
+    const incoming = 'raw' in request ? request.raw : request
+    const outgoing = 'raw' in response ? response.raw : response
+    try {
+      await answer(incoming, outgoing, request)
+    } catch (error) {
+      if (outgoing.headersSent) return void outgoing.destroy()
+      const { status, headers } =
+        error instanceof Refusal
+          ? error
+          : { status: faults.has(error as object) ? 400 : 503, headers: {} }
+      sendJson(outgoing, status, { error: describe(error) }, headers)
+    }
+  }
+}
+
+/**
+ * Finds entries by a fuzzy match on their keys and URLs, or by the likeness of their text.
+ *
+ * @example
+ * const { matches } = await searchCache(cache, 'red kettle', { by: 'cosine', threshold: 0.1 })
+ */
+export async function searchCache(
+  cache: Cache,
+  query: string,
+  options: SearchOptions = {},
+): Promise<SearchResult> {
+  return search(engineOf(cache, 'the cache'), query, options)
+}

@@ -1,0 +1,52 @@
+import type { ListPage, operationsOn } from '../../../src/operations/operations.js'
+import type { Trace, TraceSummary } from '../traces.js'
+
+type Local = ReturnType<typeof operationsOn>
+export type Replies = {
+  [Verb in Exclude<keyof Local, 'list'>]: Awaited<ReturnType<Local[Verb]>>
+} & {
+  list: ListPage[]
+  traces: TraceSummary[] | null
+  trace: Trace | null
+}
+
+// For this tab only, and never in a URL or a cookie.
+const STORED = `herdless:${location.pathname}`
+
+export const session = {
+  onRefused: () => {},
+  get token() {
+    return sessionStorage.getItem(STORED) ?? ''
+  },
+  set token(token: string) {
+    sessionStorage.setItem(STORED, token)
+  },
+}
+
+export async function call<Verb extends keyof Replies>(
+  verb: Verb,
+  options: object = {},
+): Promise<Replies[Verb]> {
+  const { token } = session
+  const response = await fetch(`?op=${verb}`, {
+    method: 'POST',
+    headers: {
+      'Content-Type': 'application/json',
+      'X-Herdless': '1',
+      ...(token && { Authorization: `Bearer ${token}` }),
+    },
+    body: JSON.stringify(options),
+    signal: AbortSignal.timeout(verb === 'overview' ? 10_000 : 120_000),
+  }).catch(() => Promise.reject(new Error('The app does not answer.')))
+  const text = await response.text()
+  if (response.status === 401) session.onRefused()
+  if (!response.ok) {
+    const isOurs = text.startsWith('{"error":"')
+    throw new Error(
+      isOurs
+        ? (JSON.parse(text) as { error: string }).error
+        : `The app answered ${response.status}.`,
+    )
+  }
+  return JSON.parse(verb === 'list' ? `[${text.trim().split('\n').join()}]` : text) as Replies[Verb]
+}

@@ -1,0 +1,48 @@
+import { call } from './api.js'
+import { type Child, dialog, h, notice } from './dom.js'
+
+export interface Change {
+  /** Undefined stands for everything. */
+  readonly targets?: { tags?: string[]; paths?: string[]; keys?: string[]; pattern?: string }
+  readonly soft?: boolean
+}
+
+/** Asks first, and then says what came of it. Undefined if it was called off. */
+export async function confirmAndInvalidate({ targets, soft = false }: Change): Promise<Child> {
+  const [kind = '', given = []] = Object.entries(targets ?? {})[0] ?? []
+  const names = [given].flat()
+  const isConfirmed = await new Promise((resolve) => {
+    const box = dialog(
+      targets ? `Invalidate by ${kind.replace(/s$/, '')}?` : 'Clear the whole cache?',
+      h(
+        'ul',
+        'targets',
+        names.map((name) => h('li', '', h('code', '', name))),
+      ),
+      h(
+        'p',
+        '',
+        soft
+          ? 'Entries turn stale, and are served while their stale windows last.'
+          : 'Entries are dropped in every process, and the next requests run their handlers.',
+      ),
+      h(
+        'div',
+        'actions',
+        h('button', { autofocus: true, onclick: () => box.close() }, 'Cancel'),
+        h('button', { className: 'danger', onclick: () => box.close('yes') }, 'Yes, invalidate'),
+      ),
+    )
+    box.addEventListener('close', () => resolve(box.returnValue === 'yes'))
+  })
+  if (!isConfirmed) return undefined
+  const { confirmed } = await (targets ? call('invalidate', { ...targets, soft }) : call('clear'))
+  const what = targets ? names.join(', ') : 'everything'
+  return confirmed
+    ? notice('ok', h('b', '', 'Invalidated '), what)
+    : notice(
+        'bad',
+        h('b', '', 'Not confirmed. '),
+        `Only this process has dropped ${what}. The others hear of it once the store is back.`,
+      )
+}

@@ -1,0 +1,178 @@
+import type { Attributes, HrTime, Link, SpanContext, SpanStatus } from '@opentelemetry/api'
+import { BoundedMap } from '../../src/memory/bounded-map.js'
+import { count, fields } from '../../src/options/check.js'
+
+/** As much of the SDK's `ReadableSpan` as is read, in versions 1 and 2. */
+interface EndedSpan {
+  readonly name: string
+  spanContext(): SpanContext
+  readonly parentSpanContext?: SpanContext | undefined
+  readonly parentSpanId?: string | undefined
+  readonly startTime: HrTime
+  readonly duration: HrTime
+  readonly status: SpanStatus
+  readonly attributes: Attributes
+  readonly links: readonly Link[]
+}
+
+/** An OpenTelemetry span processor. */
+export interface TraceRecorder {
+  onStart(): void
+  onEnd(span: EndedSpan): void
+  forceFlush(): Promise<void>
+  shutdown(): Promise<void>
+}
+
+export interface TraceRecorderOptions {
+  /** How many recent traces to keep, and again as many that are no plain hit. Default 200. */
+  maxTraces?: number
+  /** Of one trace. Default 100. */
+  maxSpans?: number
+}
+
+export interface KeptSpan {
+  readonly id: string
+  readonly parent: string | undefined
+  readonly name: string
+  /** In milliseconds since 1970. */
+  readonly start: number
+  readonly ms: number
+  readonly failed: boolean
+  readonly attributes: Readonly<Record<string, string>>
+  readonly links: readonly { trace: string; span: string; relation: string }[]
+}
+
+export interface Trace {
+  readonly id: string
+  readonly spans: KeptSpan[]
+  dropped: number
+}
+
+const MAX_ATTRIBUTES = 32
+const MAX_LINKS = 8
+const MAX_TEXT = 256
+// Only so many waiters of one run are notable, or a herd would push out all else.
+const WAITERS_KEPT = 5
+const ERROR = 2
+
+const millis = ([seconds, nanos]: HrTime) => seconds * 1e3 + nanos / 1e6
+const short = (value: unknown) => String(value).slice(0, MAX_TEXT)
+const isOwn = ({ name }: KeptSpan) => name.startsWith('herdless.')
+const isMain = ({ name }: KeptSpan) => /^herdless\.(?:request|value|refresh|invalidate)$/.test(name)
+
+function keep(span: EndedSpan): KeptSpan {
+  const attributes = Object.entries(span.attributes).slice(0, MAX_ATTRIBUTES)
+  if (span.status.message) attributes.push(['error.message', span.status.message])
+  return {
+    id: span.spanContext().spanId,
+    parent: span.parentSpanContext?.spanId ?? span.parentSpanId,
+    name: short(span.name),
+    start: millis(span.startTime),
+    ms: millis(span.duration),
+    failed: Number(span.status.code) === ERROR,
+    attributes: Object.fromEntries(attributes.map(([name, value]) => [short(name), short(value)])),
+    links: span.links.slice(0, MAX_LINKS).map(({ context, attributes }) => ({
+      trace: context.traceId,
+      span: context.spanId,
+      relation: short(attributes?.['herdless.link'] ?? 'link'),
+    })),
+  }
+}
+
+function summaryOf({ id, spans }: Trace) {
+  const main = spans.filter(isMain).sort((a, b) => a.start - b.start)[0]
+  if (!main) return []
+  const { attributes } = main
+  const start = Math.min(...spans.map((span) => span.start))
+  const url = spans.find((span) => span.attributes['url.path'])?.attributes['url.path']
+  return {
+    id,
+    name: url ?? attributes['http.route'] ?? attributes['herdless.name'] ?? '',
+    result:
+      attributes['herdless.result'] ??
+      attributes['herdless.operation'] ??
+      main.name.slice('herdless.'.length),
+    reason: attributes['herdless.reason'],
+    start,
+    ms: Math.max(...spans.map((span) => span.start + span.ms)) - start,
+    failed: spans.some((span) => span.failed),
+  }
+}
+
+export type TraceSummary = Exclude<ReturnType<typeof summaryOf>, never[]>
+
+export class Recorder implements TraceRecorder {
+  readonly #recent: BoundedMap<Trace>
+  /** Hits would otherwise push out the misses that they link to. */
+  readonly #notable: BoundedMap<Trace>
+  readonly #waiters: BoundedMap<number>
+
+  constructor(
+    maxTraces: number,
+    private readonly maxSpans: number,
+  ) {
+    this.#recent = new BoundedMap(maxTraces)
+    this.#notable = new BoundedMap(maxTraces)
+    this.#waiters = new BoundedMap(maxTraces)
+  }
+
+  onStart(): void {}
+
+  onEnd(ended: EndedSpan): void {
+    const id = ended.spanContext().traceId
+    const span = keep(ended)
+    const trace = this.get(id) ?? { id, spans: [], dropped: 0 }
+    this.#recent.set(id, trace)
+    // The outer spans end last, and tell the most.
+    if (trace.spans.push(span) > this.maxSpans) {
+      trace.spans.splice(
+        Math.max(
+          0,
+          trace.spans.findIndex((one) => !isOwn(one)),
+        ),
+        1,
+      )
+      trace.dropped++
+    }
+    // Reading a trace keeps it.
+    for (const link of span.links) this.get(link.trace)
+    if (isMain(span) && this.#isNotable(span)) this.#notable.set(id, trace)
+  }
+
+  forceFlush = () => Promise.resolve()
+  shutdown = () => Promise.resolve()
+
+  get(id: string): Trace | undefined {
+    return this.#notable.get(id) ?? this.#recent.get(id)
+  }
+
+  /** Those that the cache had a part in, the newest first. */
+  list(): TraceSummary[] {
+    const traces = new Map([...this.#notable.entries(), ...this.#recent.entries()])
+    return [...traces.values()].flatMap(summaryOf).sort((a, b) => b.start - a.start)
+  }
+
+  #isNotable({ attributes, links, failed }: KeptSpan): boolean {
+    const result = attributes['herdless.result']
+    if (result !== 'collapsed') return failed || (result !== 'hit' && result !== 'bypass')
+    const leader = links[0]?.span ?? ''
+    const before = this.#waiters.get(leader) ?? 0
+    this.#waiters.set(leader, before + 1)
+    return before < WAITERS_KEPT
+  }
+}
+
+/**
+ * A span processor that keeps this process's recent traces for the dashboard.
+ *
+ * @example
+ * const traces = traceRecorder()
+ * new NodeTracerProvider({ spanProcessors: [traces] }).register()
+ */
+export function traceRecorder(options: TraceRecorderOptions = {}): TraceRecorder {
+  const { maxTraces = 200, maxSpans = 100 } = fields({ maxTraces: count, maxSpans: count })(
+    options,
+    'traceRecorder',
+  )
+  return new Recorder(maxTraces, maxSpans)
+}

@@ -1,0 +1,78 @@
+import type { IncomingMessage } from 'node:http'
+import { text } from 'node:stream/consumers'
+import type { ListPage, Operations } from '../../src/operations/operations.js'
+import { isWebUrl } from '../config/warm.js'
+import { UsageError } from './command.js'
+import { request, troubleIn } from './request.js'
+
+const SILENCE_MS = 120_000
+const PING_MS = 5000
+
+/** The operations of a running app, through its admin API. */
+export function remote(address: string): Operations {
+  if (!isWebUrl(address))
+    throw new UsageError(
+      '--url needs the address of the dashboard, such as http://localhost:3000/_cache.',
+    )
+  const base = new URL(address)
+  if (base.username || base.password || base.search)
+    throw new UsageError('--url takes no credentials or query. Put the token in HERDLESS_TOKEN.')
+  const token = process.env.HERDLESS_TOKEN?.trim()
+  if (token && !/^[!-~]+$/.test(token))
+    throw new UsageError(
+      'HERDLESS_TOKEN has spaces or other characters that no token has. Copy it again.',
+    )
+  const notOurs = (status = 0) =>
+    new Error(
+      `${base.href} answered ${status}, and is no herdless admin. Give the path that admin() is mounted on.`,
+    )
+
+  async function send(verb: string, options: object): Promise<IncomingMessage> {
+    const headers = {
+      'Content-Type': 'application/json',
+      'X-Herdless': '1',
+      ...(token && { Authorization: `Bearer ${token}` }),
+    }
+    const settings = { method: 'POST', headers, timeout: verb === 'health' ? PING_MS : SILENCE_MS }
+    const response = await request(
+      new URL(`?op=${verb}`, base),
+      settings,
+      JSON.stringify(options),
+    ).catch((error) => {
+      throw new Error(`cannot reach ${base.href} (${troubleIn(error)}). Is the app running there?`)
+    })
+    const { statusCode: status, headers: received } = response
+    if (received['x-herdless'] === undefined) throw (response.destroy(), notOurs(status))
+    if (status === 200) return response
+    const { error } = JSON.parse(await text(response)) as { error: string }
+    if (status === 401)
+      throw new Error(
+        `${token ? 'the token is wrong' : 'the app needs a token'}. Set HERDLESS_TOKEN to the one that admin() was given.`,
+      )
+    throw status === 400 ? new UsageError(error) : new Error(error)
+  }
+
+  const verb =
+    <Reply>(name: string) =>
+    async (options: object = {}) =>
+      JSON.parse(await text(await send(name, options))) as Reply
+
+  return {
+    health: verb('health'),
+    overview: verb('overview'),
+    inspect: verb('inspect'),
+    search: verb('search'),
+    invalidate: verb('invalidate'),
+    clear: verb('clear'),
+    config: verb('config'),
+    async *list(options) {
+      // Not readline, which would read ahead of a slow consumer.
+      let rest = ''
+      for await (const chunk of (await send('list', options)).setEncoding('utf8')) {
+        const lines = (rest + (chunk as string)).split('\n')
+        rest = lines.pop() ?? ''
+        for (const line of lines) yield JSON.parse(line) as ListPage
+      }
+    },
+  }
+}

@@ -1,0 +1,76 @@
+import { isRecord } from '../../src/options/check.js'
+import { type Schema, schema } from './schema.js'
+import { nameOf, type Path, type Source } from './source.js'
+
+const MAX_NODES = 1_000_000
+const MAX_CHARACTERS = 20 * 2 ** 20
+const MAX_DEPTH = 32
+
+const PLACEHOLDER = /\$(\$?)\{(\w+)(?::-([^{}]*))?\}/g
+
+const choicesIn = (one: Schema): Schema[] => one.anyOf?.flatMap(choicesIn) ?? [one]
+
+function below(schemas: Schema[], step: string | number): Schema[] {
+  const inner = ({
+    items,
+    properties,
+    additionalProperties,
+  }: Schema): Schema | false | undefined => {
+    if (typeof step === 'number') return items
+    return properties && Object.hasOwn(properties, step) ? properties[step] : additionalProperties
+  }
+  return schemas
+    .flatMap(choicesIn)
+    .map(inner)
+    .filter((one): one is Schema => Boolean(one))
+}
+
+/** A variable is always text, so the schema says where `8` or `true` is meant as more. */
+function typed(text: string, schemas: Schema[]): unknown {
+  const takes = (...types: string[]) =>
+    schemas.flatMap(choicesIn).some(({ type }) => types.includes(type ?? ''))
+  if (/^\d+(?:\.\d+)?$/.test(text) && takes('integer', 'number')) return Number(text)
+  return /^(?:true|false)$/.test(text) && takes('boolean') ? text === 'true' : text
+}
+
+/**
+ * A copy of the data with `${NAME}` and `${NAME:-default}` filled in. It comes after parsing, so a
+ * variable cannot add options. An option with nothing after it counts as left out.
+ */
+export function substitute(
+  source: Source,
+  env: Readonly<Record<string, string | undefined>>,
+): unknown {
+  let [nodes, characters] = [0, 0]
+  function copy(value: unknown, path: Path, schemas: Schema[]): unknown {
+    if (typeof value === 'string') characters += value.length
+    if (++nodes > MAX_NODES || characters > MAX_CHARACTERS || path.length > MAX_DEPTH) {
+      throw source.error(path.slice(0, 1), 'its aliases or nesting expand too far. Use fewer.')
+    }
+    const inner = (one: unknown, step: string | number) =>
+      copy(one, [...path, step], below(schemas, step))
+    if (Array.isArray(value)) return value.map(inner)
+    if (isRecord(value)) {
+      const given = Object.entries(value).filter(
+        ([name, one]) => one !== null || name.includes('/'),
+      )
+      return Object.fromEntries(given.map(([name, one]) => [name, inner(one, name)]))
+    }
+    if (typeof value !== 'string' || !value.includes('${')) return value
+    const text = value.replace(
+      PLACEHOLDER,
+      (whole, escaped: string, name: string, fallback?: string) => {
+        if (escaped) return whole.slice(1)
+        const found = (Object.hasOwn(env, name) && env[name]?.trim()) || fallback
+        if (found !== undefined) return found
+        throw source.error(
+          path,
+          `${nameOf(path)} needs the environment variable ${name}. Set it, or write \${${name}:-default}.`,
+        )
+      },
+    )
+    source.substituted.set(text, value)
+    return typed(text, schemas)
+  }
+  return copy(source.data, [], [schema])
+}

@@ -1,0 +1,82 @@
+import { dirname } from 'node:path'
+import { type CacheOptions, checkCacheOptions } from '../../src/cache-options.js'
+import { checkMountOptions } from '../../src/mount/site.js'
+import { fields, text } from '../../src/options/check.js'
+import type { MountOptions } from '../../src/rules/options.js'
+import { BASE_RULE, extendRule, RULE_CHECKS } from '../../src/rules/rule.js'
+import { Rulebook } from '../../src/rules/rulebook.js'
+import { checkTables } from '../../src/rules/tables.js'
+import { arrange, checkPlaces } from '../../src/store/arrangement.js'
+import { WATCH_CHECKS, type WatchPostgresOptions } from '../postgres/options.js'
+import { substitute } from './environment.js'
+import { schema } from './schema.js'
+import { Source } from './source.js'
+import { storesIn } from './stores.js'
+import { decodeText, readFile } from './text.js'
+import { checkWarm, type WarmConfig } from './warm.js'
+
+export interface Config {
+  /** For `createCache`. */
+  readonly cache: CacheOptions
+  /** For `httpCache` or `withCache`, beside the cache. */
+  readonly http: Omit<MountOptions<unknown, unknown>, 'cache'>
+  /** For `watchPostgres`. */
+  readonly postgres: { readonly url: string; readonly options: WatchPostgresOptions } | undefined
+  readonly warm: WarmConfig
+}
+
+export type Environment = Readonly<Record<string, string | undefined>>
+
+const asGiven = (value: unknown) => value
+const checkSections = fields(
+  Object.fromEntries(Object.keys(schema.properties ?? {}).map((name) => [name, asGiven])),
+)
+
+/** The options, and the data that they were made from. */
+export async function load(
+  path: string,
+  env: Environment,
+): Promise<{ config: Config; data: Record<string, unknown> }> {
+  const source = new Source(path, decodeText(await readFile(path), path))
+  const given = substitute(source, env)
+  const data = await source.checked([], '', () => checkSections(given, ''))
+  const { stores, rules = {}, routes, limits, postgres, warm = {} } = data
+  const { name, consistency, breaker, values, metrics, tracing } = data
+  const own = Object.entries({ name, consistency, breaker, values, metrics, tracing }).filter(
+    ([, value]) => value !== undefined,
+  )
+  const cache: CacheOptions = Object.fromEntries(own)
+
+  await source.checked([], '', () => checkCacheOptions(cache, ''))
+  if (stores !== undefined) {
+    cache.store = await storesIn(source, stores, dirname(path))
+    await source.checked(['stores'], 'store', () =>
+      arrange(checkPlaces(cache.store, 'store'), consistency === 'eventual'),
+    )
+  }
+  await source.checked([], '', () => {
+    const defaults = fields(RULE_CHECKS)(rules, 'rules')
+    extendRule(BASE_RULE, defaults, 'rules')
+    new Rulebook(defaults, routes, { emptyParams: false, mountParams: undefined })
+    checkMountOptions({ limits }, '')
+    checkWarm(warm, 'warm')
+    if (postgres === undefined) return
+    const { url, tables } = fields({ ...WATCH_CHECKS, url: text })(postgres, 'postgres')
+    text(url, 'postgres.url')
+    if (!tables) checkTables(tables, 'postgres.tables')
+  })
+
+  const { url, ...options } = (postgres ?? {}) as WatchPostgresOptions & { url?: string }
+  const http = {
+    ...(rules as object),
+    ...(routes !== undefined && { routes }),
+    ...(limits !== undefined && { limits }),
+  }
+  const config = {
+    cache,
+    http: http as Config['http'],
+    postgres: url ? { url, options } : undefined,
+    warm: warm as WarmConfig,
+  }
+  return { config, data }
+}

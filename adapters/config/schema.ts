@@ -1,0 +1,185 @@
+// The build writes this to dist/config.schema.json, for editors. Loading uses the options' own checks.
+import type { RULE_CHECKS } from '../../src/rules/rule.js'
+import type { Limits } from '../../src/rules/options.js'
+import type { TierOptions } from '../../src/store/store.js'
+import type { ValueDefaults } from '../../src/values/options.js'
+
+export interface Schema {
+  readonly type?: string
+  readonly anyOf?: readonly Schema[]
+  readonly items?: Schema
+  readonly properties?: Readonly<Record<string, Schema>>
+  readonly additionalProperties?: Schema | false
+  readonly [keyword: string]: unknown
+}
+
+const text: Schema = { type: 'string', minLength: 1 }
+const variable: Schema = { type: 'string', pattern: '\\$\\{\\w+(:-[^{}]*)?\\}' }
+const any = (...anyOf: Schema[]): Schema => ({ anyOf })
+const flag = any({ type: 'boolean' }, variable)
+const count = any({ type: 'integer', minimum: 1 }, variable)
+const share = any({ type: 'number', minimum: 0, maximum: 1 }, variable)
+const duration = any(
+  { type: 'string', pattern: '^\\d+(\\.\\d+)?(ms|s|m|h|d)$' },
+  { type: 'integer', const: 0 },
+  variable,
+)
+const choice = (...values: string[]) => any({ enum: values }, variable)
+const list = (items: Schema = text): Schema => ({ type: 'array', items })
+const map = (additionalProperties: Schema): Schema => ({ type: 'object', additionalProperties })
+const object = (properties: Record<string, Schema>, ...required: string[]): Schema => ({
+  type: 'object',
+  properties,
+  additionalProperties: false,
+  ...(required.length > 0 && { required }),
+})
+const about = (description: string, schema: Schema): Schema => ({ description, ...schema })
+
+// Functions cannot be written in a file.
+const RULE: Record<Exclude<keyof typeof RULE_CHECKS, 'user' | 'skip' | 'forceRefresh'>, Schema> = {
+  ttl: about('Freshness where the handler gives none, such as 30s or 5m.', duration),
+  staleWhileRevalidate: about(
+    'How long after expiry a copy is served while it is refreshed.',
+    duration,
+  ),
+  staleIfError: about('How long after expiry a copy stands in for a failing handler.', duration),
+  clientTtl: about('How long browsers may keep a copy.', duration),
+  jitter: about('Shortens each lifetime at random.', any(share, duration)),
+  refreshAhead: about('A hit this near to expiry starts a refresh.', any(share, duration)),
+  handlerTimeout: about(
+    'How long to wait for a run before serving stale or starting another.',
+    duration,
+  ),
+  key: about('A template that names the entry in place of its path.', text),
+  ignoreParams: about('Route parameters that the key leaves out on purpose.', list()),
+  query: about(
+    'Which parameters split the entry.',
+    any(flag, list(), object({ ignore: list() }, 'ignore')),
+  ),
+  vary: about('Request headers that split the entry.', list()),
+  host: about('false lets all hosts share an entry.', flag),
+  shared: about('The response is the same for all callers, whatever their credentials.', flag),
+  credentials: about('The request headers that are credentials.', list()),
+  ignoreCookies: about('Cookies that are no credentials.', list()),
+  tags: about('Templates that the entry can be invalidated by.', list()),
+  invalidates: about('Templates of the tags that a write invalidates.', list()),
+  autoInvalidate: about('Whether a write invalidates its own path.', flag),
+  exposeTags: about('Sends the tags in headers, for a CDN.', flag),
+  encodings: about('The encodings to store.', any(flag, list(choice('br', 'zstd', 'gzip')))),
+  omitHeaders: about('Response headers that are not stored.', list()),
+  statuses: about('Which statuses are stored.', list(count)),
+  obeyRequestDirectives: about("Obeys a client's Cache-Control.", flag),
+}
+
+const LIMITS: Record<keyof Limits, Schema> = {
+  bodyBytes: count,
+  keyBytes: count,
+  queryParameters: count,
+  tags: count,
+  variants: count,
+  captureBytes: count,
+  waiters: count,
+  marks: count,
+}
+
+const VALUES: Record<keyof ValueDefaults, Schema> = {
+  ttl: duration,
+  staleWhileRevalidate: duration,
+  staleIfError: duration,
+  jitter: RULE.jitter,
+  refreshAhead: RULE.refreshAhead,
+  loadTimeout: duration,
+  serializer: choice('json', 'v8'),
+  copy: flag,
+  maxBytes: count,
+}
+
+const TIER: Record<keyof TierOptions, Schema> = {
+  name: text,
+  maxTtl: duration,
+  minEntryBytes: count,
+  maxEntryBytes: count,
+  timeout: duration,
+}
+const FLEET = { ...TIER, lease: duration, queuedInvalidations: count }
+
+const storeOf = (type: string, properties: Record<string, Schema>, ...required: string[]) =>
+  object({ type: { const: type }, ...properties }, 'type', ...required)
+
+const store = any(
+  storeOf('memory', {
+    name: text,
+    maxBytes: count,
+    maxEntries: count,
+    maxTtl: duration,
+    maxIdle: duration,
+    eviction: choice('s3-fifo', 'lru', 'lfu'),
+  }),
+  storeOf('redis', {
+    ...FLEET,
+    url: text,
+    cluster: about('The URLs of some of its nodes, in place of url.', list()),
+    sentinel: about(
+      'In place of url.',
+      object({ name: text, urls: list(), username: text, password: text }, 'name', 'urls'),
+    ),
+    namespace: text,
+    keyPrefix: text,
+    tls: { type: 'object' },
+  }),
+  storeOf(
+    'sqlite',
+    { ...FLEET, path: about('Relative to this file.', text), maxBytes: count },
+    'path',
+  ),
+  storeOf(
+    'memcached',
+    { ...TIER, servers: any(text, list()), namespace: text, itemBytes: count },
+    'servers',
+  ),
+  storeOf(
+    's3',
+    { ...TIER, bucket: text, prefix: text, region: text, endpoint: text, forcePathStyle: flag },
+    'bucket',
+  ),
+)
+
+const router = storeOf('router', { prefixes: map(any(store, list(store))) }, 'prefixes')
+const table = object({ tags: list(), on: list(choice('insert', 'update', 'delete')) }, 'tags')
+
+export const schema: Schema = {
+  $schema: 'http://json-schema.org/draft-07/schema#',
+  title: 'herdless configuration',
+  ...object({
+    $schema: text,
+    name: about('Tells this cache from others in metrics, spans and logs.', text),
+    stores: about('The nearest first.', list(any(store, router))),
+    consistency: choice('strict', 'eventual'),
+    breaker: object({ timeout: duration, threshold: count, maxBackoff: duration }),
+    values: about('Defaults for values and functions.', object(VALUES)),
+    metrics: any(flag, object({ sampleRate: share })),
+    tracing: any(flag, object({ include: list(choice('keys', 'tags', 'urls', 'users')) })),
+    rules: about('Defaults for every route.', object(RULE)),
+    routes: about(
+      'Rules by pattern, such as /products/:id or PUT /products/:id.',
+      map(any({ type: 'boolean', const: false }, object(RULE))),
+    ),
+    limits: object(LIMITS),
+    postgres: object(
+      { url: text, tables: map(table), install: flag, channel: text, heartbeat: duration },
+      'url',
+      'tables',
+    ),
+    warm: about(
+      'For herdless warm.',
+      object({
+        base: text,
+        urls: list(),
+        sitemaps: list(),
+        concurrency: count,
+        timeout: duration,
+        headers: map(text),
+      }),
+    ),
+  }),
+}

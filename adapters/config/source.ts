@@ -1,0 +1,165 @@
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isScalar,
+  isSeq,
+  LineCounter,
+  type Node,
+  parseDocument,
+  visit,
+} from 'yaml'
+import { faults, isRecord } from '../../src/options/check.js'
+import { describe } from '../../src/telemetry/log.js'
+
+export type Path = readonly (string | number)[]
+
+const MAX_ALIASES = 1000
+const QUOTES = ' Put quotes round text that has {, } or *.'
+
+const STRING_OR_COMMENT = /"(?:[^"\\\n]|\\.)*"?|\/\/.*|\/\*[^]*?(?:\*\/|$)|\t/g
+
+/** JSON is YAML, but for its tabs and the comments that editors allow. Lines stay where they are. */
+const jsonAsYaml = (text: string) =>
+  text.replace(STRING_OR_COMMENT, (part) =>
+    part.startsWith('"') ? part : part.replace(/[^\n]/g, ' '),
+  )
+
+export const nameOf = (path: Path) =>
+  path
+    .map((step, at) =>
+      typeof step === 'number'
+        ? `[${step}]`
+        : /^\w+$/.test(step)
+          ? (at ? '.' : '') + step
+          : `['${step}']`,
+    )
+    .join('')
+
+/** A parsed file, which can tell the line of each option. */
+export class Source {
+  readonly data: unknown
+  /** What came from the environment, by the text that stood for it. No error shows it. */
+  readonly substituted = new Map<string, string>()
+  readonly #document: Document
+  readonly #lines = new LineCounter()
+
+  constructor(
+    private readonly file: string,
+    text: string,
+  ) {
+    const isJson = /\.jsonc?$/i.test(file) || /^\s*(?:\{\s*"|\/[/*])/.test(text)
+    const options = {
+      lineCounter: this.#lines,
+      merge: true,
+      prettyErrors: false,
+      uniqueKeys: false,
+      stringKeys: true,
+    }
+    this.#document = parseDocument(isJson ? jsonAsYaml(text) : text, options)
+    const [problem] = [...this.#document.errors, ...this.#document.warnings]
+    if (problem?.code === 'RESOURCE_EXHAUSTION')
+      throw this.#errorAt(problem.pos[0], 'it is nested too deeply.')
+    if (problem) {
+      const hint = /flow|alias/i.test(problem.message) && !isJson ? QUOTES : ''
+      throw this.#errorAt(
+        problem.pos[0],
+        `this is not valid ${isJson ? 'JSON' : 'YAML'}: ${problem.message.split(/: |\n/)[0]}.${hint}`,
+      )
+    }
+    const firstAlias = this.#checkNodes()
+    try {
+      this.data = this.#document.toJS({ maxAliasCount: MAX_ALIASES }) ?? {}
+    } catch (error) {
+      const isBomb = /excessive/i.test(describe(error))
+      throw this.#errorAt(
+        firstAlias,
+        isBomb ? 'its aliases expand too far. Use fewer.' : describe(error),
+      )
+    }
+  }
+
+  error(path: Path, message: string): Error {
+    return this.#errorAt(this.#offsetOf(path), message)
+  }
+
+  /**
+   * Runs checks on the options at `path`, and gives their error a line. `own` is what the checks
+   * call those options, such as `redisStore`.
+   */
+  async checked<T>(path: Path, own: string, work: () => T | Promise<T>): Promise<T> {
+    try {
+      return await work()
+    } catch (error) {
+      const { name = '', value } = faults.get(error as object) ?? {}
+      const [, ofKey] = /^a key of (.*)/.exec(name) ?? []
+      const given = ofKey ? `${ofKey}['${String(value)}']` : name
+      const rest = given.startsWith(own) ? given.slice(own.length) : ''
+      const steps = Array.from(
+        rest.matchAll(/\['(.*?)'\](?=[.[]|$)|\[(\d+)\]|([^.[]+)/gs),
+        ([, key, index, word]) => key ?? word ?? Number(index),
+      )
+      const full = [...path, ...steps]
+      let message = describe(error)
+      if (!name) message = `${nameOf(path)}: ${message}`
+      else if (!ofKey && full.length > 0) message = nameOf(full) + message.slice(name.length)
+      // The value is quoted, and a long one cut short.
+      const written = typeof value === 'string' ? this.substituted.get(value) : undefined
+      if (written)
+        message = message.replace(
+          / is (['"`]).*?\1(?:\.{3} \d+ more characters?)?\. /s,
+          () => ` is '${written}'. `,
+        )
+      else if (typeof value === 'object' && this.substituted.size > 0)
+        message = message.replace(/ is [{[].*[}\]]\. (?=[A-Z])/s, ' is wrong. ')
+      // YAML takes product:{id} in a list for an object.
+      if (isRecord(value) && message.endsWith('string.')) message += QUOTES
+      throw this.error(full, message)
+    }
+  }
+
+  /** The parser's own check for repeated keys takes quadratic time. Gives the first alias's place. */
+  #checkNodes(): number {
+    const aliases: number[] = []
+    visit(this.#document, {
+      Alias: (_, { range }) => {
+        if (aliases.push(range?.[0] ?? 0) > MAX_ALIASES)
+          throw this.#errorAt(range?.[0] ?? 0, `it has over ${MAX_ALIASES} aliases. Use fewer.`)
+      },
+      Map: (_, { items }) => {
+        const seen = new Set<unknown>()
+        for (const { key } of items) {
+          if (!isScalar(key)) continue
+          if (seen.has(key.value))
+            throw this.#errorAt(
+              key.range?.[0] ?? 0,
+              `${String(key.value)} is given twice. Keep one.`,
+            )
+          seen.add(key.value)
+        }
+      },
+    })
+    return aliases[0] ?? 0
+  }
+
+  /** Of the option, or else of the nearest one round it that is in the file. */
+  #offsetOf(path: Path): number {
+    let node: unknown = this.#document.contents
+    let offset = 0
+    for (const step of path) {
+      if (isAlias(node)) node = node.resolve(this.#document)
+      const pair = isMap(node)
+        ? node.items.find(({ key }) => isScalar(key) && key.value === step)
+        : undefined
+      node = isSeq(node) ? node.items[Number(step)] : pair?.value
+      offset = ((pair?.key ?? node) as Node | undefined)?.range?.[0] ?? offset
+    }
+    return offset
+  }
+
+  #errorAt(offset: number, message: string): Error {
+    return new TypeError(
+      `herdless: ${this.file}:${Math.max(1, this.#lines.linePos(offset).line)}: ${message}`,
+    )
+  }
+}

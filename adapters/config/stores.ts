@@ -1,0 +1,141 @@
+import { resolve } from 'node:path'
+import { memoryStore } from '../../src/memory/memory-store.js'
+import { boolean, fields, invalid, isRecord, listOf, oneOf, text } from '../../src/options/check.js'
+import { prefixRouter, type StoreRouter } from '../../src/store/router.js'
+import type { Store } from '../../src/store/store.js'
+import type { Path, Source } from './source.js'
+
+type Given = Record<string, unknown>
+
+/** Loads a driver only when a file asks for it. */
+export async function withPeer<T>(name: string, load: () => Promise<T>): Promise<T> {
+  try {
+    return await load()
+  } catch (cause) {
+    if ((cause as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw cause
+    throw new Error(`herdless: this needs the package ${name}. Run: npm install ${name}`, { cause })
+  }
+}
+
+/** For a store on a client that was made here, and that nobody else could close. */
+const closing = (store: Store, end: () => void): Store => ({
+  ...store,
+  close: async () => (await store.close?.(), end()),
+})
+
+/** No error shows the URL, which may hold a password. */
+function nodeAt(url: unknown, name: string) {
+  if (typeof url !== 'string' || !/^rediss?:\/\//.test(url) || !URL.canParse(url)) {
+    throw invalid(name, '…', 'Use a URL such as redis://host:6379.')
+  }
+  const { hostname: host, port, username, password, protocol } = new URL(url)
+  const access = { username: decodeURIComponent(username), password: decodeURIComponent(password) }
+  return {
+    address: { host, port: Number(port || 6379) },
+    access,
+    tls: protocol === 'rediss:' ? {} : undefined,
+  }
+}
+
+const nodes = listOf(nodeAt, '[redis://host:6379]')
+const checkSentinel = fields({ name: text, urls: nodes, username: text, password: text })
+
+export async function redis({ url, cluster, sentinel, ...options }: Given): Promise<Store> {
+  const [{ redisStore }, { Cluster, Redis }] = await withPeer('ioredis', () =>
+    Promise.all([import('../redis/index.js'), import('ioredis')]),
+  )
+  if ([url, cluster, sentinel].filter(Boolean).length > 1)
+    throw new Error('keep one of url, cluster and sentinel.')
+  if (!cluster && !sentinel) return redisStore(url as string, options)
+
+  const { keyPrefix, tls, ...rest } = options as { keyPrefix?: string; tls?: object }
+  const { urls, ...primary } = cluster
+    ? { urls: nodes(cluster, 'redisStore.cluster') }
+    : checkSentinel(sentinel, 'redisStore.sentinel')
+  const [first] = urls ?? []
+  if (!urls || !first) throw new Error('give the URL of at least one node.')
+  const [addresses, secure] = [urls.map(({ address }) => address), tls ?? first.tls]
+  const common = { lazyConnect: true, keyPrefix }
+  const client = cluster
+    ? new Cluster(addresses, { ...common, redisOptions: { ...first.access, tls: secure } })
+    : new Redis({
+        ...common,
+        ...primary,
+        sentinels: addresses,
+        sentinelUsername: first.access.username,
+        sentinelPassword: first.access.password,
+        failoverDetector: true,
+        ...(secure && { tls: secure, sentinelTLS: secure, enableTLSForSentinelMode: true }),
+      })
+  // The breaker reports an outage.
+  client.on('error', () => {})
+  return closing(redisStore(client, rest), () => client.disconnect())
+}
+
+const MAKERS = {
+  memory: (options: Given) => memoryStore(options),
+  redis,
+  async sqlite({ path, ...options }: Given, folder: string) {
+    const { sqliteStore } = await withPeer('better-sqlite3', () => import('../sqlite/index.js'))
+    return sqliteStore(resolve(folder, text(path, 'sqliteStore.path')), options)
+  },
+  async memcached({ servers, ...options }: Given) {
+    const { memcachedStore } = await withPeer('memjs', () => import('../memcached/index.js'))
+    return memcachedStore(servers as string, options)
+  },
+  async s3({ region, endpoint, forcePathStyle, ...options }: Given) {
+    const [{ s3Store }, { S3Client }] = await withPeer('@aws-sdk/client-s3', () =>
+      Promise.all([import('../s3/index.js'), import('@aws-sdk/client-s3')]),
+    )
+    const client = new S3Client(
+      fields({ region: text, endpoint: text, forcePathStyle: boolean })(
+        { region, endpoint, forcePathStyle },
+        's3Store',
+      ),
+    )
+    return closing(s3Store(client, options as never), () => client.destroy())
+  },
+}
+
+const TYPES = Object.keys(MAKERS) as (keyof typeof MAKERS)[]
+
+/** None of them connects until a cache uses it. */
+export async function storesIn(
+  source: Source,
+  given: unknown,
+  folder: string,
+): Promise<(Store | StoreRouter)[]> {
+  async function one(value: unknown, path: Path): Promise<Store> {
+    const { type, ...options } = isRecord(value) ? value : {}
+    const known = await source.checked(path, '', () => oneOf(...TYPES)(type, 'type'))
+    return source.checked(path, `${known}Store`, () => MAKERS[known](options, folder))
+  }
+
+  async function router({ prefixes, ...rest }: Given, path: Path): Promise<StoreRouter> {
+    await source.checked(path, '', () => fields({ type: text, prefixes: text })(rest, ''))
+    const pairs: [string, Store[]][] = []
+    for (const [prefix, chain] of Object.entries(isRecord(prefixes) ? prefixes : {})) {
+      const at = [...path, 'prefixes', prefix]
+      const made = Array.isArray(chain)
+        ? chain.map((each, index) => one(each, [...at, index]))
+        : [one(chain, at)]
+      pairs.push([prefix, await Promise.all(made)])
+    }
+    return source.checked([...path, 'prefixes'], 'prefixRouter()', () =>
+      prefixRouter(Object.fromEntries(pairs)),
+    )
+  }
+
+  const list = await source.checked([], '', () =>
+    listOf((value) => value, '[{ type: memory }]')(given, 'stores'),
+  )
+  const stores: (Store | StoreRouter)[] = []
+  for (const [index, value] of list.entries()) {
+    stores.push(
+      await (isRecord(value) && value.type === 'router'
+        ? router(value, ['stores', index])
+        : one(value, ['stores', index])),
+    )
+  }
+  return stores
+}

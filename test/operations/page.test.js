@@ -1,0 +1,204 @@
+import { execFileSync } from 'node:child_process'
+import { expect } from 'chai'
+import { memoryStore } from 'herdless'
+import { traceRecorder } from 'herdless/admin'
+import { redisStore } from 'herdless/redis'
+import { chromium } from 'playwright-core'
+import { startShop, TOKEN } from '../support/admin.js'
+import { later } from '../support/cleanup.js'
+import { describeWith } from '../support/process.js'
+import { describeWithRedis, startRedis } from '../support/redis.js'
+import { startTracing } from '../support/tracing.js'
+import { gate, times, until } from '../support/wait.js'
+
+const MARKUP = '<img src=x onerror="document.title=1"></script>'
+
+describeWith('chromium')('the dashboard in Chromium', function () {
+  this.timeout(90_000)
+  let browser
+  before(async () => {
+    const executablePath = execFileSync('sh', ['-c', 'command -v chromium']).toString().trim()
+    browser = await chromium.launch({ executablePath, args: ['--disable-quic', '--disable-gpu'] })
+  })
+  after(() => browser?.close())
+
+  /** A test fails if its page throws, breaks its CSP, or asks for anything else or with the token. */
+  async function open({ origin }, { token = TOKEN, ...options } = {}) {
+    const page = await browser.newPage(options)
+    const trouble = []
+    page.on('pageerror', (error) => trouble.push(error.message))
+    page.on('console', (line) => /Policy|Trusted/.test(line.text()) && trouble.push(line.text()))
+    page.on(
+      'request',
+      (one) =>
+        (!one.url().startsWith(`${origin}/_cache`) || one.url().includes(TOKEN)) &&
+        trouble.push(one.url()),
+    )
+    later(() => page.close().then(() => expect(trouble).to.deep.equal([])))
+    await page.goto(`${origin}/_cache`)
+    const press = (name, role = 'button') =>
+      page.getByRole(role, { name, exact: true }).last().click()
+    const enter = (label, text) =>
+      page
+        .getByLabel(label, { exact: true })
+        .fill(text)
+        .then(() => page.keyboard.press('Enter'))
+    await enter('Token', token)
+    const sees = (text) => page.getByText(text).first().waitFor()
+    const rows = (title) =>
+      page
+        .locator('section', { has: page.getByRole('heading', { name: title }) })
+        .locator('tbody tr')
+        .allInnerTexts()
+    return Object.assign(page, { push: press, enter, sees, rows })
+  }
+
+  it('asks for the token again if it is wrong, and keeps it over a reload', async () => {
+    const page = await open(await startShop(), { token: 'wrong' })
+    await page.sees('That token is wrong')
+    await page.enter('Token', TOKEN)
+    await page.sees('No requests in this window')
+    await page.reload()
+    await page.sees('No requests in this window')
+  })
+
+  it('follows the traffic, and says why requests were not cached', async () => {
+    const shop = await startShop()
+    const page = await open(shop)
+    await page.sees('No requests in this window')
+    await shop.visit(...times(4, () => '/products/1'), ['/products/1', { Cookie: 'a=1' }])
+    await shop.cache.advance(4000)
+    await page.sees('3 of 5 requests needed no handler run')
+    await page.locator('.legend', { hasText: 'Hit rate 75%' }).waitFor()
+    expect((await page.rows('Routes'))[0]).to.match(/products\/:id\s+5\s+75\.0%/)
+    expect((await page.rows('Why requests were not cached'))[0]).to.match(
+      /products\/:id\s+1\s+cookie.*ignoreCookies/s,
+    )
+    await page.enter('URL to look up', `${shop.origin}/products/1`)
+    await page.sees('The request has a cookie')
+  })
+
+  it('shows markup in keys, tags, routes and bodies as text', async () => {
+    const shop = await startShop()
+    await shop.cache.getOrSet(`key ${MARKUP}`, () => MARKUP, {
+      tags: [`tag ${MARKUP}`],
+      name: `route ${MARKUP}`,
+    })
+    const page = await open(shop)
+    await page.sees(`route ${MARKUP}`)
+    await page.push('Entries', 'link')
+    await page.sees(`tag ${MARKUP}`)
+    await page.push(`key ${MARKUP}`)
+    expect(await page.locator('pre').innerText()).to.equal(JSON.stringify(MARKUP))
+    await page.push('Invalidate')
+    await page.push('Yes, invalidate')
+    await page.sees(`Invalidated key ${MARKUP}`)
+    await page.sees('The cache is empty')
+    expect([await page.locator('img').count(), await page.title()]).to.deep.equal([
+      0,
+      'default: herdless',
+    ])
+  })
+
+  it('searches entries, and hides a per-user body', async () => {
+    const shop = await startShop()
+    await shop.visit('/products/1', '/products/2', ['/me', { 'X-User': 'ada' }])
+    const page = await open(shop)
+    await page.push('Entries', 'link')
+    await page.push('/me')
+    await page.sees('its content is hidden')
+    await page.push('Close')
+    await page.getByLabel('How to search').selectOption('cosine')
+    await page.enter('Search', 'teapot')
+    await page.sees('Score')
+    expect((await page.rows('Entries')).map((row) => row.trim().split(/\s/)[0])).to.deep.equal([
+      '/products/2',
+    ])
+  })
+
+  it('invalidates by tag, path or pattern, only once that is confirmed', async () => {
+    const shop = await startShop()
+    const page = await open(shop)
+    const isCached = async () => (await shop.head('/products/1')).cache.startsWith('hit')
+    await page.push('Invalidate', 'link')
+    for (const [by, target] of [
+      ['tags', 'product:1'],
+      ['paths', '/products/1'],
+      ['pattern', '/prod*'],
+    ]) {
+      await shop.visit('/products/1')
+      await page.getByLabel('By').selectOption(by)
+      await page.enter('What to invalidate', target)
+      await page.push('Cancel')
+      expect(await isCached()).to.equal(true)
+      await page.push('Invalidate')
+      await page.push('Yes, invalidate')
+      await page.sees(`Invalidated ${target}`)
+      expect(await isCached()).to.equal(false)
+    }
+  })
+
+  it('follows links from a waiter to its leader, and from a hit to its fill', async () => {
+    const traces = traceRecorder({ maxTraces: 10 })
+    later(startTracing({ spanProcessors: [traces] }).stop)
+    const shop = await startShop({}, { traces })
+    shop.hold = gate()
+    const herd = times(30, () => shop.get('/products/1'))
+    await until(() => shop.cache.engine.waiters === 29)
+    shop.hold.open()
+    await Promise.all(herd)
+    await shop.visit(...times(30, () => '/products/1'))
+    expect((await shop.ask('traces')).length).to.be.at.most(20)
+    const page = await open(shop)
+    for (const [result, link] of [
+      ['collapsed', 'waited for →'],
+      ['hit', 'filled by →'],
+    ]) {
+      await shop.visit('/products/1')
+      await page.push('Traces', 'link')
+      await page.getByLabel('Result').selectOption(result)
+      await page.locator('.traces[aria-busy=false] a', { hasText: result }).first().click()
+      await page.push(link, 'link')
+      expect(await page.locator('.target .label').innerText()).to.equal('herdless.handler')
+      expect(await page.locator('.waterfall').innerText()).to.match(/herdless.request\s+miss/)
+    }
+  })
+
+  it('fits a phone, in the dark', async () => {
+    const shop = await startShop()
+    await shop.visit(`/products/${'x'.repeat(300)}`, '/plain')
+    const page = await open(shop, { viewport: { width: 360, height: 700 }, colorScheme: 'dark' })
+    for (const [name, text] of [
+      ['Overview', 'no-lifetime'],
+      ['Entries', 'fresh for'],
+      ['Traces', 'No traces are kept'],
+      ['Invalidate', 'Everything'],
+    ]) {
+      await page.push(name, 'link').then(() => page.sees(text))
+      expect(await page.evaluate('document.documentElement.scrollWidth')).to.equal(360)
+    }
+    expect(await page.evaluate('getComputedStyle(document.body).backgroundColor')).to.equal(
+      'rgb(15, 18, 22)',
+    )
+  })
+
+  describeWithRedis('on Redis', () => {
+    it('lists the processes, and then shows the outage', async () => {
+      const redis = await startRedis()
+      const [shop] = await Promise.all(
+        times(2, () =>
+          startShop({ store: [memoryStore(), redisStore(redis.url)], breaker: { timeout: '2s' } }),
+        ),
+      )
+      const page = await open(shop)
+      await until(async () => (await page.rows('Live processes')).length === 2)
+      await redis.kill()
+      await page.sees('redis cannot be reached')
+      expect((await page.rows('Tiers'))[1]).to.match(/redis\s+(?:half-)?open/)
+      await page.push('Invalidate', 'link')
+      await page.push('Clear the cache')
+      await page.push('Yes, invalidate')
+      await page.sees('Not confirmed')
+    })
+  })
+})

@@ -1,0 +1,113 @@
+import { gzipSync } from 'node:zlib'
+import { expect } from 'chai'
+import { startShop } from '../support/admin.js'
+import { fileWith, herdless, SAVED_AS } from '../support/command.js'
+import { listen } from '../support/frameworks.js'
+import { gate, times, until } from '../support/wait.js'
+
+/** A server that notes what it is asked for. */
+async function recorder(pages = () => ({})) {
+  const asked = []
+  const port = await listen((req, res) => (asked.push(req.url), res.end(pages(origin)[req.url])))
+  const origin = `http://127.0.0.1:${port}`
+  return { origin, asked }
+}
+
+describe('herdless warm', () => {
+  it('fills the cache, and sums up what it could not', async () => {
+    const shop = await startShop()
+    await shop.visit('/products/2')
+    const { code, out, err } = await herdless([
+      'warm',
+      '--base',
+      shop.origin,
+      '/products/1',
+      '/products/1#a',
+      '/products/2',
+      '/plain',
+      '/off',
+      '/absent',
+    ])
+    expect([code, (await shop.get('/products/1')).cache]).to.deep.equal([1, 'hit; ttl=300'])
+    expect(out.split('\n').slice(1, -1).sort()).to.deep.equal([
+      '  1 already cached',
+      '  1 failed',
+      '  1 not cached (no-lifetime): Set `ttl`.',
+      '  1 not cached: no herdless rule covers it',
+      '  1 stored',
+    ])
+    expect(err).to.include('#] 5/5').and.include('/absent: status 404')
+  })
+
+  it('keeps to its concurrency', async () => {
+    let [open, most] = [0, 0]
+    const full = gate()
+    const port = await listen(async (req, res) => {
+      most = Math.max(most, ++open)
+      await full.then(() => new Promise(setImmediate))
+      res.end(String(open--))
+    })
+    const config = fileWith(
+      'c.json',
+      JSON.stringify({
+        warm: { base: `http://127.0.0.1:${port}`, concurrency: 3, urls: times(40, (n) => `/${n}`) },
+      }),
+    )
+    const done = herdless(['warm', '--config', config])
+    await until(() => open >= 3).then(full.open)
+    expect([(await done).code, most]).to.deep.equal([0, 3])
+  })
+
+  it('gives up on a URL that hangs', async () => {
+    const port = await listen(() => {})
+    expect(
+      (await herdless(['warm', `http://127.0.0.1:${port}/a`, '--timeout', '50ms'])).err,
+    ).to.include('/a: no answer in time')
+  })
+
+  for (const [how, save] of Object.entries(SAVED_AS)) {
+    it(`reads a list saved with ${how}`, async () => {
+      const { origin, asked } = await recorder()
+      const list = save(`# Pages\n/a\n  /é?b=1  # why\n"${origin}/c"\n`)
+      await herdless(['warm', '--base', origin, '--file', fileWith('urls.txt', list)])
+      expect(asked.sort()).to.deep.equal(['/%C3%A9?b=1', '/a', '/c'])
+    })
+  }
+
+  it('names a bad line before it asks for anything', async () => {
+    const { origin, asked } = await recorder()
+    const { code, err } = await herdless(['warm', '--base', origin, '--file', '-'], {
+      input: '/a\n\nproducts/1\n',
+    })
+    expect([code, asked]).to.deep.equal([1, []])
+    expect(err).to.include("standard input:3: 'products/1' is no URL or path")
+  })
+
+  it('follows a sitemap index, once, and only on its own site', async () => {
+    const other = await recorder()
+    const locs = (...urls) =>
+      urls.map((url) => `<url><loc>\n${url}\n</loc><image:loc>/no</image:loc></url>`).join('')
+    const { origin, asked } = await recorder((own) => ({
+      '/index.xml': `<sitemapindex>${locs(`${own}/pages.xml.gz`, `${own}/index.xml`, `${other.origin}/map.xml`)}</sitemapindex>`,
+      '/pages.xml.gz': gzipSync(
+        `<urlset xmlns="x">${locs(`${own}/a?b=1&amp;c=&#50;`, `<![CDATA[${own}/d?e&f]]>`, `${other.origin}/x`)}<!-- ${locs(`${own}/old`)} --></urlset>`,
+      ),
+    }))
+    const { code, err } = await herdless(['warm', '--sitemap', `${origin}/index.xml`])
+    expect([code, asked.sort(), other.asked]).to.deep.equal([
+      0,
+      ['/a?b=1&c=2', '/d?e&f', '/index.xml', '/pages.xml.gz'],
+      [],
+    ])
+    expect(err).to.include('left out 2 URLs of other sites')
+  })
+
+  it('refuses a sitemap that unpacks too far, or is none', async () => {
+    const refusal = async (content) =>
+      (await herdless(['warm', '--sitemap', fileWith('map.xml', content)])).err
+    expect(await refusal(gzipSync(Buffer.alloc(51 * 2 ** 20, ' ')))).to.include(
+      'over 50 MiB once unpacked',
+    )
+    expect(await refusal('/a\n')).to.include('use --file')
+  })
+})

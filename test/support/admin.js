@@ -1,0 +1,66 @@
+import express from 'express'
+import { admin } from 'herdless/admin'
+import { httpCache } from 'herdless/express'
+import { clientFor } from './app.js'
+import { readyCache } from './caches.js'
+import { send } from './client.js'
+import { listen } from './frameworks.js'
+
+export const TOKEN = 'a-token-for-the-tests'
+
+export const adminHeaders = (token = TOKEN) => ({
+  Authorization: `Bearer ${token}`,
+  'X-Herdless': '1',
+  'Content-Type': 'application/json',
+})
+
+/** Calls the admin API. A listing gives its entries. */
+export function adminClient(port, { token, path = '/_cache' } = {}) {
+  return async (op, options = {}) => {
+    const { status, text } = await send(port, 'POST', `${path}?op=${op}`, adminHeaders(token), {
+      body: JSON.stringify(options),
+    })
+    if (status !== 200) throw Object.assign(new Error(JSON.parse(text).error), { status })
+    return op === 'list'
+      ? text
+          .trim()
+          .split('\n')
+          .flatMap((line) => JSON.parse(line).entries)
+      : JSON.parse(text)
+  }
+}
+
+const PRODUCTS = {
+  1: 'A red kettle of steel',
+  2: 'A blue teapot of clay',
+  3: 'A red mug of clay, a red saucer',
+}
+
+/** A small app with its admin. `shop.hold` keeps handlers waiting. */
+export async function startShop(cacheOptions, adminOptions) {
+  const cache = await readyCache(cacheOptions)
+  const routes = {
+    '/products/:id': { ttl: '5m', staleWhileRevalidate: '1m', tags: ['product:{id}', 'products'] },
+    '/me': { ttl: '1m', user: (req) => req.get('x-user') },
+    '/languages': { ttl: '1m', vary: ['Accept-Language'] },
+    '/off': false,
+  }
+  const shop = { cache, runs: 0 }
+  const app = express()
+    .all('/_cache', admin({ cache, token: TOKEN, ...adminOptions }))
+    .use(httpCache({ cache, routes }))
+    .use(async (req, res, next) => (shop.runs++, await shop.hold, next()))
+    .get('/products/:id', (req, res) => res.send(PRODUCTS[req.params.id] ?? req.params.id))
+    .get('/me', (req, res) => res.set('X-Account', 'secret').send('My secret diary'))
+    .get(['/languages', '/off', '/plain'], (req, res) => res.send('hello'))
+  const port = await listen(app)
+  const client = clientFor(port)
+  async function visit(...requests) {
+    for (const request of requests) await client.get(...[request].flat()).then(cache.idle)
+  }
+  return Object.assign(shop, client, {
+    visit,
+    ask: adminClient(port),
+    origin: `http://127.0.0.1:${port}`,
+  })
+}
