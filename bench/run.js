@@ -1,7 +1,17 @@
 import { effort } from './lib/compare.js'
 import { progress, publish } from './lib/report.js'
 
-const SUITES = ['http', 'functions', 'eviction', 'memory', 'redis', 'postgres', 'telemetry']
+const SUITES = [
+  'http',
+  'functions',
+  'eviction',
+  'memory',
+  'strain',
+  'parsers',
+  'redis',
+  'postgres',
+  'telemetry',
+]
 
 const args = process.argv.slice(2)
 const quick = args.includes('--quick')

@@ -10,7 +10,7 @@ function checkKeyv(keyv: unknown): void {
     new TypeError(`herdless: keyvStore was given ${what}. ${fix}`)
   const usual = "Use new Keyv(adapter, { namespace: 'herdless', throwOnErrors: true })."
   if (!isRecord(keyv) || !('throwOnErrors' in keyv))
-    throw refuse('no Keyv of version 5.5 or later', usual)
+    throw refuse('no Keyv of version 5.6 or later', usual)
   if (!keyv.throwOnErrors) throw refuse('a Keyv that hides errors from the circuit breaker', usual)
   if (!keyv.namespace || keyv.namespace === 'keyv') {
     throw refuse('a Keyv with no namespace of its own, so clear() would remove other data', usual)

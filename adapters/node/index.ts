@@ -15,7 +15,7 @@ type Response = ServerResponse | Http2ServerResponse
 export type HttpCacheOptions<Req = IncomingMessage, Res = ServerResponse> = MountOptions<Req, Res>
 export type HttpCacheRule<Req = IncomingMessage, Res = ServerResponse> = RuleOptions<Req, Res>
 
-export interface CachedListener {
+export interface HttpCacheListener {
   (request: Request, response: Response): void
   /** The cache that it was given, or the one that it made. */
   readonly cache: Cache
@@ -45,12 +45,12 @@ const PER_REQUEST = [
 export function withCache(
   listener: (request: IncomingMessage, response: ServerResponse) => unknown,
   options?: HttpCacheOptions,
-): CachedListener
+): HttpCacheListener
 export function withCache(
   listener: (request: Http2ServerRequest, response: Http2ServerResponse) => unknown,
   options?: HttpCacheOptions<Http2ServerRequest, Http2ServerResponse>,
-): CachedListener
-export function withCache(listener: unknown, options: unknown = {}): CachedListener {
+): HttpCacheListener
+export function withCache(listener: unknown, options: unknown = {}): HttpCacheListener {
   if (typeof listener !== 'function') {
     throw invalid(
       'the listener',

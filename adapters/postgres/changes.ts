@@ -5,7 +5,7 @@ import {
   tagPattern,
 } from '../../src/engine/invalidation.js'
 import { isRecord } from '../../src/options/check.js'
-import type { Watched } from '../../src/rules/tables.js'
+import type { Watched } from './tables.js'
 
 // Well inside what one line of the fleet's log takes.
 const LONGEST_PATTERN = 900

@@ -1,7 +1,7 @@
 import type { ClientConfig } from 'pg'
 import { type Cache, engineOf } from '../../src/cache.js'
 import { boolean, fields, isRecord } from '../../src/options/check.js'
-import { checkTables, type TableRules } from '../../src/rules/tables.js'
+import { checkTables, type TableRules } from './tables.js'
 import { Listener } from './listener.js'
 import {
   channel,
@@ -11,7 +11,7 @@ import {
 } from './options.js'
 import { installSql, uninstallSql } from './sql.js'
 
-export type { TableRule, TableRules } from '../../src/rules/tables.js'
+export type { TableRule, TableRules } from './tables.js'
 
 export type { PostgresSqlOptions, WatchPostgresOptions }
 

@@ -2,7 +2,7 @@ import pg from 'pg'
 import { systemClock } from '../../src/clock.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { EVERYTHING, type Invalidation } from '../../src/engine/invalidation.js'
-import type { Watched } from '../../src/rules/tables.js'
+import type { Watched } from './tables.js'
 import { changeIn, wholeTables } from './changes.js'
 import { checkQuery, installSql } from './sql.js'
 

@@ -1,6 +1,6 @@
 import { boolean, type Check, invalid } from '../../src/options/check.js'
 import { type Duration, positiveDuration } from '../../src/options/duration.js'
-import { checkTables, type TableRules } from '../../src/rules/tables.js'
+import { checkTables, type TableRules } from './tables.js'
 
 export interface PostgresSqlOptions {
   /** Apps with different rules for one table need one each. Default `'herdless'`. */

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 import pg from 'pg'
-import type { Watched } from '../../src/rules/tables.js'
+import type { Watched } from './tables.js'
 
 const { escapeIdentifier: quoted, escapeLiteral: literal } = pg
 

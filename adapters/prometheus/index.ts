@@ -15,7 +15,7 @@ import {
 
 type AnyRegistry = Registry | Registry<OpenMetricsContentType>
 
-export interface PrometheusOptions {
+export interface PrometheusCollectorOptions {
   /** The app's own, to serve these metrics beside its others. Default: a new one. */
   registry?: AnyRegistry
 }
@@ -49,7 +49,7 @@ const collectors = new WeakMap<Registry, PrometheusCollector>()
  * const cache = createCache({ metrics: { collectors: [prometheus] } })
  * app.get('/metrics', prometheus.handler)
  */
-export function prometheusCollector(options: PrometheusOptions = {}): PrometheusCollector {
+export function prometheusCollector(options: PrometheusCollectorOptions = {}): PrometheusCollector {
   const { registry = new Registry() } = checkOptions(options, 'prometheusCollector')
   const known = collectors.get(registry)
   // An app's tests may have cleared the registry since.

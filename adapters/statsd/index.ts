@@ -11,7 +11,7 @@ import {
   type Sink,
 } from '../../src/telemetry/metrics.js'
 
-export interface StatsdOptions {
+export interface StatsdCollectorOptions {
   /** A hot-shots client, which is never closed, or the options to make one with. */
   client?: StatsD | ClientOptions
   /** `false` puts labels in the name, for a server that has no tags. Default `true`. */
@@ -36,7 +36,7 @@ const BUFFER_BYTES = 1432
  * @example
  * createCache({ metrics: { collectors: [statsdCollector({ client: { host: 'statsd' } })] } })
  */
-export function statsdCollector(options: StatsdOptions = {}): Collector {
+export function statsdCollector(options: StatsdCollectorOptions = {}): Collector {
   const {
     client: given = {},
     tags = true,

@@ -13,13 +13,17 @@ export function progress(line) {
 }
 
 /** Replaces one suite's figures in the docs. */
-export async function publish(suite, markdown) {
-  const page = new URL('../../docs/benchmarks.md', import.meta.url)
+export async function publish(
+  suite,
+  markdown,
+  { page: name = 'benchmarks', command = `npm run bench -- ${suite}` } = {},
+) {
+  const page = new URL(`../../docs/${name}.md`, import.meta.url)
   const [start, end] = [`<!-- ${suite} -->`, `<!-- /${suite} -->`]
   const old = readFileSync(page, 'utf8')
-  if (!old.includes(start)) throw new Error(`docs/benchmarks.md has no ${start}`)
+  if (!old.includes(start)) throw new Error(`docs/${name}.md has no ${start}`)
   const machine = `Node ${process.versions.node}, ${cpus().length} cores of ${cpus()[0].model.trim()}`
-  const source = `From \`npm run bench -- ${suite}\` on ${machine}.`
+  const source = `From \`${command}\` on ${machine}.`
   const head = old.slice(0, old.indexOf(start) + start.length)
   const text = `${head}\n\n${markdown}\n\n${source}\n\n${old.slice(old.indexOf(end))}`
   writeFileSync(page, await format(text, { ...(await resolveConfig(page)), parser: 'markdown' }))

@@ -132,9 +132,7 @@ export class Flight<Result> {
   land(result: Result, invalidatedAt: number): void {
     this.superseded = true
     this.result ??= result
-    this.#end({ kind: 'landed' }, (waiter) =>
-      waiter.stamp.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
-    )
+    this.#hand({ kind: 'landed' }, result, invalidatedAt)
   }
 
   release(traits: number): void {
@@ -173,14 +171,20 @@ export class Flight<Result> {
   }
 
   /** Ends with a failure that is final, which those who have no stale copy share. */
-  giveUp(result: Result): void {
+  giveUp(result: Result, invalidatedAt: number): void {
     this.fallBack('error')
-    this.#end({ kind: 'failed' }, () => ({ kind: 'landed', result }))
+    this.#hand({ kind: 'failed' }, result, invalidatedAt)
   }
 
   /** The run may never finish, through no fault of the handler. It can still land. */
   abandon(run: Run<Result>): void {
     if (this.#drop(run)) this.ensureRun()
+  }
+
+  #hand(ending: Ending, result: Result, invalidatedAt: number): void {
+    this.#end(ending, (waiter) =>
+      waiter.stamp.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
+    )
   }
 
   #drop(run: Run<Result>): boolean {

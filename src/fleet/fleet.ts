@@ -4,6 +4,7 @@ import type { Authority } from '../engine/far.js'
 import type { Flight } from '../engine/flight.js'
 import { EVERYTHING, type Invalidation, patternTest } from '../engine/invalidation.js'
 import type { Position } from '../store/codec.js'
+import { Patience } from '../store/patience.js'
 import type { Tier } from '../store/tier.js'
 import { Census } from './census.js'
 import { Confirmations } from './confirmations.js'
@@ -75,7 +76,13 @@ export class Fleet implements Authority {
       return receipts !== undefined
     })
     this.#confirming.add(confirmed)
-    return confirmed
+    if (this.link.joined) return confirmed
+    // The wait for a first connection counts too, or a write could wait two leases.
+    const { clock, lease } = this.coordinator
+    return new Patience(clock, this.tier.breaker.settings.timeout + lease).race(
+      confirmed,
+      () => false,
+    )
   }
 
   /**

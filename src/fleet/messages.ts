@@ -1,7 +1,5 @@
+import { isTextList } from '../options/check.js'
 import type { Line, Message } from './coordinator.js'
-
-const isTextList = (value: unknown) =>
-  Array.isArray(value) && value.every((item) => typeof item === 'string')
 
 function checkLine(line: Line): Line {
   if (isTextList(line.tags) && isTextList(line.patterns) && Number.isFinite(line.at)) return line

@@ -15,7 +15,7 @@ export interface Encoded {
 export const MIN_ENCODED_BYTES = 1024
 
 const COMPRESSIBLE =
-  /^\s*(?:text\/|image\/(?:bmp|x-icon)|font\/[ot]tf|application\/(?:wasm|x-ndjson|(?:x-)?yaml|javascript|json|xml)|[^;]*\+(?:json|xml|yaml))/i
+  /^(?:text\/|image\/(?:bmp|x-icon)|font\/[ot]tf|application\/(?:wasm|x-ndjson|(?:x-)?yaml|javascript|json|xml)|[^;]*\+(?:json|xml|yaml))/i
 
 // Each is tied to the bytes as they are.
 const BINDING = [
@@ -36,7 +36,7 @@ export function forbidsTransform(control: FieldValue | undefined): boolean {
 export function isEncodable(fields: Fields, length: number | undefined): boolean {
   return (
     (length ?? Infinity) >= MIN_ENCODED_BYTES &&
-    COMPRESSIBLE.test(combined(fields['content-type']) ?? '') &&
+    COMPRESSIBLE.test(combined(fields['content-type'])?.trimStart() ?? '') &&
     BINDING.every((name) => fields[name] === undefined) &&
     !forbidsTransform(fields['cache-control']) &&
     !forbidsTransform(fields['cdn-cache-control'])

@@ -26,6 +26,8 @@ export class Draft {
   /** What the body's length is, or must turn out to be if the handler said. */
   readonly length: number | undefined
   #meta: ResponseMeta
+  /** A path that was cut from it keeps all of it in memory, an ignored query too. */
+  readonly #urlLength: number
 
   constructor(
     { rule, headers, exchange, query }: Ask,
@@ -37,6 +39,7 @@ export class Draft {
     private readonly now: number,
     whole: Buffer | undefined,
   ) {
+    this.#urlLength = exchange.originalUrl.length
     const { status, message } = head
     const all = head.fields()
     const fields = storedFields(all, head.names(), before, rule.omitHeaders)
@@ -81,13 +84,16 @@ export class Draft {
   finish(body: Buffer, stamp: Stamp, source: Source): ResponseEntry {
     this.ensureEtag(body)
     const { terms, subject, now } = this
-    const { upstream, host, target } = this.#meta
+    const { upstream, host } = this.#meta
     return makeEntry({
       tags: subject.tags,
       names: subject.names,
       meta: this.#meta,
       metaLength:
-        lengthOf(this.#meta.fields) + (upstream?.length ?? 0) + (host?.length ?? 0) + target.length,
+        lengthOf(this.#meta.fields) +
+        (upstream?.length ?? 0) +
+        (host?.length ?? 0) +
+        this.#urlLength,
       body,
       bornAt: now - terms.age,
       staleAt: now + terms.freshFor,

@@ -54,7 +54,10 @@ export class Duty {
     const { engine, marks } = this.ask.site
     this.#cancelGrace?.()
     const placement = new Placement(this.ask, vary, this.found.directory)
-    const invalidatedAt = engine.invalidatedAt(entry, this.stamp)
+    // A run that failed may not have got as far as giving its tags, so any invalidation counts.
+    const invalidatedAt = storable
+      ? engine.invalidatedAt(entry, this.stamp)
+      : this.stamp.position + 1
     const stored =
       storable &&
       invalidatedAt === Infinity &&

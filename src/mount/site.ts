@@ -9,15 +9,21 @@ import { Stencils } from '../wire/stencils.js'
 import { Encodings } from './encodings.js'
 import { Marks } from '../engine/marks.js'
 
-export const DEFAULT_LIMITS: Required<Limits> = {
+const DEFAULT_LIMITS: Required<Limits> = {
   bodyBytes: 8 * 2 ** 20,
   keyBytes: 8 * 2 ** 10,
   queryParameters: 256,
   tags: 256,
   variants: 32,
-  captureBytes: 64 * 2 ** 20,
+  captureBytes: 24 * 2 ** 20,
   waiters: 10_000,
   marks: 10_000,
+}
+
+export function limitsFrom(given: Limits = {}): Required<Limits> {
+  // Or a higher limit on bodies would do nothing for streamed ones.
+  const captureBytes = Math.max(DEFAULT_LIMITS.captureBytes, 3 * (given.bodyBytes ?? 0))
+  return { ...DEFAULT_LIMITS, captureBytes, ...given }
 }
 
 const MAX_MOUNTS_SHOWN = 1000
@@ -54,7 +60,7 @@ export class Site {
     this.rulebook = new Rulebook(defaults, routes, routing)
     this.cache = (cache === undefined ? implicitCache() : cache) as Cache
     this.engine = engineOf(this.cache, 'cache')
-    this.limits = { ...DEFAULT_LIMITS, ...limits }
+    this.limits = limitsFrom(limits)
     this.marks = new Marks(this.limits.marks, this.engine.clock)
     this.encodings = new Encodings(this.engine)
     const { mounts } = this.engine.given

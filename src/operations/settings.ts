@@ -1,6 +1,6 @@
 import { DEFAULT_BREAKER } from '../cache-options.js'
 import type { Engine } from '../engine/engine.js'
-import { DEFAULT_LIMITS } from '../mount/site.js'
+import { limitsFrom } from '../mount/site.js'
 import { isRecord } from '../options/check.js'
 import { BASE_RULE } from '../rules/rule.js'
 
@@ -30,7 +30,8 @@ export function masked(value: unknown, hide = false, depth = 0): unknown {
 /** The passwords in a URL or a list of addresses. */
 export function maskedText(text: string): string {
   return text
-    .replace(/^(\s*(?:[a-z][\w+.-]*:\/\/)?[^:/@]*:)(?!\/\/).*@/is, `$1${MASK}@`)
+    .trim()
+    .replace(/^((?:[a-z][\w+.-]*:\/\/)?[^:/@]*:)(?!\/\/).*@/is, `$1${MASK}@`)
     .replace(/([?&\s][\w-]{0,30}(?:password|secret|token|key|signature)=)[^&\s]*/gi, `$1${MASK}`)
 }
 
@@ -43,7 +44,7 @@ export function effectiveMount({ routes, limits, ...rules }: Record<string, unkn
   return {
     rules: { ...Object.fromEntries(defaults), query: true, encodings: true, ...rules },
     routes: routes ?? {},
-    limits: { ...DEFAULT_LIMITS, ...(limits as object) },
+    limits: limitsFrom(limits as object | undefined),
   }
 }
 

@@ -25,6 +25,10 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }
 
+export function isTextList(value: unknown): value is string[] {
+  return Array.isArray(value) && value.every((item) => typeof item === 'string')
+}
+
 /** Checks an object of options. `undefined` stands for an option left out. */
 export function fields<Checks extends Record<string, Check<unknown>>>(
   checks: Checks,

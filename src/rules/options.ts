@@ -82,7 +82,7 @@ export interface Limits {
   tags?: number
   /** Of one entry. Default 32. */
   variants?: number
-  /** Of all streamed bodies being captured at one time. Default 64 MiB. */
+  /** Of all streamed bodies being captured at one time. Default 24 MiB, or three times `bodyBytes`. */
   captureBytes?: number
   /** Requests waiting for another's run at one time. Default 10,000. */
   waiters?: number

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import { type Entry, makeEntry, ownedCopy, type Source, type Stamp } from '../engine/entry.js'
+import { isRecord, isTextList } from '../options/check.js'
 
 /** A place in an order of invalidations. Counters of different epochs cannot be compared. */
 export interface Position {
@@ -50,6 +51,24 @@ export function encodeEntry(key: string, entry: Entry, position: Position, skew:
   return bytes
 }
 
+type Description = [epoch: string, tags: string[], names: string[], source: Source, meta: unknown]
+
+function parseDescription(text: string): Description {
+  try {
+    const [epoch, tags, names, source, meta] = JSON.parse(text) as unknown[]
+    const isWhole =
+      typeof epoch === 'string' &&
+      isTextList(tags) &&
+      isTextList(names) &&
+      isRecord(source) &&
+      isRecord(meta)
+    if (isWhole) return [epoch, tags, names, source as unknown as Source, meta]
+  } catch {
+    // It is refused below.
+  }
+  throw new CorruptEntry("the entry's description is damaged")
+}
+
 /** How many of an entry's first bytes hold all but its body. */
 export function headLength(start: Buffer): number {
   return start.length < AT.description ? Infinity : AT.description + start.readUInt32BE(AT.length)
@@ -80,13 +99,7 @@ export function decodeEntry(
   const number = (index: number) => bytes.readIntBE(AT.numbers + index * NUMBER_BYTES, NUMBER_BYTES)
   const bodyAt = AT.description + bytes.readUInt32BE(AT.length)
   const description = bytes.toString('utf8', AT.description, bodyAt)
-  const [epoch, tags, names, source, meta] = JSON.parse(description) as [
-    string,
-    string[],
-    string[],
-    Source,
-    unknown,
-  ]
+  const [epoch, tags, names, source, meta] = parseDescription(description)
   return {
     position: { epoch, counter: number(0) },
     entry: makeEntry({

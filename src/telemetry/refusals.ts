@@ -22,10 +22,11 @@ export class Refusals {
   )
 
   note(whole: string, reason: Refused, at: number): void {
-    const path = whole.slice(0, LONGEST_PATH)
-    const key = `${reason} ${path}`
+    const key = `${reason} ${whole.slice(0, LONGEST_PATH)}`
     const known = this.#recent.get(key)
-    if (!known) return this.#recent.set(key, { path, reason, count: 1, at })
+    // Cut from the key, since a slice of the URL would keep all of that in memory.
+    if (!known)
+      return this.#recent.set(key, { path: key.slice(reason.length + 1), reason, count: 1, at })
     known.count++
     known.at = at
   }

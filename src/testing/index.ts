@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import type { Store } from '../store/store.js'
 
 /** `it` from mocha, `test` from node:test, Vitest or Jest. */
-export type DefineTest = (title: string, test: () => Promise<void>) => unknown
+type DefineTest = (title: string, test: () => Promise<void>) => unknown
 
 const HOUR = 3_600_000
 const bytes = (text: string) => Buffer.from(text)

@@ -79,7 +79,9 @@ export async function load(
   if (!loaded.failure)
     loaded = within(span, () => land(item, loaded, stamp, startedAt, run?.flight))
   // A second try after a timeout would keep the waiters for twice as long as they allowed.
-  else if (run?.flight.onLastTry || controller.signal.aborted) run?.flight.giveUp(loaded)
+  else if (controller.signal.aborted) run?.flight.giveUp(loaded, Infinity)
+  // An error tells no tags, so any invalidation counts.
+  else if (run?.flight.onLastTry) run.flight.giveUp(loaded, stamp.position + 1)
   else run?.flight.fail(run, 0)
   span?.end()
   return loaded

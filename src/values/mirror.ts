@@ -9,10 +9,10 @@ import { valueIn } from './unpack.js'
 export interface Mirror<Value> {
   /** Never waits. Undefined before the first load, and from an invalidation until the next. */
   get(): Value | undefined
-  /** Resolves once there is a value. Rejects if it is stopped first. */
+  /** Resolves once there is a value. Rejects if it is closed first. */
   ready(): Promise<Value>
   /** `cache.close()` does this too. */
-  stop(): Promise<void>
+  close(): Promise<void>
 }
 
 // Word of a new value can be lost, so an overdue one is asked for.
@@ -36,7 +36,7 @@ export class LocalMirror implements Companion {
     return {
       get: () => this.#get(),
       ready: () => keptAlive(this.#ready()),
-      stop: () => this.close(),
+      close: () => this.close(),
     }
   }
 
@@ -92,7 +92,7 @@ export class LocalMirror implements Companion {
     for (;;) {
       const value = this.#get()
       if (value !== undefined) return value
-      if (this.stopped) throw new Error('herdless: the mirror was stopped before it had a value')
+      if (this.stopped) throw new Error('herdless: the mirror was closed before it had a value')
       await (this.#change ??= new Promise((resolve) => {
         this.#wake = () => resolve((this.#change = undefined))
       }))

@@ -62,6 +62,24 @@ onEachStore('values', (start) => {
     expect(messages).to.deep.equal(['run 1', ...times(4, () => 'run 2')])
   })
 
+  it('share no failure with a call that began after an invalidation', async () => {
+    const [cache, gates] = [await start(), [gate(), gate()]]
+    const load = counter(
+      (run) => gates[run - 1]?.then(() => Promise.reject(new Error('old'))) ?? run,
+    )
+    const read = () =>
+      cache.getOrSet('k', load, { tagsFrom: () => 't' }).catch(({ message }) => message)
+    const early = times(2, read)
+    await load
+      .ran(1)
+      .then(() => waiting(cache, 1))
+      .then(gates[0].open)
+    await load.ran(2).then(() => cache.invalidate({ tags: ['t'] }))
+    const late = read()
+    await waiting(cache, 1).then(gates[1].open)
+    expect(await Promise.all([...early, late])).to.deep.equal(['old', 'old', 3])
+  })
+
   it('expire after ttl, which may depend on the value', async () => {
     const [cache, load] = [await start(), counter()]
     const read = () => cache.getOrSet('k', load, { ttl: (run) => `${run}m` })

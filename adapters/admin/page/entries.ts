@@ -90,7 +90,9 @@ export function entriesView(): View {
     void show(body, () => detailOf(entry))
   }
 
-  function listOf(rows: readonly Row[], ifEmpty: string): Child {
+  function listOf(copies: readonly Row[], ifEmpty: string): Child {
+    // One row for an entry, however many tiers hold it.
+    const rows = copies.filter((row) => copies.find(({ id }) => id === row.id) === row)
     const columns: Column<Row>[] = [
       [
         'Entry',
@@ -102,7 +104,7 @@ export function entriesView(): View {
         'name',
       ],
       ['Tags', tagsOf, 'wide'],
-      ['Tier', ({ tier }) => tier],
+      ['Tiers', (row) => copies.flatMap(({ id, tier }) => (id === row.id ? tier : [])).join(', ')],
       ['Freshness', ({ freshMs }) => badge(freshness(freshMs), freshMs > 0 ? 'hit' : 'stale')],
       ['Age', ({ ageMs }) => time(ageMs), 'number'],
       ['Size', ({ bytes }) => size(bytes), 'number'],

@@ -65,7 +65,7 @@ function charts({ stats, series }: Overview): Child {
     card(
       'Latency, 95th percentile',
       p95(stats, 'hit'),
-      `a hit, and ${p95(stats, 'miss')} a miss`,
+      stats.latency.miss ? `for a hit, and ${p95(stats, 'miss')} for a miss` : 'for a hit',
       chart(series, {
         lines: [
           { field: 'hitMs', label: 'Hit', kind: 'hit' },
@@ -78,7 +78,7 @@ function charts({ stats, series }: Overview): Child {
     card(
       'Handler runs saved',
       whole(savedOf(stats)),
-      `${time(stats.handlerTimeSavedMs)} of work`,
+      `runs, or ${time(stats.handlerTimeSavedMs)} of work`,
       chart(series, {
         lines: [
           { field: 'served', label: 'Saved', kind: 'hit' },

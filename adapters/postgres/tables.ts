@@ -1,5 +1,13 @@
-import { splitBraces } from '../options/braces.js'
-import { type Check, fields, invalid, isRecord, listOf, oneOf, text } from '../options/check.js'
+import { splitBraces } from '../../src/options/braces.js'
+import {
+  type Check,
+  fields,
+  invalid,
+  isRecord,
+  listOf,
+  oneOf,
+  text,
+} from '../../src/options/check.js'
 
 export type TableChange = 'insert' | 'update' | 'delete'
 

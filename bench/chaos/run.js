@@ -1,0 +1,150 @@
+import { request } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { mochaHooks } from '../../test/support/cleanup.js'
+import { seeded } from '../../test/support/random.js'
+import { progress, publish, table } from '../lib/report.js'
+import { startFleet } from './fleet.js'
+
+const quick = process.argv.includes('--quick')
+const [REQUESTS, ROUNDS] = quick ? [0, 1] : [1_000_000, 4]
+const [ITEMS, CLIENTS, LEASE_MS, HANDLER_MS] = [20, 12, 1000, 5]
+const CALM = 'None'
+
+const random = seeded(1)
+const items = Array.from({ length: ITEMS }, () => ({
+  version: 0,
+  confirmedAt: [],
+  newest: 0,
+  made: new Set(),
+  writing: 0,
+}))
+const rows = new Map()
+let phase
+function enter(name) {
+  const zero = {
+    requests: 0,
+    writes: 0,
+    leaks: 0,
+    inside: 0,
+    outside: 0,
+    failed: 0,
+    runs: 0,
+    misses: 0,
+  }
+  rows.set(name, (phase = rows.get(name) ?? zero))
+}
+enter(CALM)
+
+/** A miss is an entry that nobody has made since the last write to its item was over. */
+async function onCall({ read, write, entry }) {
+  const item = items[read ?? write]
+  if (write !== undefined) return (item.made.clear(), ++item.version)
+  if (entry) phase.runs++
+  if (entry && !item.made.has(entry)) phase.misses++
+  if (entry && item.writing === 0) item.made.add(entry)
+  return sleep(HANDLER_MS, item.version)
+}
+
+const send = ({ port, agent }, method, path, headers) =>
+  new Promise((resolve, reject) => {
+    const outgoing = request(
+      { host: '127.0.0.1', port, agent, method, path, headers, timeout: 20_000 },
+      (response) => {
+        let text = ''
+        response.on('data', (chunk) => (text += chunk)).on('error', reject)
+        response.on('end', () =>
+          response.statusCode === 200 ? resolve(JSON.parse(text)) : reject(new Error(text)),
+        )
+      },
+    )
+    outgoing
+      .on('timeout', () => outgoing.destroy(new Error('no answer')))
+      .on('error', reject)
+      .end()
+  })
+
+async function read(slot, worker, id) {
+  const [route, user] = random.pick([
+    ['items'],
+    ['items'],
+    ['items'],
+    ['items'],
+    ['me', 'ada'],
+    ['me', 'bob'],
+    ['items', random.chance(0.1) ? 'ada' : undefined],
+  ])
+  const [{ newest, confirmedAt }, began] = [items[id], performance.now()]
+  const body = await send(worker, 'GET', `/${route}/${id}`, user && { cookie: user })
+  if (body.user !== user || body.id !== String(id)) phase.leaks++
+  if (body.version >= newest) return
+  const since = began - Math.min(...confirmedAt.slice(body.version + 1).filter(Boolean))
+  phase[began < slot.outageUntil && since <= LEASE_MS ? 'inside' : 'outside']++
+}
+
+async function write(slot, worker, id) {
+  items[id].writing++
+  const { version, confirmed } = await send(worker, 'POST', `/write/${id}`).finally(
+    () => items[id].writing--,
+  )
+  phase.writes++
+  if (!confirmed) return
+  items[id].confirmedAt[version] = performance.now()
+  items[id].newest = Math.max(items[id].newest, version)
+}
+
+const total = (field) => [...rows.values()].reduce((sum, row) => sum + row[field], 0)
+let stopped = false
+async function client(slot, step, pause) {
+  while (!stopped) {
+    const { worker } = slot
+    if (worker.killed || pause) await sleep(pause ?? 20)
+    if (worker.killed) continue
+    await step(slot, worker, random.below(ITEMS)).catch((error) => {
+      if (!worker.killed) (phase.failed++, console.error(`A request failed: ${error.message}`))
+    })
+    phase.requests++
+  }
+}
+
+const { slots, faults, recovered } = await startFleet(onCall)
+const clients = slots.flatMap((slot) => [
+  client(slot, write, 100),
+  ...Array.from({ length: CLIENTS }, () => client(slot, read)),
+])
+for (let round = 0; round < ROUNDS || total('requests') < REQUESTS; round++) {
+  for (const [name, fault] of Object.entries(faults)) {
+    progress(`${total('requests').toLocaleString('en')} requests. ${name}`)
+    await sleep(2000)
+    enter(name)
+    await fault(slots[round % slots.length]).then(recovered)
+    enter(CALM)
+  }
+}
+stopped = true
+await Promise.all(clients)
+await Promise.all(slots.map(({ worker }) => worker.child.stop()))
+await mochaHooks.afterEach()
+
+const FIELDS = ['requests', 'writes', 'leaks', 'inside', 'outside', 'failed']
+const all = Object.fromEntries([...FIELDS, 'runs', 'misses'].map((field) => [field, total(field)]))
+const markdown = table(
+  [
+    'Fault',
+    'Requests',
+    'Writes',
+    'Leaks',
+    'Old reads in the window',
+    'Outside it',
+    'Failed',
+    'Runs for a miss',
+  ],
+  [...rows, ['**All**', all]].map(([name, row]) => [
+    name,
+    ...FIELDS.map((field) => row[field].toLocaleString('en')),
+    (row.runs / row.misses).toFixed(2),
+  ]),
+)
+progress('')
+console.log(markdown)
+if (!quick) await publish('chaos', markdown, { page: 'proof', command: 'npm run chaos' })
+process.exit(all.leaks + all.outside + all.failed > 0 ? 1 : 0)

@@ -1,0 +1,64 @@
+import assert from 'node:assert/strict'
+import { PARSERS, repetitive } from '../../test/support/parsers.js'
+import { seeded } from '../../test/support/random.js'
+import { progress, table } from '../lib/report.js'
+
+const [SHORT, LONG] = [16_000, 256_000]
+const SUSPECTS = 5
+
+function timeOf(parse, text, turns, calls = 1) {
+  const times = Array.from({ length: turns }, () => {
+    const started = performance.now()
+    Array.from({ length: calls }, () => parse(text))
+    return (performance.now() - started) / calls
+  })
+  return Math.min(...times)
+}
+
+/** The slowest of many texts are made 16 times as long. Quadratic time would grow 256 times. */
+export default function ({ quick }) {
+  const shapes = quick ? 200 : 2000
+  const faults = []
+  const results = Object.entries(PARSERS).map(([name, parse]) => {
+    progress(`parsers: ${name}`)
+    const random = seeded(1)
+    const tried = Array.from({ length: shapes }, () => repetitive(random)).map((make) => ({
+      make,
+      ms: timeOf(parse, make(SHORT), 2),
+    }))
+    const suspects = tried.sort((a, b) => b.ms - a.ms).slice(0, SUSPECTS)
+    const grown = suspects.map(({ make }) => {
+      const [short, long] = [
+        timeOf(parse, make(SHORT), 5, LONG / SHORT),
+        timeOf(parse, make(LONG), 5),
+      ]
+      // What takes microseconds is too noisy for a ratio.
+      const growth = long / Math.max(short, 0.05)
+      if (growth > 80)
+        faults.push(`${name} grew ${growth.toFixed(0)} times on ${JSON.stringify(make.shape)}`)
+      return { growth, short }
+    })
+    return {
+      name,
+      growth: Math.max(...grown.map((one) => one.growth)),
+      short: Math.max(...grown.map((one) => one.short)),
+    }
+  })
+  assert.deepEqual(faults, [])
+  const worst = (field) => results.toSorted((a, b) => b[field] - a[field])[0]
+  return table(
+    [
+      `Of ${results.length} parsers, with ${shapes.toLocaleString('en')} texts each`,
+      'The worst',
+      'Which',
+    ],
+    [
+      ['Time for 16,000 characters', `${worst('short').short.toFixed(1)} ms`, worst('short').name],
+      [
+        'Growth for 16 times the length',
+        `${worst('growth').growth.toFixed(0)}x`,
+        worst('growth').name,
+      ],
+    ],
+  )
+}

@@ -1,0 +1,225 @@
+import { createCache, memoryStore } from 'herdless'
+import { withCache } from 'herdless/node'
+import { seeded } from '../support/random.js'
+import { sendInProcess } from '../support/socketless.js'
+import { appFor, ROUTES } from './app.js'
+import { Judge, STORE_TIMEOUT } from './judge.js'
+import { LEASE, SimulatedStore } from './store.js'
+import { World } from './world.js'
+
+const FAULTS = [
+  'aborts',
+  'failures',
+  'slowHandlers',
+  'evictions',
+  'pauses',
+  'partitions',
+  'flaky',
+  'deaf',
+  'skew',
+]
+const STEPS = 45
+const LONGEST_REQUEST = 60_000
+
+function startNode(name, scene) {
+  const { world, random, faults, store, judge } = scene
+  const node = { name, pausedUntil: -1, deaf: faults.deaf && random.chance(0.5) }
+  node.clock = world.clockOf(node, faults.skew ? random.pick([0, 40, -5000, 60_000]) : 0)
+  const near = random.chance(0.8) ? [memoryStore({ maxEntries: faults.evictions ? 4 : 1000 })] : []
+  const error = ({ event }, message) => event === 'callback.error' && judge.break(4, message)
+  const logger = {
+    isLevelEnabled: (level) => level === 'error',
+    debug() {},
+    info() {},
+    warn() {},
+    error,
+  }
+  node.cache = createCache({
+    clock: node.clock,
+    logger,
+    store: [...near, store.storeFor(node)],
+    breaker: { maxBackoff: '400ms' },
+  })
+  const { listener, loader } = appFor(node, scene)
+  const options = { cache: node.cache, routes: ROUTES, handlerTimeout: '1500ms', encodings: false }
+  return Object.assign(node, { loader, listener: withCache(listener, options) })
+}
+
+/** What can happen next, each at one process. */
+function stepsOf({ world, random, faults, store, judge }, nodes) {
+  const item = () => random.pick(['1', '1', '2'])
+
+  function read(
+    node,
+    url = `/${random.pick(['page', 'page', 'me', 'late', 'calm'])}/${item()}`,
+    alone = false,
+  ) {
+    const users = url.startsWith('/me/')
+      ? ['ada', 'bob']
+      : url.startsWith('/page/')
+        ? [undefined, undefined, undefined, 'ada', 'bob']
+        : [undefined]
+    const request = judge.asked(node, url, {
+      user: random.pick(users),
+      language: random.pick(['de', 'de', 'fr']),
+      alone,
+    })
+    const headers = {
+      'x-request': request.id,
+      'x-language': request.language,
+      ...(request.user && { cookie: request.user }),
+    }
+    const leave = sendInProcess(node.listener, { url, headers }, (response) =>
+      judge.answered(request, response),
+    )
+    if (faults.aborts && !url.startsWith('/calm/') && random.chance(0.15))
+      world.after(random.below(200), () => ((request.left = true), leave()), node)
+  }
+
+  function value(node) {
+    const id = item()
+    const request = judge.asked(node, `/value/${id}`, {})
+    const answer = (status, body) => judge.answered(request, { status, body, headers: {} })
+    const options = {
+      ttl: '2s',
+      staleWhileRevalidate: '1s',
+      ...(id === '1' ? { tags: ['item:1'] } : { tagsFrom: () => 'item:2' }),
+    }
+    node.cache.getOrSet(`/value/${id}`, node.loader(id), options).then(
+      (body) => answer(200, body),
+      (error) => answer(500, error.message),
+    )
+  }
+
+  function write(node) {
+    const id = item()
+    let done, since
+    const committed = () => ([done, since] = [judge.changing(node, id), world.time])
+    sendInProcess(
+      node.listener,
+      { method: 'PUT', url: `/items/${id}`, headers: { committed } },
+      (response) => {
+        if (response?.status !== 200) return judge.break(4, 'a write failed')
+        judge.waited(node, since, STORE_TIMEOUT + LEASE, 'a write')
+        // A client cannot tell whether a process that is cut off got through.
+        done(!node.troubled)
+      },
+    )
+  }
+
+  function invalidate(node) {
+    const id = item()
+    const how = random.pick(['tags', 'tags', 'pattern', 'soft', 'clear'])
+    if (how === 'soft') return void node.cache.invalidate({ tags: [`item:${id}`], soft: true })
+    if (how !== 'tags') judge.disturbed = true
+    const done = judge.changing(node, how === 'clear' ? undefined : id)
+    const targets = how === 'tags' ? { tags: [`item:${id}`] } : { pattern: `/*/${id}` }
+    ;(how === 'clear' ? node.cache.clear() : node.cache.invalidate(targets)).then(({ confirmed }) =>
+      done(confirmed),
+    )
+  }
+
+  const fault = (name, action) =>
+    faults[name]
+      ? [(node) => ((judge.disturbed = true), judge.log?.(`${node.name}: ${name}`), action(node))]
+      : []
+  /** Often with an entry in memory before it, a write elsewhere during it, and a read at its end. */
+  const absence = (begin) => (node) => {
+    const [ms, delay, url] = [
+      random.below(2500),
+      random.below(200),
+      `/${random.pick(['page', 'late'])}/1`,
+    ]
+    world.after(delay, () => begin(node, ms))
+    if (random.chance(0.4)) return
+    read(node, url)
+    const other = random.pick(nodes)
+    world.after(delay + random.below(100), () => write(other), other)
+    world.after(delay + random.pick([ms, random.below(ms)]), () => read(node, url), node)
+  }
+  const common = [read, read, read, read, read, read, value, value, write, write, invalidate].map(
+    (step) => (node) => step(node),
+  )
+  const all = [
+    ...common,
+    (node) => read(node, `/calm/alone-${world.moment()}`, true),
+    ...fault('evictions', () => store.evict(random.chance(0.15))),
+    ...fault(
+      'pauses',
+      absence((node, ms) => (node.pausedUntil = Math.max(node.pausedUntil, world.time + ms))),
+    ),
+    ...fault(
+      'partitions',
+      absence((node, ms) => ((node.cutOff = true), world.after(ms, () => (node.cutOff = false)))),
+    ),
+  ]
+  return { all, read }
+}
+
+async function play(scene) {
+  const { world, random, faults, judge } = scene
+  const nodes = ['A', 'B', 'C'].slice(random.below(2)).map((name) => startNode(name, scene))
+  const steps = stepsOf(scene, nodes)
+  const run = (ms, isDone = () => false) =>
+    judge.broken ?? world.run(ms, () => judge.broken || isDone())
+  async function settle() {
+    if (judge.open.size > 0) await run(LONGEST_REQUEST, () => judge.open.size === 0)
+    if (judge.open.size > 0)
+      judge.break(4, `requests ${[...judge.open.keys()]} were never answered`)
+  }
+
+  await run(random.pick([0, 60, 60]))
+  for (const node of nodes) node.flaky = faults.flaky && random.chance(0.5)
+  // A process that joins has missed everything, so a run from before that does not count.
+  judge.disturbed = world.time === 0 || nodes.some(({ flaky }) => flaky)
+  let at = 0
+  for (let step = 0; step < STEPS; step++) {
+    const [node, action] = [random.pick(nodes), random.pick(steps.all)]
+    world.after((at += random.below(random.pick([1, 4, 40, 40, 700]))), () => action(node), node)
+  }
+  await run(at + 201)
+
+  // Once the faults are over, all is as it should be again.
+  for (const node of nodes) node.flaky = false
+  await settle()
+  if (judge.disturbed)
+    await run(Math.max(world.time, ...nodes.map((node) => node.pausedUntil)) - world.time + 4500)
+  await settle()
+  if (
+    judge.broken ||
+    nodes.some(
+      (node) =>
+        node.cutOff ||
+        node.pausedUntil > world.time - LEASE ||
+        (node.troubled && node.cache.health().status !== 'ok'),
+    )
+  )
+    return
+  for (const node of [...nodes, ...nodes])
+    world.after(random.below(5), () => steps.read(node, '/calm/last'), node)
+  await run(5)
+  await settle()
+  const runs = judge.runs.filter(({ url }) => url === '/calm/last').length
+  judge.seen.herds = 1
+  if (runs !== 1) judge.break(2, `a herd after the faults had ${runs} runs`)
+}
+
+/** One history. Gives its judge, whose `broken` says what went wrong, if anything did. */
+export async function simulate(seed, log) {
+  const [world, random] = [new World(), seeded(seed)]
+  // Each has only some of the faults, since one can hide what another would show.
+  const faults = Object.fromEntries(FAULTS.map((name) => [name, random.chance(0.4)]))
+  const judge = new Judge(
+    world,
+    log && ((line) => log(`${String(world.time).padStart(6)} ${line}`)),
+  )
+  log?.(`Faults: ${FAULTS.filter((name) => faults[name]).join(', ')}`)
+  const { random: original } = Math
+  Math.random = random.next
+  try {
+    await play({ world, random, faults, judge, store: new SimulatedStore(world, random) })
+  } finally {
+    Math.random = original
+  }
+  return judge
+}

@@ -1,0 +1,28 @@
+// A module hook that takes one safeguard out of the built code, to show that its loss is noticed.
+
+export const MUTATIONS = {
+  'position-before-fill': [
+    ['mount/duty.js', /(?<=invalidatedAt\(\w+, )this\.stamp/g, 'engine.stamp()'],
+    ['mount/fill.js', 'duty.stamp', 'duty.ask.site.engine.stamp()'],
+  ],
+  'waiters-vary-check': [['mount/visit.js', 'variantOf(names, ask.headers) !== variant', 'false']],
+  'lease-check': [
+    ['fleet/link.js', 'this.coordinator.clock.monotonic() < this.#leasedUntil', 'this.joined'],
+  ],
+  'credential-check': [['http/credentials.js', 'barred === 0', 'true']],
+  'fleet-lock': [['fleet/locks.js', 'return holder === owner', 'return true']],
+  'store-timeout': [['store/patience.js', 'this.#left = ms', 'this.#left = 4 * ms']],
+  'stored-headers': [['http/stored-fields.js', 'isDropped(name) || omit(name)', 'true']],
+}
+
+let edits
+export const initialize = (name) => void (edits = MUTATIONS[name])
+
+export async function load(url, context, next) {
+  const loaded = await next(url, context)
+  const edit = edits.find(([file]) => url.endsWith(`/dist/src/${file}`))
+  if (!edit) return loaded
+  const source = String(loaded.source).replace(edit[1], edit[2])
+  if (source === String(loaded.source)) throw new Error(`${edit[0]} no longer has ${edit[1]}`)
+  return { ...loaded, source }
+}

@@ -1,0 +1,40 @@
+import { expect } from 'chai'
+import { run } from '../support/process.js'
+import { rejection } from '../support/wait.js'
+
+const simulate = (...args) => run(process.execPath, ['test/simulation/run.js', ...args.map(String)])
+
+describe('the simulation', function () {
+  this.timeout(300_000)
+
+  it('finds no broken promise in 1,200 histories', async () => {
+    const totals = JSON.parse(/\{.*/.exec(await simulate('--histories', 1200))[0])
+    for (const name of ['shared', 'afterWrite', 'herds'])
+      expect(totals[name], name).to.be.above(1000)
+  })
+
+  it('finds none with a write during a slow start, or a 5xx whose tags come late', async () => {
+    for (const seed of [1380, 50787, 27815])
+      expect(await simulate('--seed', seed)).to.include('No promise was broken')
+  })
+
+  it('gives the same history for the same seed', async () => {
+    const [one, again] = [await simulate('--seed', 7), await simulate('--seed', 7)]
+    expect(one).to.equal(again).and.have.length.above(1000)
+  })
+
+  for (const [safeguard, promise] of Object.entries({
+    'position-before-fill': 3,
+    'waiters-vary-check': 1,
+    'lease-check': 3,
+    'credential-check': 1,
+    'fleet-lock': 2,
+    'store-timeout': 4,
+    'stored-headers': 5,
+  })) {
+    it(`finds promise ${promise} broken without the ${safeguard}, and prints the seed`, async () => {
+      const { message } = await rejection(simulate('--without', safeguard))
+      expect(message).to.match(new RegExp(`Seed \\d+: Promise ${promise} is broken`))
+    })
+  }
+})
