@@ -45,6 +45,12 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     return { pattern: onRoute ? this.matchedRoute() : undefined, params }
   }
 
+  /** Express does not tell the template of a router's own path, so a `*` stands for it. */
+  override matchedRoute(): string | undefined {
+    const path = super.matchedRoute()
+    return path !== undefined && this.incoming.baseUrl.length > this.base.length ? `*${path}` : path
+  }
+
   protected next(watched: boolean): void {
     const above = watched && this.entered && spanAbove(this.entered)
     if (above) nextWithin(this.callback, above)

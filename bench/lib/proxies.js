@@ -3,8 +3,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { hasCommand } from '../../scripts/install.js'
+import { freePort } from '../../test/support/redis.js'
 import { fetchFrom } from './compare.js'
-import { freePort, pinned, startApp } from './server.js'
+import { pinned, startApp } from './server.js'
 
 // Where Debian puts both.
 process.env.PATH += ':/usr/sbin'

@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'
-import { freePort, pinned } from './server.js'
+import { freePort } from '../../test/support/redis.js'
+import { pinned } from './server.js'
 
 export async function startRedis() {
   const port = await freePort()

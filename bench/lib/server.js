@@ -1,7 +1,6 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
-import { createServer } from 'node:net'
 import { fileURLToPath } from 'node:url'
 
 const running = new Set()
@@ -14,14 +13,6 @@ export function pinned(core, command, args, options) {
   running.add(child)
   const exited = once(child, 'exit').then(() => running.delete(child))
   return Object.assign(child, { exited, stop: () => (child.kill(), exited) })
-}
-
-export async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
 }
 
 /** The CPU time of a process and its children so far, in microseconds. */

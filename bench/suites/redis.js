@@ -1,5 +1,8 @@
 import assert from 'node:assert/strict'
+import { readFile } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import { Redis } from 'ioredis'
 import { engineOf } from '../../dist/src/cache.js'
 import { makeEntry } from '../../dist/src/engine/entry.js'
 import { subjectOf } from '../../dist/src/engine/invalidation.js'
@@ -8,10 +11,11 @@ import { app, compare, fetchFrom, ratio } from '../lib/compare.js'
 import { startDelay, startRedis } from '../lib/redis.js'
 import { median, progress, table } from '../lib/report.js'
 import { hits } from '../lib/scenarios.js'
-import { startApp } from '../lib/server.js'
+import { pinned, startApp } from '../lib/server.js'
 
 const bytes = 2000
 const DELAY = 40
+const COMMAND = fileURLToPath(new URL('../../dist/adapters/cli/main.js', import.meta.url))
 
 async function timed(work) {
   const started = performance.now()
@@ -66,7 +70,7 @@ async function fill(engine, from, to, tags) {
       }
       const content = {
         ...subjectOf({ tags, paths: [key] }),
-        meta: {},
+        meta: { kind: 'value', format: 'json' },
         metaLength: 2,
         source: { costMs: 0 },
         body: Buffer.alloc(10),
@@ -77,8 +81,43 @@ async function fill(engine, from, to, tags) {
   }
 }
 
+async function listing({ url }, count) {
+  progress('listing')
+  const client = new Redis(url)
+  await client.config('SET', 'slowlog-log-slower-than', 100, 'slowlog-max-len', 1_000_000)
+  await client.slowlog('RESET')
+  const child = pinned('0,1', process.execPath, [
+    COMMAND,
+    'list',
+    '--redis',
+    url,
+    '--format',
+    'csv',
+  ])
+  let [lines, peak] = [-1, 0]
+  const ms = await timed(async () => {
+    for await (const chunk of child.stdout.setEncoding('utf8')) {
+      lines += chunk.split('\n').length - 1
+      const status = await readFile(`/proc/${child.pid}/status`, 'utf8').catch(() => '')
+      peak = Number(/VmHWM:\s*(\d+)/.exec(status)?.[1] ?? peak)
+    }
+  })
+  assert.equal(lines, count)
+  const slowest = (await client.slowlog('GET', -1)).reduce(
+    (most, [, , micros]) => Math.max(most, micros),
+    100,
+  )
+  client.disconnect()
+  return [
+    `\`herdless list\` of ${count.toLocaleString('en')} entries: time, peak memory, slowest command`,
+    `${(ms / 1000).toFixed(0)} s, ${(peak / 1024).toFixed(0)} MiB, ${(slowest / 1000).toFixed(1)} ms`,
+  ]
+}
+
 /** Each tag is on every entry, and is invalidated once, so that each call finds its tag in use. */
-async function invalidation(redis, count) {
+async function invalidation(redis, count, whileFull) {
+  const client = new Redis(redis.url)
+  await client.flushall().finally(() => client.disconnect())
   const others = await Promise.all(
     [1, 2, 3].map(() => startApp('herdless', { bytes, redis: redis.url }, '0,1')),
   )
@@ -88,6 +127,7 @@ async function invalidation(redis, count) {
   const tags = Array.from({ length: 9 }, (_, index) => `tag${index}`)
   await fill(engine, 0, count, tags)
   assert(await engine.read('/products/0', subjectOf({})))
+  await whileFull?.()
   await sleep(1000)
   const times = []
   for (const tag of tags) {
@@ -122,13 +162,16 @@ async function takeover({ url }) {
 
 export default async function ({ quick }) {
   const redis = await startRedis()
+  const many = quick ? 10_000 : 1_000_000
+  let listed
   const rows = [
     await nearHit('herdless', 'Express', redis),
     await nearHit('herdlessFastify', 'Fastify', redis),
     ...(await farHit(redis)),
     await takeover(redis),
     await invalidation(redis, 10),
-    await invalidation(redis, quick ? 10_000 : 1_000_000),
+    await invalidation(redis, many, async () => (listed = await listing(redis, many))),
+    listed,
   ]
   await redis.stop()
   return table(['Measure', 'Result'], rows)

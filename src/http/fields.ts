@@ -1,10 +1,17 @@
 export type FieldValue = string | number | readonly string[]
 export type Fields = Readonly<Record<string, FieldValue | undefined>>
 
+export const isList = (value: FieldValue): value is readonly string[] => Array.isArray(value)
+
+/** As Node writes them. It takes any object for a value, and asks its `valueOf` first. */
+export function linesOf(value: FieldValue): string[] {
+  return (isList(value) ? value : [value]).map((line) => '' + line)
+}
+
 /** A field's lines as one value (RFC 9110 5.3). */
 export function combined(value: FieldValue | undefined): string | undefined {
   if (value === undefined || typeof value === 'string') return value
-  return Array.isArray(value) ? value.join(', ') : String(value)
+  return linesOf(value).join(', ')
 }
 
 /** The members of a comma-separated list. A comma inside quotes separates nothing. */

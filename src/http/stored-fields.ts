@@ -1,4 +1,4 @@
-import { combined, type Fields, type FieldValue, hopByHop } from './fields.js'
+import { combined, type Fields, type FieldValue, hopByHop, isList, linesOf } from './fields.js'
 import type { Head } from './head.js'
 
 type Field = readonly [name: string, value: string | readonly string[]]
@@ -12,9 +12,6 @@ export interface StoredFields {
 
 // Made anew for each request, or never shared.
 const UNSTORED = ['age', 'cache-status', 'content-length', 'set-cookie']
-
-const linesOf = (value: FieldValue) =>
-  typeof value === 'object' ? value.map(String) : [String(value)]
 
 /** The fields that differ from `before`: the handler's own. */
 export function changedFields(fields: Fields, before: Fields): Fields {
@@ -48,7 +45,7 @@ export function storedFields(
     if (isDropped(name) || omit(name)) continue
     const added = addition(value, before[name])
     if (added) appended.push([written, added])
-    else set.push([written, typeof value === 'object' ? linesOf(value) : String(value)])
+    else set.push([written, isList(value) ? linesOf(value) : '' + value])
   }
   const removed = Object.keys(before).filter((name) => !(name in fields) && !isDropped(name))
   return { set: trimmed(set), appended: trimmed(appended), removed: trimmed(removed) }
@@ -63,13 +60,14 @@ export function lengthOf({ set, appended }: StoredFields): number {
 /** What `value` adds to the end of `earlier`, whose own part belongs to one request only. */
 function addition(value: FieldValue, earlier: FieldValue | undefined) {
   if (earlier === undefined) return undefined
-  if (typeof value === 'object') {
+  if (isList(value)) {
     const start = linesOf(earlier)
     const lines = linesOf(value)
     return start.every((line, at) => line === lines[at]) ? lines.slice(start.length) : undefined
   }
   const start = `${combined(earlier)},`
-  return String(value).startsWith(start) ? String(value).slice(start.length).trim() : undefined
+  const text = '' + value
+  return text.startsWith(start) ? text.slice(start.length).trim() : undefined
 }
 
 export function applyFields(head: Head, { set, appended, removed }: StoredFields): void {

@@ -1,4 +1,4 @@
-import { combined, type Fields, type FieldValue, members, unquote } from './fields.js'
+import { combined, type Fields, type FieldValue, linesOf, members, unquote } from './fields.js'
 import type { Head } from './head.js'
 
 /** The groups in a `Cache-Groups` or `Cache-Group-Invalidation` header (RFC 9875). */
@@ -13,10 +13,9 @@ export function groupsIn(value: FieldValue | undefined): string[] {
 export function tagsIn(fields: Fields): string[] {
   if ((fields['cache-tag'] ?? fields['surrogate-key'] ?? fields['cache-groups']) === undefined)
     return []
-  const lines = (value: FieldValue | undefined) => [value ?? []].flat().map(String)
   return [
     ...(combined(fields['cache-tag'])?.split(',') ?? []).map((tag) => tag.trim()),
-    ...lines(fields['surrogate-key']).flatMap((line) => line.split(/[ \t]/)),
+    ...linesOf(fields['surrogate-key'] ?? []).flatMap((line) => line.split(/[ \t]/)),
     ...groupsIn(fields['cache-groups']),
   ].filter(Boolean)
 }

@@ -216,3 +216,17 @@ for (const { name, express } of expresses) {
     })
   })
 }
+
+for (const { name, express } of expresses) {
+  describe(`a route in a router of ${name}`, () => {
+    it('is not counted as if it were at the root', async () => {
+      const cached = httpCache({ ttl: '1m' })
+      const router = express.Router().get('/:id', (req, res) => res.send('post'))
+      const client = clientFor(
+        await listen(express().use(cached).use('/users/:user/posts', router)),
+      )
+      for (const path of ['/users/ada/posts/1', '/users/ada/posts/1']) await client.get(path)
+      expect(cached.cache.stats().byRoute).to.have.keys('*/:id')
+    })
+  })
+}

@@ -134,6 +134,31 @@ behaviour('a hit', (start) => {
     expect((await app.get('/pieces')).text).to.equal('1122')
   })
 
+  it('has header values that are no strings as Node wrote them', async () => {
+    const values = {
+      'x-url': new URL('https://a.test/b'),
+      'x-wrapped': { valueOf: () => 7, map: () => Object.create(null) },
+      'x-list': [1, { valueOf: () => 2 }],
+      'x-flag': false,
+      'x-none': null,
+    }
+    const app = await start({ ttl: '1m' }, ({ header }) => {
+      for (const [name, value] of Object.entries(values)) header(name, value)
+      return 'body'
+    })
+    for (const status of ['fwd=uri-miss; stored', 'hit; ttl=60']) {
+      const { cache, headers } = await app.get('/a')
+      expect([cache, ...Object.keys(values).map((name) => headers[name])]).to.deep.equal([
+        status,
+        'https://a.test/b',
+        '7',
+        '1, 2',
+        'false',
+        'null',
+      ])
+    }
+  })
+
   it('serves a 204 and a redirect', async () => {
     const app = await start({ ttl: '1m' }, ({ req, status, header }) => {
       status(req.url === '/none' ? 204 : 301)
