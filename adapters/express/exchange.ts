@@ -48,7 +48,9 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   /** Express does not tell the template of a router's own path, so a `*` stands for it. */
   override matchedRoute(): string | undefined {
     const path = super.matchedRoute()
-    return path !== undefined && this.incoming.baseUrl.length > this.base.length ? `*${path}` : path
+    // Express unsets it once a request has left the app, as after an error.
+    const { baseUrl = '' } = this.incoming as Partial<ExpressRequest>
+    return path !== undefined && baseUrl.length > this.base.length ? `*${path}` : path
   }
 
   protected next(watched: boolean): void {
