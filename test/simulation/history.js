@@ -36,6 +36,7 @@ function startNode(name, scene) {
   }
   node.cache = createCache({
     clock: node.clock,
+    metrics: false,
     logger,
     store: [...near, store.storeFor(node)],
     breaker: { maxBackoff: '400ms' },

@@ -159,12 +159,12 @@ describe("the breaker round a user's own store", () => {
 
   it('is round memory too', async () => {
     const app = await startOn(memoryStore())
-    const { lru } = engineOf(app.cache).near
-    lru.set = () => {
+    const { map } = engineOf(app.cache).near
+    map.set = () => {
       throw new RangeError('Map maximum size exceeded')
     }
     await open(app)
-    delete lru.set
+    delete map.set
     app.clock.advance(100)
     await until(() => breakerOf(app) === 'closed')
     await app.get('/a')

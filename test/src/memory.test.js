@@ -29,7 +29,7 @@ describe('memoryStore', () => {
 
   it('counts keys and headers as well as bodies', async () => {
     const app = await startOn(
-      memoryStore({ maxBytes: 60_000 }),
+      memoryStore({ maxBytes: 80_000 }),
       ({ header }) => (header('X-Long', 'x'.repeat(5000)), ''),
     )
     const paths = ['a', 'b', 'c'].map((letter) => `/${letter.repeat(4000)}`)
