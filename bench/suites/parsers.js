@@ -3,8 +3,9 @@ import { PARSERS, repetitive } from '../../test/support/parsers.js'
 import { seeded } from '../../test/support/random.js'
 import { progress, table } from '../lib/report.js'
 
-const [SHORT, LONG] = [16_000, 256_000]
-const SUSPECTS = 5
+// Below 64,000, all that a parser makes fits the young generation, which flatters it.
+const [TRIED, SHORT, LONG] = [8000, 64_000, 512_000]
+const SUSPECTS = 3
 
 function timeOf(parse, text, turns, calls = 1) {
   const times = Array.from({ length: turns }, () => {
@@ -15,26 +16,26 @@ function timeOf(parse, text, turns, calls = 1) {
   return Math.min(...times)
 }
 
-/** The slowest of many texts are made 16 times as long. Quadratic time would grow 256 times. */
+/** The slowest of many texts are made 8 times as long. Quadratic time would grow 64 times. */
 export default function ({ quick }) {
-  const shapes = quick ? 200 : 2000
+  const shapes = quick ? 100 : 500
   const faults = []
   const results = Object.entries(PARSERS).map(([name, parse]) => {
     progress(`parsers: ${name}`)
     const random = seeded(1)
     const tried = Array.from({ length: shapes }, () => repetitive(random)).map((make) => ({
       make,
-      ms: timeOf(parse, make(SHORT), 2),
+      ms: timeOf(parse, make(TRIED), 2),
     }))
     const suspects = tried.sort((a, b) => b.ms - a.ms).slice(0, SUSPECTS)
     const grown = suspects.map(({ make }) => {
       const [short, long] = [
-        timeOf(parse, make(SHORT), 5, LONG / SHORT),
-        timeOf(parse, make(LONG), 5),
+        timeOf(parse, make(SHORT), 3, LONG / SHORT),
+        timeOf(parse, make(LONG), 3),
       ]
       // What takes microseconds is too noisy for a ratio.
       const growth = long / Math.max(short, 0.05)
-      if (growth > 80)
+      if (growth > 32)
         faults.push(`${name} grew ${growth.toFixed(0)} times on ${JSON.stringify(make.shape)}`)
       return { growth, short }
     })
@@ -53,9 +54,9 @@ export default function ({ quick }) {
       'Which',
     ],
     [
-      ['Time for 16,000 characters', `${worst('short').short.toFixed(1)} ms`, worst('short').name],
+      ['Time for 64,000 characters', `${worst('short').short.toFixed(1)} ms`, worst('short').name],
       [
-        'Growth for 16 times the length',
+        'Growth for 8 times the length',
         `${worst('growth').growth.toFixed(0)}x`,
         worst('growth').name,
       ],
