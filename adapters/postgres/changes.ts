@@ -9,6 +9,7 @@ import type { Watched } from './tables.js'
 
 // Well inside what one line of the fleet's log takes.
 const LONGEST_PATTERN = 900
+const LONGEST_PAYLOAD = 8000
 
 /** Every tag that the tables' rules could give. */
 export function wholeTables(tables: readonly Watched[], soft = false): Invalidation {
@@ -26,9 +27,11 @@ export function wholeTables(tables: readonly Watched[], soft = false): Invalidat
 
 /** What one notification covers. Whatever cannot be understood covers more, never less. */
 export function changeIn(payload: string | undefined, tables: readonly Watched[]): Invalidation {
+  // PostgreSQL sends none this long, and JSON.parse is slow on very deep nesting.
+  if (payload === undefined || payload.length > LONGEST_PAYLOAD) return wholeTables(tables)
   let message: unknown
   try {
-    message = JSON.parse(payload ?? '')
+    message = JSON.parse(payload)
   } catch {
     return wholeTables(tables)
   }

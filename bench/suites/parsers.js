@@ -3,8 +3,10 @@ import { PARSERS, repetitive } from '../../test/support/parsers.js'
 import { seeded } from '../../test/support/random.js'
 import { progress, table } from '../lib/report.js'
 
-// Below 64,000, all that a parser makes fits the young generation, which flatters it.
-const [TRIED, SHORT, LONG] = [8000, 64_000, 512_000]
+// V8 allocates large strings and arrays in a slower way, so both lengths are past that point.
+const [TRIED, SHORT, LONG] = [8000, 256_000, 2_048_000]
+// A quadratic parser would take hours on the long text, so one this slow on the first is not tried.
+const SLOWEST_MS = 20
 const SUSPECTS = 3
 
 function timeOf(parse, text, turns, calls = 1) {
@@ -28,10 +30,11 @@ export default function ({ quick }) {
       ms: timeOf(parse, make(TRIED), 2),
     }))
     const suspects = tried.sort((a, b) => b.ms - a.ms).slice(0, SUSPECTS)
-    const grown = suspects.map(({ make }) => {
+    const grown = suspects.map(({ make, ms }) => {
+      assert(ms < SLOWEST_MS, `${name} took ${ms.toFixed(0)} ms on ${JSON.stringify(make.shape)}`)
       const [short, long] = [
-        timeOf(parse, make(SHORT), 3, LONG / SHORT),
-        timeOf(parse, make(LONG), 3),
+        timeOf(parse, make(SHORT), 2, LONG / SHORT),
+        timeOf(parse, make(LONG), 2),
       ]
       // What takes microseconds is too noisy for a ratio.
       const growth = long / Math.max(short, 0.05)
@@ -54,7 +57,7 @@ export default function ({ quick }) {
       'Which',
     ],
     [
-      ['Time for 64,000 characters', `${worst('short').short.toFixed(1)} ms`, worst('short').name],
+      ['Time for 256,000 characters', `${worst('short').short.toFixed(1)} ms`, worst('short').name],
       [
         'Growth for 8 times the length',
         `${worst('growth').growth.toFixed(0)}x`,
