@@ -1,7 +1,7 @@
 import { dirname } from 'node:path'
 import { type CacheOptions, checkCacheOptions } from '../../src/cache-options.js'
 import { checkMountOptions } from '../../src/mount/site.js'
-import { fields, text } from '../../src/options/check.js'
+import { asGiven, fields, text } from '../../src/options/check.js'
 import type { MountOptions } from '../../src/rules/options.js'
 import { BASE_RULE, extendRule, RULE_CHECKS } from '../../src/rules/rule.js'
 import { Rulebook } from '../../src/rules/rulebook.js'
@@ -27,7 +27,6 @@ export interface Config {
 
 export type Environment = Readonly<Record<string, string | undefined>>
 
-const asGiven = (value: unknown) => value
 const checkSections = fields(
   Object.fromEntries(Object.keys(schema.properties ?? {}).map((name) => [name, asGiven])),
 )

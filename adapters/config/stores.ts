@@ -1,6 +1,15 @@
 import { resolve } from 'node:path'
 import { memoryStore } from '../../src/memory/memory-store.js'
-import { boolean, fields, invalid, isRecord, listOf, oneOf, text } from '../../src/options/check.js'
+import {
+  asGiven,
+  boolean,
+  fields,
+  invalid,
+  isRecord,
+  listOf,
+  oneOf,
+  text,
+} from '../../src/options/check.js'
 import { prefixRouter, type StoreRouter } from '../../src/store/router.js'
 import type { Store } from '../../src/store/store.js'
 import type { Path, Source } from './source.js'
@@ -127,7 +136,7 @@ export async function storesIn(
   }
 
   const list = await source.checked([], '', () =>
-    listOf((value) => value, '[{ type: memory }]')(given, 'stores'),
+    listOf(asGiven, '[{ type: memory }]')(given, 'stores'),
   )
   const stores: (Store | StoreRouter)[] = []
   for (const [index, value] of list.entries()) {

@@ -1,7 +1,7 @@
 import {
-  EVERYTHING,
   type Invalidation,
   invalidationOf,
+  NOTHING,
   tagPattern,
 } from '../../src/engine/invalidation.js'
 import { isRecord } from '../../src/options/check.js'
@@ -38,7 +38,7 @@ export function changeIn(payload: string | undefined, tables: readonly Watched[]
   if (!isRecord(message) || typeof message.table !== 'string') return wholeTables(tables)
   const { table: name, rows } = message
   const table = tables.find((one) => one.name === name)
-  if (!table) return { ...EVERYTHING, all: false }
+  if (!table) return NOTHING
   const isRow = (row: unknown): row is Record<string, string | null> =>
     isRecord(row) &&
     table.columns.every((column) => row[column] === null || typeof row[column] === 'string')

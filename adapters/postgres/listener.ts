@@ -1,7 +1,7 @@
 import pg from 'pg'
 import { systemClock } from '../../src/clock.js'
 import type { Engine } from '../../src/engine/engine.js'
-import { EVERYTHING, type Invalidation } from '../../src/engine/invalidation.js'
+import { type Invalidation, NOTHING } from '../../src/engine/invalidation.js'
 import type { Watched } from './tables.js'
 import { changeIn, wholeTables } from './changes.js'
 import { checkQuery, installSql } from './sql.js'
@@ -142,6 +142,6 @@ export class Listener {
     const patterns = [...new Set(heard.flatMap((change) => change.patterns))]
     if (tags.length > MAX_TAGS) await this.engine.invalidate(wholeTables(this.settings.tables))
     else if (tags.length + patterns.length > 0)
-      await this.engine.invalidate({ ...EVERYTHING, all: false, tags, patterns })
+      await this.engine.invalidate({ ...NOTHING, tags, patterns })
   }
 }

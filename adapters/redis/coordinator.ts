@@ -1,15 +1,16 @@
 import { randomBytes } from 'node:crypto'
 import { systemClock } from '../../src/clock.js'
-import type {
-  Connection,
-  Coordinator,
-  Line,
-  Listener,
-  Message,
-  Receipt,
-  Renewal,
-  Report,
-  Standing,
+import {
+  type Connection,
+  type Coordinator,
+  type Line,
+  type Listener,
+  MARKER_SLACK_MS,
+  type Message,
+  type Receipt,
+  type Renewal,
+  type Report,
+  type Standing,
 } from '../../src/fleet/coordinator.js'
 import type { Position } from '../../src/store/codec.js'
 import type { Commands } from './commands.js'
@@ -27,9 +28,6 @@ import {
   UNLOCK,
 } from './scripts.js'
 import { Subscriber } from './subscriber.js'
-
-// A marker is set before its entry, and must not expire before it.
-const MARKER_SLACK_MS = 10_000
 
 /** A client with `stringNumbers` gives numbers as text. */
 type Numeric = number | string

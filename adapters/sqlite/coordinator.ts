@@ -1,16 +1,17 @@
 import { randomBytes } from 'node:crypto'
 import type { Clock } from '../../src/clock.js'
 import { digest } from '../../src/engine/digest.js'
-import type {
-  Connection,
-  Coordinator,
-  Line,
-  Listener,
-  Message,
-  Receipt,
-  Renewal,
-  Report,
-  Standing,
+import {
+  type Connection,
+  type Coordinator,
+  type Line,
+  type Listener,
+  MARKER_SLACK_MS,
+  type Message,
+  type Receipt,
+  type Renewal,
+  type Report,
+  type Standing,
 } from '../../src/fleet/coordinator.js'
 import type { Position } from '../../src/store/codec.js'
 
@@ -62,8 +63,6 @@ const LOG_LINES = 4096
 const PATTERNS = 256
 const LINE_MS = 60_000
 const PATTERN_MS = 365 * 24 * 3_600_000
-// A marker is set before its entry, and must not expire before it.
-const MARKER_SLACK_MS = 10_000
 
 const markerKey = (tag: string) => `m:${digest(tag).slice(0, 22)}`
 const lineKey = (epoch: string, counter: number) => `i:${epoch}:${counter}`

@@ -80,7 +80,7 @@ export class Engine {
       if (coordinator) this.fleet = new Fleet(coordinator, tier, this)
       if (tier.store === marked) this.#markers = new Markers(tier, clock)
     }
-    const authority = this.fleet ?? this.#markers ?? ownAuthority(this.#ledger)
+    const authority = this.#others ?? ownAuthority(this.#ledger)
     if (far.length > 0) this.far = new FarTiers(far, authority, this)
     circle.add(this)
     this.gauges = {
@@ -90,6 +90,11 @@ export class Engine {
       usage: () => this.near?.usage() ?? [],
     }
     reporter.attach(this.gauges)
+  }
+
+  /** What carries invalidations to other processes, if anything does. */
+  get #others(): Fleet | Markers | undefined {
+    return this.fleet ?? this.#markers
   }
 
   /** Flights, locks and writes to far tiers that are under way. */
@@ -211,7 +216,7 @@ export class Engine {
   invalidate(invalidation: Invalidation, cause?: Cause): boolean | Promise<boolean> {
     return observeInvalidation(this.reporter, invalidation, cause, () => {
       this.record(invalidation, this.now())
-      return (this.fleet ?? this.#markers)?.invalidate(invalidation) ?? true
+      return this.#others?.invalidate(invalidation) ?? true
     })
   }
 
@@ -238,7 +243,7 @@ export class Engine {
   async #clear(): Promise<boolean> {
     this.#clearedAt = this.#ledger.advance()
     this.near?.clear()
-    const confirmed = (await (this.fleet ?? this.#markers)?.invalidate(EVERYTHING)) ?? true
+    const confirmed = (await this.#others?.invalidate(EVERYTHING)) ?? true
     await Promise.all(this.far?.tiers.map((tier) => tier.clear()) ?? [])
     this.heard(EVERYTHING)
     return confirmed
@@ -255,7 +260,7 @@ export class Engine {
     await Promise.all(flights.map((flight) => new Promise((resolve) => flight.onEnd(resolve))))
     this.#closed = true
     await this.far?.drain()
-    const others = this.fleet ?? this.#markers
+    const others = this.#others
     if (others && !(await others.close())) {
       this.reporter.emit('invalidation.lost', { tier: others.tier.name })
     }

@@ -85,6 +85,16 @@ export function expiryOf(entry: Entry): number {
   return Math.max(servableUntil(entry), entry.staleAt + entry.revalidateFor)
 }
 
+/** The lifetime to give a store, which takes only whole, positive milliseconds. */
+export function ttlOf(entry: Entry, now: number): number {
+  return Math.max(1, Math.ceil(expiryOf(entry) - now))
+}
+
+/** Whether `entry` makes a refresh of `than` needless. */
+export function isNewer(entry: Entry | undefined, than: Entry | undefined): boolean {
+  return entry !== undefined && than !== undefined && !entry.softened && entry.bornAt > than.bornAt
+}
+
 export function soften(entry: Entry, at: number): void {
   entry.staleAt = Math.min(entry.staleAt, at)
   entry.softened = true

@@ -1,7 +1,7 @@
 import { decodeEntry, encodeEntry, type Position } from '../store/codec.js'
 import type { Tier } from '../store/tier.js'
 import { digest } from './digest.js'
-import { type Entry, expiryOf, type Stamp } from './entry.js'
+import { type Entry, expiryOf, type Stamp, ttlOf } from './entry.js'
 import { nameOf, type Subject } from './invalidation.js'
 
 /** Whoever orders the invalidations that far entries are checked against. */
@@ -157,7 +157,7 @@ export class FarTiers {
   }
 
   async #put(tiers: readonly Tier[], name: string, bytes: Uint8Array, entry: Entry): Promise<void> {
-    const ttl = Math.max(1, Math.ceil(expiryOf(entry) - this.host.now()))
+    const ttl = ttlOf(entry, this.host.now())
     const put = (tier: Tier) =>
       tier.call('set', () => tier.store.set(name, bytes, Math.min(ttl, tier.settings.maxTtl)))
     await Promise.all(tiers.filter((tier) => tier.fits(bytes.length)).map(put))

@@ -2,6 +2,11 @@ import type { Clock } from '../clock.js'
 import type { Stamp } from './entry.js'
 import type { Subject } from './invalidation.js'
 
+/** A waiter that has waited this often in vain runs alone. */
+export const MAX_WAITS = 6
+/** Past this, processes would only take turns at runs whose results do not reach the others. */
+export const MAX_WAITS_ELSEWHERE = 2
+
 /** What a waiter is told, and what it does next. */
 export type Outcome<Result> =
   /** Use the result if it suits; else look again. */

@@ -25,6 +25,7 @@ export interface Targets {
 }
 
 export const EVERYTHING: Invalidation = { tags: [], patterns: [], soft: false, all: true }
+export const NOTHING: Invalidation = { ...EVERYTHING, all: false }
 
 /** One form for all the spellings of a path that some router would treat alike. */
 function plainPath(path: string): string {

@@ -1,10 +1,9 @@
-import { EVERYTHING, type Invalidation } from '../engine/invalidation.js'
+import { EVERYTHING, type Invalidation, NOTHING } from '../engine/invalidation.js'
 
 // These keep each step in the store short.
 const TAGS_IN_A_LINE = 256
 const LONGEST_PATTERN = 1024
 
-const NOTHING: Invalidation = { ...EVERYTHING, all: false }
 const emptyKind = (soft: boolean) => ({
   soft,
   tags: new Set<string>(),

@@ -4,6 +4,9 @@ import type { Invalidation } from '../engine/invalidation.js'
 import type { Position } from '../store/codec.js'
 import type { Store } from '../store/store.js'
 
+/** A marker is set before its entry, and must not expire before it. */
+export const MARKER_SLACK_MS = 10_000
+
 /** One line of the fleet's log. */
 export interface Line extends Invalidation {
   readonly from: string

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { type Entry, expiryOf, soften } from '../engine/entry.js'
+import { type Entry, soften, ttlOf } from '../engine/entry.js'
 import type { Authority } from '../engine/far.js'
 import type { Flight } from '../engine/flight.js'
 import { EVERYTHING, type Invalidation, patternTest } from '../engine/invalidation.js'
@@ -91,7 +91,7 @@ export class Fleet implements Authority {
    */
   async commit(entry: Entry): Promise<Position | undefined> {
     if (!(await this.outbox.clearFor(entry.tags))) return undefined
-    const ttl = Math.max(1, Math.ceil(expiryOf(entry) - this.host.now()))
+    const ttl = ttlOf(entry, this.host.now())
     const position = await this.tier.call('commit', () => this.coordinator.track(entry.tags, ttl))
     // If the epoch has ended, a renewal starts the next.
     if (!position) await this.link.sync()

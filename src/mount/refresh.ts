@@ -1,4 +1,4 @@
-import type { Entry, Stamp } from '../engine/entry.js'
+import { isNewer, type Stamp } from '../engine/entry.js'
 import type { Ending, Flight, Outcome, Run, Waiter } from '../engine/flight.js'
 import { type Span, within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
@@ -13,9 +13,6 @@ import type { Found } from './variants.js'
 
 // How many timeouts an overdue refresh gets to finish in all the same.
 const LINGER = 6
-
-const isNewer = (entry: Entry | undefined, than: Entry | undefined) =>
-  entry !== undefined && than !== undefined && !entry.softened && entry.bornAt > than.bornAt
 
 /** Renews an entry in the background, by sending the request that hit it through the app again. */
 export class Refresh implements Waiter<Landing> {

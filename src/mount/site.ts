@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import { type Cache, engineOf, implicitCache } from '../cache.js'
 import type { Engine } from '../engine/engine.js'
-import { count, fields } from '../options/check.js'
+import { asGiven, count, fields } from '../options/check.js'
 import type { Limits } from '../rules/options.js'
 import { type Named, type Rule, RULE_CHECKS } from '../rules/rule.js'
 import { type Routing, Rulebook } from '../rules/rulebook.js'
@@ -27,8 +27,6 @@ export function limitsFrom(given: Limits = {}): Required<Limits> {
 }
 
 const MAX_MOUNTS_SHOWN = 1000
-
-const asGiven = (value: unknown) => value
 
 export const checkMountOptions = fields({
   cache: asGiven,

@@ -1,5 +1,11 @@
 import type { Stamp } from '../engine/entry.js'
-import type { Flight, Outcome, Run } from '../engine/flight.js'
+import {
+  type Flight,
+  MAX_WAITS,
+  MAX_WAITS_ELSEWHERE,
+  type Outcome,
+  type Run,
+} from '../engine/flight.js'
 import { cacheStatus, type Forward, HIT } from '../http/cache-status.js'
 import { credentialsRefusal } from '../http/credentials.js'
 import { joinNames, variantOf } from '../http/vary.js'
@@ -18,11 +24,6 @@ import type { Landing, ResponseEntry } from './stored.js'
 import { isDueForRefresh, useOf } from './use.js'
 import { findAgain, findFar, findNear, type Found } from './variants.js'
 import { waitOn } from './wait.js'
-
-// A request that has waited this often in vain runs alone.
-const MAX_WAITS = 6
-// Past this, processes would only take turns at runs whose results do not reach the others.
-const MAX_WAITS_ELSEWHERE = 2
 
 /** One request's way through the cache: look-up, decision, flight, and the answer. */
 export class Visit {

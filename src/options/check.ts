@@ -82,6 +82,9 @@ export const count: Check<number> = (value, name) => {
   return value as number
 }
 
+/** For an option that is checked where it is used. */
+export const asGiven: Check<unknown> = (value) => value
+
 export const share: Check<number> = (value, name) => {
   if (typeof value === 'number' && value >= 0 && value <= 1) return value
   throw invalid(name, value, 'Use a number from 0 to 1.')

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import { type Entry, makeEntry, ownedCopy, type Source, type Stamp } from '../engine/entry.js'
 import { isRecord, isTextList } from '../options/check.js'
+import { asBuffer } from './store.js'
 
 /** A place in an order of invalidations. Counters of different epochs cannot be compared. */
 export interface Position {
@@ -83,7 +84,7 @@ export function decodeEntry(
 ): { entry: Entry; position: Position } {
   if (!(stored instanceof Uint8Array))
     throw new CorruptEntry('the store gave something other than bytes')
-  const bytes = Buffer.from(stored.buffer, stored.byteOffset, stored.length)
+  const bytes = asBuffer(stored)
   if (bytes.length <= AT.version || bytes.readUInt16BE() !== MAGIC) {
     throw new CorruptEntry('the bytes are not a herdless entry')
   }
@@ -97,7 +98,7 @@ export function decodeEntry(
     throw new CorruptEntry('the entry is truncated or damaged')
   }
   const number = (index: number) => bytes.readIntBE(AT.numbers + index * NUMBER_BYTES, NUMBER_BYTES)
-  const bodyAt = AT.description + bytes.readUInt32BE(AT.length)
+  const bodyAt = headLength(bytes)
   const description = bytes.toString('utf8', AT.description, bodyAt)
   const [epoch, tags, names, source, meta] = parseDescription(description)
   return {

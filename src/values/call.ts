@@ -1,5 +1,11 @@
 import type { Stamp } from '../engine/entry.js'
-import type { Flight, Outcome, Run } from '../engine/flight.js'
+import {
+  type Flight,
+  MAX_WAITS,
+  MAX_WAITS_ELSEWHERE,
+  type Outcome,
+  type Run,
+} from '../engine/flight.js'
 import type { Patience } from '../store/patience.js'
 import type { Item } from './item.js'
 import { load, type Loaded, openFlight } from './load.js'
@@ -9,11 +15,6 @@ import { reload } from './reload.js'
 import type { Answer } from './report.js'
 import { valueIn } from './unpack.js'
 import { canStandIn, isDueForReload, slide, useOf } from './use.js'
-
-// A call that has waited this often in vain loads alone.
-const MAX_WAITS = 6
-// Past this, processes would only take turns at runs whose results do not reach the others.
-const MAX_WAITS_ELSEWHERE = 2
 
 const MISS: Answer = { result: 'miss' }
 

@@ -1,6 +1,6 @@
 import { shorten } from '../engine/digest.js'
 import type { Engine } from '../engine/engine.js'
-import { EVERYTHING, type Invalidation, type Subject, subjectOf } from '../engine/invalidation.js'
+import { type Invalidation, NOTHING, type Subject, subjectOf } from '../engine/invalidation.js'
 import type { Marks } from '../engine/marks.js'
 import type { ValueRule } from './rule.js'
 
@@ -32,7 +32,7 @@ export const keyIn = (id: string) => id.slice(id.indexOf('v') + 1)
 const ownTag = (key: string) => shorten(`v${key}`)
 const groupTag = (group: string) => shorten(`f${group}`)
 
-const only = (tag: string): Invalidation => ({ ...EVERYTHING, all: false, tags: [tag] })
+const only = (tag: string): Invalidation => ({ ...NOTHING, tags: [tag] })
 export const ofValue = (key: string) => only(ownTag(key))
 export const ofGroup = (group: string) => only(groupTag(group))
 

@@ -1,3 +1,4 @@
+import { isNewer } from '../engine/entry.js'
 import type { Outcome } from '../engine/flight.js'
 import { within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
@@ -38,10 +39,7 @@ export function reload(item: Item, loader: Loader<unknown>, old: ValueEntry): vo
   }
   flight.join({ stamp, hasFallback: () => false, wake })
   if (!fleet || !far?.usable) return flight.ensureRun()
-  const recheck = async () => {
-    const entry = await engine.read(id, subject, true)
-    return entry !== undefined && !entry.softened && entry.bornAt > old.bornAt
-  }
+  const recheck = async () => isNewer(await engine.read(id, subject, true), old)
   const bid = { patience: engine.patience(), recheck, span: span?.ref }
   void within(span, () => fleet.locks.contend(flight, bid))
 }

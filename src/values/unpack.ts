@@ -10,7 +10,7 @@ export interface Decoded {
   readonly promise: Promise<unknown> | undefined
 }
 
-// About what V8 spends on decoded objects; `npm run bench -- memory` checks it.
+// An estimate of what V8 spends on decoded objects.
 const DECODED_OVERHEAD = 300
 const DECODED_PER_BYTE = 2
 
