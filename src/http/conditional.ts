@@ -42,6 +42,7 @@ const BODY_FIELDS = [
   'content-encoding',
   'content-language',
   'transfer-encoding',
+  'trailer',
 ]
 
 export function dropBodyFields(head: Head): void {

@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { parseDirectives } from './directives.js'
 import { combined, type Fields, type FieldValue, members } from './fields.js'
-import type { Head } from './head.js'
+import { type Head, setLength } from './head.js'
 
 export type Coding = 'br' | 'zstd' | 'gzip'
 
@@ -76,7 +76,7 @@ export function applyEncoding(head: Head, { coding, body }: Encoded): Buffer {
   const etag = combined(head.get('etag'))
   if (etag !== undefined) head.set('ETag', encodedEtag(etag, coding))
   head.set('Content-Encoding', coding)
-  head.set('Content-Length', String(body.length))
+  setLength(head, body.length)
   // Ranges are cut from the plain body only.
   if (head.get('accept-ranges') !== undefined) head.remove('accept-ranges')
   return body

@@ -34,3 +34,10 @@ export function restore(head: Head, fields: Fields): void {
 export function hasBody(status: number): boolean {
   return status >= 200 && status !== 204 && status !== 304
 }
+
+/** No length may stand beside chunked framing, which trailers need (RFC 9112 6.2). */
+export function setLength(head: Head, length: number): void {
+  const isChunked = (head.get('transfer-encoding') ?? head.get('trailer')) !== undefined
+  if (isChunked) head.remove('content-length')
+  else head.set('Content-Length', String(length))
+}

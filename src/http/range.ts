@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { dropBodyFields, rangeApplies, type Validators } from './conditional.js'
 import { combined } from './fields.js'
-import type { Head } from './head.js'
+import { type Head, setLength } from './head.js'
 
 /** First and last byte, both included. */
 export type ByteRange = { readonly first: number; readonly last: number } | 'unsatisfiable'
@@ -38,13 +38,13 @@ export function applyRange(head: Head, body: Buffer, range: ByteRange): Buffer {
     head.status = 416
     dropBodyFields(head)
     head.set('Content-Range', `bytes */${body.length}`)
-    head.set('Content-Length', '0')
+    setLength(head, 0)
     // The resource's lifetime would let a cache downstream keep this error.
     head.set('Cache-Control', 'no-store')
     return body.subarray(0, 0)
   }
   head.status = 206
   head.set('Content-Range', `bytes ${range.first}-${range.last}/${body.length}`)
-  head.set('Content-Length', String(range.last - range.first + 1))
+  setLength(head, range.last - range.first + 1)
   return body.subarray(range.first, range.last + 1)
 }

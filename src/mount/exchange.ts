@@ -32,7 +32,7 @@ export interface Route {
   readonly constraints?: string | undefined
 }
 
-/** Why a response will not end as it should. */
+/** Why a response will not end as a stored one does. */
 export type Loss =
   /** The client left, and the handler has no listener for that. */
   | 'client-unnoticed'
@@ -40,6 +40,8 @@ export type Loss =
   | 'client'
   /** The server broke it off. */
   | 'broken'
+  /** It ends with trailers, which no entry keeps. */
+  | 'trailers'
 
 /** Follows a handler's response. The calls come in this order, apart from `lose`. */
 export interface Watcher {

@@ -155,6 +155,7 @@ export class Fill implements Watcher {
 
   lose(how: Loss): void {
     if (how === 'broken') return this.#give('incomplete', 200)
+    if (how === 'trailers') return this.#give(how, this.#draftStatus)
     // Its handler may yet finish for the waiters, but there is nobody to answer.
     this.journey.end(
       { result: 'miss', forward: this.options.forward, reason: 'client-left' },

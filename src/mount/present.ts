@@ -1,7 +1,7 @@
 import { cacheStatus, type Disposition } from '../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../http/conditional.js'
 import { type Coding, type Encoded, encodedEtag } from '../http/encoding.js'
-import { hasBody, type Head } from '../http/head.js'
+import { hasBody, type Head, setLength } from '../http/head.js'
 import { requestedRange } from '../http/range.js'
 import { applyFields } from '../http/stored-fields.js'
 import { addVary } from '../http/vary.js'
@@ -40,7 +40,7 @@ export function present(
   head.set('Age', String(age))
   setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
 
-  if (hasBody(meta.status)) head.set('Content-Length', String(body.length))
+  if (hasBody(meta.status)) setLength(head, body.length)
   const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form, encoded }
   ask.journey.end(disposition, ask, entry)
   return delivery

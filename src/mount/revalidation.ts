@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Fields } from '../http/fields.js'
-import type { Head } from '../http/head.js'
+import { type Head, setLength } from '../http/head.js'
 import { applyFields, changedFields } from '../http/stored-fields.js'
 import type { Ask } from './ask.js'
 import type { ResponseEntry } from './stored.js'
@@ -54,5 +54,5 @@ export function renewHead(head: Head, { meta, body }: ResponseEntry, before: Fie
   applyFields(head, { set: set.filter(kept), appended: appended.filter(kept), removed })
   head.status = meta.status
   head.message = meta.message
-  if (meta.status !== 204) head.set('Content-Length', String(body.length))
+  if (meta.status !== 204) setLength(head, body.length)
 }

@@ -44,6 +44,10 @@ export class Hold {
     if (isClosed(this.outgoing) && !this.#complete) void this.gate.answered(this.#head)
   }
 
+  answeredAgain(): void {
+    void this.gate.answered(this.#head)
+  }
+
   #writeHead(args: unknown[]): unknown {
     if (this.#outer.calling || this.outgoing.headersSent) return this.#outer.call('writeHead', args)
     this.#head.merge(args)

@@ -23,6 +23,8 @@ export class Outer {
     target.write = own.write
     target.end = own.end
     target.flushHeaders = own.flushHeaders
+    // An old name, which Node binds to its own `writeHead`.
+    if ('writeHeader' in target) target.writeHeader = own.writeHead
   }
 
   call(method: keyof Outlets, args: unknown[]): unknown {

@@ -1,8 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { BodyForm, Delivery, Watcher } from '../mount/exchange.js'
 import { bytesFor } from './deliver.js'
+import { freezeHead, HEADER_SETTERS, refuseAsSent } from './freeze.js'
 import { watchClose } from './loss.js'
-import { Outer, Piece, pretend } from './methods.js'
+import { Outer, Piece } from './methods.js'
 import { isHttp2, RawHead } from './raw-head.js'
 
 type State =
@@ -24,6 +25,10 @@ export class Tap {
   #opened = false
   #ended = false
   #whole: Piece | undefined
+  /** The status that the client has, or will have once the head is let go. */
+  #status = 0
+  #thaw: (() => void) | undefined
+  #hasTrailers = false
   readonly #head: RawHead
   readonly #outer: Outer
   readonly #hasOuterLayers: boolean
@@ -42,6 +47,9 @@ export class Tap {
       end: (...args) => this.#end(args),
       flushHeaders: () => this.#flushHeaders(),
     })
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called on the response
+    const { addTrailers } = outgoing
+    outgoing.addTrailers = this.#addTrailers.bind(this, addTrailers)
     watchClose(incoming, outgoing, (how) => {
       if (!this.#ended) watcher.lose(how)
     })
@@ -62,7 +70,7 @@ export class Tap {
   /** Keeps a handler that goes on from throwing for headers that are already sent. */
   mute(): void {
     this.#state = 'muted'
-    for (const name of ['setHeader', 'setHeaders', 'appendHeader', 'removeHeader']) {
+    for (const name of HEADER_SETTERS) {
       Object.assign(this.outgoing, { [name]: () => this.outgoing })
     }
   }
@@ -71,6 +79,7 @@ export class Tap {
     if (this.#outer.calling || this.#state === 'streaming' || this.#state === 'through') {
       return this.#outer.call('writeHead', args)
     }
+    if (this.#state === 'held') refuseAsSent()
     if (this.#state !== 'idle') return this.outgoing
     this.#head.merge(args)
     if (this.#opened) {
@@ -80,14 +89,16 @@ export class Tap {
     else if (this.#whole) this.#open(this.#whole.view())
     else {
       this.#state = 'held'
-      pretend(this.outgoing, 'headersSent', () => this.#state === 'held')
+      this.#status = this.#head.status
+      this.#thaw = freezeHead(this.outgoing)
     }
     return this.outgoing
   }
 
   #write(args: unknown[]): unknown {
     const piece = new Piece(args)
-    if (this.#outer.calling || !piece.isValid) return this.#outer.call('write', args)
+    if (this.#outer.calling || !piece.isValid || args[0] == null)
+      return this.#outer.call('write', args)
     this.#startStream()
     if (this.#state === 'through') return this.#outer.call('write', args)
     let accepted: unknown = true
@@ -106,11 +117,12 @@ export class Tap {
     const piece = new Piece(args)
     if (this.#outer.calling || !piece.isValid) return this.#outer.call('end', args)
     if (this.#state === 'idle' || this.#state === 'held') this.#whole = piece
-    // Through the response's own method, so that the layers inside add their headers first.
-    if (this.#state === 'idle') this.outgoing.writeHead(this.outgoing.statusCode)
-    if (this.#state === 'held') this.#open(piece.view())
+    this.#ensureHead()
+    if (this.#state === 'held') this.#release(piece.view())
 
     if (this.#state === 'streaming' || this.#state === 'draining') {
+      this.#checkStatus()
+      if (this.#hasTrailers) this.watcher.lose('trailers')
       this.watcher.chunk(piece.view())
       this.watcher.end()
       this.#stopCapturing()
@@ -126,9 +138,38 @@ export class Tap {
     if (this.#state !== 'muted') this.#outer.call('flushHeaders', [])
   }
 
+  #addTrailers(
+    add: ServerResponse['addTrailers'],
+    trailers: Parameters<ServerResponse['addTrailers']>[0],
+  ): void {
+    this.#hasTrailers = true
+    add.call(this.outgoing, trailers)
+  }
+
+  #ensureHead(): void {
+    if (this.#state !== 'idle') return
+    // Through the response's own method, so that the layers inside add their headers first.
+    if (!this.outgoing.headersSent) return void this.outgoing.writeHead(this.outgoing.statusCode)
+    // It was written by a way that goes round this layer.
+    this.#state = 'through'
+    this.watcher.lose('broken')
+  }
+
   #startStream(): void {
-    if (this.#state === 'idle') this.outgoing.writeHead(this.outgoing.statusCode)
-    if (this.#state === 'held') this.#open(undefined)
+    this.#ensureHead()
+    if (this.#state === 'held') this.#release(undefined)
+  }
+
+  #release(whole: Buffer | undefined): void {
+    this.#thaw?.()
+    this.#checkStatus()
+    this.#head.status = this.#status
+    this.#open(whole)
+  }
+
+  /** A status that changes after the head is an error handler's, and the body is not to be kept. */
+  #checkStatus(): void {
+    if (this.#head.status !== this.#status) this.watcher.lose('broken')
   }
 
   #open(whole: Buffer | undefined): void {
@@ -192,6 +233,7 @@ export class Tap {
         outgoing.setHeader = setHeader
       }
     }
+    this.#status = head.status
     watcher.seal(head, this.#opened || this.#hasOuterLayers)
   }
 }

@@ -29,6 +29,7 @@ export function send(port, method, path, headers = {}, { body, paused, agent = f
           status: response.statusCode,
           message: response.statusMessage,
           headers: response.headers,
+          trailers: response.trailers,
           lines: response.headersDistinct,
           cache: response.headers['cache-status']?.replace('herdless; ', ''),
           wire,
