@@ -36,7 +36,10 @@ export function beforeHandler(
       try {
         const result: unknown = nested(request, () => handler.call(this, request, reply))
         if (result instanceof Promise && request.method !== 'GET') {
-          const handled = () => setImmediate(() => exchangeOf(request)?.handled())
+          const handled = () => {
+            if (reply.sent && reply.statusCode >= 500) exchangeOf(request)?.outlasted()
+            else setImmediate(() => exchangeOf(request)?.handled())
+          }
           result.then(handled, handled)
         }
         return { result }

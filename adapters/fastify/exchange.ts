@@ -9,6 +9,7 @@ import { bytesFor } from '../../src/wire/deliver.js'
 import { Hold } from '../../src/wire/hold.js'
 import { passesEncoded } from '../../src/wire/layers.js'
 import { Tap } from '../../src/wire/tap.js'
+import { trailersOf } from './internals.js'
 import { discard, formOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
 import type { Attachment } from './route.js'
@@ -92,6 +93,11 @@ export class FastifyExchange implements Exchange {
     this.#hold?.answeredIfGone()
   }
 
+  /** The handler went on after a timeout had answered for it, and may have committed since. */
+  outlasted(): void {
+    this.#hold?.answeredAgain()
+  }
+
   send(delivery: Delivery): void {
     const { response: reply, outgoing } = this
     const tap = this.#tap
@@ -140,15 +146,32 @@ export class FastifyExchange implements Exchange {
     done(phase === 'open' && this.#watcher ? this.#show(this.#watcher, given) : given)
   }
 
-  /** Runs after the other hooks. Only a body that none of them changed is cut or encoded. */
+  /** Runs after the other hooks. */
   lastOnSend(payload: unknown): unknown {
     const delivery = this.#delivery
     if (!delivery) return payload
+    const trailers = trailersOf(this.response)
     if (this.head.status === 304) {
       discard(payload)
       this.head.remove('content-length')
+      if (trailers) this.#dropTrailers(trailers)
       return null
     }
+    const finished = this.#finish(payload, delivery)
+    if (trailers) this.head.remove('content-length')
+    return finished
+  }
+
+  /** A 304 can have none, but the watcher must know that the whole response would. */
+  #dropTrailers(names: string[]): void {
+    this.head.set('trailer', names)
+    this.#watcher?.review(this.head)
+    this.head.remove('trailer')
+    for (const name of names) this.response.removeTrailer(name)
+  }
+
+  /** Only a body that no hook changed is cut or encoded. */
+  #finish(payload: unknown, delivery: Delivery): unknown {
     const { body, range, encoded } = delivery
     if (!body || !(range ?? encoded)) return payload
     if (payload !== this.#payload) {

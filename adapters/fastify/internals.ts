@@ -1,14 +1,15 @@
 import { context } from '@opentelemetry/api'
-import type { FastifyInstance, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+
+const symbolOn = (object: object, description: string) =>
+  Object.getOwnPropertySymbols(object).find((one) => one.description === description)
 
 /**
  * The `onSend` hooks of a context, in the order that they run. Fastify has no public way to put a
  * hook first.
  */
 export function onSendHooksOf(instance: FastifyInstance): unknown[] {
-  const symbol = Object.getOwnPropertySymbols(instance).find(
-    (one) => one.description === 'fastify.hooks',
-  )
+  const symbol = symbolOn(instance, 'fastify.hooks')
   const hooks = symbol && (Reflect.get(instance, symbol) as { onSend?: unknown }).onSend
   if (!Array.isArray(hooks)) {
     throw new Error(
@@ -18,15 +19,24 @@ export function onSendHooksOf(instance: FastifyInstance): unknown[] {
   return hooks
 }
 
+let trailersSlot: symbol | undefined
+
+/** The names given to `reply.trailer`. Fastify declares them only after the last hook. */
+export function trailersOf(reply: FastifyReply): string[] | undefined {
+  // Two copies of Fastify have a symbol each.
+  if (!trailersSlot || !(trailersSlot in reply))
+    trailersSlot = symbolOn(reply, 'fastify.reply.trailers')
+  const trailers = trailersSlot && (Reflect.get(reply, trailersSlot) as object | null)
+  return trailers ? Object.keys(trailers) : undefined
+}
+
 /**
  * @fastify/otel takes the parent of a handler's span from the request, not from the active context.
  * This lends it the active one, so that the handler's spans go under the cache's run.
  */
 export function nested<T>(request: FastifyRequest, handler: () => T): T {
   if (!('opentelemetry' in request)) return handler()
-  const slot = Object.getOwnPropertySymbols(request).find(
-    (one) => one.description === 'fastify otel request context',
-  )
+  const slot = symbolOn(request, 'fastify otel request context')
   const own: unknown = slot && Reflect.get(request, slot)
   if (!slot || !own) return handler()
   Reflect.set(request, slot, context.active())

@@ -149,6 +149,48 @@ describe('the Fastify adapter', () => {
     expect([hit.status, hit.text, hit.headers['x-own']]).to.deep.equal([203, 'run 1', '1'])
   })
 
+  for (const adder of ['the handler', 'a hook, on a hit']) {
+    it(`keeps trailers off a 304, and a length off them, where they come from ${adder}`, async () => {
+      await setUp({ ttl: '1m' })
+      const trail = (reply) => void reply.trailer('x-sum', async () => 'sum')
+      app.addHook('onSend', async (req, reply) => void (req.headers['x-trail'] && trail(reply)))
+      app.get('/a', async (req, reply) => (adder === 'the handler' && trail(reply), 'body'))
+      const client = await serve()
+      await client.get('/a')
+      const get = (headers) =>
+        client.get('/a', { ...headers, ...(adder !== 'the handler' && { 'X-Trail': '1' }) })
+      expect((await get({ 'If-None-Match': '*' })).status).to.equal(304)
+      expect(await get({ Range: 'bytes=0-1' })).to.include({ status: 206, text: 'bo' })
+      expect(await get()).to.deep.include({ text: 'body', trailers: { 'x-sum': 'sum' } })
+    })
+  }
+
+  it("invalidates again when a write's handler ends after Fastify's own timeout", async () => {
+    await setUp({ ttl: '1m', tags: ['db'], invalidates: ['db'] })
+    const commit = gate()
+    app.get('/a', counting)
+    app.put('/b', { handlerTimeout: 1 }, async () => (await commit, 'done'))
+    const client = await serve()
+    expect((await client.put('/b')).status).to.equal(503)
+    await client.get('/a')
+    commit.open()
+    expect((await client.get('/a')).text).to.equal('run 2')
+  })
+
+  it('keeps a raw head fixed once it is written over HTTP/2', async () => {
+    await setUp({ ttl: '1m' }, { http2: true })
+    app.get('/a', (req, reply) => {
+      const { raw } = reply.hijack()
+      raw.writeHead(200)
+      expect(() => raw.setHeader('Set-Cookie', 'late=1')).to.throw('after they are sent')
+      raw.end(`${raw.headersSent} ${++runs}`)
+    })
+    const session = connect(`http://127.0.0.1:${await listenFastify(app)}`)
+    later(() => session.destroy())
+    for (let left = 2; left > 0; left--)
+      expect(await readText(session.request({ ':path': '/a' }))).to.equal('true 1')
+  })
+
   it('serves hits, refreshes and writes over HTTP/2', async () => {
     await setUp({ ttl: '1s', staleWhileRevalidate: '1m' }, { http2: true })
     app.get('/a', counting).put('/a', async () => 'done')
