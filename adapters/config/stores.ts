@@ -37,7 +37,8 @@ function nodeAt(url: unknown, name: string) {
   if (typeof url !== 'string' || !/^rediss?:\/\//.test(url) || !URL.canParse(url)) {
     throw invalid(name, '…', 'Use a URL such as redis://host:6379.')
   }
-  const { hostname: host, port, username, password, protocol } = new URL(url)
+  const { hostname, port, username, password, protocol } = new URL(url)
+  const host = hostname.replace(/^\[(.*)\]$/, '$1')
   const access = { username: decodeURIComponent(username), password: decodeURIComponent(password) }
   return {
     address: { host, port: Number(port || 6379) },
@@ -66,7 +67,12 @@ export async function redis({ url, cluster, sentinel, ...options }: Given): Prom
   const [addresses, secure] = [urls.map(({ address }) => address), tls ?? first.tls]
   const common = { lazyConnect: true, keyPrefix }
   const client = cluster
-    ? new Cluster(addresses, { ...common, redisOptions: { ...first.access, tls: secure } })
+    ? new Cluster(addresses, {
+        ...common,
+        redisOptions: { ...first.access, tls: secure },
+        // ioredis would connect by address, which a certificate for the name does not cover.
+        ...(secure && { dnsLookup: (host, done) => done(null, host) }),
+      })
     : new Redis({
         ...common,
         ...primary,

@@ -4,6 +4,8 @@ import type { Script } from './scripts.js'
 export type Client = Redis | Cluster
 
 const HANDSHAKE_MS = 2000
+// ioredis sends no script to a replica.
+const GET_ON_PRIMARY = "return redis.call('GET', KEYS[1])"
 
 export const isCluster = (client: Client): client is Cluster => client.isCluster
 
@@ -30,7 +32,13 @@ export class Commands {
     private readonly owned: boolean,
   ) {
     if (!owned || isCluster(client)) return
-    client.on('error', (error) => (this.trouble = plainError(error)))
+    let refused: object | undefined
+    client.on('error', (error: Error & { command?: { name: string } }) => {
+      if (refused && refused === client.stream) return
+      this.trouble = plainError(error)
+      // ioredis would go on in database 0, which may be another app's.
+      if (error.command?.name === 'select') refused = client.stream.destroy()
+    })
     // ioredis would wait for ever on a server that accepts and then says nothing.
     client.on('connect', () => {
       const { stream } = client
@@ -46,7 +54,12 @@ export class Commands {
     return this.#started ? 'disconnected' : 'connecting'
   }
 
-  on(event: 'ready' | 'close' | 'end', listener: () => void): void {
+  /** It changes with no event when a server hands the client over to another. */
+  get socket(): object | undefined {
+    return isCluster(this.client) ? undefined : this.client.stream
+  }
+
+  on(event: 'ready' | 'close' | 'end' | '-node' | 'node error', listener: () => void): void {
     this.client.on(event, listener)
     this.#unlisten.push(() => this.client.off(event, listener))
   }
@@ -62,12 +75,22 @@ export class Commands {
     }
   }
 
-  run<T>({ sha, source }: Script, keys: readonly string[], args: (string | number)[]): Promise<T> {
-    const all = [...keys, ...args]
+  /** From the primary, since a replica may lack what another process has just stored. */
+  read(key: string): Promise<Buffer | null> {
     return this.send((client) =>
-      client.evalsha(sha, keys.length, ...all).catch((error: Error) => {
+      isCluster(client) && client.options.scaleReads !== 'master'
+        ? (client.callBuffer('eval', GET_ON_PRIMARY, 1, key) as Promise<Buffer | null>)
+        : client.getBuffer(key),
+    )
+  }
+
+  run<T>({ sha, source }: Script, keys: readonly string[], args: (string | number)[]): Promise<T> {
+    // One list, which ioredis flattens: so many arguments could overflow the stack.
+    const all = [...keys, ...args] as string[]
+    return this.send((client) =>
+      client.evalsha(sha, keys.length, all).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error
-        return client.eval(source, keys.length, ...all)
+        return client.eval(source, keys.length, all)
       }),
     ) as Promise<T>
   }

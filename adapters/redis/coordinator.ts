@@ -38,7 +38,10 @@ export class RedisCoordinator implements Coordinator {
   #member = ''
   #listener: Listener | undefined
   #subscriber: Subscriber | undefined
-  #reconnected = false
+  /** Connections that were lost, and how many of them the last script was told of. */
+  #losses = 0
+  #toldLosses = 0
+  #socket: object | undefined
 
   constructor(
     private readonly commands: Commands,
@@ -58,7 +61,10 @@ export class RedisCoordinator implements Coordinator {
     const { commands, keys } = this
     this.#member = member
     this.#listener = listener
-    commands.on('close', () => (this.#reconnected = true))
+    commands.on('close', () => this.#losses++)
+    // A Cluster stays open when one of its nodes fails.
+    for (const event of ['-node', 'node error'] as const)
+      commands.on(event, () => commands.state === 'ready' && this.#losses++)
     commands.on('ready', () => listener.connected())
     this.#subscriber = new Subscriber(commands.client, [keys.channel, keys.channelOf(member)], {
       subscribed: () => listener.connected(),
@@ -153,12 +159,15 @@ export class RedisCoordinator implements Coordinator {
 
   /** Runs a script that starts a new epoch if the old one cannot be trusted. */
   async #inEpoch<T>(script: Script, tags: readonly string[], args: Numeric[]): Promise<T> {
-    const { keys } = this
-    const reconnected = this.#reconnected
+    const { keys, commands } = this
+    if (this.#socket && this.#socket !== commands.socket) this.#losses++
+    this.#socket = commands.socket
+    const losses = this.#losses
+    const reconnected = losses > this.#toldLosses
     const random = randomBytes(6).toString('base64url')
     const common = [this.#member, keys.channel, this.lease, random, Number(reconnected)]
-    const reply = await this.commands.run<T>(script, keys.withMarkers(tags), [...common, ...args])
-    if (reconnected) this.#reconnected = false
+    const reply = await commands.run<T>(script, keys.withMarkers(tags), [...common, ...args])
+    this.#toldLosses = Math.max(this.#toldLosses, losses)
     return reply
   }
 }

@@ -5,7 +5,7 @@ import { tierOptionsIn } from '../../src/store/tier-options.js'
 import { Commands, isCluster } from './commands.js'
 import { RedisCoordinator } from './coordinator.js'
 import { Keys } from './keys.js'
-import { checkOptions, checkSource, type RedisStoreOptions } from './options.js'
+import { checkOptions, checkSource, type RedisStoreOptions, tlsFor } from './options.js'
 import { clearEntries, scanEntries } from './scan.js'
 import { retryDelay } from './subscriber.js'
 
@@ -37,7 +37,9 @@ export function redisStore(
   const source = checkSource(urlOrClient)
   const { namespace, lease, queuedInvalidations, keyPrefix, tls } = checkOptions(options, source)
   const owned = typeof source === 'string'
-  const client = owned ? new Redis(source, { ...OWN_CLIENT, keyPrefix, tls }) : source
+  const client = owned
+    ? new Redis(source, { ...OWN_CLIENT, keyPrefix, tls: tlsFor(source, tls) })
+    : source
   const database = isCluster(client) ? 0 : (client.options.db ?? 0)
   const keys = new Keys(namespace, String(client.options.keyPrefix ?? ''), database)
   const commands = new Commands(client, owned)
@@ -46,7 +48,7 @@ export function redisStore(
   const store: Store = {
     name: 'redis',
     ...tierOptionsIn(options),
-    get: async (key) => (await commands.send(() => client.getBuffer(keys.entry(key)))) ?? undefined,
+    get: async (key) => (await commands.read(keys.entry(key))) ?? undefined,
     async set(key, bytes, ttlMs) {
       const value = asBuffer(bytes)
       await commands.send(() => client.set(keys.entry(key), value, 'PX', Math.ceil(ttlMs)))

@@ -1,3 +1,4 @@
+import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { type Check, fields, invalid, isRecord, text, word } from '../../src/options/check.js'
 import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
@@ -37,6 +38,23 @@ export function checkOptions(options: unknown, source: string | Client) {
   return { namespace: 'default', ...FLEET_DEFAULTS, ...checked }
 }
 
+function isDecodable(text: string): boolean {
+  try {
+    decodeURIComponent(text)
+    return true
+  } catch {
+    return false
+  }
+}
+
+/** Node names no host in a TLS handshake unless told to, and a shared endpoint routes by it. */
+export function tlsFor(url: string, given: ConnectionOptions | undefined) {
+  if (url.startsWith('/') || !(given ?? url.startsWith('rediss:'))) return given
+  const { hostname } = new URL(url)
+  const isAddress = hostname.startsWith('[') || isIP(hostname) > 0
+  return isAddress ? given : { servername: hostname, ...given }
+}
+
 /** No error shows the value, which may hold a password. */
 export function checkSource(source: unknown): string | Client {
   const refuse = (what: string, fix: string) =>
@@ -47,14 +65,23 @@ export function checkSource(source: unknown): string | Client {
   }
   if (typeof source === 'string') {
     const url = source.trim()
-    if (/^\/[^/]/.test(url) || (/^rediss?:\/\//.test(url) && URL.canParse(url))) return url
-    throw refuse('text that is no redis:// or rediss:// URL', usual)
+    if (/^\/[^/]/.test(url)) return url
+    if (!/^rediss?:\/\//.test(url) || !URL.canParse(url))
+      throw refuse('text that is no redis:// or rediss:// URL', usual)
+    const { username, password, pathname } = new URL(url)
+    // ioredis would take anything else for database 0.
+    if (!/^\/?\d*$/.test(pathname))
+      throw refuse('a URL whose path is no database', "Use a number, as in 'redis://host/2'.")
+    if (!isDecodable(username + ':' + password))
+      throw refuse("a URL with a stray '%' in its user or password", "Write it as '%25'.")
+    return url
   }
   if (!isRecord(source) || typeof source.getBuffer !== 'function' || !isRecord(source.options)) {
     const isNodeRedis = isRecord(source) && 'isOpen' in source
     throw refuse(isNodeRedis ? 'a node-redis client' : 'neither a URL nor an ioredis client', usual)
   }
   if ('dropBufferSupport' in source.options) throw refuse('an ioredis 4 client', 'Use 5 or 6.')
-  if (source.options.role === 'slave') throw refuse('a client of a replica', "Use role: 'master'.")
+  if ((source.options.role ?? 'master') !== 'master')
+    throw refuse('a client of a replica', "Use role: 'master'.")
   return source as unknown as Client
 }

@@ -1,3 +1,5 @@
+import { once } from 'node:events'
+import { createServer } from 'node:tls'
 import { inspect } from 'node:util'
 import { expect } from 'chai'
 import { createCache, memoryStore } from 'herdless'
@@ -5,7 +7,7 @@ import { redisStore } from 'herdless/redis'
 import { storeContract } from 'herdless/testing'
 import ioredis6 from 'ioredis'
 import ioredis5 from 'ioredis5'
-import { counting } from '../support/app.js'
+import { counting, recordingLogger } from '../support/app.js'
 import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
 import { newNamespace, settled, startMember } from '../support/member.js'
@@ -15,11 +17,12 @@ import {
   freePort,
   sharedCluster,
   sharedRedis,
+  startCluster,
   startRedis,
   startSentinel,
 } from '../support/redis.js'
 import { healthy } from '../support/stores.js'
-import { times, until } from '../support/wait.js'
+import { gate, times, until } from '../support/wait.js'
 
 const owned = (client) => (later(() => client.disconnect()), client.on('error', () => {}))
 
@@ -43,6 +46,9 @@ describe('redisStore refuses at start-up', () => {
   const rows = [
     [[undefined], 'no URL. Is its environment variable set?'],
     [['http://user:secret@localhost'], 'no redis:// or rediss:// URL'],
+    [['redis://:secret@localhost/cache'], 'a URL whose path is no database'],
+    [['redis://:secret%@localhost'], "Write it as '%25'"],
+    [[new ioredis6({ lazyConnect: true, role: 'slave-master' })], 'a client of a replica'],
     [[{ isOpen: false, duplicate() {} }], 'a node-redis client'],
     [[{ host: 'localhost', password: 'secret' }], 'neither a URL nor an ioredis client'],
     [[new ioredis6({ lazyConnect: true }), { keyPrefix: 'a' }], 'Set it on your client'],
@@ -93,6 +99,12 @@ describeWithRedis('redisStore', () => {
       it('coordinates through a client with unusual options', () =>
         expectFleet(() => single(unusual)))
       it('coordinates through a Cluster', () => expectFleet(() => cluster({ keyPrefix: 'app:' })))
+      it("reads from a Cluster's primaries whatever scaleReads says", async () => {
+        const scaled = []
+        const scaleReads = (nodes, { name }) => (scaled.push(name), nodes[0])
+        await expectFleet(() => cluster({ keyPrefix: 'app:', scaleReads }))
+        expect(scaled).to.not.include('get')
+      })
       it('coordinates through Sentinel', async () => {
         const { options } = await startSentinel()
         await expectFleet(() => owned(new Redis(options)))
@@ -154,6 +166,47 @@ describeWithRedis('redisStore', () => {
     expect((await app.get('/a')).text).to.equal('run 1')
     await redis.admin.client('KILL', 'USER', 'app')
     await until(async () => (await app.get('/a')).text === 'run 2')
+  })
+
+  it('starts one where INFO is forbidden and a Cluster loses a node', async () => {
+    const { seeds, nodes } = await startCluster()
+    for (const { admin } of nodes)
+      await admin.acl('SETUSER', 'app', 'on', 'nopass', '~*', '&*', '+@all', '-info')
+    const redisOptions = { username: 'app', password: 'any', enableReadyCheck: false }
+    const client = owned(new ioredis6.Cluster(seeds, { redisOptions }))
+    const app = await startMember(client, counting)
+    await settled(app)
+    expect((await app.get('/a')).text).to.equal('run 1')
+    await until(() => client.nodes().every(({ status }) => status !== 'connecting'))
+    await Promise.all(client.nodes().map((node) => node.ping()))
+    await nodes[0].admin.client('KILL', 'USER', 'app')
+    await until(async () => (await app.get('/a')).text !== 'run 1')
+  })
+
+  it('does not fall back to database 0 when its own is refused', async () => {
+    const redis = await startRedis(['databases 2'])
+    const app = await startMember(`${redis.url}/5`, counting, { ready() {} })
+    await until(() => app.logger.events('breaker.open').length > 0)
+    expect(app.logger.events('breaker.open')[0].message).to.include('DB index is out of range')
+    expect((await app.get('/a')).status).to.equal(200)
+    await until(async () =>
+      /select:calls=(?:[4-9]|\d\d)/.test(await redis.admin.info('commandstats')),
+    )
+    expect(await redis.keys()).to.deep.equal([])
+  })
+
+  it("names the URL's host in the TLS handshake", async () => {
+    const named = gate()
+    const SNICallback = (name, done) => (named.open(name), done(new Error('seen')))
+    const server = createServer({ SNICallback }).listen(0, 'localhost')
+    await once(server, 'listening')
+    later(() => void server.close())
+    const cache = createCache({
+      store: redisStore(`rediss://localhost:${server.address().port}`),
+      logger: recordingLogger(),
+    })
+    later(() => cache.close())
+    expect(await named).to.equal('localhost')
   })
 
   it('names a wrong password as the cause, and does not log it', async () => {

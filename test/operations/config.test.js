@@ -1,5 +1,7 @@
+import { once } from 'node:events'
 import { existsSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
+import { createServer } from 'node:tls'
 import Ajv from 'ajv'
 import { expect } from 'chai'
 import express from 'express'
@@ -8,13 +10,15 @@ import { httpCache } from 'herdless/express'
 import { watchPostgres } from 'herdless/postgres'
 import { parse } from 'yaml'
 import { clientFor } from '../support/app.js'
-import { readyCache } from '../support/caches.js'
+import { newCache, readyCache } from '../support/caches.js'
+import { certificate } from '../support/certificate.js'
+import { later } from '../support/cleanup.js'
 import { fileWith, herdless, SAVED_AS } from '../support/command.js'
 import { listen } from '../support/frameworks.js'
 import { describeWith, root, run } from '../support/process.js'
 import { describeWithRedis, sharedRedis, startSentinel } from '../support/redis.js'
-import { newDatabase } from '../support/servers.js'
-import { rejection, times, until } from '../support/wait.js'
+import { newDatabase, startMemcached, startS3 } from '../support/servers.js'
+import { gate, rejection, times, until } from '../support/wait.js'
 
 const read = (path) => readFileSync(join(root, path), 'utf8')
 const EXAMPLE = /```yaml\n(.*?)```/s.exec(read('docs/config.md'))[1]
@@ -63,6 +67,47 @@ describe('loadConfig', () => {
         stored: true,
       })
     })
+  })
+
+  it("checks a Cluster's certificate against the name in its URL", async () => {
+    const { key, cert } = certificate('DNS:localhost')
+    const greeted = gate()
+    const server = createServer({ key, cert }, (socket) =>
+      socket.on('error', () => {}).once('data', () => (greeted.open(true), socket.destroy())),
+    ).listen(0, 'localhost')
+    await once(server, 'listening')
+    later(() => void server.close())
+    const cluster = [`rediss://localhost:${server.address().port}`]
+    const stores = [{ type: 'redis', cluster, tls: { ca: String(cert) } }]
+    newCache((await load(JSON.stringify({ stores }), {}, 'c.json')).cache)
+    expect(await greeted).to.equal(true)
+  })
+
+  /** What one cache stores through the file's store, another reads. */
+  async function expectShared(store) {
+    const text = JSON.stringify({ consistency: 'eventual', stores: [store] })
+    const start = async () => readyCache((await load(text, {}, 'c.json')).cache)
+    const [one, two] = [await start(), await start()]
+    await one.getOrSet('k', () => 'stored').then(one.idle)
+    expect(await two.get('k')).to.equal('stored')
+  }
+
+  describeWith('memcached')('on memcached', () => {
+    it('shares entries', async () =>
+      expectShared({ type: 'memcached', servers: (await startMemcached()).address }))
+  })
+
+  it('shares entries in S3, with credentials from the environment', async () => {
+    const { endpoint, region, credentials } = (await startS3()).config
+    const given = {
+      AWS_ACCESS_KEY_ID: credentials.accessKeyId,
+      AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
+      AWS_EC2_METADATA_DISABLED: 'true',
+    }
+    const { env } = process
+    process.env = { ...env, ...given, AWS_PROFILE: '' }
+    later(() => void (process.env = env))
+    await expectShared({ type: 's3', bucket: 'cache', endpoint, region, forcePathStyle: true })
   })
 
   it('makes a router, with a file beside the config', async () => {

@@ -1,7 +1,7 @@
 // Real memcached, PostgreSQL and S3 servers, each on a free loopback port.
 import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { chownSync, mkdtempSync, rmSync } from 'node:fs'
+import { chownSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { CreateBucketCommand, S3Client } from '@aws-sdk/client-s3'
@@ -64,6 +64,8 @@ async function startPostgres() {
   if (user.uid) chownSync(cwd, user.uid, user.gid)
   const options = { ...user, cwd, env: { ...process.env, LC_ALL: 'C' } }
   execFileSync('initdb', ['-D', 'data', '-U', 'test', '-A', 'trust', '-E', 'UTF8', '-N'], options)
+  const rules = ['guarded 127.0.0.1/32 scram-sha-256', 'all 127.0.0.1/32 trust']
+  writeFileSync(join(cwd, 'data/pg_hba.conf'), rules.map((rule) => `host all ${rule}\n`).join(''))
   const args = ['-D', 'data', '-h', '127.0.0.1', '-p', `${port}`, '-k', '', '-F']
   await startProgram('postgres', args, /ready to accept/, atEnd, { ...options, signal: 'SIGQUIT' })
   return port
