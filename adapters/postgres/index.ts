@@ -36,7 +36,9 @@ export function postgresSql(tables: TableRules, options: PostgresSqlOptions = {}
 function configOf(connection: unknown): ClientConfig {
   if (typeof connection === 'string' && connection.trim() !== '')
     return { connectionString: connection.trim() }
-  if (isRecord(connection) && !('query' in connection)) return connection
+  // A pool hides the password in its `options` from a plain copy.
+  if (isRecord(connection) && !('query' in connection))
+    return { ...connection, password: connection.password as ClientConfig['password'] }
   throw new TypeError(
     'herdless: watchPostgres() needs a URL or the options of a pg.Client, since it opens a connection of its own.',
   )

@@ -43,20 +43,15 @@ export class Listener {
 
   /** Only the first attempt rejects, and only for a mistake in the set-up. */
   async connect(isFirst = false): Promise<void> {
-    const { config, channel, tables, heartbeat } = this.settings
-    const client = (this.#client = new pg.Client({
-      connectionTimeoutMillis: heartbeat,
-      ...config,
-      query_timeout: heartbeat,
-    }))
-    client.on('error', (error) => this.#lost(client, error))
-    client.on('notification', ({ payload }) => this.#note(changeIn(payload, tables)))
+    const { channel, tables } = this.settings
+    let client: pg.Client | undefined
     try {
+      client = this.#newClient()
       await client.connect()
       await this.#ensureTriggers(client, isFirst)
       await client.query(`LISTEN ${pg.escapeIdentifier(channel)}`)
     } catch (error) {
-      if (!isFirst || !isMistake(error)) return this.#lost(client, error)
+      if (!isFirst || (client && !isMistake(error))) return this.#lost(client, error)
       await this.close()
       throw new Error(`herdless: watchPostgres() cannot start: ${(error as Error).message}`, {
         cause: error,
@@ -76,6 +71,19 @@ export class Listener {
     this.engine.companions.delete(this)
     this.#drop()
     await this.#flush()
+  }
+
+  /** Throws for a bad URL, or a certificate file that it names and that cannot be read. */
+  #newClient(): pg.Client {
+    const { config, tables, heartbeat } = this.settings
+    const client = (this.#client = new pg.Client({
+      connectionTimeoutMillis: heartbeat,
+      ...config,
+      query_timeout: heartbeat,
+    }))
+    client.on('error', (error) => this.#lost(client, error))
+    client.on('notification', ({ payload }) => this.#note(changeIn(payload, tables)))
+    return client
   }
 
   async #ensureTriggers(client: pg.Client, isFirst: boolean): Promise<void> {
@@ -111,7 +119,7 @@ export class Listener {
     })
   }
 
-  #lost(client: pg.Client, error: unknown): void {
+  #lost(client: pg.Client | undefined, error: unknown): void {
     if (client !== this.#client) return
     this.#drop()
     this.state = 'disconnected'

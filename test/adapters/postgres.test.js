@@ -1,8 +1,11 @@
+import { rmSync, writeFileSync } from 'node:fs'
 import { expect } from 'chai'
 import { memoryStore } from 'herdless'
 import { postgresSql, watchPostgres } from 'herdless/postgres'
 import { redisStore } from 'herdless/redis'
+import pg from 'pg'
 import { newCache, readyCache } from '../support/caches.js'
+import { fileWith } from '../support/command.js'
 import { newNamespace } from '../support/member.js'
 import { describeWith } from '../support/process.js'
 import { startProxy } from '../support/proxy.js'
@@ -202,6 +205,41 @@ describeWith('initdb')('invalidation from PostgreSQL', () => {
     expect((await database.query('SELECT FROM pg_trigger')).rowCount).to.equal(0)
     const together = await Promise.all(times(4, () => watch(RULES, true)))
     expect(together.map(({ state }) => state)).to.deep.equal(times(4, () => 'listening'))
+  })
+
+  it("takes the password from a pool's options, where it is hidden", async () => {
+    const database = await newDatabase()
+    await database.query(PRODUCTS)
+    await database.query("CREATE ROLE guarded SUPERUSER LOGIN PASSWORD 'secret'")
+    const { options } = new pg.Pool({
+      host: '127.0.0.1',
+      port: database.port,
+      database: new URL(database.url).pathname.slice(1),
+      user: 'guarded',
+      password: 'secret',
+    })
+    const watcher = await watchPostgres(newCache(), options, { tables: RULES, install: true })
+    expect(watcher.state).to.equal('listening')
+  })
+
+  it('refuses a URL that pg cannot use, and survives one that goes bad', async () => {
+    const database = await newDatabase()
+    await database.query(PRODUCTS)
+    const file = fileWith('ca.pem', '')
+    const url = `${database.url}?sslrootcert=${file}&sslmode=disable`
+    const cache = newCache()
+    const watch = () => watchPostgres(cache, url, { tables: RULES, install: true })
+    const watcher = await watch()
+    rmSync(file)
+    expect((await rejection(watch())).message).to.include('cannot start: ENOENT')
+    await database.query(
+      'SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()',
+    )
+    await until(() =>
+      cache.logger.events('callback.error').some(({ message }) => /ENOENT/.test(message)),
+    )
+    writeFileSync(file, '')
+    await until(() => watcher.state === 'listening')
   })
 
   it('checks its rules', () => {
