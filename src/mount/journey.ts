@@ -64,7 +64,7 @@ export class Journey {
       const attributes = { 'herdless.outcome': outcome?.kind ?? 'client-left' }
       reporter.tracing
         .start('wait', attributes, { parent: this.span.context, startTime, link })
-        ?.end()
+        ?.end(performance.now())
     }
   }
 

@@ -66,9 +66,10 @@ export class Span {
     return this.failAs(typeOf(error), describe(error))
   }
 
-  end(): void {
+  /** `at` goes with a given start, or the SDK ends on a whole millisecond, perhaps an earlier one. */
+  end(at?: number): void {
     try {
-      this.inner.end()
+      this.inner.end(at)
     } catch (error) {
       this.onError(error)
     }
@@ -80,12 +81,10 @@ export function within<T>(span: Span | undefined, work: () => T): T {
   return span ? otel.context.with(span.context, work) : work()
 }
 
-/** Under a parent that is not sampled, so that a listing does not make a trace for each entry. */
+/** The SDK's own key, which instrumentations obey too. */
+const SUPPRESSED = otel.createContextKey('OpenTelemetry SDK Context Key SUPPRESS_TRACING')
+
+/** So that a listing does not make a span for each entry. */
 export function untraced<T>(work: () => T): T {
-  const parent = {
-    traceId: '1'.repeat(32),
-    spanId: '1'.repeat(16),
-    traceFlags: otel.TraceFlags.NONE,
-  }
-  return otel.context.with(otel.trace.setSpanContext(otel.ROOT_CONTEXT, parent), work)
+  return otel.context.with(otel.ROOT_CONTEXT.setValue(SUPPRESSED, true), work)
 }

@@ -124,7 +124,9 @@ export class Call {
       durationMs: reporter.since(started),
     })
     const link = [flight.leader, 'leader'] as const
-    reporter.tracing.start('wait', { 'herdless.outcome': outcome.kind }, { startTime, link })?.end()
+    reporter.tracing
+      .start('wait', { 'herdless.outcome': outcome.kind }, { startTime, link })
+      ?.end(performance.now())
     return outcome
   }
 

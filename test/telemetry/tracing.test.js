@@ -1,10 +1,17 @@
-import { SpanStatusCode, trace } from '@opentelemetry/api'
-import { InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
+import { diag, DiagLogLevel, SpanStatusCode, trace } from '@opentelemetry/api'
+import {
+  AlwaysOnSampler,
+  InMemorySpanExporter,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-node'
 import { expect } from 'chai'
 import fastify from 'fastify'
 import { memoryStore } from 'herdless'
 import { httpCache } from 'herdless/fastify'
+import { redisStore } from 'herdless/redis'
+import { startShop } from '../support/admin.js'
 import { counting, startApp } from '../support/app.js'
+import { later } from '../support/cleanup.js'
 import { frameworks, onExpress } from '../support/frameworks.js'
 import { newNamespace, startMember } from '../support/member.js'
 import { describeWithRedis, sharedRedis } from '../support/redis.js'
@@ -71,8 +78,16 @@ describe('tracing', () => {
     const breakable = { onStart: (span) => faulty === 'start' && fault(span), onEnd: fault }
     tracing = startTracing({ spanProcessors: [new SimpleSpanProcessor(exporter), breakable] })
   })
-  after(() => tracing.stop())
+  after(() => (diag.disable(), tracing.stop()))
   beforeEach(() => (faulty = undefined))
+
+  // The SDK tells its own logger of misuse, such as a span that is ended twice or before it began.
+  const complaints = []
+  before(() => {
+    const note = (message) => complaints.push(message)
+    diag.setLogger({ error: note, warn: note }, DiagLogLevel.WARN)
+  })
+  afterEach(() => expect(complaints.splice(0)).to.deep.equal([]))
 
   const setUps = {
     Express: () => [onExpress('Express', tracing.express), {}],
@@ -328,5 +343,20 @@ describe('tracing', () => {
         'invalidate > store.append redis',
       ])
     })
+  })
+})
+
+describeWithRedis('a listing under a sampler that takes everything', () => {
+  it('makes no span for each entry', async () => {
+    const exporter = new InMemorySpanExporter()
+    const spanProcessors = [new SimpleSpanProcessor(exporter)]
+    const store = redisStore((await sharedRedis()).url, { namespace: newNamespace() })
+    const shop = await startShop({ store })
+    await shop.visit('/products/1', '/products/2')
+    later(startTracing({ sampler: new AlwaysOnSampler(), spanProcessors }).stop)
+    expect(await shop.ask('list')).to.have.length(2)
+    await shop.visit('/products/1')
+    const checks = exporter.getFinishedSpans().filter(({ name }) => name === 'herdless.store.check')
+    expect(checks).to.have.length(1)
   })
 })
