@@ -156,12 +156,13 @@ export class Engine {
     return far
   }
 
-  /** Whether any tier can hold this much. */
-  hasRoomFor(bytes: number): boolean {
-    return (
-      bytes <= (this.near?.map.maxBytes ?? 0) ||
-      (this.far?.tiers.some((tier) => tier.fits(bytes)) ?? false)
-    )
+  /** Why no tier can hold this much, if none can. */
+  sizeRefusal(bytes: number): 'too-large' | 'too-small' | undefined {
+    if (this.near && bytes <= this.near.map.maxBytes) return undefined
+    const tiers = this.far?.tiers ?? []
+    if (tiers.some((tier) => tier.fits(bytes))) return undefined
+    const isSmall = !this.near && tiers.every(({ settings }) => bytes < settings.minEntryBytes)
+    return isSmall ? 'too-small' : 'too-large'
   }
 
   /** The near tier has it at once, and far tiers in the background. */

@@ -33,6 +33,7 @@ export const RESPONSE_REASONS = [
   'incomplete',
   'head',
   'too-large',
+  'too-small',
   'too-many-tags',
   'too-many-variants',
   'capture-limit',

@@ -39,10 +39,15 @@ export class Duty {
   }
 
   /** Why a shareable response will not be stored, as far as can be told. */
-  obstacle(subject: Subject, vary: readonly string[], bytes: number): Reason | undefined {
+  obstacle(
+    subject: Subject,
+    vary: readonly string[],
+    bytes: number | undefined,
+  ): Reason | undefined {
     const { engine } = this.ask.site
     if (engine.invalidatedAt(subject, this.stamp) !== Infinity) return 'invalidated'
-    if (!engine.hasRoomFor(bytes)) return 'too-large'
+    const misfit = bytes !== undefined && engine.sizeRefusal(bytes)
+    if (misfit) return misfit
     if (vary.length === 0 && !this.found.directory) return undefined
     return new Placement(this.ask, vary, this.found.directory).isFull
       ? 'too-many-variants'
@@ -63,7 +68,7 @@ export class Duty {
       invalidatedAt === Infinity &&
       !placement.isFull &&
       !this.#isOutdone(placement.key) &&
-      engine.hasRoomFor(bytesOf(placement.key, entry))
+      !engine.sizeRefusal(bytesOf(placement.key, entry))
     const written = stored ? placement.store(entry, this.known) : undefined
     if (stored)
       engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })

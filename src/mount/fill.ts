@@ -220,7 +220,7 @@ export class Fill implements Watcher {
     })
 
     const { forward } = this.options
-    const reason = this.#obstacle(draft, draft.length ?? 0)
+    const reason = this.#obstacle(draft, draft.length)
     // A stream of unknown length may yet prove too large, so nothing is claimed for it.
     const stored = draft.length !== undefined
     this.#tell(head, {
@@ -232,7 +232,7 @@ export class Fill implements Watcher {
     })
   }
 
-  #obstacle({ terms, subject }: Draft, bytes: number): Reason | undefined {
+  #obstacle({ terms, subject }: Draft, bytes: number | undefined): Reason | undefined {
     if (!terms.storable) return 'status'
     return (
       this.duty.obstacle(subject, this.#vary, bytes) ?? (terms.askAlways ? 'no-cache' : undefined)

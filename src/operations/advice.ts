@@ -68,6 +68,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'It is too large',
     "Raise `limits.bodyBytes`, or the store's or value's `maxBytes`.",
   ],
+  'too-small': ['No tier takes an entry this small', 'Lower `minEntryBytes`, or add a tier.'],
   'too-many-tags': ['It has too many tags', 'Raise `limits.tags`.'],
   'too-many-variants': ['It has too many variants', 'Vary by less, or raise `limits.variants`.'],
   'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],

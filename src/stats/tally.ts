@@ -70,7 +70,7 @@ export function kindOf(event: CacheEvent): Kind {
   return { id: JSON.stringify(parts), ...parts }
 }
 
-const SIZE_REASONS: unknown[] = ['too-large', 'capture-limit']
+const SIZE_REASONS: unknown[] = ['too-large', 'too-small', 'capture-limit']
 
 export function countsOf(tallies: readonly Tally[], ofTier = false): Counts {
   const sum = (

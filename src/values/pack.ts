@@ -71,8 +71,9 @@ export function pack(item: Item, value: unknown, stamp: Stamp, source: Source): 
 export function obstacleTo({ engine, id, key, rule }: Item, entry: ValueEntry): Reason | undefined {
   if (engine.invalidatedAt(entry, entry.stamp) !== Infinity) return 'invalidated'
   if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'
-  if (entry.body.length > rule.maxBytes || !engine.hasRoomFor(bytesOf(id, entry)))
-    return 'too-large'
+  if (entry.body.length > rule.maxBytes) return 'too-large'
+  const misfit = engine.sizeRefusal(bytesOf(id, entry))
+  if (misfit) return misfit
   const digested = entry.tags.filter((tag) => tag.startsWith('#'))
   if (namesIn(entry.tags, 't').length + digested.length > MAX_TAGS) return 'too-many-tags'
   const isOver = expiryOf(entry) <= engine.now() || (entry.meta.endsIn ?? 1) <= 0

@@ -1,4 +1,5 @@
 import { join } from 'node:path'
+import { Readable } from 'node:stream'
 import { expect } from 'chai'
 import { createCache, memoryStore, prefixRouter } from 'herdless'
 import { memcachedStore } from 'herdless/memcached'
@@ -54,6 +55,23 @@ describe('a chain of tiers', () => {
     await cache.advance(1)
     await cache.getOrSet('k', () => 'x'.repeat(1000), { maxAge: 0 }).then(cache.idle)
     expect([...sizes(...far), (await cache.get('k')).length]).to.deep.equal([0, 1, 1000])
+  })
+
+  it('says when an entry is too small for every tier, and stores a stream that is not', async () => {
+    const store = mapStore('large', { minEntryBytes: 2000 })
+    const app = await startApp(
+      frameworks[1],
+      { options: () => ({ store }) },
+      { ttl: '1m' },
+      {
+        '/small': () => 'small',
+        '/stream': () => Readable.from([Buffer.alloc(3000)]),
+      },
+    )
+    expect((await app.get('/small')).cache).to.equal('fwd=uri-miss; detail=too-small')
+    expect((await app.get('/stream')).cache).to.equal('fwd=uri-miss')
+    expect((await app.get('/stream')).cache).to.match(/^hit/)
+    expect(await app.cache.set('k', 1)).to.include({ stored: false })
   })
 
   it('refuses a shared store that would break the third promise, unless that is accepted by name', async () => {
