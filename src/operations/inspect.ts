@@ -20,6 +20,7 @@ export interface Inspection {
 }
 
 const MAX_ENTRIES = 200
+const MAX_COPIES = 5000
 const MAX_DEPTH = 2
 
 /** The keys that plain rules give a URL. They find it in a store too large to go through. */
@@ -54,7 +55,11 @@ export async function inspect(
   })
 
   const found = await walk.at([idOf(target), ...(isUrl ? likelyKeys(target) : [])])
-  for await (const page of walk.pages()) if (found.push(...page) > 25 * MAX_ENTRIES) break
+  for await (const page of walk.pages()) {
+    if (found.push(...page) <= MAX_COPIES) continue
+    walk.gaps.push({ tier: 'all', reason: `the search stopped after ${MAX_COPIES} copies` })
+    break
+  }
   const distinct = new Map(found.map((one) => [`${one.tier} ${one.id}`, infoOf(one, engine.now())]))
   const exact = path + (query && `?${canonicalQuery(query.split('&'), () => true)}`)
   const entries = [...distinct.values()].sort(

@@ -2,6 +2,7 @@ import { join } from 'node:path'
 import { expect } from 'chai'
 import { memoryStore } from 'herdless'
 import { searchCache } from 'herdless/admin'
+import { withCache } from 'herdless/node'
 import { redisStore } from 'herdless/redis'
 import { sqliteStore } from 'herdless/sqlite'
 import { startShop } from '../support/admin.js'
@@ -9,6 +10,7 @@ import { newCache, readyCache } from '../support/caches.js'
 import { newNamespace } from '../support/member.js'
 import { describeWithRedis, sharedRedis, startRedis } from '../support/redis.js'
 import { temporaryFolder } from '../support/servers.js'
+import { sendInProcess } from '../support/socketless.js'
 import { lasting } from '../support/stores.js'
 import { rejection, times, until } from '../support/wait.js'
 
@@ -253,5 +255,16 @@ describeWithRedis('the admin API when Redis is in trouble', () => {
       { tier: 'redis', reason: 'it is out of reach' },
     ])
     expect(await shop.ask('clear')).to.deep.equal({ confirmed: false })
+  })
+})
+
+describe('inspecting a path with very many entries', () => {
+  it('says that it stopped looking', async () => {
+    const shop = await startShop()
+    const listener = withCache((req, res) => res.end('x'), { cache: shop.cache, ttl: '1m' })
+    for (let page = 0; page < 6000; page++)
+      await new Promise((resolve) => sendInProcess(listener, { url: `/a?page=${page}` }, resolve))
+    const { gaps } = await shop.ask('inspect', { target: '/a' })
+    expect(gaps.map(({ reason }) => reason)).to.include('the search stopped after 5000 copies')
   })
 })

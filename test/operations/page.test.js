@@ -116,6 +116,30 @@ describeWith('chromium')('the dashboard in Chromium', function () {
     ])
   })
 
+  it('keeps the newest search when an older one answers later', async () => {
+    const shop = await startShop()
+    await shop.visit('/products/1', '/products/2')
+    const page = await open(shop)
+    await page.push('Entries', 'link')
+    await page.sees('/products/2')
+    const slow = gate()
+    const isOld = (request) => request.postData()?.includes('/products/1')
+    await page.route(/op=list/, async (route) => {
+      if (isOld(route.request())) await slow
+      await route.continue()
+    })
+    await page.getByLabel('How to search').selectOption('pattern')
+    await page.enter('Search', '/products/1')
+    await page.enter('Search', '/none')
+    await page.sees('No entry matches')
+    const answered = page.waitForEvent('requestfinished', isOld)
+    slow.open()
+    await answered
+    // A later round trip, by when the page has dealt with that answer.
+    await page.evaluate('fetch(location.pathname).then((response) => response.text())')
+    expect(await page.rows('Entries')).to.deep.equal([])
+  })
+
   it('invalidates by tag, path or pattern, only once that is confirmed', async () => {
     const shop = await startShop()
     const page = await open(shop)

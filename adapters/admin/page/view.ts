@@ -9,12 +9,13 @@ export interface View {
   refresh?(overview: Overview): void
 }
 
-const latest = new WeakMap<Element, unknown>()
+const latest = new WeakMap<Element, symbol>()
 
 /** Shows what `work` gives, or its error, unless newer work for the same place has begun. */
 export async function show(place: HTMLElement, work: () => Promise<Child>): Promise<void> {
-  latest.set(place, work)
+  const turn = Symbol()
+  latest.set(place, turn)
   place.ariaBusy = 'true'
   const content = await work().catch((error: Error) => notice('bad', error.message))
-  if (latest.get(place) === work) fill(place, content).ariaBusy = 'false'
+  if (latest.get(place) === turn) fill(place, content).ariaBusy = 'false'
 }
