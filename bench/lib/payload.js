@@ -12,3 +12,16 @@ export function payload(bytes) {
   }
   return items
 }
+
+const list = payload(2000)
+const many = (make) => Array.from({ length: 500 }, (_, index) => make(index))
+
+/** Values whose size in the heap differs most from their size as JSON. */
+export const VALUES = {
+  'One record': (id) => ({ id, name: `product ${id}`, price: id + 0.5 }),
+  'A list of records': (id) => list.map((item) => ({ ...item, name: `${item.name} ${id}` })),
+  'A long text': (id) => `${id} €`.padEnd(2000),
+  'Small numbers': () => many((index) => index % 10),
+  'Empty objects': () => many(() => ({})),
+  'An object keyed by ids': (id) => Object.fromEntries(many((index) => [`${id}-${index}`, 1])),
+}

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { Agent, get } from 'node:http'
 import express from 'express'
 import { createCache, memoryStore, middleware } from '../herdless.js'
+import { bytesHeld } from '../lib/heap.js'
 
 const [maxBytes, bodyBytes, count] = process.argv.slice(2).map(Number)
 const cache = createCache({ store: memoryStore({ maxBytes }) })
@@ -24,15 +25,10 @@ async function fill(requests) {
   }
   await Promise.all(Array.from({ length: 16 }, client))
 }
-async function held() {
-  for (let pass = 0; pass < 3; pass++) await globalThis.gc({ execution: 'async', type: 'major' })
-  const { heapUsed, arrayBuffers } = process.memoryUsage()
-  return heapUsed + arrayBuffers
-}
 
 await fill(2000)
 await cache.clear()
-const before = await held()
+const before = await bytesHeld()
 await fill(count)
-console.log((await held()) - before)
+console.log((await bytesHeld()) - before)
 process.exit()

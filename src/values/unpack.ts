@@ -1,3 +1,4 @@
+import { freeze } from './freeze.js'
 import type { Item, Scope } from './item.js'
 import type { ValueEntry } from './pack.js'
 import type { ValueRule } from './rule.js'
@@ -10,23 +11,7 @@ export interface Decoded {
   readonly promise: Promise<unknown> | undefined
 }
 
-// An estimate of what V8 spends on decoded objects.
-const DECODED_OVERHEAD = 300
-const DECODED_PER_BYTE = 2
-
-/** False if it holds anything, such as a Date or a Map, that freezing would not protect. */
-function freeze(value: unknown): boolean {
-  const parts = new Set([value])
-  for (const part of parts) {
-    if (typeof part === 'function') return false
-    if (typeof part !== 'object' || part === null) continue
-    const prototype: unknown = Object.getPrototypeOf(part)
-    if (prototype !== Object.prototype && prototype !== Array.prototype && prototype) return false
-    for (const inner of Object.values(part)) if (Object(inner) === inner) parts.add(inner)
-  }
-  for (const part of parts) Object.freeze(part)
-  return true
-}
+const DECODED_OVERHEAD = 150
 
 function decode({ defaults }: Scope, rule: ValueRule, { meta, body }: ValueEntry): unknown {
   const known = [rule.serializer, defaults.serializer, BUILT_IN.json, BUILT_IN.v8]
@@ -44,10 +29,9 @@ export function unpack(scope: Scope, rule: ValueRule, entry: ValueEntry): unknow
   try {
     const value = decode(scope, rule, entry)
     if (decoded || rule.copy) return value
-    const bytes = DECODED_OVERHEAD + DECODED_PER_BYTE * entry.body.length
-    if (value === undefined || !freeze(value))
-      entry.forms = { value: undefined, promise: undefined }
-    else if (entry.nearKey === undefined || near?.grow(entry, bytes))
+    const bytes = value === undefined ? undefined : freeze(value)
+    if (bytes === undefined) entry.forms = { value: undefined, promise: undefined }
+    else if (entry.nearKey === undefined || near?.grow(entry, DECODED_OVERHEAD + bytes))
       entry.forms = { value, promise: Promise.resolve(value) } satisfies Decoded
     return value
   } catch (error) {

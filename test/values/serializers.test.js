@@ -1,6 +1,7 @@
 import { expect } from 'chai'
+import { memoryStore } from 'herdless'
 import { msgpack } from 'herdless/msgpack'
-import { counter, onEachStore } from '../support/caches.js'
+import { counter, newCache, onEachStore } from '../support/caches.js'
 import { rejection, times } from '../support/wait.js'
 
 const rich = () => ({
@@ -82,5 +83,18 @@ onEachStore('serializers', (start) => {
     expect((await cache.get('k', { serializer })).pathname).to.equal('/b')
     expect(await cache.getOrSet('k', () => 'json')).to.equal('json')
     expect(cache.logger.events('callback.error')[0].message).to.include('needs the url serializer')
+  })
+})
+
+describe('a decoded value', () => {
+  it('counts against the memory limit by its parts, however short its JSON is', async () => {
+    const held = async (value) => {
+      const cache = newCache({ store: memoryStore({ maxBytes: 500_000 }) })
+      for (let key = 0; key < 50; key++) await cache.getOrSet(`k${key}`, () => value)
+      return cache.stats().entries
+    }
+    // Both are 3 KB of JSON, and V8 spends 64 KB on the objects.
+    expect(await held('x'.repeat(3000))).to.equal(50)
+    expect(await held(times(1000, () => ({})))).to.equal(7)
   })
 })
