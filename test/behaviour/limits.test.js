@@ -82,6 +82,26 @@ behaviour('past a limit, a request is served whole and uncached', (start) => {
     expect((await app.get('/1')).cache).to.match(/^hit/)
   })
 
+  for (const [limits, mebibytes] of [
+    [{}, 8],
+    [{ bodyBytes: 9 * 2 ** 20 }, 9],
+  ]) {
+    it(`a fourth stream while three of ${mebibytes} MiB are being captured`, async () => {
+      const sources = times(4, () => new Readable({ read() {} }))
+      const app = await start({ ttl: '1m', limits }, ({ run }) => sources[run - 1])
+      const requests = []
+      for (const [index, source] of sources.entries()) {
+        source.push(Buffer.alloc(index < 3 ? mebibytes * 2 ** 20 : 1))
+        requests.push(app.get(`/${index}`))
+        await requests[index].started
+      }
+      for (const source of sources) source.push(null)
+      await Promise.all(requests)
+      const { sets, byReason } = app.cache.stats()
+      expect([sets, byReason['capture-limit'].requests]).to.deep.equal([3, 1])
+    })
+  }
+
   it('too many waiters', async () => {
     const held = gate()
     const app = await start(

@@ -31,9 +31,9 @@ const WAYS = {
   ],
 }
 
-async function start(way, redis) {
+async function start(way, redis, lease = '300ms') {
   const [{ url }, namespace] = [redis ?? (await sharedRedis()), newNamespace()]
-  const store = [memoryStore(), redisStore(url, { namespace, lease: '300ms' })]
+  const store = [memoryStore(), redisStore(url, { namespace, lease })]
   const shop = await startShop({ store, clock: undefined, breaker: redis ? {} : patient })
   const flags = WAYS[way](shop, url, namespace)
   const cli = (...args) => herdless([...args, ...flags])
@@ -48,7 +48,8 @@ async function start(way, redis) {
 for (const way of Object.keys(WAYS)) {
   describeWithRedis(`the command with ${way}`, () => {
     it("gives the app's figures, and never its own", async () => {
-      const { shop, cli, json } = await start(way)
+      // An app whose lease has lapsed is not asked, and a busy machine must not bring that about.
+      const { shop, cli, json } = await start(way, undefined, '1m')
       await shop.visit('/products/1', '/products/1', '/plain')
       const stats = await json('stats', '--window', '5m')
       expect(stats).to.include({ hits: 1, misses: 2 })

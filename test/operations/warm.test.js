@@ -1,8 +1,9 @@
 import { gzipSync } from 'node:zlib'
 import { expect } from 'chai'
 import { startShop } from '../support/admin.js'
-import { fileWith, herdless, SAVED_AS } from '../support/command.js'
+import { COMMAND, ENV, fileWith, herdless, SAVED_AS } from '../support/command.js'
 import { listen } from '../support/frameworks.js'
+import { describeWith, run } from '../support/process.js'
 import { gate, times, until } from '../support/wait.js'
 
 /** A server that notes what it is asked for. */
@@ -37,6 +38,15 @@ describe('herdless warm', () => {
       '  1 stored',
     ])
     expect(err).to.include('#] 5/5').and.include('/absent: status 404')
+  })
+
+  describeWith('script')('on a terminal', () => {
+    it('redraws one line of progress', async () => {
+      const { origin } = await recorder()
+      const command = `'${COMMAND}' warm --base ${origin} /a /b`
+      const shown = await run('script', ['-qec', command, '/dev/null'], { env: ENV })
+      expect(shown).to.match(/\r\[#+-+\] 1\/2\r\[#+\] 2\/2\r\n/)
+    })
   })
 
   it('keeps to its concurrency', async () => {
