@@ -11,7 +11,7 @@ const FAULT_MS = 2000
 // For a reconnection and the breaker's next probe.
 const RECOVERY_MS = 3000
 
-/** Four processes, each with a way to Redis that can be cut. `onCall` gives a version. */
+/** Four processes, each with a way to Redis that can be cut. `onCall` holds their data. */
 export async function startFleet(onCall) {
   const redis = await startRedis()
 
@@ -21,7 +21,7 @@ export async function startFleet(onCall) {
     })
     const [{ port }] = await once(child, 'message')
     child.on('message', async (message) =>
-      child.send({ call: message.call, version: await onCall(message) }, () => {}),
+      child.send({ call: message.call, reply: await onCall(message) }, () => {}),
     )
     slot.worker = { child, port, agent: new Agent({ keepAlive: true }), killed: false }
     return slot

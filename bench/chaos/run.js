@@ -15,7 +15,7 @@ const items = Array.from({ length: ITEMS }, () => ({
   version: 0,
   confirmedAt: [],
   newest: 0,
-  made: new Set(),
+  made: new Map(),
   writing: 0,
 }))
 const rows = new Map()
@@ -30,19 +30,28 @@ function enter(name) {
     failed: 0,
     runs: 0,
     misses: 0,
+    repeated: [],
   }
   rows.set(name, (phase = rows.get(name) ?? zero))
 }
 enter(CALM)
 
+let lastRun = 0
+/** Runs that the cache would not store, since a write had overtaken their request. */
+const overtaken = new Set()
+
 /** A miss is an entry that nobody has made since the last write to its item was over. */
 async function onCall({ read, write, entry }) {
   const item = items[read ?? write]
-  if (write !== undefined) return (item.made.clear(), ++item.version)
-  if (entry) phase.runs++
-  if (entry && !item.made.has(entry)) phase.misses++
-  if (entry && item.writing === 0) item.made.add(entry)
-  return sleep(HANDLER_MS, item.version)
+  if (write !== undefined) return (item.made.clear(), { version: ++item.version })
+  const run = ++lastRun
+  if (entry) {
+    phase.runs++
+    if (item.made.has(entry)) phase.repeated.push(item.made.get(entry))
+    else phase.misses++
+    if (item.writing === 0) item.made.set(entry, run)
+  }
+  return sleep(HANDLER_MS, { version: item.version, run })
 }
 
 const send = ({ port, agent }, method, path, headers) =>
@@ -53,7 +62,9 @@ const send = ({ port, agent }, method, path, headers) =>
         let text = ''
         response.on('data', (chunk) => (text += chunk)).on('error', reject)
         response.on('end', () =>
-          response.statusCode === 200 ? resolve(JSON.parse(text)) : reject(new Error(text)),
+          response.statusCode === 200
+            ? resolve({ ...JSON.parse(text), status: response.headers['cache-status'] })
+            : reject(new Error(text)),
         )
       },
     )
@@ -76,6 +87,7 @@ async function read(slot, worker, id) {
   const [{ newest, confirmedAt }, began] = [items[id], performance.now()]
   const body = await send(worker, 'GET', `/${route}/${id}`, user && { cookie: user })
   if (body.user !== user || body.id !== String(id)) phase.leaks++
+  if (body.status.includes('detail=invalidated')) overtaken.add(body.run)
   if (body.version >= newest) return
   const since = began - Math.min(...confirmedAt.slice(body.version + 1).filter(Boolean))
   phase[began < slot.outageUntil && since <= LEASE_MS ? 'inside' : 'outside']++
@@ -126,7 +138,11 @@ await Promise.all(slots.map(({ worker }) => worker.child.stop()))
 await mochaHooks.afterEach()
 
 const FIELDS = ['requests', 'writes', 'leaks', 'inside', 'outside', 'failed']
-const all = Object.fromEntries([...FIELDS, 'runs', 'misses'].map((field) => [field, total(field)]))
+for (const row of rows.values())
+  row.excused = row.repeated.filter((run) => overtaken.has(run)).length
+const all = Object.fromEntries(
+  [...FIELDS, 'runs', 'misses', 'excused'].map((field) => [field, total(field)]),
+)
 const markdown = table(
   [
     'Fault',
@@ -137,11 +153,13 @@ const markdown = table(
     'Outside it',
     'Failed',
     'Runs for a miss',
+    'Less overtaken runs',
   ],
   [...rows, ['**All**', all]].map(([name, row]) => [
     name,
     ...FIELDS.map((field) => row[field].toLocaleString('en')),
     (row.runs / row.misses).toFixed(2),
+    ((row.runs - row.excused) / row.misses).toFixed(2),
   ]),
 )
 progress('')

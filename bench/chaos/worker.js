@@ -14,7 +14,7 @@ const parent = (message) =>
   new Promise(
     (resolve) => (replies.set(++calls, resolve), process.send({ call: calls, ...message })),
   )
-process.on('message', ({ call, version }) => (replies.get(call)(version), replies.delete(call)))
+process.on('message', ({ call, reply }) => (replies.get(call)(reply), replies.delete(call)))
 process.on('disconnect', () => process.exit())
 
 const rule = { ttl: '1h', tags: ['item:{id}'] }
@@ -28,12 +28,12 @@ const options = {
 /** The page is made for its caller if there is a cookie, on both routes. */
 async function read({ params: { id }, headers: { cookie: user }, url }) {
   const isCacheable = url.startsWith('/me/') || !user
-  return { id, user, version: await parent({ read: id, entry: isCacheable && `${url} ${user}` }) }
+  return { id, user, ...(await parent({ read: id, entry: isCacheable && `${url} ${user}` })) }
 }
 
 async function write({ params: { id } }) {
   return {
-    version: await parent({ write: id }),
+    ...(await parent({ write: id })),
     ...(await cache.invalidate({ tags: [`item:${id}`] })),
   }
 }

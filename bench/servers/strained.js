@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sendInProcess } from '../../test/support/socketless.js'
 import { createCache, memoryStore, redisStore, withCache } from '../herdless.js'
+import { bytesHeld } from '../lib/heap.js'
 
 const { scale, redis } = JSON.parse(process.argv[2])
 const MIB = 2 ** 20
@@ -29,14 +30,9 @@ const listener = withCache(handler, {
   handlerTimeout: '1h',
   tags: (req) => req.url,
 })
-const get = (url, headers) =>
-  new Promise((resolve) => sendInProcess(listener, { url, headers, keepBody: false }, resolve))
-
-async function bytesHeld() {
-  for (let pass = 0; pass < 3; pass++) await globalThis.gc({ execution: 'async', type: 'major' })
-  const { heapUsed, arrayBuffers } = process.memoryUsage()
-  return heapUsed + arrayBuffers
-}
+const get = (url, headers, to = listener) =>
+  new Promise((resolve) => sendInProcess(to, { url, headers, keepBody: false }, resolve))
+const uncached = (req, res) => held.then(() => res.end(small))
 
 let urls = 0
 async function distinct(count) {
@@ -53,12 +49,12 @@ async function distinct(count) {
 }
 
 /** Measures while the handlers are held, and again once all is answered. */
-async function atOnce(title, count, urlOf) {
+async function atOnce(title, count, send) {
   let release
   held = new Promise((resolve) => (release = resolve))
   let left = count
   for (let sent = 0; sent < count; sent++) {
-    get(urlOf(sent)).then(() => left--)
+    send(sent).then(() => left--)
     if (sent % 100 === 0) await new Promise(setImmediate)
   }
   await sleep(2000)
@@ -90,8 +86,9 @@ for (let quarter = 1; quarter <= 4; quarter++) {
   await note(`${number(quarter * 250_000 * scale)} URLs`)
 }
 if (!redis) {
-  await atOnce('Then 100,000 requests for one held URL', 100_000, () => '/held')
-  await atOnce('Then 200 streams of 7 MiB', 200, (index) => `/large/7/${index}`)
+  await atOnce('Then 100,000 requests for one held URL', 100_000, () => get('/held'))
+  await atOnce('Then 10,000 requests held with no cache', 10_000, () => get('/', {}, uncached))
+  await atOnce('Then 200 streams of 7 MiB', 200, (index) => get(`/large/7/${index}`))
   for (let variant = 0; variant < 32; variant++) await get('/varied', { 'x-variant': `${variant}` })
   await refusal('A body of 1 GiB', '/large/1024')
   await refusal('A URL of 1 MiB', `/${'a'.repeat(MIB)}`)

@@ -37,7 +37,7 @@ export default async function ({ quick }) {
 
   const redis = await startRedis()
   const client = new Redis(redis.url)
-  await strain({ scale: 0.2, redis: redis.url }, async ({ held }) => {
+  await strain({ scale, redis: redis.url }, async ({ held }) => {
     const [keys, info, log] = await Promise.all([
       client.dbsize(),
       client.info('memory'),
