@@ -20,6 +20,7 @@ const FAULTS = [
 ]
 const STEPS = 45
 const LONGEST_REQUEST = 60_000
+const LONGEST_RECOVERY = 10_000
 
 function startNode(name, scene) {
   const { world, random, faults, store, judge } = scene
@@ -186,16 +187,15 @@ async function play(scene) {
   if (judge.disturbed)
     await run(Math.max(world.time, ...nodes.map((node) => node.pausedUntil)) - world.time + 4500)
   await settle()
-  if (
-    judge.broken ||
-    nodes.some(
-      (node) =>
-        node.cutOff ||
-        node.pausedUntil > world.time - LEASE ||
-        (node.troubled && node.cache.health().status !== 'ok'),
-    )
-  )
-    return
+  const isWell = (node) =>
+    !node.cutOff &&
+    node.pausedUntil <= world.time - LEASE &&
+    (!node.troubled || node.cache.health().status === 'ok')
+  for (let waited = 0; !judge.broken && !nodes.every(isWell); waited += LEASE) {
+    if (waited >= LONGEST_RECOVERY) judge.break(2, 'a process did not recover after the faults')
+    await run(LEASE)
+  }
+  if (judge.broken) return
   for (const node of [...nodes, ...nodes])
     world.after(random.below(5), () => steps.read(node, '/calm/last'), node)
   await run(5)

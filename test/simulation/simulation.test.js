@@ -9,8 +9,12 @@ describe('the simulation', function () {
 
   it('finds no broken promise in 1,200 histories', async () => {
     const totals = JSON.parse(/\{.*/.exec(await simulate('--histories', 1200))[0])
-    for (const name of ['shared', 'afterWrite', 'herds'])
-      expect(totals[name], name).to.be.above(1000)
+    for (const name of ['shared', 'afterWrite']) expect(totals[name], name).to.be.above(1000)
+    expect(totals.herds).to.equal(1200)
+  })
+
+  it('ends even a history shorter than a lease with a herd', async () => {
+    expect(await simulate('--seed', 59088)).to.include('"herds":1')
   })
 
   it('finds none with a write during a slow start, or a 5xx whose tags come late', async () => {
