@@ -36,8 +36,11 @@ export async function compare(title, contenders, scenario, care = 1) {
       progress(`${title}, ${start} of ${starts}: starting ${name}`)
       const server = await begin(scenario.settings)
       const request = await scenario.prepare(server, begin.own)
-      await load(server, request, scenario.warmUp ?? 2)
       field.push({ name, server, request })
+    }
+    // In turns too: V8 drops the optimized code of a process that idles for half a minute.
+    for (let second = 0; second < (scenario.warmUp ?? 2); second++) {
+      for (const { server, request } of field) await load(server, request, 1)
     }
     progress(`${title}, ${start} of ${starts}: measuring`)
     for (let turn = 0; turn < (effort.turns * care) / starts; turn++) {
