@@ -1,5 +1,5 @@
 import type { Attributes, HrTime, Link, SpanContext, SpanStatus } from '@opentelemetry/api'
-import { BoundedMap } from '../../src/memory/bounded-map.js'
+import { BoundedMap } from '../../src/eviction/bounded-map.js'
 import { count, fields } from '../../src/options/check.js'
 
 /** As much of the SDK's `ReadableSpan` as is read, in versions 1 and 2. */

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module'
-import { keptAlive } from '../../src/keep-alive.js'
+import { keptAlive } from '../../src/time/keep-alive.js'
 import { faults } from '../../src/options/check.js'
 import { describe } from '../../src/telemetry/log.js'
 import { Arguments, columns, type Command, helpFor, UsageError } from './command.js'

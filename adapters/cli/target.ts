@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { CacheOptions } from '../../src/cache-options.js'
 import { createCache, engineOf } from '../../src/cache.js'
-import { memoryOf } from '../../src/memory/memory-store.js'
+import { memoryOf } from '../../src/store/memory-store.js'
 import { type Operations, operationsOn } from '../../src/operations/operations.js'
 import { observe } from '../../src/operations/overview.js'
 import { isRouter } from '../../src/store/router.js'

@@ -1,5 +1,5 @@
 import { resolve } from 'node:path'
-import { memoryStore } from '../../src/memory/memory-store.js'
+import { memoryStore } from '../../src/store/memory-store.js'
 import {
   asGiven,
   boolean,

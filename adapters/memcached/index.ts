@@ -1,4 +1,4 @@
-import { digest } from '../../src/engine/digest.js'
+import { digest } from '../../src/entry/digest.js'
 import { count, fields, invalid, word } from '../../src/options/check.js'
 import type { Store, TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'

@@ -3,7 +3,7 @@ import {
   invalidationOf,
   NOTHING,
   tagPattern,
-} from '../../src/engine/invalidation.js'
+} from '../../src/entry/invalidation.js'
 import { isRecord } from '../../src/options/check.js'
 import type { Watched } from './tables.js'
 

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { systemClock } from '../../src/clock.js'
+import { systemClock } from '../../src/time/clock.js'
 import {
   type Connection,
   type Coordinator,
@@ -12,7 +12,7 @@ import {
   type Report,
   type Standing,
 } from '../../src/fleet/coordinator.js'
-import type { Position } from '../../src/store/codec.js'
+import type { Position } from '../../src/entry/codec.js'
 import type { Commands } from './commands.js'
 import type { Keys } from './keys.js'
 import { parseLine, parseMessage } from '../../src/fleet/messages.js'

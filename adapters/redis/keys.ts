@@ -1,4 +1,4 @@
-import { digest } from '../../src/engine/digest.js'
+import { digest } from '../../src/entry/digest.js'
 
 /** The names of one namespace's keys. No text of a user's is in them, so no brace picks a slot. */
 export class Keys {

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import type { Clock } from '../../src/clock.js'
-import { digest } from '../../src/engine/digest.js'
+import type { Clock } from '../../src/time/clock.js'
+import { digest } from '../../src/entry/digest.js'
 import {
   type Connection,
   type Coordinator,
@@ -13,7 +13,7 @@ import {
   type Report,
   type Standing,
 } from '../../src/fleet/coordinator.js'
-import type { Position } from '../../src/store/codec.js'
+import type { Position } from '../../src/entry/codec.js'
 
 /** JSON under keys, inside one transaction. A record with a lifetime may go sooner. */
 export interface Records {

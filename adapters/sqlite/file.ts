@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { systemClock } from '../../src/clock.js'
+import { systemClock } from '../../src/time/clock.js'
 import type { Connection, Listener } from '../../src/fleet/coordinator.js'
 import { parseMessage } from '../../src/fleet/messages.js'
 import type { Backend, Records } from './coordinator.js'

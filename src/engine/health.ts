@@ -1,6 +1,6 @@
 import type { Connection } from '../fleet/coordinator.js'
 import type { Fleet } from '../fleet/fleet.js'
-import type { Markers } from '../fleet/markers.js'
+import type { Markers } from '../fleet/tag-versions.js'
 import type { BreakerState } from '../store/breaker.js'
 import type { Tier } from '../store/tier.js'
 

@@ -1,12 +1,12 @@
-import type { Clock } from '../clock.js'
+import type { Clock } from '../time/clock.js'
 import { coordinatorOf } from '../fleet/coordinator.js'
-import { memoryOf } from '../memory/memory-store.js'
+import { memoryOf } from '../store/memory-store.js'
 import type { BreakerSettings } from '../store/breaker.js'
 import type { Place } from '../store/router.js'
 import { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { Authority } from './far.js'
-import type { Ledger } from './ledger.js'
+import type { Authority } from './remote-tiers.js'
+import type { Ledger } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */
 export function makeTiers(

@@ -1,7 +1,7 @@
-import type { Clock } from '../clock.js'
-import type { Ending } from '../engine/flight.js'
-import type { Invalidation } from '../engine/invalidation.js'
-import type { Position } from '../store/codec.js'
+import type { Clock } from '../time/clock.js'
+import type { Ending } from '../flight/flight.js'
+import type { Invalidation } from '../entry/invalidation.js'
+import type { Position } from '../entry/codec.js'
 import type { Store } from '../store/store.js'
 
 /** A marker is set before its entry, and must not expire before it. */

@@ -1,6 +1,6 @@
-import { digest } from '../engine/digest.js'
-import type { Ending, Flight } from '../engine/flight.js'
-import type { Patience } from '../store/patience.js'
+import { digest } from '../entry/digest.js'
+import type { Ending, Flight } from '../flight/flight.js'
+import type { Patience } from '../time/deadline.js'
 import type { Tier } from '../store/tier.js'
 import type { Coordinator, Report } from './coordinator.js'
 

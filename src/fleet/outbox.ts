@@ -1,7 +1,7 @@
-import type { Invalidation } from '../engine/invalidation.js'
-import { Backlog } from './backlog.js'
+import type { Invalidation } from '../entry/invalidation.js'
+import { Backlog } from './invalidation-batch.js'
 import type { Coordinator, Line, Receipt } from './coordinator.js'
-import type { Link } from './link.js'
+import type { Link } from './lease.js'
 
 const BATCH_MS = 50
 const BATCH_SIZE = 256

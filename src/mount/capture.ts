@@ -1,4 +1,4 @@
-import { ownedCopy } from '../engine/entry.js'
+import { ownedCopy } from '../entry/entry.js'
 import type { Site } from './site.js'
 
 /** The copy of a streamed body, within the limit for one body and the limit for all. */

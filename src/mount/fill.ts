@@ -1,5 +1,5 @@
-import { ownedCopy } from '../engine/entry.js'
-import { joinSubjects } from '../engine/invalidation.js'
+import { ownedCopy } from '../entry/entry.js'
+import { joinSubjects } from '../entry/invalidation.js'
 import {
   cacheStatus,
   type Disposition,

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import type { Engine } from '../engine/engine.js'
-import type { Stamp } from '../engine/entry.js'
-import type { Patience } from '../store/patience.js'
+import type { Stamp } from '../entry/entry.js'
+import type { Patience } from '../time/deadline.js'
 import type { Journey } from './journey.js'
 import type { Refresh } from './refresh.js'
 

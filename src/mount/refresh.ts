@@ -1,5 +1,5 @@
-import { isNewer, type Stamp } from '../engine/entry.js'
-import type { Ending, Flight, Outcome, Run, Waiter } from '../engine/flight.js'
+import { isNewer, type Stamp } from '../entry/entry.js'
+import type { Ending, Flight, Outcome, Run, Waiter } from '../flight/flight.js'
 import { type Span, within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
 import { record, type Recording, replayOf } from '../wire/replay.js'

@@ -7,7 +7,7 @@ import { type Named, type Rule, RULE_CHECKS } from '../rules/rule.js'
 import { type Routing, Rulebook } from '../rules/rulebook.js'
 import { Stencils } from '../wire/stencils.js'
 import { Encodings } from './encodings.js'
-import { Marks } from '../engine/marks.js'
+import { Marks } from '../flight/key-hints.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
   bodyBytes: 8 * 2 ** 20,

@@ -1,4 +1,4 @@
-import type { Entry } from '../engine/entry.js'
+import type { Entry } from '../entry/entry.js'
 import type { StoredFields } from '../http/stored-fields.js'
 import type { BodyForm } from './exchange.js'
 

@@ -1,4 +1,4 @@
-import { servableUntil } from '../engine/entry.js'
+import { servableUntil } from '../entry/entry.js'
 import { type Disposition, HIT } from '../http/cache-status.js'
 import { declines } from '../http/request-directives.js'
 import type { Ask } from './ask.js'

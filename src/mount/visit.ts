@@ -1,11 +1,11 @@
-import type { Stamp } from '../engine/entry.js'
+import type { Stamp } from '../entry/entry.js'
 import {
   type Flight,
   MAX_WAITS,
   MAX_WAITS_ELSEWHERE,
   type Outcome,
   type Run,
-} from '../engine/flight.js'
+} from '../flight/flight.js'
 import { cacheStatus, type Forward, HIT } from '../http/cache-status.js'
 import { credentialsRefusal } from '../http/credentials.js'
 import { joinNames, variantOf } from '../http/vary.js'
@@ -13,7 +13,7 @@ import { type Ask, openFlight, traitsOf } from './ask.js'
 import { Bypass } from './bypass.js'
 import { Duty } from './duty.js'
 import { Fill } from './fill.js'
-import { sharesTraits } from '../engine/marks.js'
+import { sharesTraits } from '../flight/key-hints.js'
 import { arrivalAt, arrive, patienceOf } from './passage.js'
 import { proceed } from './proceed.js'
 import { Refresh } from './refresh.js'

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks'
-import type { Flight, Outcome, Waiter } from '../engine/flight.js'
+import type { Flight, Outcome, Waiter } from '../flight/flight.js'
 import { CLIENT_LEFT } from '../http/cache-status.js'
 import type { Ask } from './ask.js'
 import type { Landing } from './stored.js'

@@ -1,4 +1,4 @@
-import { EVERYTHING, type Invalidation, invalidationOf } from '../engine/invalidation.js'
+import { EVERYTHING, type Invalidation, invalidationOf } from '../entry/invalidation.js'
 import { combined } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { groupsIn } from '../http/tag-fields.js'

@@ -1,4 +1,4 @@
-import type { Refused } from '../telemetry/refusals.js'
+import type { Refused } from '../telemetry/uncached-paths.js'
 
 export interface Advice {
   readonly cause: string

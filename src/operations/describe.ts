@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
-import { expiryOf } from '../engine/entry.js'
-import { nameOf, namesIn } from '../engine/invalidation.js'
+import { expiryOf } from '../entry/entry.js'
+import { nameOf, namesIn } from '../entry/invalidation.js'
 import type { ResponseMeta } from '../mount/stored.js'
 import type { ValueMeta } from '../values/pack.js'
 import { BUILT_IN } from '../values/serializers.js'

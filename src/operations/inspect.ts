@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine.js'
-import { subjectOf } from '../engine/invalidation.js'
+import { subjectOf } from '../entry/invalidation.js'
 import { splitTarget } from '../http/target.js'
 import { joinKey, plainOrigin } from '../mount/key.js'
 import { canonicalQuery } from '../rules/query.js'

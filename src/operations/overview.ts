@@ -1,9 +1,9 @@
 import type { Engine } from '../engine/engine.js'
 import type { Health } from '../engine/health.js'
-import { LONGEST_WINDOW } from '../stats/history.js'
-import { type ProcessReport, reportOf } from '../stats/report.js'
-import { checkStatsOptions, type Stats, statsOf } from '../stats/statistics.js'
-import { countsOf, grouped, Tally } from '../stats/tally.js'
+import { LONGEST_WINDOW } from '../telemetry/stats/history.js'
+import { type ProcessReport, reportOf } from '../telemetry/stats/report.js'
+import { checkStatsOptions, type Stats, statsOf } from '../telemetry/stats/statistics.js'
+import { countsOf, grouped, Tally } from '../telemetry/stats/tally.js'
 import { type Advice, adviceFor } from './advice.js'
 import { type Point, seriesOf } from './series.js'
 

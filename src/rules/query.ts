@@ -1,5 +1,5 @@
 import { unescape } from 'node:querystring'
-import { glob } from '../engine/glob.js'
+import { glob } from '../entry/glob.js'
 import { type Check, fields, invalid, isRecord, listOf, text } from '../options/check.js'
 
 /** Whether a parameter, by its decoded name, is part of an entry's identity. */

@@ -1,4 +1,4 @@
-import { glob } from '../engine/glob.js'
+import { glob } from '../entry/glob.js'
 import { isToken } from '../http/fields.js'
 import { varyNames } from '../http/vary.js'
 import {

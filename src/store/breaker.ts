@@ -1,5 +1,5 @@
-import type { Clock } from '../clock.js'
-import { Patience } from './patience.js'
+import type { Clock } from '../time/clock.js'
+import { Patience } from '../time/deadline.js'
 
 export type BreakerState = 'closed' | 'open' | 'half-open'
 

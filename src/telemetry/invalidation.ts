@@ -1,5 +1,5 @@
 import type { Context } from '@opentelemetry/api'
-import { type Invalidation, namesIn } from '../engine/invalidation.js'
+import { type Invalidation, namesIn } from '../entry/invalidation.js'
 import type { Reporter } from './reporter.js'
 import { within } from './span.js'
 

@@ -1,10 +1,10 @@
-import type { Clock } from '../clock.js'
-import type { Statistics } from '../stats/statistics.js'
+import type { Clock } from '../time/clock.js'
+import type { Statistics } from './stats/statistics.js'
 import type { CacheEvent, CacheGauges, Collector, EventFields, EventType } from './events.js'
 import { Labels, typeOf } from './labels.js'
 import { describe, isDebugOn, log, type Logger, messageOf } from './log.js'
 import { hasMeters, otelMetrics } from './otel-metrics.js'
-import { Refusals } from './refusals.js'
+import { Refusals } from './uncached-paths.js'
 import type { Tracing } from './tracing.js'
 
 export interface ReporterSettings {

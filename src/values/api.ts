@@ -1,6 +1,6 @@
 import type { InvalidateResult } from '../cache.js'
 import { text } from '../options/check.js'
-import type { Stats, StatsOptions } from '../stats/statistics.js'
+import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
 import { idOf, itemOf } from './item.js'
 import type { Mirror } from './mirror.js'
 import type {

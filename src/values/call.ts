@@ -1,12 +1,12 @@
-import type { Stamp } from '../engine/entry.js'
+import type { Stamp } from '../entry/entry.js'
 import {
   type Flight,
   MAX_WAITS,
   MAX_WAITS_ELSEWHERE,
   type Outcome,
   type Run,
-} from '../engine/flight.js'
-import type { Patience } from '../store/patience.js'
+} from '../flight/flight.js'
+import type { Patience } from '../time/deadline.js'
 import type { Item } from './item.js'
 import { load, type Loaded, openFlight } from './load.js'
 import type { Loader } from './options.js'

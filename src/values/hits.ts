@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine.js'
-import type { Tally } from '../stats/tally.js'
+import type { Tally } from '../telemetry/stats/tally.js'
 import type { ValueEntry } from './pack.js'
 
 /**

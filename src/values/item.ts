@@ -1,7 +1,7 @@
-import { shorten } from '../engine/digest.js'
+import { shorten } from '../entry/digest.js'
 import type { Engine } from '../engine/engine.js'
-import { type Invalidation, NOTHING, type Subject, subjectOf } from '../engine/invalidation.js'
-import type { Marks } from '../engine/marks.js'
+import { type Invalidation, NOTHING, type Subject, subjectOf } from '../entry/invalidation.js'
+import type { Marks } from '../flight/key-hints.js'
 import type { ValueRule } from './rule.js'
 
 /** What all the values of one cache share. */

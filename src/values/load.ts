@@ -1,5 +1,5 @@
-import type { Source, Stamp } from '../engine/entry.js'
-import type { Flight, Run } from '../engine/flight.js'
+import type { Source, Stamp } from '../entry/entry.js'
+import type { Flight, Run } from '../flight/flight.js'
 import type { Reason } from '../http/cache-status.js'
 import { within } from '../telemetry/span.js'
 import type { Item } from './item.js'

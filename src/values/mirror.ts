@@ -1,6 +1,6 @@
 import type { Companion } from '../engine/engine.js'
-import type { Entry } from '../engine/entry.js'
-import { keptAlive } from '../keep-alive.js'
+import type { Entry } from '../entry/entry.js'
+import { keptAlive } from '../time/keep-alive.js'
 import type { Item } from './item.js'
 import type { ValueEntry } from './pack.js'
 import { valueIn } from './unpack.js'

@@ -1,4 +1,4 @@
-import { digest } from '../engine/digest.js'
+import { digest } from '../entry/digest.js'
 import { callback, type Check, invalid, listOf, text } from '../options/check.js'
 import { encodeArguments } from './arguments.js'
 import { idOf } from './item.js'

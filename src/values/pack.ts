@@ -6,8 +6,8 @@ import {
   ownedCopy,
   type Source,
   type Stamp,
-} from '../engine/entry.js'
-import { joinSubjects, namesIn, subjectOf } from '../engine/invalidation.js'
+} from '../entry/entry.js'
+import { joinSubjects, namesIn, subjectOf } from '../entry/invalidation.js'
 import type { Reason } from '../http/cache-status.js'
 import type { Item } from './item.js'
 import { tagsIn } from './rule.js'

@@ -1,5 +1,5 @@
-import { isNewer } from '../engine/entry.js'
-import type { Outcome } from '../engine/flight.js'
+import { isNewer } from '../entry/entry.js'
+import type { Outcome } from '../flight/flight.js'
 import { within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
 import type { Item } from './item.js'

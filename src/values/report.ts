@@ -1,4 +1,4 @@
-import { namesIn } from '../engine/invalidation.js'
+import { namesIn } from '../entry/invalidation.js'
 import type { Reason, StaleReason } from '../http/cache-status.js'
 import { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Span } from '../telemetry/span.js'

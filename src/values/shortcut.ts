@@ -1,6 +1,6 @@
 import type { Engine } from '../engine/engine.js'
-import type { Entry } from '../engine/entry.js'
-import type { Slot } from '../memory/queue.js'
+import type { Entry } from '../entry/entry.js'
+import type { Slot } from '../eviction/queue.js'
 
 /**
  * Where a function's values are in memory, by their one argument. Making and hashing an id would

@@ -7,11 +7,11 @@ export const MUTATIONS = {
   ],
   'waiters-vary-check': [['mount/visit.js', 'variantOf(names, ask.headers) !== variant', 'false']],
   'lease-check': [
-    ['fleet/link.js', 'this.coordinator.clock.monotonic() < this.#leasedUntil', 'this.joined'],
+    ['fleet/lease.js', 'this.coordinator.clock.monotonic() < this.#leasedUntil', 'this.joined'],
   ],
   'credential-check': [['http/credentials.js', 'barred === 0', 'true']],
   'fleet-lock': [['fleet/locks.js', 'return holder === owner', 'return true']],
-  'store-timeout': [['store/patience.js', 'this.#left = ms', 'this.#left = 4 * ms']],
+  'store-timeout': [['time/deadline.js', 'this.#left = ms', 'this.#left = 4 * ms']],
   'stored-headers': [['http/stored-fields.js', 'isDropped(name) || omit(name)', 'true']],
 }
 

@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { makeEntry } from '../../dist/src/engine/entry.js'
-import { CorruptEntry, decodeEntry, encodeEntry } from '../../dist/src/store/codec.js'
+import { makeEntry } from '../../dist/src/entry/entry.js'
+import { CorruptEntry, decodeEntry, encodeEntry } from '../../dist/src/entry/codec.js'
 import { entryRound, PARSERS, PIECES, repetitive } from '../support/parsers.js'
 import { seeded } from '../support/random.js'
 

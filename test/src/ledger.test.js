@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { invalidationOf, subjectOf } from '../../dist/src/engine/invalidation.js'
-import { Ledger } from '../../dist/src/engine/ledger.js'
+import { invalidationOf, subjectOf } from '../../dist/src/entry/invalidation.js'
+import { Ledger } from '../../dist/src/engine/invalidation-log.js'
 
 const entryIn = (ledger, tags) => ({
   ...subjectOf({ tags }),

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { glob } from '../../dist/src/engine/glob.js'
+import { glob } from '../../dist/src/entry/glob.js'
 import { isNotModified, rangeApplies } from '../../dist/src/http/conditional.js'
 import { credentialsIn } from '../../dist/src/http/credentials.js'
 import { parseDate } from '../../dist/src/http/date.js'

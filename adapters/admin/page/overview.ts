@@ -1,7 +1,7 @@
 import type { TierHealth } from '../../../src/engine/health.js'
 import { percent, plural, rate, size, time, whole } from '../../../src/operations/format.js'
 import type { Overview } from '../../../src/operations/overview.js'
-import type { Counts } from '../../../src/stats/tally.js'
+import type { Counts } from '../../../src/telemetry/stats/tally.js'
 import { chart } from './chart.js'
 import { badge, type Child, fill, h, notice, panel, prose, table } from './dom.js'
 import type { View } from './view.js'

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
-import { type Entry, makeEntry, ownedCopy, type Source, type Stamp } from '../engine/entry.js'
+import { type Entry, makeEntry, ownedCopy, type Source, type Stamp } from './entry.js'
 import { isRecord, isTextList } from '../options/check.js'
-import { asBuffer } from './store.js'
+import { asBuffer } from '../store/store.js'
 
 /** A place in an order of invalidations. Counters of different epochs cannot be compared. */
 export interface Position {

@@ -1,9 +1,9 @@
 import { coordinatorOf } from '../fleet/coordinator.js'
-import { memoryOf } from '../memory/memory-store.js'
+import { memoryOf } from '../store/memory-store.js'
 import { type Check, invalid, text } from '../options/check.js'
-import { checkStore, isRouter, type Place, placesOf } from './router.js'
-import type { Store } from './store.js'
-import { tierSettingsOf } from './tier-options.js'
+import { checkStore, isRouter, type Place, placesOf } from '../store/router.js'
+import type { Store } from '../store/store.js'
+import { tierSettingsOf } from '../store/tier-options.js'
 
 /** A cache's stores, and how invalidations reach other processes through them. */
 export interface Arrangement {

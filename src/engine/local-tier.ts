@@ -1,8 +1,8 @@
-import type { BoundedMap } from '../memory/bounded-map.js'
-import type { Slot } from '../memory/queue.js'
+import type { BoundedMap } from '../eviction/bounded-map.js'
+import type { Slot } from '../eviction/queue.js'
 import type { Tier } from '../store/tier.js'
 import type { Usage } from '../telemetry/events.js'
-import { bytesOf, type Entry } from './entry.js'
+import { bytesOf, type Entry } from '../entry/entry.js'
 
 function unlist(entry: Entry): void {
   entry.listed?.[0].delete(entry.listed[1])

@@ -1,5 +1,5 @@
 import type { Reason } from '../http/cache-status.js'
-import { BoundedMap } from '../memory/bounded-map.js'
+import { BoundedMap } from '../eviction/bounded-map.js'
 
 /** `no-rule`: a rule of `false` keeps the cache out. */
 export type Refused = Reason | 'no-rule'

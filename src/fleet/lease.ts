@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks'
 import { Breaker, StoreTimeout } from '../store/breaker.js'
-import type { Position } from '../store/codec.js'
+import type { Position } from '../entry/codec.js'
 import type { Tier } from '../store/tier.js'
 import type { Coordinator, Line, Renewal } from './coordinator.js'
 

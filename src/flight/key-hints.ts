@@ -1,6 +1,6 @@
-import type { Clock } from '../clock.js'
-import { shorten } from './digest.js'
-import { BoundedMap } from '../memory/bounded-map.js'
+import type { Clock } from '../time/clock.js'
+import { shorten } from '../entry/digest.js'
+import { BoundedMap } from '../eviction/bounded-map.js'
 
 /** Whether what befell a leader with `traits` will befall a request with `own` too. */
 export const sharesTraits = (own: number, traits: number) => (traits & ~own) === 0

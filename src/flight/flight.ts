@@ -1,6 +1,6 @@
-import type { Clock } from '../clock.js'
-import type { Stamp } from './entry.js'
-import type { Subject } from './invalidation.js'
+import type { Clock } from '../time/clock.js'
+import type { Stamp } from '../entry/entry.js'
+import type { Subject } from '../entry/invalidation.js'
 
 /** A waiter that has waited this often in vain runs alone. */
 export const MAX_WAITS = 6

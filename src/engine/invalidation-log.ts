@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import { type Entry, soften } from './entry.js'
-import { type Invalidation, patternTest, type Subject } from './invalidation.js'
+import { type Entry, soften } from '../entry/entry.js'
+import { type Invalidation, patternTest, type Subject } from '../entry/invalidation.js'
 
 interface Line {
   readonly position: number

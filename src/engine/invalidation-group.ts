@@ -1,5 +1,5 @@
-import type { Invalidation } from './invalidation.js'
-import { Ledger } from './ledger.js'
+import type { Invalidation } from '../entry/invalidation.js'
+import { Ledger } from './invalidation-log.js'
 
 interface Member {
   /** The ledger has a new line. */

@@ -1,5 +1,5 @@
-import type { Collector } from '../telemetry/events.js'
-import { Attached } from '../telemetry/metrics.js'
+import type { Collector } from '../events.js'
+import { Attached } from '../metrics.js'
 import { Statistics, type Stats, type StatsOptions } from './statistics.js'
 
 export interface StatsCollector extends Collector {

@@ -1,6 +1,6 @@
-import { fields, invalid } from '../options/check.js'
-import { type Duration, positiveDuration } from '../options/duration.js'
-import type { CacheEvent, CacheGauges, Collector, Usage } from '../telemetry/events.js'
+import { fields, invalid } from '../../options/check.js'
+import { type Duration, positiveDuration } from '../../options/duration.js'
+import type { CacheEvent, CacheGauges, Collector, Usage } from '../events.js'
 import { History, LONGEST_WINDOW } from './history.js'
 import { type Counts, countsOf, grouped, type Kind, kindOf, type Tally } from './tally.js'
 

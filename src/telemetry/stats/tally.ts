@@ -1,5 +1,5 @@
-import type { CacheEvent, EventType } from '../telemetry/events.js'
-import { errorOf, operationOf } from '../telemetry/metrics.js'
+import type { CacheEvent, EventType } from '../events.js'
+import { errorOf, operationOf } from '../metrics.js'
 import { Histogram, type Latency } from './histogram.js'
 
 /** Each request counts in exactly one of the first five. */

@@ -1,4 +1,4 @@
-import { EVERYTHING, type Invalidation, NOTHING } from '../engine/invalidation.js'
+import { EVERYTHING, type Invalidation, NOTHING } from '../entry/invalidation.js'
 
 // These keep each step in the store short.
 const TAGS_IN_A_LINE = 256

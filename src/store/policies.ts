@@ -1,8 +1,8 @@
-import { systemClock } from '../clock.js'
-import type { Entry } from '../engine/entry.js'
-import { nameOf, namesIn } from '../engine/invalidation.js'
-import type { Watcher } from './bounded-map.js'
-import type { Slot } from './queue.js'
+import { systemClock } from '../time/clock.js'
+import type { Entry } from '../entry/entry.js'
+import { nameOf, namesIn } from '../entry/invalidation.js'
+import type { Watcher } from '../eviction/bounded-map.js'
+import type { Slot } from '../eviction/queue.js'
 
 /** One entry in memory. It is the same object from `added` to `removed`. */
 export interface PolicyEntry {

@@ -1,8 +1,8 @@
-import { decodeEntry, encodeEntry, type Position } from '../store/codec.js'
+import { decodeEntry, encodeEntry, type Position } from '../entry/codec.js'
 import type { Tier } from '../store/tier.js'
-import { digest } from './digest.js'
-import { type Entry, expiryOf, type Stamp, ttlOf } from './entry.js'
-import { nameOf, type Subject } from './invalidation.js'
+import { digest } from '../entry/digest.js'
+import { type Entry, expiryOf, type Stamp, ttlOf } from '../entry/entry.js'
+import { nameOf, type Subject } from '../entry/invalidation.js'
 
 /** Whoever orders the invalidations that far entries are checked against. */
 export interface Authority {

@@ -1,6 +1,6 @@
-import type { Clock } from '../clock.js'
-import type { Position } from '../store/codec.js'
-import { BoundedMap } from '../memory/bounded-map.js'
+import type { Clock } from '../time/clock.js'
+import type { Position } from '../entry/codec.js'
+import { BoundedMap } from '../eviction/bounded-map.js'
 import type { Receipt } from './coordinator.js'
 
 interface Wait {
