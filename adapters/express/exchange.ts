@@ -1,6 +1,6 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
-import type { Exchange, Route } from '../../src/mount/exchange.js'
+import type { Exchange, Route } from '../../src/exchange/exchange.js'
 import type { Params } from '../../src/rules/template.js'
 import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
 import { nextWithin, spanAbove } from './nesting.js'

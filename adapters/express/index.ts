@@ -1,13 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Request, Response } from 'express'
 import type { Cache } from '../../src/cache.js'
-import { handle } from '../../src/mount/mount.js'
-import { Site } from '../../src/mount/site.js'
+import { handle } from '../../src/mount/handle.js'
+import { Site } from '../../src/mount/request/mount.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
-import { unshape } from '../../src/wire/shapes.js'
+import { unshape } from '../../src/wire/dictionary-mode.js'
 import { ExpressExchange, type ExpressRequest } from './exchange.js'
 
-export { isRefresh } from '../../src/mount/passage.js'
+export { isRefresh } from '../../src/mount/request/nesting.js'
 
 export type HttpCacheOptions = MountOptions<Request, Response>
 export type HttpCacheRule = RuleOptions<Request, Response>

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { isWrite } from '../../src/rules/rulebook.js'
+import { isWrite } from '../../src/rules/rule-set.js'
 
 interface Listed {
   readonly name: string

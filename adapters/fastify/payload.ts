@@ -2,7 +2,7 @@ import { finished, Readable, Writable } from 'node:stream'
 import type { ReadableStream } from 'node:stream/web'
 import type { FastifyReply } from 'fastify'
 import { hopByHop } from '../../src/http/fields.js'
-import type { BodyForm, Watcher } from '../../src/mount/exchange.js'
+import type { BodyForm, Watcher } from '../../src/exchange/exchange.js'
 
 const has = (payload: unknown, method: string) =>
   typeof (payload as Record<string, unknown>)[method] === 'function'

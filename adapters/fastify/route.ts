@@ -1,6 +1,6 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Rule } from '../../src/rules/rule.js'
-import type { Rulebook } from '../../src/rules/rulebook.js'
+import type { Rulebook } from '../../src/rules/rule-set.js'
 import { onSendHooksOf } from './internals.js'
 
 /** The names of a Fastify pattern's parameters. `::` is a literal colon. */

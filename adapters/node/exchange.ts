@@ -1,7 +1,7 @@
 import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http'
-import type { Exchange, Route } from '../../src/mount/exchange.js'
+import type { Exchange, Route } from '../../src/exchange/exchange.js'
 import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
-import { unshape } from '../../src/wire/shapes.js'
+import { unshape } from '../../src/wire/dictionary-mode.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 

@@ -1,10 +1,10 @@
 import { inspect } from 'node:util'
 import { expiryOf } from '../entry/entry.js'
 import { nameOf, namesIn } from '../entry/invalidation.js'
-import type { ResponseMeta } from '../mount/stored.js'
+import type { ResponseMeta } from '../mount/stored/response-entry.js'
 import type { ValueMeta } from '../values/pack.js'
 import { BUILT_IN } from '../values/serializers.js'
-import type { Sighting } from './walk.js'
+import type { Sighting } from './scan.js'
 
 /** What is told of an entry. It has nothing of its content. */
 export interface EntryInfo {

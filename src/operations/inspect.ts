@@ -1,13 +1,13 @@
 import type { Engine } from '../engine/engine.js'
 import { subjectOf } from '../entry/invalidation.js'
 import { splitTarget } from '../http/target.js'
-import { joinKey, plainOrigin } from '../mount/key.js'
+import { joinKey, plainOrigin } from '../mount/request/key.js'
 import { canonicalQuery } from '../rules/query.js'
-import { idOf } from '../values/item.js'
+import { idOf } from '../values/context.js'
 import { type Advice, adviceFor } from './advice.js'
 import { type EntryInfo, infoOf } from './describe.js'
 import { gather } from './overview.js'
-import { Walk } from './walk.js'
+import { Walk } from './scan.js'
 
 export interface Inspection {
   readonly target: string

@@ -11,7 +11,7 @@ import { inspect, type Inspection } from './inspect.js'
 import { type Overview, overviewOf } from './overview.js'
 import { search, type SearchOptions, type SearchResult } from './search.js'
 import { settingsOf } from './settings.js'
-import { Walk } from './walk.js'
+import { Walk } from './scan.js'
 
 export interface ListOptions {
   pattern?: string

@@ -4,7 +4,7 @@ import type { Engine } from '../engine/engine.js'
 import { boolean, count, fields, invalid, oneOf, share, text } from '../options/check.js'
 import { contentOf, type EntryInfo, infoOf, isPrivate } from './describe.js'
 import { Corpus, type Measure, type Terms, termsIn } from './tf-idf.js'
-import { type Sighting, Walk } from './walk.js'
+import { type Sighting, Walk } from './scan.js'
 
 export interface SearchOptions {
   /** `'fuzzy'`, the default, looks at keys and URLs. The others compare text by TF-IDF. */

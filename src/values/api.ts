@@ -1,7 +1,7 @@
 import type { InvalidateResult } from '../cache.js'
 import { text } from '../options/check.js'
 import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
-import { idOf, itemOf } from './item.js'
+import { idOf, itemOf } from './context.js'
 import type { Mirror } from './mirror.js'
 import type {
   GetOptions,

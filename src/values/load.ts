@@ -2,7 +2,7 @@ import type { Source, Stamp } from '../entry/entry.js'
 import type { Flight, Run } from '../flight/flight.js'
 import type { Reason } from '../http/cache-status.js'
 import { within } from '../telemetry/span.js'
-import type { Item } from './item.js'
+import type { Item } from './context.js'
 import type { Loader } from './options.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 

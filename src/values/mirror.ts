@@ -1,7 +1,7 @@
 import type { Companion } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import { keptAlive } from '../time/keep-alive.js'
-import type { Item } from './item.js'
+import type { Item } from './context.js'
 import type { ValueEntry } from './pack.js'
 import { valueIn } from './unpack.js'
 

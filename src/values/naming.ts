@@ -1,7 +1,7 @@
 import { digest } from '../entry/digest.js'
 import { callback, type Check, invalid, listOf, text } from '../options/check.js'
 import { encodeArguments } from './arguments.js'
-import { idOf } from './item.js'
+import { idOf } from './context.js'
 import { tagsIn } from './rule.js'
 import { ArgumentTemplate } from './template.js'
 import type { Values } from './values.js'

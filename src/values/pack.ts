@@ -9,7 +9,7 @@ import {
 } from '../entry/entry.js'
 import { joinSubjects, namesIn, subjectOf } from '../entry/invalidation.js'
 import type { Reason } from '../http/cache-status.js'
-import type { Item } from './item.js'
+import type { Item } from './context.js'
 import { tagsIn } from './rule.js'
 
 export interface ValueMeta {

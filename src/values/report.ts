@@ -2,7 +2,7 @@ import { namesIn } from '../entry/invalidation.js'
 import type { Reason, StaleReason } from '../http/cache-status.js'
 import { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Span } from '../telemetry/span.js'
-import type { Item } from './item.js'
+import type { Item } from './context.js'
 import type { ValueEntry } from './pack.js'
 
 /** What became of one call. */

@@ -1,6 +1,6 @@
 import { within } from '../telemetry/span.js'
-import type { Hits } from './hits.js'
-import type { Item, Scope } from './item.js'
+import type { Hits } from './hit-counter.js'
+import type { Item, Scope } from './context.js'
 import { packed } from './load.js'
 import type { ValueEntry } from './pack.js'
 import { type Answer, report, startSpan } from './report.js'

@@ -1,6 +1,6 @@
 import { splitBraces } from '../options/braces.js'
 import { invalid, text } from '../options/check.js'
-import { distinctId, idOf } from './item.js'
+import { distinctId, idOf } from './context.js'
 
 interface Placeholder {
   readonly text: string

@@ -1,5 +1,5 @@
 import { freeze } from './freeze.js'
-import type { Item, Scope } from './item.js'
+import type { Item, Scope } from './context.js'
 import type { ValueEntry } from './pack.js'
 import type { ValueRule } from './rule.js'
 import { BUILT_IN } from './serializers.js'

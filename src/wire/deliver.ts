@@ -3,7 +3,7 @@ import { applyEncoding } from '../http/encoding.js'
 import { combined } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { applyRange } from '../http/range.js'
-import type { Delivery } from '../mount/exchange.js'
+import type { Delivery } from '../exchange/exchange.js'
 
 /** The bytes to end a raw response with, once the head is set for them. */
 export function bytesFor(

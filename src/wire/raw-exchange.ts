@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Delivery, Gate, Watcher } from '../mount/exchange.js'
+import type { Delivery, Gate, Watcher } from '../exchange/exchange.js'
 import { bytesFor } from './deliver.js'
-import { Hold } from './hold.js'
+import { Hold } from './response-gate.js'
 import { passesEncoded } from './layers.js'
 import { RawHead } from './raw-head.js'
-import { Tap } from './tap.js'
+import { Tap } from './interceptor.js'
 
 export interface Identified extends IncomingMessage {
   user?: unknown

@@ -2,10 +2,12 @@
 
 export const MUTATIONS = {
   'position-before-fill': [
-    ['mount/duty.js', /(?<=invalidatedAt\(\w+, )this\.stamp/g, 'engine.stamp()'],
-    ['mount/fill.js', 'duty.stamp', 'duty.ask.site.engine.stamp()'],
+    ['mount/fill/handler-run.js', /(?<=invalidatedAt\(\w+, )this\.stamp/g, 'engine.stamp()'],
+    ['mount/fill/fill.js', 'duty.stamp', 'duty.ask.site.engine.stamp()'],
   ],
-  'waiters-vary-check': [['mount/visit.js', 'variantOf(names, ask.headers) !== variant', 'false']],
+  'waiters-vary-check': [
+    ['mount/read/lookup.js', 'variantOf(names, ask.headers) !== variant', 'false'],
+  ],
   'lease-check': [
     ['fleet/lease.js', 'this.coordinator.clock.monotonic() < this.#leasedUntil', 'this.joined'],
   ],

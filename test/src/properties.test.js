@@ -11,10 +11,10 @@ import { demandsOf } from '../../dist/src/http/request-directives.js'
 import { exposeTags, tagsIn } from '../../dist/src/http/tag-fields.js'
 import { isOddTarget, splitTarget } from '../../dist/src/http/target.js'
 import { variantOf, varyNames } from '../../dist/src/http/vary.js'
-import { identify } from '../../dist/src/mount/ask.js'
-import { coverRead } from '../../dist/src/mount/coverage.js'
-import { originOf } from '../../dist/src/mount/key.js'
-import { Site } from '../../dist/src/mount/site.js'
+import { identify } from '../../dist/src/mount/request/context.js'
+import { coverRead } from '../../dist/src/mount/request/match-rule.js'
+import { originOf } from '../../dist/src/mount/request/key.js'
+import { Site } from '../../dist/src/mount/request/mount.js'
 
 const check = (...args) => fc.assert(fc.property(...args), { seed: 9111, numRuns: 2000 })
 const from = (pieces, maxLength) =>

@@ -1,0 +1,38 @@
+import { ownedCopy } from '../../entry/entry.js'
+import type { Site } from '../request/mount.js'
+
+/** The copy of a streamed body, within the limit for one body and the limit for all. */
+export class Capture {
+  #chunks: Buffer[] = []
+  #merged = 0
+  #bytes = 0
+
+  constructor(private readonly site: Site) {}
+
+  add(chunk: Buffer): 'too-large' | 'capture-limit' | undefined {
+    const { limits } = this.site
+    if (this.#bytes + chunk.length > limits.bodyBytes) return 'too-large'
+    if (this.site.capturedBytes + chunk.length > limits.captureBytes) return 'capture-limit'
+    if (chunk.length === 0) return undefined
+    this.#chunks.push(chunk)
+    this.#bytes += chunk.length
+    this.site.capturedBytes += chunk.length
+    // Each chunk costs more than its bytes, so tiny ones are merged as they come.
+    if (this.#chunks.length - this.#merged >= 1024) {
+      this.#chunks.push(ownedCopy(this.#chunks.splice(this.#merged++)))
+    }
+    return undefined
+  }
+
+  take(): Buffer {
+    const body = ownedCopy(this.#chunks)
+    this.drop()
+    return body
+  }
+
+  drop(): void {
+    this.site.capturedBytes -= this.#bytes
+    this.#chunks = []
+    this.#merged = this.#bytes = 0
+  }
+}

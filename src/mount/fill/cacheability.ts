@@ -1,0 +1,152 @@
+import type { Reason } from '../../http/cache-status.js'
+import { ANY_CREDENTIALS, credentialsRefusal } from '../../http/credentials.js'
+import { combined, type Fields } from '../../http/fields.js'
+import { directivesRefusal, type Freshness, freshnessOf } from '../../http/freshness.js'
+import { hasBody, type Head } from '../../http/head.js'
+import { mayHideNonce, mentionsNonce, noncesIn } from '../../http/nonce.js'
+import { changedFields } from '../../http/stored-fields.js'
+import { tagsIn } from '../../http/tag-fields.js'
+import { varyNames } from '../../http/vary.js'
+import { duration } from '../../options/duration.js'
+import type { Rule } from '../../rules/rule.js'
+import { Template } from '../../rules/template.js'
+import { type Ask, credentialsOf, templateTags } from '../request/context.js'
+import type { BodyForm } from '../../exchange/exchange.js'
+import { FAILED } from '../request/mount.js'
+import { tagsFrom } from '../request/tags.js'
+
+/** The terms on which a response is shared. Durations are in milliseconds. */
+export interface Terms {
+  /** False for a 5xx that is only handed to the waiters. */
+  readonly storable: boolean
+  readonly age: number
+  /** From now. */
+  readonly freshFor: number
+  readonly staleWhileRevalidate: number
+  readonly staleIfError: number
+  readonly revalidateFor: number
+  /** `no-cache`: the handler must be asked before each use, so waiters cannot have it. */
+  readonly askAlways: boolean
+  readonly admits: number
+  readonly tags: readonly string[]
+  /** Nonces of earlier layers, which the body must not hold. */
+  readonly nonces: readonly string[]
+}
+
+const DEFAULT_STATUSES = [200, 203, 204, 301, 308]
+
+/** Decides from its head whether a response may reach another caller, and for how long. */
+export function judge(ask: Ask, status: number, fields: Fields, before: Fields): Terms | Reason {
+  const { rule, exchange, site } = ask
+  const own = changedFields(fields, before)
+  const freshness = freshnessOf(own, site.engine.now(), rule.user !== undefined)
+  const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
+
+  const refusal =
+    // Asked again, since authentication may have come after the cache.
+    credentialsRefusal(ask.credentials | credentialsOf(rule, exchange), admits) ??
+    (exchange.incoming.method === 'HEAD' ? 'head' : undefined) ??
+    directivesRefusal(freshness.directives, rule.user !== undefined) ??
+    (own['set-cookie'] !== undefined || exchange.hasPendingCookie() ? 'set-cookie' : undefined) ??
+    outerRefusal(rule, fields) ??
+    (noncesIn(own).length > 0 ? 'csp-nonce' : undefined) ??
+    (/^\s*text\/event-stream/i.test(combined(fields['content-type']) ?? '')
+      ? 'event-stream'
+      : undefined) ??
+    (Number(fields['content-length']) > site.limits.bodyBytes ? 'too-large' : undefined)
+  if (refusal) return refusal
+
+  const storable = isStoredStatus(rule, status, freshness)
+  if (!storable && status < 500) return 'status'
+  const life = storable ? lifeOf(ask, freshness, status < 300 ? own : {}) : NO_LIFE
+  if (typeof life === 'string') return life
+  const tags = storable ? tagsOf(ask, own) : templateTags(ask)
+  if (typeof tags === 'string') return tags
+  return { storable, age: freshness.age, ...life, admits, tags, nonces: noncesIn(fields) }
+}
+
+/** What is wrong with a body that came in one piece. */
+export function bodyRefusal(
+  ask: Ask,
+  head: Head,
+  terms: Terms,
+  body: Buffer,
+  form: BodyForm,
+): Reason | undefined {
+  if (body.length > ask.site.limits.bodyBytes) return 'too-large'
+  const promised = head.get('content-length')
+  const checked = promised !== undefined && hasBody(head.status) && form !== 'text'
+  if (checked && Number(promised) !== body.length) return 'incomplete'
+  return mentionsNonce(body, terms.nonces) ? 'csp-nonce' : undefined
+}
+
+/** What makes a response unshareable even if a layer outside the cache put it there. */
+export function outerRefusal(rule: Rule, fields: Fields): Reason | undefined {
+  if (fields['set-cookie'] !== undefined && !rule.shared && !rule.user) return 'set-cookie'
+  if (varyNames(fields.vary).includes('*')) return 'vary-all'
+  if (fields.trailer !== undefined) return 'trailers'
+  return noncesIn(fields).length > 0 && mayHideNonce(fields) ? 'csp-nonce' : undefined
+}
+
+function isStoredStatus(rule: Rule, status: number, { lifetime }: Freshness): boolean {
+  if (rule.statuses) return rule.statuses.includes(status)
+  // These answer one request's range or validators, not the URL.
+  if (status < 200 || [206, 304, 412, 416].includes(status)) return false
+  return DEFAULT_STATUSES.includes(status) || (status < 500 && lifetime !== undefined)
+}
+
+const NO_LIFE = {
+  freshFor: 0,
+  staleWhileRevalidate: 0,
+  staleIfError: 0,
+  revalidateFor: 0,
+  askAlways: false,
+}
+
+const SHORTEST_KEEP = 60_000
+const LONGEST_KEEP = 3_600_000
+
+function lifeOf(ask: Ask, freshness: Freshness, own: Fields): typeof NO_LIFE | Reason {
+  const { rule } = ask
+  const full = freshness.lifetime === undefined ? ruleTtl(ask) : freshness.lifetime - freshness.age
+  if (typeof full === 'string') return full
+  // Express puts an ETag on everything, so only a handler that gives freshness is taken to mean it.
+  const { lifetime } = freshness
+  const validated = lifetime !== undefined && (own.etag ?? own['last-modified']) !== undefined
+  const life = {
+    revalidateFor: validated ? Math.min(Math.max(lifetime, SHORTEST_KEEP), LONGEST_KEEP) : 0,
+    askAlways: freshness.directives.has('no-cache'),
+    freshFor: full > 0 && rule.jitter ? full - Math.floor(Math.random() * rule.jitter(full)) : full,
+    staleWhileRevalidate: freshness.staleWhileRevalidate ?? rule.staleWhileRevalidate,
+    staleIfError: freshness.staleIfError ?? rule.staleIfError,
+  }
+  if (full + Math.max(life.staleWhileRevalidate, life.staleIfError) > 0) return life
+  if (!life.askAlways) return 'no-lifetime'
+  // A date cannot tell two callers' responses apart.
+  return validated && own.etag !== undefined ? { ...life, freshFor: 0 } : 'no-cache'
+}
+
+function ruleTtl({ rule: { ttl }, site, exchange }: Ask): number | Reason {
+  if (typeof ttl !== 'object') return ttl ?? 'no-lifetime'
+  const given = site.call(ttl, exchange.request, exchange.response)
+  if (given === FAILED) return 'callback-error'
+  try {
+    return given === undefined ? 'no-lifetime' : duration(given, 'its result')
+  } catch (error) {
+    site.engine.reporter.callbackFailed(ttl.option, error)
+    return 'callback-error'
+  }
+}
+
+function tagsOf(ask: Ask, own: Fields): string[] | Reason {
+  let tags = [...templateTags(ask), ...tagsIn(own)]
+  for (const source of ask.rule.tags) {
+    if (source instanceof Template) continue
+    const given = tagsFrom(ask.site, source, ask.exchange)
+    // With a tag missing, the entry would outlive an invalidation.
+    if (!given) return 'callback-error'
+    tags = tags.concat(given)
+  }
+  const distinct = tags.length > 1 ? [...new Set(tags)] : tags
+  return distinct.length > ask.site.limits.tags ? 'too-many-tags' : distinct
+}

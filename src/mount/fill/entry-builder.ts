@@ -1,0 +1,108 @@
+import { randomBytes } from 'node:crypto'
+import { STATUS_CODES } from 'node:http'
+import makeEtag from 'etag'
+import { makeEntry, type Source, type Stamp } from '../../entry/entry.js'
+import type { Subject } from '../../entry/invalidation.js'
+import type { Validators } from '../../http/conditional.js'
+import { isEncodable } from '../../http/encoding.js'
+import { combined, type Fields } from '../../http/fields.js'
+import type { Head } from '../../http/head.js'
+import { lengthOf, storedFields } from '../../http/stored-fields.js'
+import { splitTarget } from '../../http/target.js'
+import type { Ask } from '../request/context.js'
+import type { BodyForm } from '../../exchange/exchange.js'
+import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
+import type { Terms } from './cacheability.js'
+
+const ID_PREFIX = randomBytes(9).toString('base64url')
+let drafts = 0
+
+export function validatorsOf(head: Head): Validators {
+  return { etag: combined(head.get('etag')), lastModified: combined(head.get('last-modified')) }
+}
+
+/** A shareable response whose head is known, and whose body may be still to come. */
+export class Draft {
+  /** What the body's length is, or must turn out to be if the handler said. */
+  readonly length: number | undefined
+  #meta: ResponseMeta
+  /** A path that was cut from it keeps all of it in memory, an ignored query too. */
+  readonly #urlLength: number
+
+  constructor(
+    { rule, headers, exchange, query }: Ask,
+    head: Head,
+    before: Fields,
+    form: BodyForm,
+    readonly terms: Terms,
+    readonly subject: Subject,
+    private readonly now: number,
+    whole: Buffer | undefined,
+  ) {
+    this.#urlLength = exchange.originalUrl.length
+    const { status, message } = head
+    const all = head.fields()
+    const fields = storedFields(all, head.names(), before, rule.omitHeaders)
+    const length = combined(all['content-length'])
+    this.length = whole?.length ?? (length === undefined ? undefined : Number(length))
+    const offered = terms.storable && rule.encodings.offered.length > 0
+    this.#meta = {
+      kind: 'response',
+      id: ID_PREFIX + ++drafts,
+      host: rule.host ? (headers.host ?? combined(headers[':authority'])) : undefined,
+      target: splitTarget(exchange.originalUrl).path + (query && `?${query}`),
+      personal: rule.user !== undefined,
+      status,
+      message: message && message !== STATUS_CODES[status] ? message : undefined,
+      fields,
+      form,
+      etag: combined(all.etag),
+      madeEtag: false,
+      lastModified: combined(all['last-modified']),
+      hasCacheControl: combined(all['cache-control']) !== combined(before['cache-control']),
+      encodable: offered && isEncodable(all, this.length),
+      askAlways: terms.askAlways,
+      upstream: combined(all['cache-status']),
+      admits: terms.admits,
+    }
+  }
+
+  get encodable(): boolean {
+    return this.#meta.encodable
+  }
+
+  /** Gives the ETag if it had to make one. */
+  ensureEtag(body: Buffer): string | undefined {
+    if (this.#meta.etag !== undefined || !this.terms.storable) return undefined
+    const etag = makeEtag(body)
+    const { fields } = this.#meta
+    const set = [...fields.set, ['ETag', etag] as const]
+    this.#meta = { ...this.#meta, etag, madeEtag: true, fields: { ...fields, set } }
+    return etag
+  }
+
+  finish(body: Buffer, stamp: Stamp, source: Source): ResponseEntry {
+    this.ensureEtag(body)
+    const { terms, subject, now } = this
+    const { upstream, host } = this.#meta
+    return makeEntry({
+      tags: subject.tags,
+      names: subject.names,
+      meta: this.#meta,
+      metaLength:
+        lengthOf(this.#meta.fields) +
+        (upstream?.length ?? 0) +
+        (host?.length ?? 0) +
+        this.#urlLength,
+      body,
+      bornAt: now - terms.age,
+      staleAt: now + terms.freshFor,
+      softened: false,
+      staleWhileRevalidate: terms.staleWhileRevalidate,
+      staleIfError: terms.staleIfError,
+      revalidateFor: terms.revalidateFor,
+      stamp,
+      source,
+    })
+  }
+}

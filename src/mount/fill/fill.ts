@@ -1,0 +1,309 @@
+import { ownedCopy } from '../../entry/entry.js'
+import { joinSubjects } from '../../entry/invalidation.js'
+import {
+  cacheStatus,
+  type Disposition,
+  type Forward,
+  type Reason,
+  type StaleReason,
+  unstored,
+} from '../../http/cache-status.js'
+import { combined, type Fields } from '../../http/fields.js'
+import { hasBody, type Head, restore, snapshot } from '../../http/head.js'
+import { mentionsNonce, noncesIn } from '../../http/nonce.js'
+import { exposeTags, stripTags } from '../../http/tag-fields.js'
+import { addVary, joinNames, varyNames } from '../../http/vary.js'
+import type { Ask } from '../request/context.js'
+import { Capture } from './body-buffer.js'
+import { Draft, validatorsOf } from './entry-builder.js'
+import type { Duty } from './handler-run.js'
+import type { BodyForm, Delivery, Loss, Watcher } from '../../exchange/exchange.js'
+import type { Journey } from '../request/telemetry.js'
+import { BY_ENCODING, clientControl, present, setStatus, tailor } from '../respond/headers.js'
+import { renewHead, swapValidators } from './revalidation.js'
+import { SentHead } from './header-snapshot.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
+import { bodyRefusal, judge, type Terms } from './cacheability.js'
+
+export interface FillOptions {
+  readonly forward: Forward
+  /** The stale copy that may stand in for a failed run, if there still is one. */
+  fallback(): ResponseEntry | undefined
+  /** The entry whose validators the handler is asked with. */
+  readonly revalidating?: ResponseEntry | undefined
+}
+
+/** Follows one handler run, from its head to its last byte, and settles its duty. */
+export class Fill implements Watcher {
+  readonly journey: Journey
+  /** `settled`: the duty is done with, though the response may go on. */
+  #state: 'running' | 'drafted' | 'settled' = 'running'
+  #verdict: Terms | Reason | undefined
+  #draft: Draft | undefined
+  #capture: Capture | undefined
+  #body: Buffer | undefined
+  #renewed: ResponseEntry | undefined
+  #vary: readonly string[] = []
+  #nonces: readonly string[] = []
+  #sent: SentHead | undefined
+  #draftStatus = 200
+  #upstream: string | undefined
+  #sealed = false
+  #clientLeft = false
+  /** Nothing more that the handler does is this mount's business. */
+  #aside = false
+  readonly #ask: Ask
+  readonly #before: Fields
+  #restoreValidators: (() => void) | undefined
+
+  constructor(
+    private readonly duty: Duty,
+    private readonly options: FillOptions,
+  ) {
+    const ask = (this.#ask = duty.ask)
+    this.#before = snapshot(ask.exchange.head)
+    this.journey = ask.journey
+    const span = this.journey.beginHandler()
+    if (duty.run ?? options.revalidating) {
+      this.#restoreValidators = swapValidators(ask.exchange.incoming.headers, options.revalidating)
+    }
+    duty.run?.flight.lead(span)
+    if (duty.run) duty.run.timeouts = this
+  }
+
+  get capturing(): boolean {
+    return this.#capture !== undefined
+  }
+
+  inspect(head: Head): boolean {
+    if (this.#aside) return false
+    this.#restoreValidators?.()
+    const { revalidating } = this.options
+    if (revalidating && head.status === 304) {
+      renewHead(head, revalidating, this.#before)
+      this.#renewed = revalidating
+    }
+    const verdict = judge(this.#ask, head.status, head.fields(), this.#before)
+    const unwanted = typeof verdict !== 'string' && head.status >= 500 && !this.#wantsError(verdict)
+    this.#verdict = unwanted ? 'status' : verdict
+    return typeof this.#verdict !== 'string'
+  }
+
+  open(head: Head, whole: Buffer | undefined, form: BodyForm): Delivery | undefined {
+    if (this.#aside) return undefined
+    const { rule } = this.#ask
+    const { status } = head
+    const stale = status >= 500 ? this.options.fallback() : undefined
+    if (stale) {
+      this.#settle(String(status), () => this.duty.fail())
+      return this.#standIn(head, stale, 'stale-if-error', status)
+    }
+
+    this.#upstream = combined(head.get('cache-status'))
+    addVary(head, rule.vary)
+    if (!rule.exposeTags) stripTags(head)
+    const body = this.#renewed?.body ?? (hasBody(status) ? whole : Buffer.alloc(0))
+    const verdict = this.#verdict ?? 'status'
+    const refusal =
+      typeof verdict === 'string' ? verdict : this.#bodyRefusal(head, verdict, body, form)
+    if (refusal) this.#refuse(head, refusal)
+    else this.#begin(head, verdict as Terms, body, this.#renewed?.meta.form ?? form)
+
+    // A 304 would pair this request's nonce with the body that the client has from another.
+    const tailorable = refusal !== 'csp-nonce' && !(refusal && noncesIn(head.fields()).length > 0)
+    const delivery = tailorable
+      ? tailor(this.#ask, head, validatorsOf(head), this.#body, form)
+      : undefined
+    if (this.#sent) this.#sent.status = head.status
+    return delivery ?? (this.#renewed && { body, form: this.#renewed.meta.form })
+  }
+
+  review(head: Head): void {
+    const reason = this.#lateRefusal(head)
+    if (!reason) return
+    this.#sent?.retract(head)
+    this.#refuse(head, reason)
+  }
+
+  seal(head: Head, touched: boolean): void {
+    const reason = touched && this.#lateRefusal(head)
+    if (reason) return this.#give(reason, head.status)
+    if (this.#state !== 'drafted') return
+    if (touched) {
+      // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
+      const late = varyNames(head.get('vary')).filter((name) => name !== 'accept-encoding')
+      this.#vary = joinNames(this.#vary, late)
+      this.#nonces = noncesIn(head.fields())
+    }
+    this.#sealed = true
+    this.#land()
+  }
+
+  chunk(bytes: Buffer): void {
+    const overflow = this.#capture?.add(bytes)
+    if (overflow) this.#give(overflow, this.#draftStatus)
+  }
+
+  end(): void {
+    if (!this.#capture) return
+    this.#body = this.#capture.take()
+    this.#capture = undefined
+    const promised = this.#draft?.length
+    if (promised !== undefined && promised !== this.#body.length) this.lose('broken')
+    this.#land()
+  }
+
+  lose(how: Loss): void {
+    if (how === 'broken') return this.#give('incomplete', 200)
+    if (how === 'trailers') return this.#give(how, this.#draftStatus)
+    // Its handler may yet finish for the waiters, but there is nobody to answer.
+    this.journey.end(
+      { result: 'miss', forward: this.options.forward, reason: 'client-left' },
+      this.#ask,
+    )
+    if (how === 'client' || this.#capture) return this.#settle(undefined, () => this.duty.abandon())
+    this.#clientLeft = true
+    if (this.#state !== 'settled') this.duty.abandonSoon()
+  }
+
+  /** A mount further in takes the request over. */
+  handOver(): void {
+    this.#restoreValidators?.()
+    this.#give('inner-mount', 200)
+    this.#aside = true
+  }
+
+  #wantsError(terms: Terms): boolean {
+    if (this.options.fallback()) return false
+    return terms.storable || (this.duty.run?.flight.onLastTry ?? false)
+  }
+
+  #bodyRefusal(head: Head, terms: Terms, body: Buffer | undefined, form: BodyForm) {
+    // A handler that saw its client leave may have stopped early, and only a whole body shows not.
+    const cutShort = this.#clientLeft && !body?.length && hasBody(head.status)
+    if (this.#state === 'settled' || cutShort) return 'incomplete'
+    return body && bodyRefusal(this.#ask, head, terms, body, form)
+  }
+
+  #begin(head: Head, terms: Terms, body: Buffer | undefined, form: BodyForm): void {
+    const { rule, site, hasCacheControl } = this.#ask
+    if (rule.exposeTags) exposeTags(head, terms.tags)
+    let subject = this.duty.subjectWith(terms.tags)
+    // A handler that answers 304 early may not get as far as giving its tags.
+    if (this.#renewed) subject = joinSubjects(subject, this.#renewed)
+    const draft = new Draft(
+      this.#ask,
+      head,
+      this.#before,
+      form,
+      terms,
+      subject,
+      site.engine.now(),
+      body,
+    )
+    this.#draft = draft
+    this.#draftStatus = head.status
+    this.#state = 'drafted'
+    this.#nonces = terms.nonces
+    this.#vary = joinNames(this.#ask.vary, varyNames(head.get('vary')))
+    // Only now, since this one is neither stored nor splits the entry.
+    if (draft.encodable) addVary(head, BY_ENCODING)
+    if (terms.askAlways) this.duty.release()
+
+    if (body) this.#body = this.#renewed ? body : ownedCopy([body])
+    else this.#capture = new Capture(site)
+    if (!body && this.duty.run) this.duty.run.streaming = true
+    const silent = terms.storable && !hasCacheControl && head.get('cache-control') === undefined
+    this.#sent = new SentHead(head, rule, {
+      etag: body && draft.ensureEtag(body),
+      control: silent ? clientControl(rule, Math.floor(terms.age / 1000)) : undefined,
+    })
+
+    const { forward } = this.options
+    const reason = this.#obstacle(draft, draft.length)
+    // A stream of unknown length may yet prove too large, so nothing is claimed for it.
+    const stored = draft.length !== undefined
+    this.#tell(head, {
+      result: 'miss',
+      forward,
+      reason,
+      stored,
+      renewed: this.#renewed !== undefined,
+    })
+  }
+
+  #obstacle({ terms, subject }: Draft, bytes: number | undefined): Reason | undefined {
+    if (!terms.storable) return 'status'
+    return (
+      this.duty.obstacle(subject, this.#vary, bytes) ?? (terms.askAlways ? 'no-cache' : undefined)
+    )
+  }
+
+  #lateRefusal(head: Head): Reason | undefined {
+    return this.#state === 'drafted' && !this.#sealed ? this.#sent?.refusal(head) : undefined
+  }
+
+  #land(): void {
+    const draft = this.#draft
+    const body = this.#body
+    if (!draft || !body || !this.#sealed) return
+    if (mentionsNonce(body, this.#nonces)) return this.#give('csp-nonce', this.#draftStatus)
+    if (this.#state === 'settled') return
+    const { duty, journey } = this
+    const entry = draft.finish(body, duty.stamp, journey.source())
+    const failed = this.#draftStatus >= 500
+    const reason = this.#obstacle(draft, body.length)
+    this.#settle(failed ? String(this.#draftStatus) : undefined, () => {
+      if (failed) duty.run?.flight.fallBack('error')
+      duty.land(entry, this.#vary, draft.terms.storable)
+    })
+    journey.end({ result: 'miss', forward: this.options.forward, reason }, this.#ask, entry)
+  }
+
+  #refuse(head: Head, reason: Reason): void {
+    this.#tell(head, unstored(this.options.forward, reason))
+    this.#give(reason, head.status)
+  }
+
+  /** Gives up on sharing the response. */
+  #give(reason: Reason, status: number): void {
+    const left = reason === 'incomplete' && this.#clientLeft
+    const failure =
+      status >= 500 ? String(status) : reason === 'incomplete' && !left ? reason : undefined
+    this.#settle(failure, () => {
+      if (left) this.duty.abandon()
+      else if (failure) this.duty.fail()
+      else this.duty.refuse(reason, status)
+    })
+    this.journey.end(unstored(this.options.forward, reason), this.#ask)
+  }
+
+  #settle(failure: string | undefined, action: () => void): void {
+    if (this.#state === 'settled') return
+    this.#state = 'settled'
+    this.#capture?.drop()
+    this.#capture = undefined
+    this.journey.endHandler(this.duty.run?.flight.waiting ?? 0, failure, action)
+  }
+
+  timedOut(): void {
+    if (this.#verdict !== undefined || this.#aside || this.#clientLeft) return
+    const stale = this.options.fallback()
+    const { exchange, site } = this.#ask
+    if (!stale || exchange.outgoing.headersSent) return
+    site.marks.markSlow(this.duty.flightKey)
+    this.#restoreValidators?.()
+    this.#settle('timeout', () => {})
+    exchange.send(this.#standIn(exchange.head, stale, 'handler-timeout'))
+  }
+
+  #standIn(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
+    this.#aside = true
+    restore(head, this.#before)
+    return present(this.#ask, head, stale, { result: 'stale', reason, forward: 'stale', status })
+  }
+
+  #tell(head: Head, disposition: Disposition): void {
+    setStatus(head, this.#upstream, cacheStatus(disposition))
+  }
+}

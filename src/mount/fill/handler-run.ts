@@ -1,0 +1,137 @@
+import { bytesOf, type Stamp } from '../../entry/entry.js'
+import type { Run } from '../../flight/flight.js'
+import { joinSubjects, type Subject, subjectOf } from '../../entry/invalidation.js'
+import type { Reason } from '../../http/cache-status.js'
+import { type Ask, knownSubject, traitsOf } from '../request/context.js'
+import { HAS_CREDENTIALS, HAS_RANGE } from '../request/traits.js'
+import type { Landing, ResponseEntry } from '../stored/response-entry.js'
+import { type Found, Placement } from './variant-index.js'
+
+// Time for a handler whose client left to finish all the same, before a waiter takes over.
+const GRACE_MS = 1000
+
+// These say nothing of whether the stored copy is still right.
+const INDEFINITE: readonly Reason[] = ['head', 'incomplete', 'capture-limit', 'callback-error']
+
+/** What one handler run owes the cache: to store its response, and to answer for its waiters. */
+export class Duty {
+  readonly known: Subject
+  readonly #startedAt: number
+  #cancelGrace: (() => void) | undefined
+
+  constructor(
+    readonly ask: Ask,
+    /** The look-up's result, with only an entry that this caller could be given. */
+    readonly found: Found,
+    readonly stamp: Stamp,
+    /** The key of its flight, and of its marks. */
+    readonly flightKey: string,
+    /** Undefined for a request that runs alone. */
+    readonly run: Run<Landing> | undefined,
+  ) {
+    ask.headers = { ...ask.headers }
+    this.known = knownSubject(ask)
+    this.#startedAt = ask.site.engine.now()
+  }
+
+  subjectWith(tags: readonly string[]): Subject {
+    return tags.length === 0 ? this.known : joinSubjects(this.known, subjectOf({ tags }))
+  }
+
+  /** Why a shareable response will not be stored, as far as can be told. */
+  obstacle(
+    subject: Subject,
+    vary: readonly string[],
+    bytes: number | undefined,
+  ): Reason | undefined {
+    const { engine } = this.ask.site
+    if (engine.invalidatedAt(subject, this.stamp) !== Infinity) return 'invalidated'
+    const misfit = bytes !== undefined && engine.sizeRefusal(bytes)
+    if (misfit) return misfit
+    if (vary.length === 0 && !this.found.directory) return undefined
+    return new Placement(this.ask, vary, this.found.directory).isFull
+      ? 'too-many-variants'
+      : undefined
+  }
+
+  /** Stores the response if it may be, and hands it to the waiters. Says whether it stored it. */
+  land(entry: ResponseEntry, vary: readonly string[], storable: boolean): boolean {
+    const { engine, marks } = this.ask.site
+    this.#cancelGrace?.()
+    const placement = new Placement(this.ask, vary, this.found.directory)
+    // A run that failed may not have got as far as giving its tags, so any invalidation counts.
+    const invalidatedAt = storable
+      ? engine.invalidatedAt(entry, this.stamp)
+      : this.stamp.position + 1
+    const stored =
+      storable &&
+      invalidatedAt === Infinity &&
+      !placement.isFull &&
+      !this.#isOutdone(placement.key) &&
+      !engine.sizeRefusal(bytesOf(placement.key, entry))
+    const written = stored ? placement.store(entry, this.known) : undefined
+    if (stored)
+      engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
+    if (written && this.run) this.run.flight.written = written
+    if (entry.meta.askAlways) return stored
+    if (storable) marks.lift(this.flightKey)
+    else if (this.run?.flight.plan.background) marks.backOff(this.flightKey)
+    this.run?.flight.land(
+      { entry, names: placement.names, variant: placement.variant },
+      invalidatedAt,
+    )
+    return stored
+  }
+
+  /** The response is for its own caller only. */
+  refuse(reason: Reason, status: number): void {
+    const { ask, found } = this
+    this.#cancelGrace?.()
+    const signedInLate = reason === 'signed-in' && ask.credentials === 0
+    const partial = status === 206 || status === 416
+    const traits = traitsOf(ask) & (partial ? HAS_CREDENTIALS | HAS_RANGE : HAS_CREDENTIALS)
+    // Neither says what another request for this key would get.
+    const personal = signedInLate || reason === 'head' || status === 304
+    if (!personal) ask.site.marks.markUnshareable(this.flightKey, traits)
+    if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ask, status)) {
+      void ask.site.engine.remove(found.key, found.entry, found.entry.source.route)
+    }
+    this.run?.flight.release(traits)
+  }
+
+  /** The response may be stored, but every request must ask the handler all the same. */
+  release(): void {
+    const traits = traitsOf(this.ask) & HAS_CREDENTIALS
+    this.ask.site.marks.markUnshareable(this.flightKey, traits)
+    this.run?.flight.release(traits)
+  }
+
+  fail(): void {
+    this.#cancelGrace?.()
+    this.run?.flight.fail(this.run, traitsOf(this.ask) & HAS_CREDENTIALS)
+  }
+
+  abandon(): void {
+    this.#cancelGrace?.()
+    this.run?.flight.abandon(this.run)
+  }
+
+  abandonSoon(): void {
+    if (this.run)
+      this.#cancelGrace = this.ask.site.engine.clock.after(GRACE_MS, () => this.abandon())
+  }
+
+  /** A run that nobody waits for any more must not replace what a later one stored. */
+  #isOutdone(key: string): boolean {
+    const flight = this.run?.flight
+    if (flight?.superseded) return true
+    if (flight && !flight.ended) return false
+    return (this.ask.site.engine.peek(key)?.bornAt ?? -Infinity) > this.#startedAt
+  }
+}
+
+/** Whether a status tells what is at a URL now, rather than that this one request went wrong. */
+export function isDefinite({ rule }: Ask, status: number): boolean {
+  if (status === 401 || status === 403) return rule.user !== undefined
+  return status === 404 || status === 410 || (status < 400 && status !== 206 && status !== 304)
+}

@@ -1,0 +1,129 @@
+import { isNewer, type Stamp } from '../../entry/entry.js'
+import type { Ending, Flight, Outcome, Run, Waiter } from '../../flight/flight.js'
+import { type Span, within } from '../../telemetry/span.js'
+import { NEW_TRACE } from '../../telemetry/tracing.js'
+import { record, type Recording, replayOf } from '../../wire/request-snapshot.js'
+import { type Ask, openFlight } from '../request/context.js'
+import { Duty, isDefinite } from '../fill/handler-run.js'
+import { Fill } from '../fill/fill.js'
+import { ensurePassage } from '../request/nesting.js'
+import { revalidatable } from '../fill/revalidation.js'
+import type { Landing } from '../stored/response-entry.js'
+import type { Found } from '../fill/variant-index.js'
+
+// How many timeouts an overdue refresh gets to finish in all the same.
+const LINGER = 6
+
+/** Renews an entry in the background, by sending the request that hit it through the app again. */
+export class Refresh implements Waiter<Landing> {
+  #run: Run<Landing> | undefined
+  #claimed = false
+  readonly #recording: Recording
+  readonly #span: Span | undefined
+
+  /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
+  static start(ask: Ask, found: Found): void {
+    const { engine, marks, background } = ask.site
+    const stamp = engine.stamp()
+    if (engine.closing || engine.flightFor(found.key, stamp) || marks.isBackingOff(found.key))
+      return
+    background.runInAsyncScope(() => new Refresh(ask, found, stamp).#fly())
+  }
+
+  private constructor(
+    private readonly ask: Ask,
+    private readonly found: Found,
+    readonly stamp: Stamp,
+  ) {
+    this.#recording = record(ask.exchange.incoming, ask.exchange.originalUrl)
+    const link = [ask.journey.span?.ref, 'trigger'] as const
+    this.#span = ask.site.engine.reporter.tracing.start('refresh', undefined, {
+      parent: NEW_TRACE,
+      link,
+    })
+  }
+
+  #fly(): void {
+    const { ask, found } = this
+    const { engine, marks } = ask.site
+    const started = engine.reporter.startTimer()
+    const flight = openFlight(ask, found.key, this.stamp, true)
+    flight.onEnd(({ kind }) => {
+      if (kind !== 'landed') marks.backOff(found.key)
+      this.#report(kind, flight, started)
+    })
+    flight.join(this)
+    const { fleet, far } = engine
+    if (!fleet || !far?.usable) return flight.ensureRun()
+    const recheck = async () =>
+      isNewer(await engine.read(found.key, flight.plan.subject, true), found.entry)
+    const bid = { patience: engine.patience(), recheck, span: this.#span?.ref }
+    void within(this.#span, () => fleet.locks.contend(flight, bid))
+  }
+
+  #report(ending: Ending['kind'], flight: Flight<Landing>, started: number | undefined): void {
+    const { reporter } = this.ask.site.engine
+    const route = this.ask.journey.route(this.found.entry)
+    const succeeded = ending === 'landed'
+    // Where another process ran it, that one counts it.
+    if (this.#run)
+      reporter.emit('cache.refresh', { route, succeeded, durationMs: reporter.since(started) })
+    else this.#span?.link(flight.leader, 'leader')
+    if (ending === 'failed' || ending === 'dropped') this.#span?.failAs(ending)
+    this.#span?.set({ 'http.route': route, 'herdless.outcome': ending }).end()
+  }
+
+  hasFallback(): boolean {
+    return false
+  }
+
+  wake(outcome: Outcome<Landing>): void {
+    if (outcome.kind !== 'lead') return
+    this.#run = outcome.run
+    // After the stale response has gone out.
+    this.ask.site.background.runInAsyncScope(() =>
+      setImmediate(() => within(this.#span, () => this.#replay())),
+    )
+  }
+
+  /** The fill for the replayed request, at the mount and under the key that it was made for. */
+  claim(ask: Ask): Fill | undefined {
+    if (this.#claimed || ask.site.engine !== this.ask.site.engine || ask.key !== this.ask.key)
+      return
+    this.#claimed = true
+    const { entry, key } = this.found
+    const duty = new Duty(ask, this.found, this.stamp, key, this.#run)
+    const revalidating = revalidatable(ask, entry)
+    return new Fill(duty, { forward: 'stale', fallback: () => undefined, revalidating })
+  }
+
+  #replay(): void {
+    const { exchange, site, rule } = this.ask
+    const { incoming, outgoing } = replayOf(this.#recording, site.limits.bodyBytes)
+    ensurePassage(incoming).refresh = this
+    let cancel = () => {}
+    // Nobody reads the response, so an endless one must be ended from here.
+    this.#run?.flight.onEnd(() => {
+      if (outgoing.destroyed) return
+      cancel = site.engine.clock.after(LINGER * rule.handlerTimeout, () => outgoing.destroy())
+    })
+    outgoing.once('close', () => {
+      cancel()
+      if (!this.#claimed) this.#stoppedShort(outgoing.writableEnded ? outgoing.statusCode : 500)
+    })
+    try {
+      exchange.replay(incoming, outgoing)
+    } catch (error) {
+      site.engine.reporter.callbackFailed('a refresh', error)
+      outgoing.destroy()
+    }
+  }
+
+  /** Something ahead of the cache answered, such as authentication. */
+  #stoppedShort(status: number): void {
+    const { entry, key } = this.found
+    if (entry && status >= 400 && isDefinite(this.ask, status))
+      void this.ask.site.engine.remove(key, entry, entry.source.route)
+    this.#run?.flight.fail(this.#run, 0)
+  }
+}

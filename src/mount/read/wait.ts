@@ -1,0 +1,39 @@
+import { AsyncResource } from 'node:async_hooks'
+import type { Flight, Outcome, Waiter } from '../../flight/flight.js'
+import { CLIENT_LEFT } from '../../http/cache-status.js'
+import type { Ask } from '../request/context.js'
+import type { Landing } from '../stored/response-entry.js'
+
+/** Keeps a request waiting until the flight has something for it, or its client leaves. */
+export function waitOn(
+  flight: Flight<Landing>,
+  ask: Ask,
+  who: Omit<Waiter<Landing>, 'wake'>,
+  then: (outcome: Outcome<Landing>) => void,
+): void {
+  const { site, exchange, journey } = ask
+  // Its handler must run in its own async context, not in the leader's.
+  const context = new AsyncResource('herdless.waiter')
+  const waited = journey.wait(flight)
+  const leave = (outcome?: Outcome<Landing>) => {
+    site.engine.waiters--
+    exchange.outgoing.off('close', closed)
+    flight.leave(waiter)
+    waited(outcome)
+  }
+  const closed = () => {
+    leave()
+    journey.end(CLIENT_LEFT, ask)
+  }
+  const waiter: Waiter<Landing> = {
+    stamp: who.stamp,
+    hasFallback: () => who.hasFallback(),
+    wake(outcome) {
+      leave(outcome)
+      context.runInAsyncScope(() => process.nextTick(then, outcome))
+    },
+  }
+  site.engine.waiters++
+  exchange.outgoing.once('close', closed)
+  flight.join(waiter)
+}

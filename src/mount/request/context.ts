@@ -1,0 +1,204 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import type { Stamp } from '../../entry/entry.js'
+import type { Flight } from '../../flight/flight.js'
+import { type Subject, subjectOf } from '../../entry/invalidation.js'
+import type { Reason } from '../../http/cache-status.js'
+import { ANY_CREDENTIALS, credentialsIn, SIGNED_IN } from '../../http/credentials.js'
+import { parseDirectives } from '../../http/directives.js'
+import { combined } from '../../http/fields.js'
+import { directivesRefusal } from '../../http/freshness.js'
+import { type Demands, demandsOf } from '../../http/request-directives.js'
+import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
+import { joinNames, varyNames } from '../../http/vary.js'
+import { isPlainSpelling } from '../../rules/pattern.js'
+import type { Rule } from '../../rules/rule.js'
+import { type Scope, Template } from '../../rules/template.js'
+import type { Coverage } from './match-rule.js'
+import type { Exchange } from '../../exchange/exchange.js'
+import type { Journey } from './telemetry.js'
+import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
+import { HAS_CREDENTIALS, HAS_RANGE } from './traits.js'
+import { FAILED, type Site } from './mount.js'
+import type { Landing } from '../stored/response-entry.js'
+
+/** A GET or HEAD that the cache can work on: who asks, for what, under which rule. */
+export interface Ask {
+  readonly site: Site
+  readonly exchange: Exchange
+  readonly journey: Journey
+  readonly rule: Rule
+  /** A copy, from when the handler runs: later middleware may change the request's own. */
+  headers: IncomingHttpHeaders
+  readonly key: string
+  /** Request headers known to split the entry before the handler has run. */
+  readonly vary: readonly string[]
+  readonly path: string
+  /** The part that splits the entry. */
+  readonly query: string
+  /** What the rule's `key` made of this request. */
+  readonly name: string | undefined
+  readonly scope: Scope
+  /** The kinds that it shows, or 0 if the rule does not mind them. */
+  readonly credentials: number
+  readonly demands: Demands | undefined
+  /** An earlier layer has set `Cache-Control`. */
+  readonly hasCacheControl: boolean
+  /** Kept by `knownSubject`. */
+  known: Subject | undefined
+}
+
+/** Works out a request's key, or why it must go round the cache. */
+export function identify(
+  site: Site,
+  exchange: Exchange,
+  coverage: Coverage,
+  { path, query }: Target,
+  depth: number,
+  journey: Journey,
+): Ask | Reason {
+  const { rule, params, pattern } = coverage
+  const { limits } = site
+  const { incoming, base, url, originalUrl, head } = exchange
+  const { headers } = incoming
+
+  if (originalUrl.length > limits.keyBytes) return 'key-too-long'
+  if (isOddTarget(url, path) || !originalUrl.startsWith('/')) return 'odd-url'
+  const demands = rule.obeyRequestDirectives ? demandsOf(headers) : undefined
+  const outerControl = head.get('cache-control')
+  const refusal =
+    coverage.refusal ??
+    requestRefusal(headers, demands) ??
+    directivesRefusal(parseDirectives(outerControl), rule.user !== undefined)
+  if (refusal) return refusal
+
+  const skipped = rule.skip && site.call(rule.skip, exchange.request)
+  if (skipped) return skipped === FAILED ? 'callback-error' : 'skip'
+
+  const user = userOf(site, rule, exchange)
+  if (rule.user && user === undefined) return 'no-user'
+  const scope: Scope = { params, query, headers, user: user?.toString() }
+
+  let name: string | undefined
+  let identity: string | undefined
+  let keptPath: string | undefined = path
+  if (rule.key instanceof Template) {
+    name = rule.key.render(scope)
+    identity = rule.key.identity(scope)
+    if (isPlainSpelling(path, pattern ?? '/', params)) keptPath = undefined
+  } else if (rule.key) {
+    const given = site.call(rule.key, exchange.request)
+    if (typeof given !== 'string' || given === '') return 'no-key'
+    name = given
+    identity = `f${given}`
+    if (pattern === undefined || isPlainSpelling(path, pattern, params)) keptPath = undefined
+  }
+  if (name !== undefined && Buffer.byteLength(name) > limits.keyBytes) return 'key-too-long'
+
+  const original = rewrittenFrom(originalUrl, base, url)
+  const keptQuery = keyQuery(query, rule, limits.queryParameters)
+  const originalQuery = original ? keyQuery(original.query, rule, limits.queryParameters) : ''
+  if (keptQuery === undefined || originalQuery === undefined) return 'too-many-parameters'
+
+  const vary = joinNames(rule.vary, varyNames(head.get('vary')))
+  if (vary.includes('*')) return 'vary-all'
+
+  const key = joinKey({
+    depth,
+    origin: rule.host ? originOf(incoming) : '',
+    base,
+    path: keptPath,
+    name: identity,
+    query: keptQuery,
+    original: original && `${original.path}?${originalQuery}`,
+    user: user === undefined ? undefined : `${typeof user}:${user}`,
+    vary: vary.length > 0 ? combined(vary) : undefined,
+    constraints: coverage.constraints,
+  })
+  const credentials = credentialsOf(rule, exchange)
+  const hasCacheControl = outerControl !== undefined
+  return {
+    site,
+    exchange,
+    journey,
+    rule,
+    headers,
+    key,
+    vary,
+    path,
+    query: keptQuery,
+    name,
+    scope,
+    credentials,
+    demands,
+    hasCacheControl,
+    known: undefined,
+  }
+}
+
+function requestRefusal(
+  headers: IncomingHttpHeaders,
+  demands: Demands | undefined,
+): Reason | undefined {
+  if (demands?.noStore) return 'request-no-store'
+  if (headers.upgrade !== undefined && !headers.upgrade.startsWith('h2')) return 'upgrade'
+  // A body could change the response, and is no part of the key.
+  const length = headers['content-length']
+  if (headers['transfer-encoding'] !== undefined || (length !== undefined && length !== '0')) {
+    return 'request-body'
+  }
+  // Only the origin may evaluate these (RFC 9111 4.3.2).
+  if ((headers['if-match'] ?? headers['if-unmodified-since']) !== undefined) return 'precondition'
+  return undefined
+}
+
+export function userOf(site: Site, rule: Rule, exchange: Exchange): string | number | undefined {
+  const id = rule.user && site.call(rule.user, exchange.request)
+  if (typeof id === 'string') return id || undefined
+  return Number.isFinite(id) ? (id as number) : undefined
+}
+
+export function credentialsOf(rule: Rule, exchange: Exchange): number {
+  if (rule.shared || rule.user) return 0
+  try {
+    const inHeaders = credentialsIn(exchange.incoming.headers, rule.credentials, rule.ignoreCookies)
+    return exchange.isSignedIn() ? inHeaders | SIGNED_IN : inHeaders
+  } catch {
+    // `user` is a getter that threw.
+    return ANY_CREDENTIALS
+  }
+}
+
+export function traitsOf({ credentials, headers }: Ask): number {
+  return (credentials ? HAS_CREDENTIALS : 0) | (headers.range === undefined ? 0 : HAS_RANGE)
+}
+
+/** Every path that a request answers to: whole, below its mount point, and before a rewrite. */
+export function pathsOf(exchange: Exchange, path: string): string[] {
+  if (exchange.originalUrl === exchange.url && exchange.base === '') return [path]
+  return [...new Set([exchange.base + path, splitTarget(exchange.originalUrl).path, path])]
+}
+
+export function templateTags({ rule, scope }: Ask): string[] {
+  return rule.tags.filter((source) => source instanceof Template).map((one) => one.render(scope))
+}
+
+/** What the entry can be invalidated by, as far as is known before the handler runs. */
+export function knownSubject(ask: Ask): Subject {
+  return (ask.known ??= subjectOf({
+    paths: pathsOf(ask.exchange, ask.path),
+    keys: ask.name === undefined ? [] : [ask.name],
+    tags: templateTags(ask),
+  }))
+}
+
+export function openFlight(
+  ask: Ask,
+  key: string,
+  stamp: Stamp,
+  background = false,
+): Flight<Landing> {
+  const plan = { subject: knownSubject(ask), stamp, timeout: ask.rule.handlerTimeout, background }
+  const flight = ask.site.engine.openFlight<Landing>(key, plan)
+  flight.timeouts = ask.journey
+  return flight
+}

@@ -1,0 +1,72 @@
+import { checkParams, type Rule } from '../../rules/rule.js'
+import type { Params } from '../../rules/template.js'
+import type { Exchange, Route } from '../../exchange/exchange.js'
+import type { Site } from './mount.js'
+
+/** The rule that covers a request, and the route that it was found by. */
+export interface Coverage {
+  readonly rule: Rule
+  readonly pattern: string | undefined
+  /** What statistics and spans call the route. */
+  readonly template: string | undefined
+  readonly params: Params
+  readonly constraints: string | undefined
+  /** Why the request cannot be cached under this rule. */
+  readonly refusal: 'odd-url' | 'no-key' | undefined
+}
+
+/** Undefined where a `false` rule keeps the cache out. */
+export function coverRead(site: Site, exchange: Exchange, path: string): Coverage | undefined {
+  const route = exchange.route()
+  if (route.rule !== undefined) return route.rule ? byRoute(route.rule, route) : undefined
+
+  const { rulebook } = site
+  const matches = rulebook.reads(path)
+  // A file server takes an escaped slash for a slash.
+  const unescaped = /%2f/i.test(path) ? rulebook.reads(path.replace(/%2f/gi, '/')) : []
+  if (matches.some(isOff) || unescaped.some(isOff)) return undefined
+
+  const [best] = matches
+  if (!best?.value) {
+    const fits = fitsDefaults(site, route, 'read')
+    return byRoute(rulebook.defaults, route, fits ? undefined : 'no-key')
+  }
+  const rule = best.value
+  // Where routers differ on the pattern, all must agree on whom a response is for.
+  const disputed = matches.some(
+    ({ value }) => value && (value.shared !== rule.shared || value.user !== rule.user),
+  )
+  return {
+    rule,
+    pattern: best.pattern.text,
+    template: route.template ?? best.pattern.text,
+    params: rulebook.withMountParams(best.params, route.params),
+    constraints: route.constraints,
+    refusal: disputed ? 'odd-url' : undefined,
+  }
+}
+
+const isOff = ({ value }: { value: Rule | false }) => value === false
+
+function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): Coverage {
+  return {
+    rule,
+    pattern: route.pattern,
+    template: route.template ?? route.pattern,
+    params: route.params,
+    constraints: route.constraints,
+    refusal,
+  }
+}
+
+/** A mount on one Express route first learns that route's parameters from a request. */
+export function fitsDefaults(site: Site, route: Route, use: 'read' | 'write'): boolean {
+  if (!site.rulebook.awaitsParams[use]) return true
+  try {
+    checkParams(site.rulebook.defaults, use, Object.keys(route.params))
+    return true
+  } catch (error) {
+    site.engine.reporter.callbackFailed(`a template for ${route.pattern ?? 'this mount'}`, error)
+    return false
+  }
+}

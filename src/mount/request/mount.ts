@@ -1,0 +1,80 @@
+import { AsyncResource } from 'node:async_hooks'
+import { type Cache, engineOf, implicitCache } from '../../cache.js'
+import type { Engine } from '../../engine/engine.js'
+import { asGiven, count, fields } from '../../options/check.js'
+import type { Limits } from '../../rules/options.js'
+import { type Named, type Rule, RULE_CHECKS } from '../../rules/rule.js'
+import { type Routing, Rulebook } from '../../rules/rule-set.js'
+import { Stencils } from '../../wire/head-cache.js'
+import { Encodings } from '../stored/compressor.js'
+import { Marks } from '../../flight/key-hints.js'
+
+const DEFAULT_LIMITS: Required<Limits> = {
+  bodyBytes: 8 * 2 ** 20,
+  keyBytes: 8 * 2 ** 10,
+  queryParameters: 256,
+  tags: 256,
+  variants: 32,
+  captureBytes: 24 * 2 ** 20,
+  waiters: 10_000,
+  marks: 10_000,
+}
+
+export function limitsFrom(given: Limits = {}): Required<Limits> {
+  // Or a higher limit on bodies would do nothing for streamed ones.
+  const captureBytes = Math.max(DEFAULT_LIMITS.captureBytes, 3 * (given.bodyBytes ?? 0))
+  return { ...DEFAULT_LIMITS, captureBytes, ...given }
+}
+
+const MAX_MOUNTS_SHOWN = 1000
+
+export const checkMountOptions = fields({
+  cache: asGiven,
+  routes: asGiven,
+  limits: fields(Object.fromEntries(Object.keys(DEFAULT_LIMITS).map((name) => [name, count]))),
+  ...RULE_CHECKS,
+})
+
+/** Stands for the result of a user's function that threw. */
+export const FAILED = Symbol('failed')
+
+/** What all the requests at one mount share. */
+export class Site {
+  readonly cache: Cache
+  readonly engine: Engine
+  readonly rulebook: Rulebook
+  readonly limits: Required<Limits>
+  readonly marks: Marks
+  readonly encodings: Encodings
+  readonly stencils = new Stencils()
+  /** The async context of start-up, so that a refresh inherits no request's. */
+  readonly background = new AsyncResource('herdless.refresh')
+  /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */
+  readonly lastVary = new WeakMap<Rule, readonly string[]>()
+  capturedBytes = 0
+
+  constructor(options: unknown, routing: Routing) {
+    const { cache, routes, limits, ...defaults } = checkMountOptions(options, '')
+    this.rulebook = new Rulebook(defaults, routes, routing)
+    this.cache = (cache === undefined ? implicitCache() : cache) as Cache
+    this.engine = engineOf(this.cache, 'cache')
+    this.limits = limitsFrom(limits)
+    this.marks = new Marks(this.limits.marks, this.engine.clock)
+    this.encodings = new Encodings(this.engine)
+    const { mounts } = this.engine.given
+    if (mounts.length < MAX_MOUNTS_SHOWN) mounts.push({ ...(options as object), cache: undefined })
+  }
+
+  /** Calls a user's function. What it throws is reported, and fails no request. */
+  call({ option, call }: Named, request: unknown, response?: unknown): unknown {
+    try {
+      const result = call(request, response)
+      if (!(result instanceof Promise)) return result
+      result.catch(() => {})
+      throw new TypeError('it gave a promise, and must be synchronous')
+    } catch (error) {
+      this.engine.reporter.callbackFailed(option, error)
+      return FAILED
+    }
+  }
+}

@@ -1,0 +1,13 @@
+import { restoreEtags } from '../../http/encoding.js'
+import { within } from '../../telemetry/span.js'
+import type { Exchange, Watcher } from '../../exchange/exchange.js'
+import { ensurePassage, type Passage } from './nesting.js'
+
+/** Sends a request on to the handler, or to a mount further in, which then takes it over. */
+export function proceed(exchange: Exchange, watcher?: Watcher & Passage['outer']): void {
+  const passage = ensurePassage(exchange.incoming)
+  restoreEtags(exchange.incoming.headers)
+  passage.depth++
+  passage.outer = watcher
+  within(watcher?.journey.current, () => exchange.proceed(watcher))
+}

@@ -1,0 +1,169 @@
+import type { Engine } from '../../engine/engine.js'
+import type { Flight, Outcome } from '../../flight/flight.js'
+import type { Source } from '../../entry/entry.js'
+import { namesIn } from '../../entry/invalidation.js'
+import type { Disposition } from '../../http/cache-status.js'
+import { splitTarget } from '../../http/target.js'
+import { RESULT_EVENTS } from '../../telemetry/events.js'
+import type { Refused } from '../../telemetry/uncached-paths.js'
+import type { Reporter } from '../../telemetry/reporter.js'
+import { type Span, type SpanRef, within } from '../../telemetry/span.js'
+import type { Ask } from './context.js'
+import type { Exchange } from '../../exchange/exchange.js'
+import type { Landing, ResponseEntry } from '../stored/response-entry.js'
+
+export function noteRefusal(engine: Engine, { originalUrl }: Exchange, reason: Refused): void {
+  engine.reporter.refusals?.note(splitTarget(originalUrl).path, reason, engine.now())
+}
+
+/** What spans, statistics and logs learn of one request at one mount. It decides nothing. */
+export class Journey {
+  /** Undefined without an SDK, and for the request that a refresh replays. */
+  readonly span: Span | undefined
+  /** The tier that the entry came from. */
+  tier: string | undefined = undefined
+  readonly #reporter: Reporter
+  readonly #started: number | undefined
+  #counted: boolean
+  #handler: { span: Span | undefined; startedAt: number } | undefined = undefined
+
+  constructor(
+    readonly engine: Engine,
+    private readonly exchange: Exchange,
+    private readonly template: string | undefined,
+    isRefresh: boolean,
+  ) {
+    const reporter = (this.#reporter = engine.reporter)
+    this.#counted = isRefresh
+    this.#started = reporter.startTimer()
+    this.span = !isRefresh && reporter.tracing.on ? reporter.tracing.start('request') : undefined
+  }
+
+  /** Where the rule has no pattern, Express tells the route only once the handler has been found. */
+  route(entry?: ResponseEntry): string | undefined {
+    return this.#reporter.route(
+      this.template ?? entry?.source.route ?? this.exchange.matchedRoute(),
+    )
+  }
+
+  /** Gives a function to call when the wait is over. Its span is made then, with the link. */
+  wait(flight: Flight<Landing>): (outcome?: Outcome<Landing>) => void {
+    const reporter = this.#reporter
+    const started = reporter.startTimer()
+    const startTime = this.span && performance.now()
+    return (outcome) => {
+      // It has only waited for the lock, and got it.
+      if (!flight.hadLeader && outcome?.kind === 'lead') return
+      const landed = outcome?.kind === 'landed' ? outcome.result.entry : undefined
+      reporter.emit('cache.wait', {
+        route: this.route(landed),
+        durationMs: reporter.since(started),
+      })
+      if (!this.span) return
+      const link = [landed?.source.span ?? flight.leader, 'leader'] as const
+      const attributes = { 'herdless.outcome': outcome?.kind ?? 'client-left' }
+      reporter.tracing
+        .start('wait', attributes, { parent: this.span.context, startTime, link })
+        ?.end(performance.now())
+    }
+  }
+
+  timedOut(): void {
+    this.#reporter.emit('cache.timeout', { route: this.route() })
+  }
+
+  /** Gives what waiters can link to. */
+  beginHandler(): SpanRef | undefined {
+    const span = this.#reporter.tracing.start('handler', undefined, { parent: this.span?.context })
+    this.#handler = { span, startedAt: this.engine.clock.monotonic() }
+    return span?.ref
+  }
+
+  /** The span that the app's own go under. */
+  get current(): Span | undefined {
+    return this.#handler?.span ?? this.span
+  }
+
+  /** What an entry remembers of the run that made it. */
+  source(): Source {
+    const costMs = this.engine.clock.monotonic() - (this.#handler?.startedAt ?? NaN)
+    return { route: this.route(), costMs: costMs || 0, span: this.#handler?.span?.ref }
+  }
+
+  /** `settle` stores the response and wakes the waiters. */
+  endHandler(waiters: number, errorType: string | undefined, settle: () => void): void {
+    const { route, costMs } = this.source()
+    const span = this.#handler?.span
+    within(span, settle)
+    const durationMs = this.#reporter.startTimer() === undefined ? undefined : costMs
+    this.#reporter.emit('cache.run', { route, durationMs, errorType })
+    const { error } = this.exchange
+    if (errorType && error !== undefined) span?.fail(error)
+    else if (errorType) span?.failAs(errorType)
+    span?.set({ 'http.route': route, 'herdless.waiters': waiters }).end()
+  }
+
+  /** A request that two mounts of one cache see counts at the inner one. */
+  handOver(inner: Engine | undefined): void {
+    if (inner !== this.engine || this.#counted) return
+    this.#counted = true
+    this.span?.set({ 'herdless.reason': 'inner-mount' }).end()
+  }
+
+  /** Only the first call counts. `entry` is the one served, or the one made on a miss. */
+  end(disposition: Disposition, ask?: Ask, entry?: ResponseEntry): void {
+    if (this.#counted) return
+    this.#counted = true
+    const reporter = this.#reporter
+    if (!reporter.heard && !this.span) return
+    const { result, reason } = disposition
+    const route = this.route(entry)
+    const tier = result === 'hit' || result === 'stale' ? this.tier : undefined
+    if (disposition.result !== 'stale' && disposition.reason)
+      noteRefusal(this.engine, this.exchange, disposition.reason)
+    const spared = entry !== undefined && this.#handler === undefined
+    const at = this.engine.clock.monotonic()
+    reporter.publish({
+      type: RESULT_EVENTS[result],
+      cache: reporter.name,
+      at,
+      route,
+      durationMs: this.#started === undefined ? undefined : at - this.#started,
+      reason,
+      tier,
+      notModified: this.exchange.head.status === 304,
+      savedMs: spared ? entry.source.costMs : 0,
+    })
+    if (!this.span) return
+    this.span.set({
+      'herdless.result': result,
+      'herdless.reason': reason,
+      'herdless.tier': tier,
+      'http.route': route,
+    })
+    this.#describe(this.span, ask, entry)
+    if (result !== 'miss')
+      this.span.link(entry?.source.span, result === 'collapsed' ? 'leader' : 'fill')
+    this.span.end()
+  }
+
+  #describe(span: Span, ask: Ask | undefined, entry: ResponseEntry | undefined): void {
+    const { engine, exchange } = this
+    const { tracing } = this.#reporter
+    const skipped = engine.tiers.filter(({ state }) => state !== 'closed')
+    const [path, query] = tracing.shows('urls') ? exchange.originalUrl.split(/\?(.*)/s) : []
+    span.set({
+      'http.request.method': exchange.incoming.method,
+      'http.response.status_code': entry && exchange.head.status,
+      'herdless.age': entry && Math.max(0, engine.now() - entry.bornAt) / 1000,
+      'herdless.size': entry?.body.length,
+      'herdless.skipped_tiers': skipped.length > 0 ? skipped.map(({ name }) => name) : undefined,
+      'url.path': path,
+      'url.query': query,
+      'user.id': tracing.shows('users') ? ask?.scope.user : undefined,
+      // The whole key would show the query and the user as well.
+      'herdless.key': tracing.shows('keys') ? (ask?.name ?? ask?.path) : undefined,
+      'herdless.tags': tracing.shows('tags') && entry ? namesIn(entry.tags, 't') : undefined,
+    })
+  }
+}

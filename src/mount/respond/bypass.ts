@@ -1,0 +1,52 @@
+import { cacheStatus, type Reason } from '../../http/cache-status.js'
+import { combined } from '../../http/fields.js'
+import type { Head } from '../../http/head.js'
+import { stripTags } from '../../http/tag-fields.js'
+import { addVary } from '../../http/vary.js'
+import type { Rule } from '../../rules/rule.js'
+import type { Watcher } from '../../exchange/exchange.js'
+import type { Journey } from '../request/telemetry.js'
+import { setStatus } from './headers.js'
+
+/** Lets a response through as it is, saying why. */
+export class Bypass implements Watcher {
+  readonly capturing = false
+  #handedOver = false
+
+  constructor(
+    private readonly rule: Rule,
+    private readonly reason: Reason,
+    readonly journey: Journey,
+  ) {}
+
+  inspect(): boolean {
+    return false
+  }
+
+  open(head: Head): undefined {
+    if (this.#handedOver) return
+    addVary(head, this.rule.vary)
+    if (!this.rule.exposeTags) stripTags(head)
+    const own = cacheStatus({ result: 'bypass', reason: this.reason })
+    setStatus(head, combined(head.get('cache-status')), own)
+    this.#count()
+  }
+
+  handOver(): void {
+    this.#handedOver = true
+    this.#count()
+  }
+
+  review(): void {}
+  seal(): void {}
+  chunk(): void {}
+  end(): void {}
+
+  lose(): void {
+    this.#count()
+  }
+
+  #count(): void {
+    this.journey.end({ result: 'bypass', reason: this.reason })
+  }
+}

@@ -1,0 +1,93 @@
+import { cacheStatus, type Disposition } from '../../http/cache-status.js'
+import { isNotModified, makeNotModified, type Validators } from '../../http/conditional.js'
+import { type Coding, type Encoded, encodedEtag } from '../../http/encoding.js'
+import { hasBody, type Head, setLength } from '../../http/head.js'
+import { requestedRange } from '../../http/range.js'
+import { applyFields } from '../../http/stored-fields.js'
+import { addVary } from '../../http/vary.js'
+import type { Rule } from '../../rules/rule.js'
+import type { Ask } from '../request/context.js'
+import type { BodyForm, Delivery } from '../../exchange/exchange.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
+
+export const BY_ENCODING = ['Accept-Encoding']
+
+export function secondsOf({ bornAt, staleAt }: ResponseEntry, now: number) {
+  return {
+    age: Math.max(0, Math.floor((now - bornAt) / 1000)),
+    ttl: Math.floor((staleAt - now) / 1000),
+  }
+}
+
+/** Writes a stored response's head for one request, and says what body goes with it. */
+export function present(
+  ask: Ask,
+  head: Head,
+  entry: ResponseEntry,
+  disposition: Disposition,
+  encoded?: Encoded,
+): Delivery {
+  const { meta, body } = entry
+  const { age, ttl } = secondsOf(entry, ask.site.engine.now())
+
+  head.status = meta.status
+  if (meta.message !== undefined) head.message = meta.message
+  applyFields(head, meta.fields)
+  if (!meta.hasCacheControl && !ask.hasCacheControl) {
+    head.set('Cache-Control', meta.status < 500 ? clientControl(ask.rule, age) : 'no-cache')
+  }
+  if (meta.encodable) addVary(head, BY_ENCODING)
+  head.set('Age', String(age))
+  setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
+
+  if (hasBody(meta.status)) setLength(head, body.length)
+  const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form, encoded }
+  ask.journey.end(disposition, ask, entry)
+  return delivery
+}
+
+/** The 304 or the range that this request gets in place of a whole body, if either. */
+export function tailor(
+  ask: Ask,
+  head: Head,
+  validators: Validators,
+  body: Buffer | undefined,
+  form: BodyForm,
+): Delivery | undefined {
+  const { headers, exchange } = ask
+  const held = heldCopy(ask, head.status, validators)
+  if (held) {
+    makeNotModified(head)
+    if (held !== 'plain' && validators.etag) head.set('ETag', encodedEtag(validators.etag, held))
+    return { body: undefined, form }
+  }
+  if (headers.range === undefined || !body || exchange.incoming.method !== 'GET') return undefined
+  const range = requestedRange(headers, head.status, validators, body.length)
+  return range && { body, form, range }
+}
+
+/** The form in which the client has the current response already, if it has. */
+export function heldCopy(
+  { headers, rule }: Ask,
+  status: number,
+  validators: Validators,
+): Coding | 'plain' | undefined {
+  if (isNotModified(headers, status, validators)) return 'plain'
+  const accept = headers['accept-encoding']
+  if (headers['if-none-match'] === undefined || accept === undefined) return undefined
+  const coding = rule.encodings.choose(accept)
+  const etag = coding && validators.etag && encodedEtag(validators.etag, coding)
+  return etag && isNotModified(headers, status, { etag }) ? coding : undefined
+}
+
+/** What browsers are told where the handler said nothing. */
+export function clientControl(rule: Rule, age: number): string {
+  // A browser takes `Age` off `max-age`.
+  if (rule.clientTtl > 0) return `private, max-age=${Math.floor(rule.clientTtl / 1000) + age}`
+  return rule.user ? 'private, no-cache' : 'no-cache'
+}
+
+/** The cache nearest the client comes last (RFC 9211 2). */
+export function setStatus(head: Head, upstream: string | undefined, own: string): void {
+  head.set('Cache-Status', upstream === undefined ? own : `${upstream}, ${own}`)
+}

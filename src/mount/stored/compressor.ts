@@ -1,0 +1,70 @@
+import type { Engine } from '../../engine/engine.js'
+import { ownedCopy } from '../../entry/entry.js'
+import {
+  type Coding,
+  type Encoded,
+  forbidsTransform,
+  MIN_ENCODED_BYTES,
+} from '../../http/encoding.js'
+import { BoundedMap } from '../../eviction/bounded-map.js'
+import type { Ask } from '../request/context.js'
+import { compress } from './compress.js'
+import type { ResponseEntry } from './response-entry.js'
+
+/** `null`: it was tried, and saved too little. */
+export type Forms = Partial<Record<Coding, Encoded | Promise<Encoded | undefined> | null>>
+
+const FORM_OVERHEAD = 400
+const WORTHWHILE = 0.9
+const ASIDE_BYTES = 16 * 2 ** 20
+
+/** The coding that this request would get the entry in. */
+export function codingFor(
+  { rule, headers, exchange }: Ask,
+  { meta, body }: ResponseEntry,
+): Coding | undefined {
+  const accept = headers['accept-encoding']
+  if (accept === undefined || !meta.encodable || body.length < MIN_ENCODED_BYTES) return undefined
+  const coding = rule.encodings.choose(accept)
+  if (!coding || forbidsTransform(headers['cache-control'])) return undefined
+  return forbidsTransform(exchange.head.get('cache-control')) ? undefined : coding
+}
+
+/** Makes each encoding of an entry once, when a client first asks for it. */
+export class Encodings {
+  /** With no near tier an entry is read anew each time, so its forms are kept by its id. */
+  readonly #aside = new BoundedMap<Forms>(Infinity, ASIDE_BYTES)
+
+  constructor(private readonly engine: Engine) {}
+
+  /** Undefined where the plain body must do. The promise never rejects. */
+  of(entry: ResponseEntry, coding: Coding): Encoded | Promise<Encoded | undefined> | undefined {
+    const forms = (entry.forms ??= this.#aside.get(entry.meta.id) ?? {}) as Forms
+    const known = forms[coding]
+    if (known !== undefined) return known ?? undefined
+
+    const made = compress(coding, entry.body)?.then(
+      (bytes) => {
+        const saves = bytes.length < entry.body.length * WORTHWHILE
+        const form = saves ? { coding, body: ownedCopy([bytes]) } : undefined
+        // What has no room is still sent to those who waited, but is not made again.
+        forms[coding] = form && this.#keep(entry, forms, form) ? form : null
+        return form
+      },
+      (error: unknown) => {
+        this.engine.reporter.callbackFailed(`${coding} compression`, error)
+        forms[coding] = null
+        return undefined
+      },
+    )
+    forms[coding] = made
+    if (!this.engine.near && !this.#aside.get(entry.meta.id))
+      this.#aside.set(entry.meta.id, forms, FORM_OVERHEAD)
+    return made
+  }
+
+  #keep(entry: ResponseEntry, forms: Forms, { body }: Encoded): boolean {
+    const bytes = FORM_OVERHEAD + body.length
+    return this.engine.near?.grow(entry, bytes) ?? this.#aside.grow(entry.meta.id, forms, bytes)
+  }
+}

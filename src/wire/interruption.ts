@@ -1,0 +1,27 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Loss } from '../exchange/exchange.js'
+import { isClosed, isHttp2 } from './raw-head.js'
+
+/** Calls `onClose` when a response closes, with what it would mean if it was not complete. */
+export function watchClose(
+  incoming: IncomingMessage,
+  outgoing: ServerResponse,
+  onClose: (how: Loss) => void,
+) {
+  if (isClosed(outgoing)) return onClose('client-unnoticed')
+  const { socket } = incoming
+  let noticed = false
+  const socketListeners = socket.listenerCount('close')
+  outgoing.once('close', () => {
+    const clientLeft =
+      !outgoing.errored && (isHttp2(outgoing) || socket.readableEnded || socket.errored)
+    if (!clientLeft) onClose('broken')
+    else if (noticed || socket.listenerCount('close') > socketListeners) onClose('client')
+    else onClose('client-unnoticed')
+  })
+  const onListener = (event: string | symbol) => {
+    noticed ||= event === 'close' || event === 'aborted'
+  }
+  incoming.on('newListener', onListener)
+  outgoing.on('newListener', onListener)
+}

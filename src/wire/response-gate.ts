@@ -1,0 +1,102 @@
+import type { ServerResponse } from 'node:http'
+import type { Gate } from '../exchange/exchange.js'
+import { Outer, type Outlets, Piece, pretend } from './methods.js'
+import { isClosed, isHttp2, RawHead } from './raw-head.js'
+
+// Past this, a streaming handler is told to wait, as a full socket would tell it.
+const MAX_HELD_BYTES = 64 * 1024
+
+/** Holds a write's first and last bytes back while its gate is shut. */
+export class Hold {
+  #answered = false
+  #complete = false
+  #ended = false
+  #written = 0
+  #queue: Promise<unknown> | undefined
+  #heldBytes = 0
+  #pretending = false
+  readonly #head: RawHead
+  readonly #outer: Outer
+
+  constructor(
+    private readonly outgoing: ServerResponse,
+    private readonly gate: Gate,
+  ) {
+    this.#head = new RawHead(outgoing)
+    this.#outer = new Outer(outgoing, {
+      writeHead: (...args) => this.#writeHead(args),
+      write: (...args) => this.#pass('write', args) !== false,
+      end: (...args) => (this.#pass('end', args), outgoing),
+      flushHeaders: () => this.#pass('flushHeaders', []),
+    })
+    const closed = () => {
+      // A stream that was cut off may have gone on writing data up to now.
+      if (!this.#answered && !outgoing.errored) gate.deserted(this.#head)
+      else if (!this.#complete) void gate.answered(this.#head)
+    }
+    if (isClosed(outgoing)) closed()
+    else outgoing.once('close', closed)
+    outgoing.once('pipe', () => this.answeredIfGone())
+  }
+
+  /** The handler is done. With no client left, that may never show as a write to the response. */
+  answeredIfGone(): void {
+    if (isClosed(this.outgoing) && !this.#complete) void this.gate.answered(this.#head)
+  }
+
+  answeredAgain(): void {
+    void this.gate.answered(this.#head)
+  }
+
+  #writeHead(args: unknown[]): unknown {
+    if (this.#outer.calling || this.outgoing.headersSent) return this.#outer.call('writeHead', args)
+    this.#head.merge(args)
+    // HTTP/1 keeps the head until the first write. HTTP/2 sends it at once.
+    if (isHttp2(this.outgoing)) this.#pass('writeHead', [this.#head.status])
+    else this.#outer.call('writeHead', [this.#head.status])
+    return this.outgoing
+  }
+
+  #pass(method: keyof Outlets, args: unknown[]): unknown {
+    if (this.#outer.calling) return this.#outer.call(method, args)
+    const length = method === 'writeHead' ? 0 : new Piece(args).length
+    this.#written += length
+    // With a known length the client has it all at the last byte, whenever `end` comes.
+    const last =
+      method === 'end' || this.#written >= Number(this.#head.get('content-length') ?? NaN)
+    const due = !this.#answered || (last && !this.#complete)
+    this.#answered = true
+    this.#complete ||= last
+    const shut = due ? this.gate.answered(this.#head) : undefined
+    if (!shut && !this.#queue) return this.#outer.call(method, args)
+
+    this.#freezeHead(method === 'end' ? length : undefined)
+    this.#ended ||= method === 'end'
+    this.#heldBytes += length
+    const queue = Promise.all([this.#queue, shut])
+      .then(() => {
+        const accepted = this.#outer.call(method, args)
+        if (this.#queue !== queue) return
+        const waiting = this.#heldBytes > MAX_HELD_BYTES
+        this.#queue = undefined
+        this.#heldBytes = 0
+        if (waiting && accepted === true) this.outgoing.emit('drain')
+      })
+      .catch((error: unknown) => void this.outgoing.destroy(error as Error))
+    this.#queue = queue
+    return this.#heldBytes <= MAX_HELD_BYTES
+  }
+
+  /** To the handler and its framework, a held response must look sent. */
+  #freezeHead(wholeLength: number | undefined): void {
+    const { outgoing } = this
+    if (!outgoing.headersSent && !isHttp2(outgoing)) {
+      if (wholeLength !== undefined) this.#head.declareLength(wholeLength)
+      outgoing.writeHead(outgoing.statusCode)
+    }
+    if (this.#pretending) return
+    this.#pretending = true
+    pretend(outgoing, 'headersSent', () => !this.#outer.calling)
+    pretend(outgoing, 'writableEnded', () => this.#ended && !this.#outer.calling)
+  }
+}
