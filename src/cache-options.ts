@@ -1,7 +1,7 @@
 import type { Clock } from './time/clock.js'
 import { count, fields, oneOf, withMethods } from './options/check.js'
 import { type Duration, positiveDuration } from './options/duration.js'
-import { checkPlaces } from './engine/topology.js'
+import { checkTierSpecs } from './engine/topology.js'
 import type { StoreRouter } from './store/router.js'
 import type { Store } from './store/store.js'
 import { TELEMETRY_CHECKS, type TelemetryOptions } from './telemetry/options.js'
@@ -33,7 +33,7 @@ export interface CacheOptions extends TelemetryOptions {
 export const DEFAULT_BREAKER = { timeout: 250, threshold: 5, maxBackoff: 10_000 }
 
 export const checkCacheOptions = fields({
-  store: checkPlaces,
+  store: checkTierSpecs,
   consistency: oneOf('strict', 'eventual'),
   values: checkDefaults,
   breaker: fields({ timeout: positiveDuration, threshold: count, maxBackoff: positiveDuration }),

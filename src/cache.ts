@@ -1,6 +1,6 @@
 import { type CacheOptions, checkCacheOptions, DEFAULT_BREAKER } from './cache-options.js'
 import { systemClock } from './time/clock.js'
-import { Circle } from './engine/invalidation-group.js'
+import { InvalidationGroup } from './engine/invalidation-group.js'
 import { Engine } from './engine/engine.js'
 import type { Health } from './engine/health.js'
 import { invalidationOf } from './entry/invalidation.js'
@@ -10,7 +10,7 @@ import { boolean, type Check, fields, invalid, listOf, text } from './options/ch
 import { reportOf } from './telemetry/stats/report.js'
 import { Statistics, type Stats, type StatsOptions } from './telemetry/stats/statistics.js'
 import { memoryStore } from './store/memory-store.js'
-import { arrange, claim } from './engine/topology.js'
+import { buildTopology, claim } from './engine/topology.js'
 import type { CacheEvent, EventType } from './telemetry/events.js'
 import { LEVELS } from './telemetry/log.js'
 import { Reporter } from './telemetry/reporter.js'
@@ -76,17 +76,17 @@ const engines = new WeakMap<Cache, Engine>()
  * await cache.invalidate({ tags: ['product:7'] })
  */
 export function createCache(options: CacheOptions = {}): Cache {
-  return cacheIn(new Circle(), options)
+  return cacheIn(new InvalidationGroup(), options)
 }
 
-const implicitCircle = new Circle()
+const implicitCircle = new InvalidationGroup()
 
 /** The cache of a mount that was given none. All of these hear each other's invalidations. */
 export function implicitCache(): Cache {
   return cacheIn(implicitCircle, {})
 }
 
-function cacheIn(circle: Circle, options: CacheOptions): Cache {
+function cacheIn(circle: InvalidationGroup, options: CacheOptions): Cache {
   const checked = checkCacheOptions(options, '')
   const {
     store = [{ store: memoryStore() }],
@@ -110,7 +110,7 @@ function cacheIn(circle: Circle, options: CacheOptions): Cache {
     tracing: new Tracing(name, tracing !== false, (tracing && tracing.include) || []),
   })
   const engine = new Engine({
-    ...claim(arrange(store, consistency === 'eventual')),
+    ...claim(buildTopology(store, consistency === 'eventual')),
     circle,
     clock,
     reporter,

@@ -4,9 +4,9 @@ import { checkMountOptions } from '../../src/mount/request/mount.js'
 import { asGiven, fields, text } from '../../src/options/check.js'
 import type { MountOptions } from '../../src/rules/options.js'
 import { BASE_RULE, extendRule, RULE_CHECKS } from '../../src/rules/rule.js'
-import { Rulebook } from '../../src/rules/rule-set.js'
+import { RuleSet } from '../../src/rules/rule-set.js'
 import { checkTables } from '../postgres/tables.js'
-import { arrange, checkPlaces } from '../../src/engine/topology.js'
+import { buildTopology, checkTierSpecs } from '../../src/engine/topology.js'
 import { WATCH_CHECKS, type WatchPostgresOptions } from '../postgres/options.js'
 import { substitute } from './environment.js'
 import { schema } from './schema.js'
@@ -50,13 +50,13 @@ export async function load(
   if (stores !== undefined) {
     cache.store = await storesIn(source, stores, dirname(path))
     await source.checked(['stores'], 'store', () =>
-      arrange(checkPlaces(cache.store, 'store'), consistency === 'eventual'),
+      buildTopology(checkTierSpecs(cache.store, 'store'), consistency === 'eventual'),
     )
   }
   await source.checked([], '', () => {
     const defaults = fields(RULE_CHECKS)(rules, 'rules')
     extendRule(BASE_RULE, defaults, 'rules')
-    new Rulebook(defaults, routes, { emptyParams: false, mountParams: undefined })
+    new RuleSet(defaults, routes, { emptyParams: false, mountParams: undefined })
     checkMountOptions({ limits }, '')
     checkWarm(warm, 'warm')
     if (postgres === undefined) return

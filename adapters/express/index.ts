@@ -2,9 +2,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Request, Response } from 'express'
 import type { Cache } from '../../src/cache.js'
 import { handle } from '../../src/mount/handle.js'
-import { Site } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/request/mount.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
-import { unshape } from '../../src/wire/dictionary-mode.js'
+import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
 import { ExpressExchange, type ExpressRequest } from './exchange.js'
 
 export { isRefresh } from '../../src/mount/request/nesting.js'
@@ -31,9 +31,9 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
       'herdless: httpCache is not the middleware itself. Use app.use(httpCache({ ... })).',
     )
   }
-  const site = new Site(options, { emptyParams: false, mountParams: undefined })
+  const site = new Mount(options, { emptyParams: false, mountParams: undefined })
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
-    unshape(request, response)
+    toDictionaryMode(request, response)
     const { context } = site.engine.reporter.tracing
     handle(site, new ExpressExchange(request as ExpressRequest, response, next, context))
   }

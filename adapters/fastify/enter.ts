@@ -8,13 +8,13 @@ import type { FastifyExchange } from './exchange.js'
 import { nested } from './internals.js'
 
 /** Hands a request to the cache, which calls one of `then`, at once or later. */
-export type Enter = (
+export type Dispatch = (
   request: FastifyRequest,
   reply: FastifyReply,
   then: { proceed(): void; sent(): void },
 ) => void
 
-export function asHook(enter: Enter): onRequestHookHandler {
+export function asHook(enter: Dispatch): onRequestHookHandler {
   return (request, reply, done) => enter(request, reply, { proceed: done, sent() {} })
 }
 
@@ -25,7 +25,7 @@ const SENT: Ending = { result: undefined }
 /** Wrapping the handler puts the look-up after every hook, even one that a later plugin adds. */
 export function beforeHandler(
   handler: RouteHandlerMethod,
-  enter: Enter,
+  enter: Dispatch,
   exchangeOf: (request: FastifyRequest) => FastifyExchange | null | undefined,
 ): RouteHandlerMethod {
   return function herdless(request, reply) {

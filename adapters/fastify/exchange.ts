@@ -3,16 +3,22 @@ import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { applyEncoding } from '../../src/http/encoding.js'
 import { applyRange } from '../../src/http/range.js'
-import type { Delivery, Exchange, Gate, Route, Watcher } from '../../src/exchange/exchange.js'
+import type {
+  ResponseBody,
+  Exchange,
+  WriteGate,
+  Route,
+  ResponseObserver,
+} from '../../src/exchange/exchange.js'
 import type { Params } from '../../src/rules/template.js'
 import { bytesFor } from '../../src/wire/deliver.js'
-import { Hold } from '../../src/wire/response-gate.js'
+import { ResponseGate } from '../../src/wire/response-gate.js'
 import { passesEncoded } from '../../src/wire/layers.js'
-import { Tap } from '../../src/wire/interceptor.js'
+import { ResponseInterceptor } from '../../src/wire/interceptor.js'
 import { trailersOf } from './internals.js'
 import { discard, formOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
-import type { Attachment } from './route.js'
+import type { RouteInfo } from './route.js'
 
 type Identified = { user?: unknown; auth?: unknown }
 
@@ -30,10 +36,10 @@ export class FastifyExchange implements Exchange {
   readonly url: string
   readonly originalUrl: string
   error: unknown
-  #watcher: Watcher | undefined
-  #tap: Tap | undefined
-  #hold: Hold | undefined
-  #delivery: Delivery | undefined
+  #watcher: ResponseObserver | undefined
+  #tap: ResponseInterceptor | undefined
+  #hold: ResponseGate | undefined
+  #delivery: ResponseBody | undefined
   #payload: unknown
   #phase: 'open' | 'hit' | 'preempted' | 'sending' = 'open'
   #setsCookie = false
@@ -41,7 +47,7 @@ export class FastifyExchange implements Exchange {
   constructor(
     readonly request: FastifyRequest,
     readonly response: FastifyReply,
-    private readonly attachment: Attachment,
+    private readonly attachment: RouteInfo,
     private readonly then: { proceed(): void; sent(): void },
   ) {
     this.incoming = request.raw
@@ -74,17 +80,17 @@ export class FastifyExchange implements Exchange {
     return !this.attachment.hooksChangeBodies && passesEncoded(this.outgoing)
   }
 
-  proceed(watcher?: Watcher): void {
+  proceed(watcher?: ResponseObserver): void {
     if (watcher) {
       this.#watcher = watcher
-      this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'raw')
+      this.#tap = new ResponseInterceptor(this.incoming, this.outgoing, watcher, 'raw')
       this.#watchCookies()
     }
     this.then.proceed()
   }
 
-  proceedGated(gate: Gate): void {
-    this.#hold = new Hold(this.outgoing, gate)
+  proceedGated(gate: WriteGate): void {
+    this.#hold = new ResponseGate(this.outgoing, gate)
     this.then.proceed()
   }
 
@@ -98,7 +104,7 @@ export class FastifyExchange implements Exchange {
     this.#hold?.answeredAgain()
   }
 
-  send(delivery: Delivery): void {
+  send(delivery: ResponseBody): void {
     const { response: reply, outgoing } = this
     const tap = this.#tap
     tap?.markOpened()
@@ -141,7 +147,7 @@ export class FastifyExchange implements Exchange {
     if (phase === 'preempted' && this.outgoing.statusCode < 500) return discard(given)
     this.#phase = 'sending'
     this.handled()
-    if (phase === 'hit') return done(this.#payloadOf(this.#delivery as Delivery))
+    if (phase === 'hit') return done(this.#payloadOf(this.#delivery as ResponseBody))
     this.#delivery = undefined
     done(phase === 'open' && this.#watcher ? this.#show(this.#watcher, given) : given)
   }
@@ -171,7 +177,7 @@ export class FastifyExchange implements Exchange {
   }
 
   /** Only a body that no hook changed is cut or encoded. */
-  #finish(payload: unknown, delivery: Delivery): unknown {
+  #finish(payload: unknown, delivery: ResponseBody): unknown {
     const { body, range, encoded } = delivery
     if (!body || !(range ?? encoded)) return payload
     if (payload !== this.#payload) {
@@ -182,7 +188,7 @@ export class FastifyExchange implements Exchange {
     return encoded ? applyEncoding(this.head, encoded) : range && applyRange(this.head, body, range)
   }
 
-  #show(watcher: Watcher, given: unknown): unknown {
+  #show(watcher: ResponseObserver, given: unknown): unknown {
     if (this.outgoing.headersSent) return given
     this.#tap?.markOpened()
     const payload = unwrapResponse(this.response, given)
@@ -216,7 +222,7 @@ export class FastifyExchange implements Exchange {
   }
 
   /** Hooks get the kind of payload that the handler gave. With none, the stored bytes will do. */
-  #payloadOf({ body, form }: Delivery): unknown {
+  #payloadOf({ body, form }: ResponseBody): unknown {
     const hooked = this.attachment.hasOtherOnSend()
     const bytes = body ?? Buffer.alloc(0)
     if (form === 'empty') this.#payload = undefined

@@ -2,7 +2,7 @@ import { finished, Readable, Writable } from 'node:stream'
 import type { ReadableStream } from 'node:stream/web'
 import type { FastifyReply } from 'fastify'
 import { hopByHop } from '../../src/http/fields.js'
-import type { BodyForm, Watcher } from '../../src/exchange/exchange.js'
+import type { BodyForm, ResponseObserver } from '../../src/exchange/exchange.js'
 
 const has = (payload: unknown, method: string) =>
   typeof (payload as Record<string, unknown>)[method] === 'function'
@@ -34,7 +34,7 @@ export function discard(payload: unknown): void {
 }
 
 /** Shows a stream to the watcher. While it captures, the stream is read at its own pace. */
-export function tee(payload: unknown, watcher: Watcher, forClient: boolean): Readable {
+export function tee(payload: unknown, watcher: ResponseObserver, forClient: boolean): Readable {
   const source = has(payload, 'pipe')
     ? (payload as Readable)
     : Readable.fromWeb(payload as ReadableStream)

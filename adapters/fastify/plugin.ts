@@ -1,20 +1,20 @@
 import type { FastifyInstance, FastifyRequest, onSendHookHandler, RouteOptions } from 'fastify'
 import { handle } from '../../src/mount/handle.js'
 import { arrive } from '../../src/mount/request/nesting.js'
-import { Site } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/request/mount.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { FastifyExchange } from './exchange.js'
 import { routeIds, routesMissed } from './gaps.js'
-import { asHook, beforeHandler, type Enter } from './enter.js'
+import { asHook, beforeHandler, type Dispatch } from './enter.js'
 import { onSendHooksOf } from './internals.js'
 import type { HttpCacheOptions } from './options.js'
-import { Attachment, paramsOf } from './route.js'
+import { RouteInfo, paramsOf } from './route.js'
 
 let registrations = 0
 
 /** Of nested registrations, the innermost has a route's reads. Its `onRoute` hook runs last. */
-const readers = new WeakMap<RouteOptions, Site>()
+const readers = new WeakMap<RouteOptions, Mount>()
 
 const named = <Hook extends object>(name: string, hook: Hook) =>
   Object.defineProperty(hook, 'name', { value: name })
@@ -24,7 +24,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   if (hook !== 'preHandler' && hook !== 'onRequest') {
     throw invalid('hook', hook, "Use 'preHandler' or 'onRequest'.")
   }
-  const site = new Site(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
+  const site = new Mount(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
   // Fastify's stand-in for no logger has no level.
   if (app.log.level) site.engine.reporter.logger ??= app.log
   app.decorate('httpCache', site.cache)
@@ -68,9 +68,9 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
       if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
     })
     if (!readsOwnEntry(route, getHandlers)) return
-    const attachment = new Attachment(this, route, app.prefix, site.rulebook)
+    const attachment = new RouteInfo(this, route, app.prefix, site.rulebook)
     readers.set(route, site)
-    const enter: Enter = (request, reply, then) => {
+    const enter: Dispatch = (request, reply, then) => {
       if (!isWrite(request.method) && readers.get(route) !== site) return then.proceed()
       const exchange = new FastifyExchange(request, reply, attachment, then)
       ;(request as unknown as Slots)[slot] = exchange

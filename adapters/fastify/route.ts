@@ -1,6 +1,6 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Rule } from '../../src/rules/rule.js'
-import type { Rulebook } from '../../src/rules/rule-set.js'
+import type { RuleSet } from '../../src/rules/rule-set.js'
 import { onSendHooksOf } from './internals.js'
 
 /** The names of a Fastify pattern's parameters. `::` is a literal colon. */
@@ -10,7 +10,7 @@ export function paramsOf(pattern: string): string[] {
 }
 
 /** What the plugin works out about one route when it is added. */
-export class Attachment {
+export class RouteInfo {
   /** Below the plugin's prefix. */
   readonly pattern: string
   readonly template: string
@@ -26,7 +26,7 @@ export class Attachment {
     private readonly context: FastifyInstance,
     private readonly route: RouteOptions,
     prefix: string,
-    rulebook: Rulebook,
+    rulebook: RuleSet,
   ) {
     const methods = [route.method].flat()
     const depth = prefix.split('/').filter(Boolean).length

@@ -1,7 +1,7 @@
 import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http'
 import type { Exchange, Route } from '../../src/exchange/exchange.js'
 import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
-import { unshape } from '../../src/wire/dictionary-mode.js'
+import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 
@@ -35,7 +35,7 @@ export class NodeExchange extends RawExchange<Identified> implements Exchange {
   protected next(): void {
     const { app } = this.listeners
     const isExpress = 'handle' in app && 'response' in app
-    if (isExpress) unshape(this.incoming, this.outgoing)
+    if (isExpress) toDictionaryMode(this.incoming, this.outgoing)
     app(this.incoming, this.outgoing)
   }
 

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2'
 import type { Cache } from '../../src/cache.js'
 import { handle } from '../../src/mount/handle.js'
-import { Site } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/request/mount.js'
 import { invalid, isRecord } from '../../src/options/check.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { type Listeners, NodeExchange } from './exchange.js'
@@ -62,7 +62,7 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
     ? { ...options, omitHeaders: options.omitHeaders ?? PER_REQUEST }
     : options
   // The router behind is unknown, so every spelling that one might accept is allowed for.
-  const site = new Site(own, { emptyParams: true, mountParams: [] })
+  const site = new Mount(own, { emptyParams: true, mountParams: [] })
   const front = (request: Request, response: Response) =>
     handle(
       site,

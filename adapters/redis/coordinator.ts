@@ -3,19 +3,19 @@ import { systemClock } from '../../src/time/clock.js'
 import {
   type Connection,
   type Coordinator,
-  type Line,
+  type InvalidationRecord,
   type Listener,
   MARKER_SLACK_MS,
   type Message,
-  type Receipt,
+  type AppendResult,
   type Renewal,
-  type Report,
-  type Standing,
+  type UnlockNotice,
+  type ValidityCheck,
 } from '../../src/fleet/coordinator.js'
 import type { Position } from '../../src/entry/codec.js'
 import type { Commands } from './commands.js'
 import type { Keys } from './keys.js'
-import { parseLine, parseMessage } from '../../src/fleet/messages.js'
+import { parseRecord, parseMessage } from '../../src/fleet/messages.js'
 import {
   APPEND,
   CHECK,
@@ -87,16 +87,16 @@ export class RedisCoordinator implements Coordinator {
     const args = [known?.epoch ?? '', known?.counter ?? 0]
     const [epoch, counter, time, texts] = await this.#inEpoch<Reply>(RENEW, [], args)
     this.#subscriber?.expectMessage()
-    let lines: Line[] | undefined
+    let lines: InvalidationRecord[] | undefined
     try {
-      lines = texts.map(parseLine)
+      lines = texts.map(parseRecord)
     } catch (error) {
       this.#listener?.failed('decode', error)
     }
     return { position: { epoch, counter: Number(counter) }, lines, time: Number(time) }
   }
 
-  async append(line: Line): Promise<Receipt> {
+  async append(line: InvalidationRecord): Promise<AppendResult> {
     type Reply = [string, Numeric, Numeric, Numeric, string[]]
     const strength = line.soft ? 'soft' : 'hard'
     const kind = line.all ? 'all' : line.patterns.length > 0 ? 'pattern' : strength
@@ -117,18 +117,18 @@ export class RedisCoordinator implements Coordinator {
     return epoch === undefined ? undefined : { epoch, counter: Number(counter) }
   }
 
-  async check(tags: readonly string[], { epoch, counter }: Position): Promise<Standing> {
+  async check(tags: readonly string[], { epoch, counter }: Position): Promise<ValidityCheck> {
     const keys = this.keys.withMarkers(tags)
     const [softened, ...lines] = await this.commands.run<string[]>(CHECK, keys, [epoch, counter])
     const softenedAt = softened ? Number(softened) : undefined
-    return { valid: softened !== undefined, softenedAt, patterns: lines.map(parseLine) }
+    return { valid: softened !== undefined, softenedAt, patterns: lines.map(parseRecord) }
   }
 
   lock(name: string, owner: string, ttlMs: number): Promise<string> {
     return this.commands.run(LOCK, [this.keys.lock(name)], [owner, ttlMs])
   }
 
-  async unlock(name: string, owner: string, report: Report): Promise<void> {
+  async unlock(name: string, owner: string, report: UnlockNotice): Promise<void> {
     const message = JSON.stringify({ kind: 'unlocked', name, ...report } satisfies Message)
     await this.commands.run(UNLOCK, [this.keys.lock(name)], [owner, this.keys.channel, message])
   }

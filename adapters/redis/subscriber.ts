@@ -6,7 +6,7 @@ export const retryDelay = (attempt: number) => Math.min(50 * attempt, 1000) + Ma
 const MAX_UNHEARD = 6
 const MAX_SILENCE_MS = 3000
 
-interface Audience {
+interface SubscriberEvents {
   message(text: string): void
   subscribed(): void
   failed(error: Error): void
@@ -22,7 +22,7 @@ export class Subscriber {
   constructor(
     private readonly model: Client,
     private readonly channels: readonly string[],
-    private readonly audience: Audience,
+    private readonly audience: SubscriberEvents,
   ) {
     this.#client = this.#open()
   }

@@ -4,14 +4,14 @@ import { digest } from '../../src/entry/digest.js'
 import {
   type Connection,
   type Coordinator,
-  type Line,
+  type InvalidationRecord,
   type Listener,
   MARKER_SLACK_MS,
   type Message,
-  type Receipt,
+  type AppendResult,
   type Renewal,
-  type Report,
-  type Standing,
+  type UnlockNotice,
+  type ValidityCheck,
 } from '../../src/fleet/coordinator.js'
 import type { Position } from '../../src/entry/codec.js'
 
@@ -73,8 +73,12 @@ function markerOf(records: Records, { epoch }: State, tag: string): Marker | und
 }
 
 /** Undefined if any is lost. */
-function linesAt(records: Records, { epoch }: State, counters: number[]): Line[] | undefined {
-  const lines = counters.map((counter) => records.get<Line>(lineKey(epoch, counter)))
+function linesAt(
+  records: Records,
+  { epoch }: State,
+  counters: number[],
+): InvalidationRecord[] | undefined {
+  const lines = counters.map((counter) => records.get<InvalidationRecord>(lineKey(epoch, counter)))
   return lines.every((line) => line !== undefined) ? lines : undefined
 }
 
@@ -133,7 +137,7 @@ export class RecordsCoordinator implements Coordinator {
     return this.backend.transact('write', (records) => records.publish(message, member))
   }
 
-  append(line: Line): Promise<Receipt> {
+  append(line: InvalidationRecord): Promise<AppendResult> {
     return this.#change('durable', (records, state) => {
       const position = { epoch: state.epoch, counter: ++state.counter }
       const { epoch, counter } = position
@@ -177,7 +181,7 @@ export class RecordsCoordinator implements Coordinator {
     })
   }
 
-  check(tags: readonly string[], { epoch, counter }: Position): Promise<Standing> {
+  check(tags: readonly string[], { epoch, counter }: Position): Promise<ValidityCheck> {
     return this.backend.transact('read', (records) => {
       const invalid = { valid: false, softenedAt: undefined, patterns: [] }
       const state = records.get<State>('state')
@@ -207,7 +211,7 @@ export class RecordsCoordinator implements Coordinator {
     })
   }
 
-  unlock(name: string, owner: string, report: Report): Promise<void> {
+  unlock(name: string, owner: string, report: UnlockNotice): Promise<void> {
     return this.backend.transact('write', (records) => {
       const lock = records.get<Lock>(`l:${name}`)
       if (lock?.owner !== owner) return

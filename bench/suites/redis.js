@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { Redis } from 'ioredis'
 import { engineOf } from '../../dist/src/cache.js'
 import { makeEntry } from '../../dist/src/entry/entry.js'
-import { subjectOf } from '../../dist/src/entry/invalidation.js'
+import { tagSetOf } from '../../dist/src/entry/invalidation.js'
 import { createCache, memoryStore, redisStore } from '../herdless.js'
 import { app, compare, fetchFrom, ratio } from '../lib/compare.js'
 import { startDelay, startRedis } from '../lib/redis.js'
@@ -69,7 +69,7 @@ async function fill(engine, from, to, tags) {
         revalidateFor: 0,
       }
       const content = {
-        ...subjectOf({ tags, paths: [key] }),
+        ...tagSetOf({ tags, paths: [key] }),
         meta: { kind: 'value', format: 'json' },
         metaLength: 2,
         source: { costMs: 0 },
@@ -126,14 +126,14 @@ async function invalidation(redis, count, whileFull) {
   for (let turn = 0; turn < 200; turn++) await cache.invalidate({ tags: ['warm'] })
   const tags = Array.from({ length: 9 }, (_, index) => `tag${index}`)
   await fill(engine, 0, count, tags)
-  assert(await engine.read('/products/0', subjectOf({})))
+  assert(await engine.read('/products/0', tagSetOf({})))
   await whileFull?.()
   await sleep(1000)
   const times = []
   for (const tag of tags) {
     times.push(await timed(async () => assert((await cache.invalidate({ tags: [tag] })).confirmed)))
   }
-  assert.equal(await engine.read('/products/0', subjectOf({})), undefined)
+  assert.equal(await engine.read('/products/0', tagSetOf({})), undefined)
   await Promise.all([cache.close(), ...others.map((server) => server.stop())])
   const size = count.toLocaleString('en')
   return [`\`invalidate()\` of ${size} entries, with 4 processes`, `${median(times).toFixed(1)} ms`]

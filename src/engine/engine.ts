@@ -1,27 +1,27 @@
 import type { Clock } from '../time/clock.js'
 import { coordinatorOf } from '../fleet/coordinator.js'
 import { Fleet } from '../fleet/fleet.js'
-import { Markers } from '../fleet/tag-versions.js'
+import { TagVersions } from '../fleet/tag-versions.js'
 import { memoryOf } from '../store/memory-store.js'
-import type { Arrangement } from './topology.js'
+import type { Topology } from './topology.js'
 import type { BreakerSettings } from '../store/breaker.js'
-import { Patience } from '../time/deadline.js'
+import { Deadline } from '../time/deadline.js'
 import type { Tier } from '../store/tier.js'
 import type { CacheGauges } from '../telemetry/events.js'
-import { type Cause, observeInvalidation } from '../telemetry/invalidation.js'
+import { type InvalidationSource, observeInvalidation } from '../telemetry/invalidation.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { Circle } from './invalidation-group.js'
-import { type Entry, expiryOf, type Stamp } from '../entry/entry.js'
-import { FarTiers } from './remote-tiers.js'
-import { Flight, type Plan } from '../flight/flight.js'
+import type { InvalidationGroup } from './invalidation-group.js'
+import { type Entry, expiryOf, type ReadVersion } from '../entry/entry.js'
+import { RemoteTiers } from './remote-tiers.js'
+import { Flight, type FlightOptions } from '../flight/flight.js'
 import { type Health, healthOf } from './health.js'
-import { EVERYTHING, type Invalidation, type Subject } from '../entry/invalidation.js'
-import type { Ledger } from './invalidation-log.js'
-import { NearTier } from './local-tier.js'
-import { makeTiers, ownAuthority } from './tiers.js'
+import { EVERYTHING, type Invalidation, type TagSet } from '../entry/invalidation.js'
+import type { InvalidationLog } from './invalidation-log.js'
+import { LocalTier } from './local-tier.js'
+import { makeTiers, ownValidator } from './tiers.js'
 
 /** Something that lives as long as the engine, and follows what happens in it. */
-export interface Companion {
+export interface EngineListener {
   /** The ledger has a new line. */
   invalidated?(): void
   /** A newer entry was stored under `key`. It comes along if that was in this process. */
@@ -29,8 +29,8 @@ export interface Companion {
   close(): Promise<void>
 }
 
-export interface EngineSettings extends Arrangement {
-  readonly circle: Circle
+export interface EngineSettings extends Topology {
+  readonly circle: InvalidationGroup
   readonly clock: Clock
   readonly reporter: Reporter
   readonly breaker: BreakerSettings
@@ -41,22 +41,22 @@ export class Engine {
   readonly clock: Clock
   readonly reporter: Reporter
   readonly tiers: readonly Tier[]
-  readonly near: NearTier | undefined
-  readonly far: FarTiers | undefined
+  readonly near: LocalTier | undefined
+  readonly far: RemoteTiers | undefined
   /** The other processes, where a store coordinates with them. */
   readonly fleet: Fleet | undefined
   readonly gauges: CacheGauges
   /** The options of the cache and its mounts, to show to whoever runs it. */
   readonly given = { cache: {} as object, mounts: [] as object[] }
-  readonly companions = new Set<Companion>()
+  readonly companions = new Set<EngineListener>()
   /** No refresh starts once it is closing, and nothing is stored once it is closed. */
   closing = false
   #closed = false
   waiters = 0
-  readonly #circle: Circle
-  readonly #markers: Markers | undefined
+  readonly #circle: InvalidationGroup
+  readonly #markers: TagVersions | undefined
   readonly #timeout: number
-  readonly #ledger: Ledger
+  readonly #ledger: InvalidationLog
   readonly #flights = new Map<string, Flight<unknown>>()
   /** `clear()` is not for the other caches of a circle, so it stays out of their ledger. */
   #clearedAt = 0
@@ -73,15 +73,15 @@ export class Engine {
     const [first] = this.tiers
     const memory = first && !places[0]?.serves ? memoryOf(first.store) : undefined
     if (first && memory)
-      this.near = new NearTier(first, memory.map, (entry, now) => this.isLive(entry, now))
+      this.near = new LocalTier(first, memory.map, (entry, now) => this.isLive(entry, now))
     const far = this.tiers.slice(memory ? 1 : 0)
     for (const tier of far) {
       const coordinator = tier.store === coordinating && coordinatorOf(tier.store)
       if (coordinator) this.fleet = new Fleet(coordinator, tier, this)
-      if (tier.store === marked) this.#markers = new Markers(tier, clock)
+      if (tier.store === marked) this.#markers = new TagVersions(tier, clock)
     }
-    const authority = this.#others ?? ownAuthority(this.#ledger)
-    if (far.length > 0) this.far = new FarTiers(far, authority, this)
+    const authority = this.#others ?? ownValidator(this.#ledger)
+    if (far.length > 0) this.far = new RemoteTiers(far, authority, this)
     circle.add(this)
     this.gauges = {
       name: reporter.name,
@@ -93,7 +93,7 @@ export class Engine {
   }
 
   /** What carries invalidations to other processes, if anything does. */
-  get #others(): Fleet | Markers | undefined {
+  get #others(): Fleet | TagVersions | undefined {
     return this.fleet ?? this.#markers
   }
 
@@ -106,7 +106,7 @@ export class Engine {
     return this.clock.now()
   }
 
-  stamp(): Stamp {
+  stamp(): ReadVersion {
     return { position: this.#ledger.position, at: this.clock.monotonic(), horizon: this.horizon() }
   }
 
@@ -122,13 +122,13 @@ export class Engine {
     return this.fleet !== undefined && !this.fleet.link.leased && this.fleet.link.up
   }
 
-  async catchUp(patience: Patience): Promise<void> {
+  async catchUp(patience: Deadline): Promise<void> {
     if (this.fleet && !patience.spent) await patience.race(this.fleet.link.catchUp(), () => {})
   }
 
   /** What one request may spend on waiting for stores. */
-  patience(): Patience {
-    return new Patience(this.fleet?.tier.clock ?? this.clock, this.#timeout)
+  patience(): Deadline {
+    return new Deadline(this.fleet?.tier.clock ?? this.clock, this.#timeout)
   }
 
   /** Neither invalidated nor past its last stale window. */
@@ -137,7 +137,7 @@ export class Engine {
   }
 
   /** The position at which what began at `stamp` was invalidated, or Infinity. */
-  invalidatedAt(subject: Subject, { position }: Stamp): number {
+  invalidatedAt(subject: TagSet, { position }: ReadVersion): number {
     const cleared = this.#clearedAt > position ? this.#clearedAt : Infinity
     return Math.min(cleared, this.#ledger.firstAfter(subject, position))
   }
@@ -148,7 +148,7 @@ export class Engine {
   }
 
   /** The freshest live entry in any tier. Never rejects. */
-  async read(key: string, subject: Subject, anew = false): Promise<Entry | undefined> {
+  async read(key: string, subject: TagSet, anew = false): Promise<Entry | undefined> {
     const far = await this.far?.read(key, subject, anew)
     const near = this.peek(key)
     if (!far || !this.isLive(far) || (near && near.staleAt >= far.staleAt)) return near
@@ -178,14 +178,14 @@ export class Engine {
     for (const companion of this.companions) companion.replaced?.(key)
   }
 
-  async remove(key: string, subject: Subject, route: string | undefined): Promise<void> {
+  async remove(key: string, subject: TagSet, route: string | undefined): Promise<void> {
     this.reporter.emit('cache.delete', { route: this.reporter.route(route) })
     this.near?.delete(key)
     await this.far?.remove(key, subject)
   }
 
   /** The flight for `key`, unless it is known to be older than an invalidation before `arrival`. */
-  flightFor<Result>(key: string, arrival: Stamp): Flight<Result> | undefined {
+  flightFor<Result>(key: string, arrival: ReadVersion): Flight<Result> | undefined {
     const flight = this.#flights.get(key)
     if (!flight) return undefined
     const { subject, stamp } = flight.plan
@@ -196,7 +196,7 @@ export class Engine {
   }
 
   /** Newcomers join this flight from now on. An earlier one keeps the waiters that it has. */
-  openFlight<Result>(key: string, plan: Plan): Flight<Result> {
+  openFlight<Result>(key: string, plan: FlightOptions): Flight<Result> {
     const flight = new Flight<unknown>(key, plan, this.clock)
     this.#flights.set(key, flight)
     flight.onEnd(() => {
@@ -214,7 +214,7 @@ export class Engine {
   }
 
   /** Says whether it is confirmed. It holds in this process from the moment of the call. */
-  invalidate(invalidation: Invalidation, cause?: Cause): boolean | Promise<boolean> {
+  invalidate(invalidation: Invalidation, cause?: InvalidationSource): boolean | Promise<boolean> {
     return observeInvalidation(this.reporter, invalidation, cause, () => {
       this.record(invalidation, this.now())
       return this.#others?.invalidate(invalidation) ?? true
@@ -222,7 +222,7 @@ export class Engine {
   }
 
   /** For what nobody waits on. Other processes hear of it in a batch. */
-  invalidateSoon(invalidation: Invalidation, cause: Cause): void {
+  invalidateSoon(invalidation: Invalidation, cause: InvalidationSource): void {
     void observeInvalidation(this.reporter, invalidation, cause, () => {
       this.record(invalidation, this.now())
       this.fleet?.outbox.sendSoon(invalidation)

@@ -1,6 +1,6 @@
 import type { Connection } from '../fleet/coordinator.js'
 import type { Fleet } from '../fleet/fleet.js'
-import type { Markers } from '../fleet/tag-versions.js'
+import type { TagVersions } from '../fleet/tag-versions.js'
 import type { BreakerState } from '../store/breaker.js'
 import type { Tier } from '../store/tier.js'
 
@@ -24,7 +24,7 @@ export interface Health {
 export function healthOf(
   all: readonly Tier[],
   fleet: Fleet | undefined,
-  markers: Markers | undefined,
+  markers: TagVersions | undefined,
   closed: boolean,
 ): Health {
   const tiers = all.map((tier): TierHealth => {

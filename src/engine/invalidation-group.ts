@@ -1,5 +1,5 @@
 import type { Invalidation } from '../entry/invalidation.js'
-import { Ledger } from './invalidation-log.js'
+import { InvalidationLog } from './invalidation-log.js'
 
 interface Member {
   /** The ledger has a new line. */
@@ -7,8 +7,8 @@ interface Member {
 }
 
 /** Caches that share a ledger, and so hear each other's invalidations. */
-export class Circle {
-  readonly ledger = new Ledger()
+export class InvalidationGroup {
+  readonly ledger = new InvalidationLog()
   // Weak, so that a mount that was thrown away takes its entries with it.
   readonly #members = new Set<WeakRef<Member>>()
 

@@ -1,13 +1,13 @@
 import { randomBytes } from 'node:crypto'
 import { type Entry, soften } from '../entry/entry.js'
-import { type Invalidation, patternTest, type Subject } from '../entry/invalidation.js'
+import { type Invalidation, patternTest, type TagSet } from '../entry/invalidation.js'
 
-interface Line {
+interface LogRecord {
   readonly position: number
   readonly at: number
   readonly tags: readonly string[]
   readonly soft: boolean
-  readonly matches?: (subject: Subject) => boolean
+  readonly matches?: (subject: TagSet) => boolean
 }
 
 const MAX_TAGS = 32_768
@@ -17,17 +17,17 @@ const MAX_PATTERNS = 1024
  * The invalidations that this process has heard of, in order. Recording one touches no entry, so
  * it costs the same however many it covers; an entry is checked when it is next read.
  */
-export class Ledger {
+export class InvalidationLog {
   /** Tells this ledger's positions from those that an earlier process left in a store. */
   readonly epoch = randomBytes(8).toString('hex')
   position = 0
   /** Lines up to here are forgotten. Whatever was last checked before it must count as invalid. */
   #floor = 0
-  readonly #lines = new Map<number, Line>()
+  readonly #lines = new Map<number, LogRecord>()
   #weight = 0
-  #patterns: Line[] = []
-  readonly #lastHard = new Map<string, Line>()
-  readonly #lastSoft = new Map<string, Line>()
+  #patterns: LogRecord[] = []
+  readonly #lastHard = new Map<string, LogRecord>()
+  readonly #lastSoft = new Map<string, LogRecord>()
 
   record({ tags, patterns, soft, all }: Invalidation, at: number): void {
     if (all) return this.#forgetThrough(++this.position)
@@ -66,7 +66,7 @@ export class Ledger {
   }
 
   /** The position of the first hard invalidation of `subject` after `since`, or Infinity. */
-  firstAfter(subject: Subject, since: number): number {
+  firstAfter(subject: TagSet, since: number): number {
     if (since === this.position || !this.#covers(subject, since)) return Infinity
     const tags = new Set(subject.tags)
     for (let position = since + 1; ; position++) {
@@ -77,7 +77,7 @@ export class Ledger {
     }
   }
 
-  #covers(subject: Subject, since: number): boolean {
+  #covers(subject: TagSet, since: number): boolean {
     return (
       since < this.#floor ||
       subject.tags.some((tag) => (this.#lastHard.get(tag)?.position ?? 0) > since) ||
@@ -85,11 +85,11 @@ export class Ledger {
     )
   }
 
-  #patternsAfter(since: number): Line[] {
+  #patternsAfter(since: number): LogRecord[] {
     return this.#patterns.slice(this.#patterns.findLastIndex((line) => line.position <= since) + 1)
   }
 
-  #append(line: Line): Line {
+  #append(line: LogRecord): LogRecord {
     this.#lines.set(line.position, line)
     this.#weight += line.tags.length + 1
     return line

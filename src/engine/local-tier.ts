@@ -10,7 +10,7 @@ function unlist(entry: Entry): void {
 }
 
 /** The tier in this process's memory. It answers synchronously. */
-export class NearTier {
+export class LocalTier {
   readonly #held = new Map<string | undefined, { entries: number; bytes: number }>()
 
   constructor(

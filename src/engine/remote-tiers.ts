@@ -1,11 +1,11 @@
 import { decodeEntry, encodeEntry, type Position } from '../entry/codec.js'
 import type { Tier } from '../store/tier.js'
 import { digest } from '../entry/digest.js'
-import { type Entry, expiryOf, type Stamp, ttlOf } from '../entry/entry.js'
-import { nameOf, type Subject } from '../entry/invalidation.js'
+import { type Entry, expiryOf, type ReadVersion, ttlOf } from '../entry/entry.js'
+import { nameOf, type TagSet } from '../entry/invalidation.js'
 
 /** Whoever orders the invalidations that far entries are checked against. */
-export interface Authority {
+export interface EntryValidator {
   readonly reachable: boolean
   /** Its wall clock less ours. */
   readonly skew: number
@@ -15,9 +15,9 @@ export interface Authority {
   vouch(entry: Entry, position: Position): Promise<boolean>
 }
 
-interface Host {
+interface TierHost {
   now(): number
-  stamp(): Stamp
+  stamp(): ReadVersion
   isLive(entry: Entry): boolean
 }
 
@@ -28,15 +28,15 @@ interface Read {
 }
 
 /** The tiers that are read and written asynchronously, nearest first. */
-export class FarTiers {
+export class RemoteTiers {
   /** Entries on their way out, which no request should miss in the meantime. */
   readonly #pending = new Map<string, { entry: Entry; done: Promise<void> }>()
   readonly #reads = new Map<string, Set<Read>>()
 
   constructor(
     readonly tiers: readonly Tier[],
-    readonly authority: Authority,
-    private readonly host: Host,
+    readonly authority: EntryValidator,
+    private readonly host: TierHost,
   ) {}
 
   get usable(): boolean {
@@ -53,7 +53,7 @@ export class FarTiers {
   }
 
   /** Concurrent reads of a key share one call, unless `anew`. */
-  read(key: string, subject: Subject, anew: boolean): Promise<Entry | undefined> {
+  read(key: string, subject: TagSet, anew: boolean): Promise<Entry | undefined> {
     const pending = this.pending(key)
     if (pending && !anew) return Promise.resolve(pending)
     const reads = this.#reads.get(key) ?? new Set()
@@ -90,7 +90,7 @@ export class FarTiers {
     return done
   }
 
-  async remove(key: string, subject: Subject): Promise<void> {
+  async remove(key: string, subject: TagSet): Promise<void> {
     this.#overtake(key, undefined)
     this.#pending.delete(key)
     await this.#delete(this.#chainFor(subject), digest(key))
@@ -105,7 +105,7 @@ export class FarTiers {
     for (const read of this.#reads.get(key) ?? []) read.overtaken = { entry }
   }
 
-  #chainFor(subject: Subject): Tier[] {
+  #chainFor(subject: TagSet): Tier[] {
     const name = nameOf(subject)
     return this.tiers.filter((tier) => tier.serves(name))
   }
@@ -131,7 +131,7 @@ export class FarTiers {
     tier: Tier,
     name: string,
     bytes: Uint8Array,
-    stamp: Stamp,
+    stamp: ReadVersion,
   ): Promise<Entry | undefined> {
     try {
       const { entry, position } = decodeEntry(name, bytes, stamp, this.authority.skew)

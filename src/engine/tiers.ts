@@ -2,15 +2,15 @@ import type { Clock } from '../time/clock.js'
 import { coordinatorOf } from '../fleet/coordinator.js'
 import { memoryOf } from '../store/memory-store.js'
 import type { BreakerSettings } from '../store/breaker.js'
-import type { Place } from '../store/router.js'
+import type { TierSpec } from '../store/router.js'
 import { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { Authority } from './remote-tiers.js'
-import type { Ledger } from './invalidation-log.js'
+import type { EntryValidator } from './remote-tiers.js'
+import type { InvalidationLog } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */
 export function makeTiers(
-  places: readonly Place[],
+  places: readonly TierSpec[],
   breaker: BreakerSettings,
   clock: Clock,
   reporter: Reporter,
@@ -29,7 +29,7 @@ export function makeTiers(
 }
 
 /** With no other process to hear from, far entries are checked against this one's own ledger. */
-export function ownAuthority({ epoch }: Ledger): Authority {
+export function ownValidator({ epoch }: InvalidationLog): EntryValidator {
   return {
     reachable: true,
     skew: 0,

@@ -1,13 +1,13 @@
 import { coordinatorOf } from '../fleet/coordinator.js'
 import { memoryOf } from '../store/memory-store.js'
 import { type Check, invalid, text } from '../options/check.js'
-import { checkStore, isRouter, type Place, placesOf } from '../store/router.js'
+import { checkStore, isRouter, type TierSpec, tierSpecsOf } from '../store/router.js'
 import type { Store } from '../store/store.js'
 import { tierSettingsOf } from '../store/tier-options.js'
 
 /** A cache's stores, and how invalidations reach other processes through them. */
-export interface Arrangement {
-  readonly places: readonly Place[]
+export interface Topology {
+  readonly places: readonly TierSpec[]
   /** Processes coordinate through this one. */
   readonly coordinating?: Store | undefined
   /** Or they only leave markers in this one. */
@@ -18,18 +18,18 @@ export interface Arrangement {
 const stateOf = (store: Store) => memoryOf(store) ?? coordinatorOf(store)
 const taken = new WeakSet<object>()
 
-export const checkPlaces: Check<Place[]> = (value, name) => {
+export const checkTierSpecs: Check<TierSpec[]> = (value, name) => {
   const given: unknown[] = [value].flat()
-  const places = given.flatMap((one, index): Place[] => {
+  const places = given.flatMap((one, index): TierSpec[] => {
     const option = Array.isArray(value) ? `${name}[${index}]` : name
-    return isRouter(one) ? placesOf(one) : [{ store: checkStore(one, option) }]
+    return isRouter(one) ? tierSpecsOf(one) : [{ store: checkStore(one, option) }]
   })
   const stores = places.map(({ store }) => store)
   if (stores.length === 0) throw invalid(name, value, 'Give at least one store.')
   if (new Set(stores).size < stores.length) throw invalid(name, value, 'List each store once.')
   const names = stores.map((store, index) => text(store.name, `${name}[${index}].name`))
   stores.forEach(tierSettingsOf)
-  const isMisplaced = ({ store, serves }: Place, index: number) =>
+  const isMisplaced = ({ store, serves }: TierSpec, index: number) =>
     !serves && memoryOf(store) && !stores.slice(0, index).every(memoryOf)
   if (places.some(isMisplaced)) {
     throw invalid(name, names, 'Put the nearest first: memory before the others.')
@@ -42,12 +42,12 @@ export const checkPlaces: Check<Place[]> = (value, name) => {
 }
 
 /** For the cache that is about to be made. */
-export function claim(arrangement: Arrangement): Arrangement {
+export function claim(arrangement: Topology): Topology {
   for (const { store } of arrangement.places) taken.add(stateOf(store) ?? {})
   return arrangement
 }
 
-export function arrange(places: readonly Place[], eventual: boolean): Arrangement {
+export function buildTopology(places: readonly TierSpec[], eventual: boolean): Topology {
   const stores = places.map(({ store }) => store)
   const networked = stores.find((store) => coordinatorOf(store)?.reach === 'network')
   const shared = networked ? undefined : stores.find((store) => store.shared)

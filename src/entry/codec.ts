@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { type Entry, makeEntry, ownedCopy, type Source, type Stamp } from './entry.js'
+import { type Entry, makeEntry, ownedCopy, type Provenance, type ReadVersion } from './entry.js'
 import { isRecord, isTextList } from '../options/check.js'
 import { asBuffer } from '../store/store.js'
 
@@ -52,7 +52,13 @@ export function encodeEntry(key: string, entry: Entry, position: Position, skew:
   return bytes
 }
 
-type Description = [epoch: string, tags: string[], names: string[], source: Source, meta: unknown]
+type Description = [
+  epoch: string,
+  tags: string[],
+  names: string[],
+  source: Provenance,
+  meta: unknown,
+]
 
 function parseDescription(text: string): Description {
   try {
@@ -63,7 +69,7 @@ function parseDescription(text: string): Description {
       isTextList(names) &&
       isRecord(source) &&
       isRecord(meta)
-    if (isWhole) return [epoch, tags, names, source as unknown as Source, meta]
+    if (isWhole) return [epoch, tags, names, source as unknown as Provenance, meta]
   } catch {
     // It is refused below.
   }
@@ -79,7 +85,7 @@ export function headLength(start: Buffer): number {
 export function decodeEntry(
   key: string | undefined,
   stored: unknown,
-  stamp: Stamp,
+  stamp: ReadVersion,
   skew: number,
 ): { entry: Entry; position: Position } {
   if (!(stored instanceof Uint8Array))

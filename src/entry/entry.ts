@@ -1,7 +1,7 @@
-import type { Subject } from './invalidation.js'
+import type { TagSet } from './invalidation.js'
 
 /** The moment at which a run, or a read of a far tier, began. */
-export interface Stamp {
+export interface ReadVersion {
   /** In the order of this process's ledger. */
   readonly position: number
   /** On the monotonic clock. */
@@ -11,7 +11,7 @@ export interface Stamp {
 }
 
 /** The run that made an entry, for statistics and traces. */
-export interface Source {
+export interface Provenance {
   readonly route: string | undefined
   readonly costMs: number
   readonly span: string | undefined
@@ -21,7 +21,7 @@ export interface Source {
  * Anything that the engine stores. It knows nothing of HTTP: `meta` is JSON that belongs to
  * whoever made the entry. Times are wall milliseconds.
  */
-export interface Entry<Meta = unknown> extends Subject {
+export interface Entry<Meta = unknown> extends TagSet {
   readonly meta: Meta
   /** About how long `meta` is as text. */
   readonly metaLength: number
@@ -35,8 +35,8 @@ export interface Entry<Meta = unknown> extends Subject {
   readonly staleIfError: number
   /** How long it is kept once stale so that its maker can be asked whether it is still right. */
   readonly revalidateFor: number
-  readonly stamp: Stamp
-  readonly source: Source
+  readonly stamp: ReadVersion
+  readonly source: Provenance
   /** The far tier that it was read from, if it was. */
   tier: string | undefined
   /** Its key in the near tier, once it is there. */

@@ -3,7 +3,7 @@ import { shorten } from './digest.js'
 import { glob } from './glob.js'
 
 /** What an entry, or a run that may become one, can be invalidated by. */
-export interface Subject {
+export interface TagSet {
   /** Tags, paths and keys alike, each behind a letter that keeps the three kinds apart. */
   readonly tags: readonly string[]
   /** Its paths and key in full, for patterns. */
@@ -36,7 +36,7 @@ function plainPath(path: string): string {
 
 const distinct = (list: string[]) => (list.length > 1 ? [...new Set(list)] : list)
 
-export function subjectOf({ tags = [], paths = [], keys = [] }: Targets): Subject {
+export function tagSetOf({ tags = [], paths = [], keys = [] }: Targets): TagSet {
   const names = distinct(
     paths.map((path) => `p${plainPath(path)}`).concat(keys.map((key) => `k${key}`)),
   )
@@ -52,11 +52,11 @@ export function namesIn(tags: readonly string[], kind: 't' | 'p' | 'k'): string[
 }
 
 /** What an entry goes by, behind its letter: its key, or else its whole path. */
-export function nameOf({ names }: Subject): string | undefined {
+export function nameOf({ names }: TagSet): string | undefined {
   return names.find((name) => name.startsWith('k')) ?? names[0]
 }
 
-export function joinSubjects(a: Subject, b: Subject): Subject {
+export function joinTagSets(a: TagSet, b: TagSet): TagSet {
   if (b.tags.length === 0) return a
   return {
     tags: [...new Set([...a.tags, ...b.tags])],
@@ -68,7 +68,7 @@ export function invalidationOf(
   targets: Targets & { pattern?: string; soft?: boolean },
 ): Invalidation {
   return {
-    tags: subjectOf(targets).tags,
+    tags: tagSetOf(targets).tags,
     patterns: targets.pattern === undefined ? [] : [targets.pattern],
     soft: targets.soft ?? false,
     all: false,
@@ -80,7 +80,7 @@ const TAGS = '\0'
 /** A pattern for the tags that match any of `globs`, and for no key or path. */
 export const tagPattern = (globs: readonly string[]) => TAGS + globs.join(TAGS)
 
-export function patternTest(pattern: string): (subject: Subject) => boolean {
+export function patternTest(pattern: string): (subject: TagSet) => boolean {
   if (pattern.startsWith(TAGS)) {
     // Of a long tag only the digest is kept, so it has to count as a match.
     const tests = [

@@ -1,8 +1,8 @@
 import { Lru } from './lru.js'
-import { type Order, Slot } from './queue.js'
+import { type EvictionOrder, Slot } from './queue.js'
 
 /** Follows a map's slots beside its order, and may overrule it. */
-export interface Watcher<Value> {
+export interface MapObserver<Value> {
   added(slot: Slot<Value>): void
   read(slot: Slot<Value>): void
   removed(slot: Slot<Value>): void
@@ -15,17 +15,17 @@ type Change = 'added' | 'grown' | 'removed' | 'evicted'
 /** A map bounded by bytes and by count. By default it drops what was used longest ago. */
 export class BoundedMap<Value> {
   bytes = 0
-  watcher: Watcher<Value> | undefined
+  watcher: MapObserver<Value> | undefined
   /** Hears of every change but `clear`. */
   onChange: ((change: Change, value: Value, bytes: number) => void) | undefined
   readonly #slots = new Map<string, Slot<Value>>()
-  #order: Order
+  #order: EvictionOrder
   #cursor: Iterator<Slot<Value>, unknown> | undefined
 
   constructor(
     readonly maxEntries: number,
     readonly maxBytes = Infinity,
-    private readonly Kind: new () => Order = Lru,
+    private readonly Kind: new () => EvictionOrder = Lru,
   ) {
     this.#order = new Kind()
   }

@@ -1,10 +1,10 @@
-import { type Order, Queue, type Slot } from './queue.js'
+import { type EvictionOrder, Queue, type Slot } from './queue.js'
 
 // Counts stop here, which bounds the search for the lowest.
 const MOST_USES = 63
 
 /** Drops what was used least often, and of those what was used longest ago. */
-export class Lfu implements Order {
+export class Lfu implements EvictionOrder {
   readonly #byUses = Array.from({ length: MOST_USES + 1 }, () => new Queue())
 
   added(slot: Slot): void {

@@ -1,7 +1,7 @@
-import { type Order, Queue, type Slot } from './queue.js'
+import { type EvictionOrder, Queue, type Slot } from './queue.js'
 
 /** Drops what was used longest ago. */
-export class Lru implements Order {
+export class Lru implements EvictionOrder {
   readonly #queue = new Queue()
 
   added(slot: Slot): void {

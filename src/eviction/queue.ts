@@ -16,7 +16,7 @@ export class Slot<Value = unknown> {
 }
 
 /** Decides which slot goes when a map is full. Each step takes constant time. */
-export interface Order {
+export interface EvictionOrder {
   added(slot: Slot): void
   read(slot: Slot): void
   removed(slot: Slot, evicted: boolean): void

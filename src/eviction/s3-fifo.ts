@@ -1,4 +1,4 @@
-import { type Order, Queue, type Slot } from './queue.js'
+import { type EvictionOrder, Queue, type Slot } from './queue.js'
 
 const SMALL_SHARE = 0.1
 const MOST_USES = 3
@@ -14,7 +14,7 @@ function fingerprint(key: string): number {
  * S3-FIFO (Yang and others, SOSP 2023). Newcomers go through a small queue, and only those that are
  * read there, or that come back soon after, reach the main one. So a scan evicts little but itself.
  */
-export class S3Fifo implements Order {
+export class S3Fifo implements EvictionOrder {
   readonly #small = new Queue()
   readonly #main = new Queue()
   /** Who left the small queue unread, in two generations, so that forgetting is one step. */

@@ -9,7 +9,7 @@ import type { Params } from '../rules/template.js'
 export type BodyForm = 'bytes' | 'text' | 'stream' | 'empty' | 'raw'
 
 /** What to send after the head. */
-export interface Delivery {
+export interface ResponseBody {
   /** Undefined where the status allows none. */
   readonly body: Buffer | undefined
   readonly form: BodyForm
@@ -33,7 +33,7 @@ export interface Route {
 }
 
 /** Why a response will not end as a stored one does. */
-export type Loss =
+export type Interruption =
   /** The client left, and the handler has no listener for that. */
   | 'client-unnoticed'
   /** The client left, and the handler may cut its work short. */
@@ -44,11 +44,11 @@ export type Loss =
   | 'trailers'
 
 /** Follows a handler's response. The calls come in this order, apart from `lose`. */
-export interface Watcher {
+export interface ResponseObserver {
   /** The handler's head is ready. True asks for the body too, if it comes in one piece. */
   inspect(head: Head): boolean
   /** The last chance to change the head. A delivery is sent in place of the handler's body. */
-  open(head: Head, whole: Buffer | undefined, form: BodyForm): Delivery | undefined
+  open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined
   /** Layers outside the cache may have changed the head, which has yet to be written. */
   review(head: Head): void
   /** The head is written. `touched`: since `open`, a layer outside the cache has had it. */
@@ -58,11 +58,11 @@ export interface Watcher {
   /** The watcher may keep `bytes`. */
   chunk(bytes: Buffer): void
   end(): void
-  lose(how: Loss): void
+  lose(how: Interruption): void
 }
 
 /** Stands between the handler of a write and its client. */
-export interface Gate {
+export interface WriteGate {
   /** The handler has answered. Its bytes are held back until the promise settles. */
   answered(head: Head): Promise<unknown> | undefined
   /** The client left before the handler answered. */
@@ -95,11 +95,11 @@ export interface Exchange {
   /** Whether the layers outside the cache would leave an encoded body alone. */
   passesEncoded(): boolean
   /** Runs the handler. */
-  proceed(watcher?: Watcher): void
+  proceed(watcher?: ResponseObserver): void
   /** Runs the handler of a write. */
-  proceedGated(gate: Gate): void
+  proceedGated(gate: WriteGate): void
   /** Answers with `head` as it stands. After `proceed`, whatever the handler still sends is dropped. */
-  send(delivery: Delivery): void
+  send(delivery: ResponseBody): void
   /** Whether a hit would reach `outgoing` with no step of the framework's that could change it. */
   sendsRaw(): boolean
   /** The cache is about to answer on `outgoing` itself. */

@@ -1,7 +1,7 @@
 import type { Clock } from '../time/clock.js'
 import type { Position } from '../entry/codec.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
-import type { Receipt } from './coordinator.js'
+import type { AppendResult } from './coordinator.js'
 
 interface Wait {
   readonly position: Position
@@ -16,7 +16,7 @@ const covers = (own: Position | undefined, { epoch, counter }: Position) =>
   own?.epoch === epoch && own.counter >= counter
 
 /** Waits until every other process has applied an invalidation, or has lost its lease. */
-export class Confirmations {
+export class Acks {
   /** Kept, since a confirmation can overtake the receipt that says whom to wait for. */
   readonly #applied = new BoundedMap<Position>(MAX_MEMBERS)
   readonly #waits = new Map<string, Set<Wait>>()
@@ -34,7 +34,7 @@ export class Confirmations {
     for (const wait of this.#waits.get(member) ?? []) wait.end()
   }
 
-  async all({ position, leases, quiet }: Receipt): Promise<void> {
+  async all({ position, leases, quiet }: AppendResult): Promise<void> {
     const waits = leases.map(([member, ms]) => this.#from(member, position, ms))
     if (quiet > 0)
       waits.push(new Promise((resolve) => this.clock.after(quiet + MARGIN_MS, resolve)))

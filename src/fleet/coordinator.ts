@@ -1,5 +1,5 @@
 import type { Clock } from '../time/clock.js'
-import type { Ending } from '../flight/flight.js'
+import type { FlightEnd } from '../flight/flight.js'
 import type { Invalidation } from '../entry/invalidation.js'
 import type { Position } from '../entry/codec.js'
 import type { Store } from '../store/store.js'
@@ -8,7 +8,7 @@ import type { Store } from '../store/store.js'
 export const MARKER_SLACK_MS = 10_000
 
 /** One line of the fleet's log. */
-export interface Line extends Invalidation {
+export interface InvalidationRecord extends Invalidation {
   readonly from: string
   /** On the coordinator's wall clock. */
   readonly at: number
@@ -17,16 +17,16 @@ export interface Line extends Invalidation {
 }
 
 /** How a lock's holder ended, and the span of its run. */
-export interface Report {
-  readonly ending: Ending
+export interface UnlockNotice {
+  readonly ending: FlightEnd
   readonly leader?: string | undefined
 }
 
 /** What one process tells others. Any of these may be lost: it only saves them a wait. */
 export type Message =
-  | { readonly kind: 'line'; readonly position: Position; readonly line: Line }
+  | { readonly kind: 'line'; readonly position: Position; readonly line: InvalidationRecord }
   | { readonly kind: 'applied'; readonly from: string; readonly position: Position }
-  | ({ readonly kind: 'unlocked'; readonly name: string } & Report)
+  | ({ readonly kind: 'unlocked'; readonly name: string } & UnlockNotice)
   | { readonly kind: 'replaced'; readonly from: string; readonly key: string }
   | {
       readonly kind: 'question' | 'answer'
@@ -39,11 +39,11 @@ export type Message =
 export interface Renewal {
   readonly position: Position
   /** All the lines after the position that was known, or undefined if some are lost. */
-  readonly lines: readonly Line[] | undefined
+  readonly lines: readonly InvalidationRecord[] | undefined
   readonly time: number
 }
 
-export interface Receipt {
+export interface AppendResult {
   readonly position: Position
   /** The other processes that hold a lease, and how long each has left. */
   readonly leases: readonly (readonly [member: string, ms: number])[]
@@ -52,12 +52,12 @@ export interface Receipt {
 }
 
 /** What is on record against an entry. */
-export interface Standing {
+export interface ValidityCheck {
   readonly valid: boolean
   /** When a soft invalidation of one of its tags came. */
   readonly softenedAt: number | undefined
   /** The patterns invalidated since its position. The caller matches them. */
-  readonly patterns: readonly Line[]
+  readonly patterns: readonly InvalidationRecord[]
 }
 
 export type Connection = 'connecting' | 'ready' | 'not-listening' | 'disconnected' | 'closed'
@@ -94,15 +94,15 @@ export interface Coordinator {
   /** To one member, or to all. */
   tell(message: Message, member?: string): Promise<void>
 
-  append(line: Line): Promise<Receipt>
+  append(line: InvalidationRecord): Promise<AppendResult>
   /** Starts to track tags for `ttlMs`. Undefined if the epoch has ended. */
   track(tags: readonly string[], ttlMs: number): Promise<Position | undefined>
-  check(tags: readonly string[], position: Position): Promise<Standing>
+  check(tags: readonly string[], position: Position): Promise<ValidityCheck>
 
   /** Takes a lock, or extends it if `owner` has it already. Gives its owner either way. */
   lock(name: string, owner: string, ttlMs: number): Promise<string>
   /** Tells those who asked for it in vain how the run ended. */
-  unlock(name: string, owner: string, report: Report): Promise<void>
+  unlock(name: string, owner: string, report: UnlockNotice): Promise<void>
 }
 
 // A property, so that a store that wraps another by spreading it still coordinates.

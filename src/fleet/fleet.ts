@@ -1,20 +1,20 @@
 import { randomBytes } from 'node:crypto'
 import { type Entry, soften, ttlOf } from '../entry/entry.js'
-import type { Authority } from '../engine/remote-tiers.js'
+import type { EntryValidator } from '../engine/remote-tiers.js'
 import type { Flight } from '../flight/flight.js'
 import { EVERYTHING, type Invalidation, patternTest } from '../entry/invalidation.js'
 import type { Position } from '../entry/codec.js'
-import { Patience } from '../time/deadline.js'
+import { Deadline } from '../time/deadline.js'
 import type { Tier } from '../store/tier.js'
-import { Census } from './peer-query.js'
-import { Confirmations } from './acks.js'
-import type { Coordinator, Line, Message } from './coordinator.js'
-import { Link } from './lease.js'
+import { PeerQuery } from './peer-query.js'
+import { Acks } from './acks.js'
+import type { Coordinator, InvalidationRecord, Message } from './coordinator.js'
+import { Lease } from './lease.js'
 import { Locks } from './locks.js'
 import { Outbox } from './outbox.js'
 
 /** The process's own side. */
-export interface Host {
+export interface FleetHost {
   now(): number
   /** Applies an invalidation here, and nowhere else. */
   record(invalidation: Invalidation, at: number): void
@@ -24,21 +24,21 @@ export interface Host {
 }
 
 /** One process among those that share a coordinator. See docs/architecture.md for the protocol. */
-export class Fleet implements Authority {
-  readonly link: Link
+export class Fleet implements EntryValidator {
+  readonly link: Lease
   readonly locks: Locks
   readonly outbox: Outbox
-  readonly census: Census
+  readonly census: PeerQuery
   readonly #id = randomBytes(9).toString('base64url')
-  readonly #confirmations: Confirmations
+  readonly #confirmations: Acks
   readonly #confirming = new Set<Promise<boolean>>()
 
   constructor(
     readonly coordinator: Coordinator,
     readonly tier: Tier,
-    private readonly host: Host,
+    private readonly host: FleetHost,
   ) {
-    this.link = new Link(coordinator, tier, {
+    this.link = new Lease(coordinator, tier, {
       apply: (lines, position) => this.#apply(lines, position),
       missed: () => host.record(EVERYTHING, host.now()),
       replay: () => this.outbox.flush(),
@@ -47,8 +47,8 @@ export class Fleet implements Authority {
       return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited }
     })
     this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.isOvertaken(flight))
-    this.census = new Census(coordinator, tier, this.#id)
-    this.#confirmations = new Confirmations(coordinator.clock)
+    this.census = new PeerQuery(coordinator, tier, this.#id)
+    this.#confirmations = new Acks(coordinator.clock)
     coordinator.join(this.#id, {
       heard: (message) => this.#heard(message),
       connected: () => {
@@ -79,7 +79,7 @@ export class Fleet implements Authority {
     if (this.link.joined) return confirmed
     // The wait for a first connection counts too, or a write could wait two leases.
     const { clock, lease } = this.coordinator
-    return new Patience(clock, this.tier.breaker.settings.timeout + lease).race(
+    return new Deadline(clock, this.tier.breaker.settings.timeout + lease).race(
       confirmed,
       () => false,
     )
@@ -124,7 +124,7 @@ export class Fleet implements Authority {
     return sent
   }
 
-  #apply(lines: readonly Line[], position: Position): void {
+  #apply(lines: readonly InvalidationRecord[], position: Position): void {
     const senders = new Set<string>()
     for (const line of lines) {
       if (line.from === this.#id) continue

@@ -11,7 +11,7 @@ const emptyKind = (soft: boolean) => ({
 })
 
 /** Invalidations merged into sets. None is ever dropped: past `limit`, they widen to everything. */
-export class Backlog {
+export class InvalidationBatch {
   #all = false
   #kinds = [emptyKind(false), emptyKind(true)] as const
 

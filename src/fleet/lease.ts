@@ -2,11 +2,11 @@ import { AsyncResource } from 'node:async_hooks'
 import { Breaker, StoreTimeout } from '../store/breaker.js'
 import type { Position } from '../entry/codec.js'
 import type { Tier } from '../store/tier.js'
-import type { Coordinator, Line, Renewal } from './coordinator.js'
+import type { Coordinator, InvalidationRecord, Renewal } from './coordinator.js'
 
-export interface Follower {
+export interface LogListener {
   /** The next lines of the log, which end at `position`. */
-  apply(lines: readonly Line[], position: Position): void
+  apply(lines: readonly InvalidationRecord[], position: Position): void
   /** Lines were missed, so anything may have been invalidated. */
   missed(): void
   /** Sends what waited for the link. Rejects if it cannot. */
@@ -17,7 +17,7 @@ export interface Follower {
 const SKEW_TOLERANCE = 250
 
 /** This process's lease, and how far it has followed the fleet's log. */
-export class Link {
+export class Lease {
   /** One failure opens it, since a lost invalidation must be replayed before anything is read. */
   readonly breaker: Breaker
   /** The coordinator's wall clock less ours. */
@@ -34,7 +34,7 @@ export class Link {
   constructor(
     private readonly coordinator: Coordinator,
     readonly tier: Tier,
-    private readonly follower: Follower,
+    private readonly follower: LogListener,
   ) {
     const settings = { ...tier.breaker.settings, threshold: 1 }
     this.breaker = tier.link = new Breaker(settings, coordinator.clock, {
@@ -81,7 +81,7 @@ export class Link {
   }
 
   /** A line that was broadcast. If it is not the next, the log fills the gap. */
-  receive(line: Line, position: Position): void {
+  receive(line: InvalidationRecord, position: Position): void {
     const applied = this.#applied
     if (applied?.epoch === position.epoch && applied.counter + 1 === position.counter) {
       this.#applied = position

@@ -1,8 +1,8 @@
 import { digest } from '../entry/digest.js'
-import type { Ending, Flight } from '../flight/flight.js'
-import type { Patience } from '../time/deadline.js'
+import type { FlightEnd, Flight } from '../flight/flight.js'
+import type { Deadline } from '../time/deadline.js'
 import type { Tier } from '../store/tier.js'
-import type { Coordinator, Report } from './coordinator.js'
+import type { Coordinator, UnlockNotice } from './coordinator.js'
 
 // A dead holder is replaced within TTL_MS + POLL_MS.
 const TTL_MS = 1500
@@ -10,26 +10,26 @@ export const RENEW_MS = 500
 const POLL_MS = 250
 
 /** What a flight needs in order to compete with other processes for the right to run. */
-export interface Bid {
+export interface LockRequest {
   /** What is left of its first request's time for stores. */
-  readonly patience: Patience
+  readonly patience: Deadline
   /** What waiters elsewhere can link to before its run has begun. */
   readonly span: string | undefined
   /** Reads the far tiers anew, and says whether they make the run needless. */
   recheck(): Promise<boolean>
 }
 
-interface Held {
+interface HeldLock {
   readonly flight: Flight<unknown>
-  release(ending: Ending): Promise<unknown>
+  release(ending: FlightEnd): Promise<unknown>
 }
 
-const DROPPED: Ending = { kind: 'dropped' }
+const DROPPED: FlightEnd = { kind: 'dropped' }
 
 /** One run for the fleet. A lock only saves work: without one, the handler runs all the same. */
 export class Locks {
-  readonly #held = new Map<string, Held>()
-  readonly #listeners = new Map<string, Set<(report?: Report) => void>>()
+  readonly #held = new Map<string, HeldLock>()
+  readonly #listeners = new Map<string, Set<(report?: UnlockNotice) => void>>()
   #bids = 0
 
   constructor(
@@ -44,7 +44,7 @@ export class Locks {
   }
 
   /** Starts the flight's run, unless another process's run makes that needless. */
-  async contend(flight: Flight<unknown>, bid: Bid): Promise<void> {
+  async contend(flight: Flight<unknown>, bid: LockRequest): Promise<void> {
     const name = digest(flight.key)
     const owner = `${this.member}:${++this.#bids} ${bid.span ?? ''}`
     // Listening starts first, or the holder could finish between the refusal and the wait.
@@ -91,7 +91,7 @@ export class Locks {
     }
   }
 
-  unlocked(name: string, report: Report): void {
+  unlocked(name: string, report: UnlockNotice): void {
     for (const listener of this.#listeners.get(name) ?? []) listener(report)
   }
 
@@ -119,7 +119,7 @@ export class Locks {
         cancel = renewLater()
       })
     let cancel = renewLater()
-    const unlock = async (ending: Ending) => {
+    const unlock = async (ending: FlightEnd) => {
       cancel()
       // Those who are woken must find the entry, and a late renewal must not take the lock again.
       await Promise.all([flight.written, renewal])
@@ -127,7 +127,7 @@ export class Locks {
       await this.tier.call('unlock', () => this.coordinator.unlock(name, owner, report))
       if (this.#held.get(name) === held) this.#held.delete(name)
     }
-    const held: Held = { flight, release: (ending) => (released ??= unlock(ending)) }
+    const held: HeldLock = { flight, release: (ending) => (released ??= unlock(ending)) }
     this.#held.set(name, held)
     if (flight.ended || this.isOvertaken(flight)) void held.release(DROPPED)
     else flight.onEnd((ending) => void held.release(ending))
@@ -135,9 +135,9 @@ export class Locks {
 
   /** `next` gives how the holder's run ended, or nothing when it is time to ask again. */
   #listen(name: string, flight: Flight<unknown>) {
-    let heard: Report | undefined
+    let heard: UnlockNotice | undefined
     let wake = () => {}
-    const listener = (report?: Report) => {
+    const listener = (report?: UnlockNotice) => {
       heard ??= report
       wake()
     }

@@ -1,14 +1,14 @@
 import { isTextList } from '../options/check.js'
-import type { Line, Message } from './coordinator.js'
+import type { InvalidationRecord, Message } from './coordinator.js'
 
-function checkLine(line: Line): Line {
+function checkLine(line: InvalidationRecord): InvalidationRecord {
   if (isTextList(line.tags) && isTextList(line.patterns) && Number.isFinite(line.at)) return line
   throw new Error('a line of the log is damaged')
 }
 
 /** Throws if it is damaged. */
-export function parseLine(text: string): Line {
-  return checkLine(JSON.parse(text) as Line)
+export function parseRecord(text: string): InvalidationRecord {
+  return checkLine(JSON.parse(text) as InvalidationRecord)
 }
 
 /** Throws if it is damaged. A kind that a later version adds passes, and is ignored. */

@@ -1,21 +1,21 @@
 import type { Invalidation } from '../entry/invalidation.js'
-import { Backlog } from './invalidation-batch.js'
-import type { Coordinator, Line, Receipt } from './coordinator.js'
-import type { Link } from './lease.js'
+import { InvalidationBatch } from './invalidation-batch.js'
+import type { Coordinator, InvalidationRecord, AppendResult } from './coordinator.js'
+import type { Lease } from './lease.js'
 
 const BATCH_MS = 50
 const BATCH_SIZE = 256
 
 /** This process's invalidations, from when they apply here until the coordinator has them. */
 export class Outbox {
-  readonly #backlog: Backlog
-  readonly #underWay = new Map<Backlog, Promise<unknown>>()
+  readonly #backlog: InvalidationBatch
+  readonly #underWay = new Map<InvalidationBatch, Promise<unknown>>()
   #cancelBatch: (() => void) | undefined
 
   constructor(
     private readonly coordinator: Coordinator,
-    private readonly link: Link,
-    private readonly sign: (piece: Invalidation, awaited: boolean) => Line,
+    private readonly link: Lease,
+    private readonly sign: (piece: Invalidation, awaited: boolean) => InvalidationRecord,
   ) {
     this.#backlog = this.#newBacklog()
   }
@@ -25,7 +25,7 @@ export class Outbox {
   }
 
   /** Undefined if it could not be sent, and is queued. */
-  async send(invalidation: Invalidation): Promise<Receipt[] | undefined> {
+  async send(invalidation: Invalidation): Promise<AppendResult[] | undefined> {
     if (!this.link.up) return void this.#backlog.add(invalidation)
     return this.#transmit(this.#newBacklog().add(invalidation).take(), true).catch(() => undefined)
   }
@@ -62,7 +62,7 @@ export class Outbox {
     return this.queued === 0
   }
 
-  #transmit(pieces: Invalidation[], awaited: boolean): Promise<Receipt[]> {
+  #transmit(pieces: Invalidation[], awaited: boolean): Promise<AppendResult[]> {
     const sent = pieces.reduce((all, piece) => all.add(piece), this.#newBacklog())
     const receipts = this.#append(pieces, awaited)
     const done = () => this.#underWay.delete(sent)
@@ -70,7 +70,7 @@ export class Outbox {
     return receipts
   }
 
-  async #append(pieces: Invalidation[], awaited: boolean): Promise<Receipt[]> {
+  async #append(pieces: Invalidation[], awaited: boolean): Promise<AppendResult[]> {
     const { link, coordinator } = this
     try {
       // A process that has just started still has its connection to make.
@@ -86,7 +86,7 @@ export class Outbox {
     }
   }
 
-  #newBacklog(): Backlog {
-    return new Backlog(this.coordinator.queueLimit)
+  #newBacklog(): InvalidationBatch {
+    return new InvalidationBatch(this.coordinator.queueLimit)
   }
 }

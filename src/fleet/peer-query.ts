@@ -4,7 +4,7 @@ import type { Coordinator, Message } from './coordinator.js'
 const WAIT_MS = 1500
 
 /** Puts a question to the other live processes. Nothing is sent or kept until someone asks. */
-export class Census {
+export class PeerQuery {
   /** This process's answer. */
   describe: (question: unknown) => unknown = () => null
   readonly #open = new Map<number, (from: string, answer: unknown) => void>()

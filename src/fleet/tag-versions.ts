@@ -2,12 +2,12 @@ import { randomBytes } from 'node:crypto'
 import type { Clock } from '../time/clock.js'
 import { digest } from '../entry/digest.js'
 import { type Entry, expiryOf } from '../entry/entry.js'
-import type { Authority } from '../engine/remote-tiers.js'
+import type { EntryValidator } from '../engine/remote-tiers.js'
 import type { Invalidation } from '../entry/invalidation.js'
 import type { Position } from '../entry/codec.js'
 import { asBuffer } from '../store/store.js'
 import type { Tier } from '../store/tier.js'
-import { Backlog } from './invalidation-batch.js'
+import { InvalidationBatch } from './invalidation-batch.js'
 
 // Every entry has this one too. It is no tag, since all those begin with a letter.
 const ALL = '*'
@@ -23,11 +23,11 @@ const token = () => randomBytes(9).toString('base64url')
  * which an invalidation replaces, and an entry is good while its markers read as they did. A marker
  * is never rewritten otherwise, so a lost one revives nothing.
  */
-export class Markers implements Authority {
+export class TagVersions implements EntryValidator {
   readonly reachable = true
   readonly skew = 0
   readonly #id = token()
-  readonly #backlog = new Backlog(QUEUE_LIMIT)
+  readonly #backlog = new InvalidationBatch(QUEUE_LIMIT)
   readonly #making = new Map<string, Promise<string | undefined>>()
   #sending = Promise.resolve(true)
   #cancelRetry = () => {}

@@ -1,6 +1,6 @@
 import type { Clock } from '../time/clock.js'
-import type { Stamp } from '../entry/entry.js'
-import type { Subject } from '../entry/invalidation.js'
+import type { ReadVersion } from '../entry/entry.js'
+import type { TagSet } from '../entry/invalidation.js'
 
 /** A waiter that has waited this often in vain runs alone. */
 export const MAX_WAITS = 6
@@ -21,20 +21,20 @@ export type Outcome<Result> =
   | { kind: 'released'; traits: number; elsewhere?: boolean }
 
 export interface Waiter<Result> {
-  readonly stamp: Stamp
+  readonly stamp: ReadVersion
   hasFallback(): boolean
   /** Called once, in the middle of the leader's work, so it must only schedule its own. */
   wake(outcome: Outcome<Result>): void
 }
 
 /** How a flight ended. `dropped`: its run lost its client, and nobody was left to take over. */
-export type Ending =
+export type FlightEnd =
   { kind: 'landed' | 'failed' | 'dropped' } | { kind: 'released'; traits: number }
 
-export interface Plan {
+export interface FlightOptions {
   /** The tags known before the handler runs. */
-  readonly subject: Subject
-  readonly stamp: Stamp
+  readonly subject: TagSet
+  readonly stamp: ReadVersion
   readonly timeout: number
   /** A refresh, which `close()` waits for. */
   readonly background?: boolean
@@ -56,7 +56,7 @@ export class Run<Result> {
 
   constructor(
     readonly flight: Flight<Result>,
-    readonly stamp: Stamp,
+    readonly stamp: ReadVersion,
   ) {}
 }
 
@@ -72,7 +72,7 @@ export class Flight<Result> {
   /** A run has begun, here or in another process. */
   hadLeader = false
   timeouts: TimeoutListener | undefined
-  readonly #onEnd: ((ending: Ending) => void)[] = []
+  readonly #onEnd: ((ending: FlightEnd) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
   readonly #runs: Run<Result>[] = []
   #failures = 0
@@ -82,7 +82,7 @@ export class Flight<Result> {
 
   constructor(
     readonly key: string,
-    readonly plan: Plan,
+    readonly plan: FlightOptions,
     private readonly clock: Clock,
   ) {
     this.#cancelTimer = clock.after(plan.timeout, () => this.#overdue())
@@ -105,7 +105,7 @@ export class Flight<Result> {
     return this.#failures > 0
   }
 
-  onEnd(listener: (ending: Ending) => void): void {
+  onEnd(listener: (ending: FlightEnd) => void): void {
     this.#onEnd.push(listener)
   }
 
@@ -117,7 +117,7 @@ export class Flight<Result> {
     this.#waiters.delete(waiter)
   }
 
-  launch(stamp: Stamp): Run<Result> {
+  launch(stamp: ReadVersion): Run<Result> {
     const run = new Run(this, stamp)
     this.#runs.push(run)
     return run
@@ -151,7 +151,7 @@ export class Flight<Result> {
   }
 
   /** Ends as the run in another process did. Whatever that stored, the waiters look up. */
-  follow(ending: Ending): void {
+  follow(ending: FlightEnd): void {
     if (ending.kind === 'failed') this.fallBack('error')
     const outcome = ending.kind === 'released' ? ending : ({ kind: 'again' } as const)
     this.#end(ending, () => ({ ...outcome, elsewhere: true }))
@@ -186,7 +186,7 @@ export class Flight<Result> {
     if (this.#drop(run)) this.ensureRun()
   }
 
-  #hand(ending: Ending, result: Result, invalidatedAt: number): void {
+  #hand(ending: FlightEnd, result: Result, invalidatedAt: number): void {
     this.#end(ending, (waiter) =>
       waiter.stamp.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
     )
@@ -231,7 +231,7 @@ export class Flight<Result> {
     return [...this.#waiters].sort((a, b) => b.stamp.position - a.stamp.position)
   }
 
-  #end(ending: Ending, outcomeFor: (waiter: Waiter<Result>) => Outcome<Result>): void {
+  #end(ending: FlightEnd, outcomeFor: (waiter: Waiter<Result>) => Outcome<Result>): void {
     if (this.#ended) return
     this.#ended = true
     this.#cancelTimer()

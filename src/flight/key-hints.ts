@@ -18,7 +18,7 @@ interface Mark {
 }
 
 /** Bad news about keys, until a shareable response lifts it. Losing a mark is harmless. */
-export class Marks {
+export class KeyHints {
   readonly #marks: BoundedMap<Mark>
 
   constructor(

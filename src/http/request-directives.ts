@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders } from 'node:http'
 import { deltaMs, parseDirectives } from './directives.js'
 
 /** A client's `Cache-Control` (RFC 9111 5.2.1), in milliseconds. */
-export interface Demands {
+export interface RequestDirectives {
   readonly noStore: boolean
   readonly noCache: boolean
   readonly onlyIfCached: boolean
@@ -11,7 +11,7 @@ export interface Demands {
   readonly maxStale: number | undefined
 }
 
-export function demandsOf(request: IncomingHttpHeaders): Demands | undefined {
+export function requestDirectivesOf(request: IncomingHttpHeaders): RequestDirectives | undefined {
   const header = request['cache-control']
   if (header === undefined && request.pragma === undefined) return undefined
   const directives = parseDirectives(header)
@@ -28,7 +28,11 @@ export function demandsOf(request: IncomingHttpHeaders): Demands | undefined {
 }
 
 /** Whether the client turns down a response of this age, with this much freshness left. */
-export function declines({ maxAge, minFresh, maxStale }: Demands, age: number, left: number) {
+export function declines(
+  { maxAge, minFresh, maxStale }: RequestDirectives,
+  age: number,
+  left: number,
+) {
   if (maxAge !== undefined && age > maxAge) return true
   if (minFresh !== undefined && left < minFresh) return true
   if (left > 0) return false

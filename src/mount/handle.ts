@@ -2,30 +2,30 @@ import { restoreEtags } from '../http/encoding.js'
 import { splitTarget, type Target } from '../http/target.js'
 import { isWrite } from '../rules/rule-set.js'
 import { within } from '../telemetry/span.js'
-import { identify } from './request/context.js'
+import { buildContext } from './request/context.js'
 import { Bypass } from './respond/bypass.js'
-import { type Coverage, coverRead } from './request/match-rule.js'
+import { type RuleMatch, matchRule } from './request/match-rule.js'
 import type { Exchange } from '../exchange/exchange.js'
-import { Journey, noteRefusal } from './request/telemetry.js'
-import { passageOf } from './request/nesting.js'
+import { RequestTelemetry, noteRefusal } from './request/telemetry.js'
+import { nestingOf } from './request/nesting.js'
 import { proceed } from './request/proceed.js'
-import type { Site } from './request/mount.js'
-import { Visit } from './read/lookup.js'
-import { Write } from './write.js'
+import type { Mount } from './request/mount.js'
+import { Lookup } from './read/lookup.js'
+import { WriteInvalidator } from './write.js'
 
-/** Where an adapter hands a request over: rule, then key, then `Visit` for the rest of the way. */
-export function handle(site: Site, exchange: Exchange): void {
+/** Where an adapter hands a request over: rule, then key, then `Lookup` for the rest of the way. */
+export function handle(site: Mount, exchange: Exchange): void {
   const { method = '' } = exchange.incoming
   if (method === 'GET' || method === 'HEAD') return read(site, exchange)
   restoreEtags(exchange.incoming.headers)
-  if (isWrite(method)) exchange.proceedGated(new Write(site, exchange))
+  if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(site, exchange))
   else exchange.proceed()
 }
 
-function read(site: Site, exchange: Exchange): void {
-  const passage = passageOf(exchange.incoming)
+function read(site: Mount, exchange: Exchange): void {
+  const passage = nestingOf(exchange.incoming)
   const target = splitTarget(exchange.url)
-  const coverage = coverRead(site, exchange, target.path)
+  const coverage = matchRule(site, exchange, target.path)
   passage?.outer?.journey.handOver(coverage && site.engine)
   passage?.outer?.handOver()
   if (!coverage) {
@@ -33,7 +33,7 @@ function read(site: Site, exchange: Exchange): void {
     return proceed(exchange)
   }
 
-  const journey = new Journey(
+  const journey = new RequestTelemetry(
     site.engine,
     exchange,
     coverage.template,
@@ -44,15 +44,15 @@ function read(site: Site, exchange: Exchange): void {
 }
 
 function visit(
-  site: Site,
+  site: Mount,
   exchange: Exchange,
-  coverage: Coverage,
+  coverage: RuleMatch,
   target: Target,
-  journey: Journey,
+  journey: RequestTelemetry,
 ): void {
-  const passage = passageOf(exchange.incoming)
-  const ask = identify(site, exchange, coverage, target, passage?.depth ?? 0, journey)
+  const passage = nestingOf(exchange.incoming)
+  const ask = buildContext(site, exchange, coverage, target, passage?.depth ?? 0, journey)
   if (typeof ask === 'string') return proceed(exchange, new Bypass(coverage.rule, ask, journey))
   if (passage?.refresh) return proceed(exchange, passage.refresh.claim(ask))
-  new Visit(ask).start()
+  new Lookup(ask).start()
 }

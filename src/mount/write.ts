@@ -6,11 +6,11 @@ import { splitTarget, type Target } from '../http/target.js'
 import type { Rule } from '../rules/rule.js'
 import { isWrite } from '../rules/rule-set.js'
 import { type Params, Template } from '../rules/template.js'
-import type { Cause } from '../telemetry/invalidation.js'
+import type { InvalidationSource } from '../telemetry/invalidation.js'
 import { userOf } from './request/context.js'
 import { fitsDefaults } from './request/match-rule.js'
-import type { Exchange, Gate, Route } from '../exchange/exchange.js'
-import type { Site } from './request/mount.js'
+import type { Exchange, WriteGate, Route } from '../exchange/exchange.js'
+import type { Mount } from './request/mount.js'
 import { tagsFrom } from './request/tags.js'
 
 interface WriteRule {
@@ -21,15 +21,15 @@ interface WriteRule {
 }
 
 /** Invalidates what an unsafe request changed, before its client hears of the change. */
-export class Write implements Gate {
+export class WriteInvalidator implements WriteGate {
   readonly #method: string
   readonly #target: Target
   readonly #route: Route
-  readonly #parent: Cause['parent']
+  readonly #parent: InvalidationSource['parent']
   #cancelWait: (() => void) | undefined
 
   constructor(
-    private readonly site: Site,
+    private readonly site: Mount,
     private readonly exchange: Exchange,
   ) {
     this.#method = exchange.incoming.method ?? ''
@@ -78,7 +78,7 @@ export class Write implements Gate {
     return typeof result === 'boolean' ? undefined : result
   }
 
-  #cause(): Cause {
+  #cause(): InvalidationSource {
     return { route: this.#route.template ?? this.exchange.matchedRoute(), parent: this.#parent }
   }
 

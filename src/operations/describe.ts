@@ -4,7 +4,7 @@ import { nameOf, namesIn } from '../entry/invalidation.js'
 import type { ResponseMeta } from '../mount/stored/response-entry.js'
 import type { ValueMeta } from '../values/pack.js'
 import { BUILT_IN } from '../values/serializers.js'
-import type { Sighting } from './scan.js'
+import type { ScannedEntry } from './scan.js'
 
 /** What is told of an entry. It has nothing of its content. */
 export interface EntryInfo {
@@ -43,7 +43,7 @@ type Meta = ResponseMeta | ValueMeta
 
 const MAX_TEXT_BYTES = 64 * 2 ** 10
 
-export const isPrivate = ({ meta }: Sighting['entry']) => (meta as Meta).personal
+export const isPrivate = ({ meta }: ScannedEntry['entry']) => (meta as Meta).personal
 
 const headersOf = (meta: Meta) =>
   meta.kind === 'value'
@@ -52,12 +52,12 @@ const headersOf = (meta: Meta) =>
         ([name, value]) => [name, [value].flat().join(', ')] as const,
       )
 
-export function labelOf(entry: Sighting['entry']): string {
+export function labelOf(entry: ScannedEntry['entry']): string {
   const meta = entry.meta as Meta
   return meta.kind === 'response' ? meta.target : (nameOf(entry)?.slice(1) ?? '')
 }
 
-export function infoOf({ id, tier, entry, bytes }: Sighting, now: number): EntryInfo {
+export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): EntryInfo {
   const meta = entry.meta as Meta
   const response = meta.kind === 'response' ? meta : undefined
   return {
@@ -89,7 +89,7 @@ function textIn(bytes: Buffer): string | undefined {
   }
 }
 
-export function contentOf({ meta: given, body }: Sighting['entry']): Content {
+export function contentOf({ meta: given, body }: ScannedEntry['entry']): Content {
   const meta = given as Meta
   let bytes = body
   if (meta.kind === 'value' && meta.format === 'v8' && body.length <= MAX_TEXT_BYTES) {

@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine.js'
-import { subjectOf } from '../entry/invalidation.js'
+import { tagSetOf } from '../entry/invalidation.js'
 import { splitTarget } from '../http/target.js'
 import { joinKey, plainOrigin } from '../mount/request/key.js'
 import { canonicalQuery } from '../rules/query.js'
@@ -7,7 +7,7 @@ import { idOf } from '../values/context.js'
 import { type Advice, adviceFor } from './advice.js'
 import { type EntryInfo, infoOf } from './describe.js'
 import { gather } from './overview.js'
-import { Walk } from './scan.js'
+import { EntryScan } from './scan.js'
 
 export interface Inspection {
   readonly target: string
@@ -16,7 +16,7 @@ export interface Inspection {
   /** Why recent requests for its path were not cached, on any process. */
   readonly refusals: readonly (Advice & { reason: string; count: number; agoMs: number })[]
   /** Tiers that may hold more. */
-  readonly gaps: Walk['gaps']
+  readonly gaps: EntryScan['gaps']
 }
 
 const MAX_ENTRIES = 200
@@ -49,8 +49,8 @@ export async function inspect(
 ): Promise<Inspection> {
   const isUrl = /^(?:\/|https?:\/\/)/i.test(target)
   const { path, query } = splitTarget(target)
-  const { names } = subjectOf({ keys: [target], paths: isUrl ? [path] : [] })
-  const walk = new Walk(engine, (entry) => entry.names.some((name) => names.includes(name)), {
+  const { names } = tagSetOf({ keys: [target], paths: isUrl ? [path] : [] })
+  const walk = new EntryScan(engine, (entry) => entry.names.some((name) => names.includes(name)), {
     perTier,
   })
 

@@ -11,7 +11,7 @@ import { inspect, type Inspection } from './inspect.js'
 import { type Overview, overviewOf } from './overview.js'
 import { search, type SearchOptions, type SearchResult } from './search.js'
 import { settingsOf } from './settings.js'
-import { Walk } from './scan.js'
+import { EntryScan } from './scan.js'
 
 export interface ListOptions {
   pattern?: string
@@ -25,7 +25,7 @@ export interface ListOptions {
 /** A listing ends with one that has `gaps`, so that one that broke off can be told. */
 export interface ListPage {
   readonly entries: readonly EntryInfo[]
-  readonly gaps?: Walk['gaps']
+  readonly gaps?: EntryScan['gaps']
 }
 
 /** What the dashboard and the command can do, on a cache at hand or through the admin API. */
@@ -67,7 +67,10 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
     async *list(options) {
       const { pattern, tag, tier, scan, limit = Infinity } = checkList(options, '')
       checkTier(tier)
-      const walk = new Walk(engine, filterOf(pattern, tag), { perTier: scan ?? Infinity, tier })
+      const walk = new EntryScan(engine, filterOf(pattern, tag), {
+        perTier: scan ?? Infinity,
+        tier,
+      })
       let left = limit
       for await (const page of walk.pages()) {
         yield { entries: page.slice(0, left).map((one) => infoOf(one, engine.now())) }
@@ -89,7 +92,10 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
       const { id = '', tier, name } = fields({ id: text, tier: text, name: text })(options, '')
       if (!/^[\w-]{43}$/.test(id)) throw invalid('id', id, 'Use the id of a listed entry.')
       checkTier(text(tier, 'tier'))
-      const walk = new Walk(engine, (entry) => labelOf(entry) === name, { withBody: true, tier })
+      const walk = new EntryScan(engine, (entry) => labelOf(entry) === name, {
+        withBody: true,
+        tier,
+      })
       const far = engine.far?.tiers.find((one) => one.name === tier)
       // Memory has no index of ids, so it is gone through by name.
       const pages = far ? [await far.breaker.timed(() => walk.read(far, id))] : walk.pages()

@@ -8,7 +8,7 @@ import type { Tier } from '../store/tier.js'
 import { untraced } from '../telemetry/span.js'
 
 /** A live entry in one tier. */
-export interface Sighting {
+export interface ScannedEntry {
   /** Its key in the far tiers. */
   readonly id: string
   readonly tier: string
@@ -30,7 +30,7 @@ const isContent = ({ meta }: Entry) => (meta as { kind?: string }).kind !== 'dir
  * One pass over a cache's entries, a page at a time, so that neither the store nor this process is
  * held up. It counts as no use of them, and it leaves the breakers alone.
  */
-export class Walk {
+export class EntryScan {
   /** How many it has looked at. */
   scanned = 0
   /** Tiers that it could not go through to the end, with the reason. */
@@ -46,7 +46,7 @@ export class Walk {
     } = {},
   ) {}
 
-  async *pages(): AsyncGenerator<Sighting[]> {
+  async *pages(): AsyncGenerator<ScannedEntry[]> {
     const { engine, options } = this
     if (engine.isBehind) await engine.catchUp(engine.patience())
     for (const tier of engine.tiers) {
@@ -61,7 +61,7 @@ export class Walk {
   }
 
   /** Straight to the entries under some of the engine's keys, in every tier. */
-  async at(keys: readonly string[]): Promise<Sighting[]> {
+  async at(keys: readonly string[]): Promise<ScannedEntry[]> {
     const { near, far } = this.engine
     const held = keys.flatMap((key) =>
       near ? this.#held(near.tier, key, near.map.slotOf(key)?.value) : [],
@@ -73,7 +73,7 @@ export class Walk {
   }
 
   /** Rejects if the store fails. A damaged entry is only left out. */
-  async read(tier: Tier, id: string): Promise<Sighting[]> {
+  async read(tier: Tier, id: string): Promise<ScannedEntry[]> {
     const { engine } = this
     const authority = engine.far?.authority
     if (!authority || tier.state !== 'closed') throw new Error('it is out of reach')
@@ -92,12 +92,12 @@ export class Walk {
     return isGood ? [{ id, tier: tier.name, entry, bytes: size - headLength(start) }] : []
   }
 
-  #held(tier: Tier, key: string, entry: Entry | undefined): Sighting[] {
+  #held(tier: Tier, key: string, entry: Entry | undefined): ScannedEntry[] {
     if (!entry || !isContent(entry) || !this.wanted(entry) || !this.engine.isLive(entry)) return []
     return [{ id: digest(key), tier: tier.name, entry, bytes: entry.body.length }]
   }
 
-  async *#near(tier: Tier, stopAt: number): AsyncGenerator<Sighting[]> {
+  async *#near(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
     // A copy, since a Map's iterator would follow new entries for ever.
     const keys = Array.from(this.engine.near?.map.entries() ?? [], ([key]) => key)
     for (const page of this.#paged(keys, NEAR_PAGE, stopAt)) {
@@ -106,7 +106,7 @@ export class Walk {
     }
   }
 
-  async *#far(tier: Tier, stopAt: number): AsyncGenerator<Sighting[]> {
+  async *#far(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
     if (!tier.store.keys) throw new Error('it cannot list its keys')
     if (tier.state !== 'closed') throw new Error('it is out of reach')
     const size =

@@ -4,7 +4,7 @@ import type { Engine } from '../engine/engine.js'
 import { boolean, count, fields, invalid, oneOf, share, text } from '../options/check.js'
 import { contentOf, type EntryInfo, infoOf, isPrivate } from './describe.js'
 import { Corpus, type Measure, type Terms, termsIn } from './tf-idf.js'
-import { type Sighting, Walk } from './scan.js'
+import { type ScannedEntry, EntryScan } from './scan.js'
 
 export interface SearchOptions {
   /** `'fuzzy'`, the default, looks at keys and URLs. The others compare text by TF-IDF. */
@@ -61,11 +61,11 @@ export async function search(
     throw invalid('the query', query, `Use at most ${longest} characters.`)
   if (limit > MAX_RESULTS) throw invalid('limit', limit, `Use at most ${MAX_RESULTS}.`)
 
-  const walk = new Walk(engine, (entry) => isFuzzy || showPrivate || !isPrivate(entry), {
+  const walk = new EntryScan(engine, (entry) => isFuzzy || showPrivate || !isPrivate(entry), {
     perTier: scan,
     withBody: !isFuzzy,
   })
-  const info = (one: Sighting) => infoOf(one, engine.now())
+  const info = (one: ScannedEntry) => infoOf(one, engine.now())
   let matches: Match[] = []
   const scored = isFuzzy ? byName(walk, info, wanted, threshold) : byText(walk, info, wanted, by)
   for await (const page of scored) {
@@ -78,8 +78,8 @@ export async function search(
 }
 
 async function* byName(
-  walk: Walk,
-  info: (one: Sighting) => EntryInfo,
+  walk: EntryScan,
+  info: (one: ScannedEntry) => EntryInfo,
   query: string,
   threshold: number,
 ) {
@@ -104,8 +104,8 @@ async function* byName(
 }
 
 async function* byText(
-  walk: Walk,
-  info: (one: Sighting) => EntryInfo,
+  walk: EntryScan,
+  info: (one: ScannedEntry) => EntryInfo,
   query: string,
   measure: Measure,
 ) {

@@ -30,7 +30,7 @@ const checkRule = fields(RULE_CHECKS)
 type Table = RouteTable<Rule | false>
 
 /** A mount's rules, all checked at start-up. */
-export class Rulebook {
+export class RuleSet {
   readonly defaults: Rule
   /** The default rule's templates can only be checked once a request shows the route. */
   readonly awaitsParams = { read: false, write: false }

@@ -18,21 +18,21 @@ import { queryFilter } from './query.js'
 import { Template } from './template.js'
 
 /** A user's function, with the option's name for when it fails. */
-export interface Named {
+export interface UserCallback {
   readonly option: string
   readonly call: Callback
 }
 
 const named =
-  (example: string): Check<Named> =>
+  (example: string): Check<UserCallback> =>
   (value, option) => ({ option, call: callback(example)(value, option) })
 
 const templateOr =
-  (example: string): Check<Template | Named> =>
+  (example: string): Check<Template | UserCallback> =>
   (value, option) =>
     typeof value === 'function' ? named(example)(value, option) : new Template(value, option)
 
-const tags: Check<(Template | Named)[]> = (value, option) => {
+const tags: Check<(Template | UserCallback)[]> = (value, option) => {
   const one = templateOr("(req, res) => ['tag']")
   if (typeof value === 'function') return [one(value, option)]
   return listOf(one, "['products', 'product:{id}']")(value, option)
@@ -63,7 +63,7 @@ function anyOf(patterns: string[]): (name: string) => boolean {
 }
 
 export const RULE_CHECKS = {
-  ttl: (value: unknown, option: string): number | Named =>
+  ttl: (value: unknown, option: string): number | UserCallback =>
     typeof value === 'function' ? named("() => '1m'")(value, option) : duration(value, option),
   staleWhileRevalidate: duration,
   staleIfError: duration,

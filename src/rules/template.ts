@@ -7,7 +7,7 @@ import { queryValues } from './query.js'
 export type Params = Readonly<Record<string, unknown>>
 
 /** What placeholders are filled from. */
-export interface Scope {
+export interface TemplateVars {
   readonly params: Params
   readonly query: string
   readonly headers: IncomingHttpHeaders
@@ -44,7 +44,7 @@ export class Template {
   }
 
   /** The text that users invalidate by. Two requests can give the same one. */
-  render(scope: Scope): string {
+  render(scope: TemplateVars): string {
     let result = this.#literals[0] ?? ''
     this.#placeholders.forEach((placeholder, index) => {
       result += valuesOf(placeholder, scope).join(',') + this.#literals[index + 1]
@@ -53,7 +53,7 @@ export class Template {
   }
 
   /** Differs whenever a value does: ('1', '23') is not ('12', '3'), nor is absent empty. */
-  identity(scope: Scope): string {
+  identity(scope: TemplateVars): string {
     let result = ''
     this.#literals.forEach((literal, index) => {
       result += `${literal.length}'${literal}`
@@ -74,7 +74,7 @@ export class Template {
   }
 }
 
-function valuesOf({ source, name }: Placeholder, scope: Scope): string[] {
+function valuesOf({ source, name }: Placeholder, scope: TemplateVars): string[] {
   if (source === 'query') return queryValues(scope.query, name)
   let value: string | undefined
   if (source === 'user') value = scope.user

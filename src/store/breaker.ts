@@ -1,5 +1,5 @@
 import type { Clock } from '../time/clock.js'
-import { Patience } from '../time/deadline.js'
+import { Deadline } from '../time/deadline.js'
 
 export type BreakerState = 'closed' | 'open' | 'half-open'
 
@@ -52,7 +52,7 @@ export class Breaker {
 
   /** Like `run`, but the outcome does not count. */
   async timed<T>(work: () => Promise<T>, timeout = this.settings.timeout): Promise<T> {
-    return new Patience(this.clock, timeout).race(work(), () => {
+    return new Deadline(this.clock, timeout).race(work(), () => {
       throw new StoreTimeout(`no reply in ${timeout} ms`)
     })
   }

@@ -1,7 +1,7 @@
 import { systemClock } from '../time/clock.js'
 import type { Entry } from '../entry/entry.js'
 import { nameOf, namesIn } from '../entry/invalidation.js'
-import type { Watcher } from '../eviction/bounded-map.js'
+import type { MapObserver } from '../eviction/bounded-map.js'
 import type { Slot } from '../eviction/queue.js'
 
 /** One entry in memory. It is the same object from `added` to `removed`. */
@@ -32,7 +32,7 @@ type Held = Slot<Entry | Buffer>
 type View = PolicyEntry & { readAt: number }
 
 /** Shows a map's slots to policies, and combines their answers. */
-export class Policies implements Watcher<Entry | Buffer> {
+export class Policies implements MapObserver<Entry | Buffer> {
   clock = systemClock
   onError: (error: unknown) => void = () => {}
   readonly #slots = new Map<PolicyEntry | undefined, Held>()

@@ -7,7 +7,7 @@ export interface StoreRouter {
 }
 
 /** A store as a tier. `serves` is asked about an entry's name, behind its letter. */
-export interface Place {
+export interface TierSpec {
   readonly store: Store
   readonly serves?: (name: string | undefined) => boolean
 }
@@ -41,7 +41,7 @@ export const isRouter = (value: unknown): value is StoreRouter =>
   isRecord(value) && value.prefixes instanceof Map
 
 /** Each store becomes one tier, with a breaker of its own. */
-export function placesOf({ prefixes }: StoreRouter): Place[] {
+export function tierSpecsOf({ prefixes }: StoreRouter): TierSpec[] {
   const longestFirst = [...prefixes]
     .sort(([a], [b]) => b.length - a.length)
     .map(([prefix, stores]) => ({ key: `k${prefix}`, path: `p${prefix.toLowerCase()}`, stores }))

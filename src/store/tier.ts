@@ -3,8 +3,8 @@ import type { StoreOperation } from '../telemetry/events.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import { type Span, within } from '../telemetry/span.js'
 import { Breaker, type BreakerSettings, type BreakerState } from './breaker.js'
-import { Patience } from '../time/deadline.js'
-import type { Place } from './router.js'
+import { Deadline } from '../time/deadline.js'
+import type { TierSpec } from './router.js'
 import type { Store } from './store.js'
 import { tierSettingsOf } from './tier-options.js'
 
@@ -20,11 +20,11 @@ export class Tier {
   #down = false
 
   readonly store: Store
-  readonly serves: NonNullable<Place['serves']>
+  readonly serves: NonNullable<TierSpec['serves']>
   readonly settings: ReturnType<typeof tierSettingsOf>
 
   constructor(
-    { store, serves = () => true }: Place,
+    { store, serves = () => true }: TierSpec,
     readonly name: string,
     defaults: BreakerSettings,
     readonly clock: Clock,
@@ -48,8 +48,8 @@ export class Tier {
     return bytes >= this.settings.minEntryBytes && bytes <= this.settings.maxEntryBytes
   }
 
-  patience(): Patience {
-    return new Patience(this.clock, this.breaker.settings.timeout)
+  patience(): Deadline {
+    return new Deadline(this.clock, this.breaker.settings.timeout)
   }
 
   /** Undefined if the store is out of use, fails or is too slow. */

@@ -4,7 +4,7 @@ import type { Reporter } from './reporter.js'
 import { within } from './span.js'
 
 /** The write that an invalidation comes from. */
-export interface Cause {
+export interface InvalidationSource {
   readonly route: string | undefined
   readonly parent: Context | undefined
 }
@@ -13,7 +13,7 @@ export interface Cause {
 export function observeInvalidation(
   reporter: Reporter,
   { tags, patterns, soft, all }: Invalidation,
-  cause: Cause | undefined,
+  cause: InvalidationSource | undefined,
   work: () => boolean | Promise<boolean>,
 ): boolean | Promise<boolean> {
   const { tracing } = reporter

@@ -4,7 +4,7 @@ import type { CacheEvent, CacheGauges, Collector, EventFields, EventType } from 
 import { Labels, typeOf } from './labels.js'
 import { describe, isDebugOn, log, type Logger, messageOf } from './log.js'
 import { hasMeters, otelMetrics } from './otel-metrics.js'
-import { Refusals } from './uncached-paths.js'
+import { UncachedPaths } from './uncached-paths.js'
 import type { Tracing } from './tracing.js'
 
 export interface ReporterSettings {
@@ -34,7 +34,7 @@ export class Reporter {
   readonly #clock: Clock
   readonly statistics: Statistics | undefined
   /** Kept only beside statistics. */
-  readonly refusals: Refusals | undefined
+  readonly refusals: UncachedPaths | undefined
   readonly #collectors: readonly Collector[]
   readonly #sampleRate: number
   /** Each list is replaced, not changed, so a listener may leave in the middle of an event. */
@@ -51,7 +51,7 @@ export class Reporter {
     this.logger = settings.logger
     this.#clock = settings.clock
     this.statistics = settings.statistics
-    this.refusals = settings.statistics && new Refusals()
+    this.refusals = settings.statistics && new UncachedPaths()
     this.#collectors = settings.statistics
       ? [settings.statistics, otelMetrics, ...settings.collectors]
       : []

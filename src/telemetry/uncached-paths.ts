@@ -16,7 +16,7 @@ const MAX_REFUSALS = 1000
 const LONGEST_PATH = 512
 
 /** The paths that were lately not cached, and why. A query may hold secrets, and is left out. */
-export class Refusals {
+export class UncachedPaths {
   readonly #recent = new BoundedMap<{ -readonly [Field in keyof Refusal]: Refusal[Field] }>(
     MAX_REFUSALS,
   )

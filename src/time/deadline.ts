@@ -6,7 +6,7 @@ const SLICES = 10
  * A budget of time for waiting on stores. It is spent in slices, and a slice that a busy event loop
  * stretched counts little more than any other: a stall in this process is not a slow store.
  */
-export class Patience {
+export class Deadline {
   #left: number
   readonly #slice: number
 

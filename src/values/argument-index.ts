@@ -6,7 +6,7 @@ import type { Slot } from '../eviction/queue.js'
  * Where a function's values are in memory, by their one argument. Making and hashing an id would
  * take longer than all the rest of a hit.
  */
-export class Shortcut {
+export class ArgumentIndex {
   readonly #slots = new Map<unknown, Slot<Entry>>()
 
   constructor(private readonly engine: Engine) {}

@@ -1,24 +1,24 @@
 import { shorten } from '../entry/digest.js'
 import type { Engine } from '../engine/engine.js'
-import { type Invalidation, NOTHING, type Subject, subjectOf } from '../entry/invalidation.js'
-import type { Marks } from '../flight/key-hints.js'
+import { type Invalidation, NOTHING, type TagSet, tagSetOf } from '../entry/invalidation.js'
+import type { KeyHints } from '../flight/key-hints.js'
 import type { ValueRule } from './rule.js'
 
 /** What all the values of one cache share. */
-export interface Scope {
+export interface ValueEnv {
   readonly engine: Engine
   readonly defaults: ValueRule
-  readonly marks: Marks
+  readonly marks: KeyHints
 }
 
 /** One value that someone asks for or sets. */
-export interface Item extends Scope {
+export interface ValueContext extends ValueEnv {
   /** Its key in the engine. Those of responses begin with a digit. */
   readonly id: string
   readonly key: string
   readonly rule: ValueRule
   /** As far as it is known without the value. */
-  readonly subject: Subject
+  readonly subject: TagSet
 }
 
 export const idOf = (key: string) => `v${key}`
@@ -37,14 +37,14 @@ export const ofValue = (key: string) => only(ownTag(key))
 export const ofGroup = (group: string) => only(groupTag(group))
 
 export function itemOf(
-  scope: Scope,
+  scope: ValueEnv,
   id: string,
   rule: ValueRule,
   tags = rule.tags,
   group?: string,
-): Item {
+): ValueContext {
   const key = keyIn(id)
-  const named = subjectOf({ keys: [key], tags })
+  const named = tagSetOf({ keys: [key], tags })
   const own = group === undefined ? [ownTag(key)] : [ownTag(key), groupTag(group)]
   const subject = { names: named.names, tags: named.tags.concat(own) }
   return {

@@ -6,7 +6,7 @@ import type { ValueEntry } from './pack.js'
  * Counts hits in memory. They are not timed, and while only the statistics listen, those in one
  * millisecond share an event: either would take as long as the hit itself.
  */
-export class Hits {
+export class HitCounter {
   #tally: Tally | undefined
   #name = ''
   #at = NaN

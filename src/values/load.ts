@@ -1,8 +1,8 @@
-import type { Source, Stamp } from '../entry/entry.js'
+import type { Provenance, ReadVersion } from '../entry/entry.js'
 import type { Flight, Run } from '../flight/flight.js'
 import type { Reason } from '../http/cache-status.js'
 import { within } from '../telemetry/span.js'
-import type { Item } from './context.js'
+import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 
@@ -23,7 +23,11 @@ const PATIENCE_MS = 10_000
 // A load's own timer must fire before its flight's.
 const MARGIN_MS = 1000
 
-export function openFlight(item: Item, stamp: Stamp, background = false): Flight<Loaded> {
+export function openFlight(
+  item: ValueContext,
+  stamp: ReadVersion,
+  background = false,
+): Flight<Loaded> {
   const { engine, id, subject, rule } = item
   const timeout = rule.loadTimeout === undefined ? PATIENCE_MS : rule.loadTimeout + MARGIN_MS
   const flight = engine.openFlight<Loaded>(id, { subject, stamp, timeout, background })
@@ -31,12 +35,17 @@ export function openFlight(item: Item, stamp: Stamp, background = false): Flight
   return flight
 }
 
-function reportTimeout({ engine: { reporter }, rule }: Item): void {
+function reportTimeout({ engine: { reporter }, rule }: ValueContext): void {
   reporter.emit('cache.timeout', { route: reporter.route(rule.name) })
 }
 
 /** Packs what a loader gave. A value that cannot be packed is reported. */
-export function packed(item: Item, raw: unknown, stamp: Stamp, source: Source): Loaded {
+export function packed(
+  item: ValueContext,
+  raw: unknown,
+  stamp: ReadVersion,
+  source: Provenance,
+): Loaded {
   if (raw === undefined) return {}
   try {
     const entry = pack(item, raw, stamp, source)
@@ -49,9 +58,9 @@ export function packed(item: Item, raw: unknown, stamp: Stamp, source: Source): 
 
 /** Runs the loader, stores its value if that may be, and answers for the waiters. Never rejects. */
 export async function load(
-  item: Item,
+  item: ValueContext,
   loader: Loader<unknown>,
-  stamp: Stamp,
+  stamp: ReadVersion,
   run?: Run<Loaded>,
   controller = new AbortController(),
 ): Promise<Loaded> {
@@ -88,7 +97,7 @@ export async function load(
 }
 
 async function timed(
-  item: Item,
+  item: ValueContext,
   loader: Loader<unknown>,
   controller: AbortController,
 ): Promise<unknown> {
@@ -112,9 +121,9 @@ async function timed(
 }
 
 function land(
-  item: Item,
+  item: ValueContext,
   loaded: Loaded,
-  stamp: Stamp,
+  stamp: ReadVersion,
   startedAt: number,
   flight: Flight<Loaded> | undefined,
 ): Loaded {

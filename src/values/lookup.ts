@@ -1,4 +1,4 @@
-import type { Stamp } from '../entry/entry.js'
+import type { ReadVersion } from '../entry/entry.js'
 import {
   type Flight,
   MAX_WAITS,
@@ -6,27 +6,27 @@ import {
   type Outcome,
   type Run,
 } from '../flight/flight.js'
-import type { Patience } from '../time/deadline.js'
-import type { Item } from './context.js'
+import type { Deadline } from '../time/deadline.js'
+import type { ValueContext } from './context.js'
 import { load, type Loaded, openFlight } from './load.js'
 import type { Loader } from './options.js'
 import type { ValueEntry } from './pack.js'
 import { reload } from './reload.js'
-import type { Answer } from './report.js'
+import type { ValueResult } from './report.js'
 import { valueIn } from './unpack.js'
 import { canStandIn, isDueForReload, slide, useOf } from './use.js'
 
-const MISS: Answer = { result: 'miss' }
+const MISS: ValueResult = { result: 'miss' }
 
 /** One call's way through the cache: look-up, flight, load, and the answer. */
-export class Call {
-  readonly #patience: Patience
+export class ValueLookup {
+  readonly #patience: Deadline
   #entry: ValueEntry | undefined
   #waitsElsewhere = 0
 
   /** Without a loader it only looks, and a stale value does not count. */
   constructor(
-    private readonly item: Item,
+    private readonly item: ValueContext,
     private readonly loader: Loader<unknown> | undefined,
     private readonly isUse = true,
   ) {
@@ -34,7 +34,7 @@ export class Call {
   }
 
   /** Never rejects. */
-  async answer(): Promise<Answer> {
+  async answer(): Promise<ValueResult> {
     const { item, loader } = this
     const { engine, id, subject } = item
     const patience = this.#patience
@@ -54,7 +54,7 @@ export class Call {
   }
 
   /** The answer, if what was found gives one without a load. */
-  #use(found: unknown, tier = this.item.engine.near?.tier.name): Answer | undefined {
+  #use(found: unknown, tier = this.item.engine.near?.tier.name): ValueResult | undefined {
     const { item, loader } = this
     const { engine, rule } = item
     const entry = (this.#entry = found as ValueEntry | undefined)
@@ -73,7 +73,7 @@ export class Call {
   }
 
   /** Joins the run that is under way, or leads one. Undefined means: look again. */
-  async #fly(loader: Loader<unknown>, stamp: Stamp): Promise<Answer | undefined> {
+  async #fly(loader: Loader<unknown>, stamp: ReadVersion): Promise<ValueResult | undefined> {
     const { item } = this
     const { engine } = item
     const { fleet, far } = engine
@@ -109,7 +109,7 @@ export class Call {
     }
   }
 
-  async #wait(flight: Flight<Loaded>, stamp: Stamp): Promise<Outcome<Loaded>> {
+  async #wait(flight: Flight<Loaded>, stamp: ReadVersion): Promise<Outcome<Loaded>> {
     const { engine, rule } = this.item
     const { reporter } = engine
     const [started, startTime] = [reporter.startTimer(), performance.now()]
@@ -136,7 +136,7 @@ export class Call {
     return entry !== undefined && useOf(engine, entry, rule, engine.now()) !== undefined
   }
 
-  #run(loader: Loader<unknown>, stamp: Stamp, run?: Run<Loaded>): Promise<Answer> {
+  #run(loader: Loader<unknown>, stamp: ReadVersion, run?: Run<Loaded>): Promise<ValueResult> {
     const { item } = this
     return new Promise((resolve) => {
       const timedOut = () => {
@@ -165,7 +165,7 @@ export class Call {
     })
   }
 
-  #standIn(reason: 'stale-if-error' | 'handler-timeout'): Answer | undefined {
+  #standIn(reason: 'stale-if-error' | 'handler-timeout'): ValueResult | undefined {
     const { item } = this
     const entry = this.#entry
     const value =

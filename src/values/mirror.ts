@@ -1,7 +1,7 @@
-import type { Companion } from '../engine/engine.js'
+import type { EngineListener } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import { keptAlive } from '../time/keep-alive.js'
-import type { Item } from './context.js'
+import type { ValueContext } from './context.js'
 import type { ValueEntry } from './pack.js'
 import { valueIn } from './unpack.js'
 
@@ -18,7 +18,7 @@ export interface Mirror<Value> {
 // Word of a new value can be lost, so an overdue one is asked for.
 const POLL_MS = 500
 
-export class LocalMirror implements Companion {
+export class LocalMirror implements EngineListener {
   protected stopped = false
   /** Held here, where no eviction reaches it. */
   #entry: ValueEntry | undefined
@@ -26,7 +26,7 @@ export class LocalMirror implements Companion {
   #wake = () => {}
   #change: Promise<void> | undefined
 
-  constructor(protected readonly item: Item) {}
+  constructor(protected readonly item: ValueContext) {}
 
   start(): Mirror<unknown> {
     const { engine } = this.item

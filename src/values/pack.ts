@@ -4,12 +4,12 @@ import {
   expiryOf,
   makeEntry,
   ownedCopy,
-  type Source,
-  type Stamp,
+  type Provenance,
+  type ReadVersion,
 } from '../entry/entry.js'
-import { joinSubjects, namesIn, subjectOf } from '../entry/invalidation.js'
+import { joinTagSets, namesIn, tagSetOf } from '../entry/invalidation.js'
 import type { Reason } from '../http/cache-status.js'
-import type { Item } from './context.js'
+import type { ValueContext } from './context.js'
 import { tagsIn } from './rule.js'
 
 export interface ValueMeta {
@@ -29,7 +29,12 @@ const MAX_KEY_BYTES = 8 * 2 ** 10
 const MAX_TAGS = 256
 
 /** Throws if the value cannot be serialized, or a function in its rule fails. */
-export function pack(item: Item, value: unknown, stamp: Stamp, source: Source): ValueEntry {
+export function pack(
+  item: ValueContext,
+  value: unknown,
+  stamp: ReadVersion,
+  source: Provenance,
+): ValueEntry {
   const { engine, rule } = item
   if (value instanceof Error) throw new TypeError('an error is not stored')
   const serialized: unknown = rule.serializer.serialize(value)
@@ -46,7 +51,7 @@ export function pack(item: Item, value: unknown, stamp: Stamp, source: Source): 
   const endsIn = end === undefined ? undefined : end - now
   const tags = tagsIn(rule.tagsFrom?.(value), 'tagsFrom')
   return makeEntry({
-    ...joinSubjects(item.subject, subjectOf({ tags })),
+    ...joinTagSets(item.subject, tagSetOf({ tags })),
     meta: {
       kind: 'value',
       format: rule.serializer.name,
@@ -68,7 +73,10 @@ export function pack(item: Item, value: unknown, stamp: Stamp, source: Source): 
 }
 
 /** Why it will not be stored. */
-export function obstacleTo({ engine, id, key, rule }: Item, entry: ValueEntry): Reason | undefined {
+export function obstacleTo(
+  { engine, id, key, rule }: ValueContext,
+  entry: ValueEntry,
+): Reason | undefined {
   if (engine.invalidatedAt(entry, entry.stamp) !== Infinity) return 'invalidated'
   if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'
   if (entry.body.length > rule.maxBytes) return 'too-large'

@@ -2,13 +2,13 @@ import { isNewer } from '../entry/entry.js'
 import type { Outcome } from '../flight/flight.js'
 import { within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
-import type { Item } from './context.js'
+import type { ValueContext } from './context.js'
 import { load, type Loaded, openFlight } from './load.js'
 import type { Loader } from './options.js'
 import type { ValueEntry } from './pack.js'
 
 /** Renews a value in the background, unless a run is under way or the last one failed just now. */
-export function reload(item: Item, loader: Loader<unknown>, old: ValueEntry): void {
+export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEntry): void {
   const { engine, marks, id, subject, rule } = item
   const { reporter, fleet, far } = engine
   const stamp = engine.stamp()

@@ -2,11 +2,11 @@ import { namesIn } from '../entry/invalidation.js'
 import type { Reason, StaleReason } from '../http/cache-status.js'
 import { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Span } from '../telemetry/span.js'
-import type { Item } from './context.js'
+import type { ValueContext } from './context.js'
 import type { ValueEntry } from './pack.js'
 
 /** What became of one call. */
-export interface Answer {
+export interface ValueResult {
   readonly result: keyof typeof RESULT_EVENTS
   readonly reason?: Reason | StaleReason | undefined
   readonly entry?: ValueEntry | undefined
@@ -16,7 +16,7 @@ export interface Answer {
 }
 
 export function startSpan(
-  { engine, rule, key, subject }: Item,
+  { engine, rule, key, subject }: ValueContext,
   operation: string,
 ): Span | undefined {
   const { tracing } = engine.reporter
@@ -31,8 +31,8 @@ export function startSpan(
 
 /** Counts a call, and ends its span. */
 export function report(
-  { engine, rule }: Item,
-  answer: Answer,
+  { engine, rule }: ValueContext,
+  answer: ValueResult,
   started: number | undefined,
   span: Span | undefined,
 ): void {

@@ -3,7 +3,7 @@ import { fields, invalid, text } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
 import { within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
-import { idOf, type Item, itemOf, type Scope } from './context.js'
+import { idOf, type ValueContext, itemOf, type ValueEnv } from './context.js'
 import { load } from './load.js'
 import { LocalMirror, type Mirror } from './mirror.js'
 import type { Loader } from './options.js'
@@ -22,13 +22,13 @@ const checkSchedule = fields({
   every: positiveDuration,
 })
 
-export function mirror(scope: Scope, key: unknown, options: unknown = {}): Mirror<unknown> {
+export function mirror(scope: ValueEnv, key: unknown, options: unknown = {}): Mirror<unknown> {
   const rule = extendRule(scope.defaults, fields(MIRROR_CHECKS)(options, 'mirror()'))
   return new LocalMirror(itemOf(scope, idOf(text(key, 'the key')), rule)).start()
 }
 
 export function schedule(
-  scope: Scope,
+  scope: ValueEnv,
   key: unknown,
   loader: unknown,
   options: unknown = {},
@@ -60,7 +60,7 @@ class Schedule extends LocalMirror {
   #cancelLoad = () => {}
 
   constructor(
-    item: Item,
+    item: ValueContext,
     private readonly loader: Loader<unknown>,
     private readonly every: number,
   ) {

@@ -1,20 +1,20 @@
 import { within } from '../telemetry/span.js'
-import type { Hits } from './hit-counter.js'
-import type { Item, Scope } from './context.js'
+import type { HitCounter } from './hit-counter.js'
+import type { ValueContext, ValueEnv } from './context.js'
 import { packed } from './load.js'
 import type { ValueEntry } from './pack.js'
-import { type Answer, report, startSpan } from './report.js'
+import { type ValueResult, report, startSpan } from './report.js'
 import type { ValueRule } from './rule.js'
 import { unpack, valueIn } from './unpack.js'
 import { canStandIn, slide, useOf } from './use.js'
 
 /** A synchronous call: memory, or else the function. Far tiers take no part. */
 export function obtainSync(
-  scope: Scope,
+  scope: ValueEnv,
   id: string,
   rule: ValueRule,
-  hits: Hits,
-  makeItem: () => Item,
+  hits: HitCounter,
+  makeItem: () => ValueContext,
   compute: () => unknown,
 ): unknown {
   const { engine } = scope
@@ -32,7 +32,7 @@ export function obtainSync(
   }
   const item = makeItem()
   const [started, span] = [reporter.startTimer(), startSpan(item, 'wrapSync')]
-  const answer: Answer = isHit
+  const answer: ValueResult = isHit
     ? { result: 'hit', entry, value, tier: near?.tier.name }
     : within(span, () => run(item, compute, entry, span?.ref))
   report(item, answer, started, span)
@@ -41,11 +41,11 @@ export function obtainSync(
 }
 
 function run(
-  item: Item,
+  item: ValueContext,
   compute: () => unknown,
   old: ValueEntry | undefined,
   span: string | undefined,
-): Answer {
+): ValueResult {
   const { engine, rule, id } = item
   const stamp = engine.stamp()
   let raw: unknown

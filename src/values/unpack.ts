@@ -1,5 +1,5 @@
 import { freeze } from './freeze.js'
-import type { Item, Scope } from './context.js'
+import type { ValueContext, ValueEnv } from './context.js'
 import type { ValueEntry } from './pack.js'
 import type { ValueRule } from './rule.js'
 import { BUILT_IN } from './serializers.js'
@@ -13,7 +13,7 @@ export interface Decoded {
 
 const DECODED_OVERHEAD = 150
 
-function decode({ defaults }: Scope, rule: ValueRule, { meta, body }: ValueEntry): unknown {
+function decode({ defaults }: ValueEnv, rule: ValueRule, { meta, body }: ValueEntry): unknown {
   const known = [rule.serializer, defaults.serializer, BUILT_IN.json, BUILT_IN.v8]
   const serializer = known.find(({ name }) => name === meta.format)
   if (!serializer) throw new TypeError(`a value needs the ${meta.format} serializer`)
@@ -22,7 +22,7 @@ function decode({ defaults }: Scope, rule: ValueRule, { meta, body }: ValueEntry
 }
 
 /** The value for one caller. Undefined, and reported, if it cannot be decoded. */
-export function unpack(scope: Scope, rule: ValueRule, entry: ValueEntry): unknown {
+export function unpack(scope: ValueEnv, rule: ValueRule, entry: ValueEntry): unknown {
   const decoded = entry.forms as Decoded | undefined
   if (decoded?.promise && !rule.copy) return decoded.value
   const { near, reporter } = scope.engine
@@ -40,4 +40,4 @@ export function unpack(scope: Scope, rule: ValueRule, entry: ValueEntry): unknow
   }
 }
 
-export const valueIn = (item: Item, entry: ValueEntry) => unpack(item, item.rule, entry)
+export const valueIn = (item: ValueContext, entry: ValueEntry) => unpack(item, item.rule, entry)

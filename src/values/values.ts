@@ -1,14 +1,14 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
-import { Marks } from '../flight/key-hints.js'
+import { KeyHints } from '../flight/key-hints.js'
 import { keptAlive } from '../time/keep-alive.js'
 import type { Slot } from '../eviction/queue.js'
 import { fields, invalid, text } from '../options/check.js'
 import { describe } from '../telemetry/log.js'
 import { within } from '../telemetry/span.js'
-import { Call } from './lookup.js'
-import { Hits } from './hit-counter.js'
-import { idOf, type Item, itemOf, ofValue, type Scope } from './context.js'
+import { ValueLookup } from './lookup.js'
+import { HitCounter } from './hit-counter.js'
+import { idOf, type ValueContext, itemOf, ofValue, type ValueEnv } from './context.js'
 import type { Loader } from './options.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 import { report, startSpan } from './report.js'
@@ -38,20 +38,20 @@ export function checkLoader(loader: unknown, name: string): Loader<unknown> {
 }
 
 /** The values of one cache. */
-export class Values implements Scope {
+export class Values implements ValueEnv {
   readonly defaults: ValueRule
-  readonly marks: Marks
+  readonly marks: KeyHints
   /** How many wrapped functions have each name. */
   readonly names = new Map<string, number>()
-  readonly #hits: Hits
+  readonly #hits: HitCounter
 
   constructor(
     readonly engine: Engine,
     defaults: ReturnType<typeof checkDefaults> = {},
   ) {
     this.defaults = { ...BASE_RULE, ...defaults }
-    this.marks = new Marks(MAX_MARKS, engine.clock)
-    this.#hits = new Hits(engine)
+    this.marks = new KeyHints(MAX_MARKS, engine.clock)
+    this.#hits = new HitCounter(engine)
   }
 
   async get(key: unknown, options: unknown): Promise<unknown> {
@@ -64,7 +64,7 @@ export class Values implements Scope {
     const item = itemOf(this, idOf(text(key, 'the key')), this.#ruleFor('get', options))
     const span = startSpan(item, 'has')
     const { result } = await keptAlive(
-      within(span, () => new Call(item, undefined, false).answer()),
+      within(span, () => new ValueLookup(item, undefined, false).answer()),
     )
     span?.set({ 'herdless.result': result }).end()
     return result === 'hit'
@@ -104,7 +104,7 @@ export class Values implements Scope {
     })
   }
 
-  delete(item: Item) {
+  delete(item: ValueContext) {
     const { engine, id, key, subject, rule } = item
     return this.#observed(item, 'delete', async () => {
       const confirmed = engine.invalidate(ofValue(key))
@@ -136,10 +136,10 @@ export class Values implements Scope {
     return promise
   }
 
-  async obtain(item: Item, operation: string, loader?: Loader<unknown>): Promise<unknown> {
+  async obtain(item: ValueContext, operation: string, loader?: Loader<unknown>): Promise<unknown> {
     const started = this.engine.reporter.startTimer()
     const span = startSpan(item, operation)
-    const answer = await keptAlive(within(span, () => new Call(item, loader).answer()))
+    const answer = await keptAlive(within(span, () => new ValueLookup(item, loader).answer()))
     report(item, answer, started, span)
     if (answer.failure) throw answer.failure.error
     return answer.value
@@ -151,7 +151,7 @@ export class Values implements Scope {
   }
 
   async #observed<T>(
-    item: Item,
+    item: ValueContext,
     operation: string,
     work: (span: string | undefined) => Promise<T>,
   ): Promise<T> {

@@ -3,11 +3,11 @@ import { keptAlive } from '../time/keep-alive.js'
 import { fields, invalid } from '../options/check.js'
 import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
 import { type Counts, countsOf } from '../telemetry/stats/tally.js'
-import { Hits } from './hit-counter.js'
+import { HitCounter } from './hit-counter.js'
 import { itemOf, ofGroup } from './context.js'
 import { NAMING_CHECKS, namingOf } from './naming.js'
 import { checksBut, extendRule, VALUE_CHECKS } from './rule.js'
-import { Shortcut } from './argument-index.js'
+import { ArgumentIndex } from './argument-index.js'
 import { obtainSync } from './sync.js'
 import type { Values } from './values.js'
 
@@ -54,9 +54,9 @@ export function wrap(
   const itemFor = (id: string, args: unknown[]) => itemOf(values, id, rule, tags?.(args), group)
 
   const loaderFor = (args: unknown[]) => () => fn(...args)
-  const hits = new Hits(engine)
+  const hits = new HitCounter(engine)
   // A key function may read more than its arguments.
-  const shortcut = !key || key.template ? new Shortcut(engine) : undefined
+  const shortcut = !key || key.template ? new ArgumentIndex(engine) : undefined
 
   const call = (...args: unknown[]): Promise<unknown> => {
     const slot = args.length === 1 ? shortcut?.slotFor(args[0]) : undefined

@@ -3,12 +3,12 @@ import { applyEncoding } from '../http/encoding.js'
 import { combined } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { applyRange } from '../http/range.js'
-import type { Delivery } from '../exchange/exchange.js'
+import type { ResponseBody } from '../exchange/exchange.js'
 
 /** The bytes to end a raw response with, once the head is set for them. */
 export function bytesFor(
   head: Head,
-  { body, range, encoded }: Delivery,
+  { body, range, encoded }: ResponseBody,
   outgoing: ServerResponse,
 ): Buffer | undefined {
   if (encoded) return applyEncoding(head, encoded)

@@ -6,7 +6,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
  * Deleting an early property turns an object into a plain table, which has neither cost. The
  * property is put straight back, so only the order of keys changes.
  */
-export function unshape(incoming: IncomingMessage, outgoing: ServerResponse): void {
+export function toDictionaryMode(incoming: IncomingMessage, outgoing: ServerResponse): void {
   const { complete } = incoming
   if (Reflect.deleteProperty(incoming, 'complete')) incoming.complete = complete
   const { sendDate } = outgoing

@@ -10,11 +10,11 @@ interface Written {
 }
 
 /** All that the cache's part of a response depends on, beside its entry. */
-export type Version = readonly unknown[]
+export type HeadKey = readonly unknown[]
 
 /** A response as Node wrote it. */
-interface Stencil {
-  readonly version: Version
+interface SerializedHead {
+  readonly version: HeadKey
   readonly server: unknown
   /** The headers that layers before the cache had set. */
   readonly preset: readonly (readonly [name: string, value: unknown])[]
@@ -58,9 +58,9 @@ export function isUnwatched(outgoing: ServerResponse): boolean {
  * Within one second, hits on a busy entry are the same bytes, so Node builds and checks their head
  * once, and the rest are one write to the socket. At most 512 subjects are kept, for that second.
  */
-export class Stencils {
+export class HeadCache {
   #second = 0
-  readonly #made = new Map<object, Stencil[]>()
+  readonly #made = new Map<object, SerializedHead[]>()
 
   /** `Date` changes each second. */
   turnTo(now: number): void {
@@ -72,10 +72,10 @@ export class Stencils {
 
   find(
     subject: object,
-    version: Version,
+    version: HeadKey,
     outgoing: ServerResponse,
     preset: Fields,
-  ): Stencil | undefined {
+  ): SerializedHead | undefined {
     const server = serverOf(outgoing)
     for (const one of this.#made.get(subject) ?? []) {
       const alike = one.server === server && one.version.every((part, at) => part === version[at])
@@ -87,7 +87,7 @@ export class Stencils {
   /** Call it once the response has been sent in the ordinary way. */
   learn(
     subject: object,
-    version: Version,
+    version: HeadKey,
     outgoing: ServerResponse,
     preset: Fields,
     body: Buffer | undefined,
@@ -111,8 +111,8 @@ export class Stencils {
   }
 }
 
-export function sendStencil(
-  { status, head, bytes, rest }: Stencil,
+export function sendSerializedHead(
+  { status, head, bytes, rest }: SerializedHead,
   outgoing: ServerResponse,
 ): void {
   const socket = outgoing.socket as Socket
@@ -125,7 +125,7 @@ export function sendStencil(
   outgoing.end(rest)
 }
 
-function isSame(preset: Stencil['preset'], fields: Fields): boolean {
+function isSame(preset: SerializedHead['preset'], fields: Fields): boolean {
   let at = 0
   for (const name in fields) {
     const pair = preset[at++]

@@ -1,9 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { BodyForm, Delivery, Watcher } from '../exchange/exchange.js'
+import type { BodyForm, ResponseBody, ResponseObserver } from '../exchange/exchange.js'
 import { bytesFor } from './deliver.js'
 import { freezeHead, HEADER_SETTERS, refuseAsSent } from './freeze.js'
 import { watchClose } from './interruption.js'
-import { Outer, Piece } from './methods.js'
+import { OriginalMethods, Chunk } from './methods.js'
 import { isHttp2, RawHead } from './raw-head.js'
 
 type State =
@@ -19,29 +19,29 @@ type State =
   | 'through'
 
 /** Shows a watcher what is written to one response. Layers added later run before it. */
-export class Tap {
+export class ResponseInterceptor {
   #state: State = 'idle'
   /** A framework has shown the watcher the response already, and only the final head is left. */
   #opened = false
   #ended = false
-  #whole: Piece | undefined
+  #whole: Chunk | undefined
   /** The status that the client has, or will have once the head is let go. */
   #status = 0
   #thaw: (() => void) | undefined
   #hasTrailers = false
   readonly #head: RawHead
-  readonly #outer: Outer
+  readonly #outer: OriginalMethods
   readonly #hasOuterLayers: boolean
 
   constructor(
     incoming: IncomingMessage,
     private readonly outgoing: ServerResponse,
-    private readonly watcher: Watcher,
+    private readonly watcher: ResponseObserver,
     private readonly form: BodyForm,
   ) {
     this.#head = new RawHead(outgoing)
     this.#hasOuterLayers = Object.hasOwn(outgoing, 'writeHead')
-    this.#outer = new Outer(outgoing, {
+    this.#outer = new OriginalMethods(outgoing, {
       writeHead: (...args) => this.#writeHead(args),
       write: (...args) => this.#write(args),
       end: (...args) => this.#end(args),
@@ -60,7 +60,7 @@ export class Tap {
   }
 
   /** Answers in place of a handler that is still running. */
-  preempt(delivery: Delivery): void {
+  preempt(delivery: ResponseBody): void {
     // If it throws after all, Express destroys the socket, which must serve nobody else by then.
     if (!isHttp2(this.outgoing)) this.outgoing.shouldKeepAlive = false
     this.#deliver(delivery)
@@ -96,7 +96,7 @@ export class Tap {
   }
 
   #write(args: unknown[]): unknown {
-    const piece = new Piece(args)
+    const piece = new Chunk(args)
     if (this.#outer.calling || !piece.isValid || args[0] == null)
       return this.#outer.call('write', args)
     this.#startStream()
@@ -114,7 +114,7 @@ export class Tap {
   }
 
   #end(args: unknown[]): unknown {
-    const piece = new Piece(args)
+    const piece = new Chunk(args)
     if (this.#outer.calling || !piece.isValid) return this.#outer.call('end', args)
     if (this.#state === 'idle' || this.#state === 'held') this.#whole = piece
     this.#ensureHead()
@@ -197,7 +197,7 @@ export class Tap {
     this.#finish(undefined)
   }
 
-  #deliver(delivery: Delivery): void {
+  #deliver(delivery: ResponseBody): void {
     const bytes = bytesFor(this.#head, delivery, this.outgoing)
     this.#sendHead()
     this.#finish(bytes)

@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Loss } from '../exchange/exchange.js'
+import type { Interruption } from '../exchange/exchange.js'
 import { isClosed, isHttp2 } from './raw-head.js'
 
 /** Calls `onClose` when a response closes, with what it would mean if it was not complete. */
 export function watchClose(
   incoming: IncomingMessage,
   outgoing: ServerResponse,
-  onClose: (how: Loss) => void,
+  onClose: (how: Interruption) => void,
 ) {
   if (isClosed(outgoing)) return onClose('client-unnoticed')
   const { socket } = incoming

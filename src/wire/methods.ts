@@ -3,20 +3,20 @@ import type { ServerResponse } from 'node:http'
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown
 
 /** The methods through which a response reaches the wire. */
-export type Outlets = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method>
+export type ResponseMethods = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method>
 
 /** The layers between an interceptor and the socket. */
-export class Outer {
+export class OriginalMethods {
   /** Set while they run: they call back into the response, and those calls must go straight on. */
   calling = false
-  readonly #methods: Outlets
+  readonly #methods: ResponseMethods
 
   /** Puts `own` in front of the methods of this one response. */
   constructor(
     private readonly outgoing: ServerResponse,
-    own: Outlets,
+    own: ResponseMethods,
   ) {
-    const target = outgoing as unknown as Outlets
+    const target = outgoing as unknown as ResponseMethods
     const { writeHead, write, end, flushHeaders } = target
     this.#methods = { writeHead, write, end, flushHeaders }
     target.writeHead = own.writeHead
@@ -27,7 +27,7 @@ export class Outer {
     if ('writeHeader' in target) target.writeHeader = own.writeHead
   }
 
-  call(method: keyof Outlets, args: unknown[]): unknown {
+  call(method: keyof ResponseMethods, args: unknown[]): unknown {
     const nested = this.calling
     this.calling = true
     try {
@@ -55,7 +55,7 @@ export function pretend(
 }
 
 /** The arguments of `write` or `end`. */
-export class Piece {
+export class Chunk {
   readonly callback: (() => void) | undefined
   readonly #chunk: unknown
   readonly #encoding: BufferEncoding | undefined

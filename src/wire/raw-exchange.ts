@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Delivery, Gate, Watcher } from '../exchange/exchange.js'
+import type { ResponseBody, WriteGate, ResponseObserver } from '../exchange/exchange.js'
 import { bytesFor } from './deliver.js'
-import { Hold } from './response-gate.js'
+import { ResponseGate } from './response-gate.js'
 import { passesEncoded } from './layers.js'
 import { RawHead } from './raw-head.js'
-import { Tap } from './interceptor.js'
+import { ResponseInterceptor } from './interceptor.js'
 
 export interface Identified extends IncomingMessage {
   user?: unknown
@@ -18,7 +18,7 @@ export abstract class RawExchange<Request extends Identified> {
   readonly request: Request
   readonly response: ServerResponse
   readonly head: RawHead
-  #tap: Tap | undefined
+  #tap: ResponseInterceptor | undefined
 
   constructor(
     readonly incoming: Request,
@@ -58,17 +58,17 @@ export abstract class RawExchange<Request extends Identified> {
 
   tookOver(): void {}
 
-  proceed(watcher?: Watcher): void {
-    if (watcher) this.#tap = new Tap(this.incoming, this.outgoing, watcher, 'bytes')
+  proceed(watcher?: ResponseObserver): void {
+    if (watcher) this.#tap = new ResponseInterceptor(this.incoming, this.outgoing, watcher, 'bytes')
     this.next(watcher !== undefined)
   }
 
-  proceedGated(gate: Gate): void {
-    new Hold(this.outgoing, gate)
+  proceedGated(gate: WriteGate): void {
+    new ResponseGate(this.outgoing, gate)
     this.next(false)
   }
 
-  send(delivery: Delivery): void {
+  send(delivery: ResponseBody): void {
     if (this.#tap) return this.#tap.preempt(delivery)
     this.outgoing.end(bytesFor(this.head, delivery, this.outgoing))
   }

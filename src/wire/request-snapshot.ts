@@ -16,13 +16,13 @@ const NOT_REPLAYED = [
 ]
 
 /** What a refresh needs of a request. It is taken at once, while the socket can still tell. */
-export interface Recording {
+export interface RequestSnapshot {
   readonly url: string
   readonly headers: IncomingHttpHeaders
   readonly peer: object
 }
 
-export function record(incoming: IncomingMessage, url: string): Recording {
+export function record(incoming: IncomingMessage, url: string): RequestSnapshot {
   const socket = incoming.socket as TLSSocket & { server?: unknown }
   const { remoteAddress, remotePort, remoteFamily, localAddress, localPort, encrypted, server } =
     socket
@@ -53,7 +53,7 @@ function headersAsSent({ rawHeaders, headers: parsed }: IncomingMessage): Incomi
 }
 
 /** A real request and response on a socket that leads nowhere, and closes past `maxBytes`. */
-export function replayOf({ url, headers, peer }: Recording, maxBytes: number) {
+export function replayOf({ url, headers, peer }: RequestSnapshot, maxBytes: number) {
   // Room for the head, and for chunked framing round small pieces.
   let room = 2 * maxBytes + 2 ** 20
   const sink = new Duplex({

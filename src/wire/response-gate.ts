@@ -1,13 +1,13 @@
 import type { ServerResponse } from 'node:http'
-import type { Gate } from '../exchange/exchange.js'
-import { Outer, type Outlets, Piece, pretend } from './methods.js'
+import type { WriteGate } from '../exchange/exchange.js'
+import { OriginalMethods, type ResponseMethods, Chunk, pretend } from './methods.js'
 import { isClosed, isHttp2, RawHead } from './raw-head.js'
 
 // Past this, a streaming handler is told to wait, as a full socket would tell it.
 const MAX_HELD_BYTES = 64 * 1024
 
 /** Holds a write's first and last bytes back while its gate is shut. */
-export class Hold {
+export class ResponseGate {
   #answered = false
   #complete = false
   #ended = false
@@ -16,14 +16,14 @@ export class Hold {
   #heldBytes = 0
   #pretending = false
   readonly #head: RawHead
-  readonly #outer: Outer
+  readonly #outer: OriginalMethods
 
   constructor(
     private readonly outgoing: ServerResponse,
-    private readonly gate: Gate,
+    private readonly gate: WriteGate,
   ) {
     this.#head = new RawHead(outgoing)
-    this.#outer = new Outer(outgoing, {
+    this.#outer = new OriginalMethods(outgoing, {
       writeHead: (...args) => this.#writeHead(args),
       write: (...args) => this.#pass('write', args) !== false,
       end: (...args) => (this.#pass('end', args), outgoing),
@@ -57,9 +57,9 @@ export class Hold {
     return this.outgoing
   }
 
-  #pass(method: keyof Outlets, args: unknown[]): unknown {
+  #pass(method: keyof ResponseMethods, args: unknown[]): unknown {
     if (this.#outer.calling) return this.#outer.call(method, args)
-    const length = method === 'writeHead' ? 0 : new Piece(args).length
+    const length = method === 'writeHead' ? 0 : new Chunk(args).length
     this.#written += length
     // With a known length the client has it all at the last byte, whenever `end` comes.
     const last =

@@ -1,10 +1,10 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { invalidationOf, subjectOf } from '../../dist/src/entry/invalidation.js'
-import { Ledger } from '../../dist/src/engine/invalidation-log.js'
+import { invalidationOf, tagSetOf } from '../../dist/src/entry/invalidation.js'
+import { InvalidationLog } from '../../dist/src/engine/invalidation-log.js'
 
 const entryIn = (ledger, tags) => ({
-  ...subjectOf({ tags }),
+  ...tagSetOf({ tags }),
   checkedTo: ledger.position,
   staleAt: Infinity,
 })
@@ -16,7 +16,7 @@ describe('the ledger', () => {
       maxLength: 30,
     })
     const property = fc.property(steps, (list) => {
-      const ledger = new Ledger()
+      const ledger = new InvalidationLog()
       const made = []
       for (const [kind, tags] of list) {
         if (kind === 'fill') made.push({ tags, entry: entryIn(ledger, tags) })
@@ -38,7 +38,7 @@ describe('the ledger', () => {
     ['patterns', 2000, (index) => ({ pattern: `/once/${index}/*` })],
   ]) {
     it(`forgets old ${kind}, which makes unchecked entries invalid and never valid`, () => {
-      const ledger = new Ledger()
+      const ledger = new InvalidationLog()
       const [invalidated, unchecked, checked] = [['x'], ['y'], ['y']].map((tags) =>
         entryIn(ledger, tags),
       )

@@ -7,14 +7,14 @@ import { parseDate } from '../../dist/src/http/date.js'
 import { freshnessOf } from '../../dist/src/http/freshness.js'
 import { noncesIn } from '../../dist/src/http/nonce.js'
 import { parseRange } from '../../dist/src/http/range.js'
-import { demandsOf } from '../../dist/src/http/request-directives.js'
+import { requestDirectivesOf } from '../../dist/src/http/request-directives.js'
 import { exposeTags, tagsIn } from '../../dist/src/http/tag-fields.js'
 import { isOddTarget, splitTarget } from '../../dist/src/http/target.js'
 import { variantOf, varyNames } from '../../dist/src/http/vary.js'
-import { identify } from '../../dist/src/mount/request/context.js'
-import { coverRead } from '../../dist/src/mount/request/match-rule.js'
+import { buildContext } from '../../dist/src/mount/request/context.js'
+import { matchRule } from '../../dist/src/mount/request/match-rule.js'
 import { originOf } from '../../dist/src/mount/request/key.js'
-import { Site } from '../../dist/src/mount/request/mount.js'
+import { Mount } from '../../dist/src/mount/request/mount.js'
 
 const check = (...args) => fc.assert(fc.property(...args), { seed: 9111, numRuns: 2000 })
 const from = (pieces, maxLength) =>
@@ -57,14 +57,14 @@ describe('keys', () => {
       route: () => ({ params: {}, constraints }),
     }
     const target = splitTarget(url)
-    const ask = identify(site, exchange, coverRead(site, exchange, target.path), target, depth)
+    const ask = buildContext(site, exchange, matchRule(site, exchange, target.path), target, depth)
     return ask.key + variantOf(ask.vary, headers)
   }
 
   for (const key of [undefined, '{a}{b}', 'item:{a}:{b}']) {
     it(`differ for different requests, with key: ${key}`, () => {
       const rule = { key, vary: ['Accept-Language'], user: ({ user }) => user }
-      const site = new Site({ routes: { '/:a/:b': rule } }, { emptyParams: false })
+      const site = new Mount({ routes: { '/:a/:b': rule } }, { emptyParams: false })
       const owners = new Map()
       const claim = (one) => {
         const made = keyOf(site, one)
@@ -132,7 +132,7 @@ describe('a header parser', () => {
         'boolean',
       )
       expect(rangeApplies(one, { etag: two, lastModified: two })).to.be.a('boolean')
-      expect(demandsOf({ 'cache-control': one, pragma: two }).noStore).to.be.a('boolean')
+      expect(requestDirectivesOf({ 'cache-control': one, pragma: two }).noStore).to.be.a('boolean')
       expect(credentialsIn({ cookie: one }, ['cookie'], glob(two))).to.be.a('number')
       expect(variantOf(varyNames(one), { 'accept-encoding': two })).to.be.a('string')
       expect(variantOf(['accept-encoding'], { 'accept-encoding': two })).to.be.a('string')

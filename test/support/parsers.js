@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto'
 import { parseSitemap } from '../../dist/adapters/cli/url-lists.js'
 import { changeIn } from '../../dist/adapters/postgres/changes.js'
 import { glob } from '../../dist/src/entry/glob.js'
-import { patternTest, subjectOf } from '../../dist/src/entry/invalidation.js'
+import { patternTest, tagSetOf } from '../../dist/src/entry/invalidation.js'
 import { isNotModified, rangeApplies } from '../../dist/src/http/conditional.js'
 import { credentialsIn } from '../../dist/src/http/credentials.js'
 import { parseDate } from '../../dist/src/http/date.js'
@@ -12,7 +12,7 @@ import { isEncodable, negotiate, restoreEtags } from '../../dist/src/http/encodi
 import { freshnessOf } from '../../dist/src/http/freshness.js'
 import { noncesIn } from '../../dist/src/http/nonce.js'
 import { parseRange } from '../../dist/src/http/range.js'
-import { demandsOf } from '../../dist/src/http/request-directives.js'
+import { requestDirectivesOf } from '../../dist/src/http/request-directives.js'
 import { tagsIn } from '../../dist/src/http/tag-fields.js'
 import { isOddTarget, splitTarget } from '../../dist/src/http/target.js'
 import { variantOf, varyNames } from '../../dist/src/http/vary.js'
@@ -75,7 +75,7 @@ export function entryRound(description) {
 export const PARSERS = {
   'Cache-Control': (text) => [
     parseDirectives(text),
-    demandsOf(all(text, 'cache-control', 'pragma')),
+    requestDirectivesOf(all(text, 'cache-control', 'pragma')),
   ],
   'CDN-Cache-Control': parseTargeted,
   freshness: (text) => freshnessOf(all(text, 'cache-control', 'expires', 'date', 'age'), 0, false),
@@ -104,7 +104,7 @@ export const PARSERS = {
   URLs: (text) => [
     splitTarget(text),
     isOddTarget(`/${text}`, `/${text}`),
-    subjectOf({ paths: [text] }),
+    tagSetOf({ paths: [text] }),
     routes.match(`/${text}`),
   ],
   queries: (text) => canonicalQuery(text.split('&', 256), () => true),

@@ -1,13 +1,13 @@
 import { ownedCopy } from '../../entry/entry.js'
-import type { Site } from '../request/mount.js'
+import type { Mount } from '../request/mount.js'
 
 /** The copy of a streamed body, within the limit for one body and the limit for all. */
-export class Capture {
+export class BodyBuffer {
   #chunks: Buffer[] = []
   #merged = 0
   #bytes = 0
 
-  constructor(private readonly site: Site) {}
+  constructor(private readonly site: Mount) {}
 
   add(chunk: Buffer): 'too-large' | 'capture-limit' | undefined {
     const { limits } = this.site

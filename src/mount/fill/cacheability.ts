@@ -10,13 +10,13 @@ import { varyNames } from '../../http/vary.js'
 import { duration } from '../../options/duration.js'
 import type { Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
-import { type Ask, credentialsOf, templateTags } from '../request/context.js'
+import { type RequestContext, credentialsOf, templateTags } from '../request/context.js'
 import type { BodyForm } from '../../exchange/exchange.js'
 import { FAILED } from '../request/mount.js'
 import { tagsFrom } from '../request/tags.js'
 
 /** The terms on which a response is shared. Durations are in milliseconds. */
-export interface Terms {
+export interface Cacheability {
   /** False for a 5xx that is only handed to the waiters. */
   readonly storable: boolean
   readonly age: number
@@ -36,7 +36,12 @@ export interface Terms {
 const DEFAULT_STATUSES = [200, 203, 204, 301, 308]
 
 /** Decides from its head whether a response may reach another caller, and for how long. */
-export function judge(ask: Ask, status: number, fields: Fields, before: Fields): Terms | Reason {
+export function checkCacheable(
+  ask: RequestContext,
+  status: number,
+  fields: Fields,
+  before: Fields,
+): Cacheability | Reason {
   const { rule, exchange, site } = ask
   const own = changedFields(fields, before)
   const freshness = freshnessOf(own, site.engine.now(), rule.user !== undefined)
@@ -67,9 +72,9 @@ export function judge(ask: Ask, status: number, fields: Fields, before: Fields):
 
 /** What is wrong with a body that came in one piece. */
 export function bodyRefusal(
-  ask: Ask,
+  ask: RequestContext,
   head: Head,
-  terms: Terms,
+  terms: Cacheability,
   body: Buffer,
   form: BodyForm,
 ): Reason | undefined {
@@ -106,7 +111,7 @@ const NO_LIFE = {
 const SHORTEST_KEEP = 60_000
 const LONGEST_KEEP = 3_600_000
 
-function lifeOf(ask: Ask, freshness: Freshness, own: Fields): typeof NO_LIFE | Reason {
+function lifeOf(ask: RequestContext, freshness: Freshness, own: Fields): typeof NO_LIFE | Reason {
   const { rule } = ask
   const full = freshness.lifetime === undefined ? ruleTtl(ask) : freshness.lifetime - freshness.age
   if (typeof full === 'string') return full
@@ -126,7 +131,7 @@ function lifeOf(ask: Ask, freshness: Freshness, own: Fields): typeof NO_LIFE | R
   return validated && own.etag !== undefined ? { ...life, freshFor: 0 } : 'no-cache'
 }
 
-function ruleTtl({ rule: { ttl }, site, exchange }: Ask): number | Reason {
+function ruleTtl({ rule: { ttl }, site, exchange }: RequestContext): number | Reason {
   if (typeof ttl !== 'object') return ttl ?? 'no-lifetime'
   const given = site.call(ttl, exchange.request, exchange.response)
   if (given === FAILED) return 'callback-error'
@@ -138,7 +143,7 @@ function ruleTtl({ rule: { ttl }, site, exchange }: Ask): number | Reason {
   }
 }
 
-function tagsOf(ask: Ask, own: Fields): string[] | Reason {
+function tagsOf(ask: RequestContext, own: Fields): string[] | Reason {
   let tags = [...templateTags(ask), ...tagsIn(own)]
   for (const source of ask.rule.tags) {
     if (source instanceof Template) continue

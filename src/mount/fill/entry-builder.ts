@@ -1,18 +1,18 @@
 import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
-import { makeEntry, type Source, type Stamp } from '../../entry/entry.js'
-import type { Subject } from '../../entry/invalidation.js'
+import { makeEntry, type Provenance, type ReadVersion } from '../../entry/entry.js'
+import type { TagSet } from '../../entry/invalidation.js'
 import type { Validators } from '../../http/conditional.js'
 import { isEncodable } from '../../http/encoding.js'
 import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { lengthOf, storedFields } from '../../http/stored-fields.js'
 import { splitTarget } from '../../http/target.js'
-import type { Ask } from '../request/context.js'
+import type { RequestContext } from '../request/context.js'
 import type { BodyForm } from '../../exchange/exchange.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
-import type { Terms } from './cacheability.js'
+import type { Cacheability } from './cacheability.js'
 
 const ID_PREFIX = randomBytes(9).toString('base64url')
 let drafts = 0
@@ -22,7 +22,7 @@ export function validatorsOf(head: Head): Validators {
 }
 
 /** A shareable response whose head is known, and whose body may be still to come. */
-export class Draft {
+export class EntryBuilder {
   /** What the body's length is, or must turn out to be if the handler said. */
   readonly length: number | undefined
   #meta: ResponseMeta
@@ -30,12 +30,12 @@ export class Draft {
   readonly #urlLength: number
 
   constructor(
-    { rule, headers, exchange, query }: Ask,
+    { rule, headers, exchange, query }: RequestContext,
     head: Head,
     before: Fields,
     form: BodyForm,
-    readonly terms: Terms,
-    readonly subject: Subject,
+    readonly terms: Cacheability,
+    readonly subject: TagSet,
     private readonly now: number,
     whole: Buffer | undefined,
   ) {
@@ -81,7 +81,7 @@ export class Draft {
     return etag
   }
 
-  finish(body: Buffer, stamp: Stamp, source: Source): ResponseEntry {
+  finish(body: Buffer, stamp: ReadVersion, source: Provenance): ResponseEntry {
     this.ensureEtag(body)
     const { terms, subject, now } = this
     const { upstream, host } = this.#meta

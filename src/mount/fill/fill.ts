@@ -1,5 +1,5 @@
 import { ownedCopy } from '../../entry/entry.js'
-import { joinSubjects } from '../../entry/invalidation.js'
+import { joinTagSets } from '../../entry/invalidation.js'
 import {
   cacheStatus,
   type Disposition,
@@ -13,17 +13,28 @@ import { hasBody, type Head, restore, snapshot } from '../../http/head.js'
 import { mentionsNonce, noncesIn } from '../../http/nonce.js'
 import { exposeTags, stripTags } from '../../http/tag-fields.js'
 import { addVary, joinNames, varyNames } from '../../http/vary.js'
-import type { Ask } from '../request/context.js'
-import { Capture } from './body-buffer.js'
-import { Draft, validatorsOf } from './entry-builder.js'
-import type { Duty } from './handler-run.js'
-import type { BodyForm, Delivery, Loss, Watcher } from '../../exchange/exchange.js'
-import type { Journey } from '../request/telemetry.js'
-import { BY_ENCODING, clientControl, present, setStatus, tailor } from '../respond/headers.js'
+import type { RequestContext } from '../request/context.js'
+import { BodyBuffer } from './body-buffer.js'
+import { EntryBuilder, validatorsOf } from './entry-builder.js'
+import type { HandlerRun } from './handler-run.js'
+import type {
+  BodyForm,
+  ResponseBody,
+  Interruption,
+  ResponseObserver,
+} from '../../exchange/exchange.js'
+import type { RequestTelemetry } from '../request/telemetry.js'
+import {
+  BY_ENCODING,
+  clientControl,
+  present,
+  setStatus,
+  applyConditionalOrRange,
+} from '../respond/headers.js'
 import { renewHead, swapValidators } from './revalidation.js'
-import { SentHead } from './header-snapshot.js'
+import { HeaderSnapshot } from './header-snapshot.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
-import { bodyRefusal, judge, type Terms } from './cacheability.js'
+import { bodyRefusal, checkCacheable, type Cacheability } from './cacheability.js'
 
 export interface FillOptions {
   readonly forward: Forward
@@ -34,30 +45,30 @@ export interface FillOptions {
 }
 
 /** Follows one handler run, from its head to its last byte, and settles its duty. */
-export class Fill implements Watcher {
-  readonly journey: Journey
+export class Fill implements ResponseObserver {
+  readonly journey: RequestTelemetry
   /** `settled`: the duty is done with, though the response may go on. */
   #state: 'running' | 'drafted' | 'settled' = 'running'
-  #verdict: Terms | Reason | undefined
-  #draft: Draft | undefined
-  #capture: Capture | undefined
+  #verdict: Cacheability | Reason | undefined
+  #draft: EntryBuilder | undefined
+  #capture: BodyBuffer | undefined
   #body: Buffer | undefined
   #renewed: ResponseEntry | undefined
   #vary: readonly string[] = []
   #nonces: readonly string[] = []
-  #sent: SentHead | undefined
+  #sent: HeaderSnapshot | undefined
   #draftStatus = 200
   #upstream: string | undefined
   #sealed = false
   #clientLeft = false
   /** Nothing more that the handler does is this mount's business. */
   #aside = false
-  readonly #ask: Ask
+  readonly #ask: RequestContext
   readonly #before: Fields
   #restoreValidators: (() => void) | undefined
 
   constructor(
-    private readonly duty: Duty,
+    private readonly duty: HandlerRun,
     private readonly options: FillOptions,
   ) {
     const ask = (this.#ask = duty.ask)
@@ -83,13 +94,13 @@ export class Fill implements Watcher {
       renewHead(head, revalidating, this.#before)
       this.#renewed = revalidating
     }
-    const verdict = judge(this.#ask, head.status, head.fields(), this.#before)
+    const verdict = checkCacheable(this.#ask, head.status, head.fields(), this.#before)
     const unwanted = typeof verdict !== 'string' && head.status >= 500 && !this.#wantsError(verdict)
     this.#verdict = unwanted ? 'status' : verdict
     return typeof this.#verdict !== 'string'
   }
 
-  open(head: Head, whole: Buffer | undefined, form: BodyForm): Delivery | undefined {
+  open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined {
     if (this.#aside) return undefined
     const { rule } = this.#ask
     const { status } = head
@@ -107,12 +118,12 @@ export class Fill implements Watcher {
     const refusal =
       typeof verdict === 'string' ? verdict : this.#bodyRefusal(head, verdict, body, form)
     if (refusal) this.#refuse(head, refusal)
-    else this.#begin(head, verdict as Terms, body, this.#renewed?.meta.form ?? form)
+    else this.#begin(head, verdict as Cacheability, body, this.#renewed?.meta.form ?? form)
 
     // A 304 would pair this request's nonce with the body that the client has from another.
     const tailorable = refusal !== 'csp-nonce' && !(refusal && noncesIn(head.fields()).length > 0)
     const delivery = tailorable
-      ? tailor(this.#ask, head, validatorsOf(head), this.#body, form)
+      ? applyConditionalOrRange(this.#ask, head, validatorsOf(head), this.#body, form)
       : undefined
     if (this.#sent) this.#sent.status = head.status
     return delivery ?? (this.#renewed && { body, form: this.#renewed.meta.form })
@@ -153,7 +164,7 @@ export class Fill implements Watcher {
     this.#land()
   }
 
-  lose(how: Loss): void {
+  lose(how: Interruption): void {
     if (how === 'broken') return this.#give('incomplete', 200)
     if (how === 'trailers') return this.#give(how, this.#draftStatus)
     // Its handler may yet finish for the waiters, but there is nobody to answer.
@@ -173,25 +184,25 @@ export class Fill implements Watcher {
     this.#aside = true
   }
 
-  #wantsError(terms: Terms): boolean {
+  #wantsError(terms: Cacheability): boolean {
     if (this.options.fallback()) return false
     return terms.storable || (this.duty.run?.flight.onLastTry ?? false)
   }
 
-  #bodyRefusal(head: Head, terms: Terms, body: Buffer | undefined, form: BodyForm) {
+  #bodyRefusal(head: Head, terms: Cacheability, body: Buffer | undefined, form: BodyForm) {
     // A handler that saw its client leave may have stopped early, and only a whole body shows not.
     const cutShort = this.#clientLeft && !body?.length && hasBody(head.status)
     if (this.#state === 'settled' || cutShort) return 'incomplete'
     return body && bodyRefusal(this.#ask, head, terms, body, form)
   }
 
-  #begin(head: Head, terms: Terms, body: Buffer | undefined, form: BodyForm): void {
+  #begin(head: Head, terms: Cacheability, body: Buffer | undefined, form: BodyForm): void {
     const { rule, site, hasCacheControl } = this.#ask
     if (rule.exposeTags) exposeTags(head, terms.tags)
     let subject = this.duty.subjectWith(terms.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
-    if (this.#renewed) subject = joinSubjects(subject, this.#renewed)
-    const draft = new Draft(
+    if (this.#renewed) subject = joinTagSets(subject, this.#renewed)
+    const draft = new EntryBuilder(
       this.#ask,
       head,
       this.#before,
@@ -211,10 +222,10 @@ export class Fill implements Watcher {
     if (terms.askAlways) this.duty.release()
 
     if (body) this.#body = this.#renewed ? body : ownedCopy([body])
-    else this.#capture = new Capture(site)
+    else this.#capture = new BodyBuffer(site)
     if (!body && this.duty.run) this.duty.run.streaming = true
     const silent = terms.storable && !hasCacheControl && head.get('cache-control') === undefined
-    this.#sent = new SentHead(head, rule, {
+    this.#sent = new HeaderSnapshot(head, rule, {
       etag: body && draft.ensureEtag(body),
       control: silent ? clientControl(rule, Math.floor(terms.age / 1000)) : undefined,
     })
@@ -232,7 +243,7 @@ export class Fill implements Watcher {
     })
   }
 
-  #obstacle({ terms, subject }: Draft, bytes: number | undefined): Reason | undefined {
+  #obstacle({ terms, subject }: EntryBuilder, bytes: number | undefined): Reason | undefined {
     if (!terms.storable) return 'status'
     return (
       this.duty.obstacle(subject, this.#vary, bytes) ?? (terms.askAlways ? 'no-cache' : undefined)

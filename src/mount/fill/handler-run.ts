@@ -1,11 +1,11 @@
-import { bytesOf, type Stamp } from '../../entry/entry.js'
+import { bytesOf, type ReadVersion } from '../../entry/entry.js'
 import type { Run } from '../../flight/flight.js'
-import { joinSubjects, type Subject, subjectOf } from '../../entry/invalidation.js'
+import { joinTagSets, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../http/cache-status.js'
-import { type Ask, knownSubject, traitsOf } from '../request/context.js'
+import { type RequestContext, knownTagSet, traitsOf } from '../request/context.js'
 import { HAS_CREDENTIALS, HAS_RANGE } from '../request/traits.js'
-import type { Landing, ResponseEntry } from '../stored/response-entry.js'
-import { type Found, Placement } from './variant-index.js'
+import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
+import { type LookupResult, VariantSlot } from './variant-index.js'
 
 // Time for a handler whose client left to finish all the same, before a waiter takes over.
 const GRACE_MS = 1000
@@ -14,33 +14,33 @@ const GRACE_MS = 1000
 const INDEFINITE: readonly Reason[] = ['head', 'incomplete', 'capture-limit', 'callback-error']
 
 /** What one handler run owes the cache: to store its response, and to answer for its waiters. */
-export class Duty {
-  readonly known: Subject
+export class HandlerRun {
+  readonly known: TagSet
   readonly #startedAt: number
   #cancelGrace: (() => void) | undefined
 
   constructor(
-    readonly ask: Ask,
+    readonly ask: RequestContext,
     /** The look-up's result, with only an entry that this caller could be given. */
-    readonly found: Found,
-    readonly stamp: Stamp,
+    readonly found: LookupResult,
+    readonly stamp: ReadVersion,
     /** The key of its flight, and of its marks. */
     readonly flightKey: string,
     /** Undefined for a request that runs alone. */
-    readonly run: Run<Landing> | undefined,
+    readonly run: Run<FlightResult> | undefined,
   ) {
     ask.headers = { ...ask.headers }
-    this.known = knownSubject(ask)
+    this.known = knownTagSet(ask)
     this.#startedAt = ask.site.engine.now()
   }
 
-  subjectWith(tags: readonly string[]): Subject {
-    return tags.length === 0 ? this.known : joinSubjects(this.known, subjectOf({ tags }))
+  subjectWith(tags: readonly string[]): TagSet {
+    return tags.length === 0 ? this.known : joinTagSets(this.known, tagSetOf({ tags }))
   }
 
   /** Why a shareable response will not be stored, as far as can be told. */
   obstacle(
-    subject: Subject,
+    subject: TagSet,
     vary: readonly string[],
     bytes: number | undefined,
   ): Reason | undefined {
@@ -49,7 +49,7 @@ export class Duty {
     const misfit = bytes !== undefined && engine.sizeRefusal(bytes)
     if (misfit) return misfit
     if (vary.length === 0 && !this.found.directory) return undefined
-    return new Placement(this.ask, vary, this.found.directory).isFull
+    return new VariantSlot(this.ask, vary, this.found.directory).isFull
       ? 'too-many-variants'
       : undefined
   }
@@ -58,7 +58,7 @@ export class Duty {
   land(entry: ResponseEntry, vary: readonly string[], storable: boolean): boolean {
     const { engine, marks } = this.ask.site
     this.#cancelGrace?.()
-    const placement = new Placement(this.ask, vary, this.found.directory)
+    const placement = new VariantSlot(this.ask, vary, this.found.directory)
     // A run that failed may not have got as far as giving its tags, so any invalidation counts.
     const invalidatedAt = storable
       ? engine.invalidatedAt(entry, this.stamp)
@@ -131,7 +131,7 @@ export class Duty {
 }
 
 /** Whether a status tells what is at a URL now, rather than that this one request went wrong. */
-export function isDefinite({ rule }: Ask, status: number): boolean {
+export function isDefinite({ rule }: RequestContext, status: number): boolean {
   if (status === 401 || status === 403) return rule.user !== undefined
   return status === 404 || status === 410 || (status < 400 && status !== 206 && status !== 304)
 }

@@ -7,7 +7,7 @@ import type { Rule } from '../../rules/rule.js'
 import { outerRefusal } from './cacheability.js'
 
 /** A shareable head as it left the cache, to tell what the layers outside did to it. */
-export class SentHead {
+export class HeaderSnapshot {
   status: number
   readonly #control: string | undefined
 

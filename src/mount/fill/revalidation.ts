@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders } from 'node:http'
 import type { Fields } from '../../http/fields.js'
 import { type Head, setLength } from '../../http/head.js'
 import { applyFields, changedFields } from '../../http/stored-fields.js'
-import type { Ask } from '../request/context.js'
+import type { RequestContext } from '../request/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'] as const
@@ -30,7 +30,7 @@ export function swapValidators(headers: IncomingHttpHeaders, entry: ResponseEntr
 
 /** The entry, if the handler can be asked whether it is still right. */
 export function revalidatable(
-  { site: { engine }, exchange }: Ask,
+  { site: { engine }, exchange }: RequestContext,
   entry: ResponseEntry | undefined,
 ): ResponseEntry | undefined {
   if (!entry || exchange.incoming.method !== 'GET') return undefined

@@ -1,25 +1,25 @@
 import { digest } from '../../entry/digest.js'
 import { type Entry, expiryOf, makeEntry, servableUntil } from '../../entry/entry.js'
-import type { Subject } from '../../entry/invalidation.js'
+import type { TagSet } from '../../entry/invalidation.js'
 import { joinNames, variantOf } from '../../http/vary.js'
-import { type Ask, knownSubject } from '../request/context.js'
-import { type Directory, isDirectory, type ResponseEntry } from '../stored/response-entry.js'
+import { type RequestContext, knownTagSet } from '../request/context.js'
+import { type VariantIndex, isVariantIndex, type ResponseEntry } from '../stored/response-entry.js'
 
 /** The result of a look-up. */
-export interface Found {
+export interface LookupResult {
   readonly entry: ResponseEntry | undefined
   /** Where the entry is, or would be. */
   readonly key: string
-  readonly directory: Directory | undefined
+  readonly directory: VariantIndex | undefined
 }
 
 const NO_BODY = Buffer.alloc(0)
 
-function direct(ask: Ask, entry: Entry | undefined): Found {
+function direct(ask: RequestContext, entry: Entry | undefined): LookupResult {
   return { entry: entry as ResponseEntry | undefined, key: ask.key, directory: undefined }
 }
 
-export function findNear(ask: Ask): Found {
+export function findNear(ask: RequestContext): LookupResult {
   const span = ask.journey.span && ask.site.engine.near?.tier.span('get')
   const found = findAtHand(ask)
   span?.set({ 'herdless.found': found.entry !== undefined }).end()
@@ -27,28 +27,28 @@ export function findNear(ask: Ask): Found {
 }
 
 /** After a far miss or timeout: a run in this process may have landed meanwhile. */
-export function findAgain(ask: Ask, far: Found | undefined): Found {
+export function findAgain(ask: RequestContext, far: LookupResult | undefined): LookupResult {
   const near = findAtHand(ask)
   return near.entry || near.directory ? near : (far ?? near)
 }
 
-function findAtHand(ask: Ask): Found {
+function findAtHand(ask: RequestContext): LookupResult {
   const { engine } = ask.site
   const first = engine.peek(ask.key)
-  if (!isDirectory(first)) return direct(ask, first)
+  if (!isVariantIndex(first)) return direct(ask, first)
   const key = ask.key + variantOf(first.meta.names, ask.headers)
   return { entry: engine.peek(key) as ResponseEntry | undefined, key, directory: first }
 }
 
-export async function findFar(ask: Ask, anew = false): Promise<Found> {
+export async function findFar(ask: RequestContext, anew = false): Promise<LookupResult> {
   const { engine, lastVary } = ask.site
   const keyFor = (names: readonly string[]) => ask.key + variantOf(names, ask.headers)
-  const read = (key: string) => engine.read(key, knownSubject(ask), anew)
+  const read = (key: string) => engine.read(key, knownTagSet(ask), anew)
   // The likely variant is fetched beside the directory, and not a round trip after it.
   const guess = keyFor(joinNames(ask.vary, lastVary.get(ask.rule) ?? []))
   const guessed = guess === ask.key ? undefined : read(guess)
   const first = await read(ask.key)
-  if (!isDirectory(first)) {
+  if (!isVariantIndex(first)) {
     if (first) lastVary.delete(ask.rule)
     return direct(ask, first)
   }
@@ -64,7 +64,7 @@ function heldUntil(entry: Entry, now: number): number {
 }
 
 /** Where a response goes among the variants of its entry. */
-export class Placement {
+export class VariantSlot {
   readonly names: readonly string[]
   readonly variant: string
   readonly key: string
@@ -73,13 +73,13 @@ export class Placement {
 
   /** `seen` is the directory at the time of the look-up, in case this process holds none now. */
   constructor(
-    private readonly ask: Ask,
+    private readonly ask: RequestContext,
     vary: readonly string[],
-    seen: Directory | undefined,
+    seen: VariantIndex | undefined,
   ) {
     const { engine } = ask.site
     const held = engine.peek(ask.key)
-    const directory = isDirectory(held) ? held : seen && engine.isLive(seen) ? seen : undefined
+    const directory = isVariantIndex(held) ? held : seen && engine.isLive(seen) ? seen : undefined
     // Names only grow, or responses that differ in `Vary` would keep hiding each other.
     this.names = joinNames(directory?.meta.names ?? [], vary)
     this.variant = variantOf(this.names, ask.headers)
@@ -97,7 +97,7 @@ export class Placement {
   }
 
   /** Settles when the far tiers have it. */
-  store(entry: ResponseEntry, known: Subject): Promise<unknown> | undefined {
+  store(entry: ResponseEntry, known: TagSet): Promise<unknown> | undefined {
     const { engine, lastVary } = this.ask.site
     const written = engine.write(this.key, entry)
     if (this.names.length === 0) return written
@@ -107,7 +107,7 @@ export class Placement {
       ([id, expiresAt]) => [id, expiresAt - now] as const,
     )
     const span = variants.reduce((longest, [, expiresIn]) => Math.max(longest, expiresIn), 0)
-    const directory: Directory = makeEntry({
+    const directory: VariantIndex = makeEntry({
       tags: known.tags,
       names: known.names,
       meta: { kind: 'directory', names: this.names, variants },

@@ -1,12 +1,12 @@
 import { servableUntil } from '../../entry/entry.js'
 import { type Disposition, HIT } from '../../http/cache-status.js'
 import { declines } from '../../http/request-directives.js'
-import type { Ask } from '../request/context.js'
+import type { RequestContext } from '../request/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 /** How an entry can be served without waiting for the handler, if it can. */
 export function useOf(
-  { site, demands }: Ask,
+  { site, demands }: RequestContext,
   entry: ResponseEntry,
   key: string,
   now: number,
@@ -25,7 +25,7 @@ export function useOf(
 }
 
 export function isDueForRefresh(
-  { rule }: Ask,
+  { rule }: RequestContext,
   { staleAt, bornAt }: ResponseEntry,
   now: number,
 ): boolean {

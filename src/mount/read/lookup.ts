@@ -1,4 +1,4 @@
-import type { Stamp } from '../../entry/entry.js'
+import type { ReadVersion } from '../../entry/entry.js'
 import {
   type Flight,
   MAX_WAITS,
@@ -9,33 +9,33 @@ import {
 import { cacheStatus, type Forward, HIT } from '../../http/cache-status.js'
 import { credentialsRefusal } from '../../http/credentials.js'
 import { joinNames, variantOf } from '../../http/vary.js'
-import { type Ask, openFlight, traitsOf } from '../request/context.js'
+import { type RequestContext, openFlight, traitsOf } from '../request/context.js'
 import { Bypass } from '../respond/bypass.js'
-import { Duty } from '../fill/handler-run.js'
+import { HandlerRun } from '../fill/handler-run.js'
 import { Fill } from '../fill/fill.js'
 import { sharesTraits } from '../../flight/key-hints.js'
-import { arrivalAt, arrive, patienceOf } from '../request/nesting.js'
+import { arrivalAt, arrive, deadlineOf } from '../request/nesting.js'
 import { proceed } from '../request/proceed.js'
 import { Refresh } from './refresh.js'
 import { revalidatable } from '../fill/revalidation.js'
 import { isGone, serve } from '../respond/serve.js'
 import { FAILED } from '../request/mount.js'
-import type { Landing, ResponseEntry } from '../stored/response-entry.js'
+import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
 import { isDueForRefresh, useOf } from './freshness.js'
-import { findAgain, findFar, findNear, type Found } from '../fill/variant-index.js'
+import { findAgain, findFar, findNear, type LookupResult } from '../fill/variant-index.js'
 import { waitOn } from './wait.js'
 
 /** One request's way through the cache: look-up, decision, flight, and the answer. */
-export class Visit {
-  #found!: Found
+export class Lookup {
+  #found!: LookupResult
   #forward: Forward = 'uri-miss'
-  #stamp: Stamp | undefined
+  #stamp: ReadVersion | undefined
   /** What the entry is known to vary by. A flight for another variant can teach more. */
   #vary: readonly string[]
   #waits = 0
   #waitsElsewhere = 0
 
-  constructor(private readonly ask: Ask) {
+  constructor(private readonly ask: RequestContext) {
     this.#vary = ask.vary
   }
 
@@ -62,7 +62,7 @@ export class Visit {
 
   async #lookFar(): Promise<void> {
     const { ask } = this
-    const patience = patienceOf(ask.site.engine, ask.exchange.incoming)
+    const patience = deadlineOf(ask.site.engine, ask.exchange.incoming)
     const found = patience.spent ? undefined : await patience.race(findFar(ask), () => undefined)
     if (isGone(this.ask)) return
     ask.journey.tier = found?.entry?.tier ?? ask.journey.tier
@@ -70,7 +70,7 @@ export class Visit {
   }
 
   /** Serves what was found, if that can be done without waiting for the handler. */
-  #answer(found: Found): boolean {
+  #answer(found: LookupResult): boolean {
     const { ask } = this
     const { entry } = (this.#found = found)
     const now = ask.site.engine.now()
@@ -97,7 +97,7 @@ export class Visit {
     if (barred || this.#waits >= MAX_WAITS || marks.isUnshareable(key, traitsOf(ask)))
       return this.#run()
 
-    const flight = engine.flightFor<Landing>(key, this.stamp)
+    const flight = engine.flightFor<FlightResult>(key, this.stamp)
     if (flight) return this.#wait(flight)
     // A HEAD has no body to give others.
     if (ask.exchange.incoming.method === 'HEAD') return this.#run()
@@ -105,10 +105,10 @@ export class Visit {
   }
 
   /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
-  #lead(flight: Flight<Landing>): void {
+  #lead(flight: Flight<FlightResult>): void {
     const { site, exchange } = this.ask
     const { fleet, far, waiters } = site.engine
-    const patience = fleet && far?.usable && patienceOf(site.engine, exchange.incoming)
+    const patience = fleet && far?.usable && deadlineOf(site.engine, exchange.incoming)
     const alone = this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE || waiters >= site.limits.waiters
     if (!fleet || !patience || patience.spent || alone) return this.#run(flight.launch(this.stamp))
     this.#wait(flight)
@@ -122,7 +122,7 @@ export class Visit {
     return (use !== undefined && use !== 'declined') || this.#flightKey(directory) !== flightKey
   }
 
-  #wait(flight: Flight<Landing>): void {
+  #wait(flight: Flight<FlightResult>): void {
     const { site, exchange, rule, journey } = this.ask
     if (site.engine.waiters >= site.limits.waiters)
       return proceed(exchange, new Bypass(rule, 'too-many-waiters', journey))
@@ -131,7 +131,7 @@ export class Visit {
     waitOn(flight, this.ask, this, (outcome) => this.#proceedFrom(outcome))
   }
 
-  #proceedFrom(outcome: Outcome<Landing>): void {
+  #proceedFrom(outcome: Outcome<FlightResult>): void {
     const { ask } = this
     if (isGone(this.ask))
       return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
@@ -162,13 +162,13 @@ export class Visit {
   }
 
   /** Runs the handler, for a flight or alone. Either way a shareable response is stored. */
-  #run(run?: Run<Landing>): void {
+  #run(run?: Run<FlightResult>): void {
     const { ask, stamp } = this
     const { entry } = this.#found
     const found =
       entry && !this.#mayHave(entry) ? { ...this.#found, entry: undefined } : this.#found
     const forward = found.entry || this.#forward !== 'stale' ? this.#forward : 'uri-miss'
-    const duty = new Duty(ask, found, stamp, this.#flightKey(), run)
+    const duty = new HandlerRun(ask, found, stamp, this.#flightKey(), run)
     const revalidating = forward === 'stale' ? revalidatable(ask, found.entry) : undefined
     proceed(
       ask.exchange,
@@ -207,7 +207,7 @@ export class Visit {
     exchange.send({ body: Buffer.alloc(0), form: 'text' })
   }
 
-  get stamp(): Stamp {
+  get stamp(): ReadVersion {
     return (this.#stamp ??= arrivalAt(this.ask.site.engine, this.ask.exchange.incoming))
   }
 

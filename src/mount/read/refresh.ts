@@ -1,28 +1,28 @@
-import { isNewer, type Stamp } from '../../entry/entry.js'
-import type { Ending, Flight, Outcome, Run, Waiter } from '../../flight/flight.js'
+import { isNewer, type ReadVersion } from '../../entry/entry.js'
+import type { FlightEnd, Flight, Outcome, Run, Waiter } from '../../flight/flight.js'
 import { type Span, within } from '../../telemetry/span.js'
 import { NEW_TRACE } from '../../telemetry/tracing.js'
-import { record, type Recording, replayOf } from '../../wire/request-snapshot.js'
-import { type Ask, openFlight } from '../request/context.js'
-import { Duty, isDefinite } from '../fill/handler-run.js'
+import { record, type RequestSnapshot, replayOf } from '../../wire/request-snapshot.js'
+import { type RequestContext, openFlight } from '../request/context.js'
+import { HandlerRun, isDefinite } from '../fill/handler-run.js'
 import { Fill } from '../fill/fill.js'
-import { ensurePassage } from '../request/nesting.js'
+import { ensureNesting } from '../request/nesting.js'
 import { revalidatable } from '../fill/revalidation.js'
-import type { Landing } from '../stored/response-entry.js'
-import type { Found } from '../fill/variant-index.js'
+import type { FlightResult } from '../stored/response-entry.js'
+import type { LookupResult } from '../fill/variant-index.js'
 
 // How many timeouts an overdue refresh gets to finish in all the same.
 const LINGER = 6
 
 /** Renews an entry in the background, by sending the request that hit it through the app again. */
-export class Refresh implements Waiter<Landing> {
-  #run: Run<Landing> | undefined
+export class Refresh implements Waiter<FlightResult> {
+  #run: Run<FlightResult> | undefined
   #claimed = false
-  readonly #recording: Recording
+  readonly #recording: RequestSnapshot
   readonly #span: Span | undefined
 
   /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
-  static start(ask: Ask, found: Found): void {
+  static start(ask: RequestContext, found: LookupResult): void {
     const { engine, marks, background } = ask.site
     const stamp = engine.stamp()
     if (engine.closing || engine.flightFor(found.key, stamp) || marks.isBackingOff(found.key))
@@ -31,9 +31,9 @@ export class Refresh implements Waiter<Landing> {
   }
 
   private constructor(
-    private readonly ask: Ask,
-    private readonly found: Found,
-    readonly stamp: Stamp,
+    private readonly ask: RequestContext,
+    private readonly found: LookupResult,
+    readonly stamp: ReadVersion,
   ) {
     this.#recording = record(ask.exchange.incoming, ask.exchange.originalUrl)
     const link = [ask.journey.span?.ref, 'trigger'] as const
@@ -61,7 +61,11 @@ export class Refresh implements Waiter<Landing> {
     void within(this.#span, () => fleet.locks.contend(flight, bid))
   }
 
-  #report(ending: Ending['kind'], flight: Flight<Landing>, started: number | undefined): void {
+  #report(
+    ending: FlightEnd['kind'],
+    flight: Flight<FlightResult>,
+    started: number | undefined,
+  ): void {
     const { reporter } = this.ask.site.engine
     const route = this.ask.journey.route(this.found.entry)
     const succeeded = ending === 'landed'
@@ -77,7 +81,7 @@ export class Refresh implements Waiter<Landing> {
     return false
   }
 
-  wake(outcome: Outcome<Landing>): void {
+  wake(outcome: Outcome<FlightResult>): void {
     if (outcome.kind !== 'lead') return
     this.#run = outcome.run
     // After the stale response has gone out.
@@ -87,12 +91,12 @@ export class Refresh implements Waiter<Landing> {
   }
 
   /** The fill for the replayed request, at the mount and under the key that it was made for. */
-  claim(ask: Ask): Fill | undefined {
+  claim(ask: RequestContext): Fill | undefined {
     if (this.#claimed || ask.site.engine !== this.ask.site.engine || ask.key !== this.ask.key)
       return
     this.#claimed = true
     const { entry, key } = this.found
-    const duty = new Duty(ask, this.found, this.stamp, key, this.#run)
+    const duty = new HandlerRun(ask, this.found, this.stamp, key, this.#run)
     const revalidating = revalidatable(ask, entry)
     return new Fill(duty, { forward: 'stale', fallback: () => undefined, revalidating })
   }
@@ -100,7 +104,7 @@ export class Refresh implements Waiter<Landing> {
   #replay(): void {
     const { exchange, site, rule } = this.ask
     const { incoming, outgoing } = replayOf(this.#recording, site.limits.bodyBytes)
-    ensurePassage(incoming).refresh = this
+    ensureNesting(incoming).refresh = this
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.
     this.#run?.flight.onEnd(() => {

@@ -1,21 +1,21 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { Flight, Outcome, Waiter } from '../../flight/flight.js'
 import { CLIENT_LEFT } from '../../http/cache-status.js'
-import type { Ask } from '../request/context.js'
-import type { Landing } from '../stored/response-entry.js'
+import type { RequestContext } from '../request/context.js'
+import type { FlightResult } from '../stored/response-entry.js'
 
 /** Keeps a request waiting until the flight has something for it, or its client leaves. */
 export function waitOn(
-  flight: Flight<Landing>,
-  ask: Ask,
-  who: Omit<Waiter<Landing>, 'wake'>,
-  then: (outcome: Outcome<Landing>) => void,
+  flight: Flight<FlightResult>,
+  ask: RequestContext,
+  who: Omit<Waiter<FlightResult>, 'wake'>,
+  then: (outcome: Outcome<FlightResult>) => void,
 ): void {
   const { site, exchange, journey } = ask
   // Its handler must run in its own async context, not in the leader's.
   const context = new AsyncResource('herdless.waiter')
   const waited = journey.wait(flight)
-  const leave = (outcome?: Outcome<Landing>) => {
+  const leave = (outcome?: Outcome<FlightResult>) => {
     site.engine.waiters--
     exchange.outgoing.off('close', closed)
     flight.leave(waiter)
@@ -25,7 +25,7 @@ export function waitOn(
     leave()
     journey.end(CLIENT_LEFT, ask)
   }
-  const waiter: Waiter<Landing> = {
+  const waiter: Waiter<FlightResult> = {
     stamp: who.stamp,
     hasFallback: () => who.hasFallback(),
     wake(outcome) {

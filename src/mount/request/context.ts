@@ -1,31 +1,31 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import type { Stamp } from '../../entry/entry.js'
+import type { ReadVersion } from '../../entry/entry.js'
 import type { Flight } from '../../flight/flight.js'
-import { type Subject, subjectOf } from '../../entry/invalidation.js'
+import { type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../http/cache-status.js'
 import { ANY_CREDENTIALS, credentialsIn, SIGNED_IN } from '../../http/credentials.js'
 import { parseDirectives } from '../../http/directives.js'
 import { combined } from '../../http/fields.js'
 import { directivesRefusal } from '../../http/freshness.js'
-import { type Demands, demandsOf } from '../../http/request-directives.js'
+import { type RequestDirectives, requestDirectivesOf } from '../../http/request-directives.js'
 import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
 import { joinNames, varyNames } from '../../http/vary.js'
 import { isPlainSpelling } from '../../rules/pattern.js'
 import type { Rule } from '../../rules/rule.js'
-import { type Scope, Template } from '../../rules/template.js'
-import type { Coverage } from './match-rule.js'
+import { type TemplateVars, Template } from '../../rules/template.js'
+import type { RuleMatch } from './match-rule.js'
 import type { Exchange } from '../../exchange/exchange.js'
-import type { Journey } from './telemetry.js'
+import type { RequestTelemetry } from './telemetry.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import { HAS_CREDENTIALS, HAS_RANGE } from './traits.js'
-import { FAILED, type Site } from './mount.js'
-import type { Landing } from '../stored/response-entry.js'
+import { FAILED, type Mount } from './mount.js'
+import type { FlightResult } from '../stored/response-entry.js'
 
 /** A GET or HEAD that the cache can work on: who asks, for what, under which rule. */
-export interface Ask {
-  readonly site: Site
+export interface RequestContext {
+  readonly site: Mount
   readonly exchange: Exchange
-  readonly journey: Journey
+  readonly journey: RequestTelemetry
   readonly rule: Rule
   /** A copy, from when the handler runs: later middleware may change the request's own. */
   headers: IncomingHttpHeaders
@@ -37,25 +37,25 @@ export interface Ask {
   readonly query: string
   /** What the rule's `key` made of this request. */
   readonly name: string | undefined
-  readonly scope: Scope
+  readonly scope: TemplateVars
   /** The kinds that it shows, or 0 if the rule does not mind them. */
   readonly credentials: number
-  readonly demands: Demands | undefined
+  readonly demands: RequestDirectives | undefined
   /** An earlier layer has set `Cache-Control`. */
   readonly hasCacheControl: boolean
-  /** Kept by `knownSubject`. */
-  known: Subject | undefined
+  /** Kept by `knownTagSet`. */
+  known: TagSet | undefined
 }
 
 /** Works out a request's key, or why it must go round the cache. */
-export function identify(
-  site: Site,
+export function buildContext(
+  site: Mount,
   exchange: Exchange,
-  coverage: Coverage,
+  coverage: RuleMatch,
   { path, query }: Target,
   depth: number,
-  journey: Journey,
-): Ask | Reason {
+  journey: RequestTelemetry,
+): RequestContext | Reason {
   const { rule, params, pattern } = coverage
   const { limits } = site
   const { incoming, base, url, originalUrl, head } = exchange
@@ -63,7 +63,7 @@ export function identify(
 
   if (originalUrl.length > limits.keyBytes) return 'key-too-long'
   if (isOddTarget(url, path) || !originalUrl.startsWith('/')) return 'odd-url'
-  const demands = rule.obeyRequestDirectives ? demandsOf(headers) : undefined
+  const demands = rule.obeyRequestDirectives ? requestDirectivesOf(headers) : undefined
   const outerControl = head.get('cache-control')
   const refusal =
     coverage.refusal ??
@@ -76,7 +76,7 @@ export function identify(
 
   const user = userOf(site, rule, exchange)
   if (rule.user && user === undefined) return 'no-user'
-  const scope: Scope = { params, query, headers, user: user?.toString() }
+  const scope: TemplateVars = { params, query, headers, user: user?.toString() }
 
   let name: string | undefined
   let identity: string | undefined
@@ -137,7 +137,7 @@ export function identify(
 
 function requestRefusal(
   headers: IncomingHttpHeaders,
-  demands: Demands | undefined,
+  demands: RequestDirectives | undefined,
 ): Reason | undefined {
   if (demands?.noStore) return 'request-no-store'
   if (headers.upgrade !== undefined && !headers.upgrade.startsWith('h2')) return 'upgrade'
@@ -151,7 +151,7 @@ function requestRefusal(
   return undefined
 }
 
-export function userOf(site: Site, rule: Rule, exchange: Exchange): string | number | undefined {
+export function userOf(site: Mount, rule: Rule, exchange: Exchange): string | number | undefined {
   const id = rule.user && site.call(rule.user, exchange.request)
   if (typeof id === 'string') return id || undefined
   return Number.isFinite(id) ? (id as number) : undefined
@@ -168,7 +168,7 @@ export function credentialsOf(rule: Rule, exchange: Exchange): number {
   }
 }
 
-export function traitsOf({ credentials, headers }: Ask): number {
+export function traitsOf({ credentials, headers }: RequestContext): number {
   return (credentials ? HAS_CREDENTIALS : 0) | (headers.range === undefined ? 0 : HAS_RANGE)
 }
 
@@ -178,13 +178,13 @@ export function pathsOf(exchange: Exchange, path: string): string[] {
   return [...new Set([exchange.base + path, splitTarget(exchange.originalUrl).path, path])]
 }
 
-export function templateTags({ rule, scope }: Ask): string[] {
+export function templateTags({ rule, scope }: RequestContext): string[] {
   return rule.tags.filter((source) => source instanceof Template).map((one) => one.render(scope))
 }
 
 /** What the entry can be invalidated by, as far as is known before the handler runs. */
-export function knownSubject(ask: Ask): Subject {
-  return (ask.known ??= subjectOf({
+export function knownTagSet(ask: RequestContext): TagSet {
+  return (ask.known ??= tagSetOf({
     paths: pathsOf(ask.exchange, ask.path),
     keys: ask.name === undefined ? [] : [ask.name],
     tags: templateTags(ask),
@@ -192,13 +192,13 @@ export function knownSubject(ask: Ask): Subject {
 }
 
 export function openFlight(
-  ask: Ask,
+  ask: RequestContext,
   key: string,
-  stamp: Stamp,
+  stamp: ReadVersion,
   background = false,
-): Flight<Landing> {
-  const plan = { subject: knownSubject(ask), stamp, timeout: ask.rule.handlerTimeout, background }
-  const flight = ask.site.engine.openFlight<Landing>(key, plan)
+): Flight<FlightResult> {
+  const plan = { subject: knownTagSet(ask), stamp, timeout: ask.rule.handlerTimeout, background }
+  const flight = ask.site.engine.openFlight<FlightResult>(key, plan)
   flight.timeouts = ask.journey
   return flight
 }

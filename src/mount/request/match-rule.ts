@@ -1,10 +1,10 @@
 import { checkParams, type Rule } from '../../rules/rule.js'
 import type { Params } from '../../rules/template.js'
 import type { Exchange, Route } from '../../exchange/exchange.js'
-import type { Site } from './mount.js'
+import type { Mount } from './mount.js'
 
 /** The rule that covers a request, and the route that it was found by. */
-export interface Coverage {
+export interface RuleMatch {
   readonly rule: Rule
   readonly pattern: string | undefined
   /** What statistics and spans call the route. */
@@ -16,7 +16,7 @@ export interface Coverage {
 }
 
 /** Undefined where a `false` rule keeps the cache out. */
-export function coverRead(site: Site, exchange: Exchange, path: string): Coverage | undefined {
+export function matchRule(site: Mount, exchange: Exchange, path: string): RuleMatch | undefined {
   const route = exchange.route()
   if (route.rule !== undefined) return route.rule ? byRoute(route.rule, route) : undefined
 
@@ -48,7 +48,7 @@ export function coverRead(site: Site, exchange: Exchange, path: string): Coverag
 
 const isOff = ({ value }: { value: Rule | false }) => value === false
 
-function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): Coverage {
+function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): RuleMatch {
   return {
     rule,
     pattern: route.pattern,
@@ -60,7 +60,7 @@ function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): Coverage {
 }
 
 /** A mount on one Express route first learns that route's parameters from a request. */
-export function fitsDefaults(site: Site, route: Route, use: 'read' | 'write'): boolean {
+export function fitsDefaults(site: Mount, route: Route, use: 'read' | 'write'): boolean {
   if (!site.rulebook.awaitsParams[use]) return true
   try {
     checkParams(site.rulebook.defaults, use, Object.keys(route.params))

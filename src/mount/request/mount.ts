@@ -3,11 +3,11 @@ import { type Cache, engineOf, implicitCache } from '../../cache.js'
 import type { Engine } from '../../engine/engine.js'
 import { asGiven, count, fields } from '../../options/check.js'
 import type { Limits } from '../../rules/options.js'
-import { type Named, type Rule, RULE_CHECKS } from '../../rules/rule.js'
-import { type Routing, Rulebook } from '../../rules/rule-set.js'
-import { Stencils } from '../../wire/head-cache.js'
-import { Encodings } from '../stored/compressor.js'
-import { Marks } from '../../flight/key-hints.js'
+import { type UserCallback, type Rule, RULE_CHECKS } from '../../rules/rule.js'
+import { type Routing, RuleSet } from '../../rules/rule-set.js'
+import { HeadCache } from '../../wire/head-cache.js'
+import { Compressor } from '../stored/compressor.js'
+import { KeyHints } from '../../flight/key-hints.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
   bodyBytes: 8 * 2 ** 20,
@@ -39,14 +39,14 @@ export const checkMountOptions = fields({
 export const FAILED = Symbol('failed')
 
 /** What all the requests at one mount share. */
-export class Site {
+export class Mount {
   readonly cache: Cache
   readonly engine: Engine
-  readonly rulebook: Rulebook
+  readonly rulebook: RuleSet
   readonly limits: Required<Limits>
-  readonly marks: Marks
-  readonly encodings: Encodings
-  readonly stencils = new Stencils()
+  readonly marks: KeyHints
+  readonly encodings: Compressor
+  readonly stencils = new HeadCache()
   /** The async context of start-up, so that a refresh inherits no request's. */
   readonly background = new AsyncResource('herdless.refresh')
   /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */
@@ -55,18 +55,18 @@ export class Site {
 
   constructor(options: unknown, routing: Routing) {
     const { cache, routes, limits, ...defaults } = checkMountOptions(options, '')
-    this.rulebook = new Rulebook(defaults, routes, routing)
+    this.rulebook = new RuleSet(defaults, routes, routing)
     this.cache = (cache === undefined ? implicitCache() : cache) as Cache
     this.engine = engineOf(this.cache, 'cache')
     this.limits = limitsFrom(limits)
-    this.marks = new Marks(this.limits.marks, this.engine.clock)
-    this.encodings = new Encodings(this.engine)
+    this.marks = new KeyHints(this.limits.marks, this.engine.clock)
+    this.encodings = new Compressor(this.engine)
     const { mounts } = this.engine.given
     if (mounts.length < MAX_MOUNTS_SHOWN) mounts.push({ ...(options as object), cache: undefined })
   }
 
   /** Calls a user's function. What it throws is reported, and fails no request. */
-  call({ option, call }: Named, request: unknown, response?: unknown): unknown {
+  call({ option, call }: UserCallback, request: unknown, response?: unknown): unknown {
     try {
       const result = call(request, response)
       if (!(result instanceof Promise)) return result

@@ -1,34 +1,34 @@
 import type { IncomingMessage } from 'node:http'
 import type { Engine } from '../../engine/engine.js'
-import type { Stamp } from '../../entry/entry.js'
-import type { Patience } from '../../time/deadline.js'
-import type { Journey } from './telemetry.js'
+import type { ReadVersion } from '../../entry/entry.js'
+import type { Deadline } from '../../time/deadline.js'
+import type { RequestTelemetry } from './telemetry.js'
 import type { Refresh } from '../read/refresh.js'
 
 /** What mounts remember of a request as it passes from one to the next. */
-export interface Passage {
+export interface NestingState {
   /** How many mounts it has passed. */
   depth: number
   /** When a cache first saw it. Anything that it loaded since may end up in a response. */
-  arrival: { readonly engine: Engine; readonly stamp: Stamp } | undefined
+  arrival: { readonly engine: Engine; readonly stamp: ReadVersion } | undefined
   /** The outer mount that is watching for its response. */
-  outer: { handOver(): void; readonly journey: Journey } | undefined
+  outer: { handOver(): void; readonly journey: RequestTelemetry } | undefined
   refresh: Refresh | undefined
   /** What it may still spend on waiting for stores. */
-  patience: Patience | undefined
+  patience: Deadline | undefined
 }
 
 // A symbol, which no header or URL can set.
 const PASSAGE = Symbol('herdless.passage')
 
-type Carrier = { [PASSAGE]?: Passage; raw?: Carrier }
+type WithNesting = { [PASSAGE]?: NestingState; raw?: WithNesting }
 
-export function passageOf(incoming: IncomingMessage): Passage | undefined {
-  return (incoming as Carrier)[PASSAGE]
+export function nestingOf(incoming: IncomingMessage): NestingState | undefined {
+  return (incoming as WithNesting)[PASSAGE]
 }
 
-export function ensurePassage(incoming: IncomingMessage): Passage {
-  return ((incoming as Carrier)[PASSAGE] ??= {
+export function ensureNesting(incoming: IncomingMessage): NestingState {
+  return ((incoming as WithNesting)[PASSAGE] ??= {
     depth: 0,
     arrival: undefined,
     outer: undefined,
@@ -38,14 +38,14 @@ export function ensurePassage(incoming: IncomingMessage): Passage {
 }
 
 /** When `engine` first saw the request. A framework's hooks may load data well before the look-up. */
-export function arrivalAt(engine: Engine, incoming: IncomingMessage): Stamp {
-  const passage = ensurePassage(incoming)
+export function arrivalAt(engine: Engine, incoming: IncomingMessage): ReadVersion {
+  const passage = ensureNesting(incoming)
   passage.arrival ??= { engine, stamp: engine.stamp() }
   return passage.arrival.engine === engine ? passage.arrival.stamp : engine.stamp()
 }
 
-export function patienceOf(engine: Engine, incoming: IncomingMessage): Patience {
-  return (ensurePassage(incoming).patience ??= engine.patience())
+export function deadlineOf(engine: Engine, incoming: IncomingMessage): Deadline {
+  return (ensureNesting(incoming).patience ??= engine.patience())
 }
 
 /** Notes the arrival, once the invalidations that came before it are known here. */
@@ -54,7 +54,7 @@ export function arrive(engine: Engine, incoming: IncomingMessage, then: () => vo
     arrivalAt(engine, incoming)
     then()
   }
-  if (engine.isBehind) void engine.catchUp(patienceOf(engine, incoming)).then(note)
+  if (engine.isBehind) void engine.catchUp(deadlineOf(engine, incoming)).then(note)
   else note()
 }
 
@@ -65,6 +65,6 @@ export function arrive(engine: Engine, incoming: IncomingMessage, then: () => vo
  * app.use(rateLimit({ skip: isRefresh }))
  */
 export function isRefresh(request: IncomingMessage | { raw: IncomingMessage }): boolean {
-  const carrier = request as Carrier
+  const carrier = request as WithNesting
   return (carrier[PASSAGE] ?? carrier.raw?.[PASSAGE])?.refresh !== undefined
 }

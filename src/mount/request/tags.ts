@@ -1,10 +1,14 @@
 import { invalid } from '../../options/check.js'
-import type { Named } from '../../rules/rule.js'
+import type { UserCallback } from '../../rules/rule.js'
 import type { Exchange } from '../../exchange/exchange.js'
-import { FAILED, type Site } from './mount.js'
+import { FAILED, type Mount } from './mount.js'
 
 /** The tags that a user's function gives, or undefined if it failed. */
-export function tagsFrom(site: Site, source: Named, exchange: Exchange): string[] | undefined {
+export function tagsFrom(
+  site: Mount,
+  source: UserCallback,
+  exchange: Exchange,
+): string[] | undefined {
   const given = site.call(source, exchange.request, exchange.response)
   if (given === FAILED) return undefined
   const tags = [given].flat().filter((tag) => tag != null && tag !== false && tag !== '')

@@ -1,6 +1,6 @@
 import type { Engine } from '../../engine/engine.js'
 import type { Flight, Outcome } from '../../flight/flight.js'
-import type { Source } from '../../entry/entry.js'
+import type { Provenance } from '../../entry/entry.js'
 import { namesIn } from '../../entry/invalidation.js'
 import type { Disposition } from '../../http/cache-status.js'
 import { splitTarget } from '../../http/target.js'
@@ -8,16 +8,16 @@ import { RESULT_EVENTS } from '../../telemetry/events.js'
 import type { Refused } from '../../telemetry/uncached-paths.js'
 import type { Reporter } from '../../telemetry/reporter.js'
 import { type Span, type SpanRef, within } from '../../telemetry/span.js'
-import type { Ask } from './context.js'
+import type { RequestContext } from './context.js'
 import type { Exchange } from '../../exchange/exchange.js'
-import type { Landing, ResponseEntry } from '../stored/response-entry.js'
+import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
 
 export function noteRefusal(engine: Engine, { originalUrl }: Exchange, reason: Refused): void {
   engine.reporter.refusals?.note(splitTarget(originalUrl).path, reason, engine.now())
 }
 
 /** What spans, statistics and logs learn of one request at one mount. It decides nothing. */
-export class Journey {
+export class RequestTelemetry {
   /** Undefined without an SDK, and for the request that a refresh replays. */
   readonly span: Span | undefined
   /** The tier that the entry came from. */
@@ -47,7 +47,7 @@ export class Journey {
   }
 
   /** Gives a function to call when the wait is over. Its span is made then, with the link. */
-  wait(flight: Flight<Landing>): (outcome?: Outcome<Landing>) => void {
+  wait(flight: Flight<FlightResult>): (outcome?: Outcome<FlightResult>) => void {
     const reporter = this.#reporter
     const started = reporter.startTimer()
     const startTime = this.span && performance.now()
@@ -85,7 +85,7 @@ export class Journey {
   }
 
   /** What an entry remembers of the run that made it. */
-  source(): Source {
+  source(): Provenance {
     const costMs = this.engine.clock.monotonic() - (this.#handler?.startedAt ?? NaN)
     return { route: this.route(), costMs: costMs || 0, span: this.#handler?.span?.ref }
   }
@@ -111,7 +111,7 @@ export class Journey {
   }
 
   /** Only the first call counts. `entry` is the one served, or the one made on a miss. */
-  end(disposition: Disposition, ask?: Ask, entry?: ResponseEntry): void {
+  end(disposition: Disposition, ask?: RequestContext, entry?: ResponseEntry): void {
     if (this.#counted) return
     this.#counted = true
     const reporter = this.#reporter
@@ -147,7 +147,7 @@ export class Journey {
     this.span.end()
   }
 
-  #describe(span: Span, ask: Ask | undefined, entry: ResponseEntry | undefined): void {
+  #describe(span: Span, ask: RequestContext | undefined, entry: ResponseEntry | undefined): void {
     const { engine, exchange } = this
     const { tracing } = this.#reporter
     const skipped = engine.tiers.filter(({ state }) => state !== 'closed')

@@ -4,19 +4,19 @@ import type { Head } from '../../http/head.js'
 import { stripTags } from '../../http/tag-fields.js'
 import { addVary } from '../../http/vary.js'
 import type { Rule } from '../../rules/rule.js'
-import type { Watcher } from '../../exchange/exchange.js'
-import type { Journey } from '../request/telemetry.js'
+import type { ResponseObserver } from '../../exchange/exchange.js'
+import type { RequestTelemetry } from '../request/telemetry.js'
 import { setStatus } from './headers.js'
 
 /** Lets a response through as it is, saying why. */
-export class Bypass implements Watcher {
+export class Bypass implements ResponseObserver {
   readonly capturing = false
   #handedOver = false
 
   constructor(
     private readonly rule: Rule,
     private readonly reason: Reason,
-    readonly journey: Journey,
+    readonly journey: RequestTelemetry,
   ) {}
 
   inspect(): boolean {

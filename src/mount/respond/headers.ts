@@ -6,8 +6,8 @@ import { requestedRange } from '../../http/range.js'
 import { applyFields } from '../../http/stored-fields.js'
 import { addVary } from '../../http/vary.js'
 import type { Rule } from '../../rules/rule.js'
-import type { Ask } from '../request/context.js'
-import type { BodyForm, Delivery } from '../../exchange/exchange.js'
+import type { RequestContext } from '../request/context.js'
+import type { BodyForm, ResponseBody } from '../../exchange/exchange.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
@@ -21,12 +21,12 @@ export function secondsOf({ bornAt, staleAt }: ResponseEntry, now: number) {
 
 /** Writes a stored response's head for one request, and says what body goes with it. */
 export function present(
-  ask: Ask,
+  ask: RequestContext,
   head: Head,
   entry: ResponseEntry,
   disposition: Disposition,
   encoded?: Encoded,
-): Delivery {
+): ResponseBody {
   const { meta, body } = entry
   const { age, ttl } = secondsOf(entry, ask.site.engine.now())
 
@@ -41,21 +41,25 @@ export function present(
   setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
 
   if (hasBody(meta.status)) setLength(head, body.length)
-  const delivery = tailor(ask, head, meta, body, meta.form) ?? { body, form: meta.form, encoded }
+  const delivery = applyConditionalOrRange(ask, head, meta, body, meta.form) ?? {
+    body,
+    form: meta.form,
+    encoded,
+  }
   ask.journey.end(disposition, ask, entry)
   return delivery
 }
 
 /** The 304 or the range that this request gets in place of a whole body, if either. */
-export function tailor(
-  ask: Ask,
+export function applyConditionalOrRange(
+  ask: RequestContext,
   head: Head,
   validators: Validators,
   body: Buffer | undefined,
   form: BodyForm,
-): Delivery | undefined {
+): ResponseBody | undefined {
   const { headers, exchange } = ask
-  const held = heldCopy(ask, head.status, validators)
+  const held = matchedValidator(ask, head.status, validators)
   if (held) {
     makeNotModified(head)
     if (held !== 'plain' && validators.etag) head.set('ETag', encodedEtag(validators.etag, held))
@@ -67,8 +71,8 @@ export function tailor(
 }
 
 /** The form in which the client has the current response already, if it has. */
-export function heldCopy(
-  { headers, rule }: Ask,
+export function matchedValidator(
+  { headers, rule }: RequestContext,
   status: number,
   validators: Validators,
 ): Coding | 'plain' | undefined {

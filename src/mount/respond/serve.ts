@@ -2,17 +2,17 @@ import { CLIENT_LEFT, type Disposition, HIT } from '../../http/cache-status.js'
 import type { Encoded } from '../../http/encoding.js'
 import { hasBody } from '../../http/head.js'
 import { isClosed } from '../../wire/raw-head.js'
-import { isUnwatched, sendStencil } from '../../wire/head-cache.js'
-import type { Ask } from '../request/context.js'
+import { isUnwatched, sendSerializedHead } from '../../wire/head-cache.js'
+import type { RequestContext } from '../request/context.js'
 import { codingFor } from '../stored/compressor.js'
-import { heldCopy, present, secondsOf } from './headers.js'
+import { matchedValidator, present, secondsOf } from './headers.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 const NO_FIELDS = {}
 
 /** Answers from an entry: at once, unless this is the first request for its encoding. */
 export function serve(
-  ask: Ask,
+  ask: RequestContext,
   entry: ResponseEntry,
   disposition: Disposition,
   now = ask.site.engine.now(),
@@ -20,7 +20,7 @@ export function serve(
   const { exchange, headers, site } = ask
   if (headers.range !== undefined || exchange.incoming.method !== 'GET')
     return send(ask, entry, disposition)
-  const held = heldCopy(ask, entry.meta.status, entry.meta)
+  const held = matchedValidator(ask, entry.meta.status, entry.meta)
   const coding = held ? undefined : codingFor(ask, entry)
   const form = coding && exchange.passesEncoded() ? site.encodings.of(entry, coding) : undefined
   if (form instanceof Promise)
@@ -30,13 +30,18 @@ export function serve(
   else send(ask, entry, disposition, form)
 }
 
-function send(ask: Ask, entry: ResponseEntry, disposition: Disposition, encoded?: Encoded): void {
+function send(
+  ask: RequestContext,
+  entry: ResponseEntry,
+  disposition: Disposition,
+  encoded?: Encoded,
+): void {
   ask.exchange.send(present(ask, ask.exchange.head, entry, disposition, encoded))
 }
 
 /** A hit that may be byte for byte like an earlier one. */
 function repeat(
-  ask: Ask,
+  ask: RequestContext,
   entry: ResponseEntry,
   held: string | undefined,
   form: Encoded | undefined,
@@ -51,7 +56,7 @@ function repeat(
   const stencil = site.stencils.find(entry, version, outgoing, preset)
   if (stencil) {
     exchange.tookOver()
-    sendStencil(stencil, outgoing)
+    sendSerializedHead(stencil, outgoing)
     return ask.journey.end(HIT, ask, entry)
   }
   send(ask, entry, HIT, form)
@@ -60,7 +65,7 @@ function repeat(
 }
 
 /** The client left, or something else, such as a timeout, has answered it. */
-export function isGone(ask: Ask): boolean {
+export function isGone(ask: RequestContext): boolean {
   const { outgoing } = ask.exchange
   const gone = isClosed(outgoing) || outgoing.headersSent
   if (gone) ask.journey.end(CLIENT_LEFT, ask)

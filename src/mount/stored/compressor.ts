@@ -7,12 +7,12 @@ import {
   MIN_ENCODED_BYTES,
 } from '../../http/encoding.js'
 import { BoundedMap } from '../../eviction/bounded-map.js'
-import type { Ask } from '../request/context.js'
+import type { RequestContext } from '../request/context.js'
 import { compress } from './compress.js'
 import type { ResponseEntry } from './response-entry.js'
 
 /** `null`: it was tried, and saved too little. */
-export type Forms = Partial<Record<Coding, Encoded | Promise<Encoded | undefined> | null>>
+export type EncodedBodies = Partial<Record<Coding, Encoded | Promise<Encoded | undefined> | null>>
 
 const FORM_OVERHEAD = 400
 const WORTHWHILE = 0.9
@@ -20,7 +20,7 @@ const ASIDE_BYTES = 16 * 2 ** 20
 
 /** The coding that this request would get the entry in. */
 export function codingFor(
-  { rule, headers, exchange }: Ask,
+  { rule, headers, exchange }: RequestContext,
   { meta, body }: ResponseEntry,
 ): Coding | undefined {
   const accept = headers['accept-encoding']
@@ -31,15 +31,15 @@ export function codingFor(
 }
 
 /** Makes each encoding of an entry once, when a client first asks for it. */
-export class Encodings {
+export class Compressor {
   /** With no near tier an entry is read anew each time, so its forms are kept by its id. */
-  readonly #aside = new BoundedMap<Forms>(Infinity, ASIDE_BYTES)
+  readonly #aside = new BoundedMap<EncodedBodies>(Infinity, ASIDE_BYTES)
 
   constructor(private readonly engine: Engine) {}
 
   /** Undefined where the plain body must do. The promise never rejects. */
   of(entry: ResponseEntry, coding: Coding): Encoded | Promise<Encoded | undefined> | undefined {
-    const forms = (entry.forms ??= this.#aside.get(entry.meta.id) ?? {}) as Forms
+    const forms = (entry.forms ??= this.#aside.get(entry.meta.id) ?? {}) as EncodedBodies
     const known = forms[coding]
     if (known !== undefined) return known ?? undefined
 
@@ -63,7 +63,7 @@ export class Encodings {
     return made
   }
 
-  #keep(entry: ResponseEntry, forms: Forms, { body }: Encoded): boolean {
+  #keep(entry: ResponseEntry, forms: EncodedBodies, { body }: Encoded): boolean {
     const bytes = FORM_OVERHEAD + body.length
     return this.engine.near?.grow(entry, bytes) ?? this.#aside.grow(entry.meta.id, forms, bytes)
   }

@@ -33,7 +33,7 @@ export interface ResponseMeta {
 }
 
 /** Stands under the key of an entry that varies, and tells how to find the variants. */
-export interface DirectoryMeta {
+export interface VariantIndexMeta {
   readonly kind: 'directory'
   readonly names: readonly string[]
   /** A digest of each variant, and how long after `bornAt` it expires. */
@@ -41,14 +41,14 @@ export interface DirectoryMeta {
 }
 
 export type ResponseEntry = Entry<ResponseMeta>
-export type Directory = Entry<DirectoryMeta>
+export type VariantIndex = Entry<VariantIndexMeta>
 
-export function isDirectory(entry: Entry | undefined): entry is Directory {
-  return (entry?.meta as DirectoryMeta | undefined)?.kind === 'directory'
+export function isVariantIndex(entry: Entry | undefined): entry is VariantIndex {
+  return (entry?.meta as VariantIndexMeta | undefined)?.kind === 'directory'
 }
 
 /** What a run gives its waiters. */
-export interface Landing {
+export interface FlightResult {
   readonly entry: ResponseEntry
   readonly names: readonly string[]
   readonly variant: string
