@@ -79,14 +79,14 @@ export function createCache(options: CacheOptions = {}): Cache {
   return cacheIn(new InvalidationGroup(), options)
 }
 
-const implicitCircle = new InvalidationGroup()
+const implicitGroup = new InvalidationGroup()
 
 /** The cache of a mount that was given none. All of these hear each other's invalidations. */
 export function implicitCache(): Cache {
-  return cacheIn(implicitCircle, {})
+  return cacheIn(implicitGroup, {})
 }
 
-function cacheIn(circle: InvalidationGroup, options: CacheOptions): Cache {
+function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
   const checked = checkCacheOptions(options, '')
   const {
     store = [{ store: memoryStore() }],
@@ -111,13 +111,13 @@ function cacheIn(circle: InvalidationGroup, options: CacheOptions): Cache {
   })
   const engine = new Engine({
     ...claim(buildTopology(store, consistency === 'eventual')),
-    circle,
+    group,
     clock,
     reporter,
     breaker: { ...DEFAULT_BREAKER, ...breaker },
   })
   engine.given.cache = options
-  if (engine.fleet) engine.fleet.census.describe = (question) => reportOf(engine, question)
+  if (engine.fleet) engine.fleet.peers.describe = (question) => reportOf(engine, question)
   let closing: Promise<void> | undefined
   const stats = (given: StatsOptions = {}) =>
     statistics.snapshot([engine.gauges], clock.monotonic(), given)

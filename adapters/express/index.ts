@@ -31,11 +31,11 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
       'herdless: httpCache is not the middleware itself. Use app.use(httpCache({ ... })).',
     )
   }
-  const site = new Mount(options, { emptyParams: false, mountParams: undefined })
+  const mount = new Mount(options, { emptyParams: false, mountParams: undefined })
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
-    const { context } = site.engine.reporter.tracing
-    handle(site, new ExpressExchange(request as ExpressRequest, response, next, context))
+    const { context } = mount.engine.reporter.tracing
+    handle(mount, new ExpressExchange(request as ExpressRequest, response, next, context))
   }
-  return Object.assign(herdless, { cache: site.cache })
+  return Object.assign(herdless, { cache: mount.cache })
 }

@@ -36,10 +36,10 @@ export class FastifyExchange implements Exchange {
   readonly url: string
   readonly originalUrl: string
   error: unknown
-  #watcher: ResponseObserver | undefined
-  #tap: ResponseInterceptor | undefined
+  #observer: ResponseObserver | undefined
+  #interceptor: ResponseInterceptor | undefined
   #hold: ResponseGate | undefined
-  #delivery: ResponseBody | undefined
+  #responseBody: ResponseBody | undefined
   #payload: unknown
   #phase: 'open' | 'hit' | 'preempted' | 'sending' = 'open'
   #setsCookie = false
@@ -80,10 +80,10 @@ export class FastifyExchange implements Exchange {
     return !this.attachment.hooksChangeBodies && passesEncoded(this.outgoing)
   }
 
-  proceed(watcher?: ResponseObserver): void {
-    if (watcher) {
-      this.#watcher = watcher
-      this.#tap = new ResponseInterceptor(this.incoming, this.outgoing, watcher, 'raw')
+  proceed(observer?: ResponseObserver): void {
+    if (observer) {
+      this.#observer = observer
+      this.#interceptor = new ResponseInterceptor(this.incoming, this.outgoing, observer, 'raw')
       this.#watchCookies()
     }
     this.then.proceed()
@@ -104,26 +104,26 @@ export class FastifyExchange implements Exchange {
     this.#hold?.answeredAgain()
   }
 
-  send(delivery: ResponseBody): void {
+  send(responseBody: ResponseBody): void {
     const { response: reply, outgoing } = this
-    const tap = this.#tap
-    tap?.markOpened()
-    if (delivery.form === 'raw') {
+    const interceptor = this.#interceptor
+    interceptor?.markOpened()
+    if (responseBody.form === 'raw') {
       // The handler went round Fastify, hooks and all.
-      const bytes = bytesFor(this.head, delivery, outgoing)
+      const bytes = bytesFor(this.head, responseBody, outgoing)
       reply.hijack()
       outgoing.writeHead(this.head.status, reply.getHeaders() as Record<string, string>).end(bytes)
     } else {
-      this.#delivery = delivery
+      this.#responseBody = responseBody
       this.#phase = 'hit'
       // @fastify/compress would encode the plain body again, before the stored form takes its place.
-      if (delivery.encoded && this.attachment.hasOtherOnSend())
+      if (responseBody.encoded && this.attachment.hasOtherOnSend())
         this.incoming.headers['x-no-compression'] = '1'
       // The body goes in at the first hook, past where Fastify would guess its type.
       reply.send()
-      if (tap) this.#phase = 'preempted'
+      if (interceptor) this.#phase = 'preempted'
     }
-    if (tap) outgoing.once('finish', () => tap.mute())
+    if (interceptor) outgoing.once('finish', () => interceptor.mute())
     else this.then.sent()
   }
 
@@ -147,15 +147,15 @@ export class FastifyExchange implements Exchange {
     if (phase === 'preempted' && this.outgoing.statusCode < 500) return discard(given)
     this.#phase = 'sending'
     this.handled()
-    if (phase === 'hit') return done(this.#payloadOf(this.#delivery as ResponseBody))
-    this.#delivery = undefined
-    done(phase === 'open' && this.#watcher ? this.#show(this.#watcher, given) : given)
+    if (phase === 'hit') return done(this.#payloadOf(this.#responseBody as ResponseBody))
+    this.#responseBody = undefined
+    done(phase === 'open' && this.#observer ? this.#show(this.#observer, given) : given)
   }
 
   /** Runs after the other hooks. */
   lastOnSend(payload: unknown): unknown {
-    const delivery = this.#delivery
-    if (!delivery) return payload
+    const responseBody = this.#responseBody
+    if (!responseBody) return payload
     const trailers = trailersOf(this.response)
     if (this.head.status === 304) {
       discard(payload)
@@ -163,7 +163,7 @@ export class FastifyExchange implements Exchange {
       if (trailers) this.#dropTrailers(trailers)
       return null
     }
-    const finished = this.#finish(payload, delivery)
+    const finished = this.#finish(payload, responseBody)
     if (trailers) this.head.remove('content-length')
     return finished
   }
@@ -171,14 +171,14 @@ export class FastifyExchange implements Exchange {
   /** A 304 can have none, but the watcher must know that the whole response would. */
   #dropTrailers(names: string[]): void {
     this.head.set('trailer', names)
-    this.#watcher?.review(this.head)
+    this.#observer?.review(this.head)
     this.head.remove('trailer')
     for (const name of names) this.response.removeTrailer(name)
   }
 
   /** Only a body that no hook changed is cut or encoded. */
-  #finish(payload: unknown, delivery: ResponseBody): unknown {
-    const { body, range, encoded } = delivery
+  #finish(payload: unknown, responseBody: ResponseBody): unknown {
+    const { body, range, encoded } = responseBody
     if (!body || !(range ?? encoded)) return payload
     if (payload !== this.#payload) {
       if (encoded) this.attachment.hooksChangeBodies = true
@@ -188,13 +188,13 @@ export class FastifyExchange implements Exchange {
     return encoded ? applyEncoding(this.head, encoded) : range && applyRange(this.head, body, range)
   }
 
-  #show(watcher: ResponseObserver, given: unknown): unknown {
+  #show(observer: ResponseObserver, given: unknown): unknown {
     if (this.outgoing.headersSent) return given
-    this.#tap?.markOpened()
+    this.#interceptor?.markOpened()
     const payload = unwrapResponse(this.response, given)
     const form = formOf(payload)
     if (!form) {
-      watcher.lose('broken')
+      observer.lose('broken')
       return payload
     }
     // Fastify puts a wrong length right for these, so it tells nothing of whether they are whole.
@@ -207,18 +207,18 @@ export class FastifyExchange implements Exchange {
     }
     // Fastify guesses a type even for a 304, which would replace the stored one.
     if (this.head.status === 304) this.head.remove('content-type')
-    const wanted = watcher.inspect(this.head) && form !== 'stream'
+    const wanted = observer.inspect(this.head) && form !== 'stream'
     const whole = !wanted
       ? undefined
       : form === 'bytes'
         ? (payload as Buffer)
         : Buffer.from((payload ?? '') as string)
-    const delivery = watcher.open(this.head, whole, form)
-    const stream = watcher.capturing ? tee(payload, watcher, !delivery) : undefined
-    if (!delivery) return stream ?? payload
+    const responseBody = observer.open(this.head, whole, form)
+    const stream = observer.capturing ? tee(payload, observer, !responseBody) : undefined
+    if (!responseBody) return stream ?? payload
     if (!stream) discard(payload)
-    this.#delivery = delivery
-    return this.#payloadOf(delivery)
+    this.#responseBody = responseBody
+    return this.#payloadOf(responseBody)
   }
 
   /** Hooks get the kind of payload that the handler gave. With none, the stored bytes will do. */
@@ -233,7 +233,7 @@ export class FastifyExchange implements Exchange {
       this.#payload = Readable.from([bytes], { objectMode: false })
     } else this.#payload = bytes
     // A hook cannot go back to `undefined`, but the handler's own payload may have to be replaced.
-    return this.#watcher ? (this.#payload ??= bytes) : this.#payload
+    return this.#observer ? (this.#payload ??= bytes) : this.#payload
   }
 
   /** @fastify/cookie keeps cookies aside until its own hook, where the handler's would pass for a session's. */

@@ -34,7 +34,7 @@ export function discard(payload: unknown): void {
 }
 
 /** Shows a stream to the watcher. While it captures, the stream is read at its own pace. */
-export function tee(payload: unknown, watcher: ResponseObserver, forClient: boolean): Readable {
+export function tee(payload: unknown, observer: ResponseObserver, forClient: boolean): Readable {
   const source = has(payload, 'pipe')
     ? (payload as Readable)
     : Readable.fromWeb(payload as ReadableStream)
@@ -54,22 +54,22 @@ export function tee(payload: unknown, watcher: ResponseObserver, forClient: bool
   copy.on('error', () => {})
   const sink = new Writable({
     write(chunk: Buffer, _, done) {
-      const bytes = watcher.capturing ? Buffer.from(chunk) : chunk
-      watcher.chunk(bytes)
+      const bytes = observer.capturing ? Buffer.from(chunk) : chunk
+      observer.chunk(bytes)
       const wanted = forClient && copy.push(bytes)
-      if (wanted || watcher.capturing) done()
+      if (wanted || observer.capturing) done()
       else if (forClient) resume = done
       else copy.destroy()
     },
     final(done) {
-      watcher.end()
+      observer.end()
       copy.push(null)
       done()
     },
   })
   finished(source, { writable: false }, (error) => {
     if (!error || copy.destroyed) return
-    watcher.lose('broken')
+    observer.lose('broken')
     copy.destroy(error)
   })
   source.pipe(sink)

@@ -24,11 +24,11 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   if (hook !== 'preHandler' && hook !== 'onRequest') {
     throw invalid('hook', hook, "Use 'preHandler' or 'onRequest'.")
   }
-  const site = new Mount(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
+  const mount = new Mount(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
   // Fastify's stand-in for no logger has no level.
-  if (app.log.level) site.engine.reporter.logger ??= app.log
-  app.decorate('httpCache', site.cache)
-  if (!given.cache) app.addHook('onClose', () => site.cache.close())
+  if (app.log.level) mount.engine.reporter.logger ??= app.log
+  app.decorate('httpCache', mount.cache)
+  if (!given.cache) app.addHook('onClose', () => mount.cache.close())
 
   const slot = Symbol('herdless.exchange')
   app.decorateRequest(slot, null)
@@ -49,7 +49,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   app.addHook('onSend', first)
   app.addHook('onRequest', (request, _, done) => {
     if (isWrite(request.method)) done()
-    else arrive(site.engine, request.raw, done)
+    else arrive(mount.engine, request.raw, done)
   })
 
   app.addHook('onError', (request, _, error, done) => {
@@ -68,13 +68,13 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
       if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
     })
     if (!readsOwnEntry(route, getHandlers)) return
-    const attachment = new RouteInfo(this, route, app.prefix, site.rulebook)
-    readers.set(route, site)
+    const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet)
+    readers.set(route, mount)
     const enter: Dispatch = (request, reply, then) => {
-      if (!isWrite(request.method) && readers.get(route) !== site) return then.proceed()
+      if (!isWrite(request.method) && readers.get(route) !== mount) return then.proceed()
       const exchange = new FastifyExchange(request, reply, attachment, then)
       ;(request as unknown as Slots)[slot] = exchange
-      handle(site, exchange)
+      handle(mount, exchange)
     }
     if (hook === 'preHandler') route.handler = beforeHandler(route.handler, enter, exchangeOf)
     else route.onRequest = [route.onRequest ?? [], asHook(enter)].flat()

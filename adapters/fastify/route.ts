@@ -26,7 +26,7 @@ export class RouteInfo {
     private readonly context: FastifyInstance,
     private readonly route: RouteOptions,
     prefix: string,
-    rulebook: RuleSet,
+    ruleSet: RuleSet,
   ) {
     const methods = [route.method].flat()
     const depth = prefix.split('/').filter(Boolean).length
@@ -40,7 +40,7 @@ export class RouteInfo {
     this.rule =
       given === undefined
         ? undefined
-        : rulebook.declare(given, option, methods, this.pattern, params)
+        : ruleSet.declare(given, option, methods, this.pattern, params)
 
     const constraints = Object.entries(route.constraints ?? {})
     const named = constraints.map(([name, value]) => [

@@ -62,12 +62,12 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
     ? { ...options, omitHeaders: options.omitHeaders ?? PER_REQUEST }
     : options
   // The router behind is unknown, so every spelling that one might accept is allowed for.
-  const site = new Mount(own, { emptyParams: true, mountParams: [] })
+  const mount = new Mount(own, { emptyParams: true, mountParams: [] })
   const front = (request: Request, response: Response) =>
     handle(
-      site,
+      mount,
       new NodeExchange(request as IncomingMessage, response as ServerResponse, listeners),
     )
   const listeners: Listeners = { app: listener as Listeners['app'], front }
-  return Object.assign(front, { cache: site.cache })
+  return Object.assign(front, { cache: mount.cache })
 }

@@ -69,7 +69,7 @@ export async function watchPostgres(
   }
   if (engine.closing) throw new Error('herdless: the cache is closed')
   const listener = new Listener(engine, settings)
-  engine.companions.add(listener)
+  engine.listeners.add(listener)
   await listener.connect(true)
   return {
     get state() {

@@ -68,7 +68,7 @@ export class Listener {
 
   async close(): Promise<void> {
     this.state = 'closed'
-    this.engine.companions.delete(this)
+    this.engine.listeners.delete(this)
     this.#drop()
     await this.#flush()
   }

@@ -32,7 +32,7 @@ async function nearHit(mount, name, { url }) {
 async function farHit(redis) {
   progress('far hits')
   const delay = await startDelay(redis, DELAY)
-  const server = await startApp('herdless', { bytes, redis: delay.url, near: false })
+  const server = await startApp('herdless', { bytes, redis: delay.url, local: false })
   const rows = []
   for (const [name, path] of [
     ['A far hit', '/products/1'],
@@ -60,9 +60,9 @@ async function fill(engine, from, to, tags) {
     if (first % 100_000 === 0 && first > 0) progress(`filling Redis: ${first} of ${to}`)
     const writes = Array.from({ length: Math.min(500, to - first) }, (_, offset) => {
       const key = `/products/${first + offset}`
-      const [stamp, now] = [engine.stamp(), engine.now()]
+      const [readVersion, now] = [engine.readVersion(), engine.now()]
       const life = {
-        bornAt: now,
+        createdAt: now,
         staleAt: now + 3_600_000,
         staleWhileRevalidate: 0,
         staleIfError: 0,
@@ -75,7 +75,7 @@ async function fill(engine, from, to, tags) {
         source: { costMs: 0 },
         body: Buffer.alloc(10),
       }
-      return engine.write(key, makeEntry({ ...content, ...life, softened: false, stamp }))
+      return engine.write(key, makeEntry({ ...content, ...life, softened: false, readVersion }))
     })
     await Promise.all(writes)
   }

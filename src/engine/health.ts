@@ -24,7 +24,7 @@ export interface Health {
 export function healthOf(
   all: readonly Tier[],
   fleet: Fleet | undefined,
-  markers: TagVersions | undefined,
+  tagVersions: TagVersions | undefined,
   closed: boolean,
 ): Health {
   const tiers = all.map((tier): TierHealth => {
@@ -34,7 +34,8 @@ export function healthOf(
       breaker: tier.state,
       latencyMs: tier.latency,
       connection: own?.coordinator.connection,
-      queuedInvalidations: own?.outbox.queued ?? (markers?.tier === tier ? markers.queued : 0),
+      queuedInvalidations:
+        own?.outbox.queued ?? (tagVersions?.tier === tier ? tagVersions.queued : 0),
     }
   })
   return { status: closed ? 'closed' : statusOf(tiers, fleet), tiers }

@@ -3,12 +3,12 @@ import { InvalidationLog } from './invalidation-log.js'
 
 interface Member {
   /** The ledger has a new line. */
-  heard(invalidation: Invalidation): void
+  onInvalidated(invalidation: Invalidation): void
 }
 
 /** Caches that share a ledger, and so hear each other's invalidations. */
 export class InvalidationGroup {
-  readonly ledger = new InvalidationLog()
+  readonly log = new InvalidationLog()
   // Weak, so that a mount that was thrown away takes its entries with it.
   readonly #members = new Set<WeakRef<Member>>()
 
@@ -17,10 +17,10 @@ export class InvalidationGroup {
   }
 
   record(invalidation: Invalidation, at: number): void {
-    this.ledger.record(invalidation, at)
+    this.log.record(invalidation, at)
     for (const reference of this.#members) {
       const member = reference.deref()
-      if (member) member.heard(invalidation)
+      if (member) member.onInvalidated(invalidation)
       else this.#members.delete(reference)
     }
   }

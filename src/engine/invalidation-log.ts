@@ -7,7 +7,7 @@ interface LogRecord {
   readonly at: number
   readonly tags: readonly string[]
   readonly soft: boolean
-  readonly matches?: (subject: TagSet) => boolean
+  readonly matches?: (tagSet: TagSet) => boolean
 }
 
 const MAX_TAGS = 32_768
@@ -23,7 +23,7 @@ export class InvalidationLog {
   position = 0
   /** Lines up to here are forgotten. Whatever was last checked before it must count as invalid. */
   #floor = 0
-  readonly #lines = new Map<number, LogRecord>()
+  readonly #records = new Map<number, LogRecord>()
   #weight = 0
   #patterns: LogRecord[] = []
   readonly #lastHard = new Map<string, LogRecord>()
@@ -32,8 +32,8 @@ export class InvalidationLog {
   record({ tags, patterns, soft, all }: Invalidation, at: number): void {
     if (all) return this.#forgetThrough(++this.position)
     if (tags.length > 0) {
-      const line = this.#append({ position: ++this.position, at, tags, soft })
-      for (const tag of tags) (soft ? this.#lastSoft : this.#lastHard).set(tag, line)
+      const record = this.#append({ position: ++this.position, at, tags, soft })
+      for (const tag of tags) (soft ? this.#lastSoft : this.#lastHard).set(tag, record)
     }
     for (const pattern of patterns) {
       const matches = patternTest(pattern)
@@ -50,49 +50,51 @@ export class InvalidationLog {
   }
 
   /** False if the entry was invalidated. A soft invalidation turns it stale instead. */
-  admits(entry: Entry): boolean {
+  isValid(entry: Entry): boolean {
     const since = entry.checkedTo
     if (since === this.position) return true
     if (this.#covers(entry, since)) return false
     for (const tag of entry.tags) {
-      const line = this.#lastSoft.get(tag)
-      if (line && line.position > since) soften(entry, line.at)
+      const record = this.#lastSoft.get(tag)
+      if (record && record.position > since) soften(entry, record.at)
     }
-    for (const line of this.#patternsAfter(since)) {
-      if (line.soft && line.matches?.(entry)) soften(entry, line.at)
+    for (const record of this.#patternsAfter(since)) {
+      if (record.soft && record.matches?.(entry)) soften(entry, record.at)
     }
     entry.checkedTo = this.position
     return true
   }
 
-  /** The position of the first hard invalidation of `subject` after `since`, or Infinity. */
-  firstAfter(subject: TagSet, since: number): number {
-    if (since === this.position || !this.#covers(subject, since)) return Infinity
-    const tags = new Set(subject.tags)
+  /** The position of the first hard invalidation of `tagSet` after `since`, or Infinity. */
+  firstAfter(tagSet: TagSet, since: number): number {
+    if (since === this.position || !this.#covers(tagSet, since)) return Infinity
+    const tags = new Set(tagSet.tags)
     for (let position = since + 1; ; position++) {
-      const line = this.#lines.get(position)
-      if (!line) return position
-      if (line.soft) continue
-      if (line.matches?.(subject) || line.tags.some((tag) => tags.has(tag))) return position
+      const record = this.#records.get(position)
+      if (!record) return position
+      if (record.soft) continue
+      if (record.matches?.(tagSet) || record.tags.some((tag) => tags.has(tag))) return position
     }
   }
 
-  #covers(subject: TagSet, since: number): boolean {
+  #covers(tagSet: TagSet, since: number): boolean {
     return (
       since < this.#floor ||
-      subject.tags.some((tag) => (this.#lastHard.get(tag)?.position ?? 0) > since) ||
-      this.#patternsAfter(since).some((line) => !line.soft && line.matches?.(subject))
+      tagSet.tags.some((tag) => (this.#lastHard.get(tag)?.position ?? 0) > since) ||
+      this.#patternsAfter(since).some((record) => !record.soft && record.matches?.(tagSet))
     )
   }
 
   #patternsAfter(since: number): LogRecord[] {
-    return this.#patterns.slice(this.#patterns.findLastIndex((line) => line.position <= since) + 1)
+    return this.#patterns.slice(
+      this.#patterns.findLastIndex((record) => record.position <= since) + 1,
+    )
   }
 
-  #append(line: LogRecord): LogRecord {
-    this.#lines.set(line.position, line)
-    this.#weight += line.tags.length + 1
-    return line
+  #append(record: LogRecord): LogRecord {
+    this.#records.set(record.position, record)
+    this.#weight += record.tags.length + 1
+    return record
   }
 
   #trim(): void {
@@ -103,13 +105,13 @@ export class InvalidationLog {
 
   #forgetThrough(position: number): void {
     while (this.#floor < position) {
-      const line = this.#lines.get(++this.#floor)
-      if (!line) continue
-      this.#lines.delete(line.position)
-      this.#weight -= line.tags.length + 1
-      if (line.matches) this.#patterns.shift()
-      const last = line.soft ? this.#lastSoft : this.#lastHard
-      for (const tag of line.tags) if (last.get(tag) === line) last.delete(tag)
+      const record = this.#records.get(++this.#floor)
+      if (!record) continue
+      this.#records.delete(record.position)
+      this.#weight -= record.tags.length + 1
+      if (record.matches) this.#patterns.shift()
+      const last = record.soft ? this.#lastSoft : this.#lastHard
+      for (const tag of record.tags) if (last.get(tag) === record) last.delete(tag)
     }
   }
 }

@@ -5,8 +5,8 @@ import type { Usage } from '../telemetry/events.js'
 import { bytesOf, type Entry } from '../entry/entry.js'
 
 function unlist(entry: Entry): void {
-  entry.listed?.[0].delete(entry.listed[1])
-  entry.listed = undefined
+  entry.indexRef?.[0].delete(entry.indexRef[1])
+  entry.indexRef = undefined
 }
 
 /** The tier in this process's memory. It answers synchronously. */
@@ -59,8 +59,8 @@ export class LocalTier {
     try {
       // With no timers, dead entries are cleared out as new ones come.
       this.map.sweep(2, this.isLive)
-      entry.nearKey = key
-      entry.forms = undefined
+      entry.localKey = key
+      entry.derived = undefined
       this.map.set(key, entry, bytesOf(key, entry))
       tier.breaker.succeeded()
       tier.called('set', started)
@@ -73,7 +73,7 @@ export class LocalTier {
 
   /** Makes room for something derived from an entry. False if there is none. */
   grow(entry: Entry, bytes: number): boolean {
-    return entry.nearKey !== undefined && this.map.grow(entry.nearKey, entry, bytes)
+    return entry.localKey !== undefined && this.map.grow(entry.localKey, entry, bytes)
   }
 
   delete(key: string): void {

@@ -12,12 +12,12 @@ export interface EntryValidator {
   /** The position to store an entry under, or undefined if it must not be stored. */
   commit(entry: Entry): Promise<Position | undefined>
   /** Whether an entry stored under `position` is still good. It may turn the entry stale. */
-  vouch(entry: Entry, position: Position): Promise<boolean>
+  validate(entry: Entry, position: Position): Promise<boolean>
 }
 
 interface TierHost {
   now(): number
-  stamp(): ReadVersion
+  readVersion(): ReadVersion
   isLive(entry: Entry): boolean
 }
 
@@ -35,12 +35,12 @@ export class RemoteTiers {
 
   constructor(
     readonly tiers: readonly Tier[],
-    readonly authority: EntryValidator,
+    readonly validator: EntryValidator,
     private readonly host: TierHost,
   ) {}
 
   get usable(): boolean {
-    return this.authority.reachable && this.tiers.some((tier) => tier.state === 'closed')
+    return this.validator.reachable && this.tiers.some((tier) => tier.state === 'closed')
   }
 
   get writes(): number {
@@ -52,16 +52,16 @@ export class RemoteTiers {
     return entry && this.host.isLive(entry) ? entry : undefined
   }
 
-  /** Concurrent reads of a key share one call, unless `anew`. */
-  read(key: string, subject: TagSet, anew: boolean): Promise<Entry | undefined> {
+  /** Concurrent reads of a key share one call, unless `skipCoalescing`. */
+  read(key: string, tagSet: TagSet, skipCoalescing: boolean): Promise<Entry | undefined> {
     const pending = this.pending(key)
-    if (pending && !anew) return Promise.resolve(pending)
+    if (pending && !skipCoalescing) return Promise.resolve(pending)
     const reads = this.#reads.get(key) ?? new Set()
     const [running] = reads
-    if (running && !anew) return running.promise
+    if (running && !skipCoalescing) return running.promise
     const read: Read = {
       overtaken: pending && { entry: pending },
-      promise: this.#fetch(this.#chainFor(subject), digest(key)).then((entry) => {
+      promise: this.#fetch(this.#chainFor(tagSet), digest(key)).then((entry) => {
         reads.delete(read)
         if (reads.size === 0) this.#reads.delete(key)
         return read.overtaken ? read.overtaken.entry : entry
@@ -78,10 +78,10 @@ export class RemoteTiers {
       return Promise.resolve()
     }
     const isCurrent = () => this.#pending.get(key)?.entry === entry
-    const done = this.authority.commit(entry).then(async (position) => {
+    const done = this.validator.commit(entry).then(async (position) => {
       if (position && isCurrent() && this.host.isLive(entry)) {
         const name = digest(key)
-        const bytes = encodeEntry(name, entry, position, this.authority.skew)
+        const bytes = encodeEntry(name, entry, position, this.validator.skew)
         await this.#replace(this.#chainFor(entry), name, bytes, entry)
       }
       if (isCurrent()) this.#pending.delete(key)
@@ -90,10 +90,10 @@ export class RemoteTiers {
     return done
   }
 
-  async remove(key: string, subject: TagSet): Promise<void> {
+  async remove(key: string, tagSet: TagSet): Promise<void> {
     this.#overtake(key, undefined)
     this.#pending.delete(key)
-    await this.#delete(this.#chainFor(subject), digest(key))
+    await this.#delete(this.#chainFor(tagSet), digest(key))
   }
 
   /** Resolves when the writes under way are done. */
@@ -105,19 +105,19 @@ export class RemoteTiers {
     for (const read of this.#reads.get(key) ?? []) read.overtaken = { entry }
   }
 
-  #chainFor(subject: TagSet): Tier[] {
-    const name = nameOf(subject)
+  #chainFor(tagSet: TagSet): Tier[] {
+    const name = nameOf(tagSet)
     return this.tiers.filter((tier) => tier.serves(name))
   }
 
   async #fetch(chain: readonly Tier[], name: string): Promise<Entry | undefined> {
     // Taken before the read, so that an invalidation heard during it still counts.
-    const stamp = this.host.stamp()
+    const readVersion = this.host.readVersion()
     let best: Entry | undefined
     for (const [index, tier] of chain.entries()) {
       const bytes = await tier.call('get', () => tier.store.get(name))
       if (bytes == null) continue
-      const entry = await this.#open(tier, name, bytes, stamp)
+      const entry = await this.#open(tier, name, bytes, readVersion)
       if (!entry || (best && best.staleAt >= entry.staleAt)) continue
       entry.tier = tier.name
       best = entry
@@ -131,12 +131,12 @@ export class RemoteTiers {
     tier: Tier,
     name: string,
     bytes: Uint8Array,
-    stamp: ReadVersion,
+    readVersion: ReadVersion,
   ): Promise<Entry | undefined> {
     try {
-      const { entry, position } = decodeEntry(name, bytes, stamp, this.authority.skew)
+      const { entry, position } = decodeEntry(name, bytes, readVersion, this.validator.skew)
       const good =
-        expiryOf(entry) > this.host.now() && (await this.authority.vouch(entry, position))
+        expiryOf(entry) > this.host.now() && (await this.validator.validate(entry, position))
       return good && this.host.isLive(entry) ? entry : undefined
     } catch (error) {
       tier.report('decode', error)

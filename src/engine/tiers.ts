@@ -10,21 +10,23 @@ import type { InvalidationLog } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */
 export function makeTiers(
-  places: readonly TierSpec[],
+  tierSpecs: readonly TierSpec[],
   breaker: BreakerSettings,
   clock: Clock,
   reporter: Reporter,
 ): Tier[] {
-  return places.map((place, index) => {
-    const { store } = place
+  return tierSpecs.map((tierSpec, index) => {
+    const { store } = tierSpec
     const policies = memoryOf(store)?.policies
     if (policies) {
       policies.clock = clock
       policies.onError = (error) => reporter.callbackFailed('an eviction policy', error)
     }
-    const before = places.slice(0, index).filter((other) => other.store.name === store.name).length
+    const before = tierSpecs
+      .slice(0, index)
+      .filter((other) => other.store.name === store.name).length
     const name = before > 0 ? `${store.name}-${before + 1}` : store.name
-    return new Tier(place, name, breaker, coordinatorOf(store)?.clock ?? clock, reporter)
+    return new Tier(tierSpec, name, breaker, coordinatorOf(store)?.clock ?? clock, reporter)
   })
 }
 
@@ -34,7 +36,7 @@ export function ownValidator({ epoch }: InvalidationLog): EntryValidator {
     reachable: true,
     skew: 0,
     commit: (entry) => Promise.resolve({ epoch, counter: entry.checkedTo }),
-    vouch(entry, position) {
+    validate(entry, position) {
       entry.checkedTo = position.counter
       return Promise.resolve(position.epoch === epoch)
     },

@@ -7,7 +7,7 @@ import { tierSettingsOf } from '../store/tier-options.js'
 
 /** A cache's stores, and how invalidations reach other processes through them. */
 export interface Topology {
-  readonly places: readonly TierSpec[]
+  readonly tierSpecs: readonly TierSpec[]
   /** Processes coordinate through this one. */
   readonly coordinating?: Store | undefined
   /** Or they only leave markers in this one. */
@@ -20,35 +20,35 @@ const taken = new WeakSet<object>()
 
 export const checkTierSpecs: Check<TierSpec[]> = (value, name) => {
   const given: unknown[] = [value].flat()
-  const places = given.flatMap((one, index): TierSpec[] => {
+  const tierSpecs = given.flatMap((one, index): TierSpec[] => {
     const option = Array.isArray(value) ? `${name}[${index}]` : name
     return isRouter(one) ? tierSpecsOf(one) : [{ store: checkStore(one, option) }]
   })
-  const stores = places.map(({ store }) => store)
+  const stores = tierSpecs.map(({ store }) => store)
   if (stores.length === 0) throw invalid(name, value, 'Give at least one store.')
   if (new Set(stores).size < stores.length) throw invalid(name, value, 'List each store once.')
   const names = stores.map((store, index) => text(store.name, `${name}[${index}].name`))
   stores.forEach(tierSettingsOf)
   const isMisplaced = ({ store, serves }: TierSpec, index: number) =>
     !serves && memoryOf(store) && !stores.slice(0, index).every(memoryOf)
-  if (places.some(isMisplaced)) {
+  if (tierSpecs.some(isMisplaced)) {
     throw invalid(name, names, 'Put the nearest first: memory before the others.')
   }
   if (stores.some((store) => taken.has(stateOf(store) ?? {}))) {
     const fix = 'Another cache has one of these. Share that cache, or make new stores.'
     throw invalid(name, names, fix)
   }
-  return places
+  return tierSpecs
 }
 
 /** For the cache that is about to be made. */
-export function claim(arrangement: Topology): Topology {
-  for (const { store } of arrangement.places) taken.add(stateOf(store) ?? {})
-  return arrangement
+export function claim(topology: Topology): Topology {
+  for (const { store } of topology.tierSpecs) taken.add(stateOf(store) ?? {})
+  return topology
 }
 
-export function buildTopology(places: readonly TierSpec[], eventual: boolean): Topology {
-  const stores = places.map(({ store }) => store)
+export function buildTopology(tierSpecs: readonly TierSpec[], eventual: boolean): Topology {
+  const stores = tierSpecs.map(({ store }) => store)
   const networked = stores.find((store) => coordinatorOf(store)?.reach === 'network')
   const shared = networked ? undefined : stores.find((store) => store.shared)
   if (shared && !eventual) {
@@ -59,6 +59,6 @@ export function buildTopology(places: readonly TierSpec[], eventual: boolean): T
         "old data. Add a redisStore to the list, or accept that with consistency: 'eventual'.",
     )
   }
-  if (shared) return { places, marked: shared }
-  return { places, coordinating: networked ?? stores.find(coordinatorOf) }
+  if (shared) return { tierSpecs, marked: shared }
+  return { tierSpecs, coordinating: networked ?? stores.find(coordinatorOf) }
 }

@@ -34,10 +34,10 @@ export function encodeEntry(key: string, entry: Entry, position: Position, skew:
   bytes.writeUInt16BE(MAGIC)
   bytes[AT.version] = VERSION
   bytes[AT.flags] = Number(entry.softened)
-  const { bornAt, staleAt, staleWhileRevalidate, staleIfError, revalidateFor } = entry
+  const { createdAt, staleAt, staleWhileRevalidate, staleIfError, revalidateFor } = entry
   const numbers = [
     position.counter,
-    bornAt + skew,
+    createdAt + skew,
     staleAt + skew,
     staleWhileRevalidate,
     staleIfError,
@@ -85,7 +85,7 @@ export function headLength(start: Buffer): number {
 export function decodeEntry(
   key: string | undefined,
   stored: unknown,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   skew: number,
 ): { entry: Entry; position: Position } {
   if (!(stored instanceof Uint8Array))
@@ -116,13 +116,13 @@ export function decodeEntry(
       meta,
       metaLength: description.length,
       body: ownedCopy([bytes.subarray(bodyAt)]),
-      bornAt: number(1) - skew,
+      createdAt: number(1) - skew,
       staleAt: number(2) - skew,
       softened: bytes[AT.flags] === 1,
       staleWhileRevalidate: number(3),
       staleIfError: number(4),
       revalidateFor: number(5),
-      stamp,
+      readVersion,
     }),
   }
 }

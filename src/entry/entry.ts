@@ -7,7 +7,7 @@ export interface ReadVersion {
   /** On the monotonic clock. */
   readonly at: number
   /** What began before this time may have been invalidated without this process hearing of it. */
-  readonly horizon: number
+  readonly trustedSince: number
 }
 
 /** The run that made an entry, for statistics and traces. */
@@ -27,7 +27,7 @@ export interface Entry<Meta = unknown> extends TagSet {
   readonly metaLength: number
   readonly body: Buffer
   /** Its age counts from here. */
-  readonly bornAt: number
+  readonly createdAt: number
   staleAt: number
   /** Stale because of a soft invalidation, so its validators cannot be relied on. */
   softened: boolean
@@ -35,21 +35,21 @@ export interface Entry<Meta = unknown> extends TagSet {
   readonly staleIfError: number
   /** How long it is kept once stale so that its maker can be asked whether it is still right. */
   readonly revalidateFor: number
-  readonly stamp: ReadVersion
+  readonly readVersion: ReadVersion
   readonly source: Provenance
   /** The far tier that it was read from, if it was. */
   tier: string | undefined
   /** Its key in the near tier, once it is there. */
-  nearKey: string | undefined
+  localKey: string | undefined
   /** What its owner has derived from it. It is not stored. */
-  forms: unknown
+  derived: unknown
   /** An index that lists it for as long as it is in the near tier, and its key there. */
-  listed: readonly [index: Map<unknown, unknown>, key: unknown] | undefined
+  indexRef: readonly [index: Map<unknown, unknown>, key: unknown] | undefined
   /** No hard invalidation up to this position of the ledger covers it. */
   checkedTo: number
 }
 
-type Content<Meta> = Omit<Entry<Meta>, 'checkedTo' | 'tier' | 'nearKey' | 'forms' | 'listed'>
+type Content<Meta> = Omit<Entry<Meta>, 'checkedTo' | 'tier' | 'localKey' | 'derived' | 'indexRef'>
 
 /** Every entry is made here, so that all have one shape. */
 export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
@@ -59,19 +59,19 @@ export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
     meta: content.meta,
     metaLength: content.metaLength,
     body: content.body,
-    bornAt: content.bornAt,
+    createdAt: content.createdAt,
     staleAt: content.staleAt,
     softened: content.softened,
     staleWhileRevalidate: content.staleWhileRevalidate,
     staleIfError: content.staleIfError,
     revalidateFor: content.revalidateFor,
-    stamp: content.stamp,
+    readVersion: content.readVersion,
     source: content.source,
-    checkedTo: content.stamp.position,
+    checkedTo: content.readVersion.position,
     tier: undefined,
-    nearKey: undefined,
-    forms: undefined,
-    listed: undefined,
+    localKey: undefined,
+    derived: undefined,
+    indexRef: undefined,
   }
 }
 
@@ -92,7 +92,9 @@ export function ttlOf(entry: Entry, now: number): number {
 
 /** Whether `entry` makes a refresh of `than` needless. */
 export function isNewer(entry: Entry | undefined, than: Entry | undefined): boolean {
-  return entry !== undefined && than !== undefined && !entry.softened && entry.bornAt > than.bornAt
+  return (
+    entry !== undefined && than !== undefined && !entry.softened && entry.createdAt > than.createdAt
+  )
 }
 
 export function soften(entry: Entry, at: number): void {

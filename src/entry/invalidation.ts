@@ -80,7 +80,7 @@ const TAGS = '\0'
 /** A pattern for the tags that match any of `globs`, and for no key or path. */
 export const tagPattern = (globs: readonly string[]) => TAGS + globs.join(TAGS)
 
-export function patternTest(pattern: string): (subject: TagSet) => boolean {
+export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
   if (pattern.startsWith(TAGS)) {
     // Of a long tag only the digest is kept, so it has to count as a match.
     const tests = [

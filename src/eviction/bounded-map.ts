@@ -15,7 +15,7 @@ type Change = 'added' | 'grown' | 'removed' | 'evicted'
 /** A map bounded by bytes and by count. By default it drops what was used longest ago. */
 export class BoundedMap<Value> {
   bytes = 0
-  watcher: MapObserver<Value> | undefined
+  observer: MapObserver<Value> | undefined
   /** Hears of every change but `clear`. */
   onChange: ((change: Change, value: Value, bytes: number) => void) | undefined
   readonly #slots = new Map<string, Slot<Value>>()
@@ -46,9 +46,9 @@ export class BoundedMap<Value> {
 
   /** The slot must still be in the map. */
   read(slot: Slot<Value>): Value | undefined {
-    if (this.watcher?.isInvalid(slot)) return void this.#drop(slot, 'removed')
+    if (this.observer?.isInvalid(slot)) return void this.#drop(slot, 'removed')
     this.#order.read(slot)
-    this.watcher?.read(slot)
+    this.observer?.read(slot)
     return slot.value
   }
 
@@ -71,7 +71,7 @@ export class BoundedMap<Value> {
       this.#order.added(slot)
     }
     this.bytes += bytes
-    this.watcher?.added(slot)
+    this.observer?.added(slot)
     this.onChange?.('added', value, bytes)
     this.#makeRoom(0, 0)
   }
@@ -93,7 +93,7 @@ export class BoundedMap<Value> {
   }
 
   clear(): void {
-    if (this.watcher) for (const slot of this.#slots.values()) this.watcher.removed(slot)
+    if (this.observer) for (const slot of this.#slots.values()) this.observer.removed(slot)
     this.#slots.clear()
     this.#order = new this.Kind()
     this.#cursor = undefined
@@ -108,14 +108,14 @@ export class BoundedMap<Value> {
         this.#cursor = undefined
         continue
       }
-      if (!keep(slot.value) || this.watcher?.isInvalid(slot)) this.#drop(slot, 'removed')
+      if (!keep(slot.value) || this.observer?.isInvalid(slot)) this.#drop(slot, 'removed')
       left--
     }
   }
 
   #makeRoom(count: number, bytes: number): void {
     while (this.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes) {
-      const slot = this.watcher?.victim() ?? (this.#order.victim() as Slot<Value> | undefined)
+      const slot = this.observer?.victim() ?? (this.#order.victim() as Slot<Value> | undefined)
       if (!slot) return
       this.#drop(slot, 'evicted')
     }
@@ -129,7 +129,7 @@ export class BoundedMap<Value> {
 
   #uncount(slot: Slot<Value>, why: 'removed' | 'evicted'): void {
     this.bytes -= slot.bytes
-    this.watcher?.removed(slot)
+    this.observer?.removed(slot)
     this.onChange?.(why, slot.value, slot.bytes)
   }
 }

@@ -95,11 +95,11 @@ export interface Exchange {
   /** Whether the layers outside the cache would leave an encoded body alone. */
   passesEncoded(): boolean
   /** Runs the handler. */
-  proceed(watcher?: ResponseObserver): void
+  proceed(observer?: ResponseObserver): void
   /** Runs the handler of a write. */
   proceedGated(gate: WriteGate): void
   /** Answers with `head` as it stands. After `proceed`, whatever the handler still sends is dropped. */
-  send(delivery: ResponseBody): void
+  send(responseBody: ResponseBody): void
   /** Whether a hit would reach `outgoing` with no step of the framework's that could change it. */
   sendsRaw(): boolean
   /** The cache is about to answer on `outgoing` itself. */

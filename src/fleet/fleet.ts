@@ -18,7 +18,7 @@ export interface FleetHost {
   now(): number
   /** Applies an invalidation here, and nowhere else. */
   record(invalidation: Invalidation, at: number): void
-  isOvertaken(flight: Flight<unknown>): boolean
+  wasInvalidated(flight: Flight<unknown>): boolean
   /** Another process has stored a newer entry under `key`. */
   forget(key: string): void
 }
@@ -28,9 +28,9 @@ export class Fleet implements EntryValidator {
   readonly link: Lease
   readonly locks: Locks
   readonly outbox: Outbox
-  readonly census: PeerQuery
+  readonly peers: PeerQuery
   readonly #id = randomBytes(9).toString('base64url')
-  readonly #confirmations: Acks
+  readonly #acks: Acks
   readonly #confirming = new Set<Promise<boolean>>()
 
   constructor(
@@ -46,9 +46,9 @@ export class Fleet implements EntryValidator {
     this.outbox = new Outbox(coordinator, this.link, (piece, awaited) => {
       return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited }
     })
-    this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.isOvertaken(flight))
-    this.census = new PeerQuery(coordinator, tier, this.#id)
-    this.#confirmations = new Acks(coordinator.clock)
+    this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.wasInvalidated(flight))
+    this.peers = new PeerQuery(coordinator, tier, this.#id)
+    this.#acks = new Acks(coordinator.clock)
     coordinator.join(this.#id, {
       heard: (message) => this.#heard(message),
       connected: () => {
@@ -71,7 +71,7 @@ export class Fleet implements EntryValidator {
   /** Tells the others of what has been applied here, and says whether they are sure to know. */
   invalidate(invalidation: Invalidation): Promise<boolean> {
     const confirmed = this.outbox.send(invalidation).then(async (receipts) => {
-      await Promise.all(receipts?.map((receipt) => this.#confirmations.all(receipt)) ?? [])
+      await Promise.all(receipts?.map((receipt) => this.#acks.all(receipt)) ?? [])
       this.#confirming.delete(confirmed)
       return receipts !== undefined
     })
@@ -98,14 +98,14 @@ export class Fleet implements EntryValidator {
     return position && (await this.link.reach(position)) ? position : undefined
   }
 
-  async vouch(entry: Entry, position: Position): Promise<boolean> {
+  async validate(entry: Entry, position: Position): Promise<boolean> {
     if (!(await this.outbox.clearFor(entry.tags))) return false
-    const standing = await this.tier.call('check', () =>
+    const validity = await this.tier.call('check', () =>
       this.coordinator.check(entry.tags, position),
     )
-    if (!standing?.valid) return false
-    if (standing.softenedAt !== undefined) soften(entry, standing.softenedAt - this.skew)
-    for (const { patterns, soft, at } of standing.patterns) {
+    if (!validity?.valid) return false
+    if (validity.softenedAt !== undefined) soften(entry, validity.softenedAt - this.skew)
+    for (const { patterns, soft, at } of validity.patterns) {
       if (!patterns.some((pattern) => patternTest(pattern)(entry))) continue
       if (!soft) return false
       soften(entry, at - this.skew)
@@ -140,14 +140,14 @@ export class Fleet implements EntryValidator {
       case 'line':
         return this.link.receive(message.line, message.position)
       case 'applied':
-        return this.#confirmations.applied(message.from, message.position)
+        return this.#acks.applied(message.from, message.position)
       case 'left':
-        return this.#confirmations.left(message.from)
+        return this.#acks.left(message.from)
       case 'unlocked':
         return this.locks.unlocked(message.name, message)
       case 'question':
       case 'answer':
-        return this.census.heard(message)
+        return this.peers.heard(message)
       case 'replaced':
         if (message.from !== this.#id) this.host.forget(message.key)
     }

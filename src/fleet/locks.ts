@@ -12,7 +12,7 @@ const POLL_MS = 250
 /** What a flight needs in order to compete with other processes for the right to run. */
 export interface LockRequest {
   /** What is left of its first request's time for stores. */
-  readonly patience: Deadline
+  readonly deadline: Deadline
   /** What waiters elsewhere can link to before its run has begun. */
   readonly span: string | undefined
   /** Reads the far tiers anew, and says whether they make the run needless. */
@@ -30,13 +30,13 @@ const DROPPED: FlightEnd = { kind: 'dropped' }
 export class Locks {
   readonly #held = new Map<string, HeldLock>()
   readonly #listeners = new Map<string, Set<(report?: UnlockNotice) => void>>()
-  #bids = 0
+  #requests = 0
 
   constructor(
     private readonly coordinator: Coordinator,
     private readonly tier: Tier,
     private readonly member: string,
-    private readonly isOvertaken: (flight: Flight<unknown>) => boolean,
+    private readonly wasInvalidated: (flight: Flight<unknown>) => boolean,
   ) {}
 
   get size(): number {
@@ -44,9 +44,9 @@ export class Locks {
   }
 
   /** Starts the flight's run, unless another process's run makes that needless. */
-  async contend(flight: Flight<unknown>, bid: LockRequest): Promise<void> {
+  async contend(flight: Flight<unknown>, request: LockRequest): Promise<void> {
     const name = digest(flight.key)
-    const owner = `${this.member}:${++this.#bids} ${bid.span ?? ''}`
+    const owner = `${this.member}:${++this.#requests} ${request.span ?? ''}`
     // Listening starts first, or the holder could finish between the refusal and the wait.
     const news = this.#listen(name, flight)
     const attempt = async () => {
@@ -59,27 +59,28 @@ export class Locks {
       return holder === owner
     }
 
-    let { patience } = bid
-    let taken = await patience.race(attempt(), () => undefined)
+    let { deadline } = request
+    let taken = await deadline.race(attempt(), () => undefined)
     while (taken === false && !flight.ended) {
       const { ending, leader } = (await news.next()) ?? {}
       if (leader) flight.lead(leader)
-      patience = this.tier.patience()
-      if (ending?.kind === 'landed') await patience.race(bid.recheck(), () => false)
+      deadline = this.tier.deadline()
+      if (ending?.kind === 'landed') await deadline.race(request.recheck(), () => false)
       if (ending && !flight.running) flight.follow(ending)
-      if (!flight.ended) taken = await patience.race(attempt(), () => undefined)
+      if (!flight.ended) taken = await deadline.race(attempt(), () => undefined)
     }
     news.stop()
     // The last holder may have stored the entry between the look-up and the lock.
-    const needless = taken && !flight.running && (await patience.race(bid.recheck(), () => false))
+    const needless =
+      taken && !flight.running && (await deadline.race(request.recheck(), () => false))
     if (needless) flight.follow({ kind: 'landed' })
     else flight.ensureRun()
   }
 
   /** A lock that stays with a process for as long as it asks again every `RENEW_MS`. */
-  post(key: string) {
+  leaderLock(key: string) {
     const { coordinator, tier } = this
-    const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#bids}`]
+    const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#requests}`]
     // With no span, which would be a trace of its own twice a second.
     const quietly = async <T>(work: () => Promise<T>) =>
       tier.state === 'closed' ? tier.breaker.run(work).catch(() => undefined) : undefined
@@ -96,9 +97,9 @@ export class Locks {
   }
 
   /** Nobody elsewhere could use what these runs give, so nobody should wait for them. */
-  releaseOvertaken(): void {
+  releaseInvalidated(): void {
     for (const held of this.#held.values()) {
-      if (this.isOvertaken(held.flight)) void held.release(DROPPED)
+      if (this.wasInvalidated(held.flight)) void held.release(DROPPED)
     }
   }
 
@@ -129,7 +130,7 @@ export class Locks {
     }
     const held: HeldLock = { flight, release: (ending) => (released ??= unlock(ending)) }
     this.#held.set(name, held)
-    if (flight.ended || this.isOvertaken(flight)) void held.release(DROPPED)
+    if (flight.ended || this.wasInvalidated(flight)) void held.release(DROPPED)
     else flight.onEnd((ending) => void held.release(ending))
   }
 

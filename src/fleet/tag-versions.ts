@@ -51,20 +51,24 @@ export class TagVersions implements EntryValidator {
     if (!(await this.#flush())) return undefined
     const { clock } = this
     const life = Math.max(SHORTEST_LIFE, 2 * Math.ceil(expiryOf(entry) - clock.now()))
-    const markers = await Promise.all([ALL, ...entry.tags].map((tag) => this.#ensure(tag, life)))
+    const tagVersions = await Promise.all(
+      [ALL, ...entry.tags].map((tag) => this.#ensure(tag, life)),
+    )
     // With no shared order, only wall clocks tell of another's invalidation during the run.
-    const beganAt = clock.now() - (clock.monotonic() - entry.stamp.at)
+    const beganAt = clock.now() - (clock.monotonic() - entry.readVersion.at)
     const isUsable = (marker: string | undefined) => {
       const [, from, at] = marker?.split(' ') ?? []
       return marker !== undefined && (from === this.#id || Number(at) <= beganAt)
     }
-    return markers.every(isUsable) ? { epoch: digest(markers.join()), counter: 0 } : undefined
+    return tagVersions.every(isUsable)
+      ? { epoch: digest(tagVersions.join()), counter: 0 }
+      : undefined
   }
 
-  async vouch(entry: Entry, { epoch }: Position): Promise<boolean> {
+  async validate(entry: Entry, { epoch }: Position): Promise<boolean> {
     if (!(await this.#flush())) return false
-    const markers = await Promise.all([ALL, ...entry.tags].map((tag) => this.#read(tag)))
-    return digest(markers.join()) === epoch
+    const tagVersions = await Promise.all([ALL, ...entry.tags].map((tag) => this.#read(tag)))
+    return digest(tagVersions.join()) === epoch
   }
 
   /** Says whether every invalidation reached the store. */

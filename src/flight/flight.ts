@@ -21,7 +21,7 @@ export type Outcome<Result> =
   | { kind: 'released'; traits: number; elsewhere?: boolean }
 
 export interface Waiter<Result> {
-  readonly stamp: ReadVersion
+  readonly readVersion: ReadVersion
   hasFallback(): boolean
   /** Called once, in the middle of the leader's work, so it must only schedule its own. */
   wake(outcome: Outcome<Result>): void
@@ -33,8 +33,8 @@ export type FlightEnd =
 
 export interface FlightOptions {
   /** The tags known before the handler runs. */
-  readonly subject: TagSet
-  readonly stamp: ReadVersion
+  readonly tagSet: TagSet
+  readonly readVersion: ReadVersion
   readonly timeout: number
   /** A refresh, which `close()` waits for. */
   readonly background?: boolean
@@ -56,7 +56,7 @@ export class Run<Result> {
 
   constructor(
     readonly flight: Flight<Result>,
-    readonly stamp: ReadVersion,
+    readonly readVersion: ReadVersion,
   ) {}
 }
 
@@ -82,10 +82,10 @@ export class Flight<Result> {
 
   constructor(
     readonly key: string,
-    readonly plan: FlightOptions,
+    readonly options: FlightOptions,
     private readonly clock: Clock,
   ) {
-    this.#cancelTimer = clock.after(plan.timeout, () => this.#overdue())
+    this.#cancelTimer = clock.after(options.timeout, () => this.#overdue())
   }
 
   get ended(): boolean {
@@ -117,8 +117,8 @@ export class Flight<Result> {
     this.#waiters.delete(waiter)
   }
 
-  launch(stamp: ReadVersion): Run<Result> {
-    const run = new Run(this, stamp)
+  launch(readVersion: ReadVersion): Run<Result> {
+    const run = new Run(this, readVersion)
     this.#runs.push(run)
     return run
   }
@@ -134,7 +134,7 @@ export class Flight<Result> {
   }
 
   /** Waiters that arrived at or after `invalidatedAt` may not have the result. */
-  land(result: Result, invalidatedAt: number): void {
+  complete(result: Result, invalidatedAt: number): void {
     this.superseded = true
     this.result ??= result
     this.#hand({ kind: 'landed' }, result, invalidatedAt)
@@ -188,7 +188,7 @@ export class Flight<Result> {
 
   #hand(ending: FlightEnd, result: Result, invalidatedAt: number): void {
     this.#end(ending, (waiter) =>
-      waiter.stamp.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
+      waiter.readVersion.position < invalidatedAt ? { kind: 'landed', result } : { kind: 'again' },
     )
   }
 
@@ -219,16 +219,16 @@ export class Flight<Result> {
     if (!next) return this.#end({ kind: ifNobody }, () => ({ kind: 'again' }))
     this.#waiters.delete(next)
     this.#restartTimer()
-    next.wake({ kind: 'lead', run: this.launch(next.stamp) })
+    next.wake({ kind: 'lead', run: this.launch(next.readVersion) })
   }
 
   #restartTimer(): void {
     this.#cancelTimer()
-    this.#cancelTimer = this.clock.after(this.plan.timeout, () => this.#overdue())
+    this.#cancelTimer = this.clock.after(this.options.timeout, () => this.#overdue())
   }
 
   #latestFirst(): Waiter<Result>[] {
-    return [...this.#waiters].sort((a, b) => b.stamp.position - a.stamp.position)
+    return [...this.#waiters].sort((a, b) => b.readVersion.position - a.readVersion.position)
   }
 
   #end(ending: FlightEnd, outcomeFor: (waiter: Waiter<Result>) => Outcome<Result>): void {

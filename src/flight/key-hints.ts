@@ -9,7 +9,7 @@ const UNSHAREABLE_MS = 10_000
 const FIRST_BACKOFF_MS = 1000
 const MAX_BACKOFF_MS = 60_000
 
-interface Mark {
+interface Hint {
   /** Until when requests do not queue, by the traits of the leader that found so. */
   readonly unshareable: number[]
   failures: number
@@ -19,13 +19,13 @@ interface Mark {
 
 /** Bad news about keys, until a shareable response lifts it. Losing a mark is harmless. */
 export class KeyHints {
-  readonly #marks: BoundedMap<Mark>
+  readonly #hints: BoundedMap<Hint>
 
   constructor(
     limit: number,
     private readonly clock: Clock,
   ) {
-    this.#marks = new BoundedMap(limit)
+    this.#hints = new BoundedMap(limit)
   }
 
   markUnshareable(key: string, traits: number): void {
@@ -38,9 +38,9 @@ export class KeyHints {
   }
 
   backOff(key: string): void {
-    const mark = this.#ensure(key)
-    const pause = Math.min(FIRST_BACKOFF_MS * 2 ** mark.failures++, MAX_BACKOFF_MS)
-    mark.retryAt = this.clock.monotonic() + pause
+    const hint = this.#ensure(key)
+    const pause = Math.min(FIRST_BACKOFF_MS * 2 ** hint.failures++, MAX_BACKOFF_MS)
+    hint.retryAt = this.clock.monotonic() + pause
   }
 
   isBackingOff(key: string): boolean {
@@ -56,17 +56,17 @@ export class KeyHints {
     return this.#get(key)?.slow ?? false
   }
 
-  lift(key: string): void {
-    if (this.#marks.size > 0) this.#marks.delete(shorten(key))
+  clear(key: string): void {
+    if (this.#hints.size > 0) this.#hints.delete(shorten(key))
   }
 
-  #get(key: string): Mark | undefined {
-    return this.#marks.size > 0 ? this.#marks.get(shorten(key)) : undefined
+  #get(key: string): Hint | undefined {
+    return this.#hints.size > 0 ? this.#hints.get(shorten(key)) : undefined
   }
 
-  #ensure(key: string): Mark {
-    const mark = this.#get(key) ?? { unshareable: [], failures: 0, retryAt: -Infinity, slow: false }
-    this.#marks.set(shorten(key), mark)
-    return mark
+  #ensure(key: string): Hint {
+    const hint = this.#get(key) ?? { unshareable: [], failures: 0, retryAt: -Infinity, slow: false }
+    this.#hints.set(shorten(key), hint)
+    return hint
   }
 }

@@ -14,45 +14,45 @@ import { Lookup } from './read/lookup.js'
 import { WriteInvalidator } from './write.js'
 
 /** Where an adapter hands a request over: rule, then key, then `Lookup` for the rest of the way. */
-export function handle(site: Mount, exchange: Exchange): void {
+export function handle(mount: Mount, exchange: Exchange): void {
   const { method = '' } = exchange.incoming
-  if (method === 'GET' || method === 'HEAD') return read(site, exchange)
+  if (method === 'GET' || method === 'HEAD') return read(mount, exchange)
   restoreEtags(exchange.incoming.headers)
-  if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(site, exchange))
+  if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(mount, exchange))
   else exchange.proceed()
 }
 
-function read(site: Mount, exchange: Exchange): void {
-  const passage = nestingOf(exchange.incoming)
+function read(mount: Mount, exchange: Exchange): void {
+  const nesting = nestingOf(exchange.incoming)
   const target = splitTarget(exchange.url)
-  const coverage = matchRule(site, exchange, target.path)
-  passage?.outer?.journey.handOver(coverage && site.engine)
-  passage?.outer?.handOver()
-  if (!coverage) {
-    noteRefusal(site.engine, exchange, 'no-rule')
+  const match = matchRule(mount, exchange, target.path)
+  nesting?.outer?.telemetry.handOver(match && mount.engine)
+  nesting?.outer?.handOver()
+  if (!match) {
+    noteRefusal(mount.engine, exchange, 'no-rule')
     return proceed(exchange)
   }
 
-  const journey = new RequestTelemetry(
-    site.engine,
+  const telemetry = new RequestTelemetry(
+    mount.engine,
     exchange,
-    coverage.template,
-    passage?.refresh !== undefined,
+    match.template,
+    nesting?.refresh !== undefined,
   )
-  if (!journey.span) return visit(site, exchange, coverage, target, journey)
-  within(journey.span, visit.bind(undefined, site, exchange, coverage, target, journey))
+  if (!telemetry.span) return visit(mount, exchange, match, target, telemetry)
+  within(telemetry.span, visit.bind(undefined, mount, exchange, match, target, telemetry))
 }
 
 function visit(
-  site: Mount,
+  mount: Mount,
   exchange: Exchange,
-  coverage: RuleMatch,
+  match: RuleMatch,
   target: Target,
-  journey: RequestTelemetry,
+  telemetry: RequestTelemetry,
 ): void {
-  const passage = nestingOf(exchange.incoming)
-  const ask = buildContext(site, exchange, coverage, target, passage?.depth ?? 0, journey)
-  if (typeof ask === 'string') return proceed(exchange, new Bypass(coverage.rule, ask, journey))
-  if (passage?.refresh) return proceed(exchange, passage.refresh.claim(ask))
-  new Lookup(ask).start()
+  const nesting = nestingOf(exchange.incoming)
+  const ctx = buildContext(mount, exchange, match, target, nesting?.depth ?? 0, telemetry)
+  if (typeof ctx === 'string') return proceed(exchange, new Bypass(match.rule, ctx, telemetry))
+  if (nesting?.refresh) return proceed(exchange, nesting.refresh.claim(ctx))
+  new Lookup(ctx).start()
 }

@@ -29,13 +29,13 @@ export class WriteInvalidator implements WriteGate {
   #cancelWait: (() => void) | undefined
 
   constructor(
-    private readonly site: Mount,
+    private readonly mount: Mount,
     private readonly exchange: Exchange,
   ) {
     this.#method = exchange.incoming.method ?? ''
     this.#target = splitTarget(exchange.url)
     this.#route = exchange.route()
-    this.#parent = site.engine.reporter.tracing.context
+    this.#parent = mount.engine.reporter.tracing.context
   }
 
   answered(head: Head): Promise<unknown> | undefined {
@@ -60,21 +60,21 @@ export class WriteInvalidator implements WriteGate {
       !rules.some(({ explicit }) => explicit) &&
       !paths.some((path) => this.#hasOwnRule(path))
     if (!casual) return this.#invalidate(invalidation)
-    this.site.engine.invalidateSoon(invalidation, this.#cause())
+    this.mount.engine.invalidateSoon(invalidation, this.#cause())
     return undefined
   }
 
   /** A handler may commit and then see no point in answering. */
   deserted(head: Head): void {
-    const { engine, rulebook } = this.site
+    const { engine, ruleSet } = this.mount
     this.#cancelWait = engine.clock.after(
-      rulebook.defaults.handlerTimeout,
+      ruleSet.defaults.handlerTimeout,
       () => void this.answered(head),
     )
   }
 
   #invalidate(invalidation: Invalidation): Promise<unknown> | undefined {
-    const result = this.site.engine.invalidate(invalidation, this.#cause())
+    const result = this.mount.engine.invalidate(invalidation, this.#cause())
     return typeof result === 'boolean' ? undefined : result
   }
 
@@ -84,7 +84,7 @@ export class WriteInvalidator implements WriteGate {
 
   /** Where routers differ on which pattern a path belongs to, all of them apply. */
   #rules(): WriteRule[] {
-    const { rulebook } = this.site
+    const { ruleSet } = this.mount
     const route = this.#route
     if (route.rule !== undefined) {
       return route.rule ? [{ rule: route.rule, params: route.params, explicit: true }] : []
@@ -93,30 +93,28 @@ export class WriteInvalidator implements WriteGate {
     const methods = new Set([this.#method, this.exchange.incoming.method ?? ''].filter(isWrite))
     const paths = new Set([this.#target.path, this.#target.path.replaceAll('\\', '/')])
     const matches = [...methods].flatMap((method) =>
-      [...paths].flatMap((path) => rulebook.writes(method, path)),
+      [...paths].flatMap((path) => ruleSet.writes(method, path)),
     )
     if (matches.length === 0)
-      return [{ rule: rulebook.defaults, params: route.params, explicit: false }]
+      return [{ rule: ruleSet.defaults, params: route.params, explicit: false }]
     return matches.flatMap(({ value: rule, params }) =>
-      rule
-        ? [{ rule, params: rulebook.withMountParams(params, route.params), explicit: true }]
-        : [],
+      rule ? [{ rule, params: ruleSet.withMountParams(params, route.params), explicit: true }] : [],
     )
   }
 
   /** Undefined if a tag cannot be worked out. An invalidation is never dropped, so it widens. */
   #namedTags(rules: WriteRule[]): string[] | undefined {
-    const { site, exchange } = this
+    const { mount, exchange } = this
     let tags: string[] = []
     for (const { rule, params } of rules) {
       if (rule.invalidates.length === 0) continue
-      if (rule === site.rulebook.defaults && !fitsDefaults(site, this.#route, 'write'))
+      if (rule === mount.ruleSet.defaults && !fitsDefaults(mount, this.#route, 'write'))
         return undefined
-      const user = userOf(site, rule, exchange)?.toString()
+      const user = userOf(mount, rule, exchange)?.toString()
       const scope = { params, query: this.#target.query, headers: exchange.incoming.headers, user }
       for (const source of rule.invalidates) {
         const given =
-          source instanceof Template ? [source.render(scope)] : tagsFrom(site, source, exchange)
+          source instanceof Template ? [source.render(scope)] : tagsFrom(mount, source, exchange)
         if (!given) return undefined
         tags = tags.concat(given)
       }
@@ -157,12 +155,12 @@ export class WriteInvalidator implements WriteGate {
 
   #readRules(path: string) {
     const below = this.#below(path)
-    return below === undefined ? [] : this.site.rulebook.reads(below)
+    return below === undefined ? [] : this.mount.ruleSet.reads(below)
   }
 
   #isDeclared(path: string): boolean {
     const below = this.#below(path)
-    return below !== undefined && this.site.rulebook.isDeclared(below)
+    return below !== undefined && this.mount.ruleSet.isDeclared(below)
   }
 
   #isOff(path: string): boolean {

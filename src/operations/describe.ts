@@ -73,7 +73,7 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
     private: meta.personal,
     tier,
     bytes,
-    ageMs: Math.round(now - entry.bornAt),
+    ageMs: Math.round(now - entry.createdAt),
     freshMs: Math.round(entry.staleAt - now),
     keptMs: Math.round(expiryOf(entry) - now),
   }

@@ -96,9 +96,11 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
         withBody: true,
         tier,
       })
-      const far = engine.far?.tiers.find((one) => one.name === tier)
+      const remote = engine.remote?.tiers.find((one) => one.name === tier)
       // Memory has no index of ids, so it is gone through by name.
-      const pages = far ? [await far.breaker.timed(() => walk.read(far, id))] : walk.pages()
+      const pages = remote
+        ? [await remote.breaker.timed(() => walk.read(remote, id))]
+        : walk.pages()
       for await (const page of pages) {
         const found = page.find((one) => one.id === id)
         if (!found) continue

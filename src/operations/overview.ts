@@ -37,14 +37,14 @@ const observers = new WeakSet<Engine>()
 /** For a process that only looks on, such as the command. It is in nobody's figures. */
 export function observe(engine: Engine): void {
   observers.add(engine)
-  if (engine.fleet) engine.fleet.census.describe = () => null
+  if (engine.fleet) engine.fleet.peers.describe = () => null
 }
 
 export async function gather(
   engine: Engine,
   question: { window?: number | undefined; path?: string },
 ) {
-  const answers = await engine.fleet?.census.ask(question)
+  const answers = await engine.fleet?.peers.ask(question)
   const others = [...(answers?.values() ?? [])]
   const own = observers.has(engine) ? [] : [reportOf(engine, question)]
   return {

@@ -48,12 +48,12 @@ export class EntryScan {
 
   async *pages(): AsyncGenerator<ScannedEntry[]> {
     const { engine, options } = this
-    if (engine.isBehind) await engine.catchUp(engine.patience())
+    if (engine.leaseExpired) await engine.catchUp(engine.deadline())
     for (const tier of engine.tiers) {
       if ((options.tier ?? tier.name) !== tier.name) continue
       const stopAt = this.scanned + (options.perTier ?? Infinity)
       try {
-        yield* tier === engine.near?.tier ? this.#near(tier, stopAt) : this.#far(tier, stopAt)
+        yield* tier === engine.local?.tier ? this.#local(tier, stopAt) : this.#remote(tier, stopAt)
       } catch (error) {
         this.gaps.push({ tier: tier.name, reason: (error as Error).message })
       }
@@ -62,11 +62,11 @@ export class EntryScan {
 
   /** Straight to the entries under some of the engine's keys, in every tier. */
   async at(keys: readonly string[]): Promise<ScannedEntry[]> {
-    const { near, far } = this.engine
+    const { local, remote } = this.engine
     const held = keys.flatMap((key) =>
-      near ? this.#held(near.tier, key, near.map.slotOf(key)?.value) : [],
+      local ? this.#held(local.tier, key, local.map.slotOf(key)?.value) : [],
     )
-    const reads = (far?.tiers ?? []).flatMap((tier) =>
+    const reads = (remote?.tiers ?? []).flatMap((tier) =>
       keys.map((key) => this.read(tier, digest(key)).catch(() => [])),
     )
     return [...held, ...(await Promise.all(reads)).flat()]
@@ -75,20 +75,26 @@ export class EntryScan {
   /** Rejects if the store fails. A damaged entry is only left out. */
   async read(tier: Tier, id: string): Promise<ScannedEntry[]> {
     const { engine } = this
-    const authority = engine.far?.authority
-    if (!authority || tier.state !== 'closed') throw new Error('it is out of reach')
-    const stamp = engine.stamp()
+    const validator = engine.remote?.validator
+    if (!validator || tier.state !== 'closed') throw new Error('it is out of reach')
+    const readVersion = engine.readVersion()
     const { start, size } = await this.#fetch(tier, id)
     let decoded: ReturnType<typeof decodeEntry>
     try {
-      decoded = decodeEntry(start.length === size ? id : undefined, start, stamp, authority.skew)
+      decoded = decodeEntry(
+        start.length === size ? id : undefined,
+        start,
+        readVersion,
+        validator.skew,
+      )
     } catch {
       return []
     }
     const { entry, position } = decoded
     if (!isContent(entry) || !this.wanted(entry)) return []
-    const isGood = (await untraced(() => authority.vouch(entry, position))) && engine.isLive(entry)
-    if (!authority.reachable || tier.state !== 'closed') throw new Error('it is out of reach')
+    const isGood =
+      (await untraced(() => validator.validate(entry, position))) && engine.isLive(entry)
+    if (!validator.reachable || tier.state !== 'closed') throw new Error('it is out of reach')
     return isGood ? [{ id, tier: tier.name, entry, bytes: size - headLength(start) }] : []
   }
 
@@ -97,16 +103,16 @@ export class EntryScan {
     return [{ id: digest(key), tier: tier.name, entry, bytes: entry.body.length }]
   }
 
-  async *#near(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
+  async *#local(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
     // A copy, since a Map's iterator would follow new entries for ever.
-    const keys = Array.from(this.engine.near?.map.entries() ?? [], ([key]) => key)
+    const keys = Array.from(this.engine.local?.map.entries() ?? [], ([key]) => key)
     for (const page of this.#paged(keys, NEAR_PAGE, stopAt)) {
-      yield page.flatMap((key) => this.#held(tier, key, this.engine.near?.map.slotOf(key)?.value))
+      yield page.flatMap((key) => this.#held(tier, key, this.engine.local?.map.slotOf(key)?.value))
       await nextTurn()
     }
   }
 
-  async *#far(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
+  async *#remote(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
     if (!tier.store.keys) throw new Error('it cannot list its keys')
     if (tier.state !== 'closed') throw new Error('it is out of reach')
     const size =

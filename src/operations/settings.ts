@@ -69,10 +69,10 @@ export function effectiveCache({
 }
 
 /** What a running cache was set up with. A store does not tell its address. */
-export function settingsOf({ given, tiers, near }: Engine): unknown {
+export function settingsOf({ given, tiers, local }: Engine): unknown {
   const stores = tiers.map(({ name, store, breaker }) => {
     const { maxTtl, minEntryBytes, maxEntryBytes } = store
-    const maxBytes = near?.tier.store === store ? near.map.maxBytes : undefined
+    const maxBytes = local?.tier.store === store ? local.map.maxBytes : undefined
     return {
       name,
       timeout: asDuration(breaker.settings.timeout),

@@ -17,7 +17,7 @@ export function invalid(name: string, value: unknown, fix: string): TypeError {
   return error
 }
 
-export function within(parent: string, name: string): string {
+export function nestedName(parent: string, name: string): string {
   return parent ? `${parent}.${name}` : name
 }
 
@@ -38,8 +38,9 @@ export function fields<Checks extends Record<string, Check<unknown>>>(
     const checked: Record<string, unknown> = {}
     for (const [name, given] of Object.entries(value)) {
       const check = Object.hasOwn(checks, name) ? checks[name] : undefined
-      if (!check) throw invalid(within(parent, name), given, unknownName(name, Object.keys(checks)))
-      if (given !== undefined) checked[name] = check(given, within(parent, name))
+      if (!check)
+        throw invalid(nestedName(parent, name), given, unknownName(name, Object.keys(checks)))
+      if (given !== undefined) checked[name] = check(given, nestedName(parent, name))
     }
     return checked as Checked<Checks>
   }

@@ -10,7 +10,7 @@ import {
   invalid,
   listOf,
   text,
-  within,
+  nestedName,
 } from '../options/check.js'
 import { duration, portion, positiveDuration } from '../options/duration.js'
 import { Codings, codings } from './codings.js'
@@ -139,14 +139,14 @@ export const BASE_RULE: Rule = {
 export function extendRule(defaults: Rule, own: RuleFields, option: string): Rule {
   if (own.user && own.shared) {
     throw invalid(
-      within(option, 'shared'),
+      nestedName(option, 'shared'),
       true,
       'It cannot go with user. Keep user for an entry for each caller, or shared for one for all.',
     )
   }
   if (own.ignoreParams && !(own.key instanceof Template)) {
     throw invalid(
-      within(option, 'ignoreParams'),
+      nestedName(option, 'ignoreParams'),
       own.ignoreParams,
       'Give a key template, or remove it.',
     )

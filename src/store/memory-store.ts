@@ -78,7 +78,7 @@ export function memoryStore(options: MemoryStoreOptions = {}): Store {
   const own = eviction.filter(isPolicy)
   if (maxTtl) own.push({ isInvalid: ({ addedAt }, now) => now - addedAt >= maxTtl })
   if (maxIdle) own.push({ isInvalid: ({ readAt }, now) => now - readAt >= maxIdle })
-  const policies = (map.watcher = own.length > 0 ? new Policies(own) : undefined)
+  const policies = (map.observer = own.length > 0 ? new Policies(own) : undefined)
 
   const store: Store = {
     name,

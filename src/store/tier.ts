@@ -48,7 +48,7 @@ export class Tier {
     return bytes >= this.settings.minEntryBytes && bytes <= this.settings.maxEntryBytes
   }
 
-  patience(): Deadline {
+  deadline(): Deadline {
     return new Deadline(this.clock, this.breaker.settings.timeout)
   }
 

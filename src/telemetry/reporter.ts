@@ -59,14 +59,14 @@ export class Reporter {
   }
 
   /** Whether anyone would get an event. */
-  get heard(): boolean {
+  get hasListeners(): boolean {
     return this.#collectors.length > 0 || this.logger !== undefined || this.#listeners.size > 0
   }
 
   /** The start of something to time, or undefined if sampling leaves it out. */
   startTimer(clock = this.#clock): number | undefined {
     const sampled = this.#sampleRate === 1 || Math.random() < this.#sampleRate
-    return sampled && this.heard ? clock.monotonic() : undefined
+    return sampled && this.hasListeners ? clock.monotonic() : undefined
   }
 
   since(started: number | undefined, clock = this.#clock): number | undefined {

@@ -8,7 +8,7 @@ import type { ValueRule } from './rule.js'
 export interface ValueEnv {
   readonly engine: Engine
   readonly defaults: ValueRule
-  readonly marks: KeyHints
+  readonly hints: KeyHints
 }
 
 /** One value that someone asks for or sets. */
@@ -18,7 +18,7 @@ export interface ValueContext extends ValueEnv {
   readonly key: string
   readonly rule: ValueRule
   /** As far as it is known without the value. */
-  readonly subject: TagSet
+  readonly tagSet: TagSet
 }
 
 export const idOf = (key: string) => `v${key}`
@@ -46,14 +46,14 @@ export function itemOf(
   const key = keyIn(id)
   const named = tagSetOf({ keys: [key], tags })
   const own = group === undefined ? [ownTag(key)] : [ownTag(key), groupTag(group)]
-  const subject = { names: named.names, tags: named.tags.concat(own) }
+  const tagSet = { names: named.names, tags: named.tags.concat(own) }
   return {
     engine: scope.engine,
     defaults: scope.defaults,
-    marks: scope.marks,
+    hints: scope.hints,
     id,
     key,
     rule,
-    subject,
+    tagSet,
   }
 }

@@ -24,8 +24,8 @@ export class HitCounter {
   }
 
   #publish(name: string, savedMs: number, now: number): void {
-    const { reporter, clock, near } = this.engine
-    if (!reporter.heard) return
+    const { reporter, clock, local } = this.engine
+    if (!reporter.hasListeners) return
     const event = {
       type: 'cache.hit',
       cache: reporter.name,
@@ -33,7 +33,7 @@ export class HitCounter {
       route: reporter.route(name),
       durationMs: undefined,
       reason: undefined,
-      tier: near?.tier.name,
+      tier: local?.tier.name,
       notModified: false,
       savedMs,
     } as const

@@ -25,12 +25,12 @@ const MARGIN_MS = 1000
 
 export function openFlight(
   item: ValueContext,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   background = false,
 ): Flight<Loaded> {
-  const { engine, id, subject, rule } = item
+  const { engine, id, tagSet, rule } = item
   const timeout = rule.loadTimeout === undefined ? PATIENCE_MS : rule.loadTimeout + MARGIN_MS
-  const flight = engine.openFlight<Loaded>(id, { subject, stamp, timeout, background })
+  const flight = engine.openFlight<Loaded>(id, { tagSet, readVersion, timeout, background })
   flight.timeouts = { timedOut: () => reportTimeout(item) }
   return flight
 }
@@ -43,12 +43,12 @@ function reportTimeout({ engine: { reporter }, rule }: ValueContext): void {
 export function packed(
   item: ValueContext,
   raw: unknown,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   source: Provenance,
 ): Loaded {
   if (raw === undefined) return {}
   try {
-    const entry = pack(item, raw, stamp, source)
+    const entry = pack(item, raw, readVersion, source)
     return { entry, raw, reason: obstacleTo(item, entry) }
   } catch (error) {
     item.engine.reporter.callbackFailed(`storing a value of ${item.rule.name}`, error)
@@ -60,7 +60,7 @@ export function packed(
 export async function load(
   item: ValueContext,
   loader: Loader<unknown>,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   run?: Run<Loaded>,
   controller = new AbortController(),
 ): Promise<Loaded> {
@@ -75,7 +75,7 @@ export async function load(
   try {
     const raw = await within(span, () => timed(item, loader, controller))
     const source = { route, costMs: clock.monotonic() - started, span: span?.ref }
-    loaded = packed(item, raw, stamp, source)
+    loaded = packed(item, raw, readVersion, source)
   } catch (error) {
     loaded = { failure: { error } }
     span?.fail(error)
@@ -86,11 +86,11 @@ export async function load(
   span?.set({ 'herdless.waiters': run?.flight.waiting ?? 0 })
 
   if (!loaded.failure)
-    loaded = within(span, () => land(item, loaded, stamp, startedAt, run?.flight))
+    loaded = within(span, () => complete(item, loaded, readVersion, startedAt, run?.flight))
   // A second try after a timeout would keep the waiters for twice as long as they allowed.
   else if (controller.signal.aborted) run?.flight.giveUp(loaded, Infinity)
   // An error tells no tags, so any invalidation counts.
-  else if (run?.flight.onLastTry) run.flight.giveUp(loaded, stamp.position + 1)
+  else if (run?.flight.onLastTry) run.flight.giveUp(loaded, readVersion.position + 1)
   else run?.flight.fail(run, 0)
   span?.end()
   return loaded
@@ -120,34 +120,34 @@ async function timed(
   }
 }
 
-function land(
+function complete(
   item: ValueContext,
   loaded: Loaded,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   startedAt: number,
   flight: Flight<Loaded> | undefined,
 ): Loaded {
-  const { engine, id, subject, rule } = item
+  const { engine, id, tagSet, rule } = item
   const { entry, reason } = loaded
   if (reason === 'callback-error') {
     flight?.release(0)
     return loaded
   }
-  const invalidatedAt = engine.invalidatedAt(entry ?? subject, stamp)
+  const invalidatedAt = engine.invalidatedAt(entry ?? tagSet, readVersion)
   // A run that nobody waits for any more must not replace what a later one stored.
-  const isOutdone =
+  const isSuperseded =
     flight?.superseded ||
-    ((flight?.ended ?? true) && (engine.peek(id)?.bornAt ?? -Infinity) > startedAt)
+    ((flight?.ended ?? true) && (engine.peek(id)?.createdAt ?? -Infinity) > startedAt)
   let written: Promise<unknown> | undefined
-  if (entry && !reason && !isOutdone) {
+  if (entry && !reason && !isSuperseded) {
     written = engine.write(id, entry)
     engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
-    item.marks.lift(id)
-  } else if (!isOutdone && invalidatedAt === Infinity && flight?.plan.background) {
+    item.hints.clear(id)
+  } else if (!isSuperseded && invalidatedAt === Infinity && flight?.options.background) {
     // What was reloaded is gone or cannot be kept, so the stale value must not go on being given.
-    written = engine.remove(id, subject, rule.name)
+    written = engine.remove(id, tagSet, rule.name)
   }
   if (flight && written) flight.written = written
-  flight?.land({ entry }, invalidatedAt)
+  flight?.complete({ entry }, invalidatedAt)
   return { ...loaded, written }
 }

@@ -20,7 +20,7 @@ const MISS: ValueResult = { result: 'miss' }
 
 /** One call's way through the cache: look-up, flight, load, and the answer. */
 export class ValueLookup {
-  readonly #patience: Deadline
+  readonly #deadline: Deadline
   #entry: ValueEntry | undefined
   #waitsElsewhere = 0
 
@@ -30,31 +30,33 @@ export class ValueLookup {
     private readonly loader: Loader<unknown> | undefined,
     private readonly isUse = true,
   ) {
-    this.#patience = item.engine.patience()
+    this.#deadline = item.engine.deadline()
   }
 
   /** Never rejects. */
   async answer(): Promise<ValueResult> {
     const { item, loader } = this
-    const { engine, id, subject } = item
-    const patience = this.#patience
-    if (engine.isBehind) await engine.catchUp(patience)
-    const stamp = engine.stamp()
+    const { engine, id, tagSet } = item
+    const deadline = this.#deadline
+    if (engine.leaseExpired) await engine.catchUp(deadline)
+    const readVersion = engine.readVersion()
     for (let waits = 0; ; waits++) {
       let answer = this.#use(engine.peek(id))
-      if (!answer && engine.far?.usable && !patience.spent) {
-        const far = await patience.race(engine.read(id, subject), () => undefined)
+      if (!answer && engine.remote?.usable && !deadline.spent) {
+        const remote = await deadline.race(engine.read(id, tagSet), () => undefined)
         // A run in this process may have landed meanwhile.
-        answer = this.#use(far && engine.isLive(far) ? far : engine.peek(id), far?.tier)
+        answer = this.#use(remote && engine.isLive(remote) ? remote : engine.peek(id), remote?.tier)
       }
       if (answer || !loader) return answer ?? MISS
-      answer = await (waits < MAX_WAITS ? this.#fly(loader, stamp) : this.#run(loader, stamp))
+      answer = await (waits < MAX_WAITS
+        ? this.#fly(loader, readVersion)
+        : this.#run(loader, readVersion))
       if (answer) return answer
     }
   }
 
   /** The answer, if what was found gives one without a load. */
-  #use(found: unknown, tier = this.item.engine.near?.tier.name): ValueResult | undefined {
+  #use(found: unknown, tier = this.item.engine.local?.tier.name): ValueResult | undefined {
     const { item, loader } = this
     const { engine, rule } = item
     const entry = (this.#entry = found as ValueEntry | undefined)
@@ -73,25 +75,25 @@ export class ValueLookup {
   }
 
   /** Joins the run that is under way, or leads one. Undefined means: look again. */
-  async #fly(loader: Loader<unknown>, stamp: ReadVersion): Promise<ValueResult | undefined> {
+  async #fly(loader: Loader<unknown>, readVersion: ReadVersion): Promise<ValueResult | undefined> {
     const { item } = this
     const { engine } = item
-    const { fleet, far } = engine
-    const patience = this.#patience
-    const joined = engine.flightFor<Loaded>(item.id, stamp)
-    const flight = joined ?? openFlight(item, stamp)
+    const { fleet, remote } = engine
+    const deadline = this.#deadline
+    const joined = engine.flightFor<Loaded>(item.id, readVersion)
+    const flight = joined ?? openFlight(item, readVersion)
     const contends =
-      fleet && far?.usable && !patience.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
-    if (!joined && !contends) return this.#run(loader, stamp, flight.launch(stamp))
+      fleet && remote?.usable && !deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
+    if (!joined && !contends) return this.#run(loader, readVersion, flight.launch(readVersion))
 
-    const waited = this.#wait(flight, stamp)
+    const waited = this.#wait(flight, readVersion)
     const span = engine.reporter.tracing.active()?.ref
     if (!joined)
-      void fleet?.locks.contend(flight, { patience, span, recheck: () => this.#recheck() })
+      void fleet?.locks.contend(flight, { deadline, span, recheck: () => this.#recheck() })
     const outcome = await waited
     switch (outcome.kind) {
       case 'lead':
-        return this.#run(loader, stamp, outcome.run)
+        return this.#run(loader, readVersion, outcome.run)
       case 'landed': {
         const { entry, failure } = outcome.result
         const value = entry && valueIn(item, entry)
@@ -102,20 +104,20 @@ export class ValueLookup {
       case 'fall-back':
         return this.#standIn(outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout')
       case 'released':
-        return this.#run(loader, stamp)
+        return this.#run(loader, readVersion)
       case 'again':
         if (outcome.elsewhere) this.#waitsElsewhere++
         return undefined
     }
   }
 
-  async #wait(flight: Flight<Loaded>, stamp: ReadVersion): Promise<Outcome<Loaded>> {
+  async #wait(flight: Flight<Loaded>, readVersion: ReadVersion): Promise<Outcome<Loaded>> {
     const { engine, rule } = this.item
     const { reporter } = engine
     const [started, startTime] = [reporter.startTimer(), performance.now()]
     const hasFallback = () => this.#entry !== undefined && canStandIn(engine, this.#entry, rule)
     const outcome = await new Promise<Outcome<Loaded>>((wake) =>
-      flight.join({ stamp, hasFallback, wake }),
+      flight.join({ readVersion, hasFallback, wake }),
     )
     // It has only waited for the lock, and got it.
     if (!flight.hadLeader && outcome.kind === 'lead') return outcome
@@ -131,12 +133,12 @@ export class ValueLookup {
   }
 
   async #recheck(): Promise<boolean> {
-    const { engine, id, subject, rule } = this.item
-    const entry = (await engine.read(id, subject, true)) as ValueEntry | undefined
+    const { engine, id, tagSet, rule } = this.item
+    const entry = (await engine.read(id, tagSet, true)) as ValueEntry | undefined
     return entry !== undefined && useOf(engine, entry, rule, engine.now()) !== undefined
   }
 
-  #run(loader: Loader<unknown>, stamp: ReadVersion, run?: Run<Loaded>): Promise<ValueResult> {
+  #run(loader: Loader<unknown>, readVersion: ReadVersion, run?: Run<Loaded>): Promise<ValueResult> {
     const { item } = this
     return new Promise((resolve) => {
       const timedOut = () => {
@@ -148,20 +150,22 @@ export class ValueLookup {
       // Another run may land first, and then this one is needless.
       run?.flight.onEnd(() => {
         const { entry } = run.flight.result ?? {}
-        if (!entry || entry.stamp === stamp || !item.engine.isLive(entry)) return
+        if (!entry || entry.readVersion === readVersion || !item.engine.isLive(entry)) return
         const value = valueIn(item, entry)
         if (value === undefined) return
         resolve({ result: 'collapsed', entry, value })
         controller.abort()
       })
-      void load(item, loader, stamp, run, controller).then(({ entry, raw, reason, failure }) => {
-        // Its own caller gets it as a hit would, so that the two never differ.
-        const value = entry && valueIn(item, entry)
-        const stale = failure && this.#standIn('stale-if-error')
-        resolve(
-          stale ?? { ...MISS, entry, reason, failure, value: value === undefined ? raw : value },
-        )
-      })
+      void load(item, loader, readVersion, run, controller).then(
+        ({ entry, raw, reason, failure }) => {
+          // Its own caller gets it as a hit would, so that the two never differ.
+          const value = entry && valueIn(item, entry)
+          const stale = failure && this.#standIn('stale-if-error')
+          resolve(
+            stale ?? { ...MISS, entry, reason, failure, value: value === undefined ? raw : value },
+          )
+        },
+      )
     })
   }
 

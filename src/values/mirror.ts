@@ -31,7 +31,7 @@ export class LocalMirror implements EngineListener {
   start(): Mirror<unknown> {
     const { engine } = this.item
     if (engine.closing) throw new Error('herdless: the cache is closed')
-    engine.companions.add(this)
+    engine.listeners.add(this)
     void this.begin()
     return {
       get: () => this.#get(),
@@ -48,7 +48,7 @@ export class LocalMirror implements EngineListener {
 
   close(): Promise<void> {
     this.stopped = true
-    this.item.engine.companions.delete(this)
+    this.item.engine.listeners.delete(this)
     this.#cancelPoll()
     this.#wake()
     return Promise.resolve()
@@ -66,20 +66,20 @@ export class LocalMirror implements EngineListener {
   async #poll(): Promise<void> {
     const { engine } = this.item
     if (engine.now() >= (this.entry?.staleAt ?? -Infinity)) await this.fetch()
-    if (this.stopped || !engine.far) return
+    if (this.stopped || !engine.remote) return
     const clock = engine.fleet?.coordinator.clock ?? engine.clock
     this.#cancelPoll = clock.after(POLL_MS, () => void this.#poll())
   }
 
   protected async fetch(): Promise<void> {
-    const { engine, id, subject } = this.item
-    if (engine.isBehind) await engine.catchUp(engine.patience())
-    const entry = await engine.read(id, subject, true)
+    const { engine, id, tagSet } = this.item
+    if (engine.leaseExpired) await engine.catchUp(engine.deadline())
+    const entry = await engine.read(id, tagSet, true)
     if (entry) this.#adopt(entry)
   }
 
   #adopt(entry: Entry): void {
-    if (entry.bornAt >= (this.entry?.bornAt ?? -Infinity)) this.#entry = entry as ValueEntry
+    if (entry.createdAt >= (this.entry?.createdAt ?? -Infinity)) this.#entry = entry as ValueEntry
     this.#wake()
   }
 

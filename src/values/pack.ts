@@ -18,7 +18,7 @@ export interface ValueMeta {
   readonly format: string
   /** How far a hit moves its expiry, if it slides. */
   readonly slide: number | undefined
-  /** Its absolute expiry, counted from `bornAt`. */
+  /** Its absolute expiry, counted from `createdAt`. */
   readonly endsIn: number | undefined
   readonly personal: boolean
 }
@@ -32,7 +32,7 @@ const MAX_TAGS = 256
 export function pack(
   item: ValueContext,
   value: unknown,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   source: Provenance,
 ): ValueEntry {
   const { engine, rule } = item
@@ -51,7 +51,7 @@ export function pack(
   const endsIn = end === undefined ? undefined : end - now
   const tags = tagsIn(rule.tagsFrom?.(value), 'tagsFrom')
   return makeEntry({
-    ...joinTagSets(item.subject, tagSetOf({ tags })),
+    ...joinTagSets(item.tagSet, tagSetOf({ tags })),
     meta: {
       kind: 'value',
       format: rule.serializer.name,
@@ -61,13 +61,13 @@ export function pack(
     },
     metaLength: 0,
     body: ownedCopy([bytes]),
-    bornAt: now,
+    createdAt: now,
     staleAt: now + Math.min(ttl, endsIn ?? Infinity),
     softened: false,
     staleWhileRevalidate: rule.staleWhileRevalidate,
     staleIfError: rule.staleIfError,
     revalidateFor: 0,
-    stamp,
+    readVersion,
     source,
   })
 }
@@ -77,7 +77,7 @@ export function obstacleTo(
   { engine, id, key, rule }: ValueContext,
   entry: ValueEntry,
 ): Reason | undefined {
-  if (engine.invalidatedAt(entry, entry.stamp) !== Infinity) return 'invalidated'
+  if (engine.invalidatedAt(entry, entry.readVersion) !== Infinity) return 'invalidated'
   if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'
   if (entry.body.length > rule.maxBytes) return 'too-large'
   const misfit = engine.sizeRefusal(bytesOf(id, entry))

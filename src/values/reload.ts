@@ -9,10 +9,10 @@ import type { ValueEntry } from './pack.js'
 
 /** Renews a value in the background, unless a run is under way or the last one failed just now. */
 export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEntry): void {
-  const { engine, marks, id, subject, rule } = item
-  const { reporter, fleet, far } = engine
-  const stamp = engine.stamp()
-  if (engine.closing || engine.flightFor(id, stamp) || marks.isBackingOff(id)) return
+  const { engine, hints, id, tagSet, rule } = item
+  const { reporter, fleet, remote } = engine
+  const readVersion = engine.readVersion()
+  if (engine.closing || engine.flightFor(id, readVersion) || hints.isBackingOff(id)) return
 
   const started = reporter.startTimer()
   const link = [reporter.tracing.active()?.ref, 'trigger'] as const
@@ -21,11 +21,11 @@ export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEn
     { 'herdless.name': rule.name },
     { parent: NEW_TRACE, link },
   )
-  const flight = openFlight(item, stamp, true)
+  const flight = openFlight(item, readVersion, true)
   let ranHere = false
   flight.onEnd(({ kind }) => {
     const succeeded = kind === 'landed'
-    if (!succeeded) marks.backOff(id)
+    if (!succeeded) hints.backOff(id)
     if (!succeeded) span?.failAs(kind)
     const route = reporter.route(rule.name)
     if (ranHere)
@@ -35,11 +35,11 @@ export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEn
   const wake = (outcome: Outcome<Loaded>) => {
     if (outcome.kind !== 'lead') return
     ranHere = true
-    queueMicrotask(() => void within(span, () => load(item, loader, stamp, outcome.run)))
+    queueMicrotask(() => void within(span, () => load(item, loader, readVersion, outcome.run)))
   }
-  flight.join({ stamp, hasFallback: () => false, wake })
-  if (!fleet || !far?.usable) return flight.ensureRun()
-  const recheck = async () => isNewer(await engine.read(id, subject, true), old)
-  const bid = { patience: engine.patience(), recheck, span: span?.ref }
-  void within(span, () => fleet.locks.contend(flight, bid))
+  flight.join({ readVersion, hasFallback: () => false, wake })
+  if (!fleet || !remote?.usable) return flight.ensureRun()
+  const recheck = async () => isNewer(await engine.read(id, tagSet, true), old)
+  const request = { deadline: engine.deadline(), recheck, span: span?.ref }
+  void within(span, () => fleet.locks.contend(flight, request))
 }

@@ -16,7 +16,7 @@ export interface ValueResult {
 }
 
 export function startSpan(
-  { engine, rule, key, subject }: ValueContext,
+  { engine, rule, key, tagSet }: ValueContext,
   operation: string,
 ): Span | undefined {
   const { tracing } = engine.reporter
@@ -25,7 +25,7 @@ export function startSpan(
     'herdless.operation': operation,
     'herdless.name': rule.name,
     'herdless.key': tracing.shows('keys') ? key : undefined,
-    'herdless.tags': tracing.shows('tags') ? namesIn(subject.tags, 't') : undefined,
+    'herdless.tags': tracing.shows('tags') ? namesIn(tagSet.tags, 't') : undefined,
   })
 }
 
@@ -53,7 +53,7 @@ export function report(
       'herdless.result': result,
       'herdless.reason': reason,
       'herdless.tier': tier,
-      'herdless.age': entry && Math.max(0, engine.now() - entry.bornAt) / 1000,
+      'herdless.age': entry && Math.max(0, engine.now() - entry.createdAt) / 1000,
       'herdless.size': entry?.body.length,
     })
     .link(spared?.source.span, result === 'collapsed' ? 'leader' : 'fill')

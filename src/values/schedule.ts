@@ -50,7 +50,7 @@ export function schedule(
 
 /** A mirror that also reloads its value, for as long as this process is the fleet's writer. */
 class Schedule extends LocalMirror {
-  readonly #post
+  readonly #leaderLock
   #isWriter = false
   #claiming: Promise<unknown> | undefined
   #loading: AbortController | undefined
@@ -65,12 +65,12 @@ class Schedule extends LocalMirror {
     private readonly every: number,
   ) {
     super(item)
-    this.#post = item.engine.fleet?.locks.post(item.id)
+    this.#leaderLock = item.engine.fleet?.locks.leaderLock(item.id)
   }
 
   /** Not in the middle of the invalidation, which has yet to reach the stores. */
   invalidated(): void {
-    if (this.#isWriter) queueMicrotask(() => this.#plan())
+    if (this.#isWriter) queueMicrotask(() => this.#options())
   }
 
   override async close(): Promise<void> {
@@ -79,7 +79,7 @@ class Schedule extends LocalMirror {
     this.#cancelLoad()
     this.#loading?.abort()
     await this.#claiming
-    if (this.#isWriter) await this.#post?.resign()
+    if (this.#isWriter) await this.#leaderLock?.resign()
   }
 
   protected override async begin(): Promise<void> {
@@ -89,17 +89,17 @@ class Schedule extends LocalMirror {
 
   async #claim(): Promise<void> {
     if (this.stopped) return
-    const isWriter = (await this.#post?.claim()) ?? true
+    const isWriter = (await this.#leaderLock?.claim()) ?? true
     // The last writer's value may be good for a while yet.
     if (isWriter && !this.#isWriter) await this.fetch()
     this.#isWriter = isWriter
-    this.#plan()
+    this.#options()
     const clock = this.item.engine.fleet?.coordinator.clock
     if (clock && !this.stopped)
       this.#cancelClaim = clock.after(RENEW_MS, () => void (this.#claiming = this.#claim()))
   }
 
-  #plan(): void {
+  #options(): void {
     this.#cancelLoad()
     if (!this.#isWriter || this.#loading || this.stopped) return
     const { clock } = this.item.engine
@@ -107,7 +107,7 @@ class Schedule extends LocalMirror {
       (this.entry?.staleAt ?? -Infinity) - clock.now(),
       this.#retryAt - clock.monotonic(),
     )
-    if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#plan())
+    if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#options())
     else void this.#reload()
   }
 
@@ -116,7 +116,7 @@ class Schedule extends LocalMirror {
     const { engine, id, rule } = item
     const { reporter } = engine
     const loading = (this.#loading = new AbortController())
-    if (engine.isBehind) await engine.catchUp(engine.patience())
+    if (engine.leaseExpired) await engine.catchUp(engine.deadline())
     const started = reporter.startTimer()
     const span = reporter.tracing.start(
       'refresh',
@@ -124,11 +124,11 @@ class Schedule extends LocalMirror {
       { parent: NEW_TRACE },
     )
     const { entry, reason, failure, written } = await within(span, () =>
-      load(item, loader, engine.stamp(), undefined, loading),
+      load(item, loader, engine.readVersion(), undefined, loading),
     )
     const succeeded = entry !== undefined && reason === undefined
     if (succeeded) {
-      for (const companion of engine.companions) companion.replaced?.(id, entry)
+      for (const listener of engine.listeners) listener.replaced?.(id, entry)
       void written?.then(() => engine.fleet?.announceReplaced(id))
       this.#failures = 0
     } else if (reason !== 'invalidated' && !this.stopped) {
@@ -146,6 +146,6 @@ class Schedule extends LocalMirror {
     span?.set({ 'herdless.outcome': succeeded ? 'landed' : 'failed' }).end()
     this.#loading = undefined
     // Through the event loop, in case the loader invalidates its own value.
-    setImmediate(() => this.#plan()).unref()
+    setImmediate(() => this.#options()).unref()
   }
 }

@@ -9,7 +9,7 @@ import { unpack, valueIn } from './unpack.js'
 import { canStandIn, slide, useOf } from './use.js'
 
 /** A synchronous call: memory, or else the function. Far tiers take no part. */
-export function obtainSync(
+export function getOrLoadSync(
   scope: ValueEnv,
   id: string,
   rule: ValueRule,
@@ -18,10 +18,10 @@ export function obtainSync(
   compute: () => unknown,
 ): unknown {
   const { engine } = scope
-  const { reporter, near } = engine
+  const { reporter, local } = engine
   const now = engine.now()
   // It cannot wait to hear what was invalidated while its lease had lapsed.
-  const entry = engine.isBehind ? undefined : (near?.get(id, now) as ValueEntry | undefined)
+  const entry = engine.leaseExpired ? undefined : (local?.get(id, now) as ValueEntry | undefined)
   const value =
     entry && useOf(engine, entry, rule, now) === 'hit' ? unpack(scope, rule, entry) : undefined
   const isHit = entry !== undefined && value !== undefined
@@ -33,7 +33,7 @@ export function obtainSync(
   const item = makeItem()
   const [started, span] = [reporter.startTimer(), startSpan(item, 'wrapSync')]
   const answer: ValueResult = isHit
-    ? { result: 'hit', entry, value, tier: near?.tier.name }
+    ? { result: 'hit', entry, value, tier: local?.tier.name }
     : within(span, () => run(item, compute, entry, span?.ref))
   report(item, answer, started, span)
   if (answer.failure) throw answer.failure.error
@@ -47,7 +47,7 @@ function run(
   span: string | undefined,
 ): ValueResult {
   const { engine, rule, id } = item
-  const stamp = engine.stamp()
+  const readVersion = engine.readVersion()
   let raw: unknown
   try {
     raw = compute()
@@ -57,10 +57,10 @@ function run(
     return { result: 'stale', reason: 'stale-if-error', entry: old, value }
   }
   const route = engine.reporter.route(rule.name)
-  const source = { route, costMs: engine.clock.monotonic() - stamp.at, span }
-  const { entry, reason } = packed(item, raw, stamp, source)
+  const source = { route, costMs: engine.clock.monotonic() - readVersion.at, span }
+  const { entry, reason } = packed(item, raw, readVersion, source)
   if (entry && !reason && !engine.closing) {
-    engine.near?.set(id, entry)
+    engine.local?.set(id, entry)
     engine.reporter.emit('cache.set', { route, bytes: entry.body.length })
   }
   const value = entry && valueIn(item, entry)

@@ -23,16 +23,16 @@ function decode({ defaults }: ValueEnv, rule: ValueRule, { meta, body }: ValueEn
 
 /** The value for one caller. Undefined, and reported, if it cannot be decoded. */
 export function unpack(scope: ValueEnv, rule: ValueRule, entry: ValueEntry): unknown {
-  const decoded = entry.forms as Decoded | undefined
+  const decoded = entry.derived as Decoded | undefined
   if (decoded?.promise && !rule.copy) return decoded.value
-  const { near, reporter } = scope.engine
+  const { local, reporter } = scope.engine
   try {
     const value = decode(scope, rule, entry)
     if (decoded || rule.copy) return value
     const bytes = value === undefined ? undefined : freeze(value)
-    if (bytes === undefined) entry.forms = { value: undefined, promise: undefined }
-    else if (entry.nearKey === undefined || near?.grow(entry, DECODED_OVERHEAD + bytes))
-      entry.forms = { value, promise: Promise.resolve(value) } satisfies Decoded
+    if (bytes === undefined) entry.derived = { value: undefined, promise: undefined }
+    else if (entry.localKey === undefined || local?.grow(entry, DECODED_OVERHEAD + bytes))
+      entry.derived = { value, promise: Promise.resolve(value) } satisfies Decoded
     return value
   } catch (error) {
     reporter.callbackFailed(`reading a value of ${rule.name}`, error)

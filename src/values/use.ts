@@ -8,8 +8,10 @@ const SLIDE_STEP = 0.1
 /** The expiry that the far tiers have for a sliding entry. */
 const written = new WeakMap<ValueEntry, number>()
 
-function isYoungEnough({ bornAt, meta }: ValueEntry, rule: ValueRule, now: number): boolean {
-  return now - bornAt < rule.maxAge && (meta.endsIn === undefined || now - bornAt < meta.endsIn)
+function isYoungEnough({ createdAt, meta }: ValueEntry, rule: ValueRule, now: number): boolean {
+  return (
+    now - createdAt < rule.maxAge && (meta.endsIn === undefined || now - createdAt < meta.endsIn)
+  )
 }
 
 /** How a live entry may be given without waiting for a load, if at all. */
@@ -19,7 +21,8 @@ export function useOf(
   rule: ValueRule,
   now: number,
 ): 'hit' | 'stale' | undefined {
-  if (entry.stamp.at < engine.horizon() || !isYoungEnough(entry, rule, now)) return undefined
+  if (entry.readVersion.at < engine.trustedSince() || !isYoungEnough(entry, rule, now))
+    return undefined
   if (now < entry.staleAt) return 'hit'
   return now < entry.staleAt + entry.staleWhileRevalidate ? 'stale' : undefined
 }
@@ -36,11 +39,11 @@ export function canStandIn(engine: Engine, entry: ValueEntry, rule: ValueRule): 
 }
 
 export function isDueForReload(
-  { bornAt, staleAt }: ValueEntry,
+  { createdAt, staleAt }: ValueEntry,
   rule: ValueRule,
   now: number,
 ): boolean {
-  return now >= staleAt - (rule.refreshAhead?.(staleAt - bornAt) ?? 0)
+  return now >= staleAt - (rule.refreshAhead?.(staleAt - createdAt) ?? 0)
 }
 
 /** Starts the lifetime of a sliding entry anew. With `id`, the far tiers follow. */
@@ -48,10 +51,10 @@ export function slide(engine: Engine, entry: ValueEntry, now: number, id?: strin
   const { slide, endsIn = Infinity } = entry.meta
   if (slide === undefined || entry.softened) return
   const before = entry.staleAt
-  entry.staleAt = Math.min(now + slide, entry.bornAt + endsIn)
-  if (!engine.far || engine.closing || id === undefined) return
+  entry.staleAt = Math.min(now + slide, entry.createdAt + endsIn)
+  if (!engine.remote || engine.closing || id === undefined) return
   const known = written.get(entry) ?? before
   const isDue = entry.staleAt - known > slide * SLIDE_STEP
   written.set(entry, isDue ? entry.staleAt : known)
-  if (isDue) void engine.far.write(id, entry)
+  if (isDue) void engine.remote.write(id, entry)
 }

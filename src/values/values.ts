@@ -40,7 +40,7 @@ export function checkLoader(loader: unknown, name: string): Loader<unknown> {
 /** The values of one cache. */
 export class Values implements ValueEnv {
   readonly defaults: ValueRule
-  readonly marks: KeyHints
+  readonly hints: KeyHints
   /** How many wrapped functions have each name. */
   readonly names = new Map<string, number>()
   readonly #hits: HitCounter
@@ -50,13 +50,13 @@ export class Values implements ValueEnv {
     defaults: ReturnType<typeof checkDefaults> = {},
   ) {
     this.defaults = { ...BASE_RULE, ...defaults }
-    this.marks = new KeyHints(MAX_MARKS, engine.clock)
+    this.hints = new KeyHints(MAX_MARKS, engine.clock)
     this.#hits = new HitCounter(engine)
   }
 
   async get(key: unknown, options: unknown): Promise<unknown> {
     const [id, rule] = [idOf(text(key, 'the key')), this.#ruleFor('get', options)]
-    return this.atHand(id, rule) ?? this.obtain(itemOf(this, id, rule), 'get')
+    return this.fastHit(id, rule) ?? this.getOrLoad(itemOf(this, id, rule), 'get')
   }
 
   /** It counts as no use of the value. */
@@ -73,7 +73,7 @@ export class Values implements ValueEnv {
   async getOrSet(key: unknown, loader: unknown, options: unknown): Promise<unknown> {
     const [id, rule] = [idOf(text(key, 'the key')), this.#ruleFor('getOrSet', options)]
     const load = checkLoader(loader, 'the loader')
-    return this.atHand(id, rule) ?? this.obtain(itemOf(this, id, rule), 'getOrSet', load)
+    return this.fastHit(id, rule) ?? this.getOrLoad(itemOf(this, id, rule), 'getOrSet', load)
   }
 
   /** The old value is invalidated first, so that no process and no load under way brings it back. */
@@ -85,16 +85,16 @@ export class Values implements ValueEnv {
       const source = { route: engine.reporter.route(item.rule.name), costMs: 0, span }
       let entry: ValueEntry
       try {
-        entry = pack(item, value, engine.stamp(), source)
+        entry = pack(item, value, engine.readVersion(), source)
       } catch (cause) {
         throw new TypeError(`herdless: set() cannot store this value: ${describe(cause)}`, {
           cause,
         })
       }
-      if (engine.isBehind) await engine.catchUp(engine.patience())
+      if (engine.leaseExpired) await engine.catchUp(engine.deadline())
       const confirmed = engine.invalidate(ofValue(item.key))
-      const stamp = engine.stamp()
-      entry = { ...entry, stamp, checkedTo: stamp.position }
+      const readVersion = engine.readVersion()
+      entry = { ...entry, readVersion, checkedTo: readVersion.position }
       const stored = obstacleTo(item, entry) === undefined
       if (stored) {
         await engine.write(item.id, entry)
@@ -105,38 +105,42 @@ export class Values implements ValueEnv {
   }
 
   delete(item: ValueContext) {
-    const { engine, id, key, subject, rule } = item
+    const { engine, id, key, tagSet, rule } = item
     return this.#observed(item, 'delete', async () => {
       const confirmed = engine.invalidate(ofValue(key))
-      await engine.remove(id, subject, rule.name)
+      await engine.remove(id, tagSet, rule.name)
       return { confirmed: await confirmed }
     })
   }
 
   /** A fresh value in memory, with the least work. Whatever is not that simple gives undefined. */
-  atHand(
+  fastHit(
     id: string | Slot<Entry>,
     rule: ValueRule,
     hits = this.#hits,
   ): Promise<unknown> | undefined {
     const { engine } = this
-    if (engine.isBehind || engine.reporter.tracing.on) return undefined
+    if (engine.leaseExpired || engine.reporter.tracing.on) return undefined
     const now = engine.now()
-    const entry = engine.near?.get(id, now) as ValueEntry | undefined
+    const entry = engine.local?.get(id, now) as ValueEntry | undefined
     if (entry === undefined || useOf(engine, entry, rule, now) !== 'hit') return undefined
     if (rule.refreshAhead && isDueForReload(entry, rule, now)) return undefined
-    let promise = rule.copy ? undefined : (entry.forms as Decoded | undefined)?.promise
+    let promise = rule.copy ? undefined : (entry.derived as Decoded | undefined)?.promise
     if (promise === undefined) {
       const value = unpack(this, rule, entry)
       if (value === undefined) return undefined
       promise = Promise.resolve(value)
     }
-    if (entry.meta.slide !== undefined) slide(engine, entry, now, entry.nearKey)
+    if (entry.meta.slide !== undefined) slide(engine, entry, now, entry.localKey)
     hits.count(entry, rule.name, now)
     return promise
   }
 
-  async obtain(item: ValueContext, operation: string, loader?: Loader<unknown>): Promise<unknown> {
+  async getOrLoad(
+    item: ValueContext,
+    operation: string,
+    loader?: Loader<unknown>,
+  ): Promise<unknown> {
     const started = this.engine.reporter.startTimer()
     const span = startSpan(item, operation)
     const answer = await keptAlive(within(span, () => new ValueLookup(item, loader).answer()))

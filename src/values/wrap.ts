@@ -8,7 +8,7 @@ import { itemOf, ofGroup } from './context.js'
 import { NAMING_CHECKS, namingOf } from './naming.js'
 import { checksBut, extendRule, VALUE_CHECKS } from './rule.js'
 import { ArgumentIndex } from './argument-index.js'
-import { obtainSync } from './sync.js'
+import { getOrLoadSync } from './sync.js'
 import type { Values } from './values.js'
 
 /** What a wrapped function has beside its own call. */
@@ -39,7 +39,7 @@ export function wrap(
   const isSync = method === 'wrapSync'
   if (typeof given !== 'function')
     throw invalid(`the first argument of ${method}()`, given, 'Use a function.')
-  if (isSync && !engine.near) {
+  if (isSync && !engine.local) {
     throw new TypeError(
       'herdless: wrapSync() serves from memory. Put a memoryStore() first in store.',
     )
@@ -49,25 +49,25 @@ export function wrap(
   }
   const fn = given as (...args: unknown[]) => unknown
   const { key, tags, ...own } = CHECKS[method](options, `${method}()`)
-  const { name, group, idFor } = namingOf(values, fn, own.name, key, isSync || !engine.far)
+  const { name, group, idFor } = namingOf(values, fn, own.name, key, isSync || !engine.remote)
   const rule = extendRule(values.defaults, { ...own, name })
   const itemFor = (id: string, args: unknown[]) => itemOf(values, id, rule, tags?.(args), group)
 
   const loaderFor = (args: unknown[]) => () => fn(...args)
   const hits = new HitCounter(engine)
   // A key function may read more than its arguments.
-  const shortcut = !key || key.template ? new ArgumentIndex(engine) : undefined
+  const argumentIndex = !key || key.template ? new ArgumentIndex(engine) : undefined
 
   const call = (...args: unknown[]): Promise<unknown> => {
-    const slot = args.length === 1 ? shortcut?.slotFor(args[0]) : undefined
-    return (slot && values.atHand(slot, rule, hits)) ?? callById(...args)
+    const slot = args.length === 1 ? argumentIndex?.slotFor(args[0]) : undefined
+    return (slot && values.fastHit(slot, rule, hits)) ?? callById(...args)
   }
   const callById = (...args: unknown[]): Promise<unknown> => {
     try {
       const id = idFor(args)
-      const hit = values.atHand(id, rule, hits)
-      if (hit && args.length === 1) shortcut?.learn(args[0], id)
-      return hit ?? values.obtain(itemFor(id, args), method, loaderFor(args))
+      const hit = values.fastHit(id, rule, hits)
+      if (hit && args.length === 1) argumentIndex?.learn(args[0], id)
+      return hit ?? values.getOrLoad(itemFor(id, args), method, loaderFor(args))
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
       return Promise.reject(error)
@@ -75,7 +75,7 @@ export function wrap(
   }
   const callSync = (...args: unknown[]) => {
     const id = idFor(args)
-    return obtainSync(values, id, rule, hits, () => itemFor(id, args), loaderFor(args))
+    return getOrLoadSync(values, id, rule, hits, () => itemFor(id, args), loaderFor(args))
   }
   const controls: Wrapped<unknown[]> = {
     invalidate: async (...args) => values.delete(itemOf(values, idFor(args), rule)),

@@ -71,13 +71,13 @@ export class HeadCache {
   }
 
   find(
-    subject: object,
+    tagSet: object,
     version: HeadKey,
     outgoing: ServerResponse,
     preset: Fields,
   ): SerializedHead | undefined {
     const server = serverOf(outgoing)
-    for (const one of this.#made.get(subject) ?? []) {
+    for (const one of this.#made.get(tagSet) ?? []) {
       const alike = one.server === server && one.version.every((part, at) => part === version[at])
       if (alike && isSame(one.preset, preset)) return one
     }
@@ -86,15 +86,15 @@ export class HeadCache {
 
   /** Call it once the response has been sent in the ordinary way. */
   learn(
-    subject: object,
+    tagSet: object,
     version: HeadKey,
     outgoing: ServerResponse,
     preset: Fields,
     body: Buffer | undefined,
   ): void {
-    const known = this.#made.get(subject)
+    const known = this.#made.get(tagSet)
     // A first hit in this second shows no sign of more.
-    if (!known) return void (this.#made.size < MAX_SUBJECTS && this.#made.set(subject, []))
+    if (!known) return void (this.#made.size < MAX_SUBJECTS && this.#made.set(tagSet, []))
     const { _header: head, _headerSent: sent } = outgoing as Written
     if (known.length >= MAX_VERSIONS || typeof head !== 'string' || sent !== true) return
     if (!head.includes('\r\nConnection: keep-alive\r\n') || outgoing.chunkedEncoding) return

@@ -36,7 +36,7 @@ export class ResponseInterceptor {
   constructor(
     incoming: IncomingMessage,
     private readonly outgoing: ServerResponse,
-    private readonly watcher: ResponseObserver,
+    private readonly observer: ResponseObserver,
     private readonly form: BodyForm,
   ) {
     this.#head = new RawHead(outgoing)
@@ -51,7 +51,7 @@ export class ResponseInterceptor {
     const { addTrailers } = outgoing
     outgoing.addTrailers = this.#addTrailers.bind(this, addTrailers)
     watchClose(incoming, outgoing, (how) => {
-      if (!this.#ended) watcher.lose(how)
+      if (!this.#ended) observer.lose(how)
     })
   }
 
@@ -60,10 +60,10 @@ export class ResponseInterceptor {
   }
 
   /** Answers in place of a handler that is still running. */
-  preempt(delivery: ResponseBody): void {
+  preempt(responseBody: ResponseBody): void {
     // If it throws after all, Express destroys the socket, which must serve nobody else by then.
     if (!isHttp2(this.outgoing)) this.outgoing.shouldKeepAlive = false
-    this.#deliver(delivery)
+    this.#deliver(responseBody)
     this.mute()
   }
 
@@ -85,7 +85,7 @@ export class ResponseInterceptor {
     if (this.#opened) {
       this.#sendHead()
       this.#state = 'through'
-    } else if (!this.watcher.inspect(this.#head)) this.#open(undefined)
+    } else if (!this.observer.inspect(this.#head)) this.#open(undefined)
     else if (this.#whole) this.#open(this.#whole.view())
     else {
       this.#state = 'held'
@@ -104,13 +104,13 @@ export class ResponseInterceptor {
     let accepted: unknown = true
     if (this.#state !== 'muted') {
       const bytes = piece.copy()
-      this.watcher.chunk(bytes)
+      this.observer.chunk(bytes)
       if (this.#state === 'streaming') accepted = this.#outer.call('write', [bytes])
-      if (!this.watcher.capturing) this.#stopCapturing()
+      if (!this.observer.capturing) this.#stopCapturing()
     }
     // While the copy is kept anyway, a slow client must not slow the handler, or its waiters.
     if (piece.callback) process.nextTick(piece.callback)
-    return this.watcher.capturing || accepted
+    return this.observer.capturing || accepted
   }
 
   #end(args: unknown[]): unknown {
@@ -122,9 +122,9 @@ export class ResponseInterceptor {
 
     if (this.#state === 'streaming' || this.#state === 'draining') {
       this.#checkStatus()
-      if (this.#hasTrailers) this.watcher.lose('trailers')
-      this.watcher.chunk(piece.view())
-      this.watcher.end()
+      if (this.#hasTrailers) this.observer.lose('trailers')
+      this.observer.chunk(piece.view())
+      this.observer.end()
       this.#stopCapturing()
     }
     this.#ended = true
@@ -152,7 +152,7 @@ export class ResponseInterceptor {
     if (!this.outgoing.headersSent) return void this.outgoing.writeHead(this.outgoing.statusCode)
     // It was written by a way that goes round this layer.
     this.#state = 'through'
-    this.watcher.lose('broken')
+    this.observer.lose('broken')
   }
 
   #startStream(): void {
@@ -169,24 +169,24 @@ export class ResponseInterceptor {
 
   /** A status that changes after the head is an error handler's, and the body is not to be kept. */
   #checkStatus(): void {
-    if (this.#head.status !== this.#status) this.watcher.lose('broken')
+    if (this.#head.status !== this.#status) this.observer.lose('broken')
   }
 
   #open(whole: Buffer | undefined): void {
     this.#state = 'through'
-    const delivery = this.watcher.open(this.#head, whole, this.form)
-    if (!delivery) {
+    const responseBody = this.observer.open(this.#head, whole, this.form)
+    if (!responseBody) {
       if (this.#whole) this.#head.declareLength(this.#whole.length)
       this.#sendHead()
-      if (this.watcher.capturing) this.#state = 'streaming'
+      if (this.observer.capturing) this.#state = 'streaming'
       return
     }
-    if (!this.watcher.capturing) return this.#deliver(delivery)
+    if (!this.observer.capturing) return this.#deliver(responseBody)
     // To end the response now would stop the stream that feeds it.
     this.#sendHead()
     this.#outer.call('flushHeaders', [])
     this.#state = 'draining'
-    if (!this.watcher.capturing) this.#stopCapturing()
+    if (!this.observer.capturing) this.#stopCapturing()
   }
 
   #stopCapturing(): void {
@@ -197,8 +197,8 @@ export class ResponseInterceptor {
     this.#finish(undefined)
   }
 
-  #deliver(delivery: ResponseBody): void {
-    const bytes = bytesFor(this.#head, delivery, this.outgoing)
+  #deliver(responseBody: ResponseBody): void {
+    const bytes = bytesFor(this.#head, responseBody, this.outgoing)
     this.#sendHead()
     this.#finish(bytes)
   }
@@ -211,10 +211,10 @@ export class ResponseInterceptor {
 
   /** Layers outside add headers during this call, as express-session does its cookie. */
   #sendHead(): void {
-    const { outgoing, watcher } = this
+    const { outgoing, observer } = this
     const head = this.#head
     // Where a framework showed the watcher the response, its hooks have run since.
-    if (this.#opened) watcher.review(head)
+    if (this.#opened) observer.review(head)
     if (!this.#hasOuterLayers) this.#outer.call('writeHead', [head.status])
     else {
       // eslint-disable-next-line @typescript-eslint/unbound-method -- it is put back as it was
@@ -222,7 +222,7 @@ export class ResponseInterceptor {
       const reviewing: typeof setHeader = (name, value) => {
         outgoing.setHeader = setHeader
         outgoing.setHeader(name, value)
-        watcher.review(head)
+        observer.review(head)
         outgoing.setHeader = reviewing
         return outgoing
       }
@@ -234,6 +234,6 @@ export class ResponseInterceptor {
       }
     }
     this.#status = head.status
-    watcher.seal(head, this.#opened || this.#hasOuterLayers)
+    observer.seal(head, this.#opened || this.#hasOuterLayers)
   }
 }

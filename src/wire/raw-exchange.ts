@@ -18,7 +18,7 @@ export abstract class RawExchange<Request extends Identified> {
   readonly request: Request
   readonly response: ServerResponse
   readonly head: RawHead
-  #tap: ResponseInterceptor | undefined
+  #interceptor: ResponseInterceptor | undefined
 
   constructor(
     readonly incoming: Request,
@@ -58,9 +58,10 @@ export abstract class RawExchange<Request extends Identified> {
 
   tookOver(): void {}
 
-  proceed(watcher?: ResponseObserver): void {
-    if (watcher) this.#tap = new ResponseInterceptor(this.incoming, this.outgoing, watcher, 'bytes')
-    this.next(watcher !== undefined)
+  proceed(observer?: ResponseObserver): void {
+    if (observer)
+      this.#interceptor = new ResponseInterceptor(this.incoming, this.outgoing, observer, 'bytes')
+    this.next(observer !== undefined)
   }
 
   proceedGated(gate: WriteGate): void {
@@ -68,8 +69,8 @@ export abstract class RawExchange<Request extends Identified> {
     this.next(false)
   }
 
-  send(delivery: ResponseBody): void {
-    if (this.#tap) return this.#tap.preempt(delivery)
-    this.outgoing.end(bytesFor(this.head, delivery, this.outgoing))
+  send(responseBody: ResponseBody): void {
+    if (this.#interceptor) return this.#interceptor.preempt(responseBody)
+    this.outgoing.end(bytesFor(this.head, responseBody, this.outgoing))
   }
 }

@@ -242,7 +242,7 @@ describeWithRedis('the admin API when Redis is in trouble', () => {
     const redis = await startRedis()
     const shop = await startShop({ store: [memoryStore(), redisStore(redis.url)], breaker: {} })
     const mute = await readyCache({ store: redisStore(redis.url) })
-    mute.engine.fleet.census.heard = () => {}
+    mute.engine.fleet.peers.heard = () => {}
     expect(await shop.ask('overview')).to.include({ silent: 1, cutOff: false })
     await redis.kill()
     await until(

@@ -2,11 +2,15 @@
 
 export const MUTATIONS = {
   'position-before-fill': [
-    ['mount/fill/handler-run.js', /(?<=invalidatedAt\(\w+, )this\.stamp/g, 'engine.stamp()'],
-    ['mount/fill/fill.js', 'duty.stamp', 'duty.ask.site.engine.stamp()'],
+    [
+      'mount/fill/handler-run.js',
+      /(?<=invalidatedAt\(\w+, )this\.readVersion/g,
+      'engine.readVersion()',
+    ],
+    ['mount/fill/fill.js', 'handlerRun.readVersion', 'handlerRun.ctx.mount.engine.readVersion()'],
   ],
   'waiters-vary-check': [
-    ['mount/read/lookup.js', 'variantOf(names, ask.headers) !== variant', 'false'],
+    ['mount/read/lookup.js', 'variantOf(names, ctx.headers) !== variant', 'false'],
   ],
   'lease-check': [
     ['fleet/lease.js', 'this.coordinator.clock.monotonic() < this.#leasedUntil', 'this.joined'],

@@ -10,7 +10,7 @@ const texts = fc.oneof(
   fc.array(fc.constantFrom(...PIECES), { maxLength: 12 }).map((list) => list.join('')),
   fc.string({ unit: 'binary' }),
 )
-const stamp = { position: 0 }
+const readVersion = { position: 0 }
 
 // `npm run bench -- parsers` checks that their time is linear.
 describe('fuzzing', () => {
@@ -48,13 +48,13 @@ describe('fuzzing', () => {
     ),
   })
   const encode = (content) =>
-    encodeEntry('key', makeEntry({ ...content, stamp }), { epoch: 'e', counter: 7 }, 0)
+    encodeEntry('key', makeEntry({ ...content, readVersion }), { epoch: 'e', counter: 7 }, 0)
 
   it('reads back every entry that was written', () => {
     check(
       entries,
       (content) =>
-        void expect(decodeEntry('key', encode(content), stamp, 0).entry).to.deep.include({
+        void expect(decodeEntry('key', encode(content), readVersion, 0).entry).to.deep.include({
           ...content,
         }),
     )
@@ -64,21 +64,21 @@ describe('fuzzing', () => {
     check(entries, fc.nat(), fc.nat(7), (content, place, bit) => {
       const bytes = encode(content)
       const at = place % bytes.length
-      expect(() => decodeEntry('key', bytes.subarray(0, at), stamp, 0)).to.throw(CorruptEntry)
+      expect(() => decodeEntry('key', bytes.subarray(0, at), readVersion, 0)).to.throw(CorruptEntry)
       bytes[at] ^= 1 << bit
-      expect(() => decodeEntry('key', bytes, stamp, 0)).to.throw(CorruptEntry)
+      expect(() => decodeEntry('key', bytes, readVersion, 0)).to.throw(CorruptEntry)
     })
   })
 
   it('refuses an entry with a good checksum and a description of another shape', () => {
     const good = ['e', ['t'], ['k'], { costMs: 1 }, {}]
-    expect(decodeEntry('key', entryRound(JSON.stringify(good)), stamp, 0).position.epoch).to.equal(
-      'e',
-    )
+    expect(
+      decodeEntry('key', entryRound(JSON.stringify(good)), readVersion, 0).position.epoch,
+    ).to.equal('e')
     for (const at of good.keys()) {
       for (const wrong of [null, 7, [7]]) {
         expect(() =>
-          decodeEntry('key', entryRound(JSON.stringify(good.with(at, wrong))), stamp, 0),
+          decodeEntry('key', entryRound(JSON.stringify(good.with(at, wrong))), readVersion, 0),
         ).to.throw(CorruptEntry)
       }
     }

@@ -39,7 +39,7 @@ describe('keys', () => {
     constraints: maybe,
   })
 
-  function keyOf(site, { depth, base, a, b, query, user, constraints, encrypted, ...rest }) {
+  function keyOf(mount, { depth, base, a, b, query, user, constraints, encrypted, ...rest }) {
     const url = `/${a}/${b}${query === undefined ? '' : `?q=${query}`}`
     const headers = {
       host: rest.host,
@@ -57,17 +57,23 @@ describe('keys', () => {
       route: () => ({ params: {}, constraints }),
     }
     const target = splitTarget(url)
-    const ask = buildContext(site, exchange, matchRule(site, exchange, target.path), target, depth)
+    const ask = buildContext(
+      mount,
+      exchange,
+      matchRule(mount, exchange, target.path),
+      target,
+      depth,
+    )
     return ask.key + variantOf(ask.vary, headers)
   }
 
   for (const key of [undefined, '{a}{b}', 'item:{a}:{b}']) {
     it(`differ for different requests, with key: ${key}`, () => {
       const rule = { key, vary: ['Accept-Language'], user: ({ user }) => user }
-      const site = new Mount({ routes: { '/:a/:b': rule } }, { emptyParams: false })
+      const mount = new Mount({ routes: { '/:a/:b': rule } }, { emptyParams: false })
       const owners = new Map()
       const claim = (one) => {
-        const made = keyOf(site, one)
+        const made = keyOf(mount, one)
         expect(one).to.deep.equal(owners.get(made) ?? one)
         owners.set(made, one)
       }
@@ -195,8 +201,8 @@ describe('tags and patterns', () => {
     check(
       from('ab*', 6),
       from('ab', 8),
-      (pattern, subject) =>
-        glob(pattern)(subject) === new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(subject),
+      (pattern, tagSet) =>
+        glob(pattern)(tagSet) === new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(tagSet),
     )
   })
 })

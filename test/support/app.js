@@ -67,7 +67,7 @@ export async function startApp(framework, store, options, routes, extras = {}) {
     /** No run, refresh or store write is under way. */
     idle: () => until(() => engine.work === 0),
     async advance(ms) {
-      await until(() => !engine.far?.writes)
+      await until(() => !engine.remote?.writes)
       clock.advance(ms)
     },
   })

@@ -17,7 +17,7 @@ export function newCache(options) {
     clock.advance?.(3_600_000)
     return closed
   })
-  const written = () => until(() => !engine.far?.writes)
+  const written = () => until(() => !engine.remote?.writes)
   return Object.assign(cache, {
     clock,
     logger,

@@ -9,7 +9,7 @@ import { gate, rejection, times, until } from '../support/wait.js'
 
 const never = () => new Promise(() => {})
 const waiting = (cache, count) =>
-  until(() => cache.engine.flightFor('vk', cache.engine.stamp())?.waiting === count)
+  until(() => cache.engine.flightFor('vk', cache.engine.readVersion())?.waiting === count)
 
 onEachStore('values', (start) => {
   it('are set, read and deleted', async () => {

@@ -7,16 +7,16 @@ export class BodyBuffer {
   #merged = 0
   #bytes = 0
 
-  constructor(private readonly site: Mount) {}
+  constructor(private readonly mount: Mount) {}
 
   add(chunk: Buffer): 'too-large' | 'capture-limit' | undefined {
-    const { limits } = this.site
+    const { limits } = this.mount
     if (this.#bytes + chunk.length > limits.bodyBytes) return 'too-large'
-    if (this.site.capturedBytes + chunk.length > limits.captureBytes) return 'capture-limit'
+    if (this.mount.capturedBytes + chunk.length > limits.captureBytes) return 'capture-limit'
     if (chunk.length === 0) return undefined
     this.#chunks.push(chunk)
     this.#bytes += chunk.length
-    this.site.capturedBytes += chunk.length
+    this.mount.capturedBytes += chunk.length
     // Each chunk costs more than its bytes, so tiny ones are merged as they come.
     if (this.#chunks.length - this.#merged >= 1024) {
       this.#chunks.push(ownedCopy(this.#chunks.splice(this.#merged++)))
@@ -31,7 +31,7 @@ export class BodyBuffer {
   }
 
   drop(): void {
-    this.site.capturedBytes -= this.#bytes
+    this.mount.capturedBytes -= this.#bytes
     this.#chunks = []
     this.#merged = this.#bytes = 0
   }

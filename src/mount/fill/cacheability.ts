@@ -37,19 +37,19 @@ const DEFAULT_STATUSES = [200, 203, 204, 301, 308]
 
 /** Decides from its head whether a response may reach another caller, and for how long. */
 export function checkCacheable(
-  ask: RequestContext,
+  ctx: RequestContext,
   status: number,
   fields: Fields,
   before: Fields,
 ): Cacheability | Reason {
-  const { rule, exchange, site } = ask
+  const { rule, exchange, mount } = ctx
   const own = changedFields(fields, before)
-  const freshness = freshnessOf(own, site.engine.now(), rule.user !== undefined)
+  const freshness = freshnessOf(own, mount.engine.now(), rule.user !== undefined)
   const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
 
   const refusal =
     // Asked again, since authentication may have come after the cache.
-    credentialsRefusal(ask.credentials | credentialsOf(rule, exchange), admits) ??
+    credentialsRefusal(ctx.credentials | credentialsOf(rule, exchange), admits) ??
     (exchange.incoming.method === 'HEAD' ? 'head' : undefined) ??
     directivesRefusal(freshness.directives, rule.user !== undefined) ??
     (own['set-cookie'] !== undefined || exchange.hasPendingCookie() ? 'set-cookie' : undefined) ??
@@ -58,31 +58,31 @@ export function checkCacheable(
     (/^\s*text\/event-stream/i.test(combined(fields['content-type']) ?? '')
       ? 'event-stream'
       : undefined) ??
-    (Number(fields['content-length']) > site.limits.bodyBytes ? 'too-large' : undefined)
+    (Number(fields['content-length']) > mount.limits.bodyBytes ? 'too-large' : undefined)
   if (refusal) return refusal
 
   const storable = isStoredStatus(rule, status, freshness)
   if (!storable && status < 500) return 'status'
-  const life = storable ? lifeOf(ask, freshness, status < 300 ? own : {}) : NO_LIFE
+  const life = storable ? lifeOf(ctx, freshness, status < 300 ? own : {}) : NO_LIFE
   if (typeof life === 'string') return life
-  const tags = storable ? tagsOf(ask, own) : templateTags(ask)
+  const tags = storable ? tagsOf(ctx, own) : templateTags(ctx)
   if (typeof tags === 'string') return tags
   return { storable, age: freshness.age, ...life, admits, tags, nonces: noncesIn(fields) }
 }
 
 /** What is wrong with a body that came in one piece. */
 export function bodyRefusal(
-  ask: RequestContext,
+  ctx: RequestContext,
   head: Head,
-  terms: Cacheability,
+  cacheability: Cacheability,
   body: Buffer,
   form: BodyForm,
 ): Reason | undefined {
-  if (body.length > ask.site.limits.bodyBytes) return 'too-large'
+  if (body.length > ctx.mount.limits.bodyBytes) return 'too-large'
   const promised = head.get('content-length')
   const checked = promised !== undefined && hasBody(head.status) && form !== 'text'
   if (checked && Number(promised) !== body.length) return 'incomplete'
-  return mentionsNonce(body, terms.nonces) ? 'csp-nonce' : undefined
+  return mentionsNonce(body, cacheability.nonces) ? 'csp-nonce' : undefined
 }
 
 /** What makes a response unshareable even if a layer outside the cache put it there. */
@@ -111,9 +111,9 @@ const NO_LIFE = {
 const SHORTEST_KEEP = 60_000
 const LONGEST_KEEP = 3_600_000
 
-function lifeOf(ask: RequestContext, freshness: Freshness, own: Fields): typeof NO_LIFE | Reason {
-  const { rule } = ask
-  const full = freshness.lifetime === undefined ? ruleTtl(ask) : freshness.lifetime - freshness.age
+function lifeOf(ctx: RequestContext, freshness: Freshness, own: Fields): typeof NO_LIFE | Reason {
+  const { rule } = ctx
+  const full = freshness.lifetime === undefined ? ruleTtl(ctx) : freshness.lifetime - freshness.age
   if (typeof full === 'string') return full
   // Express puts an ETag on everything, so only a handler that gives freshness is taken to mean it.
   const { lifetime } = freshness
@@ -131,27 +131,27 @@ function lifeOf(ask: RequestContext, freshness: Freshness, own: Fields): typeof 
   return validated && own.etag !== undefined ? { ...life, freshFor: 0 } : 'no-cache'
 }
 
-function ruleTtl({ rule: { ttl }, site, exchange }: RequestContext): number | Reason {
+function ruleTtl({ rule: { ttl }, mount, exchange }: RequestContext): number | Reason {
   if (typeof ttl !== 'object') return ttl ?? 'no-lifetime'
-  const given = site.call(ttl, exchange.request, exchange.response)
+  const given = mount.call(ttl, exchange.request, exchange.response)
   if (given === FAILED) return 'callback-error'
   try {
     return given === undefined ? 'no-lifetime' : duration(given, 'its result')
   } catch (error) {
-    site.engine.reporter.callbackFailed(ttl.option, error)
+    mount.engine.reporter.callbackFailed(ttl.option, error)
     return 'callback-error'
   }
 }
 
-function tagsOf(ask: RequestContext, own: Fields): string[] | Reason {
-  let tags = [...templateTags(ask), ...tagsIn(own)]
-  for (const source of ask.rule.tags) {
+function tagsOf(ctx: RequestContext, own: Fields): string[] | Reason {
+  let tags = [...templateTags(ctx), ...tagsIn(own)]
+  for (const source of ctx.rule.tags) {
     if (source instanceof Template) continue
-    const given = tagsFrom(ask.site, source, ask.exchange)
+    const given = tagsFrom(ctx.mount, source, ctx.exchange)
     // With a tag missing, the entry would outlive an invalidation.
     if (!given) return 'callback-error'
     tags = tags.concat(given)
   }
   const distinct = tags.length > 1 ? [...new Set(tags)] : tags
-  return distinct.length > ask.site.limits.tags ? 'too-many-tags' : distinct
+  return distinct.length > ctx.mount.limits.tags ? 'too-many-tags' : distinct
 }

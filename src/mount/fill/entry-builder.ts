@@ -34,8 +34,8 @@ export class EntryBuilder {
     head: Head,
     before: Fields,
     form: BodyForm,
-    readonly terms: Cacheability,
-    readonly subject: TagSet,
+    readonly cacheability: Cacheability,
+    readonly tagSet: TagSet,
     private readonly now: number,
     whole: Buffer | undefined,
   ) {
@@ -45,7 +45,7 @@ export class EntryBuilder {
     const fields = storedFields(all, head.names(), before, rule.omitHeaders)
     const length = combined(all['content-length'])
     this.length = whole?.length ?? (length === undefined ? undefined : Number(length))
-    const offered = terms.storable && rule.encodings.offered.length > 0
+    const offered = cacheability.storable && rule.encodings.offered.length > 0
     this.#meta = {
       kind: 'response',
       id: ID_PREFIX + ++drafts,
@@ -61,9 +61,9 @@ export class EntryBuilder {
       lastModified: combined(all['last-modified']),
       hasCacheControl: combined(all['cache-control']) !== combined(before['cache-control']),
       encodable: offered && isEncodable(all, this.length),
-      askAlways: terms.askAlways,
+      askAlways: cacheability.askAlways,
       upstream: combined(all['cache-status']),
-      admits: terms.admits,
+      admits: cacheability.admits,
     }
   }
 
@@ -73,7 +73,7 @@ export class EntryBuilder {
 
   /** Gives the ETag if it had to make one. */
   ensureEtag(body: Buffer): string | undefined {
-    if (this.#meta.etag !== undefined || !this.terms.storable) return undefined
+    if (this.#meta.etag !== undefined || !this.cacheability.storable) return undefined
     const etag = makeEtag(body)
     const { fields } = this.#meta
     const set = [...fields.set, ['ETag', etag] as const]
@@ -81,13 +81,13 @@ export class EntryBuilder {
     return etag
   }
 
-  finish(body: Buffer, stamp: ReadVersion, source: Provenance): ResponseEntry {
+  finish(body: Buffer, readVersion: ReadVersion, source: Provenance): ResponseEntry {
     this.ensureEtag(body)
-    const { terms, subject, now } = this
+    const { cacheability, tagSet, now } = this
     const { upstream, host } = this.#meta
     return makeEntry({
-      tags: subject.tags,
-      names: subject.names,
+      tags: tagSet.tags,
+      names: tagSet.names,
       meta: this.#meta,
       metaLength:
         lengthOf(this.#meta.fields) +
@@ -95,13 +95,13 @@ export class EntryBuilder {
         (host?.length ?? 0) +
         this.#urlLength,
       body,
-      bornAt: now - terms.age,
-      staleAt: now + terms.freshFor,
+      createdAt: now - cacheability.age,
+      staleAt: now + cacheability.freshFor,
       softened: false,
-      staleWhileRevalidate: terms.staleWhileRevalidate,
-      staleIfError: terms.staleIfError,
-      revalidateFor: terms.revalidateFor,
-      stamp,
+      staleWhileRevalidate: cacheability.staleWhileRevalidate,
+      staleIfError: cacheability.staleIfError,
+      revalidateFor: cacheability.revalidateFor,
+      readVersion,
       source,
     })
   }

@@ -27,7 +27,7 @@ import type { RequestTelemetry } from '../request/telemetry.js'
 import {
   BY_ENCODING,
   clientControl,
-  present,
+  writeCachedHeaders,
   setStatus,
   applyConditionalOrRange,
 } from '../respond/headers.js'
@@ -46,12 +46,12 @@ export interface FillOptions {
 
 /** Follows one handler run, from its head to its last byte, and settles its duty. */
 export class Fill implements ResponseObserver {
-  readonly journey: RequestTelemetry
+  readonly telemetry: RequestTelemetry
   /** `settled`: the duty is done with, though the response may go on. */
   #state: 'running' | 'drafted' | 'settled' = 'running'
   #verdict: Cacheability | Reason | undefined
-  #draft: EntryBuilder | undefined
-  #capture: BodyBuffer | undefined
+  #builder: EntryBuilder | undefined
+  #bodyBuffer: BodyBuffer | undefined
   #body: Buffer | undefined
   #renewed: ResponseEntry | undefined
   #vary: readonly string[] = []
@@ -63,27 +63,27 @@ export class Fill implements ResponseObserver {
   #clientLeft = false
   /** Nothing more that the handler does is this mount's business. */
   #aside = false
-  readonly #ask: RequestContext
+  readonly #ctx: RequestContext
   readonly #before: Fields
   #restoreValidators: (() => void) | undefined
 
   constructor(
-    private readonly duty: HandlerRun,
+    private readonly handlerRun: HandlerRun,
     private readonly options: FillOptions,
   ) {
-    const ask = (this.#ask = duty.ask)
-    this.#before = snapshot(ask.exchange.head)
-    this.journey = ask.journey
-    const span = this.journey.beginHandler()
-    if (duty.run ?? options.revalidating) {
-      this.#restoreValidators = swapValidators(ask.exchange.incoming.headers, options.revalidating)
+    const ctx = (this.#ctx = handlerRun.ctx)
+    this.#before = snapshot(ctx.exchange.head)
+    this.telemetry = ctx.telemetry
+    const span = this.telemetry.beginHandler()
+    if (handlerRun.run ?? options.revalidating) {
+      this.#restoreValidators = swapValidators(ctx.exchange.incoming.headers, options.revalidating)
     }
-    duty.run?.flight.lead(span)
-    if (duty.run) duty.run.timeouts = this
+    handlerRun.run?.flight.lead(span)
+    if (handlerRun.run) handlerRun.run.timeouts = this
   }
 
   get capturing(): boolean {
-    return this.#capture !== undefined
+    return this.#bodyBuffer !== undefined
   }
 
   inspect(head: Head): boolean {
@@ -94,7 +94,7 @@ export class Fill implements ResponseObserver {
       renewHead(head, revalidating, this.#before)
       this.#renewed = revalidating
     }
-    const verdict = checkCacheable(this.#ask, head.status, head.fields(), this.#before)
+    const verdict = checkCacheable(this.#ctx, head.status, head.fields(), this.#before)
     const unwanted = typeof verdict !== 'string' && head.status >= 500 && !this.#wantsError(verdict)
     this.#verdict = unwanted ? 'status' : verdict
     return typeof this.#verdict !== 'string'
@@ -102,11 +102,11 @@ export class Fill implements ResponseObserver {
 
   open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined {
     if (this.#aside) return undefined
-    const { rule } = this.#ask
+    const { rule } = this.#ctx
     const { status } = head
     const stale = status >= 500 ? this.options.fallback() : undefined
     if (stale) {
-      this.#settle(String(status), () => this.duty.fail())
+      this.#settle(String(status), () => this.handlerRun.fail())
       return this.#standIn(head, stale, 'stale-if-error', status)
     }
 
@@ -122,11 +122,11 @@ export class Fill implements ResponseObserver {
 
     // A 304 would pair this request's nonce with the body that the client has from another.
     const tailorable = refusal !== 'csp-nonce' && !(refusal && noncesIn(head.fields()).length > 0)
-    const delivery = tailorable
-      ? applyConditionalOrRange(this.#ask, head, validatorsOf(head), this.#body, form)
+    const responseBody = tailorable
+      ? applyConditionalOrRange(this.#ctx, head, validatorsOf(head), this.#body, form)
       : undefined
     if (this.#sent) this.#sent.status = head.status
-    return delivery ?? (this.#renewed && { body, form: this.#renewed.meta.form })
+    return responseBody ?? (this.#renewed && { body, form: this.#renewed.meta.form })
   }
 
   review(head: Head): void {
@@ -147,34 +147,35 @@ export class Fill implements ResponseObserver {
       this.#nonces = noncesIn(head.fields())
     }
     this.#sealed = true
-    this.#land()
+    this.#complete()
   }
 
   chunk(bytes: Buffer): void {
-    const overflow = this.#capture?.add(bytes)
+    const overflow = this.#bodyBuffer?.add(bytes)
     if (overflow) this.#give(overflow, this.#draftStatus)
   }
 
   end(): void {
-    if (!this.#capture) return
-    this.#body = this.#capture.take()
-    this.#capture = undefined
-    const promised = this.#draft?.length
+    if (!this.#bodyBuffer) return
+    this.#body = this.#bodyBuffer.take()
+    this.#bodyBuffer = undefined
+    const promised = this.#builder?.length
     if (promised !== undefined && promised !== this.#body.length) this.lose('broken')
-    this.#land()
+    this.#complete()
   }
 
   lose(how: Interruption): void {
     if (how === 'broken') return this.#give('incomplete', 200)
     if (how === 'trailers') return this.#give(how, this.#draftStatus)
     // Its handler may yet finish for the waiters, but there is nobody to answer.
-    this.journey.end(
+    this.telemetry.end(
       { result: 'miss', forward: this.options.forward, reason: 'client-left' },
-      this.#ask,
+      this.#ctx,
     )
-    if (how === 'client' || this.#capture) return this.#settle(undefined, () => this.duty.abandon())
+    if (how === 'client' || this.#bodyBuffer)
+      return this.#settle(undefined, () => this.handlerRun.abandon())
     this.#clientLeft = true
-    if (this.#state !== 'settled') this.duty.abandonSoon()
+    if (this.#state !== 'settled') this.handlerRun.abandonSoon()
   }
 
   /** A mount further in takes the request over. */
@@ -184,56 +185,57 @@ export class Fill implements ResponseObserver {
     this.#aside = true
   }
 
-  #wantsError(terms: Cacheability): boolean {
+  #wantsError(cacheability: Cacheability): boolean {
     if (this.options.fallback()) return false
-    return terms.storable || (this.duty.run?.flight.onLastTry ?? false)
+    return cacheability.storable || (this.handlerRun.run?.flight.onLastTry ?? false)
   }
 
-  #bodyRefusal(head: Head, terms: Cacheability, body: Buffer | undefined, form: BodyForm) {
+  #bodyRefusal(head: Head, cacheability: Cacheability, body: Buffer | undefined, form: BodyForm) {
     // A handler that saw its client leave may have stopped early, and only a whole body shows not.
     const cutShort = this.#clientLeft && !body?.length && hasBody(head.status)
     if (this.#state === 'settled' || cutShort) return 'incomplete'
-    return body && bodyRefusal(this.#ask, head, terms, body, form)
+    return body && bodyRefusal(this.#ctx, head, cacheability, body, form)
   }
 
-  #begin(head: Head, terms: Cacheability, body: Buffer | undefined, form: BodyForm): void {
-    const { rule, site, hasCacheControl } = this.#ask
-    if (rule.exposeTags) exposeTags(head, terms.tags)
-    let subject = this.duty.subjectWith(terms.tags)
+  #begin(head: Head, cacheability: Cacheability, body: Buffer | undefined, form: BodyForm): void {
+    const { rule, mount, hasCacheControl } = this.#ctx
+    if (rule.exposeTags) exposeTags(head, cacheability.tags)
+    let tagSet = this.handlerRun.subjectWith(cacheability.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
-    if (this.#renewed) subject = joinTagSets(subject, this.#renewed)
-    const draft = new EntryBuilder(
-      this.#ask,
+    if (this.#renewed) tagSet = joinTagSets(tagSet, this.#renewed)
+    const builder = new EntryBuilder(
+      this.#ctx,
       head,
       this.#before,
       form,
-      terms,
-      subject,
-      site.engine.now(),
+      cacheability,
+      tagSet,
+      mount.engine.now(),
       body,
     )
-    this.#draft = draft
+    this.#builder = builder
     this.#draftStatus = head.status
     this.#state = 'drafted'
-    this.#nonces = terms.nonces
-    this.#vary = joinNames(this.#ask.vary, varyNames(head.get('vary')))
+    this.#nonces = cacheability.nonces
+    this.#vary = joinNames(this.#ctx.vary, varyNames(head.get('vary')))
     // Only now, since this one is neither stored nor splits the entry.
-    if (draft.encodable) addVary(head, BY_ENCODING)
-    if (terms.askAlways) this.duty.release()
+    if (builder.encodable) addVary(head, BY_ENCODING)
+    if (cacheability.askAlways) this.handlerRun.release()
 
     if (body) this.#body = this.#renewed ? body : ownedCopy([body])
-    else this.#capture = new BodyBuffer(site)
-    if (!body && this.duty.run) this.duty.run.streaming = true
-    const silent = terms.storable && !hasCacheControl && head.get('cache-control') === undefined
+    else this.#bodyBuffer = new BodyBuffer(mount)
+    if (!body && this.handlerRun.run) this.handlerRun.run.streaming = true
+    const silent =
+      cacheability.storable && !hasCacheControl && head.get('cache-control') === undefined
     this.#sent = new HeaderSnapshot(head, rule, {
-      etag: body && draft.ensureEtag(body),
-      control: silent ? clientControl(rule, Math.floor(terms.age / 1000)) : undefined,
+      etag: body && builder.ensureEtag(body),
+      control: silent ? clientControl(rule, Math.floor(cacheability.age / 1000)) : undefined,
     })
 
     const { forward } = this.options
-    const reason = this.#obstacle(draft, draft.length)
+    const reason = this.#obstacle(builder, builder.length)
     // A stream of unknown length may yet prove too large, so nothing is claimed for it.
-    const stored = draft.length !== undefined
+    const stored = builder.length !== undefined
     this.#tell(head, {
       result: 'miss',
       forward,
@@ -243,10 +245,11 @@ export class Fill implements ResponseObserver {
     })
   }
 
-  #obstacle({ terms, subject }: EntryBuilder, bytes: number | undefined): Reason | undefined {
-    if (!terms.storable) return 'status'
+  #obstacle({ cacheability, tagSet }: EntryBuilder, bytes: number | undefined): Reason | undefined {
+    if (!cacheability.storable) return 'status'
     return (
-      this.duty.obstacle(subject, this.#vary, bytes) ?? (terms.askAlways ? 'no-cache' : undefined)
+      this.handlerRun.obstacle(tagSet, this.#vary, bytes) ??
+      (cacheability.askAlways ? 'no-cache' : undefined)
     )
   }
 
@@ -254,21 +257,21 @@ export class Fill implements ResponseObserver {
     return this.#state === 'drafted' && !this.#sealed ? this.#sent?.refusal(head) : undefined
   }
 
-  #land(): void {
-    const draft = this.#draft
+  #complete(): void {
+    const builder = this.#builder
     const body = this.#body
-    if (!draft || !body || !this.#sealed) return
+    if (!builder || !body || !this.#sealed) return
     if (mentionsNonce(body, this.#nonces)) return this.#give('csp-nonce', this.#draftStatus)
     if (this.#state === 'settled') return
-    const { duty, journey } = this
-    const entry = draft.finish(body, duty.stamp, journey.source())
+    const { handlerRun, telemetry } = this
+    const entry = builder.finish(body, handlerRun.readVersion, telemetry.source())
     const failed = this.#draftStatus >= 500
-    const reason = this.#obstacle(draft, body.length)
+    const reason = this.#obstacle(builder, body.length)
     this.#settle(failed ? String(this.#draftStatus) : undefined, () => {
-      if (failed) duty.run?.flight.fallBack('error')
-      duty.land(entry, this.#vary, draft.terms.storable)
+      if (failed) handlerRun.run?.flight.fallBack('error')
+      handlerRun.complete(entry, this.#vary, builder.cacheability.storable)
     })
-    journey.end({ result: 'miss', forward: this.options.forward, reason }, this.#ask, entry)
+    telemetry.end({ result: 'miss', forward: this.options.forward, reason }, this.#ctx, entry)
   }
 
   #refuse(head: Head, reason: Reason): void {
@@ -282,27 +285,27 @@ export class Fill implements ResponseObserver {
     const failure =
       status >= 500 ? String(status) : reason === 'incomplete' && !left ? reason : undefined
     this.#settle(failure, () => {
-      if (left) this.duty.abandon()
-      else if (failure) this.duty.fail()
-      else this.duty.refuse(reason, status)
+      if (left) this.handlerRun.abandon()
+      else if (failure) this.handlerRun.fail()
+      else this.handlerRun.refuse(reason, status)
     })
-    this.journey.end(unstored(this.options.forward, reason), this.#ask)
+    this.telemetry.end(unstored(this.options.forward, reason), this.#ctx)
   }
 
   #settle(failure: string | undefined, action: () => void): void {
     if (this.#state === 'settled') return
     this.#state = 'settled'
-    this.#capture?.drop()
-    this.#capture = undefined
-    this.journey.endHandler(this.duty.run?.flight.waiting ?? 0, failure, action)
+    this.#bodyBuffer?.drop()
+    this.#bodyBuffer = undefined
+    this.telemetry.endHandler(this.handlerRun.run?.flight.waiting ?? 0, failure, action)
   }
 
   timedOut(): void {
     if (this.#verdict !== undefined || this.#aside || this.#clientLeft) return
     const stale = this.options.fallback()
-    const { exchange, site } = this.#ask
+    const { exchange, mount } = this.#ctx
     if (!stale || exchange.outgoing.headersSent) return
-    site.marks.markSlow(this.duty.flightKey)
+    mount.hints.markSlow(this.handlerRun.flightKey)
     this.#restoreValidators?.()
     this.#settle('timeout', () => {})
     exchange.send(this.#standIn(exchange.head, stale, 'handler-timeout'))
@@ -311,7 +314,12 @@ export class Fill implements ResponseObserver {
   #standIn(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
     this.#aside = true
     restore(head, this.#before)
-    return present(this.#ask, head, stale, { result: 'stale', reason, forward: 'stale', status })
+    return writeCachedHeaders(this.#ctx, head, stale, {
+      result: 'stale',
+      reason,
+      forward: 'stale',
+      status,
+    })
   }
 
   #tell(head: Head, disposition: Disposition): void {

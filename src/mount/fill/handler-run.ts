@@ -20,18 +20,18 @@ export class HandlerRun {
   #cancelGrace: (() => void) | undefined
 
   constructor(
-    readonly ask: RequestContext,
+    readonly ctx: RequestContext,
     /** The look-up's result, with only an entry that this caller could be given. */
     readonly found: LookupResult,
-    readonly stamp: ReadVersion,
+    readonly readVersion: ReadVersion,
     /** The key of its flight, and of its marks. */
     readonly flightKey: string,
     /** Undefined for a request that runs alone. */
     readonly run: Run<FlightResult> | undefined,
   ) {
-    ask.headers = { ...ask.headers }
-    this.known = knownTagSet(ask)
-    this.#startedAt = ask.site.engine.now()
+    ctx.headers = { ...ctx.headers }
+    this.known = knownTagSet(ctx)
+    this.#startedAt = ctx.mount.engine.now()
   }
 
   subjectWith(tags: readonly string[]): TagSet {
@@ -39,44 +39,40 @@ export class HandlerRun {
   }
 
   /** Why a shareable response will not be stored, as far as can be told. */
-  obstacle(
-    subject: TagSet,
-    vary: readonly string[],
-    bytes: number | undefined,
-  ): Reason | undefined {
-    const { engine } = this.ask.site
-    if (engine.invalidatedAt(subject, this.stamp) !== Infinity) return 'invalidated'
+  obstacle(tagSet: TagSet, vary: readonly string[], bytes: number | undefined): Reason | undefined {
+    const { engine } = this.ctx.mount
+    if (engine.invalidatedAt(tagSet, this.readVersion) !== Infinity) return 'invalidated'
     const misfit = bytes !== undefined && engine.sizeRefusal(bytes)
     if (misfit) return misfit
     if (vary.length === 0 && !this.found.directory) return undefined
-    return new VariantSlot(this.ask, vary, this.found.directory).isFull
+    return new VariantSlot(this.ctx, vary, this.found.directory).isFull
       ? 'too-many-variants'
       : undefined
   }
 
   /** Stores the response if it may be, and hands it to the waiters. Says whether it stored it. */
-  land(entry: ResponseEntry, vary: readonly string[], storable: boolean): boolean {
-    const { engine, marks } = this.ask.site
+  complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): boolean {
+    const { engine, hints } = this.ctx.mount
     this.#cancelGrace?.()
-    const placement = new VariantSlot(this.ask, vary, this.found.directory)
+    const placement = new VariantSlot(this.ctx, vary, this.found.directory)
     // A run that failed may not have got as far as giving its tags, so any invalidation counts.
     const invalidatedAt = storable
-      ? engine.invalidatedAt(entry, this.stamp)
-      : this.stamp.position + 1
+      ? engine.invalidatedAt(entry, this.readVersion)
+      : this.readVersion.position + 1
     const stored =
       storable &&
       invalidatedAt === Infinity &&
       !placement.isFull &&
-      !this.#isOutdone(placement.key) &&
+      !this.#isSuperseded(placement.key) &&
       !engine.sizeRefusal(bytesOf(placement.key, entry))
     const written = stored ? placement.store(entry, this.known) : undefined
     if (stored)
       engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
     if (written && this.run) this.run.flight.written = written
     if (entry.meta.askAlways) return stored
-    if (storable) marks.lift(this.flightKey)
-    else if (this.run?.flight.plan.background) marks.backOff(this.flightKey)
-    this.run?.flight.land(
+    if (storable) hints.clear(this.flightKey)
+    else if (this.run?.flight.options.background) hints.backOff(this.flightKey)
+    this.run?.flight.complete(
       { entry, names: placement.names, variant: placement.variant },
       invalidatedAt,
     )
@@ -85,30 +81,30 @@ export class HandlerRun {
 
   /** The response is for its own caller only. */
   refuse(reason: Reason, status: number): void {
-    const { ask, found } = this
+    const { ctx, found } = this
     this.#cancelGrace?.()
-    const signedInLate = reason === 'signed-in' && ask.credentials === 0
+    const signedInLate = reason === 'signed-in' && ctx.credentials === 0
     const partial = status === 206 || status === 416
-    const traits = traitsOf(ask) & (partial ? HAS_CREDENTIALS | HAS_RANGE : HAS_CREDENTIALS)
+    const traits = traitsOf(ctx) & (partial ? HAS_CREDENTIALS | HAS_RANGE : HAS_CREDENTIALS)
     // Neither says what another request for this key would get.
     const personal = signedInLate || reason === 'head' || status === 304
-    if (!personal) ask.site.marks.markUnshareable(this.flightKey, traits)
-    if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ask, status)) {
-      void ask.site.engine.remove(found.key, found.entry, found.entry.source.route)
+    if (!personal) ctx.mount.hints.markUnshareable(this.flightKey, traits)
+    if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ctx, status)) {
+      void ctx.mount.engine.remove(found.key, found.entry, found.entry.source.route)
     }
     this.run?.flight.release(traits)
   }
 
   /** The response may be stored, but every request must ask the handler all the same. */
   release(): void {
-    const traits = traitsOf(this.ask) & HAS_CREDENTIALS
-    this.ask.site.marks.markUnshareable(this.flightKey, traits)
+    const traits = traitsOf(this.ctx) & HAS_CREDENTIALS
+    this.ctx.mount.hints.markUnshareable(this.flightKey, traits)
     this.run?.flight.release(traits)
   }
 
   fail(): void {
     this.#cancelGrace?.()
-    this.run?.flight.fail(this.run, traitsOf(this.ask) & HAS_CREDENTIALS)
+    this.run?.flight.fail(this.run, traitsOf(this.ctx) & HAS_CREDENTIALS)
   }
 
   abandon(): void {
@@ -118,15 +114,15 @@ export class HandlerRun {
 
   abandonSoon(): void {
     if (this.run)
-      this.#cancelGrace = this.ask.site.engine.clock.after(GRACE_MS, () => this.abandon())
+      this.#cancelGrace = this.ctx.mount.engine.clock.after(GRACE_MS, () => this.abandon())
   }
 
   /** A run that nobody waits for any more must not replace what a later one stored. */
-  #isOutdone(key: string): boolean {
+  #isSuperseded(key: string): boolean {
     const flight = this.run?.flight
     if (flight?.superseded) return true
     if (flight && !flight.ended) return false
-    return (this.ask.site.engine.peek(key)?.bornAt ?? -Infinity) > this.#startedAt
+    return (this.ctx.mount.engine.peek(key)?.createdAt ?? -Infinity) > this.#startedAt
   }
 }
 

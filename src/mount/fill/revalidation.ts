@@ -30,12 +30,13 @@ export function swapValidators(headers: IncomingHttpHeaders, entry: ResponseEntr
 
 /** The entry, if the handler can be asked whether it is still right. */
 export function revalidatable(
-  { site: { engine }, exchange }: RequestContext,
+  { mount: { engine }, exchange }: RequestContext,
   entry: ResponseEntry | undefined,
 ): ResponseEntry | undefined {
   if (!entry || exchange.incoming.method !== 'GET') return undefined
   // After a write, a date that only tells seconds apart may not have moved.
-  if (!engine.isLive(entry) || entry.softened || entry.stamp.at < engine.horizon()) return undefined
+  if (!engine.isLive(entry) || entry.softened || entry.readVersion.at < engine.trustedSince())
+    return undefined
   const { status, etag, madeEtag, lastModified } = entry.meta
   const hasValidator = lastModified !== undefined || (etag !== undefined && !madeEtag)
   return status < 300 && hasValidator ? entry : undefined

@@ -15,44 +15,47 @@ export interface LookupResult {
 
 const NO_BODY = Buffer.alloc(0)
 
-function direct(ask: RequestContext, entry: Entry | undefined): LookupResult {
-  return { entry: entry as ResponseEntry | undefined, key: ask.key, directory: undefined }
+function direct(ctx: RequestContext, entry: Entry | undefined): LookupResult {
+  return { entry: entry as ResponseEntry | undefined, key: ctx.key, directory: undefined }
 }
 
-export function findNear(ask: RequestContext): LookupResult {
-  const span = ask.journey.span && ask.site.engine.near?.tier.span('get')
-  const found = findAtHand(ask)
+export function findLocal(ctx: RequestContext): LookupResult {
+  const span = ctx.telemetry.span && ctx.mount.engine.local?.tier.span('get')
+  const found = findAtHand(ctx)
   span?.set({ 'herdless.found': found.entry !== undefined }).end()
   return found
 }
 
 /** After a far miss or timeout: a run in this process may have landed meanwhile. */
-export function findAgain(ask: RequestContext, far: LookupResult | undefined): LookupResult {
-  const near = findAtHand(ask)
-  return near.entry || near.directory ? near : (far ?? near)
+export function findAgain(ctx: RequestContext, remote: LookupResult | undefined): LookupResult {
+  const local = findAtHand(ctx)
+  return local.entry || local.directory ? local : (remote ?? local)
 }
 
-function findAtHand(ask: RequestContext): LookupResult {
-  const { engine } = ask.site
-  const first = engine.peek(ask.key)
-  if (!isVariantIndex(first)) return direct(ask, first)
-  const key = ask.key + variantOf(first.meta.names, ask.headers)
+function findAtHand(ctx: RequestContext): LookupResult {
+  const { engine } = ctx.mount
+  const first = engine.peek(ctx.key)
+  if (!isVariantIndex(first)) return direct(ctx, first)
+  const key = ctx.key + variantOf(first.meta.names, ctx.headers)
   return { entry: engine.peek(key) as ResponseEntry | undefined, key, directory: first }
 }
 
-export async function findFar(ask: RequestContext, anew = false): Promise<LookupResult> {
-  const { engine, lastVary } = ask.site
-  const keyFor = (names: readonly string[]) => ask.key + variantOf(names, ask.headers)
-  const read = (key: string) => engine.read(key, knownTagSet(ask), anew)
+export async function findRemote(
+  ctx: RequestContext,
+  skipCoalescing = false,
+): Promise<LookupResult> {
+  const { engine, lastVary } = ctx.mount
+  const keyFor = (names: readonly string[]) => ctx.key + variantOf(names, ctx.headers)
+  const read = (key: string) => engine.read(key, knownTagSet(ctx), skipCoalescing)
   // The likely variant is fetched beside the directory, and not a round trip after it.
-  const guess = keyFor(joinNames(ask.vary, lastVary.get(ask.rule) ?? []))
-  const guessed = guess === ask.key ? undefined : read(guess)
-  const first = await read(ask.key)
+  const guess = keyFor(joinNames(ctx.vary, lastVary.get(ctx.rule) ?? []))
+  const guessed = guess === ctx.key ? undefined : read(guess)
+  const first = await read(ctx.key)
   if (!isVariantIndex(first)) {
-    if (first) lastVary.delete(ask.rule)
-    return direct(ask, first)
+    if (first) lastVary.delete(ctx.rule)
+    return direct(ctx, first)
   }
-  lastVary.set(ask.rule, first.meta.names)
+  lastVary.set(ctx.rule, first.meta.names)
   const key = keyFor(first.meta.names)
   const entry = await (key === guess ? guessed : read(key))
   return { entry: entry as ResponseEntry | undefined, key, directory: first }
@@ -73,35 +76,35 @@ export class VariantSlot {
 
   /** `seen` is the directory at the time of the look-up, in case this process holds none now. */
   constructor(
-    private readonly ask: RequestContext,
+    private readonly ctx: RequestContext,
     vary: readonly string[],
     seen: VariantIndex | undefined,
   ) {
-    const { engine } = ask.site
-    const held = engine.peek(ask.key)
+    const { engine } = ctx.mount
+    const held = engine.peek(ctx.key)
     const directory = isVariantIndex(held) ? held : seen && engine.isLive(seen) ? seen : undefined
     // Names only grow, or responses that differ in `Vary` would keep hiding each other.
     this.names = joinNames(directory?.meta.names ?? [], vary)
-    this.variant = variantOf(this.names, ask.headers)
-    this.key = ask.key + this.variant
+    this.variant = variantOf(this.names, ctx.headers)
+    this.key = ctx.key + this.variant
     if (directory?.meta.names.length !== this.names.length) return
     const own = digest(this.variant)
     for (const [other, expiresIn] of directory.meta.variants) {
-      const expiresAt = directory.bornAt + expiresIn
+      const expiresAt = directory.createdAt + expiresIn
       if (other !== own && expiresAt > engine.now()) this.#others.push([other, expiresAt])
     }
   }
 
   get isFull(): boolean {
-    return this.#others.length >= this.ask.site.limits.variants
+    return this.#others.length >= this.ctx.mount.limits.variants
   }
 
   /** Settles when the far tiers have it. */
   store(entry: ResponseEntry, known: TagSet): Promise<unknown> | undefined {
-    const { engine, lastVary } = this.ask.site
+    const { engine, lastVary } = this.ctx.mount
     const written = engine.write(this.key, entry)
     if (this.names.length === 0) return written
-    lastVary.set(this.ask.rule, this.names)
+    lastVary.set(this.ctx.rule, this.names)
     const now = engine.now()
     const variants = [...this.#others, [digest(this.variant), heldUntil(entry, now)] as const].map(
       ([id, expiresAt]) => [id, expiresAt - now] as const,
@@ -113,7 +116,7 @@ export class VariantSlot {
       meta: { kind: 'directory', names: this.names, variants },
       metaLength: this.names.join().length + 100 * variants.length,
       body: NO_BODY,
-      bornAt: now,
+      createdAt: now,
       // Always stale and living on a window, so that a soft invalidation takes nothing from it,
       // and of two directories the later one counts as the fresher.
       staleAt: now,
@@ -121,10 +124,10 @@ export class VariantSlot {
       staleWhileRevalidate: 0,
       staleIfError: 0,
       revalidateFor: Math.max(span, expiryOf(entry) - now),
-      stamp: entry.stamp,
+      readVersion: entry.readVersion,
       source: entry.source,
     })
-    const listed = engine.write(this.ask.key, directory)
+    const listed = engine.write(this.ctx.key, directory)
     return written && Promise.all([written, listed])
   }
 }

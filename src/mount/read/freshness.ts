@@ -6,28 +6,28 @@ import type { ResponseEntry } from '../stored/response-entry.js'
 
 /** How an entry can be served without waiting for the handler, if it can. */
 export function useOf(
-  { site, demands }: RequestContext,
+  { mount, directives }: RequestContext,
   entry: ResponseEntry,
   key: string,
   now: number,
 ): Disposition | 'declined' | undefined {
   // One that had no lifetime is not fresh even to a clock that is behind its maker's.
-  if (entry.meta.askAlways || entry.stamp.at < site.engine.horizon()) return undefined
+  if (entry.meta.askAlways || entry.readVersion.at < mount.engine.trustedSince()) return undefined
   const staleFor = now - entry.staleAt
-  if (demands && declines(demands, now - entry.bornAt, -staleFor)) return 'declined'
+  if (directives && declines(directives, now - entry.createdAt, -staleFor)) return 'declined'
   if (staleFor < 0) return HIT
   if (now >= servableUntil(entry)) return undefined
   if (staleFor < entry.staleWhileRevalidate)
     return { result: 'stale', reason: 'stale-while-revalidate' }
-  if (demands?.maxStale !== undefined) return { result: 'stale', reason: 'max-stale' }
-  const slow = staleFor < entry.staleIfError && site.marks.isSlow(key)
+  if (directives?.maxStale !== undefined) return { result: 'stale', reason: 'max-stale' }
+  const slow = staleFor < entry.staleIfError && mount.hints.isSlow(key)
   return slow ? { result: 'stale', reason: 'handler-timeout' } : undefined
 }
 
 export function isDueForRefresh(
   { rule }: RequestContext,
-  { staleAt, bornAt }: ResponseEntry,
+  { staleAt, createdAt }: ResponseEntry,
   now: number,
 ): boolean {
-  return staleAt - now <= (rule.refreshAhead?.(staleAt - bornAt) ?? 0)
+  return staleAt - now <= (rule.refreshAhead?.(staleAt - createdAt) ?? 0)
 }

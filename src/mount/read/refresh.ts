@@ -22,43 +22,43 @@ export class Refresh implements Waiter<FlightResult> {
   readonly #span: Span | undefined
 
   /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
-  static start(ask: RequestContext, found: LookupResult): void {
-    const { engine, marks, background } = ask.site
-    const stamp = engine.stamp()
-    if (engine.closing || engine.flightFor(found.key, stamp) || marks.isBackingOff(found.key))
+  static start(ctx: RequestContext, found: LookupResult): void {
+    const { engine, hints, background } = ctx.mount
+    const readVersion = engine.readVersion()
+    if (engine.closing || engine.flightFor(found.key, readVersion) || hints.isBackingOff(found.key))
       return
-    background.runInAsyncScope(() => new Refresh(ask, found, stamp).#fly())
+    background.runInAsyncScope(() => new Refresh(ctx, found, readVersion).#fly())
   }
 
   private constructor(
-    private readonly ask: RequestContext,
+    private readonly ctx: RequestContext,
     private readonly found: LookupResult,
-    readonly stamp: ReadVersion,
+    readonly readVersion: ReadVersion,
   ) {
-    this.#recording = record(ask.exchange.incoming, ask.exchange.originalUrl)
-    const link = [ask.journey.span?.ref, 'trigger'] as const
-    this.#span = ask.site.engine.reporter.tracing.start('refresh', undefined, {
+    this.#recording = record(ctx.exchange.incoming, ctx.exchange.originalUrl)
+    const link = [ctx.telemetry.span?.ref, 'trigger'] as const
+    this.#span = ctx.mount.engine.reporter.tracing.start('refresh', undefined, {
       parent: NEW_TRACE,
       link,
     })
   }
 
   #fly(): void {
-    const { ask, found } = this
-    const { engine, marks } = ask.site
+    const { ctx, found } = this
+    const { engine, hints } = ctx.mount
     const started = engine.reporter.startTimer()
-    const flight = openFlight(ask, found.key, this.stamp, true)
+    const flight = openFlight(ctx, found.key, this.readVersion, true)
     flight.onEnd(({ kind }) => {
-      if (kind !== 'landed') marks.backOff(found.key)
+      if (kind !== 'landed') hints.backOff(found.key)
       this.#report(kind, flight, started)
     })
     flight.join(this)
-    const { fleet, far } = engine
-    if (!fleet || !far?.usable) return flight.ensureRun()
+    const { fleet, remote } = engine
+    if (!fleet || !remote?.usable) return flight.ensureRun()
     const recheck = async () =>
-      isNewer(await engine.read(found.key, flight.plan.subject, true), found.entry)
-    const bid = { patience: engine.patience(), recheck, span: this.#span?.ref }
-    void within(this.#span, () => fleet.locks.contend(flight, bid))
+      isNewer(await engine.read(found.key, flight.options.tagSet, true), found.entry)
+    const request = { deadline: engine.deadline(), recheck, span: this.#span?.ref }
+    void within(this.#span, () => fleet.locks.contend(flight, request))
   }
 
   #report(
@@ -66,8 +66,8 @@ export class Refresh implements Waiter<FlightResult> {
     flight: Flight<FlightResult>,
     started: number | undefined,
   ): void {
-    const { reporter } = this.ask.site.engine
-    const route = this.ask.journey.route(this.found.entry)
+    const { reporter } = this.ctx.mount.engine
+    const route = this.ctx.telemetry.route(this.found.entry)
     const succeeded = ending === 'landed'
     // Where another process ran it, that one counts it.
     if (this.#run)
@@ -85,31 +85,31 @@ export class Refresh implements Waiter<FlightResult> {
     if (outcome.kind !== 'lead') return
     this.#run = outcome.run
     // After the stale response has gone out.
-    this.ask.site.background.runInAsyncScope(() =>
+    this.ctx.mount.background.runInAsyncScope(() =>
       setImmediate(() => within(this.#span, () => this.#replay())),
     )
   }
 
   /** The fill for the replayed request, at the mount and under the key that it was made for. */
-  claim(ask: RequestContext): Fill | undefined {
-    if (this.#claimed || ask.site.engine !== this.ask.site.engine || ask.key !== this.ask.key)
+  claim(ctx: RequestContext): Fill | undefined {
+    if (this.#claimed || ctx.mount.engine !== this.ctx.mount.engine || ctx.key !== this.ctx.key)
       return
     this.#claimed = true
     const { entry, key } = this.found
-    const duty = new HandlerRun(ask, this.found, this.stamp, key, this.#run)
-    const revalidating = revalidatable(ask, entry)
-    return new Fill(duty, { forward: 'stale', fallback: () => undefined, revalidating })
+    const handlerRun = new HandlerRun(ctx, this.found, this.readVersion, key, this.#run)
+    const revalidating = revalidatable(ctx, entry)
+    return new Fill(handlerRun, { forward: 'stale', fallback: () => undefined, revalidating })
   }
 
   #replay(): void {
-    const { exchange, site, rule } = this.ask
-    const { incoming, outgoing } = replayOf(this.#recording, site.limits.bodyBytes)
+    const { exchange, mount, rule } = this.ctx
+    const { incoming, outgoing } = replayOf(this.#recording, mount.limits.bodyBytes)
     ensureNesting(incoming).refresh = this
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.
     this.#run?.flight.onEnd(() => {
       if (outgoing.destroyed) return
-      cancel = site.engine.clock.after(LINGER * rule.handlerTimeout, () => outgoing.destroy())
+      cancel = mount.engine.clock.after(LINGER * rule.handlerTimeout, () => outgoing.destroy())
     })
     outgoing.once('close', () => {
       cancel()
@@ -118,7 +118,7 @@ export class Refresh implements Waiter<FlightResult> {
     try {
       exchange.replay(incoming, outgoing)
     } catch (error) {
-      site.engine.reporter.callbackFailed('a refresh', error)
+      mount.engine.reporter.callbackFailed('a refresh', error)
       outgoing.destroy()
     }
   }
@@ -126,8 +126,8 @@ export class Refresh implements Waiter<FlightResult> {
   /** Something ahead of the cache answered, such as authentication. */
   #stoppedShort(status: number): void {
     const { entry, key } = this.found
-    if (entry && status >= 400 && isDefinite(this.ask, status))
-      void this.ask.site.engine.remove(key, entry, entry.source.route)
+    if (entry && status >= 400 && isDefinite(this.ctx, status))
+      void this.ctx.mount.engine.remove(key, entry, entry.source.route)
     this.#run?.flight.fail(this.#run, 0)
   }
 }

@@ -7,33 +7,33 @@ import type { FlightResult } from '../stored/response-entry.js'
 /** Keeps a request waiting until the flight has something for it, or its client leaves. */
 export function waitOn(
   flight: Flight<FlightResult>,
-  ask: RequestContext,
+  ctx: RequestContext,
   who: Omit<Waiter<FlightResult>, 'wake'>,
   then: (outcome: Outcome<FlightResult>) => void,
 ): void {
-  const { site, exchange, journey } = ask
+  const { mount, exchange, telemetry } = ctx
   // Its handler must run in its own async context, not in the leader's.
   const context = new AsyncResource('herdless.waiter')
-  const waited = journey.wait(flight)
+  const waited = telemetry.wait(flight)
   const leave = (outcome?: Outcome<FlightResult>) => {
-    site.engine.waiters--
+    mount.engine.waiters--
     exchange.outgoing.off('close', closed)
     flight.leave(waiter)
     waited(outcome)
   }
   const closed = () => {
     leave()
-    journey.end(CLIENT_LEFT, ask)
+    telemetry.end(CLIENT_LEFT, ctx)
   }
   const waiter: Waiter<FlightResult> = {
-    stamp: who.stamp,
+    readVersion: who.readVersion,
     hasFallback: () => who.hasFallback(),
     wake(outcome) {
       leave(outcome)
       context.runInAsyncScope(() => process.nextTick(then, outcome))
     },
   }
-  site.engine.waiters++
+  mount.engine.waiters++
   exchange.outgoing.once('close', closed)
   flight.join(waiter)
 }

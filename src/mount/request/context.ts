@@ -23,9 +23,9 @@ import type { FlightResult } from '../stored/response-entry.js'
 
 /** A GET or HEAD that the cache can work on: who asks, for what, under which rule. */
 export interface RequestContext {
-  readonly site: Mount
+  readonly mount: Mount
   readonly exchange: Exchange
-  readonly journey: RequestTelemetry
+  readonly telemetry: RequestTelemetry
   readonly rule: Rule
   /** A copy, from when the handler runs: later middleware may change the request's own. */
   headers: IncomingHttpHeaders
@@ -40,7 +40,7 @@ export interface RequestContext {
   readonly scope: TemplateVars
   /** The kinds that it shows, or 0 if the rule does not mind them. */
   readonly credentials: number
-  readonly demands: RequestDirectives | undefined
+  readonly directives: RequestDirectives | undefined
   /** An earlier layer has set `Cache-Control`. */
   readonly hasCacheControl: boolean
   /** Kept by `knownTagSet`. */
@@ -49,32 +49,32 @@ export interface RequestContext {
 
 /** Works out a request's key, or why it must go round the cache. */
 export function buildContext(
-  site: Mount,
+  mount: Mount,
   exchange: Exchange,
-  coverage: RuleMatch,
+  match: RuleMatch,
   { path, query }: Target,
   depth: number,
-  journey: RequestTelemetry,
+  telemetry: RequestTelemetry,
 ): RequestContext | Reason {
-  const { rule, params, pattern } = coverage
-  const { limits } = site
+  const { rule, params, pattern } = match
+  const { limits } = mount
   const { incoming, base, url, originalUrl, head } = exchange
   const { headers } = incoming
 
   if (originalUrl.length > limits.keyBytes) return 'key-too-long'
   if (isOddTarget(url, path) || !originalUrl.startsWith('/')) return 'odd-url'
-  const demands = rule.obeyRequestDirectives ? requestDirectivesOf(headers) : undefined
+  const directives = rule.obeyRequestDirectives ? requestDirectivesOf(headers) : undefined
   const outerControl = head.get('cache-control')
   const refusal =
-    coverage.refusal ??
-    requestRefusal(headers, demands) ??
+    match.refusal ??
+    requestRefusal(headers, directives) ??
     directivesRefusal(parseDirectives(outerControl), rule.user !== undefined)
   if (refusal) return refusal
 
-  const skipped = rule.skip && site.call(rule.skip, exchange.request)
+  const skipped = rule.skip && mount.call(rule.skip, exchange.request)
   if (skipped) return skipped === FAILED ? 'callback-error' : 'skip'
 
-  const user = userOf(site, rule, exchange)
+  const user = userOf(mount, rule, exchange)
   if (rule.user && user === undefined) return 'no-user'
   const scope: TemplateVars = { params, query, headers, user: user?.toString() }
 
@@ -86,7 +86,7 @@ export function buildContext(
     identity = rule.key.identity(scope)
     if (isPlainSpelling(path, pattern ?? '/', params)) keptPath = undefined
   } else if (rule.key) {
-    const given = site.call(rule.key, exchange.request)
+    const given = mount.call(rule.key, exchange.request)
     if (typeof given !== 'string' || given === '') return 'no-key'
     name = given
     identity = `f${given}`
@@ -112,14 +112,14 @@ export function buildContext(
     original: original && `${original.path}?${originalQuery}`,
     user: user === undefined ? undefined : `${typeof user}:${user}`,
     vary: vary.length > 0 ? combined(vary) : undefined,
-    constraints: coverage.constraints,
+    constraints: match.constraints,
   })
   const credentials = credentialsOf(rule, exchange)
   const hasCacheControl = outerControl !== undefined
   return {
-    site,
+    mount,
     exchange,
-    journey,
+    telemetry,
     rule,
     headers,
     key,
@@ -129,7 +129,7 @@ export function buildContext(
     name,
     scope,
     credentials,
-    demands,
+    directives,
     hasCacheControl,
     known: undefined,
   }
@@ -137,9 +137,9 @@ export function buildContext(
 
 function requestRefusal(
   headers: IncomingHttpHeaders,
-  demands: RequestDirectives | undefined,
+  directives: RequestDirectives | undefined,
 ): Reason | undefined {
-  if (demands?.noStore) return 'request-no-store'
+  if (directives?.noStore) return 'request-no-store'
   if (headers.upgrade !== undefined && !headers.upgrade.startsWith('h2')) return 'upgrade'
   // A body could change the response, and is no part of the key.
   const length = headers['content-length']
@@ -151,8 +151,8 @@ function requestRefusal(
   return undefined
 }
 
-export function userOf(site: Mount, rule: Rule, exchange: Exchange): string | number | undefined {
-  const id = rule.user && site.call(rule.user, exchange.request)
+export function userOf(mount: Mount, rule: Rule, exchange: Exchange): string | number | undefined {
+  const id = rule.user && mount.call(rule.user, exchange.request)
   if (typeof id === 'string') return id || undefined
   return Number.isFinite(id) ? (id as number) : undefined
 }
@@ -183,22 +183,27 @@ export function templateTags({ rule, scope }: RequestContext): string[] {
 }
 
 /** What the entry can be invalidated by, as far as is known before the handler runs. */
-export function knownTagSet(ask: RequestContext): TagSet {
-  return (ask.known ??= tagSetOf({
-    paths: pathsOf(ask.exchange, ask.path),
-    keys: ask.name === undefined ? [] : [ask.name],
-    tags: templateTags(ask),
+export function knownTagSet(ctx: RequestContext): TagSet {
+  return (ctx.known ??= tagSetOf({
+    paths: pathsOf(ctx.exchange, ctx.path),
+    keys: ctx.name === undefined ? [] : [ctx.name],
+    tags: templateTags(ctx),
   }))
 }
 
 export function openFlight(
-  ask: RequestContext,
+  ctx: RequestContext,
   key: string,
-  stamp: ReadVersion,
+  readVersion: ReadVersion,
   background = false,
 ): Flight<FlightResult> {
-  const plan = { subject: knownTagSet(ask), stamp, timeout: ask.rule.handlerTimeout, background }
-  const flight = ask.site.engine.openFlight<FlightResult>(key, plan)
-  flight.timeouts = ask.journey
+  const options = {
+    tagSet: knownTagSet(ctx),
+    readVersion,
+    timeout: ctx.rule.handlerTimeout,
+    background,
+  }
+  const flight = ctx.mount.engine.openFlight<FlightResult>(key, options)
+  flight.timeouts = ctx.telemetry
   return flight
 }

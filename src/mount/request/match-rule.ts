@@ -16,20 +16,20 @@ export interface RuleMatch {
 }
 
 /** Undefined where a `false` rule keeps the cache out. */
-export function matchRule(site: Mount, exchange: Exchange, path: string): RuleMatch | undefined {
+export function matchRule(mount: Mount, exchange: Exchange, path: string): RuleMatch | undefined {
   const route = exchange.route()
   if (route.rule !== undefined) return route.rule ? byRoute(route.rule, route) : undefined
 
-  const { rulebook } = site
-  const matches = rulebook.reads(path)
+  const { ruleSet } = mount
+  const matches = ruleSet.reads(path)
   // A file server takes an escaped slash for a slash.
-  const unescaped = /%2f/i.test(path) ? rulebook.reads(path.replace(/%2f/gi, '/')) : []
+  const unescaped = /%2f/i.test(path) ? ruleSet.reads(path.replace(/%2f/gi, '/')) : []
   if (matches.some(isOff) || unescaped.some(isOff)) return undefined
 
   const [best] = matches
   if (!best?.value) {
-    const fits = fitsDefaults(site, route, 'read')
-    return byRoute(rulebook.defaults, route, fits ? undefined : 'no-key')
+    const fits = fitsDefaults(mount, route, 'read')
+    return byRoute(ruleSet.defaults, route, fits ? undefined : 'no-key')
   }
   const rule = best.value
   // Where routers differ on the pattern, all must agree on whom a response is for.
@@ -40,7 +40,7 @@ export function matchRule(site: Mount, exchange: Exchange, path: string): RuleMa
     rule,
     pattern: best.pattern.text,
     template: route.template ?? best.pattern.text,
-    params: rulebook.withMountParams(best.params, route.params),
+    params: ruleSet.withMountParams(best.params, route.params),
     constraints: route.constraints,
     refusal: disputed ? 'odd-url' : undefined,
   }
@@ -60,13 +60,13 @@ function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): RuleMatch {
 }
 
 /** A mount on one Express route first learns that route's parameters from a request. */
-export function fitsDefaults(site: Mount, route: Route, use: 'read' | 'write'): boolean {
-  if (!site.rulebook.awaitsParams[use]) return true
+export function fitsDefaults(mount: Mount, route: Route, use: 'read' | 'write'): boolean {
+  if (!mount.ruleSet.awaitsParams[use]) return true
   try {
-    checkParams(site.rulebook.defaults, use, Object.keys(route.params))
+    checkParams(mount.ruleSet.defaults, use, Object.keys(route.params))
     return true
   } catch (error) {
-    site.engine.reporter.callbackFailed(`a template for ${route.pattern ?? 'this mount'}`, error)
+    mount.engine.reporter.callbackFailed(`a template for ${route.pattern ?? 'this mount'}`, error)
     return false
   }
 }

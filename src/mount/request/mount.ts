@@ -42,11 +42,11 @@ export const FAILED = Symbol('failed')
 export class Mount {
   readonly cache: Cache
   readonly engine: Engine
-  readonly rulebook: RuleSet
+  readonly ruleSet: RuleSet
   readonly limits: Required<Limits>
-  readonly marks: KeyHints
+  readonly hints: KeyHints
   readonly encodings: Compressor
-  readonly stencils = new HeadCache()
+  readonly headCache = new HeadCache()
   /** The async context of start-up, so that a refresh inherits no request's. */
   readonly background = new AsyncResource('herdless.refresh')
   /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */
@@ -55,11 +55,11 @@ export class Mount {
 
   constructor(options: unknown, routing: Routing) {
     const { cache, routes, limits, ...defaults } = checkMountOptions(options, '')
-    this.rulebook = new RuleSet(defaults, routes, routing)
+    this.ruleSet = new RuleSet(defaults, routes, routing)
     this.cache = (cache === undefined ? implicitCache() : cache) as Cache
     this.engine = engineOf(this.cache, 'cache')
     this.limits = limitsFrom(limits)
-    this.marks = new KeyHints(this.limits.marks, this.engine.clock)
+    this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.encodings = new Compressor(this.engine)
     const { mounts } = this.engine.given
     if (mounts.length < MAX_MOUNTS_SHOWN) mounts.push({ ...(options as object), cache: undefined })

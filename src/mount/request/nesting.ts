@@ -10,42 +10,42 @@ export interface NestingState {
   /** How many mounts it has passed. */
   depth: number
   /** When a cache first saw it. Anything that it loaded since may end up in a response. */
-  arrival: { readonly engine: Engine; readonly stamp: ReadVersion } | undefined
+  arrival: { readonly engine: Engine; readonly readVersion: ReadVersion } | undefined
   /** The outer mount that is watching for its response. */
-  outer: { handOver(): void; readonly journey: RequestTelemetry } | undefined
+  outer: { handOver(): void; readonly telemetry: RequestTelemetry } | undefined
   refresh: Refresh | undefined
   /** What it may still spend on waiting for stores. */
-  patience: Deadline | undefined
+  deadline: Deadline | undefined
 }
 
 // A symbol, which no header or URL can set.
-const PASSAGE = Symbol('herdless.passage')
+const NESTING = Symbol('herdless.nesting')
 
-type WithNesting = { [PASSAGE]?: NestingState; raw?: WithNesting }
+type WithNesting = { [NESTING]?: NestingState; raw?: WithNesting }
 
 export function nestingOf(incoming: IncomingMessage): NestingState | undefined {
-  return (incoming as WithNesting)[PASSAGE]
+  return (incoming as WithNesting)[NESTING]
 }
 
 export function ensureNesting(incoming: IncomingMessage): NestingState {
-  return ((incoming as WithNesting)[PASSAGE] ??= {
+  return ((incoming as WithNesting)[NESTING] ??= {
     depth: 0,
     arrival: undefined,
     outer: undefined,
     refresh: undefined,
-    patience: undefined,
+    deadline: undefined,
   })
 }
 
 /** When `engine` first saw the request. A framework's hooks may load data well before the look-up. */
 export function arrivalAt(engine: Engine, incoming: IncomingMessage): ReadVersion {
-  const passage = ensureNesting(incoming)
-  passage.arrival ??= { engine, stamp: engine.stamp() }
-  return passage.arrival.engine === engine ? passage.arrival.stamp : engine.stamp()
+  const nesting = ensureNesting(incoming)
+  nesting.arrival ??= { engine, readVersion: engine.readVersion() }
+  return nesting.arrival.engine === engine ? nesting.arrival.readVersion : engine.readVersion()
 }
 
 export function deadlineOf(engine: Engine, incoming: IncomingMessage): Deadline {
-  return (ensureNesting(incoming).patience ??= engine.patience())
+  return (ensureNesting(incoming).deadline ??= engine.deadline())
 }
 
 /** Notes the arrival, once the invalidations that came before it are known here. */
@@ -54,7 +54,7 @@ export function arrive(engine: Engine, incoming: IncomingMessage, then: () => vo
     arrivalAt(engine, incoming)
     then()
   }
-  if (engine.isBehind) void engine.catchUp(deadlineOf(engine, incoming)).then(note)
+  if (engine.leaseExpired) void engine.catchUp(deadlineOf(engine, incoming)).then(note)
   else note()
 }
 
@@ -66,5 +66,5 @@ export function arrive(engine: Engine, incoming: IncomingMessage, then: () => vo
  */
 export function isRefresh(request: IncomingMessage | { raw: IncomingMessage }): boolean {
   const carrier = request as WithNesting
-  return (carrier[PASSAGE] ?? carrier.raw?.[PASSAGE])?.refresh !== undefined
+  return (carrier[NESTING] ?? carrier.raw?.[NESTING])?.refresh !== undefined
 }

@@ -6,11 +6,11 @@ import { ensureNesting, type NestingState } from './nesting.js'
 /** Sends a request on to the handler, or to a mount further in, which then takes it over. */
 export function proceed(
   exchange: Exchange,
-  watcher?: ResponseObserver & NestingState['outer'],
+  observer?: ResponseObserver & NestingState['outer'],
 ): void {
-  const passage = ensureNesting(exchange.incoming)
+  const nesting = ensureNesting(exchange.incoming)
   restoreEtags(exchange.incoming.headers)
-  passage.depth++
-  passage.outer = watcher
-  within(watcher?.journey.current, () => exchange.proceed(watcher))
+  nesting.depth++
+  nesting.outer = observer
+  within(observer?.telemetry.current, () => exchange.proceed(observer))
 }

@@ -5,15 +5,15 @@ import { FAILED, type Mount } from './mount.js'
 
 /** The tags that a user's function gives, or undefined if it failed. */
 export function tagsFrom(
-  site: Mount,
+  mount: Mount,
   source: UserCallback,
   exchange: Exchange,
 ): string[] | undefined {
-  const given = site.call(source, exchange.request, exchange.response)
+  const given = mount.call(source, exchange.request, exchange.response)
   if (given === FAILED) return undefined
   const tags = [given].flat().filter((tag) => tag != null && tag !== false && tag !== '')
   if (tags.every((tag) => typeof tag === 'string' || typeof tag === 'number'))
     return tags.map(String)
-  site.engine.reporter.callbackFailed(source.option, invalid('its result', given, 'Give strings.'))
+  mount.engine.reporter.callbackFailed(source.option, invalid('its result', given, 'Give strings.'))
   return undefined
 }

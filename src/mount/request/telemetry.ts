@@ -111,11 +111,11 @@ export class RequestTelemetry {
   }
 
   /** Only the first call counts. `entry` is the one served, or the one made on a miss. */
-  end(disposition: Disposition, ask?: RequestContext, entry?: ResponseEntry): void {
+  end(disposition: Disposition, ctx?: RequestContext, entry?: ResponseEntry): void {
     if (this.#counted) return
     this.#counted = true
     const reporter = this.#reporter
-    if (!reporter.heard && !this.span) return
+    if (!reporter.hasListeners && !this.span) return
     const { result, reason } = disposition
     const route = this.route(entry)
     const tier = result === 'hit' || result === 'stale' ? this.tier : undefined
@@ -141,13 +141,13 @@ export class RequestTelemetry {
       'herdless.tier': tier,
       'http.route': route,
     })
-    this.#describe(this.span, ask, entry)
+    this.#describe(this.span, ctx, entry)
     if (result !== 'miss')
       this.span.link(entry?.source.span, result === 'collapsed' ? 'leader' : 'fill')
     this.span.end()
   }
 
-  #describe(span: Span, ask: RequestContext | undefined, entry: ResponseEntry | undefined): void {
+  #describe(span: Span, ctx: RequestContext | undefined, entry: ResponseEntry | undefined): void {
     const { engine, exchange } = this
     const { tracing } = this.#reporter
     const skipped = engine.tiers.filter(({ state }) => state !== 'closed')
@@ -155,14 +155,14 @@ export class RequestTelemetry {
     span.set({
       'http.request.method': exchange.incoming.method,
       'http.response.status_code': entry && exchange.head.status,
-      'herdless.age': entry && Math.max(0, engine.now() - entry.bornAt) / 1000,
+      'herdless.age': entry && Math.max(0, engine.now() - entry.createdAt) / 1000,
       'herdless.size': entry?.body.length,
       'herdless.skipped_tiers': skipped.length > 0 ? skipped.map(({ name }) => name) : undefined,
       'url.path': path,
       'url.query': query,
-      'user.id': tracing.shows('users') ? ask?.scope.user : undefined,
+      'user.id': tracing.shows('users') ? ctx?.scope.user : undefined,
       // The whole key would show the query and the user as well.
-      'herdless.key': tracing.shows('keys') ? (ask?.name ?? ask?.path) : undefined,
+      'herdless.key': tracing.shows('keys') ? (ctx?.name ?? ctx?.path) : undefined,
       'herdless.tags': tracing.shows('tags') && entry ? namesIn(entry.tags, 't') : undefined,
     })
   }

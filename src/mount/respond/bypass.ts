@@ -16,7 +16,7 @@ export class Bypass implements ResponseObserver {
   constructor(
     private readonly rule: Rule,
     private readonly reason: Reason,
-    readonly journey: RequestTelemetry,
+    readonly telemetry: RequestTelemetry,
   ) {}
 
   inspect(): boolean {
@@ -47,6 +47,6 @@ export class Bypass implements ResponseObserver {
   }
 
   #count(): void {
-    this.journey.end({ result: 'bypass', reason: this.reason })
+    this.telemetry.end({ result: 'bypass', reason: this.reason })
   }
 }

@@ -12,54 +12,54 @@ import type { ResponseEntry } from '../stored/response-entry.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
 
-export function secondsOf({ bornAt, staleAt }: ResponseEntry, now: number) {
+export function secondsOf({ createdAt, staleAt }: ResponseEntry, now: number) {
   return {
-    age: Math.max(0, Math.floor((now - bornAt) / 1000)),
+    age: Math.max(0, Math.floor((now - createdAt) / 1000)),
     ttl: Math.floor((staleAt - now) / 1000),
   }
 }
 
 /** Writes a stored response's head for one request, and says what body goes with it. */
-export function present(
-  ask: RequestContext,
+export function writeCachedHeaders(
+  ctx: RequestContext,
   head: Head,
   entry: ResponseEntry,
   disposition: Disposition,
   encoded?: Encoded,
 ): ResponseBody {
   const { meta, body } = entry
-  const { age, ttl } = secondsOf(entry, ask.site.engine.now())
+  const { age, ttl } = secondsOf(entry, ctx.mount.engine.now())
 
   head.status = meta.status
   if (meta.message !== undefined) head.message = meta.message
   applyFields(head, meta.fields)
-  if (!meta.hasCacheControl && !ask.hasCacheControl) {
-    head.set('Cache-Control', meta.status < 500 ? clientControl(ask.rule, age) : 'no-cache')
+  if (!meta.hasCacheControl && !ctx.hasCacheControl) {
+    head.set('Cache-Control', meta.status < 500 ? clientControl(ctx.rule, age) : 'no-cache')
   }
   if (meta.encodable) addVary(head, BY_ENCODING)
   head.set('Age', String(age))
   setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
 
   if (hasBody(meta.status)) setLength(head, body.length)
-  const delivery = applyConditionalOrRange(ask, head, meta, body, meta.form) ?? {
+  const responseBody = applyConditionalOrRange(ctx, head, meta, body, meta.form) ?? {
     body,
     form: meta.form,
     encoded,
   }
-  ask.journey.end(disposition, ask, entry)
-  return delivery
+  ctx.telemetry.end(disposition, ctx, entry)
+  return responseBody
 }
 
 /** The 304 or the range that this request gets in place of a whole body, if either. */
 export function applyConditionalOrRange(
-  ask: RequestContext,
+  ctx: RequestContext,
   head: Head,
   validators: Validators,
   body: Buffer | undefined,
   form: BodyForm,
 ): ResponseBody | undefined {
-  const { headers, exchange } = ask
-  const held = matchedValidator(ask, head.status, validators)
+  const { headers, exchange } = ctx
+  const held = matchedValidator(ctx, head.status, validators)
   if (held) {
     makeNotModified(head)
     if (held !== 'plain' && validators.etag) head.set('ETag', encodedEtag(validators.etag, held))

@@ -5,69 +5,69 @@ import { isClosed } from '../../wire/raw-head.js'
 import { isUnwatched, sendSerializedHead } from '../../wire/head-cache.js'
 import type { RequestContext } from '../request/context.js'
 import { codingFor } from '../stored/compressor.js'
-import { matchedValidator, present, secondsOf } from './headers.js'
+import { matchedValidator, writeCachedHeaders, secondsOf } from './headers.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 const NO_FIELDS = {}
 
 /** Answers from an entry: at once, unless this is the first request for its encoding. */
 export function serve(
-  ask: RequestContext,
+  ctx: RequestContext,
   entry: ResponseEntry,
   disposition: Disposition,
-  now = ask.site.engine.now(),
+  now = ctx.mount.engine.now(),
 ): void {
-  const { exchange, headers, site } = ask
+  const { exchange, headers, mount } = ctx
   if (headers.range !== undefined || exchange.incoming.method !== 'GET')
-    return send(ask, entry, disposition)
-  const held = matchedValidator(ask, entry.meta.status, entry.meta)
-  const coding = held ? undefined : codingFor(ask, entry)
-  const form = coding && exchange.passesEncoded() ? site.encodings.of(entry, coding) : undefined
+    return send(ctx, entry, disposition)
+  const held = matchedValidator(ctx, entry.meta.status, entry.meta)
+  const coding = held ? undefined : codingFor(ctx, entry)
+  const form = coding && exchange.passesEncoded() ? mount.encodings.of(entry, coding) : undefined
   if (form instanceof Promise)
-    void form.then((made) => isGone(ask) || send(ask, entry, disposition, made))
+    void form.then((made) => isGone(ctx) || send(ctx, entry, disposition, made))
   else if (disposition === HIT && exchange.sendsRaw() && isUnwatched(exchange.outgoing))
-    repeat(ask, entry, held, form, now)
-  else send(ask, entry, disposition, form)
+    repeat(ctx, entry, held, form, now)
+  else send(ctx, entry, disposition, form)
 }
 
 function send(
-  ask: RequestContext,
+  ctx: RequestContext,
   entry: ResponseEntry,
   disposition: Disposition,
   encoded?: Encoded,
 ): void {
-  ask.exchange.send(present(ask, ask.exchange.head, entry, disposition, encoded))
+  ctx.exchange.send(writeCachedHeaders(ctx, ctx.exchange.head, entry, disposition, encoded))
 }
 
 /** A hit that may be byte for byte like an earlier one. */
 function repeat(
-  ask: RequestContext,
+  ctx: RequestContext,
   entry: ResponseEntry,
   held: string | undefined,
   form: Encoded | undefined,
   now: number,
 ): void {
-  const { exchange, site, rule } = ask
+  const { exchange, mount, rule } = ctx
   const { outgoing } = exchange
   const { age, ttl } = secondsOf(entry, now)
   const version = [age, ttl, held, form, rule]
   const preset = exchange.head.isBlank() ? NO_FIELDS : exchange.head.fields()
-  site.stencils.turnTo(now)
-  const stencil = site.stencils.find(entry, version, outgoing, preset)
-  if (stencil) {
+  mount.headCache.turnTo(now)
+  const serializedHead = mount.headCache.find(entry, version, outgoing, preset)
+  if (serializedHead) {
     exchange.tookOver()
-    sendSerializedHead(stencil, outgoing)
-    return ask.journey.end(HIT, ask, entry)
+    sendSerializedHead(serializedHead, outgoing)
+    return ctx.telemetry.end(HIT, ctx, entry)
   }
-  send(ask, entry, HIT, form)
+  send(ctx, entry, HIT, form)
   const body = held || !hasBody(entry.meta.status) ? undefined : (form ?? entry).body
-  site.stencils.learn(entry, version, outgoing, preset, body)
+  mount.headCache.learn(entry, version, outgoing, preset, body)
 }
 
 /** The client left, or something else, such as a timeout, has answered it. */
-export function isGone(ask: RequestContext): boolean {
-  const { outgoing } = ask.exchange
+export function isGone(ctx: RequestContext): boolean {
+  const { outgoing } = ctx.exchange
   const gone = isClosed(outgoing) || outgoing.headersSent
-  if (gone) ask.journey.end(CLIENT_LEFT, ask)
+  if (gone) ctx.telemetry.end(CLIENT_LEFT, ctx)
   return gone
 }

@@ -39,8 +39,8 @@ export class Compressor {
 
   /** Undefined where the plain body must do. The promise never rejects. */
   of(entry: ResponseEntry, coding: Coding): Encoded | Promise<Encoded | undefined> | undefined {
-    const forms = (entry.forms ??= this.#aside.get(entry.meta.id) ?? {}) as EncodedBodies
-    const known = forms[coding]
+    const derived = (entry.derived ??= this.#aside.get(entry.meta.id) ?? {}) as EncodedBodies
+    const known = derived[coding]
     if (known !== undefined) return known ?? undefined
 
     const made = compress(coding, entry.body)?.then(
@@ -48,23 +48,23 @@ export class Compressor {
         const saves = bytes.length < entry.body.length * WORTHWHILE
         const form = saves ? { coding, body: ownedCopy([bytes]) } : undefined
         // What has no room is still sent to those who waited, but is not made again.
-        forms[coding] = form && this.#keep(entry, forms, form) ? form : null
+        derived[coding] = form && this.#keep(entry, derived, form) ? form : null
         return form
       },
       (error: unknown) => {
         this.engine.reporter.callbackFailed(`${coding} compression`, error)
-        forms[coding] = null
+        derived[coding] = null
         return undefined
       },
     )
-    forms[coding] = made
-    if (!this.engine.near && !this.#aside.get(entry.meta.id))
-      this.#aside.set(entry.meta.id, forms, FORM_OVERHEAD)
+    derived[coding] = made
+    if (!this.engine.local && !this.#aside.get(entry.meta.id))
+      this.#aside.set(entry.meta.id, derived, FORM_OVERHEAD)
     return made
   }
 
-  #keep(entry: ResponseEntry, forms: EncodedBodies, { body }: Encoded): boolean {
+  #keep(entry: ResponseEntry, derived: EncodedBodies, { body }: Encoded): boolean {
     const bytes = FORM_OVERHEAD + body.length
-    return this.engine.near?.grow(entry, bytes) ?? this.#aside.grow(entry.meta.id, forms, bytes)
+    return this.engine.local?.grow(entry, bytes) ?? this.#aside.grow(entry.meta.id, derived, bytes)
   }
 }

@@ -3,9 +3,9 @@ import fc from 'fast-check'
 import { invalidationOf, tagSetOf } from '../../dist/src/entry/invalidation.js'
 import { InvalidationLog } from '../../dist/src/engine/invalidation-log.js'
 
-const entryIn = (ledger, tags) => ({
+const entryIn = (log, tags) => ({
   ...tagSetOf({ tags }),
-  checkedTo: ledger.position,
+  checkedTo: log.position,
   staleAt: Infinity,
 })
 
@@ -16,17 +16,17 @@ describe('the ledger', () => {
       maxLength: 30,
     })
     const property = fc.property(steps, (list) => {
-      const ledger = new InvalidationLog()
+      const log = new InvalidationLog()
       const made = []
       for (const [kind, tags] of list) {
-        if (kind === 'fill') made.push({ tags, entry: entryIn(ledger, tags) })
+        if (kind === 'fill') made.push({ tags, entry: entryIn(log, tags) })
         else {
-          ledger.record(invalidationOf({ tags, soft: kind === 'soft' }), 5)
+          log.record(invalidationOf({ tags, soft: kind === 'soft' }), 5)
           for (const one of made) one[kind] ||= one.tags.some((tag) => tags.includes(tag))
         }
       }
       for (const { entry, hard, soft } of made) {
-        expect(ledger.admits(entry)).to.equal(!hard)
+        expect(log.isValid(entry)).to.equal(!hard)
         if (!hard) expect(entry.staleAt).to.equal(soft ? 5 : Infinity)
       }
     })
@@ -38,16 +38,16 @@ describe('the ledger', () => {
     ['patterns', 2000, (index) => ({ pattern: `/once/${index}/*` })],
   ]) {
     it(`forgets old ${kind}, which makes unchecked entries invalid and never valid`, () => {
-      const ledger = new InvalidationLog()
+      const log = new InvalidationLog()
       const [invalidated, unchecked, checked] = [['x'], ['y'], ['y']].map((tags) =>
-        entryIn(ledger, tags),
+        entryIn(log, tags),
       )
-      ledger.record(invalidationOf({ tags: ['x'] }), 0)
+      log.record(invalidationOf({ tags: ['x'] }), 0)
       for (let index = 0; index < count; index++) {
-        ledger.record(invalidationOf(make(index)), 0)
-        if (index % 500 === 0) ledger.admits(checked)
+        log.record(invalidationOf(make(index)), 0)
+        if (index % 500 === 0) log.isValid(checked)
       }
-      expect([invalidated, unchecked, checked].map((entry) => ledger.admits(entry))).to.deep.equal([
+      expect([invalidated, unchecked, checked].map((entry) => log.isValid(entry))).to.deep.equal([
         false,
         false,
         true,
