@@ -30,7 +30,7 @@ const DROPPED: FlightEnd = { kind: 'dropped' }
 export class Locks {
   readonly #held = new Map<string, HeldLock>()
   readonly #listeners = new Map<string, Set<(report?: UnlockNotice) => void>>()
-  #requests = 0
+  #lockCount = 0
 
   constructor(
     private readonly coordinator: Coordinator,
@@ -46,7 +46,7 @@ export class Locks {
   /** Starts the flight's run, unless another process's run makes that needless. */
   async contend(flight: Flight<unknown>, request: LockRequest): Promise<void> {
     const name = digest(flight.key)
-    const owner = `${this.member}:${++this.#requests} ${request.span ?? ''}`
+    const owner = `${this.member}:${++this.#lockCount} ${request.span ?? ''}`
     // Listening starts first, or the holder could finish between the refusal and the wait.
     const news = this.#listen(name, flight)
     const attempt = async () => {
@@ -80,7 +80,7 @@ export class Locks {
   /** A lock that stays with a process for as long as it asks again every `RENEW_MS`. */
   leaderLock(key: string) {
     const { coordinator, tier } = this
-    const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#requests}`]
+    const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#lockCount}`]
     // With no span, which would be a trace of its own twice a second.
     const quietly = async <T>(work: () => Promise<T>) =>
       tier.state === 'closed' ? tier.breaker.run(work).catch(() => undefined) : undefined

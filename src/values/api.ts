@@ -1,7 +1,7 @@
 import type { InvalidateResult } from '../cache.js'
 import { text } from '../options/check.js'
 import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
-import { idOf, itemOf } from './context.js'
+import { idOf, contextOf } from './context.js'
 import type { Mirror } from './mirror.js'
 import type {
   GetOptions,
@@ -75,7 +75,7 @@ export function valueCacheOf(values: Values, stats: (options?: StatsOptions) => 
     has: (key, options) => values.has(key, options),
     set: (key, value, options) => values.set(key, value, options),
     delete: async (key) =>
-      values.delete(itemOf(values, idOf(text(key, 'the key')), values.defaults)),
+      values.delete(contextOf(values, idOf(text(key, 'the key')), values.defaults)),
     getOrSet: (key, load, options) => values.getOrSet(key, load, options),
     wrap: (fn, options) => wrap(values, stats, 'wrap', fn, options),
     wrapSync: (fn, options) => wrap(values, stats, 'wrapSync', fn, options),

@@ -36,8 +36,8 @@ const only = (tag: string): Invalidation => ({ ...NOTHING, tags: [tag] })
 export const ofValue = (key: string) => only(ownTag(key))
 export const ofGroup = (group: string) => only(groupTag(group))
 
-export function itemOf(
-  scope: ValueEnv,
+export function contextOf(
+  env: ValueEnv,
   id: string,
   rule: ValueRule,
   tags = rule.tags,
@@ -48,9 +48,9 @@ export function itemOf(
   const own = group === undefined ? [ownTag(key)] : [ownTag(key), groupTag(group)]
   const tagSet = { names: named.names, tags: named.tags.concat(own) }
   return {
-    engine: scope.engine,
-    defaults: scope.defaults,
-    hints: scope.hints,
+    engine: env.engine,
+    defaults: env.defaults,
+    hints: env.hints,
     id,
     key,
     rule,

@@ -24,14 +24,14 @@ const PATIENCE_MS = 10_000
 const MARGIN_MS = 1000
 
 export function openFlight(
-  item: ValueContext,
+  ctx: ValueContext,
   readVersion: ReadVersion,
   background = false,
 ): Flight<Loaded> {
-  const { engine, id, tagSet, rule } = item
+  const { engine, id, tagSet, rule } = ctx
   const timeout = rule.loadTimeout === undefined ? PATIENCE_MS : rule.loadTimeout + MARGIN_MS
   const flight = engine.openFlight<Loaded>(id, { tagSet, readVersion, timeout, background })
-  flight.timeouts = { timedOut: () => reportTimeout(item) }
+  flight.timeouts = { timedOut: () => reportTimeout(ctx) }
   return flight
 }
 
@@ -41,30 +41,30 @@ function reportTimeout({ engine: { reporter }, rule }: ValueContext): void {
 
 /** Packs what a loader gave. A value that cannot be packed is reported. */
 export function packed(
-  item: ValueContext,
+  ctx: ValueContext,
   raw: unknown,
   readVersion: ReadVersion,
   source: Provenance,
 ): Loaded {
   if (raw === undefined) return {}
   try {
-    const entry = pack(item, raw, readVersion, source)
-    return { entry, raw, reason: obstacleTo(item, entry) }
+    const entry = pack(ctx, raw, readVersion, source)
+    return { entry, raw, reason: obstacleTo(ctx, entry) }
   } catch (error) {
-    item.engine.reporter.callbackFailed(`storing a value of ${item.rule.name}`, error)
+    ctx.engine.reporter.callbackFailed(`storing a value of ${ctx.rule.name}`, error)
     return { raw, reason: 'callback-error' }
   }
 }
 
 /** Runs the loader, stores its value if that may be, and answers for the waiters. Never rejects. */
 export async function load(
-  item: ValueContext,
+  ctx: ValueContext,
   loader: Loader<unknown>,
   readVersion: ReadVersion,
   run?: Run<Loaded>,
   controller = new AbortController(),
 ): Promise<Loaded> {
-  const { engine, rule } = item
+  const { engine, rule } = ctx
   const { reporter, clock } = engine
   const route = reporter.route(rule.name)
   const span = reporter.tracing.start('load', { 'herdless.name': rule.name })
@@ -73,9 +73,9 @@ export async function load(
 
   let loaded: Loaded
   try {
-    const raw = await within(span, () => timed(item, loader, controller))
+    const raw = await within(span, () => timed(ctx, loader, controller))
     const source = { route, costMs: clock.monotonic() - started, span: span?.ref }
-    loaded = packed(item, raw, readVersion, source)
+    loaded = packed(ctx, raw, readVersion, source)
   } catch (error) {
     loaded = { failure: { error } }
     span?.fail(error)
@@ -86,7 +86,7 @@ export async function load(
   span?.set({ 'herdless.waiters': run?.flight.waiting ?? 0 })
 
   if (!loaded.failure)
-    loaded = within(span, () => complete(item, loaded, readVersion, startedAt, run?.flight))
+    loaded = within(span, () => complete(ctx, loaded, readVersion, startedAt, run?.flight))
   // A second try after a timeout would keep the waiters for twice as long as they allowed.
   else if (controller.signal.aborted) run?.flight.giveUp(loaded, Infinity)
   // An error tells no tags, so any invalidation counts.
@@ -97,18 +97,18 @@ export async function load(
 }
 
 async function timed(
-  item: ValueContext,
+  ctx: ValueContext,
   loader: Loader<unknown>,
   controller: AbortController,
 ): Promise<unknown> {
-  const { loadTimeout, name } = item.rule
+  const { loadTimeout, name } = ctx.rule
   if (loadTimeout === undefined) return loader(controller.signal)
   let cancel = () => {}
   const timeout = new Promise((_, reject) => {
-    cancel = item.engine.clock.after(loadTimeout, () => {
+    cancel = ctx.engine.clock.after(loadTimeout, () => {
       const message = `herdless: a load of ${name} passed its loadTimeout of ${loadTimeout} ms`
       const error = new DOMException(message, 'TimeoutError')
-      reportTimeout(item)
+      reportTimeout(ctx)
       reject(error)
       controller.abort(error)
     })
@@ -121,13 +121,13 @@ async function timed(
 }
 
 function complete(
-  item: ValueContext,
+  ctx: ValueContext,
   loaded: Loaded,
   readVersion: ReadVersion,
   startedAt: number,
   flight: Flight<Loaded> | undefined,
 ): Loaded {
-  const { engine, id, tagSet, rule } = item
+  const { engine, id, tagSet, rule } = ctx
   const { entry, reason } = loaded
   if (reason === 'callback-error') {
     flight?.release(0)
@@ -142,7 +142,7 @@ function complete(
   if (entry && !reason && !isSuperseded) {
     written = engine.write(id, entry)
     engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
-    item.hints.clear(id)
+    ctx.hints.clear(id)
   } else if (!isSuperseded && invalidatedAt === Infinity && flight?.options.background) {
     // What was reloaded is gone or cannot be kept, so the stale value must not go on being given.
     written = engine.remove(id, tagSet, rule.name)

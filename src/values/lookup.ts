@@ -26,17 +26,17 @@ export class ValueLookup {
 
   /** Without a loader it only looks, and a stale value does not count. */
   constructor(
-    private readonly item: ValueContext,
+    private readonly ctx: ValueContext,
     private readonly loader: Loader<unknown> | undefined,
     private readonly isUse = true,
   ) {
-    this.#deadline = item.engine.deadline()
+    this.#deadline = ctx.engine.deadline()
   }
 
   /** Never rejects. */
   async answer(): Promise<ValueResult> {
-    const { item, loader } = this
-    const { engine, id, tagSet } = item
+    const { ctx, loader } = this
+    const { engine, id, tagSet } = ctx
     const deadline = this.#deadline
     if (engine.leaseExpired) await engine.catchUp(deadline)
     const readVersion = engine.readVersion()
@@ -56,17 +56,17 @@ export class ValueLookup {
   }
 
   /** The answer, if what was found gives one without a load. */
-  #use(found: unknown, tier = this.item.engine.local?.tier.name): ValueResult | undefined {
-    const { item, loader } = this
-    const { engine, rule } = item
+  #use(found: unknown, tier = this.ctx.engine.local?.tier.name): ValueResult | undefined {
+    const { ctx, loader } = this
+    const { engine, rule } = ctx
     const entry = (this.#entry = found as ValueEntry | undefined)
     const now = engine.now()
     const use = entry && useOf(engine, entry, rule, now)
     if (!entry || !use || (use === 'stale' && !loader)) return undefined
-    const value = valueIn(item, entry)
+    const value = valueIn(ctx, entry)
     if (value === undefined) return undefined
-    if (use === 'hit' && this.isUse) slide(engine, entry, now, item.id)
-    if (loader && isDueForReload(entry, rule, now)) reload(item, loader, entry)
+    if (use === 'hit' && this.isUse) slide(engine, entry, now, ctx.id)
+    if (loader && isDueForReload(entry, rule, now)) reload(ctx, loader, entry)
     if (use === 'stale')
       return { result: use, reason: 'stale-while-revalidate', entry, value, tier }
     return this.#waitsElsewhere > 0
@@ -76,12 +76,12 @@ export class ValueLookup {
 
   /** Joins the run that is under way, or leads one. Undefined means: look again. */
   async #fly(loader: Loader<unknown>, readVersion: ReadVersion): Promise<ValueResult | undefined> {
-    const { item } = this
-    const { engine } = item
+    const { ctx } = this
+    const { engine } = ctx
     const { fleet, remote } = engine
     const deadline = this.#deadline
-    const joined = engine.flightFor<Loaded>(item.id, readVersion)
-    const flight = joined ?? openFlight(item, readVersion)
+    const joined = engine.flightFor<Loaded>(ctx.id, readVersion)
+    const flight = joined ?? openFlight(ctx, readVersion)
     const contends =
       fleet && remote?.usable && !deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
     if (!joined && !contends) return this.#run(loader, readVersion, flight.launch(readVersion))
@@ -96,7 +96,7 @@ export class ValueLookup {
         return this.#run(loader, readVersion, outcome.run)
       case 'landed': {
         const { entry, failure } = outcome.result
-        const value = entry && valueIn(item, entry)
+        const value = entry && valueIn(ctx, entry)
         return entry && value === undefined
           ? undefined
           : { result: 'collapsed', entry, value, failure }
@@ -112,7 +112,7 @@ export class ValueLookup {
   }
 
   async #wait(flight: Flight<Loaded>, readVersion: ReadVersion): Promise<Outcome<Loaded>> {
-    const { engine, rule } = this.item
+    const { engine, rule } = this.ctx
     const { reporter } = engine
     const [started, startTime] = [reporter.startTimer(), performance.now()]
     const hasFallback = () => this.#entry !== undefined && canStandIn(engine, this.#entry, rule)
@@ -133,13 +133,13 @@ export class ValueLookup {
   }
 
   async #recheck(): Promise<boolean> {
-    const { engine, id, tagSet, rule } = this.item
+    const { engine, id, tagSet, rule } = this.ctx
     const entry = (await engine.read(id, tagSet, true)) as ValueEntry | undefined
     return entry !== undefined && useOf(engine, entry, rule, engine.now()) !== undefined
   }
 
   #run(loader: Loader<unknown>, readVersion: ReadVersion, run?: Run<Loaded>): Promise<ValueResult> {
-    const { item } = this
+    const { ctx } = this
     return new Promise((resolve) => {
       const timedOut = () => {
         const stale = this.#standIn('handler-timeout')
@@ -150,16 +150,16 @@ export class ValueLookup {
       // Another run may land first, and then this one is needless.
       run?.flight.onEnd(() => {
         const { entry } = run.flight.result ?? {}
-        if (!entry || entry.readVersion === readVersion || !item.engine.isLive(entry)) return
-        const value = valueIn(item, entry)
+        if (!entry || entry.readVersion === readVersion || !ctx.engine.isLive(entry)) return
+        const value = valueIn(ctx, entry)
         if (value === undefined) return
         resolve({ result: 'collapsed', entry, value })
         controller.abort()
       })
-      void load(item, loader, readVersion, run, controller).then(
+      void load(ctx, loader, readVersion, run, controller).then(
         ({ entry, raw, reason, failure }) => {
           // Its own caller gets it as a hit would, so that the two never differ.
-          const value = entry && valueIn(item, entry)
+          const value = entry && valueIn(ctx, entry)
           const stale = failure && this.#standIn('stale-if-error')
           resolve(
             stale ?? { ...MISS, entry, reason, failure, value: value === undefined ? raw : value },
@@ -170,10 +170,9 @@ export class ValueLookup {
   }
 
   #standIn(reason: 'stale-if-error' | 'handler-timeout'): ValueResult | undefined {
-    const { item } = this
+    const { ctx } = this
     const entry = this.#entry
-    const value =
-      entry && canStandIn(item.engine, entry, item.rule) ? valueIn(item, entry) : undefined
+    const value = entry && canStandIn(ctx.engine, entry, ctx.rule) ? valueIn(ctx, entry) : undefined
     return value === undefined ? undefined : { result: 'stale', reason, entry, value }
   }
 }

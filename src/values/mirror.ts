@@ -26,10 +26,10 @@ export class LocalMirror implements EngineListener {
   #wake = () => {}
   #change: Promise<void> | undefined
 
-  constructor(protected readonly item: ValueContext) {}
+  constructor(protected readonly ctx: ValueContext) {}
 
   start(): Mirror<unknown> {
-    const { engine } = this.item
+    const { engine } = this.ctx
     if (engine.closing) throw new Error('herdless: the cache is closed')
     engine.listeners.add(this)
     void this.begin()
@@ -41,14 +41,14 @@ export class LocalMirror implements EngineListener {
   }
 
   replaced(key: string, entry?: Entry): void {
-    if (key !== this.item.id) return
+    if (key !== this.ctx.id) return
     if (entry) this.#adopt(entry)
     else void this.fetch()
   }
 
   close(): Promise<void> {
     this.stopped = true
-    this.item.engine.listeners.delete(this)
+    this.ctx.engine.listeners.delete(this)
     this.#cancelPoll()
     this.#wake()
     return Promise.resolve()
@@ -56,7 +56,7 @@ export class LocalMirror implements EngineListener {
 
   protected get entry(): ValueEntry | undefined {
     const entry = this.#entry
-    return entry && this.item.engine.isLive(entry) ? entry : undefined
+    return entry && this.ctx.engine.isLive(entry) ? entry : undefined
   }
 
   protected begin(): Promise<void> {
@@ -64,7 +64,7 @@ export class LocalMirror implements EngineListener {
   }
 
   async #poll(): Promise<void> {
-    const { engine } = this.item
+    const { engine } = this.ctx
     if (engine.now() >= (this.entry?.staleAt ?? -Infinity)) await this.fetch()
     if (this.stopped || !engine.remote) return
     const clock = engine.fleet?.coordinator.clock ?? engine.clock
@@ -72,7 +72,7 @@ export class LocalMirror implements EngineListener {
   }
 
   protected async fetch(): Promise<void> {
-    const { engine, id, tagSet } = this.item
+    const { engine, id, tagSet } = this.ctx
     if (engine.leaseExpired) await engine.catchUp(engine.deadline())
     const entry = await engine.read(id, tagSet, true)
     if (entry) this.#adopt(entry)
@@ -85,7 +85,7 @@ export class LocalMirror implements EngineListener {
 
   #get(): unknown {
     const { entry } = this
-    return entry && valueIn(this.item, entry)
+    return entry && valueIn(this.ctx, entry)
   }
 
   async #ready(): Promise<unknown> {

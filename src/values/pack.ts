@@ -30,12 +30,12 @@ const MAX_TAGS = 256
 
 /** Throws if the value cannot be serialized, or a function in its rule fails. */
 export function pack(
-  item: ValueContext,
+  ctx: ValueContext,
   value: unknown,
   readVersion: ReadVersion,
   source: Provenance,
 ): ValueEntry {
-  const { engine, rule } = item
+  const { engine, rule } = ctx
   if (value instanceof Error) throw new TypeError('an error is not stored')
   const serialized: unknown = rule.serializer.serialize(value)
   const bytes = typeof serialized === 'string' ? Buffer.from(serialized) : serialized
@@ -51,7 +51,7 @@ export function pack(
   const endsIn = end === undefined ? undefined : end - now
   const tags = tagsIn(rule.tagsFrom?.(value), 'tagsFrom')
   return makeEntry({
-    ...joinTagSets(item.tagSet, tagSetOf({ tags })),
+    ...joinTagSets(ctx.tagSet, tagSetOf({ tags })),
     meta: {
       kind: 'value',
       format: rule.serializer.name,

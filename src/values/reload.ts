@@ -8,8 +8,8 @@ import type { Loader } from './options.js'
 import type { ValueEntry } from './pack.js'
 
 /** Renews a value in the background, unless a run is under way or the last one failed just now. */
-export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEntry): void {
-  const { engine, hints, id, tagSet, rule } = item
+export function reload(ctx: ValueContext, loader: Loader<unknown>, old: ValueEntry): void {
+  const { engine, hints, id, tagSet, rule } = ctx
   const { reporter, fleet, remote } = engine
   const readVersion = engine.readVersion()
   if (engine.closing || engine.flightFor(id, readVersion) || hints.isBackingOff(id)) return
@@ -21,7 +21,7 @@ export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEn
     { 'herdless.name': rule.name },
     { parent: NEW_TRACE, link },
   )
-  const flight = openFlight(item, readVersion, true)
+  const flight = openFlight(ctx, readVersion, true)
   let ranHere = false
   flight.onEnd(({ kind }) => {
     const succeeded = kind === 'landed'
@@ -35,7 +35,7 @@ export function reload(item: ValueContext, loader: Loader<unknown>, old: ValueEn
   const wake = (outcome: Outcome<Loaded>) => {
     if (outcome.kind !== 'lead') return
     ranHere = true
-    queueMicrotask(() => void within(span, () => load(item, loader, readVersion, outcome.run)))
+    queueMicrotask(() => void within(span, () => load(ctx, loader, readVersion, outcome.run)))
   }
   flight.join({ readVersion, hasFallback: () => false, wake })
   if (!fleet || !remote?.usable) return flight.ensureRun()

@@ -3,7 +3,7 @@ import { fields, invalid, text } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
 import { within } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
-import { idOf, type ValueContext, itemOf, type ValueEnv } from './context.js'
+import { idOf, type ValueContext, contextOf, type ValueEnv } from './context.js'
 import { load } from './load.js'
 import { LocalMirror, type Mirror } from './mirror.js'
 import type { Loader } from './options.js'
@@ -22,13 +22,13 @@ const checkSchedule = fields({
   every: positiveDuration,
 })
 
-export function mirror(scope: ValueEnv, key: unknown, options: unknown = {}): Mirror<unknown> {
-  const rule = extendRule(scope.defaults, fields(MIRROR_CHECKS)(options, 'mirror()'))
-  return new LocalMirror(itemOf(scope, idOf(text(key, 'the key')), rule)).start()
+export function mirror(env: ValueEnv, key: unknown, options: unknown = {}): Mirror<unknown> {
+  const rule = extendRule(env.defaults, fields(MIRROR_CHECKS)(options, 'mirror()'))
+  return new LocalMirror(contextOf(env, idOf(text(key, 'the key')), rule)).start()
 }
 
 export function schedule(
-  scope: ValueEnv,
+  env: ValueEnv,
   key: unknown,
   loader: unknown,
   options: unknown = {},
@@ -37,15 +37,15 @@ export function schedule(
   if (every === undefined)
     throw invalid('schedule().every', every, "Give an interval such as '1m'.")
   const rule = {
-    ...scope.defaults,
+    ...env.defaults,
     loadTimeout: Math.max(every, SHORTEST_TIMEOUT),
     ...own,
     ttl: every,
     jitter: undefined,
     staleIfError: KEPT_MS,
   }
-  const item = itemOf(scope, idOf(text(key, 'the key')), rule)
-  return new Schedule(item, checkLoader(loader, 'the loader'), every).start()
+  const ctx = contextOf(env, idOf(text(key, 'the key')), rule)
+  return new Schedule(ctx, checkLoader(loader, 'the loader'), every).start()
 }
 
 /** A mirror that also reloads its value, for as long as this process is the fleet's writer. */
@@ -60,17 +60,17 @@ class Schedule extends LocalMirror {
   #cancelLoad = () => {}
 
   constructor(
-    item: ValueContext,
+    ctx: ValueContext,
     private readonly loader: Loader<unknown>,
     private readonly every: number,
   ) {
-    super(item)
-    this.#leaderLock = item.engine.fleet?.locks.leaderLock(item.id)
+    super(ctx)
+    this.#leaderLock = ctx.engine.fleet?.locks.leaderLock(ctx.id)
   }
 
   /** Not in the middle of the invalidation, which has yet to reach the stores. */
   invalidated(): void {
-    if (this.#isWriter) queueMicrotask(() => this.#options())
+    if (this.#isWriter) queueMicrotask(() => this.#planNextLoad())
   }
 
   override async close(): Promise<void> {
@@ -93,27 +93,27 @@ class Schedule extends LocalMirror {
     // The last writer's value may be good for a while yet.
     if (isWriter && !this.#isWriter) await this.fetch()
     this.#isWriter = isWriter
-    this.#options()
-    const clock = this.item.engine.fleet?.coordinator.clock
+    this.#planNextLoad()
+    const clock = this.ctx.engine.fleet?.coordinator.clock
     if (clock && !this.stopped)
       this.#cancelClaim = clock.after(RENEW_MS, () => void (this.#claiming = this.#claim()))
   }
 
-  #options(): void {
+  #planNextLoad(): void {
     this.#cancelLoad()
     if (!this.#isWriter || this.#loading || this.stopped) return
-    const { clock } = this.item.engine
+    const { clock } = this.ctx.engine
     const wait = Math.max(
       (this.entry?.staleAt ?? -Infinity) - clock.now(),
       this.#retryAt - clock.monotonic(),
     )
-    if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#options())
+    if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#planNextLoad())
     else void this.#reload()
   }
 
   async #reload(): Promise<void> {
-    const { item, loader } = this
-    const { engine, id, rule } = item
+    const { ctx, loader } = this
+    const { engine, id, rule } = ctx
     const { reporter } = engine
     const loading = (this.#loading = new AbortController())
     if (engine.leaseExpired) await engine.catchUp(engine.deadline())
@@ -124,7 +124,7 @@ class Schedule extends LocalMirror {
       { parent: NEW_TRACE },
     )
     const { entry, reason, failure, written } = await within(span, () =>
-      load(item, loader, engine.readVersion(), undefined, loading),
+      load(ctx, loader, engine.readVersion(), undefined, loading),
     )
     const succeeded = entry !== undefined && reason === undefined
     if (succeeded) {
@@ -146,6 +146,6 @@ class Schedule extends LocalMirror {
     span?.set({ 'herdless.outcome': succeeded ? 'landed' : 'failed' }).end()
     this.#loading = undefined
     // Through the event loop, in case the loader invalidates its own value.
-    setImmediate(() => this.#options()).unref()
+    setImmediate(() => this.#planNextLoad()).unref()
   }
 }

@@ -10,59 +10,59 @@ import { canStandIn, slide, useOf } from './use.js'
 
 /** A synchronous call: memory, or else the function. Far tiers take no part. */
 export function getOrLoadSync(
-  scope: ValueEnv,
+  env: ValueEnv,
   id: string,
   rule: ValueRule,
   hits: HitCounter,
-  makeItem: () => ValueContext,
+  makeContext: () => ValueContext,
   compute: () => unknown,
 ): unknown {
-  const { engine } = scope
+  const { engine } = env
   const { reporter, local } = engine
   const now = engine.now()
   // It cannot wait to hear what was invalidated while its lease had lapsed.
   const entry = engine.leaseExpired ? undefined : (local?.get(id, now) as ValueEntry | undefined)
   const value =
-    entry && useOf(engine, entry, rule, now) === 'hit' ? unpack(scope, rule, entry) : undefined
+    entry && useOf(engine, entry, rule, now) === 'hit' ? unpack(env, rule, entry) : undefined
   const isHit = entry !== undefined && value !== undefined
   if (isHit) slide(engine, entry, now)
   if (isHit && !reporter.tracing.on) {
     hits.count(entry, rule.name, now)
     return value
   }
-  const item = makeItem()
-  const [started, span] = [reporter.startTimer(), startSpan(item, 'wrapSync')]
+  const ctx = makeContext()
+  const [started, span] = [reporter.startTimer(), startSpan(ctx, 'wrapSync')]
   const answer: ValueResult = isHit
     ? { result: 'hit', entry, value, tier: local?.tier.name }
-    : within(span, () => run(item, compute, entry, span?.ref))
-  report(item, answer, started, span)
+    : within(span, () => run(ctx, compute, entry, span?.ref))
+  report(ctx, answer, started, span)
   if (answer.failure) throw answer.failure.error
   return answer.value
 }
 
 function run(
-  item: ValueContext,
+  ctx: ValueContext,
   compute: () => unknown,
   old: ValueEntry | undefined,
   span: string | undefined,
 ): ValueResult {
-  const { engine, rule, id } = item
+  const { engine, rule, id } = ctx
   const readVersion = engine.readVersion()
   let raw: unknown
   try {
     raw = compute()
   } catch (error) {
-    const value = old && canStandIn(engine, old, rule) ? valueIn(item, old) : undefined
+    const value = old && canStandIn(engine, old, rule) ? valueIn(ctx, old) : undefined
     if (value === undefined) return { result: 'miss', failure: { error } }
     return { result: 'stale', reason: 'stale-if-error', entry: old, value }
   }
   const route = engine.reporter.route(rule.name)
   const source = { route, costMs: engine.clock.monotonic() - readVersion.at, span }
-  const { entry, reason } = packed(item, raw, readVersion, source)
+  const { entry, reason } = packed(ctx, raw, readVersion, source)
   if (entry && !reason && !engine.closing) {
     engine.local?.set(id, entry)
     engine.reporter.emit('cache.set', { route, bytes: entry.body.length })
   }
-  const value = entry && valueIn(item, entry)
+  const value = entry && valueIn(ctx, entry)
   return { result: 'miss', reason, entry, value: value === undefined ? raw : value }
 }

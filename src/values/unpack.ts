@@ -22,12 +22,12 @@ function decode({ defaults }: ValueEnv, rule: ValueRule, { meta, body }: ValueEn
 }
 
 /** The value for one caller. Undefined, and reported, if it cannot be decoded. */
-export function unpack(scope: ValueEnv, rule: ValueRule, entry: ValueEntry): unknown {
+export function unpack(env: ValueEnv, rule: ValueRule, entry: ValueEntry): unknown {
   const decoded = entry.derived as Decoded | undefined
   if (decoded?.promise && !rule.copy) return decoded.value
-  const { local, reporter } = scope.engine
+  const { local, reporter } = env.engine
   try {
-    const value = decode(scope, rule, entry)
+    const value = decode(env, rule, entry)
     if (decoded || rule.copy) return value
     const bytes = value === undefined ? undefined : freeze(value)
     if (bytes === undefined) entry.derived = { value: undefined, promise: undefined }
@@ -40,4 +40,4 @@ export function unpack(scope: ValueEnv, rule: ValueRule, entry: ValueEntry): unk
   }
 }
 
-export const valueIn = (item: ValueContext, entry: ValueEntry) => unpack(item, item.rule, entry)
+export const valueIn = (ctx: ValueContext, entry: ValueEntry) => unpack(ctx, ctx.rule, entry)

@@ -8,7 +8,7 @@ import { describe } from '../telemetry/log.js'
 import { within } from '../telemetry/span.js'
 import { ValueLookup } from './lookup.js'
 import { HitCounter } from './hit-counter.js'
-import { idOf, type ValueContext, itemOf, ofValue, type ValueEnv } from './context.js'
+import { idOf, type ValueContext, contextOf, ofValue, type ValueEnv } from './context.js'
 import type { Loader } from './options.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 import { report, startSpan } from './report.js'
@@ -56,15 +56,15 @@ export class Values implements ValueEnv {
 
   async get(key: unknown, options: unknown): Promise<unknown> {
     const [id, rule] = [idOf(text(key, 'the key')), this.#ruleFor('get', options)]
-    return this.fastHit(id, rule) ?? this.getOrLoad(itemOf(this, id, rule), 'get')
+    return this.fastHit(id, rule) ?? this.getOrLoad(contextOf(this, id, rule), 'get')
   }
 
   /** It counts as no use of the value. */
   async has(key: unknown, options: unknown): Promise<boolean> {
-    const item = itemOf(this, idOf(text(key, 'the key')), this.#ruleFor('get', options))
-    const span = startSpan(item, 'has')
+    const ctx = contextOf(this, idOf(text(key, 'the key')), this.#ruleFor('get', options))
+    const span = startSpan(ctx, 'has')
     const { result } = await keptAlive(
-      within(span, () => new ValueLookup(item, undefined, false).answer()),
+      within(span, () => new ValueLookup(ctx, undefined, false).answer()),
     )
     span?.set({ 'herdless.result': result }).end()
     return result === 'hit'
@@ -73,40 +73,40 @@ export class Values implements ValueEnv {
   async getOrSet(key: unknown, loader: unknown, options: unknown): Promise<unknown> {
     const [id, rule] = [idOf(text(key, 'the key')), this.#ruleFor('getOrSet', options)]
     const load = checkLoader(loader, 'the loader')
-    return this.fastHit(id, rule) ?? this.getOrLoad(itemOf(this, id, rule), 'getOrSet', load)
+    return this.fastHit(id, rule) ?? this.getOrLoad(contextOf(this, id, rule), 'getOrSet', load)
   }
 
   /** The old value is invalidated first, so that no process and no load under way brings it back. */
   async set(key: unknown, value: unknown, options: unknown) {
     const { engine } = this
-    const item = itemOf(this, idOf(text(key, 'the key')), this.#ruleFor('set', options))
-    if (value === undefined) return { ...(await this.delete(item)), stored: false }
-    return this.#observed(item, 'set', async (span) => {
-      const source = { route: engine.reporter.route(item.rule.name), costMs: 0, span }
+    const ctx = contextOf(this, idOf(text(key, 'the key')), this.#ruleFor('set', options))
+    if (value === undefined) return { ...(await this.delete(ctx)), stored: false }
+    return this.#observed(ctx, 'set', async (span) => {
+      const source = { route: engine.reporter.route(ctx.rule.name), costMs: 0, span }
       let entry: ValueEntry
       try {
-        entry = pack(item, value, engine.readVersion(), source)
+        entry = pack(ctx, value, engine.readVersion(), source)
       } catch (cause) {
         throw new TypeError(`herdless: set() cannot store this value: ${describe(cause)}`, {
           cause,
         })
       }
       if (engine.leaseExpired) await engine.catchUp(engine.deadline())
-      const confirmed = engine.invalidate(ofValue(item.key))
+      const confirmed = engine.invalidate(ofValue(ctx.key))
       const readVersion = engine.readVersion()
       entry = { ...entry, readVersion, checkedTo: readVersion.position }
-      const stored = obstacleTo(item, entry) === undefined
+      const stored = obstacleTo(ctx, entry) === undefined
       if (stored) {
-        await engine.write(item.id, entry)
+        await engine.write(ctx.id, entry)
         engine.reporter.emit('cache.set', { route: source.route, bytes: entry.body.length })
       }
       return { confirmed: await confirmed, stored }
     })
   }
 
-  delete(item: ValueContext) {
-    const { engine, id, key, tagSet, rule } = item
-    return this.#observed(item, 'delete', async () => {
+  delete(ctx: ValueContext) {
+    const { engine, id, key, tagSet, rule } = ctx
+    return this.#observed(ctx, 'delete', async () => {
       const confirmed = engine.invalidate(ofValue(key))
       await engine.remove(id, tagSet, rule.name)
       return { confirmed: await confirmed }
@@ -137,14 +137,14 @@ export class Values implements ValueEnv {
   }
 
   async getOrLoad(
-    item: ValueContext,
+    ctx: ValueContext,
     operation: string,
     loader?: Loader<unknown>,
   ): Promise<unknown> {
     const started = this.engine.reporter.startTimer()
-    const span = startSpan(item, operation)
-    const answer = await keptAlive(within(span, () => new ValueLookup(item, loader).answer()))
-    report(item, answer, started, span)
+    const span = startSpan(ctx, operation)
+    const answer = await keptAlive(within(span, () => new ValueLookup(ctx, loader).answer()))
+    report(ctx, answer, started, span)
     if (answer.failure) throw answer.failure.error
     return answer.value
   }
@@ -155,11 +155,11 @@ export class Values implements ValueEnv {
   }
 
   async #observed<T>(
-    item: ValueContext,
+    ctx: ValueContext,
     operation: string,
     work: (span: string | undefined) => Promise<T>,
   ): Promise<T> {
-    const span = startSpan(item, operation)
+    const span = startSpan(ctx, operation)
     try {
       return await keptAlive(within(span, () => work(span?.ref)))
     } catch (error) {

@@ -4,7 +4,7 @@ import { fields, invalid } from '../options/check.js'
 import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
 import { type Counts, countsOf } from '../telemetry/stats/tally.js'
 import { HitCounter } from './hit-counter.js'
-import { itemOf, ofGroup } from './context.js'
+import { contextOf, ofGroup } from './context.js'
 import { NAMING_CHECKS, namingOf } from './naming.js'
 import { checksBut, extendRule, VALUE_CHECKS } from './rule.js'
 import { ArgumentIndex } from './argument-index.js'
@@ -51,7 +51,8 @@ export function wrap(
   const { key, tags, ...own } = CHECKS[method](options, `${method}()`)
   const { name, group, idFor } = namingOf(values, fn, own.name, key, isSync || !engine.remote)
   const rule = extendRule(values.defaults, { ...own, name })
-  const itemFor = (id: string, args: unknown[]) => itemOf(values, id, rule, tags?.(args), group)
+  const contextFor = (id: string, args: unknown[]) =>
+    contextOf(values, id, rule, tags?.(args), group)
 
   const loaderFor = (args: unknown[]) => () => fn(...args)
   const hits = new HitCounter(engine)
@@ -67,7 +68,7 @@ export function wrap(
       const id = idFor(args)
       const hit = values.fastHit(id, rule, hits)
       if (hit && args.length === 1) argumentIndex?.learn(args[0], id)
-      return hit ?? values.getOrLoad(itemFor(id, args), method, loaderFor(args))
+      return hit ?? values.getOrLoad(contextFor(id, args), method, loaderFor(args))
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
       return Promise.reject(error)
@@ -75,10 +76,10 @@ export function wrap(
   }
   const callSync = (...args: unknown[]) => {
     const id = idFor(args)
-    return getOrLoadSync(values, id, rule, hits, () => itemFor(id, args), loaderFor(args))
+    return getOrLoadSync(values, id, rule, hits, () => contextFor(id, args), loaderFor(args))
   }
   const controls: Wrapped<unknown[]> = {
-    invalidate: async (...args) => values.delete(itemOf(values, idFor(args), rule)),
+    invalidate: async (...args) => values.delete(contextOf(values, idFor(args), rule)),
     clear: async () => ({ confirmed: await keptAlive(engine.invalidate(ofGroup(group))) }),
     stats: (window) => {
       const { byRoute } = stats(window)

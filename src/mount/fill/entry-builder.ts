@@ -15,7 +15,7 @@ import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
 import type { Cacheability } from './cacheability.js'
 
 const ID_PREFIX = randomBytes(9).toString('base64url')
-let drafts = 0
+let built = 0
 
 export function validatorsOf(head: Head): Validators {
   return { etag: combined(head.get('etag')), lastModified: combined(head.get('last-modified')) }
@@ -48,7 +48,7 @@ export class EntryBuilder {
     const offered = cacheability.storable && rule.encodings.offered.length > 0
     this.#meta = {
       kind: 'response',
-      id: ID_PREFIX + ++drafts,
+      id: ID_PREFIX + ++built,
       host: rule.host ? (headers.host ?? combined(headers[':authority'])) : undefined,
       target: splitTarget(exchange.originalUrl).path + (query && `?${query}`),
       personal: rule.user !== undefined,

@@ -107,7 +107,7 @@ export class Fill implements ResponseObserver {
     const stale = status >= 500 ? this.options.fallback() : undefined
     if (stale) {
       this.#settle(String(status), () => this.handlerRun.fail())
-      return this.#standIn(head, stale, 'stale-if-error', status)
+      return this.#serveStale(head, stale, 'stale-if-error', status)
     }
 
     this.#upstream = combined(head.get('cache-status'))
@@ -138,7 +138,7 @@ export class Fill implements ResponseObserver {
 
   seal(head: Head, touched: boolean): void {
     const reason = touched && this.#lateRefusal(head)
-    if (reason) return this.#give(reason, head.status)
+    if (reason) return this.#giveUp(reason, head.status)
     if (this.#state !== 'drafted') return
     if (touched) {
       // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
@@ -152,7 +152,7 @@ export class Fill implements ResponseObserver {
 
   chunk(bytes: Buffer): void {
     const overflow = this.#bodyBuffer?.add(bytes)
-    if (overflow) this.#give(overflow, this.#draftStatus)
+    if (overflow) this.#giveUp(overflow, this.#draftStatus)
   }
 
   end(): void {
@@ -165,8 +165,8 @@ export class Fill implements ResponseObserver {
   }
 
   lose(how: Interruption): void {
-    if (how === 'broken') return this.#give('incomplete', 200)
-    if (how === 'trailers') return this.#give(how, this.#draftStatus)
+    if (how === 'broken') return this.#giveUp('incomplete', 200)
+    if (how === 'trailers') return this.#giveUp(how, this.#draftStatus)
     // Its handler may yet finish for the waiters, but there is nobody to answer.
     this.telemetry.end(
       { result: 'miss', forward: this.options.forward, reason: 'client-left' },
@@ -181,7 +181,7 @@ export class Fill implements ResponseObserver {
   /** A mount further in takes the request over. */
   handOver(): void {
     this.#restoreValidators?.()
-    this.#give('inner-mount', 200)
+    this.#giveUp('inner-mount', 200)
     this.#aside = true
   }
 
@@ -200,7 +200,7 @@ export class Fill implements ResponseObserver {
   #begin(head: Head, cacheability: Cacheability, body: Buffer | undefined, form: BodyForm): void {
     const { rule, mount, hasCacheControl } = this.#ctx
     if (rule.exposeTags) exposeTags(head, cacheability.tags)
-    let tagSet = this.handlerRun.subjectWith(cacheability.tags)
+    let tagSet = this.handlerRun.tagSetWith(cacheability.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
     if (this.#renewed) tagSet = joinTagSets(tagSet, this.#renewed)
     const builder = new EntryBuilder(
@@ -233,10 +233,10 @@ export class Fill implements ResponseObserver {
     })
 
     const { forward } = this.options
-    const reason = this.#obstacle(builder, builder.length)
+    const reason = this.#whyNotStored(builder, builder.length)
     // A stream of unknown length may yet prove too large, so nothing is claimed for it.
     const stored = builder.length !== undefined
-    this.#tell(head, {
+    this.#setCacheStatus(head, {
       result: 'miss',
       forward,
       reason,
@@ -245,10 +245,13 @@ export class Fill implements ResponseObserver {
     })
   }
 
-  #obstacle({ cacheability, tagSet }: EntryBuilder, bytes: number | undefined): Reason | undefined {
+  #whyNotStored(
+    { cacheability, tagSet }: EntryBuilder,
+    bytes: number | undefined,
+  ): Reason | undefined {
     if (!cacheability.storable) return 'status'
     return (
-      this.handlerRun.obstacle(tagSet, this.#vary, bytes) ??
+      this.handlerRun.whyNotStored(tagSet, this.#vary, bytes) ??
       (cacheability.askAlways ? 'no-cache' : undefined)
     )
   }
@@ -261,12 +264,12 @@ export class Fill implements ResponseObserver {
     const builder = this.#builder
     const body = this.#body
     if (!builder || !body || !this.#sealed) return
-    if (mentionsNonce(body, this.#nonces)) return this.#give('csp-nonce', this.#draftStatus)
+    if (mentionsNonce(body, this.#nonces)) return this.#giveUp('csp-nonce', this.#draftStatus)
     if (this.#state === 'settled') return
     const { handlerRun, telemetry } = this
     const entry = builder.finish(body, handlerRun.readVersion, telemetry.source())
     const failed = this.#draftStatus >= 500
-    const reason = this.#obstacle(builder, body.length)
+    const reason = this.#whyNotStored(builder, body.length)
     this.#settle(failed ? String(this.#draftStatus) : undefined, () => {
       if (failed) handlerRun.run?.flight.fallBack('error')
       handlerRun.complete(entry, this.#vary, builder.cacheability.storable)
@@ -275,12 +278,12 @@ export class Fill implements ResponseObserver {
   }
 
   #refuse(head: Head, reason: Reason): void {
-    this.#tell(head, unstored(this.options.forward, reason))
-    this.#give(reason, head.status)
+    this.#setCacheStatus(head, unstored(this.options.forward, reason))
+    this.#giveUp(reason, head.status)
   }
 
   /** Gives up on sharing the response. */
-  #give(reason: Reason, status: number): void {
+  #giveUp(reason: Reason, status: number): void {
     const left = reason === 'incomplete' && this.#clientLeft
     const failure =
       status >= 500 ? String(status) : reason === 'incomplete' && !left ? reason : undefined
@@ -308,10 +311,10 @@ export class Fill implements ResponseObserver {
     mount.hints.markSlow(this.handlerRun.flightKey)
     this.#restoreValidators?.()
     this.#settle('timeout', () => {})
-    exchange.send(this.#standIn(exchange.head, stale, 'handler-timeout'))
+    exchange.send(this.#serveStale(exchange.head, stale, 'handler-timeout'))
   }
 
-  #standIn(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
+  #serveStale(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
     this.#aside = true
     restore(head, this.#before)
     return writeCachedHeaders(this.#ctx, head, stale, {
@@ -322,7 +325,7 @@ export class Fill implements ResponseObserver {
     })
   }
 
-  #tell(head: Head, disposition: Disposition): void {
+  #setCacheStatus(head: Head, disposition: Disposition): void {
     setStatus(head, this.#upstream, cacheStatus(disposition))
   }
 }

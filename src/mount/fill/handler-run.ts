@@ -34,18 +34,22 @@ export class HandlerRun {
     this.#startedAt = ctx.mount.engine.now()
   }
 
-  subjectWith(tags: readonly string[]): TagSet {
+  tagSetWith(tags: readonly string[]): TagSet {
     return tags.length === 0 ? this.known : joinTagSets(this.known, tagSetOf({ tags }))
   }
 
   /** Why a shareable response will not be stored, as far as can be told. */
-  obstacle(tagSet: TagSet, vary: readonly string[], bytes: number | undefined): Reason | undefined {
+  whyNotStored(
+    tagSet: TagSet,
+    vary: readonly string[],
+    bytes: number | undefined,
+  ): Reason | undefined {
     const { engine } = this.ctx.mount
     if (engine.invalidatedAt(tagSet, this.readVersion) !== Infinity) return 'invalidated'
     const misfit = bytes !== undefined && engine.sizeRefusal(bytes)
     if (misfit) return misfit
-    if (vary.length === 0 && !this.found.directory) return undefined
-    return new VariantSlot(this.ctx, vary, this.found.directory).isFull
+    if (vary.length === 0 && !this.found.variantIndex) return undefined
+    return new VariantSlot(this.ctx, vary, this.found.variantIndex).isFull
       ? 'too-many-variants'
       : undefined
   }
@@ -54,7 +58,7 @@ export class HandlerRun {
   complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): boolean {
     const { engine, hints } = this.ctx.mount
     this.#cancelGrace?.()
-    const placement = new VariantSlot(this.ctx, vary, this.found.directory)
+    const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
     // A run that failed may not have got as far as giving its tags, so any invalidation counts.
     const invalidatedAt = storable
       ? engine.invalidatedAt(entry, this.readVersion)
@@ -62,20 +66,17 @@ export class HandlerRun {
     const stored =
       storable &&
       invalidatedAt === Infinity &&
-      !placement.isFull &&
-      !this.#isSuperseded(placement.key) &&
-      !engine.sizeRefusal(bytesOf(placement.key, entry))
-    const written = stored ? placement.store(entry, this.known) : undefined
+      !slot.isFull &&
+      !this.#isSuperseded(slot.key) &&
+      !engine.sizeRefusal(bytesOf(slot.key, entry))
+    const written = stored ? slot.store(entry, this.known) : undefined
     if (stored)
       engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
     if (written && this.run) this.run.flight.written = written
     if (entry.meta.askAlways) return stored
     if (storable) hints.clear(this.flightKey)
     else if (this.run?.flight.options.background) hints.backOff(this.flightKey)
-    this.run?.flight.complete(
-      { entry, names: placement.names, variant: placement.variant },
-      invalidatedAt,
-    )
+    this.run?.flight.complete({ entry, names: slot.names, variant: slot.variant }, invalidatedAt)
     return stored
   }
 

@@ -10,13 +10,13 @@ export interface LookupResult {
   readonly entry: ResponseEntry | undefined
   /** Where the entry is, or would be. */
   readonly key: string
-  readonly directory: VariantIndex | undefined
+  readonly variantIndex: VariantIndex | undefined
 }
 
 const NO_BODY = Buffer.alloc(0)
 
 function direct(ctx: RequestContext, entry: Entry | undefined): LookupResult {
-  return { entry: entry as ResponseEntry | undefined, key: ctx.key, directory: undefined }
+  return { entry: entry as ResponseEntry | undefined, key: ctx.key, variantIndex: undefined }
 }
 
 export function findLocal(ctx: RequestContext): LookupResult {
@@ -29,7 +29,7 @@ export function findLocal(ctx: RequestContext): LookupResult {
 /** After a far miss or timeout: a run in this process may have landed meanwhile. */
 export function findAgain(ctx: RequestContext, remote: LookupResult | undefined): LookupResult {
   const local = findAtHand(ctx)
-  return local.entry || local.directory ? local : (remote ?? local)
+  return local.entry || local.variantIndex ? local : (remote ?? local)
 }
 
 function findAtHand(ctx: RequestContext): LookupResult {
@@ -37,7 +37,7 @@ function findAtHand(ctx: RequestContext): LookupResult {
   const first = engine.peek(ctx.key)
   if (!isVariantIndex(first)) return direct(ctx, first)
   const key = ctx.key + variantOf(first.meta.names, ctx.headers)
-  return { entry: engine.peek(key) as ResponseEntry | undefined, key, directory: first }
+  return { entry: engine.peek(key) as ResponseEntry | undefined, key, variantIndex: first }
 }
 
 export async function findRemote(
@@ -58,7 +58,7 @@ export async function findRemote(
   lastVary.set(ctx.rule, first.meta.names)
   const key = keyFor(first.meta.names)
   const entry = await (key === guess ? guessed : read(key))
-  return { entry: entry as ResponseEntry | undefined, key, directory: first }
+  return { entry: entry as ResponseEntry | undefined, key, variantIndex: first }
 }
 
 /** A variant that is only kept to be revalidated gives up its place, unless it never had more. */
@@ -82,15 +82,19 @@ export class VariantSlot {
   ) {
     const { engine } = ctx.mount
     const held = engine.peek(ctx.key)
-    const directory = isVariantIndex(held) ? held : seen && engine.isLive(seen) ? seen : undefined
+    const variantIndex = isVariantIndex(held)
+      ? held
+      : seen && engine.isLive(seen)
+        ? seen
+        : undefined
     // Names only grow, or responses that differ in `Vary` would keep hiding each other.
-    this.names = joinNames(directory?.meta.names ?? [], vary)
+    this.names = joinNames(variantIndex?.meta.names ?? [], vary)
     this.variant = variantOf(this.names, ctx.headers)
     this.key = ctx.key + this.variant
-    if (directory?.meta.names.length !== this.names.length) return
+    if (variantIndex?.meta.names.length !== this.names.length) return
     const own = digest(this.variant)
-    for (const [other, expiresIn] of directory.meta.variants) {
-      const expiresAt = directory.createdAt + expiresIn
+    for (const [other, expiresIn] of variantIndex.meta.variants) {
+      const expiresAt = variantIndex.createdAt + expiresIn
       if (other !== own && expiresAt > engine.now()) this.#others.push([other, expiresAt])
     }
   }
@@ -110,7 +114,7 @@ export class VariantSlot {
       ([id, expiresAt]) => [id, expiresAt - now] as const,
     )
     const span = variants.reduce((longest, [, expiresIn]) => Math.max(longest, expiresIn), 0)
-    const directory: VariantIndex = makeEntry({
+    const variantIndex: VariantIndex = makeEntry({
       tags: known.tags,
       names: known.names,
       meta: { kind: 'directory', names: this.names, variants },
@@ -127,7 +131,7 @@ export class VariantSlot {
       readVersion: entry.readVersion,
       source: entry.source,
     })
-    const listed = engine.write(this.ctx.key, directory)
+    const listed = engine.write(this.ctx.key, variantIndex)
     return written && Promise.all([written, listed])
   }
 }

@@ -76,7 +76,7 @@ export class Lookup {
     const now = ctx.mount.engine.now()
     const use = entry && this.#mayHave(entry) && useOf(ctx, entry, found.key, now)
     if (!entry || !use || use === 'declined') {
-      const missed = found.directory ? 'vary-miss' : 'uri-miss'
+      const missed = found.variantIndex ? 'vary-miss' : 'uri-miss'
       this.#forward = use ? 'request' : entry ? 'stale' : missed
       return false
     }
@@ -118,9 +118,9 @@ export class Lookup {
   }
 
   async #recheck(flightKey: string): Promise<boolean> {
-    const { entry, key, directory } = await findRemote(this.ctx, true)
+    const { entry, key, variantIndex } = await findRemote(this.ctx, true)
     const use = entry && useOf(this.ctx, entry, key, this.ctx.mount.engine.now())
-    return (use !== undefined && use !== 'declined') || this.#flightKey(directory) !== flightKey
+    return (use !== undefined && use !== 'declined') || this.#flightKey(variantIndex) !== flightKey
   }
 
   #wait(flight: Flight<FlightResult>): void {
@@ -229,8 +229,8 @@ export class Lookup {
     return credentialsRefusal(this.ctx.credentials, entry.meta.admits) === undefined
   }
 
-  #flightKey(directory = this.#found.directory): string {
-    const names = joinNames(directory?.meta.names ?? [], this.#vary)
+  #flightKey(variantIndex = this.#found.variantIndex): string {
+    const names = joinNames(variantIndex?.meta.names ?? [], this.#vary)
     return this.ctx.key + variantOf(names, this.ctx.headers)
   }
 }

@@ -26,7 +26,7 @@ export function serve(
   if (form instanceof Promise)
     void form.then((made) => isGone(ctx) || send(ctx, entry, disposition, made))
   else if (disposition === HIT && exchange.sendsRaw() && isUnwatched(exchange.outgoing))
-    repeat(ctx, entry, held, form, now)
+    sendSerialized(ctx, entry, held, form, now)
   else send(ctx, entry, disposition, form)
 }
 
@@ -40,7 +40,7 @@ function send(
 }
 
 /** A hit that may be byte for byte like an earlier one. */
-function repeat(
+function sendSerialized(
   ctx: RequestContext,
   entry: ResponseEntry,
   held: string | undefined,
