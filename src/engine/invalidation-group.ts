@@ -2,14 +2,14 @@ import type { Invalidation } from '../entry/invalidation.js'
 import { InvalidationLog } from './invalidation-log.js'
 
 interface Member {
-  /** The ledger has a new line. */
+  /** Called after a record is added to the invalidation log. */
   onInvalidated(invalidation: Invalidation): void
 }
 
-/** Caches that share a ledger, and so hear each other's invalidations. */
+/** Caches that share one invalidation log, so that an invalidation in one applies to all. */
 export class InvalidationGroup {
   readonly log = new InvalidationLog()
-  // Weak, so that a mount that was thrown away takes its entries with it.
+  // Members are held weakly, so that a discarded middleware and its entries can be collected.
   readonly #members = new Set<WeakRef<Member>>()
 
   add(member: Member): void {

@@ -14,14 +14,17 @@ const MAX_TAGS = 32_768
 const MAX_PATTERNS = 1024
 
 /**
- * The invalidations that this process has heard of, in order. Recording one touches no entry, so
- * it costs the same however many it covers; an entry is checked when it is next read.
+ * The ordered log of invalidations that this process knows about. Recording one touches no entry,
+ * so it costs the same however many entries it covers. Each entry is checked when it is next read.
  */
 export class InvalidationLog {
-  /** Tells this ledger's positions from those that an earlier process left in a store. */
+  /** Distinguishes this log's positions from those that an earlier process left in a store. */
   readonly epoch = randomBytes(8).toString('hex')
   position = 0
-  /** Lines up to here are forgotten. Whatever was last checked before it must count as invalid. */
+  /**
+   * Records up to this position have been discarded, so an entry that was last checked before it
+   * must be treated as invalid.
+   */
   #floor = 0
   readonly #records = new Map<number, LogRecord>()
   #weight = 0
@@ -42,14 +45,14 @@ export class InvalidationLog {
     this.#trim()
   }
 
-  /** Moves the position on with nothing recorded. */
+  /** Advances the position without invalidating anything. */
   advance(): number {
     this.#append({ position: ++this.position, at: 0, tags: [], soft: false })
     this.#trim()
     return this.position
   }
 
-  /** False if the entry was invalidated. A soft invalidation turns it stale instead. */
+  /** Returns false if the entry was invalidated. A soft invalidation only marks the entry stale. */
   isValid(entry: Entry): boolean {
     const since = entry.checkedTo
     if (since === this.position) return true

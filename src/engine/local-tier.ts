@@ -9,7 +9,7 @@ function unlist(entry: Entry): void {
   entry.indexRef = undefined
 }
 
-/** The tier in this process's memory. It answers synchronously. */
+/** The L1 tier, in this process's memory. All its operations are synchronous. */
 export class LocalTier {
   readonly #held = new Map<string | undefined, { entries: number; bytes: number }>()
 
@@ -57,7 +57,7 @@ export class LocalTier {
     const span = tier.span('set')
     const started = tier.reporter.startTimer()
     try {
-      // With no timers, dead entries are cleared out as new ones come.
+      // There are no expiry timers. Instead, each write checks a few entries and drops dead ones.
       this.map.sweep(2, this.isLive)
       entry.localKey = key
       entry.derived = undefined
@@ -71,7 +71,7 @@ export class LocalTier {
     span?.end()
   }
 
-  /** Makes room for something derived from an entry. False if there is none. */
+  /** Reserves memory for data derived from an entry. Returns false if there is no room. */
   grow(entry: Entry, bytes: number): boolean {
     return entry.localKey !== undefined && this.map.grow(entry.localKey, entry, bytes)
   }
@@ -89,7 +89,10 @@ export class LocalTier {
     this.#held.clear()
   }
 
-  /** Checks a few entries, so that even unread ones are checked before the ledger forgets. */
+  /**
+   * Checks a few entries, so that unread ones are validated before the invalidation log discards
+   * the records they need.
+   */
   sweep(count: number): void {
     this.map.sweep(count, this.isLive)
   }

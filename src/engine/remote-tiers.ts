@@ -4,14 +4,17 @@ import { digest } from '../entry/digest.js'
 import { type Entry, expiryOf, type ReadVersion, ttlOf } from '../entry/entry.js'
 import { nameOf, type TagSet } from '../entry/invalidation.js'
 
-/** Whoever orders the invalidations that far entries are checked against. */
+/** Orders invalidations, and checks entries in the remote tiers against them. */
 export interface EntryValidator {
   readonly reachable: boolean
-  /** Its wall clock less ours. */
+  /** The validator's wall clock minus ours. */
   readonly skew: number
   /** The position to store an entry under, or undefined if it must not be stored. */
   commit(entry: Entry): Promise<Position | undefined>
-  /** Whether an entry stored under `position` is still good. It may turn the entry stale. */
+  /**
+   * Resolves to true if an entry stored under `position` is still valid. It may mark the entry
+   * stale.
+   */
   validate(entry: Entry, position: Position): Promise<boolean>
 }
 
@@ -23,13 +26,15 @@ interface TierHost {
 
 interface Read {
   promise: Promise<Entry | undefined>
-  /** What this process did to the key meanwhile, which is newer than whatever comes back. */
+  /**
+   * Set if this process wrote or deleted the key during the read. It overrides the read's result.
+   */
   overtaken?: { entry: Entry | undefined }
 }
 
-/** The tiers that are read and written asynchronously, nearest first. */
+/** The tiers that are read and written asynchronously (L2 and beyond), nearest first. */
 export class RemoteTiers {
-  /** Entries on their way out, which no request should miss in the meantime. */
+  /** Entries that are still being written. They are served from here, so that no request misses. */
   readonly #pending = new Map<string, { entry: Entry; done: Promise<void> }>()
   readonly #reads = new Map<string, Set<Read>>()
 
@@ -52,7 +57,7 @@ export class RemoteTiers {
     return entry && this.host.isLive(entry) ? entry : undefined
   }
 
-  /** Concurrent reads of a key share one call, unless `skipCoalescing`. */
+  /** Concurrent reads of a key share one store call, unless `skipCoalescing` is true. */
   read(key: string, tagSet: TagSet, skipCoalescing: boolean): Promise<Entry | undefined> {
     const pending = this.pending(key)
     if (pending && !skipCoalescing) return Promise.resolve(pending)
@@ -96,7 +101,7 @@ export class RemoteTiers {
     await this.#delete(this.#chainFor(tagSet), digest(key))
   }
 
-  /** Resolves when the writes under way are done. */
+  /** Resolves when all pending writes have finished. */
   async drain(): Promise<void> {
     await Promise.all(Array.from(this.#pending.values(), ({ done }) => done))
   }
@@ -111,7 +116,7 @@ export class RemoteTiers {
   }
 
   async #fetch(chain: readonly Tier[], name: string): Promise<Entry | undefined> {
-    // Taken before the read, so that an invalidation heard during it still counts.
+    // Take the version before reading, so that an invalidation during the read still applies.
     const readVersion = this.host.readVersion()
     let best: Entry | undefined
     for (const [index, tier] of chain.entries()) {
@@ -145,7 +150,8 @@ export class RemoteTiers {
   }
 
   async #replace(chain: Tier[], name: string, bytes: Uint8Array, entry: Entry): Promise<void> {
-    // An older copy of another size, in a nearer tier, would hide this one.
+    // Delete the key from nearer tiers whose size limits reject this entry. An older copy there
+    // would hide the new one.
     const nearer = chain.slice(
       0,
       Math.max(

@@ -8,13 +8,14 @@ import { tierSettingsOf } from '../store/tier-options.js'
 /** A cache's stores, and how invalidations reach other processes through them. */
 export interface Topology {
   readonly tierSpecs: readonly TierSpec[]
-  /** Processes coordinate through this one. */
+  /** The store through which processes coordinate. */
   readonly coordinating?: Store | undefined
-  /** Or they only leave markers in this one. */
+  /** Used instead of a coordinator with eventual consistency: the store that holds tag versions. */
   readonly marked?: Store | undefined
 }
 
-// These hold positions in one cache's order of invalidations, which mean nothing in another's.
+// Memory stores and coordinators hold positions in one cache's invalidation log. Those mean nothing
+// to another cache, so two caches cannot share such a store.
 const stateOf = (store: Store) => memoryOf(store) ?? coordinatorOf(store)
 const taken = new WeakSet<object>()
 
@@ -41,7 +42,7 @@ export const checkTierSpecs: Check<TierSpec[]> = (value, name) => {
   return tierSpecs
 }
 
-/** For the cache that is about to be made. */
+/** Marks the stores as in use, so that no other cache can be created with them. */
 export function claim(topology: Topology): Topology {
   for (const { store } of topology.tierSpecs) taken.add(stateOf(store) ?? {})
   return topology

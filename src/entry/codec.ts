@@ -3,13 +3,13 @@ import { type Entry, makeEntry, ownedCopy, type Provenance, type ReadVersion } f
 import { isRecord, isTextList } from '../options/check.js'
 import { asBuffer } from '../store/store.js'
 
-/** A place in an order of invalidations. Counters of different epochs cannot be compared. */
+/** A position in an invalidation log. Counters from different epochs cannot be compared. */
 export interface Position {
   readonly epoch: string
   readonly counter: number
 }
 
-// The layout is documented in docs/stores.md. A change to it takes a new version.
+// The byte layout is documented in docs/stores.md. Increase VERSION whenever it changes.
 const MAGIC = 0x6864
 const VERSION = 1
 const AT = { version: 2, checksum: 3, flags: 11, numbers: 12, length: 48, description: 52 }
@@ -20,12 +20,15 @@ export class CorruptEntry extends Error {
   override readonly name = 'CorruptEntry'
 }
 
-// The key is part of it, so bytes that turn up under another key are refused too.
+// The checksum covers the key, so an entry that turns up under the wrong key is rejected too.
 function checksum(key: string, bytes: Buffer): Buffer {
   return createHash('sha256').update(key).update(bytes.subarray(AT.flags)).digest().subarray(0, 8)
 }
 
-/** `skew` is the store's clock less ours: times are written on the one clock that all share. */
+/**
+ * Serializes an entry for a remote store. `skew` is the store's clock minus ours: timestamps are
+ * written in the store's time, because that is the one clock all processes share.
+ */
 export function encodeEntry(key: string, entry: Entry, position: Position, skew: number): Buffer {
   const description = Buffer.from(
     JSON.stringify([position.epoch, entry.tags, entry.names, entry.source, entry.meta]),
@@ -71,17 +74,20 @@ function parseDescription(text: string): Description {
       isRecord(meta)
     if (isWhole) return [epoch, tags, names, source as unknown as Provenance, meta]
   } catch {
-    // It is refused below.
+    // Invalid JSON falls through to the error below.
   }
   throw new CorruptEntry("the entry's description is damaged")
 }
 
-/** How many of an entry's first bytes hold all but its body. */
+/** The byte offset at which the body starts, or Infinity if `start` is too short to tell. */
 export function headLength(start: Buffer): number {
   return start.length < AT.description ? Infinity : AT.description + start.readUInt32BE(AT.length)
 }
 
-/** With no `key`, the bytes may lack their body, and the checksum is not looked at. */
+/**
+ * Parses a stored entry, or throws `CorruptEntry`. If `key` is undefined, the checksum is skipped,
+ * so the bytes may be passed without their body.
+ */
 export function decodeEntry(
   key: string | undefined,
   stored: unknown,

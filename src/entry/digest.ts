@@ -1,11 +1,14 @@
 import { createHash } from 'node:crypto'
 
-/** 43 URL-safe characters. UTF-16 keeps lone surrogates apart, which UTF-8 would merge. */
+/**
+ * A SHA-256 digest as 43 URL-safe characters. The text is hashed as UTF-16 because UTF-8 would turn
+ * all lone surrogates into the same bytes.
+ */
 export function digest(text: string): string {
   return createHash('sha256').update(text, 'utf16le').digest('base64url')
 }
 
-/** `text`, or its digest if it is long, so that bookkeeping has a bounded size. */
+/** Replaces long text with its digest, so that tags and similar bookkeeping have a bounded size. */
 export function shorten(text: string): string {
   return text.length > 128 ? `#${digest(text)}` : text
 }

@@ -1,16 +1,19 @@
 import type { TagSet } from './invalidation.js'
 
-/** The moment at which a run, or a read of a far tier, began. */
+/**
+ * Records when a handler run or a remote read began, so that later invalidations still apply to its
+ * result.
+ */
 export interface ReadVersion {
-  /** In the order of this process's ledger. */
+  /** The position of this process's invalidation log at that moment. */
   readonly position: number
-  /** On the monotonic clock. */
+  /** The time on the monotonic clock. */
   readonly at: number
-  /** What began before this time may have been invalidated without this process hearing of it. */
+  /** Work that began before this time may have been invalidated without this process being told. */
   readonly trustedSince: number
 }
 
-/** The run that made an entry, for statistics and traces. */
+/** Describes the handler or loader run that produced an entry, for statistics and traces. */
 export interface Provenance {
   readonly route: string | undefined
   readonly costMs: number
@@ -18,40 +21,43 @@ export interface Provenance {
 }
 
 /**
- * Anything that the engine stores. It knows nothing of HTTP: `meta` is JSON that belongs to
- * whoever made the entry. Times are wall milliseconds.
+ * Anything that the engine stores. The engine knows nothing about HTTP: `meta` is JSON that only
+ * the entry's creator interprets. Times are wall-clock milliseconds.
  */
 export interface Entry<Meta = unknown> extends TagSet {
   readonly meta: Meta
-  /** About how long `meta` is as text. */
+  /** The approximate length of `meta` as text, for memory accounting. */
   readonly metaLength: number
   readonly body: Buffer
-  /** Its age counts from here. */
+  /** The entry's age is measured from this time. */
   readonly createdAt: number
   staleAt: number
-  /** Stale because of a soft invalidation, so its validators cannot be relied on. */
+  /** True if a soft invalidation made the entry stale, so its validators cannot be relied on. */
   softened: boolean
   readonly staleWhileRevalidate: number
   readonly staleIfError: number
-  /** How long it is kept once stale so that its maker can be asked whether it is still right. */
+  /** How long the entry is kept after it turns stale, so that it can be revalidated. */
   readonly revalidateFor: number
   readonly readVersion: ReadVersion
   readonly source: Provenance
-  /** The far tier that it was read from, if it was. */
+  /** The name of the remote tier that the entry was read from, if any. */
   tier: string | undefined
-  /** Its key in the near tier, once it is there. */
+  /** The entry's key in the local tier, once it has been stored there. */
   localKey: string | undefined
-  /** What its owner has derived from it. It is not stored. */
+  /** Data computed from the body: compressed copies or a decoded value. It is never serialized. */
   derived: unknown
-  /** An index that lists it for as long as it is in the near tier, and its key there. */
+  /**
+   * The index that points to this entry and its key there, so that it can be removed from the index
+   * when it leaves the local tier.
+   */
   indexRef: readonly [index: Map<unknown, unknown>, key: unknown] | undefined
-  /** No hard invalidation up to this position of the ledger covers it. */
+  /** The entry has been checked against the invalidation log up to this position. */
   checkedTo: number
 }
 
 type Content<Meta> = Omit<Entry<Meta>, 'checkedTo' | 'tier' | 'localKey' | 'derived' | 'indexRef'>
 
-/** Every entry is made here, so that all have one shape. */
+/** Creates an entry. All entries are built here so that they share one V8 object shape. */
 export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
   return {
     tags: content.tags,
@@ -75,22 +81,22 @@ export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
   }
 }
 
-/** The end of its last stale window. */
+/** The time at which the entry's last stale window ends. */
 export function servableUntil(entry: Entry): number {
   return entry.staleAt + Math.max(entry.staleWhileRevalidate, entry.staleIfError)
 }
 
-/** When an entry is of no more use, which can be long after it turns stale. */
+/** The time after which the entry is useless. This can be long after it turns stale. */
 export function expiryOf(entry: Entry): number {
   return Math.max(servableUntil(entry), entry.staleAt + entry.revalidateFor)
 }
 
-/** The lifetime to give a store, which takes only whole, positive milliseconds. */
+/** The TTL to pass to a store. Stores accept only whole, positive milliseconds. */
 export function ttlOf(entry: Entry, now: number): number {
   return Math.max(1, Math.ceil(expiryOf(entry) - now))
 }
 
-/** Whether `entry` makes a refresh of `than` needless. */
+/** True if `entry` is newer than `than` and not soft-invalidated, so `than` needs no refresh. */
 export function isNewer(entry: Entry | undefined, than: Entry | undefined): boolean {
   return (
     entry !== undefined && than !== undefined && !entry.softened && entry.createdAt > than.createdAt
@@ -102,7 +108,8 @@ export function soften(entry: Entry, at: number): void {
   entry.softened = true
 }
 
-// What V8 spends on the objects, arrays and buffer of an entry; `npm run bench -- memory` checks it.
+// The bytes V8 spends on an entry's objects, arrays and buffer. `npm run bench -- memory` checks
+// this estimate.
 const ENTRY_OVERHEAD = 1300
 const STRING_OVERHEAD = 48
 
@@ -113,7 +120,10 @@ export function bytesOf(key: string, entry: Entry): number {
   return bytes
 }
 
-/** A copy outside Node's shared pool, where a small buffer would pin a whole slab. */
+/**
+ * Copies chunks into a buffer outside Node's shared pool. A small pooled buffer would keep the
+ * pool's whole slab alive.
+ */
 export function ownedCopy(chunks: readonly Uint8Array[]): Buffer {
   const copy = Buffer.allocUnsafeSlow(chunks.reduce((sum, chunk) => sum + chunk.length, 0))
   let at = 0

@@ -1,4 +1,4 @@
-/** A test for text in which `*` stands for any run of characters. It never backtracks. */
+/** Compiles a pattern in which `*` matches any run of characters. Matching never backtracks. */
 export function glob(pattern: string): (text: string) => boolean {
   const [first = '', ...middle] = pattern.split('*')
   const last = middle.pop()

@@ -2,11 +2,11 @@ import { unescape } from 'node:querystring'
 import { shorten } from './digest.js'
 import { glob } from './glob.js'
 
-/** What an entry, or a run that may become one, can be invalidated by. */
+/** Everything by which an entry, or a run that may produce one, can be invalidated. */
 export interface TagSet {
-  /** Tags, paths and keys alike, each behind a letter that keeps the three kinds apart. */
+  /** Tags, paths and keys, prefixed with `t`, `p` or `k`. Long ones are replaced by a digest. */
   readonly tags: readonly string[]
-  /** Its paths and key in full, for patterns. */
+  /** The prefixed paths and key, never shortened, so that patterns can be matched against them. */
   readonly names: readonly string[]
 }
 
@@ -14,7 +14,7 @@ export interface Invalidation {
   readonly tags: readonly string[]
   readonly patterns: readonly string[]
   readonly soft: boolean
-  /** Covers every entry, whatever its tags. */
+  /** True if every entry is invalidated, whatever its tags. */
   readonly all: boolean
 }
 
@@ -27,7 +27,7 @@ export interface Targets {
 export const EVERYTHING: Invalidation = { tags: [], patterns: [], soft: false, all: true }
 export const NOTHING: Invalidation = { ...EVERYTHING, all: false }
 
-/** One form for all the spellings of a path that some router would treat alike. */
+/** Normalizes a path, so that all spellings that some router treats as equal become the same. */
 function plainPath(path: string): string {
   const lower = (path.includes('%') ? unescape(path) : path).toLowerCase()
   const single = lower.includes('//') ? lower.replace(/\/{2,}/g, '/') : lower
@@ -40,18 +40,20 @@ export function tagSetOf({ tags = [], paths = [], keys = [] }: Targets): TagSet 
   const names = distinct(
     paths.map((path) => `p${plainPath(path)}`).concat(keys.map((key) => `k${key}`)),
   )
-  // Most entries have only their path, and then one list does for both.
+  // Most entries have only a path. Sharing one array between both fields saves memory.
   if (tags.length === 0 && names.every((name) => shorten(name) === name))
     return { names, tags: names }
   return { names, tags: distinct(names.concat(tags.map((tag) => `t${tag}`)).map(shorten)) }
 }
 
-/** The tags, paths or keys among `tags`, without their letter. Long ones are left out. */
+/**
+ * Picks the tags, paths or keys out of `tags` and strips the prefix. Digested ones are left out.
+ */
 export function namesIn(tags: readonly string[], kind: 't' | 'p' | 'k'): string[] {
   return tags.filter((tag) => tag.startsWith(kind)).map((tag) => tag.slice(1))
 }
 
-/** What an entry goes by, behind its letter: its key, or else its whole path. */
+/** An entry's prefixed name: its key if it has one, otherwise its full path. */
 export function nameOf({ names }: TagSet): string | undefined {
   return names.find((name) => name.startsWith('k')) ?? names[0]
 }
@@ -77,12 +79,12 @@ export function invalidationOf(
 
 const TAGS = '\0'
 
-/** A pattern for the tags that match any of `globs`, and for no key or path. */
+/** Builds a pattern that matches tags against any of `globs`, and does not match keys or paths. */
 export const tagPattern = (globs: readonly string[]) => TAGS + globs.join(TAGS)
 
 export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
   if (pattern.startsWith(TAGS)) {
-    // Of a long tag only the digest is kept, so it has to count as a match.
+    // Only the digest of a long tag is kept, so any digest has to count as a match.
     const tests = [
       '#*',
       ...pattern

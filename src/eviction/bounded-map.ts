@@ -1,7 +1,7 @@
 import { Lru } from './lru.js'
 import { type EvictionOrder, Slot } from './queue.js'
 
-/** Follows a map's slots beside its order, and may overrule it. */
+/** Is notified of changes to a map's slots, and may override the map's eviction order. */
 export interface MapObserver<Value> {
   added(slot: Slot<Value>): void
   read(slot: Slot<Value>): void
@@ -12,11 +12,13 @@ export interface MapObserver<Value> {
 
 type Change = 'added' | 'grown' | 'removed' | 'evicted'
 
-/** A map bounded by bytes and by count. By default it drops what was used longest ago. */
+/**
+ * A map bounded by total bytes and by entry count. By default it evicts the least recently used.
+ */
 export class BoundedMap<Value> {
   bytes = 0
   observer: MapObserver<Value> | undefined
-  /** Hears of every change but `clear`. */
+  /** Called for every change except `clear`. */
   onChange: ((change: Change, value: Value, bytes: number) => void) | undefined
   readonly #slots = new Map<string, Slot<Value>>()
   #order: EvictionOrder
@@ -39,12 +41,12 @@ export class BoundedMap<Value> {
     return slot && this.read(slot)
   }
 
-  /** Like `entries`, it counts as no use. */
+  /** Looks up a slot without counting as a use for eviction. `entries` does not count either. */
   slotOf(key: string): Slot<Value> | undefined {
     return this.#slots.get(key)
   }
 
-  /** The slot must still be in the map. */
+  /** Reads a slot's value and counts it as a use. The slot must still be in the map. */
   read(slot: Slot<Value>): Value | undefined {
     if (this.observer?.isInvalid(slot)) return void this.#drop(slot, 'removed')
     this.#order.read(slot)
@@ -60,7 +62,7 @@ export class BoundedMap<Value> {
     if (bytes > this.maxBytes) return this.delete(key)
     let slot = this.#slots.get(key)
     if (slot) {
-      // A renewed value keeps the standing that its key has earned.
+      // Reuse the slot, so that the key keeps the eviction rank it has earned.
       this.#uncount(slot, 'removed')
       slot.value = value
       slot.bytes = bytes
@@ -76,7 +78,10 @@ export class BoundedMap<Value> {
     this.#makeRoom(0, 0)
   }
 
-  /** Counts more bytes for a value. False if it has gone, or would no longer fit by itself. */
+  /**
+   * Adds `bytes` to a value's recorded size. Returns false if the value is no longer in the map, or
+   * would exceed `maxBytes` on its own.
+   */
   grow(key: string, value: Value, bytes: number): boolean {
     const slot = this.#slots.get(key)
     if (slot?.value !== value || slot.bytes + bytes > this.maxBytes) return false
@@ -100,7 +105,10 @@ export class BoundedMap<Value> {
     this.bytes = 0
   }
 
-  /** Visits the next few values, going round and round, and drops those not to `keep`. */
+  /**
+   * Visits the next `count` values and drops those that `keep` rejects. Each call resumes where the
+   * last one stopped, and wraps around at the end.
+   */
   sweep(count: number, keep: (value: Value) => boolean): void {
     for (let left = Math.min(count, this.size); left > 0 && this.size > 0;) {
       const { done, value: slot } = (this.#cursor ??= this.#slots.values()).next()

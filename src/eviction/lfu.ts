@@ -1,9 +1,9 @@
 import { type EvictionOrder, Queue, type Slot } from './queue.js'
 
-// Counts stop here, which bounds the search for the lowest.
+// Use counts are capped, which bounds the search for the lowest count.
 const MOST_USES = 63
 
-/** Drops what was used least often, and of those what was used longest ago. */
+/** Evicts the least frequently used slot. Ties go to the least recently used. */
 export class Lfu implements EvictionOrder {
   readonly #byUses = Array.from({ length: MOST_USES + 1 }, () => new Queue())
 

@@ -1,6 +1,6 @@
 import { type EvictionOrder, Queue, type Slot } from './queue.js'
 
-/** Drops what was used longest ago. */
+/** Evicts the least recently used slot. */
 export class Lru implements EvictionOrder {
   readonly #queue = new Queue()
 

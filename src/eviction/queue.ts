@@ -1,11 +1,11 @@
-/** A value's place in a bounded map. */
+/** One value in a `BoundedMap`, and its node in an eviction queue. */
 export class Slot<Value = unknown> {
   older: Slot | undefined = undefined
   newer: Slot | undefined = undefined
   queue: Queue | undefined = undefined
-  /** Recent reads, for an order that counts them. */
+  /** The number of recent reads, for eviction orders that count them. */
   uses = 0
-  /** What policies are shown of it. */
+  /** The `PolicyEntry` that the user's eviction policies see for this slot. */
   view: object | undefined = undefined
 
   constructor(
@@ -15,7 +15,7 @@ export class Slot<Value = unknown> {
   ) {}
 }
 
-/** Decides which slot goes when a map is full. Each step takes constant time. */
+/** Decides which slot to evict when a map is full. Each operation takes amortized constant time. */
 export interface EvictionOrder {
   added(slot: Slot): void
   read(slot: Slot): void
@@ -23,13 +23,13 @@ export interface EvictionOrder {
   victim(): Slot | undefined
 }
 
-/** Slots from the oldest to the newest. */
+/** A doubly linked list of slots, from oldest to newest. */
 export class Queue {
   oldest: Slot | undefined = undefined
   newest: Slot | undefined = undefined
   size = 0
 
-  /** Moves the slot here from wherever it is. */
+  /** Appends the slot, first removing it from any queue it is in. */
   push(slot: Slot): void {
     slot.queue?.remove(slot)
     slot.queue = this
@@ -46,7 +46,8 @@ export class Queue {
     else this.oldest = newer
     if (newer) newer.older = older
     else this.newest = older
-    // Or a dead slot in the old generation would keep all that came after it alive.
+    // Clear the links. A dead slot in V8's old generation would otherwise keep every later slot
+    // alive until the next full collection.
     slot.older = slot.newer = slot.queue = undefined
     this.size--
   }

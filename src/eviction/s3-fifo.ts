@@ -3,7 +3,7 @@ import { type EvictionOrder, Queue, type Slot } from './queue.js'
 const SMALL_SHARE = 0.1
 const MOST_USES = 3
 
-/** FNV-1a, cut to a small integer. A collision only lets a newcomer stay longer. */
+/** FNV-1a, truncated to a small integer. A collision only lets a new key stay cached longer. */
 function fingerprint(key: string): number {
   let hash = 0x811c9dc5
   for (let at = 0; at < key.length; at++) hash = Math.imul(hash ^ key.charCodeAt(at), 0x01000193)
@@ -11,13 +11,17 @@ function fingerprint(key: string): number {
 }
 
 /**
- * S3-FIFO (Yang and others, SOSP 2023). Newcomers go through a small queue, and only those that are
- * read there, or that come back soon after, reach the main one. So a scan evicts little but itself.
+ * S3-FIFO (Yang and others, SOSP 2023). New keys enter a small queue. They reach the main queue
+ * only if they are read there, or are added again soon after eviction. A scan of one-off keys
+ * therefore evicts little except its own keys.
  */
 export class S3Fifo implements EvictionOrder {
   readonly #small = new Queue()
   readonly #main = new Queue()
-  /** Who left the small queue unread, in two generations, so that forgetting is one step. */
+  /**
+   * Fingerprints of keys evicted unread from the small queue. They are kept in two generations, so
+   * that the older half can be forgotten in one step.
+   */
   #ghosts = new Set<number>()
   #olderGhosts = new Set<number>()
 
@@ -36,7 +40,9 @@ export class S3Fifo implements EvictionOrder {
     slot.queue?.remove(slot)
   }
 
-  /** Each turn of the loop spends a read, so it is constant on average. */
+  /**
+   * Each iteration uses up at least one recorded read, so the loop takes amortized constant time.
+   */
   victim(): Slot | undefined {
     const small = this.#small
     const main = this.#main

@@ -9,15 +9,18 @@ interface Wait {
 }
 
 const MAX_MEMBERS = 10_000
-// Timers and the store's time are both whole milliseconds.
+// Allows for rounding: timers and the store's clock both count whole milliseconds.
 const MARGIN_MS = 2
 
 const covers = (own: Position | undefined, { epoch, counter }: Position) =>
   own?.epoch === epoch && own.counter >= counter
 
-/** Waits until every other process has applied an invalidation, or has lost its lease. */
+/** Waits until every other process has acknowledged an invalidation, or its lease has expired. */
 export class Acks {
-  /** Kept, since a confirmation can overtake the receipt that says whom to wait for. */
+  /**
+   * The latest position each member acknowledged. It is remembered because an acknowledgement can
+   * arrive before the `AppendResult` that says which members to wait for.
+   */
   readonly #applied = new BoundedMap<Position>(MAX_MEMBERS)
   readonly #waits = new Map<string, Set<Wait>>()
 

@@ -4,25 +4,31 @@ import type { Invalidation } from '../entry/invalidation.js'
 import type { Position } from '../entry/codec.js'
 import type { Store } from '../store/store.js'
 
-/** A marker is set before its entry, and must not expire before it. */
+/**
+ * Extra lifetime for the coordinator's record of a tag. The record is written before its entry, and
+ * must not expire before the entry does.
+ */
 export const MARKER_SLACK_MS = 10_000
 
-/** One line of the fleet's log. */
+/** One record in the invalidation log that all processes share. */
 export interface InvalidationRecord extends Invalidation {
   readonly from: string
-  /** On the coordinator's wall clock. */
+  /** When the invalidation was sent, on the coordinator's wall clock. */
   readonly at: number
-  /** Its sender waits to hear that it was applied. */
+  /** True if the sender is waiting for acknowledgements. */
   readonly awaited: boolean
 }
 
-/** How a lock's holder ended, and the span of its run. */
+/** Sent when a lock is released: how the holder's run ended, and a reference to that run's span. */
 export interface UnlockNotice {
   readonly ending: FlightEnd
   readonly leader?: string | undefined
 }
 
-/** What one process tells others. Any of these may be lost: it only saves them a wait. */
+/**
+ * A message between processes. Any message may be lost: they save waiting, but correctness never
+ * depends on them.
+ */
 export type Message =
   | { readonly kind: 'line'; readonly position: Position; readonly line: InvalidationRecord }
   | { readonly kind: 'applied'; readonly from: string; readonly position: Position }
@@ -38,25 +44,28 @@ export type Message =
 
 export interface Renewal {
   readonly position: Position
-  /** All the lines after the position that was known, or undefined if some are lost. */
+  /** All log records after the position passed to `renew`, or undefined if some have been lost. */
   readonly lines: readonly InvalidationRecord[] | undefined
   readonly time: number
 }
 
 export interface AppendResult {
   readonly position: Position
-  /** The other processes that hold a lease, and how long each has left. */
+  /** The other processes that hold a lease, each with the time left on it. */
   readonly leases: readonly (readonly [member: string, ms: number])[]
-  /** How long leases of an earlier epoch, whose holders are unknown, may still last. */
+  /**
+   * How many milliseconds leases from an earlier epoch may still last. Their holders are unknown,
+   * so the sender has to wait this long.
+   */
   readonly quiet: number
 }
 
-/** What is on record against an entry. */
+/** The result of checking an entry against the invalidations that the coordinator has recorded. */
 export interface ValidityCheck {
   readonly valid: boolean
-  /** When a soft invalidation of one of its tags came. */
+  /** When one of the entry's tags was soft-invalidated, if any was. */
   readonly softenedAt: number | undefined
-  /** The patterns invalidated since its position. The caller matches them. */
+  /** The pattern invalidations since the entry's position. The caller has to match them. */
   readonly patterns: readonly InvalidationRecord[]
 }
 
@@ -64,48 +73,59 @@ export type Connection = 'connecting' | 'ready' | 'not-listening' | 'disconnecte
 
 export interface Listener {
   heard(message: Message): void
-  /** A connection has come up. */
+  /** Called whenever a connection is established. */
   connected(): void
   failed(operation: string, error: unknown): void
 }
 
 /**
- * The part of a store that processes coordinate through. Each method is one atomic step, and must
- * be harmless if it arrives late or twice.
+ * The part of a store through which processes coordinate. Each method is one atomic step, and must
+ * be harmless if it reaches the store late or twice.
  */
 export interface Coordinator {
-  /** Leases and locks run out in the store's time, whatever clock the cache was given. */
+  /**
+   * The clock for leases and locks. They expire in the store's time, whatever clock the cache was
+   * given.
+   */
   readonly clock: Clock
-  /** Which processes can share it. */
+  /** Whether only processes on one host can share the store, or any on the network. */
   readonly reach: 'host' | 'network'
   readonly lease: number
-  /** How many tags and patterns may wait for the store before they widen to everything. */
+  /**
+   * How many tags and patterns may be queued for the store. Beyond that, the queue collapses into
+   * one invalidation of everything.
+   */
   readonly queueLimit: number
   readonly connection: Connection
 
   join(member: string, listener: Listener): void
-  /** Renews this process's lease, and reads the log after `known`. */
+  /** Renews this process's lease, and returns the log records after `known`. */
   renew(known: Position | undefined): Promise<Renewal>
   leave(): Promise<void>
-  /** The processes that hold a lease. */
+  /** Lists the processes that hold a lease. */
   members(): Promise<string[]>
-  /** Replies have stopped coming, so the connection may be dead. */
+  /** Called when replies have stopped arriving, which may mean that the connection is dead. */
   reconnect(): void
-  /** To one member, or to all. */
+  /** Sends a message to `member`, or to all processes if it is omitted. */
   tell(message: Message, member?: string): Promise<void>
 
   append(line: InvalidationRecord): Promise<AppendResult>
-  /** Starts to track tags for `ttlMs`. Undefined if the epoch has ended. */
+  /**
+   * Tracks invalidations of `tags` for `ttlMs`. Returns the log position, or undefined if the epoch
+   * has ended.
+   */
   track(tags: readonly string[], ttlMs: number): Promise<Position | undefined>
   check(tags: readonly string[], position: Position): Promise<ValidityCheck>
 
-  /** Takes a lock, or extends it if `owner` has it already. Gives its owner either way. */
+  /**
+   * Acquires a lock, or extends it if `owner` already holds it. Always returns the current owner.
+   */
   lock(name: string, owner: string, ttlMs: number): Promise<string>
-  /** Tells those who asked for it in vain how the run ended. */
+  /** Releases a lock, and tells the processes that failed to acquire it how the run ended. */
   unlock(name: string, owner: string, report: UnlockNotice): Promise<void>
 }
 
-// A property, so that a store that wraps another by spreading it still coordinates.
+// The coordinator is a property of the store, so a wrapper made with `{ ...store }` keeps it.
 export const COORDINATOR = Symbol('herdless.coordinator')
 
 export function coordinatorOf(store: Store): Coordinator | undefined {

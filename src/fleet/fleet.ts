@@ -13,17 +13,20 @@ import { Lease } from './lease.js'
 import { Locks } from './locks.js'
 import { Outbox } from './outbox.js'
 
-/** The process's own side. */
+/** The fleet's callbacks into the engine of this process. */
 export interface FleetHost {
   now(): number
-  /** Applies an invalidation here, and nowhere else. */
+  /** Applies an invalidation in this process only. */
   record(invalidation: Invalidation, at: number): void
   wasInvalidated(flight: Flight<unknown>): boolean
-  /** Another process has stored a newer entry under `key`. */
+  /** Drops the local copy of `key`, because another process has stored a newer entry. */
   forget(key: string): void
 }
 
-/** One process among those that share a coordinator. See docs/architecture.md for the protocol. */
+/**
+ * This process's membership in the group of processes that share a coordinator. See
+ * docs/architecture.md for the protocol.
+ */
 export class Fleet implements EntryValidator {
   readonly link: Lease
   readonly locks: Locks
@@ -68,7 +71,10 @@ export class Fleet implements EntryValidator {
     return this.link.skew
   }
 
-  /** Tells the others of what has been applied here, and says whether they are sure to know. */
+  /**
+   * Sends an invalidation that was already applied locally to the other processes. Resolves to true
+   * once none of them can serve the old data.
+   */
   invalidate(invalidation: Invalidation): Promise<boolean> {
     const confirmed = this.outbox.send(invalidation).then(async (receipts) => {
       await Promise.all(receipts?.map((receipt) => this.#acks.all(receipt)) ?? [])
@@ -77,7 +83,7 @@ export class Fleet implements EntryValidator {
     })
     this.#confirming.add(confirmed)
     if (this.link.joined) return confirmed
-    // The wait for a first connection counts too, or a write could wait two leases.
+    // Count the wait for the first connection too. Otherwise a write could wait for two leases.
     const { clock, lease } = this.coordinator
     return new Deadline(clock, this.tier.breaker.settings.timeout + lease).race(
       confirmed,
@@ -86,14 +92,15 @@ export class Fleet implements EntryValidator {
   }
 
   /**
-   * The caller checks the entry once more afterwards. By then the ledger has every line up to the
-   * position, so an invalidation during the handler's run cannot hide behind it.
+   * Returns the log position to store an entry under. The caller must check the entry again
+   * afterwards. By then the local log has every record up to that position, so an invalidation made
+   * while the handler ran cannot be missed.
    */
   async commit(entry: Entry): Promise<Position | undefined> {
     if (!(await this.outbox.clearFor(entry.tags))) return undefined
     const ttl = ttlOf(entry, this.host.now())
     const position = await this.tier.call('commit', () => this.coordinator.track(entry.tags, ttl))
-    // If the epoch has ended, a renewal starts the next.
+    // No position may mean that the epoch has ended. Renewing the lease starts the next one.
     if (!position) await this.link.sync()
     return position && (await this.link.reach(position)) ? position : undefined
   }
@@ -117,7 +124,7 @@ export class Fleet implements EntryValidator {
     this.#tell({ kind: 'replaced', from: this.#id, key })
   }
 
-  /** Says whether every invalidation reached the coordinator. */
+  /** Leaves the fleet. Resolves to true if every invalidation reached the coordinator. */
   async close(): Promise<boolean> {
     const [sent] = await Promise.all([this.outbox.close(), this.locks.close(), ...this.#confirming])
     await this.link.leave()
@@ -157,7 +164,10 @@ export class Fleet implements EntryValidator {
     if (this.link.up) this.coordinator.tell(message, member).catch(() => {})
   }
 
-  /** A sign of life. Until this process is back, what it has queued is unknown to the others. */
+  /**
+   * Probes early on any sign that the store is back. Until this process reconnects, the others do
+   * not know about the invalidations it has queued.
+   */
   #probe(): void {
     this.link.breaker.hurry()
     this.tier.breaker.hurry()

@@ -1,6 +1,6 @@
 import { EVERYTHING, type Invalidation, NOTHING } from '../entry/invalidation.js'
 
-// These keep each step in the store short.
+// These limits keep each atomic operation in the store short.
 const TAGS_IN_A_LINE = 256
 const LONGEST_PATTERN = 1024
 
@@ -10,14 +10,17 @@ const emptyKind = (soft: boolean) => ({
   patterns: new Set<string>(),
 })
 
-/** Invalidations merged into sets. None is ever dropped: past `limit`, they widen to everything. */
+/**
+ * Merges invalidations into sets. None is ever dropped: beyond `limit`, the batch collapses into
+ * one invalidation of everything.
+ */
 export class InvalidationBatch {
   #all = false
   #kinds = [emptyKind(false), emptyKind(true)] as const
 
   constructor(private readonly limit: number) {}
 
-  /** In tags and patterns. Everything counts as one. */
+  /** The number of tags and patterns. An invalidation of everything counts as one. */
   get size(): number {
     const named = this.#kinds.reduce(
       (sum, { tags, patterns }) => sum + tags.size + patterns.size,
@@ -38,7 +41,7 @@ export class InvalidationBatch {
     return this
   }
 
-  /** Whether it may cover an entry with these tags. */
+  /** True if the batch might invalidate an entry with these tags. */
   touches(tags: readonly string[]): boolean {
     return (
       this.#all ||
@@ -46,7 +49,7 @@ export class InvalidationBatch {
     )
   }
 
-  /** Empties it into pieces that each fit one line of the log. */
+  /** Empties the batch, and returns it as invalidations that each fit in one log record. */
   take(): Invalidation[] {
     const pieces = this.#all ? [EVERYTHING] : []
     for (const { soft, tags, patterns } of this.#kinds) {

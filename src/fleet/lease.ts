@@ -5,22 +5,29 @@ import type { Tier } from '../store/tier.js'
 import type { Coordinator, InvalidationRecord, Renewal } from './coordinator.js'
 
 export interface LogListener {
-  /** The next lines of the log, which end at `position`. */
+  /** Applies the next log records. The last of them is at `position`. */
   apply(lines: readonly InvalidationRecord[], position: Position): void
-  /** Lines were missed, so anything may have been invalidated. */
+  /** Called when log records were missed, which means that anything may have been invalidated. */
   missed(): void
-  /** Sends what waited for the link. Rejects if it cannot. */
+  /**
+   * Sends the invalidations that were queued while the store was unreachable. Rejects on failure.
+   */
   replay(): Promise<void>
 }
 
-// Less than this between two clocks is left alone, so that ages do not wobble with each renewal.
+// Smaller changes in clock skew are ignored, so that entry ages do not jitter with each renewal.
 const SKEW_TOLERANCE = 250
 
-/** This process's lease, and how far it has followed the fleet's log. */
+/**
+ * Holds this process's lease, and tracks how much of the shared invalidation log it has applied.
+ */
 export class Lease {
-  /** One failure opens it, since a lost invalidation must be replayed before anything is read. */
+  /**
+   * Opens after a single failure, because an invalidation that was not delivered must be resent
+   * before anything is read from the store.
+   */
   readonly breaker: Breaker
-  /** The coordinator's wall clock less ours. */
+  /** The coordinator's wall clock minus ours. */
   skew = 0
   #applied: Position | undefined
   #leasedUntil = -Infinity
@@ -28,7 +35,7 @@ export class Lease {
   #tried = false
   #stopped = false
   #cancelBeat = () => {}
-  /** So that the heartbeat belongs to no request. */
+  /** Runs the heartbeat outside the async context of any request. */
   readonly #background = new AsyncResource('herdless.lease')
 
   constructor(
@@ -46,7 +53,10 @@ export class Lease {
     })
   }
 
-  /** Every invalidation that was confirmed by now has been applied here. */
+  /**
+   * True while the lease is valid, which guarantees that every confirmed invalidation has been
+   * applied in this process.
+   */
   get leased(): boolean {
     return this.coordinator.clock.monotonic() < this.#leasedUntil
   }
@@ -59,28 +69,28 @@ export class Lease {
     return this.#applied !== undefined
   }
 
-  /** Renews the lease. Never rejects: a failure takes the link down. */
+  /** Renews the lease. It never rejects: a failure opens the breaker instead. */
   async sync(): Promise<void> {
     if (this.up) await this.#renew().catch((error: unknown) => this.fail('renew', error))
   }
 
-  /** Resolves with a lease, or with the link down. */
+  /** Resolves once the lease has been renewed or the breaker has opened. */
   async catchUp(): Promise<void> {
     await this.sync()
-    // That renewal may have been sent before a pause of this process.
+    // That renewal may have been sent before this process was paused, and have expired already.
     if (!this.leased) await this.sync()
   }
 
-  /** Whether the log is applied up to `position`, after reading it if need be. */
+  /** Reads the log if necessary, and resolves to true if it has been applied up to `position`. */
   async reach({ epoch, counter }: Position): Promise<boolean> {
     const there = () => this.#applied?.epoch === epoch && this.#applied.counter >= counter
-    // The first may be a renewal that was under way already.
+    // Try twice, because the first call may only join a renewal that was sent too early.
     if (!there()) await this.sync()
     if (!there()) await this.sync()
     return there()
   }
 
-  /** A line that was broadcast. If it is not the next, the log fills the gap. */
+  /** Applies a broadcast record. If it is out of sequence, the log is read to fill the gap. */
   receive(line: InvalidationRecord, position: Position): void {
     const applied = this.#applied
     if (applied?.epoch === position.epoch && applied.counter + 1 === position.counter) {
@@ -95,7 +105,10 @@ export class Lease {
     this.breaker.failed(error)
   }
 
-  /** Trust ends first, since others stop waiting for a process that has left. */
+  /**
+   * Gives up the lease. It ends locally first, because other processes stop waiting for
+   * acknowledgements from a process that has left.
+   */
   async leave(): Promise<void> {
     const wasUp = this.up
     this.#stopped = true
@@ -117,7 +130,7 @@ export class Lease {
     }
   }
 
-  /** One at a time, so that replies cannot be applied out of order. */
+  /** Only one renewal runs at a time, so that replies cannot be applied out of order. */
   #renew(): Promise<void> {
     return (this.#renewing ??= this.#ask().finally(() => (this.#renewing = undefined)))
   }
@@ -125,7 +138,7 @@ export class Lease {
   async #ask(): Promise<void> {
     const { coordinator, breaker } = this
     const { clock, lease } = coordinator
-    // The first has a connection to make as well.
+    // The first renewal also has to connect, so it gets more time.
     const timeout = Math.max(breaker.settings.timeout, this.#tried ? 0 : lease)
     this.#tried = true
     const sentAt = clock.monotonic()
@@ -133,10 +146,10 @@ export class Lease {
     if (this.#stopped) return
     const took = clock.monotonic() - sentAt
     this.#follow(renewal)
-    // Counted from the sending, so that it ends here before it ends in the store.
+    // Count from when the request was sent, so the lease expires here before it does in the store.
     this.#leasedUntil = sentAt + lease
     const skew = renewal.time - (clock.now() - took / 2)
-    // A slow reply tells the time only roughly.
+    // A slow reply gives only a rough reading of the store's clock, so it widens the tolerance.
     if (Math.abs(skew - this.skew) > SKEW_TOLERANCE + took) this.skew = Math.round(skew)
     this.tier.took(took)
     breaker.succeeded()

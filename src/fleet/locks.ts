@@ -4,18 +4,21 @@ import type { Deadline } from '../time/deadline.js'
 import type { Tier } from '../store/tier.js'
 import type { Coordinator, UnlockNotice } from './coordinator.js'
 
-// A dead holder is replaced within TTL_MS + POLL_MS.
+// If a lock's holder dies, another process takes over within TTL_MS + POLL_MS.
 const TTL_MS = 1500
 export const RENEW_MS = 500
 const POLL_MS = 250
 
-/** What a flight needs in order to compete with other processes for the right to run. */
+/** What a flight needs to compete with other processes for the right to run the handler. */
 export interface LockRequest {
-  /** What is left of its first request's time for stores. */
+  /** The remaining store time budget of the request that started the flight. */
   readonly deadline: Deadline
-  /** What waiters elsewhere can link to before its run has begun. */
+  /** The span that waiters in other processes can link to before the run has started. */
   readonly span: string | undefined
-  /** Reads the far tiers anew, and says whether they make the run needless. */
+  /**
+   * Reads the remote tiers again. Resolves to true if they hold an entry that makes the run
+   * unnecessary.
+   */
   recheck(): Promise<boolean>
 }
 
@@ -26,7 +29,10 @@ interface HeldLock {
 
 const DROPPED: FlightEnd = { kind: 'dropped' }
 
-/** One run for the fleet. A lock only saves work: without one, the handler runs all the same. */
+/**
+ * Distributed locks, so that only one process runs the handler for a key. They are only an
+ * optimization: if the store cannot provide a lock, the handler runs anyway.
+ */
 export class Locks {
   readonly #held = new Map<string, HeldLock>()
   readonly #listeners = new Map<string, Set<(report?: UnlockNotice) => void>>()
@@ -43,14 +49,18 @@ export class Locks {
     return this.#held.size
   }
 
-  /** Starts the flight's run, unless another process's run makes that needless. */
+  /**
+   * Competes for the lock, then starts the flight's run unless another process's run has made it
+   * unnecessary.
+   */
   async contend(flight: Flight<unknown>, request: LockRequest): Promise<void> {
     const name = digest(flight.key)
     const owner = `${this.member}:${++this.#lockCount} ${request.span ?? ''}`
-    // Listening starts first, or the holder could finish between the refusal and the wait.
+    // Subscribe first. Otherwise the holder could finish between our failed attempt and our wait.
     const news = this.#listen(name, flight)
     const attempt = async () => {
-      // An earlier flight here is done, or was given up for this one.
+      // An earlier local flight may still hold the lock, though it has ended or this one replaced
+      // it.
       await this.#held.get(name)?.release(DROPPED)
       const holder = await this.#lock(name, owner)
       if (holder === undefined) return undefined
@@ -70,22 +80,22 @@ export class Locks {
       if (!flight.ended) taken = await deadline.race(attempt(), () => undefined)
     }
     news.stop()
-    // The last holder may have stored the entry between the look-up and the lock.
+    // The previous holder may have stored the entry between our cache lookup and getting the lock.
     const needless =
       taken && !flight.running && (await deadline.race(request.recheck(), () => false))
     if (needless) flight.follow({ kind: 'landed' })
     else flight.ensureRun()
   }
 
-  /** A lock that stays with a process for as long as it asks again every `RENEW_MS`. */
+  /** A lock for leader election. A process keeps it by calling `claim` every `RENEW_MS`. */
   leaderLock(key: string) {
     const { coordinator, tier } = this
     const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#lockCount}`]
-    // With no span, which would be a trace of its own twice a second.
+    // Skip tracing here: each renewal would start a new trace, twice a second.
     const quietly = async <T>(work: () => Promise<T>) =>
       tier.state === 'closed' ? tier.breaker.run(work).catch(() => undefined) : undefined
     return {
-      /** Also true if the store cannot be asked. */
+      /** Resolves to true if this process holds the lock, and also if the store is unreachable. */
       claim: async () =>
         ((await quietly(() => coordinator.lock(name, owner, TTL_MS))) ?? owner) === owner,
       resign: () => quietly(() => coordinator.unlock(name, owner, { ending: DROPPED })),
@@ -96,7 +106,10 @@ export class Locks {
     for (const listener of this.#listeners.get(name) ?? []) listener(report)
   }
 
-  /** Nobody elsewhere could use what these runs give, so nobody should wait for them. */
+  /**
+   * Releases the locks of invalidated runs. No other process could use their results, so none
+   * should wait for them.
+   */
   releaseInvalidated(): void {
     for (const held of this.#held.values()) {
       if (this.wasInvalidated(held.flight)) void held.release(DROPPED)
@@ -122,7 +135,8 @@ export class Locks {
     let cancel = renewLater()
     const unlock = async (ending: FlightEnd) => {
       cancel()
-      // Those who are woken must find the entry, and a late renewal must not take the lock again.
+      // Wait for the write, so that woken processes find the entry. Wait for a pending renewal too,
+      // so that it cannot take the lock again after the release.
       await Promise.all([flight.written, renewal])
       const report = { ending, leader: flight.leader }
       await this.tier.call('unlock', () => this.coordinator.unlock(name, owner, report))
@@ -134,7 +148,10 @@ export class Locks {
     else flight.onEnd((ending) => void held.release(ending))
   }
 
-  /** `next` gives how the holder's run ended, or nothing when it is time to ask again. */
+  /**
+   * Subscribes to a lock's release. `next` resolves to the holder's notice, or to undefined when it
+   * is time to try the lock again.
+   */
   #listen(name: string, flight: Flight<unknown>) {
     let heard: UnlockNotice | undefined
     let wake = () => {}

@@ -6,12 +6,15 @@ function checkLine(line: InvalidationRecord): InvalidationRecord {
   throw new Error('a line of the log is damaged')
 }
 
-/** Throws if it is damaged. */
+/** Parses a log record. Throws if it is malformed. */
 export function parseRecord(text: string): InvalidationRecord {
   return checkLine(JSON.parse(text) as InvalidationRecord)
 }
 
-/** Throws if it is damaged. A kind that a later version adds passes, and is ignored. */
+/**
+ * Parses a message. Throws if it is malformed. Unknown kinds, which a later version may add, are
+ * accepted here and ignored by the receiver.
+ */
 export function parseMessage(text: string): Message {
   const message = JSON.parse(text) as Message
   if (message.kind === 'line') checkLine(message.line)

@@ -6,7 +6,9 @@ import type { Lease } from './lease.js'
 const BATCH_MS = 50
 const BATCH_SIZE = 256
 
-/** This process's invalidations, from when they apply here until the coordinator has them. */
+/**
+ * Holds this process's invalidations from when they apply locally until the coordinator has them.
+ */
 export class Outbox {
   readonly #backlog: InvalidationBatch
   readonly #underWay = new Map<InvalidationBatch, Promise<unknown>>()
@@ -24,7 +26,7 @@ export class Outbox {
     return this.#backlog.size
   }
 
-  /** Undefined if it could not be sent, and is queued. */
+  /** Sends an invalidation now. If that fails, queues it and resolves to undefined. */
   async send(invalidation: Invalidation): Promise<AppendResult[] | undefined> {
     if (!this.link.up) return void this.#backlog.add(invalidation)
     return this.#transmit(this.#newBacklog().add(invalidation).take(), true).catch(() => undefined)
@@ -39,14 +41,15 @@ export class Outbox {
     })
   }
 
-  /** Sends the queue. Rejects if it is still queued. */
+  /** Sends all queued invalidations. If that fails, queues them again and rejects. */
   async flush(): Promise<void> {
     if (this.#backlog.size > 0) await this.#transmit(this.#backlog.take(), false)
   }
 
   /**
-   * Until the coordinator has an invalidation, it would vouch for the old entry, and then kill the
-   * new one. So whatever may cover `tags` goes first. False if the link is down.
+   * Delivers any pending invalidation that might cover `tags`. Until the coordinator has it, the
+   * coordinator would report the old entry as valid, and would later invalidate the new one.
+   * Resolves to false if the coordinator is unreachable.
    */
   async clearFor(tags: readonly string[]): Promise<boolean> {
     if (this.link.up && this.#backlog.touches(tags)) this.flush().catch(() => {})
@@ -54,7 +57,9 @@ export class Outbox {
     return this.link.up
   }
 
-  /** One last try, whatever the state of the link. Says whether nothing is left. */
+  /**
+   * Makes a last attempt to send, even if the breaker is open. Resolves to true if nothing is left.
+   */
   async close(): Promise<boolean> {
     this.#cancelBatch?.()
     await Promise.all(this.#underWay.values())
@@ -73,13 +78,13 @@ export class Outbox {
   async #append(pieces: Invalidation[], awaited: boolean): Promise<AppendResult[]> {
     const { link, coordinator } = this
     try {
-      // A process that has just started still has its connection to make.
+      // A process that has just started has to connect first.
       if (!link.joined) await link.sync()
       const append = (piece: Invalidation) => coordinator.append(this.sign(piece, awaited))
       const all = () => link.breaker.timed(() => Promise.all(pieces.map(append)))
       return await link.tier.observe('append', all)
     } catch (error) {
-      // Some may have arrived. To send them twice costs only a miss.
+      // Some may have arrived, but sending an invalidation twice costs only a cache miss.
       for (const piece of pieces) this.#backlog.add(piece)
       link.fail('invalidate', error)
       throw error

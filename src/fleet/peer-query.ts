@@ -3,9 +3,12 @@ import type { Coordinator, Message } from './coordinator.js'
 
 const WAIT_MS = 1500
 
-/** Puts a question to the other live processes. Nothing is sent or kept until someone asks. */
+/**
+ * Sends a query to all other live processes and collects their answers. Nothing is sent or kept
+ * between queries.
+ */
 export class PeerQuery {
-  /** This process's answer. */
+  /** Computes this process's answer to a query. */
   describe: (question: unknown) => unknown = () => null
   readonly #open = new Map<number, (from: string, answer: unknown) => void>()
   #asked = 0
@@ -16,7 +19,10 @@ export class PeerQuery {
     private readonly member: string,
   ) {}
 
-  /** Answers by member, undefined for one that gave none. Undefined if the store is out of reach. */
+  /**
+   * Resolves to each member's answer, which is undefined for a member that did not reply in time.
+   * Resolves to undefined if the store is unreachable.
+   */
   async ask(question: unknown): Promise<Map<string, unknown> | undefined> {
     const { coordinator, tier, member } = this
     if (tier.state !== 'closed') return undefined

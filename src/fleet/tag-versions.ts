@@ -9,7 +9,8 @@ import { asBuffer } from '../store/store.js'
 import type { Tier } from '../store/tier.js'
 import { InvalidationBatch } from './invalidation-batch.js'
 
-// Every entry has this one too. It is no tag, since all those begin with a letter.
+// An implicit tag on every entry. It cannot clash with a real one, which starts with a letter or
+// `#`.
 const ALL = '*'
 const SHORTEST_LIFE = 24 * 3_600_000
 const QUEUE_LIMIT = 10_000
@@ -19,9 +20,9 @@ const keyOf = (tag: string) => `m-${digest(tag)}`
 const token = () => randomBytes(9).toString('base64url')
 
 /**
- * Invalidation through a store that can only get and set. Each tag has a marker with random text,
- * which an invalidation replaces, and an entry is good while its markers read as they did. A marker
- * is never rewritten otherwise, so a lost one revives nothing.
+ * Invalidation for a store that supports only get and set. Each tag has a random version in the
+ * store, which an invalidation replaces. An entry is valid while its tags have the versions it was
+ * stored with. A version is never reused, so losing one cannot revive an invalidated entry.
  */
 export class TagVersions implements EntryValidator {
   readonly reachable = true
@@ -41,7 +42,7 @@ export class TagVersions implements EntryValidator {
     return this.#backlog.size
   }
 
-  /** Says whether the store has it. */
+  /** Resolves to true if the invalidation reached the store. */
   invalidate(invalidation: Invalidation): Promise<boolean> {
     this.#backlog.add(invalidation)
     return this.#flush()
@@ -54,7 +55,8 @@ export class TagVersions implements EntryValidator {
     const tagVersions = await Promise.all(
       [ALL, ...entry.tags].map((tag) => this.#ensure(tag, life)),
     )
-    // With no shared order, only wall clocks tell of another's invalidation during the run.
+    // There is no shared log here, so only wall clocks can show that another process invalidated a
+    // tag during the run.
     const beganAt = clock.now() - (clock.monotonic() - entry.readVersion.at)
     const isUsable = (marker: string | undefined) => {
       const [, from, at] = marker?.split(' ') ?? []
@@ -71,14 +73,16 @@ export class TagVersions implements EntryValidator {
     return digest(tagVersions.join()) === epoch
   }
 
-  /** Says whether every invalidation reached the store. */
+  /** Resolves to true if every invalidation reached the store. */
   async close(): Promise<boolean> {
     const sent = await this.#flush()
     this.#cancelRetry()
     return sent
   }
 
-  /** Null if it is missing, and undefined if the store failed. */
+  /**
+   * Reads a tag's version. Resolves to null if it is missing, and to undefined if the store failed.
+   */
   #read(tag: string): Promise<string | null | undefined> {
     return this.tier.call('check', async () => {
       const bytes = await this.tier.store.get(keyOf(tag))
@@ -92,7 +96,10 @@ export class TagVersions implements EntryValidator {
     return this.tier.call('commit', () => write().then(() => marker))
   }
 
-  /** Concurrent fills share one marker, or each would undo the others. */
+  /**
+   * Reads a tag's version, and creates one if it is missing. Concurrent fills share the call,
+   * because each new version would invalidate the entries of the others.
+   */
   #ensure(tag: string, life: number): Promise<string | undefined> {
     const making =
       this.#making.get(tag) ??
@@ -103,13 +110,13 @@ export class TagVersions implements EntryValidator {
     return making
   }
 
-  /** One batch at a time, so that whoever waits for this has waited for all before it. */
+  /** Sends batches one at a time, so that awaiting one also awaits all earlier ones. */
   #flush(): Promise<boolean> {
     return (this.#sending = this.#sending.then(() => this.#send()))
   }
 
   async #send(): Promise<boolean> {
-    // A marker that is being made must not land on top of its invalidation.
+    // Wait for versions that are being created, so that they cannot overwrite this invalidation.
     if (this.queued > 0) await Promise.all(this.#making.values())
     const pieces = this.#backlog.take()
     for (const piece of pieces) {

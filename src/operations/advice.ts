@@ -2,7 +2,7 @@ import type { Refused } from '../telemetry/uncached-paths.js'
 
 export interface Advice {
   readonly cause: string
-  /** The option or change that would have it cached, or why there is none. */
+  /** The option or change that would make it cacheable, or the reason why there is none. */
   readonly fix: string
 }
 
@@ -78,7 +78,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'no-rule': ['A rule of `false` covers it', 'Change that rule in `routes`.'],
 }
 
-/** A process of a later version may know reasons that this one does not. */
+/** Explains a reason. An unknown one, from a process on a later version, is returned as it is. */
 export function adviceFor(reason: string): Advice {
   const [cause, fix] = Object.hasOwn(ADVICE, reason) ? ADVICE[reason as Refused] : [reason, '']
   return { cause, fix }

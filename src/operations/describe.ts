@@ -6,35 +6,35 @@ import type { ValueMeta } from '../values/pack.js'
 import { BUILT_IN } from '../values/serializers.js'
 import type { ScannedEntry } from './scan.js'
 
-/** What is told of an entry. It has nothing of its content. */
+/** An entry's metadata. It never includes the content. */
 export interface EntryInfo {
-  /** The same in every tier. */
+  /** The entry's id, which is the same in every tier. */
   readonly id: string
   readonly kind: 'response' | 'value'
   /** A response's path and query, or a value's key. */
   readonly name: string
   readonly host: string | undefined
-  /** A value's key, or what a rule's `key` named the response. */
+  /** A value's key, or the name that a rule's `key` option gave the response. */
   readonly key: string | undefined
   readonly route: string | undefined
   readonly status: number | undefined
   readonly tags: readonly string[]
   /** The response's own `Vary`. */
   readonly vary: string | undefined
-  /** It belongs to one user. */
+  /** True if the entry belongs to one user. */
   readonly private: boolean
   readonly tier: string
   readonly bytes: number
   readonly ageMs: number
-  /** Negative once it is stale. */
+  /** How much longer the entry stays fresh. Negative once it is stale. */
   readonly freshMs: number
-  /** Until the end of its last stale window. */
+  /** How much longer the entry is kept, including its stale windows. */
   readonly keptMs: number
 }
 
 export interface Content {
   readonly headers: readonly (readonly [name: string, value: string])[]
-  /** Undefined if it is not text. */
+  /** The body as text, or undefined if it is binary. */
   readonly text: string | undefined
   readonly truncated: boolean
 }
@@ -81,7 +81,7 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
 
 function textIn(bytes: Buffer): string | undefined {
   try {
-    // As a stream, so that a character that was cut in two is no error.
+    // Decode in stream mode, so that a character cut in half by truncation is not an error.
     const text = new TextDecoder('utf-8', { fatal: true }).decode(bytes, { stream: true })
     return text.includes('\0') ? undefined : text
   } catch {
@@ -98,7 +98,7 @@ export function contentOf({ meta: given, body }: ScannedEntry['entry']): Content
         inspect(BUILT_IN.v8.deserialize(body), { depth: 8, maxArrayLength: 1000 }),
       )
     } catch {
-      // A newer Node wrote it.
+      // A newer version of Node may have written the value. Fall back to the raw bytes.
     }
   }
   return {

@@ -1,4 +1,4 @@
-// How the dashboard and the command write figures.
+// Number formatting shared by the dashboard and the CLI.
 
 export const whole = (value: number) => Math.round(value).toLocaleString('en')
 

@@ -11,11 +11,11 @@ import { EntryScan } from './scan.js'
 
 export interface Inspection {
   readonly target: string
-  /** One for each query, host, user and variant, in each tier. */
+  /** One item for each combination of query, host, user, variant and tier. */
   readonly entries: readonly EntryInfo[]
-  /** Why recent requests for its path were not cached, on any process. */
+  /** Why recent requests for this path were not cached, across all processes. */
   readonly refusals: readonly (Advice & { reason: string; count: number; agoMs: number })[]
-  /** Tiers that may hold more. */
+  /** Tiers that could not be searched completely, and so may hold more entries. */
   readonly gaps: EntryScan['gaps']
 }
 
@@ -23,7 +23,10 @@ const MAX_ENTRIES = 200
 const MAX_COPIES = 5000
 const MAX_DEPTH = 2
 
-/** The keys that plain rules give a URL. They find it in a store too large to go through. */
+/**
+ * Guesses the keys that simple rules would give a URL, so that its entry can be found even in a
+ * store that is too large to scan.
+ */
 function likelyKeys(target: string): string[] {
   const { path, query } = splitTarget(target)
   const host = URL.canParse(target) ? new URL(target).host : undefined
@@ -41,7 +44,10 @@ function likelyKeys(target: string): string[] {
   )
 }
 
-/** `target` is a URL, a path or a key. A path stands for all its queries and hosts. */
+/**
+ * Finds the entries for `target`, which is a URL, a path or a key. A path matches every query and
+ * host.
+ */
 export async function inspect(
   engine: Engine,
   target: string,

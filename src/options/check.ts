@@ -1,13 +1,15 @@
 import { inspect } from 'node:util'
 
-/** Checks one option and returns the form that the code works with. `name` is its full path. */
+/**
+ * Validates one option and returns its parsed form. `name` is the option's full path, for errors.
+ */
 export type Check<T> = (value: unknown, name: string) => T
 
 export type Checked<Checks> = {
   [Name in keyof Checks]?: Checks[Name] extends Check<infer T> ? T : never
 }
 
-/** What each error from `invalid` is about, so that it can be traced to a line of a file. */
+/** Maps each error from `invalid` to its option, so it can be traced to a line of a config file. */
 export const faults = new WeakMap<object, { name: string; value: unknown }>()
 
 export function invalid(name: string, value: unknown, fix: string): TypeError {
@@ -29,7 +31,7 @@ export function isTextList(value: unknown): value is string[] {
   return Array.isArray(value) && value.every((item) => typeof item === 'string')
 }
 
-/** Checks an object of options. `undefined` stands for an option left out. */
+/** Validates an options object. An option set to `undefined` is treated as omitted. */
 export function fields<Checks extends Record<string, Check<unknown>>>(
   checks: Checks,
 ): Check<Checked<Checks>> {
@@ -70,7 +72,7 @@ export const text: Check<string> = (value, name) => {
   return value
 }
 
-/** A name that is safe in a store's keys and a metric's labels. */
+/** Accepts a name that is safe to use in store keys and metric labels. */
 export const word: Check<string> = (value, name) => {
   if (typeof value === 'string' && /^[\w.-]{1,64}$/.test(value)) return value
   throw invalid(name, value, "Use up to 64 letters, digits and '_', '.' or '-'.")
@@ -83,7 +85,7 @@ export const count: Check<number> = (value, name) => {
   return value as number
 }
 
-/** For an option that is checked where it is used. */
+/** Accepts anything. Use it for an option that is validated later, where it is used. */
 export const asGiven: Check<unknown> = (value) => value
 
 export const share: Check<number> = (value, name) => {

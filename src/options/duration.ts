@@ -24,7 +24,9 @@ export const positiveDuration: Check<number> = (value, name) => {
   return ms
 }
 
-/** A part of a lifetime, given as a fraction or as a duration that is held to half of it. */
+/**
+ * Accepts part of a lifetime: either a fraction, or a duration that is capped at half the lifetime.
+ */
 export const portion: Check<(lifetime: number) => number> = (value, name) => {
   if (typeof value !== 'number') {
     const ms = duration(value, name)

@@ -5,13 +5,13 @@ export type BreakerState = 'closed' | 'open' | 'half-open'
 
 export interface BreakerSettings {
   readonly timeout: number
-  /** Failures in a row that open it. */
+  /** The number of consecutive failures that opens the breaker. */
   readonly threshold: number
   readonly maxBackoff: number
 }
 
 export interface BreakerOwner {
-  /** Resolves if the store works again. It runs in the background: no request waits on it. */
+  /** Resolves if the store works again. It runs in the background, so no request waits for it. */
   probe(): Promise<unknown>
   changed(state: BreakerState, error: unknown): void
 }
@@ -22,7 +22,7 @@ export class StoreTimeout extends Error {
 
 const FIRST_BACKOFF = 100
 
-/** Stops calls to a store that keeps failing, until a probe finds it well. */
+/** A circuit breaker. It stops calls to a store that keeps failing, until a probe succeeds. */
 export class Breaker {
   state: BreakerState = 'closed'
   #failures = 0
@@ -38,7 +38,7 @@ export class Breaker {
     private readonly owner: BreakerOwner,
   ) {}
 
-  /** Rejects if `work` fails or passes the timeout. The caller checks `state` first. */
+  /** Rejects if `work` fails or times out. The caller must check `state` first. */
   async run<T>(work: () => Promise<T>): Promise<T> {
     try {
       const result = await this.timed(work)
@@ -50,7 +50,7 @@ export class Breaker {
     }
   }
 
-  /** Like `run`, but the outcome does not count. */
+  /** Like `run`, but the outcome does not affect the breaker's state. */
   async timed<T>(work: () => Promise<T>, timeout = this.settings.timeout): Promise<T> {
     return new Deadline(this.clock, timeout).race(work(), () => {
       throw new StoreTimeout(`no reply in ${timeout} ms`)
@@ -65,7 +65,9 @@ export class Breaker {
     if (this.state === 'closed' && ++this.#failures >= this.settings.threshold) this.#open(error)
   }
 
-  /** Cuts the backoff short, on a sign that the store is back. */
+  /**
+   * Probes early instead of waiting out the backoff. Call it on any sign that the store is back.
+   */
   hurry(): void {
     const waited = this.clock.monotonic() - this.#openedAt
     if (this.state !== 'open' || this.#stopped || this.#hurried) return
@@ -78,7 +80,7 @@ export class Breaker {
     this.#enter('half-open')
     this.owner.probe().then(
       () => {
-        // The backoff is kept until a real call works, in case only probes do.
+        // Keep the backoff until a real call succeeds, in case only probes work.
         this.#failures = 0
         this.#enter('closed')
       },
@@ -94,7 +96,7 @@ export class Breaker {
   #open(error: unknown): void {
     if (this.#stopped) return
     const backoff = Math.min(FIRST_BACKOFF * 2 ** this.#probes++, this.settings.maxBackoff)
-    // Jitter keeps a fleet from probing in step.
+    // Jitter stops all processes from probing at the same moment.
     this.#cancelProbe = this.clock.after(backoff * (0.5 + Math.random() / 2), () => this.#probe())
     this.#openedAt = this.clock.monotonic()
     this.#hurried = false

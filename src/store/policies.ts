@@ -4,34 +4,40 @@ import { nameOf, namesIn } from '../entry/invalidation.js'
 import type { MapObserver } from '../eviction/bounded-map.js'
 import type { Slot } from '../eviction/queue.js'
 
-/** One entry in memory. It is the same object from `added` to `removed`. */
+/** An entry in memory, as a policy sees it. The object is the same from `added` to `removed`. */
 export interface PolicyEntry {
-  /** Its key, or else its path. Undefined unless the store is the nearest tier. */
+  /** The entry's key, or else its path. Undefined unless the store is the first tier (L1). */
   readonly name: string | undefined
   readonly tags: readonly string[]
-  /** When it was added. */
+  /** The entry's size at the time it was added. */
   readonly bytes: number
-  /** Both are in milliseconds since 1970. */
+  /** When the entry was added. This and `readAt` are in milliseconds since 1970. */
   readonly addedAt: number
   readonly readAt: number
 }
 
-/** Your own say in what memory keeps. What it throws is reported, and fails no request. */
+/**
+ * Custom hooks that control what a memory store keeps. All are optional. An error thrown by a hook
+ * is reported and never fails a request.
+ */
 export interface EvictionPolicy {
   added?(entry: PolicyEntry): void
   read?(entry: PolicyEntry): void
-  /** For whatever reason: evicted, expired, invalidated, replaced or cleared. */
+  /** Called when an entry is evicted, expired, invalidated, replaced or cleared. */
   removed?(entry: PolicyEntry): void
-  /** Asked before each read. If any policy gives true, the entry is dropped. */
+  /** Called before each read and during sweeps. Return true, or throw, to drop the entry. */
   isInvalid?(entry: PolicyEntry, now: number): boolean
-  /** Asked while the store is too full. `undefined` leaves the choice to the next policy. */
+  /**
+   * Called while the store is over its limits. Return the entry to evict, or `undefined` to leave
+   * the choice to the next policy and finally to the built-in order.
+   */
   victim?(): PolicyEntry | undefined
 }
 
 type Held = Slot<Entry | Buffer>
 type View = PolicyEntry & { readAt: number }
 
-/** Shows a map's slots to policies, and combines their answers. */
+/** Adapts the user's eviction policies to a `BoundedMap`, and combines their answers. */
 export class Policies implements MapObserver<Entry | Buffer> {
   clock = systemClock
   onError: (error: unknown) => void = () => {}

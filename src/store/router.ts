@@ -1,12 +1,15 @@
 import { invalid, isRecord, listOf, withMethods } from '../options/check.js'
 import type { Store } from './store.js'
 
-/** What `prefixRouter` gives. It stands where a store would. */
+/** The result of `prefixRouter`. Use it in the `store` option in place of a store. */
 export interface StoreRouter {
   readonly prefixes: ReadonlyMap<string, readonly Store[]>
 }
 
-/** A store as a tier. `serves` is asked about an entry's name, behind its letter. */
+/**
+ * A store used as a tier. `serves` takes an entry's prefixed name (see `nameOf`) and says whether
+ * the tier holds it.
+ */
 export interface TierSpec {
   readonly store: Store
   readonly serves?: (name: string | undefined) => boolean
@@ -18,8 +21,8 @@ export const checkStore = withMethods<Store>(
 )
 
 /**
- * Sends each entry to the store, or list of stores, with the longest prefix of its key or else its
- * path. `''` takes all the rest.
+ * Routes each entry to a store, or a list of stores, by the longest prefix that matches its key (or
+ * its path, if it has no key). The prefix `''` is required and matches everything else.
  *
  * @example
  * prefixRouter({ '/reports/': sqliteStore('reports.db'), '': redisStore(url) })
@@ -40,14 +43,14 @@ export function prefixRouter(
 export const isRouter = (value: unknown): value is StoreRouter =>
   isRecord(value) && value.prefixes instanceof Map
 
-/** Each store becomes one tier, with a breaker of its own. */
+/** Turns each of a router's stores into one tier, with its own circuit breaker. */
 export function tierSpecsOf({ prefixes }: StoreRouter): TierSpec[] {
   const longestFirst = [...prefixes]
     .sort(([a], [b]) => b.length - a.length)
     .map(([prefix, stores]) => ({ key: `k${prefix}`, path: `p${prefix.toLowerCase()}`, stores }))
   const chainFor = (name = 'k') =>
     longestFirst.find(({ key, path }) => name.startsWith(key) || name.startsWith(path))?.stores
-  // A store that is in several lists goes as deep as it does in any.
+  // A store that appears in several lists takes the deepest position it has in any of them.
   const depthOf = (store: Store) =>
     Math.max(...longestFirst.map(({ stores }) => stores.indexOf(store)))
   return [...new Set([...prefixes.values()].flat())]

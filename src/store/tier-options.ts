@@ -2,7 +2,7 @@ import { count, fields, invalid, word } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
 import type { TierOptions } from './store.js'
 
-/** For a store's own options to include. */
+/** Checks for the options that every store accepts. Spread them into a store's own checks. */
 export const TIER_CHECKS = {
   name: word,
   maxTtl: positiveDuration,
@@ -11,7 +11,9 @@ export const TIER_CHECKS = {
   timeout: positiveDuration,
 }
 
-/** Those among a store's options that go on the store, as they were given. */
+/**
+ * Picks the tier options out of a store's options, unparsed, to be copied onto the store object.
+ */
 export function tierOptionsIn(options: TierOptions): TierOptions {
   const given = Object.entries(options)
   return Object.fromEntries(
@@ -19,7 +21,7 @@ export function tierOptionsIn(options: TierOptions): TierOptions {
   )
 }
 
-/** Durations are in milliseconds. */
+/** Parses a store's tier options and applies the defaults. Durations become milliseconds. */
 export function tierSettingsOf(store: TierOptions) {
   const { name = 'store', maxTtl, minEntryBytes, maxEntryBytes, timeout } = store
   const settings = {

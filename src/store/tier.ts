@@ -10,12 +10,14 @@ import { tierSettingsOf } from './tier-options.js'
 
 const CLEAR_MS = 60_000
 
-/** A store behind its circuit breaker. Nothing that it does throws. */
+/** A store behind its circuit breaker. Store failures are reported as events instead of thrown. */
 export class Tier {
   readonly breaker: Breaker
-  /** A second breaker that can also take the tier out of use: the fleet's link to it. */
+  /**
+   * The breaker of the fleet's lease on this store. While it is open, the tier is not used either.
+   */
   link: Breaker | undefined
-  /** A moving average over recent calls, in milliseconds. */
+  /** A moving average of recent call durations, in milliseconds. */
   latency: number | undefined
   #down = false
 
@@ -52,11 +54,13 @@ export class Tier {
     return new Deadline(this.clock, this.breaker.settings.timeout)
   }
 
-  /** Undefined if the store is out of use, fails or is too slow. */
+  /**
+   * Calls the store. Resolves to undefined if the breaker is open, or the call fails or times out.
+   */
   async call<T>(operation: StoreOperation, work: () => Promise<T>): Promise<T | undefined> {
     if (this.state !== 'closed') return undefined
     const started = this.clock.monotonic()
-    // A read changes nothing, so it alone is tried again, inside the same timeout.
+    // Only reads are retried, because they have no side effects. Both attempts share one timeout.
     const attempt = async () => work()
     const repeatable = operation === 'get' || operation === 'check'
     const withRetry = () =>
@@ -76,7 +80,10 @@ export class Tier {
     }
   }
 
-  /** It may take many steps, and no request waits for it, so it gets longer than other calls. */
+  /**
+   * Clears the store. This may take many round trips, and no request waits for it, so its timeout
+   * is longer than that of other calls.
+   */
   async clear(): Promise<void> {
     if (this.state !== 'closed') return
     const clear = () => this.breaker.timed(async () => this.store.clear(), CLEAR_MS)
@@ -90,7 +97,7 @@ export class Tier {
       .catch((error) => this.report('close', error))
   }
 
-  /** Runs `work` in a span, and times it. It rejects as `work` does. */
+  /** Runs `work` in a span and times it. Unlike `call`, it rejects if `work` does. */
   async observe<T>(operation: StoreOperation, work: () => Promise<T>): Promise<T> {
     const span = this.span(operation)
     const started = this.reporter.startTimer(this.clock)
@@ -129,7 +136,7 @@ export class Tier {
     reporter.emit('store.error', { tier: this.name, operation, ...reporter.failure(error) })
   }
 
-  /** Announces an outage when it starts and when it ends, not at each probe between. */
+  /** Reports an outage once when it starts and once when it ends, not at every probe in between. */
   changed(error: unknown): void {
     const down = this.state !== 'closed'
     if (down === this.#down) return

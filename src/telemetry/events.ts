@@ -5,12 +5,12 @@ export type StoreOperation =
   'get' | 'set' | 'delete' | 'clear' | 'check' | 'commit' | 'append' | 'lock' | 'unlock'
 
 interface Routed {
-  /** A route template, never a URL. Undefined where none is known. */
+  /** The route template, never a URL. Undefined if the route is not known. */
   readonly route: string | undefined
 }
 
 interface Timed {
-  /** Undefined where sampling left it out. */
+  /** Undefined if the operation was not timed, for example because of sampling. */
   readonly durationMs: number | undefined
 }
 
@@ -20,16 +20,16 @@ interface Tiered {
 
 interface Failed {
   readonly error: unknown
-  /** The error's code or class. */
+  /** The error's code, or else its class name. */
   readonly errorType: string
 }
 
 interface Answered extends Routed, Timed {
   readonly reason: Reason | StaleReason | undefined
-  /** Where the entry was found. */
+  /** The tier in which the entry was found. */
   readonly tier: string | undefined
   readonly notModified: boolean
-  /** What the run that made the entry took. */
+  /** How long the handler took to produce the entry, which is the time this request saved. */
   readonly savedMs: number
 }
 
@@ -40,7 +40,7 @@ export interface EventFields {
   'cache.miss': Answered
   'cache.collapsed': Answered
   'cache.bypass': Answered
-  /** `errorType` is the status of a run that failed, `incomplete` or `timeout`. */
+  /** For a failed run, `errorType` is the response status, `incomplete` or `timeout`. */
   'cache.run': Routed & Timed & { readonly errorType: string | undefined }
   'cache.wait': Routed & Timed
   'cache.timeout': Routed
@@ -57,7 +57,7 @@ export interface EventFields {
   'invalidation.lost': Tiered
 }
 
-/** The event that counts a request or a call, by its result. */
+/** Maps the result of a request or call to the event that counts it. */
 export const RESULT_EVENTS = {
   hit: 'cache.hit',
   stale: 'cache.stale',
@@ -68,13 +68,13 @@ export const RESULT_EVENTS = {
 
 export type EventType = keyof EventFields
 
-/** Something that happened in a cache. None holds a key, tag, URL or user id. */
+/** An event emitted by a cache. Events never contain a key, tag, URL or user id. */
 export type CacheEvent<Type extends EventType = EventType> = {
   [One in Type]: {
     readonly type: One
     /** The cache's name. */
     readonly cache: string
-    /** On the cache's monotonic clock. */
+    /** When the event happened, on the cache's monotonic clock. */
     readonly at: number
   } & EventFields[One]
 }[Type]
@@ -84,20 +84,22 @@ export interface Usage extends Routed, Tiered {
   readonly bytes: number
 }
 
-/** What a collector may read of a cache at any time. */
+/** The live state of a cache, which a collector may read at any time. */
 export interface CacheGauges {
   readonly name: string
   monotonic(): number
   health(): Health
-  /** What memory holds, by route. Other stores do not tell. */
+  /** Memory usage by route. Stores other than memory do not report their usage. */
   usage(): Usage[]
 }
 
-/** Gets every event of the caches that it is given to. What it throws fails no request. */
+/**
+ * Receives every event from the caches it is passed to. An error it throws never fails a request.
+ */
 export interface Collector {
   record(event: CacheEvent): void
-  /** A cache has started. */
+  /** Called when a cache that uses this collector is created. */
   attach?(cache: CacheGauges): void
-  /** A cache has closed. */
+  /** Called when such a cache closes. */
   detach?(cache: CacheGauges): void | Promise<void>
 }

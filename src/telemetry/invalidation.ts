@@ -3,13 +3,15 @@ import { type Invalidation, namesIn } from '../entry/invalidation.js'
 import type { Reporter } from './reporter.js'
 import { within } from './span.js'
 
-/** The write that an invalidation comes from. */
+/** The write request that caused an invalidation. */
 export interface InvalidationSource {
   readonly route: string | undefined
   readonly parent: Context | undefined
 }
 
-/** Runs `work`, which says whether the invalidation is confirmed, with a span and an event. */
+/**
+ * Runs `work` in a span and emits an event. `work` returns whether the invalidation was confirmed.
+ */
 export function observeInvalidation(
   reporter: Reporter,
   { tags, patterns, soft, all }: Invalidation,

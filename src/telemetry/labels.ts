@@ -1,4 +1,4 @@
-/** Keeps a label's values few, whatever an app does: past `limit`, new ones are all `other`. */
+/** Bounds a label's cardinality. After `limit` distinct values, every new one becomes `other`. */
 export class Labels {
   readonly #seen = new Set<string>()
 
@@ -12,7 +12,10 @@ export class Labels {
   }
 }
 
-/** A code such as `ECONNREFUSED`, or else the class. Never the message, which could hold anything. */
+/**
+ * Classifies an error by its code, such as `ECONNREFUSED`, or else its class name. The message is
+ * never used, because it could contain anything.
+ */
 export function typeOf(error: unknown): string {
   if (!(error instanceof Error)) return 'other'
   const { code } = error as { code?: unknown }

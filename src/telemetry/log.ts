@@ -6,11 +6,11 @@ export interface Logger {
   info(fields: object, message: string): void
   warn(fields: object, message: string): void
   error(fields: object, message: string): void
-  /** If it has this, lines that it would drop are not made. */
+  /** Optional. If present, the cache does not build log lines for disabled levels. */
   isLevelEnabled?(level: string): boolean
 }
 
-/** Undefined for those that only measure. */
+/** The log level of each event. Events that exist only for metrics are not logged. */
 export const LEVELS: Record<EventType, 'debug' | 'info' | 'warn' | 'error' | undefined> = {
   'cache.hit': 'debug',
   'cache.stale': 'debug',
@@ -48,7 +48,7 @@ export function log(logger: Logger, event: CacheEvent): void {
   const fields: Record<string, unknown> = { event: event.type }
   for (const [name, value] of Object.entries(event)) {
     if (name === 'type' || name === 'at' || value === undefined) continue
-    // pino serializes an error only under this name.
+    // By default, pino serializes an error only under the name `err`.
     fields[name === 'error' ? 'err' : name] = value
   }
   logger[level](fields, `herdless: ${messageOf(event)}`)

@@ -4,9 +4,9 @@ export type LabelValues = Readonly<Record<string, string>>
 
 export interface Metric {
   readonly kind: 'counter' | 'histogram' | 'gauge'
-  /** As OpenTelemetry writes it. */
+  /** The unit in OpenTelemetry notation. */
   readonly unit: string
-  /** Beside `cache`, which all have. */
+  /** The labels in addition to `cache`, which every metric has. */
   readonly labels: readonly string[]
   readonly help: string
 }
@@ -18,7 +18,7 @@ const metric = (kind: Metric['kind'], unit: string, labels: string[], help: stri
   help,
 })
 
-/** What every exporter publishes, each in its own spelling. */
+/** The metrics that every exporter publishes. Each exporter applies its own naming convention. */
 export const METRICS = {
   requests: metric(
     'counter',
@@ -61,20 +61,20 @@ export type MetricName = keyof typeof METRICS
 
 export const eachMetric = () => Object.entries(METRICS) as [MetricName, Metric][]
 
-/** In seconds, from a hit in memory to a slow handler. */
+/** Histogram bounds in seconds, ranging from a memory hit to a slow handler. */
 export const BUCKETS = [0.00005, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10]
 
 export type Sink = (name: MetricName, value: number, labels: LabelValues) => void
 
 const NONE = 'none'
 
-/** What an event's duration is filed under. */
+/** The `operation` label for an event's duration. */
 export function operationOf(event: CacheEvent): string {
   if (event.type === 'store.call') return event.operation
   return event.type === 'cache.run' ? 'handler' : event.type.slice('cache.'.length)
 }
 
-/** The operation and type of the error that an event stands for, if it does. */
+/** The operation and error type of an event, or undefined if the event is not an error. */
 export function errorOf(event: CacheEvent): readonly [operation: string, type: string] | undefined {
   if (event.type === 'store.error') return [event.operation, event.errorType]
   if (event.type === 'callback.error') return ['callback', event.errorType]
@@ -121,7 +121,7 @@ export function measure(event: CacheEvent, sink: Sink): void {
   }
 }
 
-/** The caches that a collector serves. It keeps none of them alive. */
+/** The caches attached to a collector. They are held weakly, so they can be garbage collected. */
 export class Attached {
   readonly #caches = new Set<WeakRef<CacheGauges>>()
 
@@ -139,7 +139,7 @@ export class Attached {
     return [...this.#caches].flatMap((reference) => reference.deref() ?? [])
   }
 
-  /** Reads the gauges. Caches of one name add up. */
+  /** Reads the gauges. Values from caches with the same name are summed. */
   read(sink: Sink): void {
     const sums = new Map<string, Parameters<Sink>>()
     const add = (name: MetricName, value: number, cache: string, tier: string) => {

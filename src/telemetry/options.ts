@@ -4,24 +4,37 @@ import type { Logger } from './log.js'
 import { type Detail, DETAILS } from './tracing.js'
 
 export interface TelemetryOptions {
-  /** Tells this cache from others in metrics, spans and logs. Default `'default'`. */
+  /** Identifies this cache in metrics, spans and logs. Default: `'default'`. */
   name?: string
-  /** Without one, only outages and failing callbacks are reported, as process warnings. */
+  /**
+   * A pino-style logger. Default: none, in which case only store outages and failing callbacks are
+   * reported, as process warnings.
+   */
   logger?: Logger
-  /** `false` turns off statistics and all metrics. */
+  /** Set to `false` to turn off statistics and all metrics. Default: `true`. */
   metrics?:
     | boolean
     | {
-        /** The share of operations that are timed. Counts are always exact. Default 1. */
+        /** The fraction of operations to time, from 0 to 1. Counts are always exact. Default: 1. */
         sampleRate?: number
-        /** Beside `stats()` and OpenTelemetry, which need none. */
+        /**
+         * Extra collectors, such as Prometheus or StatsD. `stats()` and OpenTelemetry work without
+         * one. Default: none.
+         */
         collectors?: readonly Collector[]
       }
-  /** `false` makes no spans even where the app has an OpenTelemetry SDK. */
+  /**
+   * Set to `false` to create no spans even if the app has an OpenTelemetry SDK. Default: `true`.
+   */
   tracing?:
     | boolean
     | {
-        /** What to put in spans that stays out by default. */
+        /**
+         * Details to add to spans: `'keys'`, `'tags'`, `'urls'` or `'users'`. Default: none.
+         *
+         * Warning: these can contain personal data or secrets, which then reach your tracing
+         * backend.
+         */
         include?: readonly Detail[]
       }
 }

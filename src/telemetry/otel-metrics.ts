@@ -51,7 +51,10 @@ const caches = new Attached()
 let provider: otel.MeterProvider | undefined
 let sink: Sink | undefined
 
-/** Unlike tracers, meters do not follow a later registration, so the provider is looked up anew. */
+/**
+ * Looks the provider up on every call because, unlike a tracer, a meter does not pick up an SDK
+ * that is registered later.
+ */
 function currentSink(): Sink | undefined {
   const registered = otel.metrics.getMeterProvider()
   if (registered === provider) return sink
@@ -62,7 +65,9 @@ function currentSink(): Sink | undefined {
 
 export const hasMeters = () => currentSink() !== undefined
 
-/** Feeds the app's OpenTelemetry meter provider, if it has one. All caches share it. */
+/**
+ * Sends metrics to the app's OpenTelemetry meter provider, if any. All caches share this collector.
+ */
 export const otelMetrics: Collector = {
   record(event) {
     const write = currentSink()

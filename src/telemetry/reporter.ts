@@ -11,7 +11,7 @@ export interface ReporterSettings {
   readonly name: string
   readonly clock: Clock
   readonly logger: Logger | undefined
-  /** Undefined turns off all metrics. */
+  /** If undefined, all metrics are turned off. */
   readonly statistics: Statistics | undefined
   readonly collectors: readonly Collector[]
   readonly sampleRate: number
@@ -24,20 +24,24 @@ const MAX_ROUTES = 500
 const MAX_ERROR_TYPES = 50
 const MAX_WARNINGS = 1000
 
-/** Hands a cache's events to its collectors, listeners and logger. Nothing that they do throws. */
+/**
+ * Dispatches a cache's events to its collectors, listeners and logger, and contains their errors.
+ */
 export class Reporter {
   readonly name: string
   readonly tracing: Tracing
   logger: Logger | undefined
-  /** Changes whenever what `tallyFor` gave may no longer be used. */
+  /** Incremented whenever a tally returned by `tallyFor` must no longer be used. */
   version = 0
   readonly #clock: Clock
   readonly statistics: Statistics | undefined
-  /** Kept only beside statistics. */
+  /** Recently uncached paths. They are tracked only while statistics are on. */
   readonly refusals: UncachedPaths | undefined
   readonly #collectors: readonly Collector[]
   readonly #sampleRate: number
-  /** Each list is replaced, not changed, so a listener may leave in the middle of an event. */
+  /**
+   * Each list is copied on write, so a listener can unsubscribe while an event is being dispatched.
+   */
   readonly #listeners = new Map<EventType, readonly Listener[]>()
   readonly #routes = new Labels(MAX_ROUTES)
   readonly #errorTypes = new Labels(MAX_ERROR_TYPES)
@@ -58,12 +62,15 @@ export class Reporter {
     this.#sampleRate = settings.sampleRate
   }
 
-  /** Whether anyone would get an event. */
+  /** True if any collector, listener or logger would receive events. */
   get hasListeners(): boolean {
     return this.#collectors.length > 0 || this.logger !== undefined || this.#listeners.size > 0
   }
 
-  /** The start of something to time, or undefined if sampling leaves it out. */
+  /**
+   * Returns a start time for `since`, or undefined if this operation is not sampled or nobody
+   * listens.
+   */
   startTimer(clock = this.#clock): number | undefined {
     const sampled = this.#sampleRate === 1 || Math.random() < this.#sampleRate
     return sampled && this.hasListeners ? clock.monotonic() : undefined
@@ -105,7 +112,10 @@ export class Reporter {
     }
   }
 
-  /** Where events like this one can simply be counted, if only the statistics would get them. */
+  /**
+   * Returns a tally that the caller may increment instead of emitting more events like this one.
+   * Returns undefined if anything other than the built-in statistics needs those events.
+   */
   tallyFor(event: CacheEvent) {
     const isQuiet =
       this.#collectors.length === 2 && !this.#listeners.has(event.type) && !hasMeters()
@@ -142,7 +152,7 @@ export class Reporter {
     return { error, errorType: this.#errorTypes.of(typeOf(error)) }
   }
 
-  /** A function of the user's threw, or gave something that cannot be used. */
+  /** Reports that a user's callback threw, or returned something unusable. */
   callbackFailed(callback: string, error: unknown): void {
     this.tracing.active()?.fail(error)
     this.emit('callback.error', { callback, ...this.failure(error) })
@@ -161,14 +171,17 @@ export class Reporter {
       result.catch((error) => this.#observerFailed(observer, what, error))
   }
 
-  /** Once for each, since it will be given the report as well. */
+  /**
+   * Reports each observer's failure only once. The observer receives that report too, and could
+   * otherwise fail in a loop.
+   */
   #observerFailed(observer: object, callback: string, error: unknown): void {
     if (this.#broken.has(observer)) return
     this.#broken.add(observer)
     this.emit('callback.error', { callback, ...this.failure(error) })
   }
 
-  /** What matters even to someone who gave no logger. */
+  /** Without a logger, emits process warnings for the events that are too important to drop. */
   #warn(event: CacheEvent): void {
     if (event.type === 'callback.error') this.#warnOnce(event.callback, messageOf(event))
     else if (event.type === 'breaker.open' || event.type === 'breaker.close') warn(messageOf(event))

@@ -6,7 +6,7 @@ export type Attributes = Record<string, string | number | boolean | string[] | u
 
 const OWN = otel.createContextKey('herdless.span')
 
-/** A span's ids as text, which can be stored with an entry or sent to another process. */
+/** A trace id and span id as text, which can be stored with an entry or sent to another process. */
 export type SpanRef = string
 
 export function linksTo(ref: SpanRef | undefined, relation: string): otel.Link[] {
@@ -16,7 +16,7 @@ export function linksTo(ref: SpanRef | undefined, relation: string): otel.Link[]
   return [{ context, attributes: { 'herdless.link': relation } }]
 }
 
-/** An OpenTelemetry span, as the cache uses one. */
+/** A thin wrapper around an OpenTelemetry span. */
 export class Span {
   readonly context: otel.Context
 
@@ -33,7 +33,7 @@ export class Span {
     this.context = otel.trace.setSpan(parent, inner).setValue(OWN, this)
   }
 
-  /** Undefined if it is not sampled, since a link to it would lead nowhere. */
+  /** Undefined if the span is not sampled, because a link to it would lead nowhere. */
   get ref(): SpanRef | undefined {
     const { traceId, spanId, traceFlags } = this.inner.spanContext()
     return traceFlags & Number(otel.TraceFlags.SAMPLED) ? `${traceId}-${spanId}` : undefined
@@ -50,12 +50,12 @@ export class Span {
   }
 
   link(ref: SpanRef | undefined, relation: string): this {
-    // An older SDK cannot add a link to a span that has started.
+    // Older SDKs cannot add a link after a span has started.
     this.inner.addLinks?.(linksTo(ref, relation))
     return this
   }
 
-  /** For a failure with no error to show. */
+  /** Marks the span as failed when there is no error object to record. */
   failAs(type: string, message?: string): this {
     this.inner.setStatus({ code: otel.SpanStatusCode.ERROR, message })
     return this.set({ 'error.type': type })
@@ -66,7 +66,10 @@ export class Span {
     return this.failAs(typeOf(error), describe(error))
   }
 
-  /** `at` goes with a given start, or the SDK ends on a whole millisecond, perhaps an earlier one. */
+  /**
+   * Pass `at` if the span was given a start time. Otherwise the SDK rounds the end to a whole
+   * millisecond, which may be before the start.
+   */
   end(at?: number): void {
     try {
       this.inner.end(at)
@@ -76,15 +79,18 @@ export class Span {
   }
 }
 
-/** Spans that `work` starts are children of `span`. */
+/** Runs `work` so that any spans it starts are children of `span`. */
 export function within<T>(span: Span | undefined, work: () => T): T {
   return span ? otel.context.with(span.context, work) : work()
 }
 
-/** The SDK's own key, which instrumentations obey too. */
+/**
+ * The context key with which the OpenTelemetry SDK and its instrumentations suppress tracing. The
+ * name is copied from `@opentelemetry/core`, and is not part of the public API.
+ */
 const SUPPRESSED = otel.createContextKey('OpenTelemetry SDK Context Key SUPPRESS_TRACING')
 
-/** So that a listing does not make a span for each entry. */
+/** Runs `work` with tracing suppressed, so that listing entries does not create a span for each. */
 export function untraced<T>(work: () => T): T {
   return otel.context.with(otel.ROOT_CONTEXT.setValue(SUPPRESSED, true), work)
 }

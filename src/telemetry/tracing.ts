@@ -3,7 +3,7 @@ import { type Attributes, linksTo, Span, type SpanRef } from './span.js'
 
 export const SCOPE = 'herdless'
 
-/** What stays out of spans unless it is asked for. */
+/** Details that are left out of spans unless `tracing.include` lists them. */
 export const DETAILS = ['keys', 'tags', 'urls', 'users'] as const
 export type Detail = (typeof DETAILS)[number]
 
@@ -19,7 +19,10 @@ export const NEW_TRACE = otel.ROOT_CONTEXT
 
 const NO_PROVIDER = new otel.ProxyTracerProvider().getDelegate()
 
-/** Makes spans once the app has registered an SDK, whenever it does. Before that it makes nothing. */
+/**
+ * Creates spans once the app has registered an OpenTelemetry SDK, however late that happens. Until
+ * then it does nothing.
+ */
 export class Tracing {
   onError: (error: unknown) => void = () => {}
   #provider: otel.TracerProvider | undefined = NO_PROVIDER
@@ -42,7 +45,7 @@ export class Tracing {
     return this.#tracer !== undefined
   }
 
-  /** The context to give a later span as its parent. */
+  /** The active context, to be used as the parent of a span that starts later. */
   get context(): otel.Context | undefined {
     return this.on ? otel.context.active() : undefined
   }
@@ -51,7 +54,7 @@ export class Tracing {
     return this.details.includes(detail)
   }
 
-  /** The cache's own innermost span that is still open. */
+  /** The innermost open span that herdless started. */
   active(): Span | undefined {
     return this.on ? Span.active() : undefined
   }
@@ -71,13 +74,15 @@ export class Tracing {
         this.onError,
       )
     } catch (error) {
-      // A span processor of the app's threw.
+      // One of the app's span processors threw.
       this.onError(error)
       return undefined
     }
   }
 
-  /** An event on the open span, or on one of its own where it happened in the background. */
+  /**
+   * Adds an event to the open span. In the background, where there is none, starts a span for it.
+   */
   event(name: string, attributes: Attributes): void {
     const open = this.active()
     if (open) open.event(name, attributes)

@@ -1,21 +1,24 @@
 import type { Reason } from '../http/cache-status.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
 
-/** `no-rule`: a rule of `false` keeps the cache out. */
+/** Why a request was not cached. `no-rule` means that its rule is `false`. */
 export type Refused = Reason | 'no-rule'
 
 export interface Refusal {
   readonly path: string
   readonly reason: Refused
   readonly count: number
-  /** Of the last time. */
+  /** When this last happened. */
   readonly at: number
 }
 
 const MAX_REFUSALS = 1000
 const LONGEST_PATH = 512
 
-/** The paths that were lately not cached, and why. A query may hold secrets, and is left out. */
+/**
+ * Remembers which paths were recently not cached, and why. Query strings are left out because they
+ * may contain secrets.
+ */
 export class UncachedPaths {
   readonly #recent = new BoundedMap<{ -readonly [Field in keyof Refusal]: Refusal[Field] }>(
     MAX_REFUSALS,
@@ -24,7 +27,7 @@ export class UncachedPaths {
   note(whole: string, reason: Refused, at: number): void {
     const key = `${reason} ${whole.slice(0, LONGEST_PATH)}`
     const known = this.#recent.get(key)
-    // Cut from the key, since a slice of the URL would keep all of that in memory.
+    // Slice the path from the key. In V8, a slice of the URL would keep the whole URL in memory.
     if (!known)
       return this.#recent.set(key, { path: key.slice(reason.length + 1), reason, count: 1, at })
     known.count++

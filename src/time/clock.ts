@@ -1,7 +1,7 @@
-// The global is a getter, which costs a hit more than reading the clock does.
+// The global `performance` is a getter, and calling it costs more than reading the clock does.
 import { performance } from 'node:perf_hooks'
 
-/** Where a cache gets its time. Pass your own to `createCache` to test without waiting. */
+/** A cache's source of time. Pass your own to `createCache` to test without waiting. */
 export interface Clock {
   /** Wall time in milliseconds since 1970, for ages and expiry. */
   now(): number
@@ -11,7 +11,7 @@ export interface Clock {
   after(ms: number, callback: () => void): () => void
 }
 
-// Node fires a longer timer at once.
+// Node fires a timer almost immediately if its delay is longer than this.
 const LONGEST_TIMER = 2 ** 31 - 1
 
 export const systemClock: Clock = {

@@ -3,8 +3,9 @@ import type { Clock } from './clock.js'
 const SLICES = 10
 
 /**
- * A budget of time for waiting on stores. It is spent in slices, and a slice that a busy event loop
- * stretched counts little more than any other: a stall in this process is not a slow store.
+ * A time budget for waiting on stores. The budget is spent in slices, and a slice that a blocked
+ * event loop stretched counts only a little more than a normal one. A stall in this process is
+ * therefore not mistaken for a slow store.
  */
 export class Deadline {
   #left: number
@@ -22,7 +23,7 @@ export class Deadline {
     return this.#left <= 0
   }
 
-  /** Settles as `work` does, or with `instead()` once the budget is spent. */
+  /** Settles with `work`, or with the result of `instead()` if the budget runs out first. */
   race<T, U>(work: Promise<T>, instead: () => U): Promise<T | U> {
     let cancel = () => {}
     let since = this.clock.monotonic()
@@ -34,7 +35,7 @@ export class Deadline {
     const timeout = new Promise<void>((resolve) => {
       const wait = () => {
         if (this.spent) {
-          // A reply may be in the socket already: let the loop read it first.
+          // The reply may already be in the socket, so let the event loop poll for it first.
           const immediate = setImmediate(resolve)
           cancel = () => clearImmediate(immediate)
           return

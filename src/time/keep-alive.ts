@@ -2,8 +2,8 @@ let timer: NodeJS.Timeout | undefined
 let awaited = 0
 
 /**
- * The cache's own timers keep no process alive, so a script that awaits only the cache could end
- * in the middle of a call.
+ * Keeps the process alive until `work` settles. The cache's own timers are unref'd, so a script
+ * that awaits only the cache could otherwise exit in the middle of a call.
  */
 export async function keptAlive<T>(work: T | Promise<T>): Promise<T> {
   timer ??= setInterval(() => {}, 2 ** 30)

@@ -3,8 +3,8 @@ import type { Entry } from '../entry/entry.js'
 import type { Slot } from '../eviction/queue.js'
 
 /**
- * Where a function's values are in memory, by their one argument. Making and hashing an id would
- * take longer than all the rest of a hit.
+ * Maps the single argument of a wrapped function directly to its slot in the local tier. Building
+ * and hashing an id would take longer than the rest of a hit.
  */
 export class ArgumentIndex {
   readonly #slots = new Map<unknown, Slot<Entry>>()
@@ -12,11 +12,13 @@ export class ArgumentIndex {
   constructor(private readonly engine: Engine) {}
 
   slotFor(argument: unknown): Slot<Entry> | undefined {
-    // A Map takes -0 for 0.
+    // A Map treats -0 and 0 as the same key, but they have different ids.
     return Object.is(argument, -0) ? undefined : this.#slots.get(argument)
   }
 
-  /** After a hit. It is forgotten when the entry leaves memory. */
+  /**
+   * Indexes an argument after a hit. The local tier removes it again when the entry leaves memory.
+   */
   learn(argument: unknown, id: string): void {
     const isPlain =
       typeof argument === 'number'

@@ -8,7 +8,10 @@ function refuse(what: string): never {
   )
 }
 
-/** Text that is the same for equal arguments, in any process, and for no others. */
+/**
+ * Encodes arguments as text. Equal arguments give the same text in every process, and different
+ * arguments never do.
+ */
 export function encodeArguments(args: readonly unknown[], depth = 0): string {
   let text = ''
   for (let at = 0; at < args.length; at++)
@@ -53,6 +56,6 @@ function encodeObject(value: object, depth: number): string {
     return `${prototype.constructor?.name}(${encodeArguments(items, depth)})`
   }
   if (types.isUint8Array(value)) return `Bytes(${Buffer.from(value).toString('base64')})`
-  // What an instance does may depend on private fields, which nobody can read.
+  // A class instance may have private fields, which cannot be read and so cannot be compared.
   return refuse(`an instance of ${prototype.constructor?.name || 'a class'}`)
 }

@@ -1,8 +1,8 @@
-// About what V8 spends, in bytes. The memory benchmark checks the sum.
+// Approximate sizes in V8, in bytes. The memory benchmark checks the total.
 const OBJECT = 56
 const SLOT = 8
 const BOX = 16
-/** A property name's place in a shape or a dictionary. */
+/** The cost of one property name in a hidden class or dictionary. */
 const NAME = 64
 
 const WIDE = /[\u0100-\uffff]/
@@ -15,8 +15,8 @@ function primitiveBytes(value: unknown): number {
 }
 
 /**
- * Freezes plain data, and gives the memory that it takes. Undefined, with nothing frozen, if it
- * holds anything that freezing would not protect, such as a Date or a Map.
+ * Deep-freezes plain data and returns its estimated size in bytes. If the value contains anything
+ * that freezing would not protect, such as a Date or a Map, freezes nothing and returns undefined.
  */
 export function freeze(value: unknown): number | undefined {
   if (Object(value) !== value) return primitiveBytes(value)

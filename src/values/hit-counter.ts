@@ -3,8 +3,9 @@ import type { Tally } from '../telemetry/stats/tally.js'
 import type { ValueEntry } from './pack.js'
 
 /**
- * Counts hits in memory. They are not timed, and while only the statistics listen, those in one
- * millisecond share an event: either would take as long as the hit itself.
+ * Counts local-tier hits cheaply. Hits are not timed, and while only the built-in statistics are
+ * listening, all hits in one millisecond share one event. Timing a hit or creating an event would
+ * each take as long as the hit itself.
  */
 export class HitCounter {
   #tally: Tally | undefined

@@ -37,7 +37,10 @@ const tags: Check<OfArguments<string[]>> = (value, name) => {
 
 export const NAMING_CHECKS = { key, tags }
 
-/** What a wrapped function goes by in statistics, what `clear()` covers, and its calls' ids. */
+/**
+ * Works out a wrapped function's `name` in statistics, the `group` that `clear()` invalidates, and
+ * `idFor`, which builds the id of each call.
+ */
 export function namingOf(
   values: Values,
   fn: { readonly name: string },
@@ -50,7 +53,8 @@ export function namingOf(
     (fn.name || key?.template || `fn-${digest(Function.prototype.toString.call(fn)).slice(0, 8)}`)
   const before = values.names.get(base) ?? 0
   const isTaken = before > 0 && given === undefined
-  // A number would follow the order of wrapping, which another process need not share.
+  // A numeric suffix is unsafe in a shared store: it depends on the order of wrapping, which may
+  // differ in another process.
   if (isTaken && !key && !isLocal) {
     const fix =
       'Another wrapped function has it, and the two would share values. Give each a name or a key.'

@@ -14,11 +14,11 @@ import { tagsIn } from './rule.js'
 
 export interface ValueMeta {
   readonly kind: 'value'
-  /** Its serializer's name. */
+  /** The name of the serializer that wrote the value. */
   readonly format: string
-  /** How far a hit moves its expiry, if it slides. */
+  /** For a sliding expiry, the lifetime in milliseconds that each hit renews. */
   readonly slide: number | undefined
-  /** Its absolute expiry, counted from `createdAt`. */
+  /** The absolute expiry, in milliseconds after `createdAt`. */
   readonly endsIn: number | undefined
   readonly personal: boolean
 }
@@ -28,7 +28,7 @@ export type ValueEntry = Entry<ValueMeta>
 const MAX_KEY_BYTES = 8 * 2 ** 10
 const MAX_TAGS = 256
 
-/** Throws if the value cannot be serialized, or a function in its rule fails. */
+/** Serializes a value into an entry. Throws if that fails, or if a callback in the rule throws. */
 export function pack(
   ctx: ValueContext,
   value: unknown,
@@ -72,7 +72,7 @@ export function pack(
   })
 }
 
-/** Why it will not be stored. */
+/** Returns the reason why the entry cannot be stored, or undefined if it can. */
 export function obstacleTo(
   { engine, id, key, rule }: ValueContext,
   entry: ValueEntry,

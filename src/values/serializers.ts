@@ -13,7 +13,9 @@ const LOST_IN_JSON = [
   types.isArrayBufferView,
 ]
 
-/** JSON would turn these into `{}` or a list of numbers, and say nothing. */
+/**
+ * A replacer that throws for types that JSON would silently turn into `{}` or a list of numbers.
+ */
 function refuseLoss(this: Record<string, unknown>, key: string, value: unknown): unknown {
   const given = this[key]
   if (typeof given === 'object' && given !== null && LOST_IN_JSON.some((is) => is(given))) {

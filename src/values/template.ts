@@ -37,7 +37,10 @@ export class ArgumentTemplate {
     return this.#join(this.#literals[0] ?? '', this.#valuesIn(args))
   }
 
-  /** Differs whenever a value does: ('a:b', 'c') is not ('a', 'b:c'). */
+  /**
+   * Builds an id that is unique to the values, even where ('a:b', 'c') and ('a', 'b:c') render the
+   * same text.
+   */
   id(args: readonly unknown[]): string {
     const placeholders = this.#placeholders
     if (placeholders.length === 1)

@@ -4,9 +4,9 @@ import type { ValueEntry } from './pack.js'
 import type { ValueRule } from './rule.js'
 import { BUILT_IN } from './serializers.js'
 
-/** What is kept with an entry once it has been decoded. */
+/** The decoded value that is cached on an entry. */
 export interface Decoded {
-  /** Frozen, and so safe for all callers. Undefined if some part of it cannot be frozen. */
+  /** The frozen value, which all callers can share. Undefined if part of it cannot be frozen. */
   readonly value: unknown
   readonly promise: Promise<unknown> | undefined
 }
@@ -17,11 +17,12 @@ function decode({ defaults }: ValueEnv, rule: ValueRule, { meta, body }: ValueEn
   const known = [rule.serializer, defaults.serializer, BUILT_IN.json, BUILT_IN.v8]
   const serializer = known.find(({ name }) => name === meta.format)
   if (!serializer) throw new TypeError(`a value needs the ${meta.format} serializer`)
-  // Binary formats give views of what they read, through which a caller could change the entry.
+  // Copy the body first. Binary formats return views of their input, through which a caller could
+  // modify the cached entry.
   return serializer.deserialize(serializer === BUILT_IN.json ? body : Buffer.from(body))
 }
 
-/** The value for one caller. Undefined, and reported, if it cannot be decoded. */
+/** Returns an entry's value for one caller. If decoding fails, reports it and returns undefined. */
 export function unpack(env: ValueEnv, rule: ValueRule, entry: ValueEntry): unknown {
   const decoded = entry.derived as Decoded | undefined
   if (decoded?.promise && !rule.copy) return decoded.value

@@ -11,7 +11,7 @@ import { ArgumentIndex } from './argument-index.js'
 import { getOrLoadSync } from './sync.js'
 import type { Values } from './values.js'
 
-/** What a wrapped function has beside its own call. */
+/** The methods attached to a wrapped function. */
 export interface Wrapped<Args extends unknown[]> {
   /** Invalidates the value for these arguments. */
   invalidate(...args: Args): Promise<InvalidateResult>
@@ -56,7 +56,7 @@ export function wrap(
 
   const loaderFor = (args: unknown[]) => () => fn(...args)
   const hits = new HitCounter(engine)
-  // A key function may read more than its arguments.
+  // A key function may depend on more than its arguments, so its calls cannot be indexed by them.
   const argumentIndex = !key || key.template ? new ArgumentIndex(engine) : undefined
 
   const call = (...args: unknown[]): Promise<unknown> => {

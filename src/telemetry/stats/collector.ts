@@ -3,13 +3,13 @@ import { Attached } from '../metrics.js'
 import { Statistics, type Stats, type StatsOptions } from './statistics.js'
 
 export interface StatsCollector extends Collector {
-  /** By the name of each cache. */
+  /** Returns the statistics of each cache, keyed by its name. */
   stats(options?: StatsOptions): Readonly<Record<string, Stats>>
   reset(): void
 }
 
 /**
- * Statistics of several caches in one place.
+ * Collects the statistics of several caches in one place.
  *
  * @example
  * const all = statsCollector()
@@ -18,7 +18,7 @@ export interface StatsCollector extends Collector {
  */
 export function statsCollector(): StatsCollector {
   const named = new Map<string, { statistics: Statistics; caches: Attached; now: number }>()
-  // A closed cache keeps its figures, and its time stands still.
+  // A closed cache keeps its statistics, and its clock stays at the last reading.
   const timeOf = (name: string) => {
     const own = named.get(name)
     return own ? (own.now = own.caches.list()[0]?.monotonic() ?? own.now) : 0

@@ -1,4 +1,4 @@
-/** In milliseconds. Percentiles are within 5%. */
+/** A latency summary in milliseconds. Percentiles are accurate to within 5%. */
 export interface Latency {
   /** How many operations were timed. */
   readonly count: number
@@ -13,13 +13,13 @@ const STEPS_TO_DOUBLE = 8
 const SHORTEST = 2 ** -10
 const LONGEST = 2 ** 22
 
-/** Durations in buckets of equal ratio. Only the range in use takes memory. */
+/** A histogram of durations with logarithmic buckets. Only the range in use takes memory. */
 export class Histogram {
   #count = 0
   #sum = 0
   #min = Infinity
   #max = 0
-  /** From the bucket `#first` on, with no gaps. */
+  /** The counts of consecutive buckets, starting at bucket `#first`. */
   readonly #counts: number[] = []
   #first = 0
 
@@ -42,7 +42,7 @@ export class Histogram {
     return this.isEmpty ? [] : [this.#sum, this.#min, this.#max, this.#first, ...this.#counts]
   }
 
-  /** Takes in what another process's `toJSON` gave. */
+  /** Merges in the `toJSON` output of another histogram, which may come from another process. */
   mergeJSON([sum = 0, min = Infinity, max = 0, first = 0, ...counts]: readonly number[]): this {
     counts.forEach((count, at) => this.#put(first + at, count))
     this.#count = counts.reduce((all, count) => all + count, this.#count)

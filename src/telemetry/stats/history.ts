@@ -1,6 +1,9 @@
 import { type Kind, Tally } from './tally.js'
 
-/** Slices grow coarser with age, so an hour takes about fifty. Each length divides the next. */
+/**
+ * Older time slices are merged into longer ones, so an hour needs only about fifty. Each length
+ * must divide the next.
+ */
 const GRAINS = [
   { length: 5000, upToAge: 60_000 },
   { length: 30_000, upToAge: 600_000 },
@@ -10,7 +13,7 @@ const GRAINS = [
 export const LONGEST_WINDOW = GRAINS[2].upToAge
 
 interface Slice {
-  /** Both are counted from the history's start. */
+  /** `start` and `end` are in milliseconds since the history began. */
   readonly start: number
   readonly end: number
   readonly tallies: Map<string, Tally>
@@ -26,18 +29,18 @@ function pour(from: Map<string, Tally>, into: Map<string, Tally>): void {
   for (const tally of from.values()) tallyIn(into, tally.kind).merge(tally)
 }
 
-/** Tallies over time. It has no timer: slices turn as events come. */
+/** Tallies over time. It needs no timer, because new slices are started as events arrive. */
 export class History {
   /** Oldest first. */
   #slices: Slice[] = []
   readonly #older = new Map<string, Tally>()
-  /** Events come in runs of one kind. */
+  /** The last tally used, cached because consecutive events tend to be of the same kind. */
   #last: Tally | undefined
   #lastUntil = 0
 
   constructor(readonly startedAt: number) {}
 
-  /** The tally that an event at this time goes to. */
+  /** Returns the tally in which to count an event of this kind at this time. */
   tally(kind: Kind, at: number): Tally {
     const now = at - this.startedAt
     if (now < this.#lastUntil && this.#last?.kind === kind) return this.#last
@@ -47,7 +50,10 @@ export class History {
     return (this.#last = tallyIn(slice.tallies, kind))
   }
 
-  /** The window is widened to whole slices, so this also gives the time that it covers. */
+  /**
+   * Sums the tallies in a window. The window is widened to whole slices, so the time that is
+   * actually covered is returned too.
+   */
   read(at: number, window = Infinity): { tallies: Tally[]; covered: number } {
     const now = at - this.startedAt
     const slices = this.#slices.filter(({ end }) => end > now - window)
@@ -58,7 +64,7 @@ export class History {
     return { tallies: [...all.values()], covered: now - from }
   }
 
-  /** The slices in a window, each with the ages at which it begins and ends. */
+  /** Returns the slices in a window. `from` and `to` are in milliseconds before `at`. */
   slices(at: number, window: number): { from: number; to: number; tallies: Tally[] }[] {
     const now = at - this.startedAt
     return this.#slices
@@ -91,7 +97,10 @@ export class History {
   }
 }
 
-/** A slice moves to the next grain only when all that it would merge with is old enough too. */
+/**
+ * The end of the longer slice that this one would merge into. A slice is merged only when that
+ * whole period is old enough.
+ */
 function endOf({ start }: Slice, upToAge: number): number {
   const { length } = GRAINS.find((grain) => grain.upToAge > upToAge) ?? GRAINS[2]
   return start - (start % length) + length

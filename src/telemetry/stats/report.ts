@@ -8,7 +8,7 @@ import { Histogram } from './histogram.js'
 import { LONGEST_WINDOW } from './history.js'
 import { countsOf, type Kind, type Tally } from './tally.js'
 
-/** What one process tells another of itself. It travels as JSON. */
+/** The statistics and health that one process sends to another, as JSON. */
 export interface ProcessReport {
   readonly host: string
   readonly pid: number
@@ -28,7 +28,7 @@ export interface ProcessReport {
   readonly refusals: readonly Refusal[]
 }
 
-/** A stretch of the recent past, between two ages in milliseconds. */
+/** The counts for one recent period. `from` and `to` are in milliseconds before the report. */
 export interface SliceReport {
   readonly from: number
   readonly to: number
@@ -57,7 +57,10 @@ function sliceOf(from: number, to: number, tallies: Tally[]): SliceReport {
   }
 }
 
-/** The question has a `window` in milliseconds, or the `path` whose refusals are wanted. */
+/**
+ * Answers a peer query. It holds either a `window` in milliseconds, to get statistics, or a `path`,
+ * to get the reasons why that path was not cached.
+ */
 export function reportOf(engine: Engine, question: unknown): ProcessReport {
   const { window, path } = isRecord(question) ? question : {}
   const { name, statistics, refusals } = engine.reporter

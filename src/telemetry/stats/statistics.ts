@@ -5,11 +5,14 @@ import { History, LONGEST_WINDOW } from './history.js'
 import { type Counts, countsOf, grouped, type Kind, kindOf, type Tally } from './tally.js'
 
 export interface StatsOptions {
-  /** Only the recent past, up to `'1h'`. Default: all since the start or the last reset. */
+  /**
+   * Counts only this much of the recent past, at most `'1h'`. Default: everything since the cache
+   * was created or its statistics were reset.
+   */
   window?: Duration
 }
 
-/** What memory holds now, whatever the window. Other stores do not tell. */
+/** What is in memory now, regardless of the window. Other stores do not report their usage. */
 export interface Held {
   readonly entries: number
   readonly bytes: number
@@ -18,7 +21,7 @@ export interface Held {
 export interface Stats extends Counts, Held {
   readonly name: string
   readonly uptimeMs: number
-  /** The time that the counts cover, which can be a little more than the window asked for. */
+  /** The time that the counts cover, which can be slightly longer than the requested window. */
   readonly windowMs: number
   readonly byRoute: Readonly<Record<string, Counts & Held>>
   readonly byTier: Readonly<Record<string, Counts & Held>>
@@ -80,7 +83,7 @@ export function statsOf(
   })
 }
 
-/** Any event, read without first asking which. */
+/** The fields of all event types, so that they can be read without narrowing the type first. */
 interface AnyFields {
   readonly type: string
   readonly route?: string | undefined
@@ -94,10 +97,10 @@ interface AnyFields {
   readonly notModified?: boolean
 }
 
-/** The statistics of one cache, or of all that have one name. */
+/** The statistics of one cache, or of all caches that share a name. */
 export class Statistics implements Collector {
   history: History
-  /** By route, so that an event builds none. */
+  /** Known kinds by route, so that recording an event does not have to allocate one. */
   readonly #kinds = new Map<string | undefined, Kind[]>()
 
   constructor(
@@ -116,7 +119,10 @@ export class Statistics implements Collector {
     if (fields.notModified) tally.notModified++
   }
 
-  /** Where more events like this one may be counted for now, without being made. */
+  /**
+   * Returns the current tally for this event. A caller may increment it directly to count more
+   * events like it without creating them.
+   */
   tallyFor(event: CacheEvent): Tally {
     return this.history.tally(this.#kindOf(event, event), event.at)
   }

@@ -2,16 +2,18 @@ import type { CacheEvent, EventType } from '../events.js'
 import { errorOf, operationOf } from '../metrics.js'
 import { Histogram, type Latency } from './histogram.js'
 
-/** Each request counts in exactly one of the first five. */
+/** Cache counters. Each request is counted in exactly one of the first five fields. */
 export interface Counts {
   readonly hits: number
   readonly staleHits: number
   readonly misses: number
-  /** Answered from another request's run. */
+  /** Requests that were answered with the result of a concurrent request's handler run. */
   readonly collapsed: number
   readonly bypassed: number
   readonly requests: number
-  /** Hits, stale hits and collapsed requests, as a share of those that were not bypassed. */
+  /**
+   * Hits, stale hits and collapsed requests, as a fraction of the requests that were not bypassed.
+   */
   readonly hitRate: number
   readonly notModified: number
   readonly sets: number
@@ -21,14 +23,14 @@ export interface Counts {
   readonly refreshes: { readonly succeeded: number; readonly failed: number }
   readonly waitTimeouts: number
   readonly sizeRejections: number
-  /** By operation, then by type. */
+  /** Error counts by operation, then by error type. */
   readonly errors: Readonly<Record<string, Readonly<Record<string, number>>>>
   readonly handlerTimeSavedMs: number
-  /** By operation. */
+  /** Latency by operation. */
   readonly latency: Readonly<Record<string, Latency>>
 }
 
-/** What the events of one kind add up to. */
+/** The running totals for one kind of event. */
 export class Tally {
   count = 0
   notModified = 0
@@ -45,7 +47,7 @@ export class Tally {
   }
 }
 
-/** All that statistics tell events apart by. */
+/** The dimensions by which statistics group events. */
 export interface Kind {
   readonly id: string
   readonly type: EventType
@@ -78,7 +80,8 @@ export function countsOf(tallies: readonly Tally[], ofTier = false): Counts {
     field: 'count' | 'notModified' | 'savedMs' = 'count',
   ) => tallies.reduce((total, tally) => (test(tally.kind) ? total + tally[field] : total), 0)
   const of = (type: EventType) => sum((kind) => kind.type === type)
-  // An entry is stored once, however many tiers are then written to.
+  // An entry counts once overall, however many tiers it is written to, so a tier's row counts store
+  // calls instead.
   const writes = (operation: 'set' | 'delete') =>
     ofTier
       ? sum((kind) => kind.type === 'store.call' && kind.operation === operation)
@@ -110,7 +113,7 @@ export function countsOf(tallies: readonly Tally[], ofTier = false): Counts {
   }
 }
 
-/** Groups by a name, leaving out what has none, and makes something of each group. */
+/** Groups items by name, skipping those without one, and maps each group with `make`. */
 export function grouped<Item, Made>(
   items: readonly Item[],
   nameOf: (item: Item) => string | undefined,
