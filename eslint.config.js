@@ -2,6 +2,7 @@ import js from '@eslint/js'
 import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import ts from 'typescript-eslint'
+import { layers } from './scripts/layers.js'
 
 export default defineConfig(
   { ignores: ['dist', 'tmp', '**/node_modules'] },
@@ -12,6 +13,11 @@ export default defineConfig(
     files: ['**/*.ts'],
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+  },
+  {
+    files: ['src/**/*.ts', 'adapters/**/*.ts'],
+    plugins: { herdless: { rules: { layers } } },
+    rules: { 'herdless/layers': 'error' },
   },
   {
     files: ['src/**'],

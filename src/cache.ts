@@ -1,20 +1,20 @@
 import { type CacheOptions, checkCacheOptions, DEFAULT_BREAKER } from './cache-options.js'
-import { systemClock } from './time/clock.js'
-import { InvalidationGroup } from './engine/invalidation-group.js'
 import { Engine } from './engine/engine.js'
-import type { Health } from './engine/health.js'
-import { invalidationOf } from './entry/invalidation.js'
-import { splitTarget } from './http/target.js'
-import { keptAlive } from './time/keep-alive.js'
-import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
-import { reportOf } from './telemetry/stats/report.js'
-import { Statistics, type Stats, type StatsOptions } from './telemetry/stats/statistics.js'
-import { memoryStore } from './store/memory-store.js'
+import { InvalidationGroup } from './engine/invalidation-group.js'
+import { reportOf } from './engine/process-report.js'
 import { buildTopology, claim } from './engine/topology.js'
+import { type InvalidateResult, invalidationOf } from './entry/invalidation.js'
+import { splitTarget } from './http/target.js'
+import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
+import { memoryStore } from './store/memory-store.js'
 import type { CacheEvent, EventType } from './telemetry/events.js'
+import type { Health } from './telemetry/health.js'
 import { LEVELS } from './telemetry/log.js'
 import { Reporter } from './telemetry/reporter.js'
+import { Statistics, type Stats, type StatsOptions } from './telemetry/stats/statistics.js'
 import { Tracing } from './telemetry/tracing.js'
+import { systemClock } from './time/clock.js'
+import { keptAlive } from './time/keep-alive.js'
 import { type ValueCache, valueCacheOf } from './values/api.js'
 import { Values } from './values/values.js'
 
@@ -28,11 +28,6 @@ export interface InvalidateOptions {
   pattern?: string
   /** Only marks entries stale, so that their stale windows still apply. */
   soft?: boolean
-}
-
-export interface InvalidateResult {
-  /** False when a store could not be told yet. The invalidation holds in this process either way. */
-  confirmed: boolean
 }
 
 export interface Cache extends ValueCache {

@@ -1,6 +1,7 @@
 import type { Keyv } from 'keyv'
+import { asBuffer } from '../../src/entry/bytes.js'
 import { fields, isRecord } from '../../src/options/check.js'
-import { asBuffer, type Store, type TierOptions } from '../../src/store/store.js'
+import type { Store, TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
 
 export type KeyvStoreOptions = TierOptions

@@ -1,21 +1,21 @@
 import { randomBytes } from 'node:crypto'
-import { systemClock } from '../../src/time/clock.js'
+import type { Position } from '../../src/entry/codec.js'
 import {
-  type Connection,
+  type AppendResult,
   type Coordinator,
   type InvalidationRecord,
   type Listener,
   MARKER_SLACK_MS,
   type Message,
-  type AppendResult,
   type Renewal,
   type UnlockNotice,
   type ValidityCheck,
 } from '../../src/fleet/coordinator.js'
-import type { Position } from '../../src/entry/codec.js'
+import { parseMessage, parseRecord } from '../../src/fleet/messages.js'
+import type { Connection } from '../../src/telemetry/health.js'
+import { systemClock } from '../../src/time/clock.js'
 import type { Commands } from './commands.js'
 import type { Keys } from './keys.js'
-import { parseRecord, parseMessage } from '../../src/fleet/messages.js'
 import {
   APPEND,
   CHECK,

@@ -1,6 +1,7 @@
 import { type Cluster, Redis } from 'ioredis'
+import { asBuffer } from '../../src/entry/bytes.js'
 import { COORDINATOR } from '../../src/fleet/coordinator.js'
-import { asBuffer, HEAD_READER, type HeadReader, type Store } from '../../src/store/store.js'
+import { HEAD_READER, type HeadReader, type Store } from '../../src/store/store.js'
 import { tierOptionsIn } from '../../src/store/tier-options.js'
 import { Commands, isCluster } from './commands.js'
 import { RedisCoordinator } from './coordinator.js'

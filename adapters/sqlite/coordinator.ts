@@ -1,19 +1,19 @@
 import { randomBytes } from 'node:crypto'
-import type { Clock } from '../../src/time/clock.js'
+import type { Position } from '../../src/entry/codec.js'
 import { digest } from '../../src/entry/digest.js'
 import {
-  type Connection,
+  type AppendResult,
   type Coordinator,
   type InvalidationRecord,
   type Listener,
   MARKER_SLACK_MS,
   type Message,
-  type AppendResult,
   type Renewal,
   type UnlockNotice,
   type ValidityCheck,
 } from '../../src/fleet/coordinator.js'
-import type { Position } from '../../src/entry/codec.js'
+import type { Connection } from '../../src/telemetry/health.js'
+import type { Clock } from '../../src/time/clock.js'
 
 /** JSON under keys, inside one transaction. A record with a lifetime may go sooner. */
 export interface Records {

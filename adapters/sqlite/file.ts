@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { systemClock } from '../../src/time/clock.js'
-import type { Connection, Listener } from '../../src/fleet/coordinator.js'
+import type { Listener } from '../../src/fleet/coordinator.js'
 import { parseMessage } from '../../src/fleet/messages.js'
+import type { Connection } from '../../src/telemetry/health.js'
+import { systemClock } from '../../src/time/clock.js'
 import type { Backend, Records } from './coordinator.js'
 import { Table } from './table.js'
 

@@ -1,25 +1,7 @@
-import type { Connection } from '../fleet/coordinator.js'
 import type { Fleet } from '../fleet/fleet.js'
 import type { TagVersions } from '../fleet/tag-versions.js'
-import type { BreakerState } from '../store/breaker.js'
 import type { Tier } from '../store/tier.js'
-
-export interface TierHealth {
-  readonly name: string
-  readonly breaker: BreakerState
-  /** A moving average over recent calls. Undefined before the first, and for memory. */
-  readonly latencyMs: number | undefined
-  /** Undefined for a store that does not tell. */
-  readonly connection: Connection | undefined
-  /** Tags and patterns that this process has yet to tell the store of. */
-  readonly queuedInvalidations: number
-}
-
-export interface Health {
-  /** `degraded`: some tier is in trouble. `down`: none can be used. Requests are answered anyway. */
-  readonly status: 'starting' | 'ok' | 'degraded' | 'down' | 'closed'
-  readonly tiers: readonly TierHealth[]
-}
+import type { Health, TierHealth } from '../telemetry/health.js'
 
 export function healthOf(
   all: readonly Tier[],

@@ -1,22 +1,9 @@
-import { decodeEntry, encodeEntry, type Position } from '../entry/codec.js'
-import type { Tier } from '../store/tier.js'
+import { decodeEntry, encodeEntry } from '../entry/codec.js'
 import { digest } from '../entry/digest.js'
 import { type Entry, expiryOf, type ReadVersion, ttlOf } from '../entry/entry.js'
 import { nameOf, type TagSet } from '../entry/invalidation.js'
-
-/** Orders invalidations, and checks entries in the remote tiers against them. */
-export interface EntryValidator {
-  readonly reachable: boolean
-  /** The validator's wall clock minus ours. */
-  readonly skew: number
-  /** The position to store an entry under, or undefined if it must not be stored. */
-  commit(entry: Entry): Promise<Position | undefined>
-  /**
-   * Resolves to true if an entry stored under `position` is still valid. It may mark the entry
-   * stale.
-   */
-  validate(entry: Entry, position: Position): Promise<boolean>
-}
+import type { EntryValidator } from '../store/entry-validator.js'
+import type { Tier } from '../store/tier.js'
 
 interface TierHost {
   now(): number

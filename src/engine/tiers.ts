@@ -1,11 +1,11 @@
-import type { Clock } from '../time/clock.js'
 import { coordinatorOf } from '../fleet/coordinator.js'
-import { memoryOf } from '../store/memory-store.js'
 import type { BreakerSettings } from '../store/breaker.js'
+import type { EntryValidator } from '../store/entry-validator.js'
+import { memoryOf } from '../store/memory-store.js'
 import type { TierSpec } from '../store/router.js'
 import { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { EntryValidator } from './remote-tiers.js'
+import type { Clock } from '../time/clock.js'
 import type { InvalidationLog } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
-import { type Entry, makeEntry, ownedCopy, type Provenance, type ReadVersion } from './entry.js'
 import { isRecord, isTextList } from '../options/check.js'
-import { asBuffer } from '../store/store.js'
+import { asBuffer, ownedCopy } from './bytes.js'
+import { type Entry, makeEntry, type Provenance, type ReadVersion } from './entry.js'
 
 /** A position in an invalidation log. Counters from different epochs cannot be compared. */
 export interface Position {

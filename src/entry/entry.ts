@@ -119,17 +119,3 @@ export function bytesOf(key: string, entry: Entry): number {
   for (const name of entry.names) bytes += STRING_OVERHEAD + 2 * name.length
   return bytes
 }
-
-/**
- * Copies chunks into a buffer outside Node's shared pool. A small pooled buffer would keep the
- * pool's whole slab alive.
- */
-export function ownedCopy(chunks: readonly Uint8Array[]): Buffer {
-  const copy = Buffer.allocUnsafeSlow(chunks.reduce((sum, chunk) => sum + chunk.length, 0))
-  let at = 0
-  for (const chunk of chunks) {
-    copy.set(chunk, at)
-    at += chunk.length
-  }
-  return copy
-}

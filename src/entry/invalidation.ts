@@ -18,6 +18,11 @@ export interface Invalidation {
   readonly all: boolean
 }
 
+export interface InvalidateResult {
+  /** False when a store could not be told yet. The invalidation holds in this process either way. */
+  confirmed: boolean
+}
+
 export interface Targets {
   tags?: readonly string[]
   paths?: readonly string[]

@@ -1,8 +1,9 @@
-import type { Clock } from '../time/clock.js'
-import type { FlightEnd } from '../flight/flight.js'
-import type { Invalidation } from '../entry/invalidation.js'
 import type { Position } from '../entry/codec.js'
+import type { Invalidation } from '../entry/invalidation.js'
+import type { FlightEnd } from '../flight/flight.js'
 import type { Store } from '../store/store.js'
+import type { Connection } from '../telemetry/health.js'
+import type { Clock } from '../time/clock.js'
 
 /**
  * Extra lifetime for the coordinator's record of a tag. The record is written before its entry, and
@@ -68,8 +69,6 @@ export interface ValidityCheck {
   /** The pattern invalidations since the entry's position. The caller has to match them. */
   readonly patterns: readonly InvalidationRecord[]
 }
-
-export type Connection = 'connecting' | 'ready' | 'not-listening' | 'disconnected' | 'closed'
 
 export interface Listener {
   heard(message: Message): void

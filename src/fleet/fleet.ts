@@ -1,17 +1,17 @@
 import { randomBytes } from 'node:crypto'
-import { type Entry, soften, ttlOf } from '../entry/entry.js'
-import type { EntryValidator } from '../engine/remote-tiers.js'
-import type { Flight } from '../flight/flight.js'
-import { EVERYTHING, type Invalidation, patternTest } from '../entry/invalidation.js'
 import type { Position } from '../entry/codec.js'
-import { Deadline } from '../time/deadline.js'
+import { type Entry, soften, ttlOf } from '../entry/entry.js'
+import { EVERYTHING, type Invalidation, patternTest } from '../entry/invalidation.js'
+import type { Flight } from '../flight/flight.js'
+import type { EntryValidator } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
-import { PeerQuery } from './peer-query.js'
+import { Deadline } from '../time/deadline.js'
 import { Acks } from './acks.js'
 import type { Coordinator, InvalidationRecord, Message } from './coordinator.js'
 import { Lease } from './lease.js'
 import { Locks } from './locks.js'
 import { Outbox } from './outbox.js'
+import { PeerQuery } from './peer-query.js'
 
 /** The fleet's callbacks into the engine of this process. */
 export interface FleetHost {

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto'
-import type { Clock } from '../time/clock.js'
+import { asBuffer } from '../entry/bytes.js'
+import type { Position } from '../entry/codec.js'
 import { digest } from '../entry/digest.js'
 import { type Entry, expiryOf } from '../entry/entry.js'
-import type { EntryValidator } from '../engine/remote-tiers.js'
 import type { Invalidation } from '../entry/invalidation.js'
-import type { Position } from '../entry/codec.js'
-import { asBuffer } from '../store/store.js'
+import type { EntryValidator } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
+import type { Clock } from '../time/clock.js'
 import { InvalidationBatch } from './invalidation-batch.js'
 
 // An implicit tag on every entry. It cannot clash with a real one, which starts with a letter or

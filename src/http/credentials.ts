@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import type { Reason } from './cache-status.js'
+import type { Reason } from '../entry/reasons.js'
 
 /** The kinds of credentials, as bits: a request shows a set, and an entry admits a set. */
 export const AUTHORIZATION = 1

@@ -11,7 +11,7 @@ import { nestingOf } from './request/nesting.js'
 import { proceed } from './request/proceed.js'
 import type { Mount } from './request/mount.js'
 import { Lookup } from './read/lookup.js'
-import { WriteInvalidator } from './write.js'
+import { WriteInvalidator } from './write/invalidator.js'
 
 /** Where an adapter hands a request over: rule, then key, then `Lookup` for the rest of the way. */
 export function handle(mount: Mount, exchange: Exchange): void {

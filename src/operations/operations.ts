@@ -1,17 +1,17 @@
-import { type Cache, engineOf, type InvalidateOptions, type InvalidateResult } from '../cache.js'
-import type { Entry } from '../entry/entry.js'
+import { type Cache, engineOf, type InvalidateOptions } from '../cache.js'
 import { shorten } from '../entry/digest.js'
+import type { Entry } from '../entry/entry.js'
 import { glob } from '../entry/glob.js'
-import type { Health } from '../engine/health.js'
-import { patternTest } from '../entry/invalidation.js'
+import { type InvalidateResult, patternTest } from '../entry/invalidation.js'
 import { count, fields, invalid, text } from '../options/check.js'
+import type { Health } from '../telemetry/health.js'
 import type { StatsOptions } from '../telemetry/stats/statistics.js'
 import { type Content, contentOf, type EntryInfo, infoOf, isPrivate, labelOf } from './describe.js'
 import { inspect, type Inspection } from './inspect.js'
 import { type Overview, overviewOf } from './overview.js'
+import { EntryScan } from './scan.js'
 import { search, type SearchOptions, type SearchResult } from './search.js'
 import { settingsOf } from './settings.js'
-import { EntryScan } from './scan.js'
 
 export interface ListOptions {
   pattern?: string

@@ -1,5 +1,5 @@
 import { Histogram } from '../telemetry/stats/histogram.js'
-import type { SliceReport } from '../telemetry/stats/report.js'
+import type { SliceReport } from '../engine/process-report.js'
 
 /** One moment of a chart. Rates are for a second, and times are 95th percentiles. */
 export interface Point {

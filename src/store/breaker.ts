@@ -1,7 +1,6 @@
+import type { BreakerState } from '../telemetry/health.js'
 import type { Clock } from '../time/clock.js'
 import { Deadline } from '../time/deadline.js'
-
-export type BreakerState = 'closed' | 'open' | 'half-open'
 
 export interface BreakerSettings {
   readonly timeout: number

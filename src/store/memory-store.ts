@@ -1,13 +1,14 @@
 import { Readable } from 'node:stream'
-import { type Entry, ownedCopy } from '../entry/entry.js'
-import { type Check, count, fields, invalid, isRecord, word } from '../options/check.js'
-import { type Duration, positiveDuration } from '../options/duration.js'
-import type { Store } from './store.js'
+import { ownedCopy } from '../entry/bytes.js'
+import type { Entry } from '../entry/entry.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
 import { Lfu } from '../eviction/lfu.js'
 import { Lru } from '../eviction/lru.js'
-import { type EvictionPolicy, Policies } from './policies.js'
 import { S3Fifo } from '../eviction/s3-fifo.js'
+import { type Check, count, fields, invalid, isRecord, word } from '../options/check.js'
+import { type Duration, positiveDuration } from '../options/duration.js'
+import { type EvictionPolicy, Policies } from './policies.js'
+import type { Store } from './store.js'
 
 type Eviction = 's3-fifo' | 'lru' | 'lfu' | EvictionPolicy
 

@@ -39,6 +39,3 @@ export interface Store extends TierOptions {
 export type HeadReader = (key: string, length: number) => Promise<{ start: Buffer; size: number }>
 
 export const HEAD_READER = Symbol('herdless.headReader')
-
-export const asBuffer = (bytes: Uint8Array): Buffer =>
-  Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)

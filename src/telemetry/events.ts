@@ -1,5 +1,5 @@
-import type { Health } from '../engine/health.js'
-import type { Reason, StaleReason } from '../http/cache-status.js'
+import type { Reason, StaleReason } from '../entry/reasons.js'
+import type { Health } from './health.js'
 
 export type StoreOperation =
   'get' | 'set' | 'delete' | 'clear' | 'check' | 'commit' | 'append' | 'lock' | 'unlock'

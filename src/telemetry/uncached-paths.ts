@@ -1,4 +1,4 @@
-import type { Reason } from '../http/cache-status.js'
+import type { Reason } from '../entry/reasons.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
 
 /** Why a request was not cached. `no-rule` means that its rule is `false`. */

@@ -1,7 +1,7 @@
-import type { InvalidateResult } from '../cache.js'
+import type { InvalidateResult } from '../entry/invalidation.js'
 import { text } from '../options/check.js'
 import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
-import { idOf, contextOf } from './context.js'
+import { contextOf, idOf } from './context.js'
 import type { Mirror } from './mirror.js'
 import type {
   GetOptions,

@@ -1,6 +1,6 @@
 import type { Provenance, ReadVersion } from '../entry/entry.js'
+import type { Reason } from '../entry/reasons.js'
 import type { Flight, Run } from '../flight/flight.js'
-import type { Reason } from '../http/cache-status.js'
 import { within } from '../telemetry/span.js'
 import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'

@@ -1,14 +1,14 @@
+import { ownedCopy } from '../entry/bytes.js'
 import {
   bytesOf,
   type Entry,
   expiryOf,
   makeEntry,
-  ownedCopy,
   type Provenance,
   type ReadVersion,
 } from '../entry/entry.js'
 import { joinTagSets, namesIn, tagSetOf } from '../entry/invalidation.js'
-import type { Reason } from '../http/cache-status.js'
+import type { Reason } from '../entry/reasons.js'
 import type { ValueContext } from './context.js'
 import { tagsIn } from './rule.js'
 

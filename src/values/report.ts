@@ -1,5 +1,5 @@
 import { namesIn } from '../entry/invalidation.js'
-import type { Reason, StaleReason } from '../http/cache-status.js'
+import type { Reason, StaleReason } from '../entry/reasons.js'
 import { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Span } from '../telemetry/span.js'
 import type { ValueContext } from './context.js'

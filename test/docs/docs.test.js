@@ -10,7 +10,7 @@ import {
 import { dirname, join } from 'node:path'
 import { expect } from 'chai'
 import { createCache } from 'herdless'
-import { REQUEST_REASONS, RESPONSE_REASONS } from '../../dist/src/http/cache-status.js'
+import { REQUEST_REASONS, RESPONSE_REASONS } from '../../dist/src/entry/reasons.js'
 import { RULE_CHECKS } from '../../dist/src/rules/rule.js'
 import { LEVELS } from '../../dist/src/telemetry/log.js'
 import { METRICS } from '../../dist/src/telemetry/metrics.js'

@@ -1,4 +1,4 @@
-import { ownedCopy } from '../../entry/entry.js'
+import { ownedCopy } from '../../entry/bytes.js'
 import type { Mount } from '../request/mount.js'
 
 /** The copy of a streamed body, within the limit for one body and the limit for all. */

@@ -1,40 +1,34 @@
-import { ownedCopy } from '../../entry/entry.js'
+import { ownedCopy } from '../../entry/bytes.js'
 import { joinTagSets } from '../../entry/invalidation.js'
-import {
-  cacheStatus,
-  type Disposition,
-  type Forward,
-  type Reason,
-  type StaleReason,
-  unstored,
-} from '../../http/cache-status.js'
+import type { Reason, StaleReason } from '../../entry/reasons.js'
+import type {
+  BodyForm,
+  Interruption,
+  ResponseBody,
+  ResponseObserver,
+} from '../../exchange/exchange.js'
+import { cacheStatus, type Disposition, type Forward, unstored } from '../../http/cache-status.js'
 import { combined, type Fields } from '../../http/fields.js'
 import { hasBody, type Head, restore, snapshot } from '../../http/head.js'
 import { mentionsNonce, noncesIn } from '../../http/nonce.js'
 import { exposeTags, stripTags } from '../../http/tag-fields.js'
 import { addVary, joinNames, varyNames } from '../../http/vary.js'
 import type { RequestContext } from '../request/context.js'
-import { BodyBuffer } from './body-buffer.js'
-import { EntryBuilder, validatorsOf } from './entry-builder.js'
-import type { HandlerRun } from './handler-run.js'
-import type {
-  BodyForm,
-  ResponseBody,
-  Interruption,
-  ResponseObserver,
-} from '../../exchange/exchange.js'
 import type { RequestTelemetry } from '../request/telemetry.js'
 import {
+  applyConditionalOrRange,
   BY_ENCODING,
   clientControl,
-  writeCachedHeaders,
   setStatus,
-  applyConditionalOrRange,
+  writeCachedHeaders,
 } from '../respond/headers.js'
-import { renewHead, swapValidators } from './revalidation.js'
-import { HeaderSnapshot } from './header-snapshot.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
-import { bodyRefusal, checkCacheable, type Cacheability } from './cacheability.js'
+import { BodyBuffer } from './body-buffer.js'
+import { bodyRefusal, type Cacheability, checkCacheable } from './cacheability.js'
+import { EntryBuilder, validatorsOf } from './entry-builder.js'
+import type { HandlerRun } from './handler-run.js'
+import { HeaderSnapshot } from './header-snapshot.js'
+import { renewHead, swapValidators } from './revalidation.js'
 
 export interface FillOptions {
   readonly forward: Forward

@@ -1,4 +1,4 @@
-import type { Reason } from '../../http/cache-status.js'
+import type { Reason } from '../../entry/reasons.js'
 import { parseDirectives } from '../../http/directives.js'
 import { combined } from '../../http/fields.js'
 import { directivesRefusal } from '../../http/freshness.js'

@@ -1,9 +1,16 @@
 import type { IncomingMessage } from 'node:http'
 import type { Engine } from '../../engine/engine.js'
 import type { ReadVersion } from '../../entry/entry.js'
+import type { ResponseObserver } from '../../exchange/exchange.js'
 import type { Deadline } from '../../time/deadline.js'
+import type { RequestContext } from './context.js'
 import type { RequestTelemetry } from './telemetry.js'
-import type { Refresh } from '../read/refresh.js'
+
+/** An observer that steps aside when a mount further in takes its request. */
+export interface NestedObserver extends ResponseObserver {
+  readonly telemetry: RequestTelemetry
+  handOver(): void
+}
 
 /** What mounts remember of a request as it passes from one to the next. */
 export interface NestingState {
@@ -12,8 +19,9 @@ export interface NestingState {
   /** When a cache first saw it. Anything that it loaded since may end up in a response. */
   arrival: { readonly engine: Engine; readonly readVersion: ReadVersion } | undefined
   /** The outer mount that is watching for its response. */
-  outer: { handOver(): void; readonly telemetry: RequestTelemetry } | undefined
-  refresh: Refresh | undefined
+  outer: NestedObserver | undefined
+  /** Set on the request that a background refresh sends. */
+  refresh: { claim(ctx: RequestContext): NestedObserver | undefined } | undefined
   /** What it may still spend on waiting for stores. */
   deadline: Deadline | undefined
 }

@@ -1,13 +1,10 @@
+import type { Exchange } from '../../exchange/exchange.js'
 import { restoreEtags } from '../../http/encoding.js'
 import { within } from '../../telemetry/span.js'
-import type { Exchange, ResponseObserver } from '../../exchange/exchange.js'
-import { ensureNesting, type NestingState } from './nesting.js'
+import { ensureNesting, type NestedObserver } from './nesting.js'
 
 /** Sends a request on to the handler, or to a mount further in, which then takes it over. */
-export function proceed(
-  exchange: Exchange,
-  observer?: ResponseObserver & NestingState['outer'],
-): void {
+export function proceed(exchange: Exchange, observer?: NestedObserver): void {
   const nesting = ensureNesting(exchange.incoming)
   restoreEtags(exchange.incoming.headers)
   nesting.depth++

@@ -1,16 +1,22 @@
 import type { Engine } from '../../engine/engine.js'
-import type { Flight, Outcome } from '../../flight/flight.js'
 import type { Provenance } from '../../entry/entry.js'
 import { namesIn } from '../../entry/invalidation.js'
+import type { Exchange } from '../../exchange/exchange.js'
+import type { Flight, Outcome } from '../../flight/flight.js'
 import type { Disposition } from '../../http/cache-status.js'
 import { splitTarget } from '../../http/target.js'
 import { RESULT_EVENTS } from '../../telemetry/events.js'
-import type { Refused } from '../../telemetry/uncached-paths.js'
 import type { Reporter } from '../../telemetry/reporter.js'
 import { type Span, type SpanRef, within } from '../../telemetry/span.js'
-import type { RequestContext } from './context.js'
-import type { Exchange } from '../../exchange/exchange.js'
+import type { Refused } from '../../telemetry/uncached-paths.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
+
+/** The part of a request's context that a span may show. */
+interface DescribedRequest {
+  readonly scope: { readonly user: string | undefined }
+  readonly name: string | undefined
+  readonly path: string
+}
 
 export function noteRefusal(engine: Engine, { originalUrl }: Exchange, reason: Refused): void {
   engine.reporter.refusals?.note(splitTarget(originalUrl).path, reason, engine.now())
@@ -111,7 +117,7 @@ export class RequestTelemetry {
   }
 
   /** Only the first call counts. `entry` is the one served, or the one made on a miss. */
-  end(disposition: Disposition, ctx?: RequestContext, entry?: ResponseEntry): void {
+  end(disposition: Disposition, ctx?: DescribedRequest, entry?: ResponseEntry): void {
     if (this.#counted) return
     this.#counted = true
     const reporter = this.#reporter
@@ -147,7 +153,7 @@ export class RequestTelemetry {
     this.span.end()
   }
 
-  #describe(span: Span, ctx: RequestContext | undefined, entry: ResponseEntry | undefined): void {
+  #describe(span: Span, ctx: DescribedRequest | undefined, entry: ResponseEntry | undefined): void {
     const { engine, exchange } = this
     const { tracing } = this.#reporter
     const skipped = engine.tiers.filter(({ state }) => state !== 'closed')

@@ -1,10 +1,11 @@
-import { cacheStatus, type Reason } from '../../http/cache-status.js'
+import type { Reason } from '../../entry/reasons.js'
+import type { ResponseObserver } from '../../exchange/exchange.js'
+import { cacheStatus } from '../../http/cache-status.js'
 import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { stripTags } from '../../http/tag-fields.js'
 import { addVary } from '../../http/vary.js'
 import type { Rule } from '../../rules/rule.js'
-import type { ResponseObserver } from '../../exchange/exchange.js'
 import type { RequestTelemetry } from '../request/telemetry.js'
 import { setStatus } from './headers.js'
 

@@ -1,12 +1,16 @@
 import { CLIENT_LEFT, type Disposition, HIT } from '../../http/cache-status.js'
-import type { Encoded } from '../../http/encoding.js'
+import {
+  type Coding,
+  type Encoded,
+  forbidsTransform,
+  MIN_ENCODED_BYTES,
+} from '../../http/encoding.js'
 import { hasBody } from '../../http/head.js'
-import { isClosed } from '../../wire/raw-head.js'
 import { isUnwatched, sendSerializedHead } from '../../wire/head-cache.js'
+import { isClosed } from '../../wire/raw-head.js'
 import type { RequestContext } from '../request/context.js'
-import { codingFor } from '../stored/compressor.js'
-import { matchedValidator, writeCachedHeaders, secondsOf } from './headers.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
+import { matchedValidator, secondsOf, writeCachedHeaders } from './headers.js'
 
 const NO_FIELDS = {}
 
@@ -70,4 +74,16 @@ export function isGone(ctx: RequestContext): boolean {
   const gone = isClosed(outgoing) || outgoing.headersSent
   if (gone) ctx.telemetry.end(CLIENT_LEFT, ctx)
   return gone
+}
+
+/** The coding that this request would get the entry in. */
+function codingFor(
+  { rule, headers, exchange }: RequestContext,
+  { meta, body }: ResponseEntry,
+): Coding | undefined {
+  const accept = headers['accept-encoding']
+  if (accept === undefined || !meta.encodable || body.length < MIN_ENCODED_BYTES) return undefined
+  const coding = rule.encodings.choose(accept)
+  if (!coding || forbidsTransform(headers['cache-control'])) return undefined
+  return forbidsTransform(exchange.head.get('cache-control')) ? undefined : coding
 }

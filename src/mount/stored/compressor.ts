@@ -1,13 +1,7 @@
 import type { Engine } from '../../engine/engine.js'
-import { ownedCopy } from '../../entry/entry.js'
-import {
-  type Coding,
-  type Encoded,
-  forbidsTransform,
-  MIN_ENCODED_BYTES,
-} from '../../http/encoding.js'
+import { ownedCopy } from '../../entry/bytes.js'
 import { BoundedMap } from '../../eviction/bounded-map.js'
-import type { RequestContext } from '../request/context.js'
+import type { Coding, Encoded } from '../../http/encoding.js'
 import { compress } from './compress.js'
 import type { ResponseEntry } from './response-entry.js'
 
@@ -17,18 +11,6 @@ export type EncodedBodies = Partial<Record<Coding, Encoded | Promise<Encoded | u
 const FORM_OVERHEAD = 400
 const WORTHWHILE = 0.9
 const ASIDE_BYTES = 16 * 2 ** 20
-
-/** The coding that this request would get the entry in. */
-export function codingFor(
-  { rule, headers, exchange }: RequestContext,
-  { meta, body }: ResponseEntry,
-): Coding | undefined {
-  const accept = headers['accept-encoding']
-  if (accept === undefined || !meta.encodable || body.length < MIN_ENCODED_BYTES) return undefined
-  const coding = rule.encodings.choose(accept)
-  if (!coding || forbidsTransform(headers['cache-control'])) return undefined
-  return forbidsTransform(exchange.head.get('cache-control')) ? undefined : coding
-}
 
 /** Makes each encoding of an entry once, when a client first asks for it. */
 export class Compressor {

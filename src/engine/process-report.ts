@@ -1,12 +1,12 @@
 import { hostname } from 'node:os'
-import type { Engine } from '../../engine/engine.js'
-import type { Health } from '../../engine/health.js'
-import { isRecord } from '../../options/check.js'
-import type { Usage } from '../events.js'
-import type { Refusal } from '../uncached-paths.js'
-import { Histogram } from './histogram.js'
-import { LONGEST_WINDOW } from './history.js'
-import { countsOf, type Kind, type Tally } from './tally.js'
+import { isRecord } from '../options/check.js'
+import type { Usage } from '../telemetry/events.js'
+import type { Health } from '../telemetry/health.js'
+import { Histogram } from '../telemetry/stats/histogram.js'
+import { LONGEST_WINDOW } from '../telemetry/stats/history.js'
+import { countsOf, type Kind, type Tally } from '../telemetry/stats/tally.js'
+import type { Refusal } from '../telemetry/uncached-paths.js'
+import type { Engine } from './engine.js'
 
 /** The statistics and health that one process sends to another, as JSON. */
 export interface ProcessReport {

@@ -1,0 +1,50 @@
+/** Why a request bypassed the cache. Its `Cache-Status` says `fwd=bypass`. */
+export const REQUEST_REASONS = [
+  'authorization',
+  'cookie',
+  'credential-header',
+  'signed-in',
+  'skip',
+  'no-user',
+  'no-key',
+  'odd-url',
+  'key-too-long',
+  'too-many-parameters',
+  'too-many-waiters',
+  'request-body',
+  'request-no-store',
+  'precondition',
+  'upgrade',
+  'client-left',
+] as const
+
+/** Why a response was not stored. */
+export const RESPONSE_REASONS = [
+  'no-store',
+  'private',
+  'no-cache',
+  'no-lifetime',
+  'status',
+  'set-cookie',
+  'vary-all',
+  'event-stream',
+  'csp-nonce',
+  'trailers',
+  'incomplete',
+  'head',
+  'too-large',
+  'too-small',
+  'too-many-tags',
+  'too-many-variants',
+  'capture-limit',
+  'invalidated',
+  'inner-mount',
+  'callback-error',
+  'only-if-cached',
+] as const
+
+export type Reason = (typeof REQUEST_REASONS)[number] | (typeof RESPONSE_REASONS)[number]
+
+/** Why a stale copy was served. */
+export type StaleReason =
+  'stale-while-revalidate' | 'stale-if-error' | 'handler-timeout' | 'max-stale'
