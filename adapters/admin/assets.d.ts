@@ -1,4 +1,4 @@
-// The build makes this module from page/.
+// The build generates this module from page/.
 export const html: string
-/** Lets the page run its own script and style, and nothing else. */
+/** The Content-Security-Policy, which allows only the page's own script and style. */
 export const policy: string

@@ -5,7 +5,7 @@ import type { Check } from '../../src/options/check.js'
 
 const SHORTEST_TOKEN = 16
 
-/** No error shows the value. */
+/** Validates the admin token. The error never includes the value. */
 export const token: Check<string> = (value, name) => {
   const given = typeof value === 'string' ? value.trim() : ''
   if (given.length >= SHORTEST_TOKEN && /^[!-~]+$/.test(given)) return given
@@ -14,7 +14,7 @@ export const token: Check<string> = (value, name) => {
   )
 }
 
-// Digests have one length, so the time taken tells nothing of the token's.
+// Tokens are compared as fixed-length digests, so that timing does not reveal their length.
 const digest = (text: string) => createHash('sha256').update(text).digest()
 
 export function bears({ headers }: IncomingMessage, expected: string): boolean {
@@ -23,8 +23,8 @@ export function bears({ headers }: IncomingMessage, expected: string): boolean {
 }
 
 /**
- * No form can send our header, and a script on another site can only if the app's CORS lets it. So
- * what browsers say of the sender is heeded too.
+ * CSRF check. A form cannot send the `X-Herdless` header, but a script on another site can if the
+ * app's CORS settings allow it. So `Sec-Fetch-Site` and `Origin` are checked as well.
  */
 export function isCrossSite({ headers }: IncomingMessage): boolean {
   if (headers['x-herdless'] === undefined) return true

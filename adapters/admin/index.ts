@@ -15,14 +15,29 @@ export type { SearchOptions, SearchResult }
 export { traceRecorder, type TraceRecorder, type TraceRecorderOptions } from './traces.js'
 
 export interface AdminOptions<Request = IncomingMessage> {
+  /** The cache to show and manage. Required. */
   cache: Cache
-  /** At least 16 characters. Callers send it as `Authorization: Bearer`. */
+  /**
+   * A secret of at least 16 characters, which callers send as `Authorization: Bearer <token>`.
+   * There is no default: `token` or `authorize` is required.
+   *
+   * Warning: anyone who has the token can read cached content and clear the cache.
+   */
   token?: string | undefined
-  /** Lets a request in by giving `true`. With a token too, either is enough. */
+  /**
+   * Return `true` to allow a request. If `token` is set too, passing either check is enough. There
+   * is no default: `token` or `authorize` is required.
+   *
+   * Warning: an allowed caller can read cached content and clear the cache.
+   */
   authorize?: (request: Request) => boolean | Promise<boolean>
-  /** From `traceRecorder()`, for the trace view. */
+  /** The result of `traceRecorder()`, which feeds the trace view. Default: none. */
   traces?: TraceRecorder
-  /** Shows and searches the content of per-user entries. Default `false`. */
+  /**
+   * Shows and searches the content of per-user entries. Default: `false`.
+   *
+   * Warning: everyone with access to the dashboard can then read users' private responses.
+   */
   showPrivate?: boolean
 }
 
@@ -51,7 +66,7 @@ const checkOptions = fields({
 })
 
 /**
- * The dashboard and its API. All of it is at the one path that it is mounted on.
+ * Creates a handler that serves the dashboard and its API, both on the one path it is mounted at.
  *
  * @example
  * app.all('/_cache', admin({ cache, token: process.env.HERDLESS_TOKEN }))
@@ -90,7 +105,7 @@ export function admin<Request = IncomingMessage>(options: AdminOptions<Request>)
   ): Promise<void> {
     const verb = new URLSearchParams(splitTarget(incoming.url ?? '').query).get('op')
     if (verb === null && (incoming.method === 'GET' || incoming.method === 'HEAD')) {
-      // The page holds no data, and has to load before it can ask for the token.
+      // The page needs no token: it contains no data, and must load before it can prompt for one.
       if (!token) await admit(incoming, request)
       return void writeHead(outgoing, 200, 'text/html', { 'Content-Security-Policy': policy }).end(
         html,
@@ -127,7 +142,7 @@ export function admin<Request = IncomingMessage>(options: AdminOptions<Request>)
 }
 
 /**
- * Finds entries by a fuzzy match on their keys and URLs, or by the likeness of their text.
+ * Finds entries by a fuzzy match on their keys and URLs, or by the similarity of their text.
  *
  * @example
  * const { matches } = await searchCache(cache, 'red kettle', { by: 'cosine', threshold: 0.1 })

@@ -2,7 +2,7 @@ import type { Attributes, HrTime, Link, SpanContext, SpanStatus } from '@opentel
 import { BoundedMap } from '../../src/eviction/bounded-map.js'
 import { count, fields } from '../../src/options/check.js'
 
-/** As much of the SDK's `ReadableSpan` as is read, in versions 1 and 2. */
+/** The fields that we read from `ReadableSpan`, in versions 1 and 2 of the OpenTelemetry SDK. */
 interface EndedSpan {
   readonly name: string
   spanContext(): SpanContext
@@ -24,9 +24,12 @@ export interface TraceRecorder {
 }
 
 export interface TraceRecorderOptions {
-  /** How many recent traces to keep, and again as many that are no plain hit. Default 200. */
+  /**
+   * How many recent traces to keep. As many again are kept of notable ones, such as misses and
+   * failures. Default: 200.
+   */
   maxTraces?: number
-  /** Of one trace. Default 100. */
+  /** The most spans to keep for one trace. Default: 100. */
   maxSpans?: number
 }
 
@@ -51,7 +54,7 @@ export interface Trace {
 const MAX_ATTRIBUTES = 32
 const MAX_LINKS = 8
 const MAX_TEXT = 256
-// Only so many waiters of one run are notable, or a herd would push out all else.
+// Only this many waiters on one run count as notable, or a stampede would evict all other traces.
 const WAITERS_KEPT = 5
 const ERROR = 2
 
@@ -103,7 +106,7 @@ export type TraceSummary = Exclude<ReturnType<typeof summaryOf>, never[]>
 
 export class Recorder implements TraceRecorder {
   readonly #recent: BoundedMap<Trace>
-  /** Hits would otherwise push out the misses that they link to. */
+  /** Kept separately, because hits would otherwise evict the misses that they link to. */
   readonly #notable: BoundedMap<Trace>
   readonly #waiters: BoundedMap<number>
 
@@ -123,7 +126,8 @@ export class Recorder implements TraceRecorder {
     const span = keep(ended)
     const trace = this.get(id) ?? { id, spans: [], dropped: 0 }
     this.#recent.set(id, trace)
-    // The outer spans end last, and tell the most.
+    // Over the limit, drop the earliest span, preferring one that is not ours. Outer spans end last
+    // and are the most informative.
     if (trace.spans.push(span) > this.maxSpans) {
       trace.spans.splice(
         Math.max(
@@ -134,7 +138,7 @@ export class Recorder implements TraceRecorder {
       )
       trace.dropped++
     }
-    // Reading a trace keeps it.
+    // Reading a linked trace marks it as recently used, which delays its eviction.
     for (const link of span.links) this.get(link.trace)
     if (isMain(span) && this.#isNotable(span)) this.#notable.set(id, trace)
   }
@@ -146,7 +150,7 @@ export class Recorder implements TraceRecorder {
     return this.#notable.get(id) ?? this.#recent.get(id)
   }
 
-  /** Those that the cache had a part in, the newest first. */
+  /** Lists the traces that involve the cache, newest first. */
   list(): TraceSummary[] {
     const traces = new Map([...this.#notable.entries(), ...this.#recent.entries()])
     return [...traces.values()].flatMap(summaryOf).sort((a, b) => b.start - a.start)

@@ -11,7 +11,7 @@ const ALWAYS = {
   'Cross-Origin-Resource-Policy': 'same-origin',
   'Referrer-Policy': 'same-origin',
   'X-Content-Type-Options': 'nosniff',
-  // Lets the command tell a wrong path from a refusal.
+  // Lets the CLI tell an error from this API apart from a response from some other route.
   'X-Herdless': '1',
 }
 
@@ -31,7 +31,7 @@ export function writeHead(
   type: string,
   headers: OutgoingHttpHeaders = {},
 ): ServerResponse {
-  // A CORS middleware of the app's must not let other sites read any of this.
+  // Undo the app's CORS middleware, so that other sites cannot read admin responses.
   response.removeHeader('Access-Control-Allow-Origin')
   const all = { ...ALWAYS, 'Content-Type': `${type}; charset=utf-8`, ...headers }
   for (const [name, value] of Object.entries(all)) response.setHeader(name, value)
@@ -49,7 +49,9 @@ export function sendJson(
   writeHead(response, status, 'application/json', headers).end(text)
 }
 
-/** One line of JSON for each item, no faster than the client reads, and no longer than it stays. */
+/**
+ * Streams items as newline-delimited JSON. It respects backpressure and stops if the client leaves.
+ */
 export async function sendLines(
   response: ServerResponse,
   items: AsyncIterable<unknown>,
@@ -58,7 +60,8 @@ export async function sendLines(
   response.once('close', () => left.abort())
   for await (const item of items) {
     if (left.signal.aborted) return
-    // Not before the first, so that bad options still get their status.
+    // Wait for the first item before setting the status, so invalid options still get an error
+    // status.
     if (!response.headersSent) writeHead(response, 200, 'application/x-ndjson')
     if (!response.write(`${JSON.stringify(item)}\n`))
       await once(response, 'drain', left).catch(() => {})
@@ -66,7 +69,9 @@ export async function sendLines(
   response.end()
 }
 
-/** `parsed` is what a framework has made of the body, if one has read it. */
+/**
+ * Reads a JSON object from the request. `parsed` is used if a framework has already read the body.
+ */
 export async function readJson(
   request: IncomingMessage,
   parsed: unknown,

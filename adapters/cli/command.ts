@@ -1,10 +1,10 @@
 import { parseArgs } from 'node:util'
 
-/** A mistake in the command line, as against something that went wrong. */
+/** A mistake in the command line, as opposed to a failure while running the command. */
 export class UsageError extends Error {}
 
 export interface Flag {
-  /** What its value is called. Without one it is a switch. */
+  /** The placeholder for the flag's value in the help text. A flag without one is a boolean. */
   readonly value?: string
   readonly many?: boolean
   readonly short?: string
@@ -16,7 +16,7 @@ export interface Command {
   readonly operands?: string
   readonly flags: Readonly<Record<string, Flag>>
   readonly example: string
-  /** Gives the exit code. */
+  /** Resolves to the exit code. */
   run(args: Arguments): Promise<number>
 }
 

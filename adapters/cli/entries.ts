@@ -24,7 +24,7 @@ const FIELDS = [
 ] as const
 const SCAN = { value: 'N', help: 'How many entries of each tier to look at' }
 
-/** Some rows of a table, a CSV file or a JSON array, which the caller closes. */
+/** Formats a batch of rows as a table, CSV or part of a JSON array. The caller closes the array. */
 function rowsOf(output: Output, rows: readonly Row[], isFirst: boolean, scored = false): string {
   const score = <T>(value: T) => (scored ? [value] : [])
   if (output.format === 'json')

@@ -61,7 +61,7 @@ async function main([verb = '--help', ...args]: string[]): Promise<number> {
   return command.run(new Arguments(verb, command, args))
 }
 
-// A reader such as `head` has seen enough.
+// EPIPE is not a failure: it means that a reader such as `head` has closed the pipe.
 process.stdout.on('error', (error: NodeJS.ErrnoException) =>
   process.exit(error.code === 'EPIPE' ? 0 : 1),
 )
@@ -70,5 +70,6 @@ const code = await keptAlive(main(process.argv.slice(2))).catch((error: unknown)
   warn(describe(error))
   return error instanceof UsageError || faults.has(error as object) ? 2 : 1
 })
-// An open standard input, or a socket to a frozen store, must not hold the command up.
+// Flush the output and exit explicitly. An open stdin, or a socket to a hung store, would otherwise
+// keep the process alive.
 process.stdout.write('', () => process.stderr.write('', () => process.exit(code)))

@@ -10,18 +10,21 @@ export const OUTPUT_FLAGS: Record<string, Flag> = {
   output: { value: 'FILE', short: 'o', help: 'Write there in place of standard output' },
 }
 
-/** Keys and tags are anyone's text, and must not move the cursor or reverse a line. */
+/**
+ * Escapes control and bidirectional characters. Keys and tags are untrusted, and must not be able
+ * to move the cursor or reverse a line in the terminal.
+ */
 export const printable = (text: string) =>
   text.replace(
     /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu,
     (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
   )
 
-/** A spreadsheet would run text that begins like a formula. */
+/** Quotes a CSV cell, and defuses text that a spreadsheet would run as a formula. */
 function csvCell(cell: Cell): string {
   if (typeof cell !== 'string') return String(cell ?? '')
   const text = /^[\s]*[=+\-@＝＋－＠]|^[\t\r\n]/.test(cell) ? `'${cell}` : cell
-  // One that splits at semicolons or tabs starts a cell there, whatever the quotes.
+  // A spreadsheet that splits on semicolons or tabs starts a new cell there, even inside quotes.
   const safe = printable(text).replace(/;(?=[\s"]*[=+\-@])/g, ";'")
   return /[",;]/.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe
 }
@@ -29,7 +32,9 @@ function csvCell(cell: Cell): string {
 export const csv = (rows: readonly (readonly Cell[])[]) =>
   rows.map((row) => `${row.map(csvCell).join()}\r\n`).join('')
 
-/** What JSON leaves raw, though a terminal would act on it. */
+/**
+ * Like `JSON.stringify`, but also escapes DEL and the C1 controls, which a terminal would act on.
+ */
 export const json = (value: unknown, indent?: number) =>
   JSON.stringify(value, null, indent).replace(/[\x7f-\x9f]/g, printable)
 
@@ -38,7 +43,7 @@ export const warn = (message: string) =>
 
 const MAX_WIDTH = 60
 
-/** Where a command's result goes. */
+/** Formats a command's result and writes it to standard output or a file. */
 export class Output {
   readonly isTerminal: boolean
   #widths: number[] = []
@@ -62,7 +67,9 @@ export class Output {
     return hasColour ? styleText(style, text, { validateStream: false }) : text
   }
 
-  /** With no head, it goes on from the last table, in the same columns. */
+  /**
+   * Formats a table. Without `head`, it continues the previous table with the same column widths.
+   */
   table(head: readonly string[] | undefined, cells: readonly (readonly Cell[])[]): string {
     const rows = cells.map((row) => row.map((cell) => printable(String(cell ?? '-'))))
     const widest = (title: string, at: number) =>
@@ -79,7 +86,10 @@ export class Output {
   }
 }
 
-/** A file is replaced only once the command has got to its end, unless it is to grow. */
+/**
+ * Runs `work` with the output that the flags select. A regular file is replaced only after the
+ * command has finished, except with `--watch`, which appends to it.
+ */
 export async function withOutput<T>(
   args: Arguments,
   work: (output: Output) => Promise<T>,

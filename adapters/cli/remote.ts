@@ -8,7 +8,7 @@ import { request, troubleIn } from './request.js'
 const SILENCE_MS = 120_000
 const PING_MS = 5000
 
-/** The operations of a running app, through its admin API. */
+/** Implements the operations by calling a running app's admin API. */
 export function remote(address: string): Operations {
   if (!isWebUrl(address))
     throw new UsageError(
@@ -66,7 +66,7 @@ export function remote(address: string): Operations {
     clear: verb('clear'),
     config: verb('config'),
     async *list(options) {
-      // Not readline, which would read ahead of a slow consumer.
+      // Split lines by hand, because readline would keep buffering ahead of a slow consumer.
       let rest = ''
       for await (const chunk of (await send('list', options)).setEncoding('utf8')) {
         const lines = (rest + (chunk as string)).split('\n')

@@ -2,7 +2,10 @@ import { once } from 'node:events'
 import { type IncomingMessage, request as plain, type RequestOptions } from 'node:http'
 import { request as secure } from 'node:https'
 
-/** Unlike fetch, it adds no headers that would pick another variant, and follows no redirect. */
+/**
+ * Sends an HTTP request. Unlike fetch, it follows no redirects, and adds no default headers that
+ * would select a different cached variant.
+ */
 export async function request(
   url: URL,
   options: RequestOptions,

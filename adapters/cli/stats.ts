@@ -150,7 +150,7 @@ export const stats: Command = {
             )
         }
         await show(true)
-        // An outage is when someone most wants to go on watching.
+        // Keep going after an error: an outage is when watching matters most.
         while (isWatching)
           await sleep(every).then(() => show(false).catch((error: Error) => warn(error.message)))
         return 0

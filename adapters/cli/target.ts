@@ -26,9 +26,9 @@ const START_MS = 5000
 const QUIET = { debug() {}, info() {}, warn() {}, error() {} }
 
 export interface Target extends Operations {
-  /** What stores failed with, by tier. Empty for an app. */
+  /** The first error from each store, by tier. Empty when the target is a running app. */
   readonly errors: ReadonlyMap<string, string>
-  /** Whether a live process is sure to hear of an invalidation. */
+  /** True if the target is a running app, so at least one live process receives an invalidation. */
   readonly isApp: boolean
 }
 

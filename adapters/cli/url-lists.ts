@@ -2,11 +2,11 @@ import { gunzipSync } from 'node:zlib'
 import { decodeText, readBounded, readFile } from '../config/text.js'
 import { isTarget, isWebUrl } from '../config/warm.js'
 
-// What the sitemap protocol allows.
+// The size limit in the sitemap protocol.
 const SITEMAP_MIB = 50
 const MAX_SITEMAPS = 1000
 
-/** One URL or path on a line. `-` is standard input. */
+/** Reads a file with one URL or path on each line. The path `-` means standard input. */
 export async function urlsInList(path: string): Promise<string[]> {
   const name = path === '-' ? 'standard input' : path
   const text = decodeText(
@@ -37,7 +37,7 @@ function unescaped(text: string): string {
   )
 }
 
-/** No DTD is read, so no entity of the file's own expands. */
+/** Extracts a sitemap's URLs. The DTD is ignored, so custom entities are never expanded. */
 export function parseSitemap(xml: string): { isIndex: boolean; locations: string[] } | undefined {
   const text = xml.replace(/<!--[^]*?(?:-->|$)/g, '')
   const [, prefix = '', root] = /<(\w{1,20}:)?(urlset|sitemapindex)[\s>/]/.exec(text) ?? []
@@ -50,8 +50,8 @@ export function parseSitemap(xml: string): { isIndex: boolean; locations: string
 }
 
 /**
- * The URLs in a sitemap, or in those that it lists. As the protocol says, one that was fetched
- * speaks only for its own site; the others are counted and left out.
+ * Collects the URLs in a sitemap, following sitemap indexes. As the protocol requires, a fetched
+ * sitemap may list only URLs on its own origin (or that of `base`). Others are counted and skipped.
  */
 export async function urlsInSitemap(
   source: string,

@@ -75,7 +75,7 @@ async function gatherUrls(args: Arguments, settings: Settings): Promise<string[]
   return [...new Set(all.map((url) => Object.assign(new URL(url, base), { hash: '' }).href))]
 }
 
-/** What became of one URL, in the words of the summary. Rejects if it failed. */
+/** Requests one URL and describes the outcome for the summary. Rejects if the request fails. */
 async function visit(url: string, settings: Settings): Promise<string> {
   const response = await get(new URL(url), settings)
   await finished(response.resume())
@@ -93,7 +93,7 @@ function showProgress(done: number, total: number): void {
   const filled = Math.floor((BAR * done) / total)
   const line = `[${'#'.repeat(filled).padEnd(BAR, '-')}] ${whole(done)}/${whole(total)}`
   if (process.stderr.isTTY) process.stderr.write(`\r${line}${done === total ? '\n' : ''}`)
-  // A log gets a line for each tenth.
+  // Without a terminal, print one line for every 10%.
   else if (Math.floor((10 * done) / total) > Math.floor((10 * (done - 1)) / total))
     process.stderr.write(`${line}\n`)
 }

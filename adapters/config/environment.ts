@@ -25,7 +25,10 @@ function below(schemas: Schema[], step: string | number): Schema[] {
     .filter((one): one is Schema => Boolean(one))
 }
 
-/** A variable is always text, so the schema says where `8` or `true` is meant as more. */
+/**
+ * Environment variables are always strings, so convert `8` or `true` where the schema accepts a
+ * number or a boolean.
+ */
 function typed(text: string, schemas: Schema[]): unknown {
   const takes = (...types: string[]) =>
     schemas.flatMap(choicesIn).some(({ type }) => types.includes(type ?? ''))
@@ -34,8 +37,8 @@ function typed(text: string, schemas: Schema[]): unknown {
 }
 
 /**
- * A copy of the data with `${NAME}` and `${NAME:-default}` filled in. It comes after parsing, so a
- * variable cannot add options. An option with nothing after it counts as left out.
+ * Returns a copy of the data with `${NAME}` and `${NAME:-default}` filled in. This runs after
+ * parsing, so a variable cannot inject options. An option with no value is treated as omitted.
  */
 export function substitute(
   source: Source,

@@ -6,7 +6,7 @@ export type { Config }
 export type { WarmConfig } from './warm.js'
 
 export interface LoadConfigOptions {
-  /** Where `${NAME}` is looked up. Default `process.env`. */
+  /** The variables that `${NAME}` is looked up in. Default: `process.env`. */
   env?: Environment
 }
 
@@ -16,7 +16,7 @@ function env(value: unknown, name: string): Environment {
 }
 
 /**
- * Reads a YAML or JSON file, and checks it as options in code are checked.
+ * Reads a YAML or JSON config file, and validates it with the same checks as options in code.
  *
  * @example
  * const config = await loadConfig('herdless.yaml')

@@ -16,12 +16,13 @@ import { decodeText, readFile } from './text.js'
 import { checkWarm, type WarmConfig } from './warm.js'
 
 export interface Config {
-  /** For `createCache`. */
+  /** The options for `createCache`. */
   readonly cache: CacheOptions
-  /** For `httpCache` or `withCache`, beside the cache. */
+  /** The options for `httpCache` or `withCache`, apart from `cache` itself. */
   readonly http: Omit<MountOptions<unknown, unknown>, 'cache'>
-  /** For `watchPostgres`. */
+  /** The arguments for `watchPostgres`, or undefined if the file has no `postgres` section. */
   readonly postgres: { readonly url: string; readonly options: WatchPostgresOptions } | undefined
+  /** The settings for `herdless warm`. */
   readonly warm: WarmConfig
 }
 
@@ -31,7 +32,7 @@ const checkSections = fields(
   Object.fromEntries(Object.keys(schema.properties ?? {}).map((name) => [name, asGiven])),
 )
 
-/** The options, and the data that they were made from. */
+/** Loads a config file. Returns the options, and the plain data that they were built from. */
 export async function load(
   path: string,
   env: Environment,

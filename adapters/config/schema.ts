@@ -1,4 +1,5 @@
-// The build writes this to dist/config.schema.json, for editors. Loading uses the options' own checks.
+// The build writes this schema to dist/config.schema.json for editors. It is not used for
+// validation: loading a file runs the same checks as options in code.
 import type { RULE_CHECKS } from '../../src/rules/rule.js'
 import type { Limits } from '../../src/rules/options.js'
 import type { TierOptions } from '../../src/store/store.js'
@@ -35,7 +36,7 @@ const object = (properties: Record<string, Schema>, ...required: string[]): Sche
 })
 const about = (description: string, schema: Schema): Schema => ({ description, ...schema })
 
-// Functions cannot be written in a file.
+// Options that take only a function are left out, because a file cannot contain functions.
 const RULE: Record<Exclude<keyof typeof RULE_CHECKS, 'user' | 'skip' | 'forceRefresh'>, Schema> = {
   ttl: about('Freshness where the handler gives none, such as 30s or 5m.', duration),
   staleWhileRevalidate: about(

@@ -19,7 +19,7 @@ const QUOTES = ' Put quotes round text that has {, } or *.'
 
 const STRING_OR_COMMENT = /"(?:[^"\\\n]|\\.)*"?|\/\/.*|\/\*[^]*?(?:\*\/|$)|\t/g
 
-/** JSON is YAML, but for its tabs and the comments that editors allow. Lines stay where they are. */
+/** Makes JSON parseable as YAML by blanking out tabs and comments. Line numbers are preserved. */
 const jsonAsYaml = (text: string) =>
   text.replace(STRING_OR_COMMENT, (part) =>
     part.startsWith('"') ? part : part.replace(/[^\n]/g, ' '),
@@ -36,10 +36,13 @@ export const nameOf = (path: Path) =>
     )
     .join('')
 
-/** A parsed file, which can tell the line of each option. */
+/** A parsed config file that can report the line number of each option. */
 export class Source {
   readonly data: unknown
-  /** What came from the environment, by the text that stood for it. No error shows it. */
+  /**
+   * Maps each substituted value to the text in the file, so that errors can show the `${NAME}`
+   * placeholder instead of a possible secret.
+   */
   readonly substituted = new Map<string, string>()
   readonly #document: Document
   readonly #lines = new LineCounter()
@@ -84,8 +87,8 @@ export class Source {
   }
 
   /**
-   * Runs checks on the options at `path`, and gives their error a line. `own` is what the checks
-   * call those options, such as `redisStore`.
+   * Runs checks on the options at `path`, and adds the file and line to any error. `own` is the
+   * name that the checks use for those options, such as `redisStore`.
    */
   async checked<T>(path: Path, own: string, work: () => T | Promise<T>): Promise<T> {
     try {
@@ -103,7 +106,8 @@ export class Source {
       let message = describe(error)
       if (!name) message = `${nameOf(path)}: ${message}`
       else if (!ofKey && full.length > 0) message = nameOf(full) + message.slice(name.length)
-      // The value is quoted, and a long one cut short.
+      // Replace a value from the environment with its placeholder. In the message, the value is
+      // quoted and may be truncated.
       const written = typeof value === 'string' ? this.substituted.get(value) : undefined
       if (written)
         message = message.replace(
@@ -112,13 +116,16 @@ export class Source {
         )
       else if (typeof value === 'object' && this.substituted.size > 0)
         message = message.replace(/ is [{[].*[}\]]\. (?=[A-Z])/s, ' is wrong. ')
-      // YAML takes product:{id} in a list for an object.
+      // YAML parses an unquoted product:{id} in a list as an object.
       if (isRecord(value) && message.endsWith('string.')) message += QUOTES
       throw this.error(full, message)
     }
   }
 
-  /** The parser's own check for repeated keys takes quadratic time. Gives the first alias's place. */
+  /**
+   * Rejects duplicate keys and too many aliases, and returns the offset of the first alias. The
+   * parser's own check for duplicate keys is turned off because it takes quadratic time.
+   */
   #checkNodes(): number {
     const aliases: number[] = []
     visit(this.#document, {
@@ -142,7 +149,7 @@ export class Source {
     return aliases[0] ?? 0
   }
 
-  /** Of the option, or else of the nearest one round it that is in the file. */
+  /** The offset of an option in the file or, if it is absent, of its nearest parent. */
   #offsetOf(path: Path): number {
     let node: unknown = this.#document.contents
     let offset = 0

@@ -16,7 +16,9 @@ import type { Path, Source } from './source.js'
 
 type Given = Record<string, unknown>
 
-/** Loads a driver only when a file asks for it. */
+/**
+ * Imports an optional peer dependency on demand, and explains how to install it if it is missing.
+ */
 export async function withPeer<T>(name: string, load: () => Promise<T>): Promise<T> {
   try {
     return await load()
@@ -26,13 +28,13 @@ export async function withPeer<T>(name: string, load: () => Promise<T>): Promise
   }
 }
 
-/** For a store on a client that was made here, and that nobody else could close. */
+/** Makes a store close its client too. The client was created here, so the user cannot close it. */
 const closing = (store: Store, end: () => void): Store => ({
   ...store,
   close: async () => (await store.close?.(), end()),
 })
 
-/** No error shows the URL, which may hold a password. */
+/** Parses a Redis node's URL. The error never includes the URL, which may contain a password. */
 function nodeAt(url: unknown, name: string) {
   if (typeof url !== 'string' || !/^rediss?:\/\//.test(url) || !URL.canParse(url)) {
     throw invalid(name, '…', 'Use a URL such as redis://host:6379.')
@@ -70,7 +72,8 @@ export async function redis({ url, cluster, sentinel, ...options }: Given): Prom
     ? new Cluster(addresses, {
         ...common,
         redisOptions: { ...first.access, tls: secure },
-        // ioredis would connect by address, which a certificate for the name does not cover.
+        // Skip the DNS lookup. ioredis would otherwise connect by IP address, which a certificate
+        // for the host name does not cover.
         ...(secure && { dnsLookup: (host, done) => done(null, host) }),
       })
     : new Redis({
@@ -82,7 +85,7 @@ export async function redis({ url, cluster, sentinel, ...options }: Given): Prom
         failoverDetector: true,
         ...(secure && { tls: secure, sentinelTLS: secure, enableTLSForSentinelMode: true }),
       })
-  // The breaker reports an outage.
+  // Ignore connection errors here, because the circuit breaker reports outages.
   client.on('error', () => {})
   return closing(redisStore(client, rest), () => client.disconnect())
 }
@@ -114,7 +117,7 @@ const MAKERS = {
 
 const TYPES = Object.keys(MAKERS) as (keyof typeof MAKERS)[]
 
-/** None of them connects until a cache uses it. */
+/** Creates the stores listed in a config file. None of them connects until a cache uses it. */
 export async function storesIn(
   source: Source,
   given: unknown,

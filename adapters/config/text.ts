@@ -3,7 +3,9 @@ import { createReadStream } from 'node:fs'
 
 const MIB = 2 ** 20
 
-/** Stops reading as soon as it is past the limit, since a pipe does not tell its size. */
+/**
+ * Reads a stream, and throws as soon as it exceeds the limit. A pipe's size is not known up front.
+ */
 export async function readBounded(
   source: AsyncIterable<Buffer>,
   name: string,
@@ -42,7 +44,9 @@ function encodingOf(bytes: Buffer): string {
   return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
 }
 
-/** UTF-8 or UTF-16, with or without a byte-order mark. Every line ends in a line feed alone. */
+/**
+ * Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalizes line endings to LF.
+ */
 export function decodeText(bytes: Buffer, name: string): string {
   const encoding = encodingOf(bytes)
   const text = new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n')

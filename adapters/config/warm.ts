@@ -10,15 +10,25 @@ import {
 } from '../../src/options/check.js'
 import { type Duration, positiveDuration } from '../../src/options/duration.js'
 
-/** What `herdless warm` asks for. */
+/** The settings for `herdless warm`. */
 export interface WarmConfig {
-  /** Where paths lead. */
+  /**
+   * The URL that paths are resolved against. No default: it is required if any target is a path.
+   */
   base?: string
+  /** The URLs or paths to request. Default: none. */
   urls?: readonly string[]
-  /** URLs, or files. */
+  /** Sitemaps to take URLs from: URLs, or files relative to the config file. Default: none. */
   sitemaps?: readonly string[]
+  /** How many requests to run at once, up to 256. Default: 8. */
   concurrency?: number
+  /** The time limit for each request. Default: `'30s'`. */
   timeout?: Duration
+  /**
+   * Headers to send with each request. Default: only `User-Agent: herdless-warm`.
+   *
+   * Warning: they go to every host in the URL lists and sitemaps, so take care with credentials.
+   */
   headers?: Readonly<Record<string, string>>
 }
 
@@ -35,7 +45,7 @@ const target: Check<string> = (value, name) => {
   throw invalid(name, value, 'Use a path such as /products, or a whole URL.')
 }
 
-/** No error shows a value, which may be a credential. */
+/** Validates request headers. The error never includes a value, which may be a credential. */
 const headers: Check<Record<string, string>> = (value, name) => {
   if (!isRecord(value)) throw invalid(name, '…', 'Use values by name.')
   for (const [field, given] of Object.entries(value)) {

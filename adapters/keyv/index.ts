@@ -19,7 +19,9 @@ function checkKeyv(keyv: unknown): void {
 }
 
 /**
- * A store in whatever Keyv has an adapter for. It never disconnects the Keyv.
+ * Creates a store backed by any Keyv adapter. Closing the cache does not disconnect the Keyv.
+ *
+ * Warning: clearing the store empties the Keyv's whole namespace, so keep no other data in it.
  *
  * @example
  * keyvStore(new Keyv(new KeyvPostgres(url), { namespace: 'herdless', throwOnErrors: true }))
@@ -36,7 +38,7 @@ export function keyvStore(keyv: Keyv, options: KeyvStoreOptions = {}): Store {
       return typeof text === 'string' ? Buffer.from(text, 'base64') : undefined
     },
     async set(key, bytes, ttlMs) {
-      // Text, which every Keyv serializer keeps.
+      // Store base64 text, because every Keyv serializer preserves strings.
       const isSet = await keyv.set(key, asBuffer(bytes).toString('base64'), Math.ceil(ttlMs))
       if (!isSet) throw new Error('the Keyv adapter refused the entry')
     },

@@ -2,24 +2,26 @@ import memjs from 'memjs'
 
 const REST_MS = 500
 
-// The breaker decides when to try again. This timeout only frees a socket that has gone silent.
+// Retries are left to the circuit breaker. The timeout, in seconds, only frees a silent socket.
 const OPTIONS = { retries: 1, timeout: 5, keepAlive: true, logger: { log() {} } }
 
-/** One server's client. */
+/** The connection to one memcached server. */
 export class Connection {
   #client: memjs.Client | undefined
   #restUntil = 0
   #closed = false
 
-  /** `address` is `host:port`, with `user:password@` before it for SASL. */
+  /** `address` is `host:port`, or `user:password@host:port` for SASL. */
   constructor(private readonly address: string) {}
 
-  /** What keys are spread by. A new password must not move them. */
+  /**
+   * The name used to assign keys to servers. It omits credentials, so a new password moves no keys.
+   */
   get name(): string {
     return this.address.slice(this.address.lastIndexOf('@') + 1)
   }
 
-  /** It failed a moment ago. */
+  /** True for a short time after the connection failed. */
   get isResting(): boolean {
     return performance.now() < this.#restUntil
   }
@@ -30,9 +32,11 @@ export class Connection {
     try {
       return await command(client)
     } catch (error) {
-      // A refusal, such as of too large an item, leaves the connection good.
+      // An error reply from the server, such as for an oversized item, leaves the connection
+      // usable.
       if (!/^MemJS \w+:/.test((error as Error).message) && client === this.#client) {
-        // memjs would put half a reply from the dead socket before the next one's first.
+        // Discard the client: memjs would prepend a partial reply from the dead socket to the next
+        // one.
         this.#drop()
         this.#restUntil = performance.now() + REST_MS
       }
@@ -45,7 +49,10 @@ export class Connection {
     this.#drop()
   }
 
-  /** Its own `close` would wait for a server that may never answer. */
+  /**
+   * Closes the socket through memjs's undocumented `Server#error`, because the client's own `close`
+   * would wait for a server that may never answer.
+   */
   #drop(): void {
     const [server] = (this.#client?.servers ?? []) as readonly { error?(error: Error): void }[]
     this.#client = undefined

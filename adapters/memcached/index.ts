@@ -6,15 +6,23 @@ import { Connection } from './connection.js'
 import { Items } from './items.js'
 
 export interface MemcachedStoreOptions extends TierOptions {
-  /** Caches with different namespaces share nothing. Default `'default'`. */
+  /**
+   * Prefixes all keys. Caches with different namespaces share nothing. Default: `'default'`.
+   *
+   * Warning: unrelated apps on the same servers need different namespaces, or they can be served
+   * each other's entries.
+   */
   namespace?: string
-  /** The servers' `-I`. A larger entry is split. Default 1 MiB. */
+  /**
+   * The servers' maximum item size (memcached's `-I` option). Larger entries are split into several
+   * items. Default: 1 MiB.
+   */
   itemBytes?: number
 }
 
 const checkOptions = fields({ ...TIER_CHECKS, namespace: word, itemBytes: count })
 
-/** No error shows the value, which may hold a password. */
+/** Parses the server list. The error never includes the value, which may contain a password. */
 function addressesIn(servers: unknown): string[] {
   const list: unknown[] = typeof servers === 'string' ? servers.split(',') : [servers].flat()
   const addresses = list.map((one) => (typeof one === 'string' ? one.trim() : ''))
@@ -26,7 +34,7 @@ function addressesIn(servers: unknown): string[] {
 }
 
 /**
- * A store on one or more memcached servers.
+ * Creates a store on one or more memcached servers.
  *
  * @example
  * createCache({ store: [memoryStore(), memcachedStore(['a:11211', 'b:11211']), redisStore(url)] })
@@ -41,7 +49,7 @@ export function memcachedStore(
     (address) => new Items(new Connection(address), namespace, itemBytes),
   )
 
-  // Rendezvous hashing: a server that joins or leaves moves only its own share of the keys.
+  // Rendezvous hashing: adding or removing a server moves only that server's share of the keys.
   function homeOf(key: string): Items {
     const scored = all.map((items) => ({
       items,
@@ -56,7 +64,8 @@ export function memcachedStore(
     ...tierOptionsIn(options),
     async get(key) {
       const home = homeOf(key)
-      // One dead server is only misses, and must not open the breaker for the others.
+      // While other servers work, treat a failed one as a miss, so it cannot open the breaker for
+      // all.
       const isOnlyOne =
         home.connection.isResting && all.some((other) => !other.connection.isResting)
       return isOnlyOne ? undefined : home.get(key)

@@ -4,11 +4,11 @@ import type { Connection } from './connection.js'
 // The layout is documented in docs/stores.md.
 const ID_BYTES = 8
 const HEADER = 2 * ID_BYTES + 4
-// For the key, and for memcached's own header.
+// Room left in each item for the key and memcached's own header.
 const ITEM_OVERHEAD = 512
 const THIRTY_DAYS = 30 * 24 * 3600
 
-/** memcached counts whole seconds, and takes more than 30 days for a date. */
+/** memcached counts in whole seconds, and reads an expiry of over 30 days as a Unix timestamp. */
 function expiryIn(ttlMs: number): number {
   const seconds = Math.ceil(ttlMs / 1000) + 1
   if (seconds <= THIRTY_DAYS) return seconds
@@ -16,8 +16,8 @@ function expiryIn(ttlMs: number): number {
 }
 
 /**
- * One namespace's entries on one server. Each item begins with the namespace's generation, which
- * `clear` replaces, since memcached can neither list keys nor flush only some.
+ * One namespace's entries on one server. memcached cannot list keys or flush only some of them, so
+ * each item starts with the namespace's generation id, and `clear` replaces that id.
  */
 export class Items {
   readonly #prefix: string
@@ -40,7 +40,7 @@ export class Items {
     const parts = [first.subarray(HEADER)]
     for (let index = 1; index < header.readUInt32BE(2 * ID_BYTES); index++) {
       const part = await this.#read(`${key}:${index}`)
-      // It was evicted, or belongs to another write.
+      // This part was evicted, or belongs to a different write.
       if (!part?.subarray(0, HEADER).equals(header)) return undefined
       parts.push(part.subarray(HEADER))
     }

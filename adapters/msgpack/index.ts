@@ -1,11 +1,11 @@
 import { Packr } from 'msgpackr'
 import type { Serializer } from '../../src/values/options.js'
 
-// Each value carries its own record definitions, so any process can read it.
+// Each value includes its own record definitions, so any process can decode it.
 const packr = new Packr({ moreTypes: true, int64AsType: 'bigint' })
 
 /**
- * MessagePack, which keeps dates, bytes, maps, sets and big integers.
+ * A MessagePack serializer, which preserves dates, bytes, maps, sets and big integers.
  *
  * @example
  * const cache = createCache({ values: { serializer: msgpack } })

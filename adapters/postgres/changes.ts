@@ -7,11 +7,11 @@ import {
 import { isRecord } from '../../src/options/check.js'
 import type { Watched } from './tables.js'
 
-// Well inside what one line of the fleet's log takes.
+// Stay well below 1,024 characters. A longer pattern would invalidate the whole cache.
 const LONGEST_PATTERN = 900
 const LONGEST_PAYLOAD = 8000
 
-/** Every tag that the tables' rules could give. */
+/** An invalidation of every tag that these tables' rules could produce. */
 export function wholeTables(tables: readonly Watched[], soft = false): Invalidation {
   const templates = tables.flatMap((table) => table.templates)
   const tags = templates.flatMap(({ names, literals }) => (names.length === 0 ? literals : []))
@@ -25,9 +25,9 @@ export function wholeTables(tables: readonly Watched[], soft = false): Invalidat
   return { ...invalidationOf({ tags, soft }), patterns: groups.map(tagPattern) }
 }
 
-/** What one notification covers. Whatever cannot be understood covers more, never less. */
+/** Turns a notification into an invalidation. A malformed one invalidates more, never less. */
 export function changeIn(payload: string | undefined, tables: readonly Watched[]): Invalidation {
-  // PostgreSQL sends none this long, and JSON.parse is slow on very deep nesting.
+  // PostgreSQL never sends a payload this long, and JSON.parse is slow on very deep nesting.
   if (payload === undefined || payload.length > LONGEST_PAYLOAD) return wholeTables(tables)
   let message: unknown
   try {

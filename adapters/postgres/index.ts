@@ -17,13 +17,16 @@ export type { PostgresSqlOptions, WatchPostgresOptions }
 
 export interface PostgresWatcher {
   readonly state: 'listening' | 'disconnected' | 'closed'
-  /** `cache.close()` does this too. */
+  /** Stops watching and closes the connection. `cache.close()` also does this. */
   close(): Promise<void>
 }
 
 const CHANNEL = 'herdless'
 
-/** The SQL that installs the triggers for these rules, for a migration. It can be run again. */
+/**
+ * Returns the SQL that installs the triggers for these rules, for use in a migration. It is safe to
+ * run more than once.
+ */
 export function postgresSql(tables: TableRules, options: PostgresSqlOptions = {}): string {
   const checked = fields({ channel, uninstall: boolean })(options, 'postgresSql()')
   const sqlFor = checked.uninstall ? uninstallSql : installSql
@@ -32,11 +35,11 @@ export function postgresSql(tables: TableRules, options: PostgresSqlOptions = {}
     .join('\n')
 }
 
-/** No error shows the value, which may hold a password. */
+/** Builds the client config. The error never includes the value, which may contain a password. */
 function configOf(connection: unknown): ClientConfig {
   if (typeof connection === 'string' && connection.trim() !== '')
     return { connectionString: connection.trim() }
-  // A pool hides the password in its `options` from a plain copy.
+  // Copy the password explicitly, because it is not enumerable in a pg.Pool's `options`.
   if (isRecord(connection) && !('query' in connection))
     return { ...connection, password: connection.password as ClientConfig['password'] }
   throw new TypeError(
@@ -45,11 +48,13 @@ function configOf(connection: unknown): ClientConfig {
 }
 
 /**
- * Invalidates tags a moment after each committed change to some tables, whoever made it. It rejects
- * for a mistake in the set-up; a database that is out of reach is tried again in the background.
+ * Invalidates tags shortly after each committed change to the given tables, whichever client made
+ * it. Rejects if the set-up is wrong. If the database is unreachable, it keeps retrying in the
+ * background.
  *
  * @example
- * await watchPostgres(cache, url, { tables: { products: { tags: ['product:{id}'] } }, install: true })
+ * await watchPostgres(cache, url, { tables: { products: { tags: ['product:{id}'] } }, install: true
+ * })
  */
 export async function watchPostgres(
   cache: Cache,

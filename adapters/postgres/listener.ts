@@ -18,17 +18,17 @@ const FIRST_RETRY_MS = 100
 const LONGEST_RETRY_MS = 5000
 const INSTALL_LOCK = 0x68646c73
 const INSTALL_MS = 60_000
-// Past this many tags in one turn of the event loop, a table's own patterns cost less.
+// Beyond this many tags in one event loop turn, it is cheaper to invalidate the whole tables.
 const MAX_TAGS = 5000
 
 class MissingTriggers extends Error {}
 
-/** A wrong password, database, table, column or grant: trying again will not help. */
+/** True for errors that retrying cannot fix: a wrong password, database, table, column or grant. */
 const isMistake = (error: unknown) =>
   error instanceof MissingTriggers ||
   (error instanceof pg.DatabaseError && /^(?:28|3[DF]|42)/.test(error.code ?? ''))
 
-/** One connection that listens, and is made again whenever it is lost. */
+/** A connection that listens for change notifications, and reconnects whenever it is lost. */
 export class Listener {
   state: 'listening' | 'disconnected' | 'closed' = 'disconnected'
   #client: pg.Client | undefined
@@ -41,7 +41,9 @@ export class Listener {
     private readonly settings: Settings,
   ) {}
 
-  /** Only the first attempt rejects, and only for a mistake in the set-up. */
+  /**
+   * Only the first attempt can reject, and only for a set-up mistake. Other failures are retried.
+   */
   async connect(isFirst = false): Promise<void> {
     const { channel, tables } = this.settings
     let client: pg.Client | undefined
@@ -60,7 +62,7 @@ export class Listener {
     if (client !== this.#client) return
     this.#failures = 0
     this.#beat(client)
-    // Anything may have changed while nobody listened.
+    // Any row may have changed while we were not listening.
     const confirmed = this.engine.invalidate(wholeTables(tables))
     this.state = 'listening'
     await confirmed
@@ -73,7 +75,7 @@ export class Listener {
     await this.#flush()
   }
 
-  /** Throws for a bad URL, or a certificate file that it names and that cannot be read. */
+  /** Throws if the URL is invalid, or names a certificate file that cannot be read. */
   #newClient(): pg.Client {
     const { config, tables, heartbeat } = this.settings
     const client = (this.#client = new pg.Client({
@@ -93,7 +95,8 @@ export class Listener {
       if (!(await client.query(checkQuery(table, channel))).rowCount) missing.push(table)
     if (missing.length === 0) return
     if (install) {
-      // One query is one transaction. The lock keeps processes that start together apart.
+      // A multi-statement query runs as one transaction. The advisory lock stops processes that
+      // start together from installing at the same time.
       const sql = missing.map((table) => installSql(table, channel)).join('')
       const query = {
         text: `SET LOCAL lock_timeout = '10s'; SELECT pg_advisory_xact_lock(${INSTALL_LOCK});${sql}`,
@@ -109,7 +112,10 @@ export class Listener {
     this.engine.reporter.callbackFailed('the check of the PostgreSQL triggers', error)
   }
 
-  /** A connection that has gone silent looks like a quiet database, unless it is asked. */
+  /**
+   * Pings the server, because a dead connection is otherwise indistinguishable from an idle
+   * database.
+   */
   #beat(client: pg.Client): void {
     this.#cancelTimer = systemClock.after(this.settings.heartbeat, () => {
       client.query('SELECT').then(
@@ -124,7 +130,7 @@ export class Listener {
     this.#drop()
     this.state = 'disconnected'
     this.engine.reporter.callbackFailed('the connection to PostgreSQL', error)
-    // Soft, since the database may be down, and stale copies are then all that there is.
+    // Invalidate softly: if the database is down, stale entries are all that can be served.
     void this.engine.invalidate(wholeTables(this.settings.tables, true))
     const pause = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, LONGEST_RETRY_MS)
     this.#cancelTimer = systemClock.after(pause, () => void this.connect())
@@ -135,11 +141,11 @@ export class Listener {
     this.#client = undefined
     this.#cancelTimer()
     client?.end().catch(() => {})
-    // `end` alone would wait for a server that may never answer.
+    // Destroy the socket too, because `end` would wait for a server that may never answer.
     if (client) systemClock.after(FIRST_RETRY_MS, () => client.connection.stream.destroy())
   }
 
-  /** One transaction's rows come together, and go to the fleet together. */
+  /** Batches changes for one event loop turn, so a transaction's rows become one invalidation. */
   #note(change: Invalidation): void {
     if (this.#heard.push(change) === 1) setImmediate(() => void this.#flush())
   }

@@ -3,17 +3,26 @@ import { type Duration, positiveDuration } from '../../src/options/duration.js'
 import { checkTables, type TableRules } from './tables.js'
 
 export interface PostgresSqlOptions {
-  /** Apps with different rules for one table need one each. Default `'herdless'`. */
+  /**
+   * The NOTIFY channel. Apps that have different rules for the same table each need their own.
+   * Default: `'herdless'`.
+   */
   channel?: string
-  /** Gives the SQL that removes the triggers. */
+  /** Returns the SQL that removes the triggers instead. Default: `false`. */
   uninstall?: boolean
 }
 
 export interface WatchPostgresOptions extends Pick<PostgresSqlOptions, 'channel'> {
+  /** The tables to watch, and the tags that a change to each one invalidates. Required. */
   tables: TableRules
-  /** Installs the triggers that are missing or out of date. Default `false`. */
+  /**
+   * Installs any triggers that are missing or out of date. Default: `false`.
+   *
+   * Warning: this changes the database schema, and briefly locks the tables. To do that in a
+   * migration instead, use `postgresSql`.
+   */
   install?: boolean
-  /** How often the connection is tested, and how long it has to answer. Default `'5s'`. */
+  /** How often the connection is tested, and how long it has to answer. Default: `'5s'`. */
   heartbeat?: Duration
 }
 

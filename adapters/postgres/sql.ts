@@ -4,15 +4,15 @@ import type { Watched } from './tables.js'
 
 const { escapeIdentifier: quoted, escapeLiteral: literal } = pg
 
-/** A transaction that changes more rows of a table than this covers the whole table. */
+/** A transaction that changes more rows than this in one table invalidates the whole table. */
 export const MAX_ROWS = 1000
-// NOTIFY takes less than 8000 bytes.
+// A NOTIFY payload must be shorter than 8000 bytes.
 const MAX_PAYLOAD = 7900
 
 const hash = (...parts: unknown[]) =>
   createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 16)
 
-/** The names that one rule has in the database. */
+/** The names of the database objects for one table's rule. */
 export function namesOf({ name, on, columns }: Watched, channel: string) {
   const parts = name.split(/\.(.*)/s, 2).map(quoted)
   const own = `herdless_${hash(channel, name)}`
@@ -20,7 +20,7 @@ export function namesOf({ name, on, columns }: Watched, channel: string) {
     table: parts.join('.'),
     trigger: own,
     routine: [...parts.slice(0, -1), own].join('.'),
-    /** The trigger's argument, which shows whether it is up to date. */
+    /** Passed as the trigger's argument, so that an outdated trigger can be detected. */
     version: hash(1, on, columns),
   }
 }
@@ -31,7 +31,7 @@ function dollarQuoted(body: string): string {
   return `${tag}\n${body}\n${tag}`
 }
 
-/** It notifies `{ table, rows }`, and with no rows for the whole table. */
+/** The trigger function. It sends `{ table, rows }`, or omits `rows` to mean the whole table. */
 function routineBody({ name, columns }: Watched, channel: string, counter: string): string {
   const row = (record: 'OLD' | 'NEW') => {
     const pairs = columns.map((column) => `${literal(column)}, ${record}.${quoted(column)}::text`)
@@ -63,7 +63,7 @@ END`
 export function installSql(watched: Watched, channel: string): string {
   const { table, trigger, routine, version } = namesOf(watched, channel)
   const events = watched.on.map((change) => change.toUpperCase()).join(' OR ')
-  // A partition inherits its parent's row triggers, but not those for TRUNCATE.
+  // Partitions inherit row triggers but not TRUNCATE triggers, so each one needs its own.
   const truncation = `DECLARE
   part regclass;
 BEGIN
@@ -87,7 +87,7 @@ export function uninstallSql(watched: Watched, channel: string): string {
   return `DROP FUNCTION IF EXISTS ${namesOf(watched, channel).routine}() CASCADE;\n`
 }
 
-/** Gives a row if the trigger is there, enabled and up to date. */
+/** A query that returns a row if the trigger exists, is enabled and is up to date. */
 export function checkQuery(watched: Watched, channel: string) {
   const { table, trigger, version } = namesOf(watched, channel)
   return {

@@ -12,16 +12,21 @@ import {
 export type TableChange = 'insert' | 'update' | 'delete'
 
 export interface TableRule {
-  /** Templates, in which `{name}` stands for a column of the row, before and after the change. */
+  /**
+   * The tags to invalidate. `{name}` is replaced by that column of the changed row, with both its
+   * old and its new value. Required.
+   */
   tags: readonly string[]
-  /** Default: all three. `TRUNCATE` always counts. */
+  /**
+   * The changes that invalidate. `TRUNCATE` always does. Default: `['insert', 'update', 'delete']`.
+   */
   on?: readonly TableChange[]
 }
 
-/** By `'table'` or `'schema.table'`, spelled as the database has them. */
+/** Rules keyed by `'table'` or `'schema.table'`. The names are case-sensitive. */
 export type TableRules = Readonly<Record<string, TableRule>>
 
-/** A table's rule, checked. */
+/** A table's rule after validation. */
 export interface Watched {
   readonly name: string
   readonly on: readonly TableChange[]

@@ -16,13 +16,16 @@ import {
 type AnyRegistry = Registry | Registry<OpenMetricsContentType>
 
 export interface PrometheusCollectorOptions {
-  /** The app's own, to serve these metrics beside its others. Default: a new one. */
+  /** Pass the app's registry to serve these metrics with its others. Default: a new registry. */
   registry?: AnyRegistry
 }
 
 export interface PrometheusCollector extends Collector {
   readonly registry: AnyRegistry
-  /** Serves the registry, as a handler for Express, Fastify or `node:http`. */
+  /**
+   * A request handler for Express, Fastify or `node:http` that serves the registry's metrics. It
+   * does no authentication.
+   */
   readonly handler: (
     request: IncomingMessage | { raw: IncomingMessage },
     response: ServerResponse | { raw: ServerResponse; hijack(): unknown },
@@ -38,11 +41,11 @@ const SUFFIXES: Record<string, string> = { s: '_seconds', By: '_bytes' }
 const nameOf = (name: string, { kind, unit }: Metric) =>
   `herdless_${name}${SUFFIXES[unit] ?? ''}${kind === 'counter' ? '_total' : ''}`
 
-/** A registry takes each metric once, so it has one collector. */
+/** A metric can be registered only once, so each registry has a single collector. */
 const collectors = new WeakMap<Registry, PrometheusCollector>()
 
 /**
- * Publishes the metrics of the caches that it is given to.
+ * Creates a collector that exposes the metrics of its caches to Prometheus.
  *
  * @example
  * const prometheus = prometheusCollector()
@@ -52,7 +55,7 @@ const collectors = new WeakMap<Registry, PrometheusCollector>()
 export function prometheusCollector(options: PrometheusCollectorOptions = {}): PrometheusCollector {
   const { registry = new Registry() } = checkOptions(options, 'prometheusCollector')
   const known = collectors.get(registry)
-  // An app's tests may have cleared the registry since.
+  // Check that the metrics are still registered, because an app's tests may clear the registry.
   if (known && registry.getSingleMetric('herdless_entries')) return known
 
   const caches = new Attached()

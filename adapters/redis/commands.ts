@@ -4,29 +4,32 @@ import type { Script } from './scripts.js'
 export type Client = Redis | Cluster
 
 const HANDSHAKE_MS = 2000
-// ioredis sends no script to a replica.
+// A GET wrapped in a script, because ioredis always sends scripts to the primary.
 const GET_ON_PRIMARY = "return redis.call('GET', KEYS[1])"
 
 export const isCluster = (client: Client): client is Cluster => client.isCluster
 
-/** ioredis puts a failed command's arguments on its error: a password, or a whole response. */
+/**
+ * Copies only an error's message and code. ioredis attaches the failed command's arguments, which
+ * may include a password or a whole response.
+ */
 export function plainError(error: unknown): Error {
   const { message, code } = error as Partial<NodeJS.ErrnoException>
   const plain = new Error(message || code || 'the connection failed')
-  // A reply of Redis's starts with its code, such as OOM.
+  // A Redis error reply starts with its code, such as OOM.
   return Object.assign(plain, { code: code ?? /^[A-Z]{3,}(?= )/.exec(plain.message)?.[0] })
 }
 
-/** Sends commands on a client, but never into its offline queue, where they would pile up. */
+/** Sends commands only while the client is ready, so they never pile up in its offline queue. */
 export class Commands {
-  /** Why the connection is down, as far as is known. */
+  /** The error that explains why the connection is down, if known. */
   trouble: Error | undefined
   #closed = false
   #first: Promise<void> | undefined
   #started = false
   readonly #unlisten: (() => void)[] = []
 
-  /** `owned`: herdless opened it, and so may close it. */
+  /** `owned` is true if herdless created the client, and so may close it. */
   constructor(
     readonly client: Client,
     private readonly owned: boolean,
@@ -36,10 +39,10 @@ export class Commands {
     client.on('error', (error: Error & { command?: { name: string } }) => {
       if (refused && refused === client.stream) return
       this.trouble = plainError(error)
-      // ioredis would go on in database 0, which may be another app's.
+      // If SELECT fails, ioredis would carry on in database 0, which may belong to another app.
       if (error.command?.name === 'select') refused = client.stream.destroy()
     })
-    // ioredis would wait for ever on a server that accepts and then says nothing.
+    // ioredis would wait forever for a server that accepts the connection but never replies.
     client.on('connect', () => {
       const { stream } = client
       const giveUp = () =>
@@ -54,7 +57,7 @@ export class Commands {
     return this.#started ? 'disconnected' : 'connecting'
   }
 
-  /** It changes with no event when a server hands the client over to another. */
+  /** The current socket. After a Sentinel failover, it can change without any event. */
   get socket(): object | undefined {
     return isCluster(this.client) ? undefined : this.client.stream
   }
@@ -75,7 +78,9 @@ export class Commands {
     }
   }
 
-  /** From the primary, since a replica may lack what another process has just stored. */
+  /**
+   * Reads from the primary, because a replica may not yet have what another process just stored.
+   */
   read(key: string): Promise<Buffer | null> {
     return this.send((client) =>
       isCluster(client) && client.options.scaleReads !== 'master'
@@ -85,7 +90,8 @@ export class Commands {
   }
 
   run<T>({ sha, source }: Script, keys: readonly string[], args: (string | number)[]): Promise<T> {
-    // One list, which ioredis flattens: so many arguments could overflow the stack.
+    // Pass one array, which ioredis flattens. Spreading this many arguments could overflow the
+    // stack.
     const all = [...keys, ...args] as string[]
     return this.send((client) =>
       client.evalsha(sha, keys.length, all).catch((error: Error) => {
@@ -95,7 +101,7 @@ export class Commands {
     ) as Promise<T>
   }
 
-  /** Drops a socket that has gone silent. The client then makes a new one. */
+  /** Destroys a socket that has gone silent, which makes the client reconnect. */
   reconnect(): void {
     const { client } = this
     if (this.owned && !isCluster(client) && client.status === 'ready') client.stream.destroy()
@@ -107,7 +113,9 @@ export class Commands {
     if (this.owned) this.client.disconnect()
   }
 
-  /** Only the first attempt is waited for. */
+  /**
+   * Waits for the first connection attempt only. After that, commands fail fast while disconnected.
+   */
   async #connect(): Promise<void> {
     const { client } = this
     if (client.status === 'wait') client.connect().catch(() => {})

@@ -29,7 +29,7 @@ import {
 } from './scripts.js'
 import { Subscriber } from './subscriber.js'
 
-/** A client with `stringNumbers` gives numbers as text. */
+/** A client with the `stringNumbers` option returns numbers as strings. */
 type Numeric = number | string
 
 export class RedisCoordinator implements Coordinator {
@@ -38,7 +38,9 @@ export class RedisCoordinator implements Coordinator {
   #member = ''
   #listener: Listener | undefined
   #subscriber: Subscriber | undefined
-  /** Connections that were lost, and how many of them the last script was told of. */
+  /**
+   * How many connections have been lost, and how many of those losses a script has been told about.
+   */
   #losses = 0
   #toldLosses = 0
   #socket: object | undefined
@@ -62,7 +64,7 @@ export class RedisCoordinator implements Coordinator {
     this.#member = member
     this.#listener = listener
     commands.on('close', () => this.#losses++)
-    // A Cluster stays open when one of its nodes fails.
+    // A Cluster client does not emit `close` when only one of its nodes fails.
     for (const event of ['-node', 'node error'] as const)
       commands.on(event, () => commands.state === 'ready' && this.#losses++)
     commands.on('ready', () => listener.connected())

@@ -12,7 +12,7 @@ import { retryDelay } from './subscriber.js'
 
 export type { RedisStoreOptions }
 
-// The breaker decides when to try again, so the client neither queues nor resends.
+// The circuit breaker decides when to retry, so the client must not queue or resend commands.
 const OWN_CLIENT = {
   lazyConnect: true,
   enableOfflineQueue: false,
@@ -20,13 +20,13 @@ const OWN_CLIENT = {
   maxRetriesPerRequest: 0,
   disconnectTimeout: 100,
   retryStrategy: retryDelay,
-  // After a failover, the same name leads to the new primary.
+  // READONLY follows a failover. Reconnecting to the same host name reaches the new primary.
   reconnectOnError: (error: Error) => error.message.startsWith('READONLY'),
 }
 
 /**
- * A store in Redis, through which processes also share handler runs and invalidations. For Sentinel
- * or Cluster, give it an ioredis client, which it never closes.
+ * Creates a Redis store. Processes that use it also share handler runs and invalidations. For
+ * Sentinel or Cluster, pass an ioredis client; herdless never closes a client that you pass in.
  *
  * @example
  * const cache = createCache({ store: [memoryStore(), redisStore(process.env.REDIS_URL)] })

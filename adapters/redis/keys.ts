@@ -1,15 +1,20 @@
 import { digest } from '../../src/entry/digest.js'
 
-/** The names of one namespace's keys. No text of a user's is in them, so no brace picks a slot. */
+/**
+ * Builds the Redis key names for one namespace. Cache keys and tags appear only as digests, so a
+ * brace in them cannot act as a Cluster hash tag.
+ */
 export class Keys {
-  /** State, leases, log and patterns: the only keys with no expiry. */
+  /** The state, leases, log and patterns keys. These are the only keys that never expire. */
   readonly fixed: readonly [string, string, string, string]
   readonly channel: string
   readonly #spread: string
-  /** What a script reads together must share a Cluster slot. */
+  /**
+   * A prefix with a hash tag, because the keys that one script uses must be in one Cluster slot.
+   */
   readonly #together: string
 
-  /** ioredis puts `clientPrefix` before keys by itself, but not before channels or patterns. */
+  /** ioredis adds `clientPrefix` to keys automatically, but not to channels or SCAN patterns. */
   constructor(
     namespace: string,
     private readonly clientPrefix: string,
@@ -18,7 +23,8 @@ export class Keys {
     this.#spread = `herdless:${namespace}:`
     const together = (this.#together = `herdless:{${namespace}}:`)
     this.fixed = [`${together}state`, `${together}leases`, `${together}log`, `${together}patterns`]
-    // All of a server's databases share its channels.
+    // Include the database number, because pub/sub channels are shared by all databases on a
+    // server.
     this.channel = `${clientPrefix}${this.#spread}${database}`
   }
 
@@ -30,7 +36,7 @@ export class Keys {
     return `${this.#spread}l:${name}`
   }
 
-  /** The keys of a script about `tags`. */
+  /** The KEYS for a script: the fixed keys, then one marker key for each tag. */
   withMarkers(tags: readonly string[]): string[] {
     return [...this.fixed, ...tags.map((tag) => `${this.#together}m:${digest(tag).slice(0, 22)}`)]
   }
@@ -39,12 +45,12 @@ export class Keys {
     return `${this.channel}:${member}`
   }
 
-  /** For SCAN. */
+  /** The SCAN pattern that matches all entries. */
   get entryPattern(): string {
     return `${this.clientPrefix.replace(/[\\*?[\]]/g, '\\$&')}${this.entry('*')}`
   }
 
-  /** The store's own key in one that SCAN gave. */
+  /** Strips the prefixes from a key that SCAN returned. */
   shortOf(key: string): string {
     return key.slice(this.clientPrefix.length + this.entry('').length)
   }

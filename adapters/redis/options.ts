@@ -7,11 +7,23 @@ import { TIER_CHECKS } from '../../src/store/tier-options.js'
 import type { Client } from './commands.js'
 
 export interface RedisStoreOptions extends TierOptions, FleetOptions {
-  /** Caches with different namespaces share nothing. Default `'default'`. */
+  /**
+   * Prefixes all keys and channels. Caches with different namespaces share nothing. Default:
+   * `'default'`.
+   *
+   * Warning: unrelated apps on the same database need different namespaces, or they can be served
+   * each other's entries.
+   */
   namespace?: string
-  /** Goes before every key and channel. Only with a URL: a client has its own. */
+  /**
+   * An extra prefix for every key and channel. Allowed only with a URL; if you pass a client, set
+   * it there. Default: none.
+   */
   keyPrefix?: string
-  /** Only with a URL: a client has its own. */
+  /**
+   * Options for `tls.connect`. Allowed only with a URL; if you pass a client, set them there.
+   * Default: TLS with Node's defaults for a `rediss://` URL, otherwise no TLS.
+   */
   tls?: ConnectionOptions
 }
 
@@ -47,7 +59,7 @@ function isDecodable(text: string): boolean {
   }
 }
 
-/** Node names no host in a TLS handshake unless told to, and a shared endpoint routes by it. */
+/** Adds `servername`. Node sends no SNI unless told to, and shared endpoints route by it. */
 export function tlsFor(url: string, given: ConnectionOptions | undefined) {
   if (url.startsWith('/') || !(given ?? url.startsWith('rediss:'))) return given
   const { hostname } = new URL(url)
@@ -55,7 +67,7 @@ export function tlsFor(url: string, given: ConnectionOptions | undefined) {
   return isAddress ? given : { servername: hostname, ...given }
 }
 
-/** No error shows the value, which may hold a password. */
+/** Validates the URL or client. Errors never include the value, which may contain a password. */
 export function checkSource(source: unknown): string | Client {
   const refuse = (what: string, fix: string) =>
     new TypeError(`herdless: redisStore was given ${what}. ${fix}`)
@@ -69,7 +81,7 @@ export function checkSource(source: unknown): string | Client {
     if (!/^rediss?:\/\//.test(url) || !URL.canParse(url))
       throw refuse('text that is no redis:// or rediss:// URL', usual)
     const { username, password, pathname } = new URL(url)
-    // ioredis would take anything else for database 0.
+    // ioredis would silently use database 0 if the path is not a number.
     if (!/^\/?\d*$/.test(pathname))
       throw refuse('a URL whose path is no database', "Use a number, as in 'redis://host/2'.")
     if (!isDecodable(username + ':' + password))

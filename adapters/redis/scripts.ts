@@ -14,7 +14,8 @@ const LOG_LINES = 4096
 const LOG_BYTES = 2 ** 20
 const PATTERNS = 256
 
-// KEYS[1] to KEYS[4] are the fixed keys. Those after them are markers, one for each tag.
+// KEYS[1] to KEYS[4] are the fixed keys. The rest are marker keys, one for each tag. A marker
+// records since when its tag has been tracked, and a hard invalidation deletes it.
 const READ_STATE = `
 local state, leases, log, patterns = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 
@@ -47,7 +48,8 @@ local function marker(key)
 end
 `
 
-// ARGV: the member, the channel, the lease, random text for an epoch, and '1' after a reconnection.
+// ARGV[1] to ARGV[5]: the member id, the channel, the lease in milliseconds, random text for a new
+// epoch, and '1' if the client has reconnected.
 const ENSURE_EPOCH = `${READ_STATE}
 local member, channel, lease = ARGV[1], ARGV[2], tonumber(ARGV[3])
 local time = redis.call('TIME')
@@ -69,7 +71,9 @@ end
 if not intact or (primary == '' and ARGV[5] == '1') then begin() end
 `
 
-/** Then: the epoch and counter that the member knows. */
+/**
+ * Renews a lease and returns missed log records. ARGV[6], ARGV[7]: the member's epoch and counter.
+ */
 export const RENEW = script(`${ENSURE_EPOCH}
 if ARGV[6] == epoch and tonumber(ARGV[7]) > counter then begin() end
 
@@ -87,7 +91,10 @@ end
 return { epoch, counter, now, lines }
 `)
 
-/** Then: the line, its kind ('all', 'pattern', 'soft' or 'hard') and its time. */
+/**
+ * Appends an invalidation to the log. ARGV[6] to ARGV[8]: the record as JSON, its kind ('all',
+ * 'pattern', 'soft' or 'hard') and its time.
+ */
 export const APPEND = script(`${ENSURE_EPOCH}
 local line, kind = ARGV[6], ARGV[7]
 counter = counter + 1
@@ -126,7 +133,10 @@ local quiet = math.min(lease, began + lease - now)
 return { epoch, counter, now, quiet, redis.call('ZRANGEBYSCORE', leases, now, '+inf', 'WITHSCORES') }
 `)
 
-/** ARGV: how long the markers must last. A missing one starts now, so no older entry revives. */
+/**
+ * Creates or extends tag markers. ARGV: their minimum lifetime. A missing marker starts at the
+ * current position, so that it cannot make an older entry valid again.
+ */
 export const TRACK = script(`${READ_STATE}
 if not intact then return {} end
 for i = 5, #KEYS do
@@ -140,7 +150,7 @@ end
 return { epoch, counter }
 `)
 
-/** ARGV: an entry's epoch and counter. Gives nothing if it is invalid. */
+/** Validates an entry. ARGV: its epoch and counter. Returns an empty list if it is invalid. */
 export const CHECK = script(`${READ_STATE}
 local position = tonumber(ARGV[2])
 if not intact or epoch ~= ARGV[1] or position < floor or position > counter then return {} end
@@ -159,19 +169,19 @@ end
 return reply
 `)
 
-/** KEYS: the leases. */
+/** Lists the members whose lease has not expired. KEYS: the leases key. */
 export const MEMBERS = script(`
 local time = redis.call('TIME')
 return redis.call('ZRANGEBYSCORE', KEYS[1], time[1] * 1000 + math.floor(time[2] / 1000), '+inf')
 `)
 
-/** KEYS: the leases. ARGV: the member, the channel and the message. */
+/** Gives up a lease. KEYS: the leases key. ARGV: the member, the channel and the message. */
 export const LEAVE = script(`
 redis.call('ZREM', KEYS[1], ARGV[1])
 redis.pcall('PUBLISH', ARGV[2], ARGV[3])
 `)
 
-/** ARGV: the owner, and the lock's lifetime. */
+/** Acquires or extends a lock, and returns its owner. ARGV: the owner and the lock's lifetime. */
 export const LOCK = script(`
 local owner = redis.call('HGET', KEYS[1], 'owner')
 if owner and owner ~= ARGV[1] and redis.call('PTTL', KEYS[1]) >= 0 then
@@ -183,7 +193,10 @@ redis.call('PEXPIRE', KEYS[1], ARGV[2])
 return ARGV[1]
 `)
 
-/** ARGV: the owner, the channel and the message, which is sent only if anyone waits. */
+/**
+ * Releases a lock. ARGV: the owner, the channel, and a message that is published only if another
+ * process is waiting.
+ */
 export const UNLOCK = script(`
 local lock = redis.call('HMGET', KEYS[1], 'owner', 'wanted')
 if lock[1] ~= ARGV[1] then return end

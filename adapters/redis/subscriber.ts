@@ -2,7 +2,7 @@ import { type Client, isCluster, plainError } from './commands.js'
 
 export const retryDelay = (attempt: number) => Math.min(50 * attempt, 1000) + Math.random() * 50
 
-// Enough missed heartbeats, over enough time, to be more than a slow connection.
+// The connection counts as dead only when both limits are passed, so a slow one is not dropped.
 const MAX_UNHEARD = 6
 const MAX_SILENCE_MS = 3000
 
@@ -12,7 +12,7 @@ interface SubscriberEvents {
   failed(error: Error): void
 }
 
-/** A second connection, which only listens. */
+/** A second Redis connection, used only for subscriptions. */
 export class Subscriber {
   state: 'connecting' | 'listening' | 'lost' = 'connecting'
   #client: Client
@@ -27,7 +27,10 @@ export class Subscriber {
     this.#client = this.#open()
   }
 
-  /** A message to this process was just published. A socket can die without a word. */
+  /**
+   * Called after a heartbeat was published to this process. A socket can die without an error, so
+   * this reconnects if too many heartbeats fail to arrive.
+   */
   expectMessage(): void {
     if (++this.#unheard <= MAX_UNHEARD || performance.now() - this.#heardAt < MAX_SILENCE_MS) return
     this.close()
@@ -58,7 +61,7 @@ export class Subscriber {
       if (client === this.#client) this.state = 'lost'
     }
     const failed = (error: unknown) => {
-      // Once for an outage, not for each attempt to connect.
+      // Report once for each outage, not for every reconnection attempt.
       if (client === this.#client && this.state !== 'lost') this.audience.failed(plainError(error))
       lost()
     }

@@ -10,19 +10,26 @@ import type { Store, TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
 
 export interface S3StoreOptions extends TierOptions {
+  /** The name of an existing bucket. Required. */
   bucket: string
-  /** Goes before every object's key. Default `'herdless/'`. */
+  /**
+   * The prefix of every object key. Default: `'herdless/'`.
+   *
+   * Warning: unrelated apps in the same bucket need different prefixes, or they can be served each
+   * other's entries.
+   */
   prefix?: string
 }
 
-// So that clear() takes no object of anyone else's, even under the same prefix.
+// Marks our objects, so that clear() never deletes unrelated ones under the same prefix.
 const SUFFIX = '.herdless'
 const DELETES_AT_ONCE = 25
 
 const checkOptions = fields({ ...TIER_CHECKS, bucket: text, prefix: text })
 
 /**
- * A far tier in an S3 bucket, for large entries. It never destroys the client.
+ * Creates a remote tier in an S3 bucket, suited to large entries. Its `timeout` defaults to `'2s'`.
+ * Closing the cache does not destroy the client.
  *
  * @example
  * s3Store(new S3Client(), { bucket: 'cache', minEntryBytes: 1024 * 1024 })
@@ -32,7 +39,7 @@ export function s3Store(client: S3Client, options: S3StoreOptions): Store {
   const { bucket: Bucket, prefix = 'herdless/', timeout = 2000 } = checkOptions(options, 's3Store')
   if (!Bucket) throw invalid('s3Store.bucket', Bucket, 'Name a bucket.')
   const at = (key: string) => ({ Bucket, Key: prefix + key + SUFFIX })
-  // By then the breaker has given up, and the socket is needed for others.
+  // Abort requests that the breaker gave up on long ago, to free their sockets.
   const limited = () => ({ abortSignal: AbortSignal.timeout(5 * timeout) })
 
   const remove = async (key: string) =>
@@ -56,7 +63,7 @@ export function s3Store(client: S3Client, options: S3StoreOptions): Store {
       try {
         const { Body, Metadata } = await client.send(new GetObjectCommand(at(key)), limited())
         const bytes = await Body?.transformToByteArray()
-        // S3 itself expires objects only by the day.
+        // Check the expiry here, because S3 lifecycle rules work only in whole days.
         return Number(Metadata?.expires) > Date.now() ? bytes : undefined
       } catch (error) {
         if ((error as Error).name === 'NoSuchKey') return undefined

@@ -15,24 +15,30 @@ import {
 import type { Connection } from '../../src/telemetry/health.js'
 import type { Clock } from '../../src/time/clock.js'
 
-/** JSON under keys, inside one transaction. A record with a lifetime may go sooner. */
+/**
+ * A key-value view of JSON records within one transaction. A record with a TTL may be evicted
+ * early.
+ */
 export interface Records {
-  /** Wall time, which all the processes share. */
+  /** Wall-clock time, which all processes on the host share. */
   readonly now: number
   get<T>(key: string): T | undefined
-  /** Without `ttlMs`, it keeps the lifetime that it has, and a new one lasts for ever. */
+  /** Without `ttlMs`, an existing record keeps its expiry and a new one never expires. */
   set(key: string, value: unknown, ttlMs?: number): void
-  /** Makes it last at least this long. */
+  /** Extends a record's expiry to at least `ttlMs` from now. */
   extend(key: string, ttlMs: number): void
   delete(key: string): void
-  /** To one member, or to all. */
+  /** Sends a message to `member`, or to all processes if it is omitted. */
   publish(message: Message, member?: string): void
 }
 
 export interface Backend {
   readonly clock: Clock
   readonly connection: Connection
-  /** `durable`: not even a power cut may undo it. */
+  /**
+   * Runs `work` in a transaction. A `durable` one is synced to disk, so it survives a power
+   * failure.
+   */
   transact<T>(mode: 'read' | 'write' | 'durable', work: (records: Records) => T): Promise<T>
   listen(member: string, listener: Listener): void
 }
@@ -41,9 +47,9 @@ interface State {
   readonly epoch: string
   readonly began: number
   counter: number
-  /** Entries from before this are invalid. */
+  /** Entries stored before this log position are invalid. */
   floor: number
-  /** The positions of the lines that have patterns. */
+  /** The log positions of the records that contain patterns. */
   patterns: number[]
   leases: [member: string, until: number, length: number][]
 }
@@ -72,7 +78,7 @@ function markerOf(records: Records, { epoch }: State, tag: string): Marker | und
   return marker?.epoch === epoch ? marker : undefined
 }
 
-/** Undefined if any is lost. */
+/** Returns the log records at these positions, or undefined if any of them is missing. */
 function linesAt(
   records: Records,
   { epoch }: State,
@@ -82,7 +88,7 @@ function linesAt(
   return lines.every((line) => line !== undefined) ? lines : undefined
 }
 
-/** The steps that Redis takes in scripts, each as one transaction. */
+/** The same protocol as the Redis coordinator, with one transaction in place of each Lua script. */
 export class RecordsCoordinator implements Coordinator {
   readonly reach = 'host'
   readonly clock: Clock
@@ -173,7 +179,8 @@ export class RecordsCoordinator implements Coordinator {
       const { epoch, counter } = state
       const ttl = ttlMs + MARKER_SLACK_MS
       for (const tag of tags) {
-        // A missing marker starts now, so that no older entry revives.
+        // A missing marker starts at the current position, so it cannot make an older entry valid
+        // again.
         if (markerOf(records, state, tag)) records.extend(markerKey(tag), ttl)
         else records.set(markerKey(tag), { epoch, since: counter } satisfies Marker, ttl)
       }
@@ -220,7 +227,7 @@ export class RecordsCoordinator implements Coordinator {
     })
   }
 
-  /** Starts a new epoch if there is none. */
+  /** Updates the shared state in a transaction, starting a new epoch if there is no state yet. */
   #change<T>(mode: 'write' | 'durable', work: (records: Records, state: State) => T): Promise<T> {
     return this.backend.transact(mode, (records) => {
       const { now } = records
@@ -232,7 +239,7 @@ export class RecordsCoordinator implements Coordinator {
         patterns: [],
         leases: [],
       }
-      // The host's clock may have been set back, which must not stretch a lease.
+      // Cap each lease at its length, so that setting the host's clock back cannot extend it.
       state.leases = state.leases.flatMap(([member, until, length]) =>
         until > now ? [[member, Math.min(until, now + length), length]] : [],
       )

@@ -26,7 +26,10 @@ function recordsIn(table: Table): Records {
   }
 }
 
-/** The database as processes share it: opened on first use, waited for when busy, and polled. */
+/**
+ * The SQLite file that processes share. It is opened on first use, retried while it is busy, and
+ * polled for messages.
+ */
 export class File implements Backend {
   readonly clock = systemClock
   connection: Connection = 'connecting'
@@ -64,7 +67,8 @@ export class File implements Backend {
           if ((message.member ?? member) === member) listener.heard(parseMessage(message.body))
         }
       } catch {
-        // A message only saves a wait, and the next renewal reports a file that is in trouble.
+        // Safe to ignore: messages only save waiting, and the next lease renewal reports a broken
+        // file.
       }
     })
   }

@@ -10,7 +10,10 @@ import { RecordsCoordinator } from './coordinator.js'
 import { File } from './file.js'
 
 export interface SqliteStoreOptions extends TierOptions, FleetOptions {
-  /** Past this, what was used longest ago is dropped. Default 1 GiB. */
+  /**
+   * The size limit, at least 1 MiB. Beyond it, the least recently used entries are evicted.
+   * Default: 1 GiB.
+   */
   maxBytes?: number
 }
 
@@ -20,8 +23,9 @@ const PAGE = 200
 const checkOptions = fields({ ...TIER_CHECKS, ...FLEET_CHECKS, maxBytes: count })
 
 /**
- * A store in a file, which outlives restarts. The processes of one host that open it also share
- * handler runs and invalidations.
+ * Creates a store in an SQLite file, which survives restarts. Processes on one host that open the
+ * same file also share handler runs and invalidations. `maxEntryBytes` defaults to half of
+ * `maxBytes`.
  *
  * @example
  * const cache = createCache({ store: [memoryStore(), sqliteStore('cache.db')] })
@@ -49,7 +53,7 @@ export function sqliteStore(path: string, options: SqliteStoreOptions = {}): Sto
 
   const store: Store = {
     name: 'sqlite',
-    // Or one entry could push out all the others, and then itself.
+    // Without this limit, one huge entry could evict all the others and then itself.
     maxEntryBytes: Math.floor(maxBytes / 2),
     ...tierOptionsIn(options),
     get: (key) => file.use((table) => table.get(`e:${key}`)),

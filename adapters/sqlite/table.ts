@@ -2,7 +2,7 @@ import { closeSync, mkdirSync, openSync } from 'node:fs'
 import { dirname } from 'node:path'
 import Database from 'better-sqlite3'
 
-// 'hdls', so that no other program's database is taken for ours.
+// 'hdls' in ASCII. It stops another program's database from being mistaken for ours.
 const APPLICATION_ID = 0x68646c73
 const VERSION = 1
 const FOR_EVER = Number.MAX_SAFE_INTEGER
@@ -19,13 +19,15 @@ const SCHEMA = `
 
 function open(path: string): Database.Database {
   mkdirSync(dirname(path), { recursive: true })
-  // It may hold per-user responses. Closing a second descriptor would drop SQLite's locks.
+  // Create the file as owner-only, because it may hold per-user responses. Never open an existing
+  // file here: closing a second descriptor would release SQLite's POSIX locks.
   try {
     closeSync(openSync(path, 'wx', 0o600))
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'EEXIST') throw error
   }
-  // A wait for another process must not block the event loop, so the caller retries.
+  // No busy timeout, because waiting for another process would block the event loop. The caller
+  // retries instead.
   const db = new Database(path, { timeout: 0 })
   try {
     const read = (name: string) => db.pragma(name, { simple: true })
@@ -44,11 +46,13 @@ function open(path: string): Database.Database {
   }
 }
 
-/** The file's tables, and all the SQL. Every call is synchronous, and throws if the file is busy. */
+/** All SQL access to the file. Every call is synchronous, and throws if the file is busy. */
 export class Table {
   readonly #db: Database.Database
   readonly #statements = new Map<string, Database.Statement>()
-  /** Reads take no write lock, so they are noted with the next write. */
+  /**
+   * Keys read since the last write. Reads take no write lock, so the next write records their use.
+   */
   readonly #touched = new Set<string>()
 
   constructor(
@@ -145,7 +149,7 @@ export class Table {
           'SELECT rowid FROM records INDEXED BY by_use WHERE expires < ? ORDER BY used LIMIT 4',
           FOR_EVER,
         ) +
-        // Those of the last moments may not have been read yet.
+        // Keep the newest messages, which other processes may not have read yet.
         drop(
           'messages',
           'SELECT id FROM (SELECT id, at FROM messages ORDER BY id LIMIT 32) WHERE at < ?',

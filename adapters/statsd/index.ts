@@ -12,11 +12,16 @@ import {
 } from '../../src/telemetry/metrics.js'
 
 export interface StatsdCollectorOptions {
-  /** A hot-shots client, which is never closed, or the options to make one with. */
+  /**
+   * A hot-shots client, or the options to create one with. herdless never closes a client that you
+   * pass in. Default: a new client with hot-shots' default address.
+   */
   client?: StatsD | ClientOptions
-  /** `false` puts labels in the name, for a server that has no tags. Default `true`. */
+  /**
+   * Set to `false` to put labels in the metric name, for a server without tags. Default: `true`.
+   */
   tags?: boolean
-  /** How often counts and gauges are sent. Default `'10s'`. */
+  /** How often counters and gauges are sent. Default: `'10s'`. */
   interval?: Duration
 }
 
@@ -27,11 +32,11 @@ const clientOrOptions: Check<StatsD | ClientOptions> = (value, name) => {
 
 const checkOptions = fields({ client: clientOrOptions, tags: boolean, interval: positiveDuration })
 
-// One datagram on Ethernet.
+// The payload that fits in one UDP datagram on Ethernet.
 const BUFFER_BYTES = 1432
 
 /**
- * Sends the metrics of the caches that it is given to. Times are in milliseconds.
+ * Creates a collector that sends the metrics of its caches to StatsD. Times are in milliseconds.
  *
  * @example
  * createCache({ metrics: { collectors: [statsdCollector({ client: { host: 'statsd' } })] } })
@@ -43,7 +48,7 @@ export function statsdCollector(options: StatsdCollectorOptions = {}): Collector
     interval = 10_000,
   } = checkOptions(options, 'statsdCollector')
   const caches = new Attached()
-  /** Counts are added up here, so that a hit sends only its duration. */
+  /** Counters are summed here between flushes, so that a hit sends only its duration. */
   const counts = new Map<string, Parameters<Sink>>()
   let client: StatsD | undefined
   let timer: NodeJS.Timeout | undefined
@@ -74,7 +79,8 @@ export function statsdCollector(options: StatsdCollectorOptions = {}): Collector
   return {
     record(event) {
       measure(event, take)
-      // The cache reports what a collector throws, and the socket has nobody else to tell.
+      // Rethrow an earlier send error here, because the cache reports what a collector throws and
+      // the socket has no other way to report it.
       const error = failure
       failure = undefined
       if (error) throw error

@@ -14,21 +14,27 @@ import { search, type SearchOptions, type SearchResult } from './search.js'
 import { settingsOf } from './settings.js'
 
 export interface ListOptions {
+  /** Lists only entries whose key or path matches. `*` matches any characters. Default: all. */
   pattern?: string
+  /** Lists only entries with this tag. Default: all. */
   tag?: string
+  /** Lists only entries in the tier with this name. Default: all tiers. */
   tier?: string
+  /** The most entries to return. Default: no limit. */
   limit?: number
-  /** How many entries of each tier to look at. Default: all. */
+  /** The most entries to examine in each tier. Default: all. */
   scan?: number
 }
 
-/** A listing ends with one that has `gaps`, so that one that broke off can be told. */
+/** One page of a listing. Only the last page has `gaps`, so a truncated listing can be detected. */
 export interface ListPage {
   readonly entries: readonly EntryInfo[]
   readonly gaps?: EntryScan['gaps']
 }
 
-/** What the dashboard and the command can do, on a cache at hand or through the admin API. */
+/**
+ * The operations behind the dashboard and the CLI. They run on a local cache or over the admin API.
+ */
 export interface Operations {
   health(): Promise<Health>
   overview(options: StatsOptions): Promise<Overview>
@@ -87,7 +93,10 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
     clear: () => cache.clear(),
     config: () => Promise.resolve(settingsOf(engine)),
 
-    /** Null if it has gone. A per-user entry has no content, unless that is turned on. */
+    /**
+     * Returns one entry with its content, or null if it is no longer cached. The content of a
+     * per-user entry is left out unless `showPrivate` is on.
+     */
     async entry(options: unknown): Promise<(EntryInfo & { content: Content | undefined }) | null> {
       const { id = '', tier, name } = fields({ id: text, tier: text, name: text })(options, '')
       if (!/^[\w-]{43}$/.test(id)) throw invalid('id', id, 'Use the id of a listed entry.')
@@ -97,7 +106,7 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
         tier,
       })
       const remote = engine.remote?.tiers.find((one) => one.name === tier)
-      // Memory has no index of ids, so it is gone through by name.
+      // The local tier is not indexed by id, so it has to be scanned by name.
       const pages = remote
         ? [await remote.breaker.timed(() => walk.read(remote, id))]
         : walk.pages()

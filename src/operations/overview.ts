@@ -18,23 +18,23 @@ export interface Process extends Pick<ProcessReport, 'host' | 'pid' | 'uptimeMs'
   readonly hitRate: number
 }
 
-/** The figures of all the live processes, added up. */
+/** The combined statistics of all live processes. */
 export interface Overview {
-  /** As the process that was asked sees it. */
+  /** Health as seen by the process that handled this query. */
   readonly health: Health
   readonly stats: Stats
   readonly series: readonly Point[]
   readonly uncached: readonly Uncached[]
   readonly processes: readonly Process[]
-  /** Processes that hold a lease, and did not answer. */
+  /** The number of processes that hold a lease but did not answer. */
   readonly silent: number
-  /** The others could not be asked. */
+  /** True if the other processes could not be queried. */
   readonly cutOff: boolean
 }
 
 const observers = new WeakSet<Engine>()
 
-/** For a process that only looks on, such as the command. It is in nobody's figures. */
+/** Marks a process, such as the CLI, as an observer, which leaves it out of all statistics. */
 export function observe(engine: Engine): void {
   observers.add(engine)
   if (engine.fleet) engine.fleet.peers.describe = () => null

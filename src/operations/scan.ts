@@ -9,31 +9,32 @@ import { untraced } from '../telemetry/span.js'
 
 /** A live entry in one tier. */
 export interface ScannedEntry {
-  /** Its key in the far tiers. */
+  /** The entry's key in the remote tiers. */
   readonly id: string
   readonly tier: string
-  /** Its body may be missing or cut short, unless that was asked for. */
+  /** The body may be missing or truncated unless the scan used `withBody`. */
   readonly entry: Entry
   readonly bytes: number
 }
 
 const NEAR_PAGE = 500
-// Enough for most descriptions.
+// Enough for the header and metadata of most entries.
 const HEAD_BYTES = 2048
 const [HEADS_AT_ONCE, BODIES_AT_ONCE] = [100, 8]
 const SLOWEST_MS = 10_000
 
-/** Only responses and values: the lists of variants are bookkeeping. */
+/** True for responses and values. Variant indexes are internal, so they are not listed. */
 const isContent = ({ meta }: Entry) => (meta as { kind?: string }).kind !== 'directory'
 
 /**
- * One pass over a cache's entries, a page at a time, so that neither the store nor this process is
- * held up. It counts as no use of them, and it leaves the breakers alone.
+ * One pass over a cache's entries. It works a page at a time, so that it blocks neither the store
+ * nor this process. Its reads do not count as uses for in-memory eviction, and its failed reads do
+ * not open a breaker.
  */
 export class EntryScan {
-  /** How many it has looked at. */
+  /** The number of entries examined so far. */
   scanned = 0
-  /** Tiers that it could not go through to the end, with the reason. */
+  /** Tiers that could not be scanned completely, with the reason. */
   readonly gaps: { tier: string; reason: string }[] = []
 
   constructor(
@@ -60,7 +61,7 @@ export class EntryScan {
     }
   }
 
-  /** Straight to the entries under some of the engine's keys, in every tier. */
+  /** Looks up the given engine keys in every tier, without scanning. */
   async at(keys: readonly string[]): Promise<ScannedEntry[]> {
     const { local, remote } = this.engine
     const held = keys.flatMap((key) =>
@@ -72,7 +73,7 @@ export class EntryScan {
     return [...held, ...(await Promise.all(reads)).flat()]
   }
 
-  /** Rejects if the store fails. A damaged entry is only left out. */
+  /** Reads one entry from a remote tier. Rejects if the store fails, but skips a corrupt entry. */
   async read(tier: Tier, id: string): Promise<ScannedEntry[]> {
     const { engine } = this
     const validator = engine.remote?.validator
@@ -104,7 +105,7 @@ export class EntryScan {
   }
 
   async *#local(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
-    // A copy, since a Map's iterator would follow new entries for ever.
+    // Copy the keys, because a Map iterator also visits new entries and so might never finish.
     const keys = Array.from(this.engine.local?.map.entries() ?? [], ([key]) => key)
     for (const page of this.#paged(keys, NEAR_PAGE, stopAt)) {
       yield page.flatMap((key) => this.#held(tier, key, this.engine.local?.map.slotOf(key)?.value))

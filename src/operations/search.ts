@@ -7,23 +7,30 @@ import { Corpus, type Measure, type Terms, termsIn } from './tf-idf.js'
 import { type ScannedEntry, EntryScan } from './scan.js'
 
 export interface SearchOptions {
-  /** `'fuzzy'`, the default, looks at keys and URLs. The others compare text by TF-IDF. */
+  /**
+   * How to match. `'fuzzy'` compares keys and URLs. `'cosine'`, `'euclidean'` and `'manhattan'`
+   * compare the cached text by TF-IDF. Default: `'fuzzy'`.
+   */
   by?: 'fuzzy' | Measure
-  /** The lowest score that counts, from 0 to 1. Default 0.6 for `'fuzzy'`, and else 0. */
+  /** The minimum score of a match, from 0 to 1. Default: 0.6 for `'fuzzy'`, otherwise 0. */
   threshold?: number
-  /** How many to give, up to 1,000. Default 20. */
+  /** The most matches to return, up to 1,000. Default: 20. */
   limit?: number
-  /** How many entries of each tier to look at. Default 50,000 for `'fuzzy'`, and else 5,000. */
+  /** The most entries to examine in each tier. Default: 50,000 for `'fuzzy'`, otherwise 5,000. */
   scan?: number
-  /** Also searches the text of per-user entries. Default `false`. */
+  /**
+   * Also searches the text of per-user entries. Default: `false`.
+   *
+   * Warning: the results then reveal what is in individual users' responses.
+   */
   showPrivate?: boolean
 }
 
 export interface SearchResult {
-  /** The best first. */
+  /** The matches, best first. */
   readonly matches: readonly (EntryInfo & { readonly score: number })[]
   readonly scanned: number
-  /** Tiers that were not searched to the end. */
+  /** Tiers that could not be searched completely. */
   readonly gaps: readonly { readonly tier: string; readonly reason: string }[]
 }
 
@@ -42,7 +49,7 @@ const checkOptions = fields({
   showPrivate: boolean,
 })
 
-/** An entry in several tiers counts once, in the nearest. */
+/** Keeps the best matches. An entry that is in several tiers is listed once, for the nearest. */
 const best = (matches: Match[], limit: number) =>
   [...new Map(matches.toReversed().map((one) => [one.id, one])).values()]
     .sort((a, b) => b.score - a.score || a.name.localeCompare(b.name))

@@ -1,7 +1,7 @@
 import { Histogram } from '../telemetry/stats/histogram.js'
 import type { SliceReport } from '../engine/process-report.js'
 
-/** One moment of a chart. Rates are for a second, and times are 95th percentiles. */
+/** One point on a chart. Rates are per second, and times are 95th percentiles. */
 export interface Point {
   readonly agoMs: number
   readonly served: number
@@ -13,10 +13,13 @@ export interface Point {
 }
 
 const POINTS = 60
-// The newest slice has only just begun, and a few requests in it would look like a surge.
+// Skip a slice that has only just begun: a few requests in it would look like a spike.
 const SHORTEST_MS = 1000
 
-/** The processes' slices begin at different times, so all are read at the same moments. */
+/**
+ * Samples all slices at the same moments, because each process starts its slices at different
+ * times.
+ */
 export function seriesOf(slices: readonly SliceReport[], window: number): Point[] {
   return Array.from({ length: POINTS }, (_, index) => {
     const agoMs = ((POINTS - index - 0.5) * window) / POINTS

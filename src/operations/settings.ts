@@ -9,13 +9,16 @@ const SECRET = /pass(?:word|phrase)?$|secret|token|authorization|cookie$|api-?ke
 
 const asDuration = (ms: number) => (ms === 0 ? 0 : ms % 1000 === 0 ? `${ms / 1000}s` : `${ms}ms`)
 
-/** A copy that is safe to show: no secrets, and nothing that JSON cannot hold. */
+/**
+ * Returns a copy that is safe to display: secrets are masked and functions become a placeholder.
+ */
 export function masked(value: unknown, hide = false, depth = 0): unknown {
   if (typeof value === 'function') return '(a function)'
   if (Array.isArray(value)) return value.map((one) => masked(one, hide, depth + 1))
   if (isRecord(value) && depth < 16) {
     const pairs = Object.entries(value).map(([name, inner]) => {
-      // A route or a table may be called `tokens`, and a rule has a `key` too.
+      // The name alone is not enough: a route or table may be called `tokens`, and a rule's `key`
+      // is not a TLS key.
       const isTlsKey = name === 'key' && 'cert' in value
       const isSecret =
         name === 'headers' || isTlsKey || (SECRET.test(name) && !isRecord(inner) && inner !== false)
@@ -27,7 +30,7 @@ export function masked(value: unknown, hide = false, depth = 0): unknown {
   return typeof value === 'string' ? maskedText(value) : value
 }
 
-/** The passwords in a URL or a list of addresses. */
+/** Masks passwords and tokens in a URL or a list of addresses. */
 export function maskedText(text: string): string {
   return text
     .trim()
@@ -35,7 +38,7 @@ export function maskedText(text: string): string {
     .replace(/([?&\s][\w-]{0,30}(?:password|secret|token|key|signature)=)[^&\s]*/gi, `$1${MASK}`)
 }
 
-/** A mount's options with the defaults that they leave in force. */
+/** A mount's options, with the defaults filled in. */
 export function effectiveMount({ routes, limits, ...rules }: Record<string, unknown>) {
   const defaults = Object.entries(BASE_RULE).flatMap(([name, value]): [string, unknown][] => {
     if (typeof value === 'number') return [[name, asDuration(value)]]
@@ -68,7 +71,7 @@ export function effectiveCache({
   }
 }
 
-/** What a running cache was set up with. A store does not tell its address. */
+/** The settings of a running cache, with secrets masked. Stores do not expose their addresses. */
 export function settingsOf({ given, tiers, local }: Engine): unknown {
   const stores = tiers.map(({ name, store, breaker }) => {
     const { maxTtl, minEntryBytes, maxEntryBytes } = store

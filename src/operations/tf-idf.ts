@@ -3,7 +3,7 @@ export type Measure = 'cosine' | 'euclidean' | 'manhattan'
 /** How often each word occurs. */
 export type Terms = Map<string, number>
 
-// Chinese and Japanese have no spaces, so each of their characters is a term.
+// Chinese and Japanese are written without spaces, so each of their characters counts as a term.
 const WORD =
   /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}]|(?:(?![\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}])[\p{L}\p{M}\p{N}]){1,40}/gu
 
@@ -14,9 +14,12 @@ export function termsIn(text: string): Terms {
   return terms
 }
 
-/** Documents' words, and how like a query each is: 1 for the same, 0 for no word in common. */
+/**
+ * Word frequencies across documents, used to score a document against a query. A score of 1 means
+ * identical, and 0 means no word in common.
+ */
 export class Corpus {
-  /** Distinct words, summed over the documents. */
+  /** The number of distinct words in each document, summed over all documents. */
   size = 0
   #documents = 0
   readonly #frequency: Terms = new Map()
@@ -33,7 +36,7 @@ export class Corpus {
     let shared = 0
     for (const [word, own] of a)
       shared += power === 1 ? Math.min(own, b.get(word) ?? 0) : own * (b.get(word) ?? 0)
-    // Between unit vectors, 1 - distance / greatest distance comes to these.
+    // For unit vectors, `1 - distance / maximum distance` simplifies to these expressions.
     return measure === 'euclidean' ? 1 - Math.sqrt(Math.max(0, 1 - shared)) : shared
   }
 

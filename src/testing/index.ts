@@ -88,7 +88,10 @@ const CONTRACT: Record<string, (store: Store) => Promise<void> | void> = {
 }
 
 /**
- * Defines the tests that every store must pass. Each makes a store, clears it and closes it.
+ * Defines the tests that every store must pass. Each test creates a store, clears it, and closes it
+ * afterwards.
+ *
+ * Warning: the tests call `clear()`, so do not point them at data that you want to keep.
  *
  * @example
  * storeContract(test, () => myStore())

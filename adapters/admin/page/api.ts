@@ -10,7 +10,7 @@ export type Replies = {
   trace: Trace | null
 }
 
-// For this tab only, and never in a URL or a cookie.
+// The token is kept in this tab's sessionStorage, and is never put in a URL or a cookie.
 const STORED = `herdless:${location.pathname}`
 
 export const session = {

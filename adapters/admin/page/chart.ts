@@ -5,7 +5,7 @@ import { fill, h, svg } from './dom.js'
 interface Line {
   readonly field: Exclude<keyof Point, 'agoMs'>
   readonly label: string
-  /** Its colour. */
+  /** The CSS class that sets the line's colour. */
   readonly kind: string
 }
 
@@ -18,7 +18,7 @@ interface Shape {
 
 const [WIDTH, HEIGHT] = [600, 100]
 
-/** The values at the bottom, middle and top of the plot, and where a value lies from 0 to 1. */
+/** Returns the axis ticks (bottom, middle and top), and a function that maps a value to 0..1. */
 function scaleFor(values: number[], { top, log }: Shape) {
   const most = Math.max(...values, 0) || 1
   if (log) {

@@ -2,12 +2,14 @@ import { call } from './api.js'
 import { type Child, dialog, h, notice } from './dom.js'
 
 export interface Change {
-  /** Undefined stands for everything. */
+  /** What to invalidate. If undefined, the whole cache is cleared. */
   readonly targets?: { tags?: string[]; paths?: string[]; keys?: string[]; pattern?: string }
   readonly soft?: boolean
 }
 
-/** Asks first, and then says what came of it. Undefined if it was called off. */
+/**
+ * Asks for confirmation, invalidates, and returns a notice of the result (undefined if cancelled).
+ */
 export async function confirmAndInvalidate({ targets, soft = false }: Change): Promise<Child> {
   const [kind = '', given = []] = Object.entries(targets ?? {})[0] ?? []
   const names = [given].flat()

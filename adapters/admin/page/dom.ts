@@ -1,4 +1,4 @@
-// All text goes into the page as text nodes, so nothing in a key or a tag can become markup.
+// All text is inserted as text nodes, so a key or a tag can never inject markup.
 
 export type Child = Node | string | number | false | null | undefined | readonly Child[]
 
@@ -39,7 +39,7 @@ export const empty = (...text: Child[]) => h('p', 'empty', text)
 export const notice = (kind: 'ok' | 'warn' | 'bad', ...text: Child[]) =>
   h('p', { className: `notice ${kind}`, role: kind === 'bad' ? 'alert' : 'status' }, text)
 
-/** For our own sentences, in which backticks mark code. */
+/** Renders one of our own messages, turning text in backticks into code elements. */
 export const prose = (text: string) =>
   text.split('`').map((part, at) => (at % 2 ? h('code', '', part) : part))
 
@@ -94,7 +94,7 @@ export function facts(pairs: readonly (readonly [name: string, value: Child])[])
   )
 }
 
-/** It leaves the page when it is closed. */
+/** Opens a modal dialog, which removes itself from the page when it closes. */
 export function dialog(title: string, ...children: Child[]): HTMLDialogElement {
   const element = h(
     'dialog',

@@ -91,7 +91,7 @@ export function entriesView(): View {
   }
 
   function listOf(copies: readonly Row[], ifEmpty: string): Child {
-    // One row for an entry, however many tiers hold it.
+    // Show one row for each entry, however many tiers hold it.
     const rows = copies.filter((row) => copies.find(({ id }) => id === row.id) === row)
     const columns: Column<Row>[] = [
       [

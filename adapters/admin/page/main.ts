@@ -57,7 +57,7 @@ function route(): void {
   const view = views.get(current) as View
   for (const link of links) link.ariaCurrent = String(link.hash === `#${current}`)
   if (content.firstChild !== view.element) fill(content, view.element)
-  // Unlike decodeURIComponent, this takes a broken escape.
+  // Unlike decodeURIComponent, URLSearchParams does not throw on a malformed escape.
   view.open?.(new URLSearchParams(`=${rest}`).get('') ?? '')
 }
 

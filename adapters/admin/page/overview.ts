@@ -18,7 +18,7 @@ const errorsOf = (counts?: Counts) =>
     .flatMap((byType) => Object.values(byType))
     .reduce((sum, count) => sum + count, 0)
 
-/** Is the cache working? */
+/** The banner that says whether the cache is working. */
 function verdict({ health, stats, cutOff, silent, processes }: Overview): Child {
   const down = health.tiers.filter(({ breaker }) => breaker !== 'closed').map(({ name }) => name)
   if (down.length > 0) {
@@ -176,7 +176,7 @@ export function overviewView(): View {
   return {
     element,
     refresh(overview) {
-      // Or what someone is about to copy would vanish.
+      // Do not redraw while text is selected, or the user would lose what they are about to copy.
       if (getSelection()?.isCollapsed === false) return
       fill(
         element,

@@ -12,7 +12,7 @@ const LINKS: Record<string, string> = {
   trigger: 'set off by',
 }
 
-/** Parents before their children, each with its depth. */
+/** Orders spans so that parents come before their children, and pairs each with its depth. */
 function ordered(spans: readonly KeptSpan[]): [KeptSpan, number][] {
   const ids = new Set(spans.map(({ id }) => id))
   const under = (parent: string | undefined, depth: number): [KeptSpan, number][] =>
@@ -118,7 +118,7 @@ export function tracesView(): View {
     open(rest) {
       const [id = '', span] = rest.split('/')
       chosen = id
-      // The list stays as it is while someone goes through it.
+      // Do not reload the list while the user is clicking through it.
       if (!id || !list.hasChildNodes()) void load()
       for (const link of list.querySelectorAll('a'))
         link.ariaCurrent = String(link.hash === `#traces/${id}`)

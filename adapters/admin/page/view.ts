@@ -3,15 +3,15 @@ import { type Child, fill, notice } from './dom.js'
 
 export interface View {
   readonly element: HTMLElement
-  /** With what follows its name in the address. */
+  /** Called when the view is opened. `rest` is the part of the URL hash after the view's name. */
   open?(rest: string): void
-  /** Every few seconds while it is shown. */
+  /** Called with new statistics every few seconds while the page is visible. */
   refresh?(overview: Overview): void
 }
 
 const latest = new WeakMap<Element, symbol>()
 
-/** Shows what `work` gives, or its error, unless newer work for the same place has begun. */
+/** Renders the result or error of `work` in `place`, unless a later call has taken `place` over. */
 export async function show(place: HTMLElement, work: () => Promise<Child>): Promise<void> {
   const turn = Symbol()
   latest.set(place, turn)
