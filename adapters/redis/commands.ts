@@ -57,7 +57,7 @@ export class Commands {
     return this.#started ? 'disconnected' : 'connecting'
   }
 
-  /** The current socket. After a Sentinel failover, it can change without any event. */
+  /** The current socket. ioredis swaps it without a `close` event in a maintenance handoff. */
   get socket(): object | undefined {
     return isCluster(this.client) ? undefined : this.client.stream
   }
