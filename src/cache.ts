@@ -110,9 +110,9 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     clock,
     reporter,
     breaker: { ...DEFAULT_BREAKER, ...breaker },
+    rawOptions: options,
   })
-  engine.given.cache = options
-  if (engine.fleet) engine.fleet.peers.describe = (question) => reportOf(engine, question)
+  engine.peers?.answerWith((question) => reportOf(engine, question))
   let closing: Promise<void> | undefined
   const stats = (given: StatsOptions = {}) =>
     statistics.snapshot([engine.gauges], clock.monotonic(), given)
@@ -127,12 +127,14 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
           'Give tags, paths, keys or a pattern, or call clear().',
         )
       }
-      return { confirmed: await keptAlive(engine.invalidate(invalidationOf(targets))) }
+      return {
+        confirmed: await keptAlive(engine.invalidations.invalidate(invalidationOf(targets))),
+      }
     },
     clear: async () => ({ confirmed: await keptAlive(engine.clear()) }),
     stats,
     resetStats() {
-      reporter.version++
+      reporter.discardTallies()
       statistics.reset(clock.monotonic())
     },
     on(type, listener) {
@@ -141,7 +143,7 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
       if (typeof listener !== 'function') throw invalid('the listener', listener, 'Use a function.')
       return reporter.on(type, (event) => listener(event as never))
     },
-    health: () => engine.health(),
+    health: () => engine.gauges.health(),
     close: () => (closing ??= keptAlive(engine.close())),
   }
   engines.set(cache, engine)

@@ -85,8 +85,10 @@ export async function withTarget<T>(
     ({ tier, error }) => errors.has(tier) || errors.set(tier, describe(error)),
   )
   try {
-    await engine.fleet?.link.sync()
-    await Promise.all(engine.tiers.map((tier) => tier.call('get', () => tier.store.get('probe'))))
+    await engine.peers?.sync()
+    await Promise.all(
+      engine.entries.tiers.map((tier) => tier.call('get', () => tier.store.get('probe'))),
+    )
     for (let left = START_MS; cache.health().status === 'starting' && left > 0; left -= 10)
       await sleep(10)
     const down = cache.health().tiers.find(({ breaker }) => breaker !== 'closed')

@@ -26,7 +26,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   }
   const mount = new Mount(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
   // Fastify's stand-in for no logger has no level.
-  if (app.log.level) mount.engine.reporter.logger ??= app.log
+  if (app.log.level) mount.engine.reporter.useDefaultLogger(app.log)
   app.decorate('httpCache', mount.cache)
   if (!given.cache) app.addHook('onClose', () => mount.cache.close())
 

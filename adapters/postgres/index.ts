@@ -74,7 +74,7 @@ export async function watchPostgres(
   }
   if (engine.closing) throw new Error('herdless: the cache is closed')
   const listener = new Listener(engine, settings)
-  engine.listeners.add(listener)
+  engine.subscribe(listener)
   await listener.connect(true)
   return {
     get state() {

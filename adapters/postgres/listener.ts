@@ -63,14 +63,14 @@ export class Listener {
     this.#failures = 0
     this.#beat(client)
     // Any row may have changed while we were not listening.
-    const confirmed = this.engine.invalidate(wholeTables(tables))
+    const confirmed = this.engine.invalidations.invalidate(wholeTables(tables))
     this.state = 'listening'
     await confirmed
   }
 
   async close(): Promise<void> {
     this.state = 'closed'
-    this.engine.listeners.delete(this)
+    this.engine.unsubscribe(this)
     this.#drop()
     await this.#flush()
   }
@@ -131,7 +131,7 @@ export class Listener {
     this.state = 'disconnected'
     this.engine.reporter.callbackFailed('the connection to PostgreSQL', error)
     // Invalidate softly: if the database is down, stale entries are all that can be served.
-    void this.engine.invalidate(wholeTables(this.settings.tables, true))
+    void this.engine.invalidations.invalidate(wholeTables(this.settings.tables, true))
     const pause = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, LONGEST_RETRY_MS)
     this.#cancelTimer = systemClock.after(pause, () => void this.connect())
   }
@@ -142,7 +142,7 @@ export class Listener {
     this.#cancelTimer()
     client?.end().catch(() => {})
     // Destroy the socket too, because `end` would wait for a server that may never answer.
-    if (client) systemClock.after(FIRST_RETRY_MS, () => client.connection.stream.destroy())
+    if (client) systemClock.after(FIRST_RETRY_MS, () => client.connection?.stream?.destroy())
   }
 
   /** Batches changes for one event loop turn, so a transaction's rows become one invalidation. */
@@ -154,8 +154,9 @@ export class Listener {
     const heard = this.#heard.splice(0)
     const tags = [...new Set(heard.flatMap((change) => change.tags))]
     const patterns = [...new Set(heard.flatMap((change) => change.patterns))]
-    if (tags.length > MAX_TAGS) await this.engine.invalidate(wholeTables(this.settings.tables))
+    if (tags.length > MAX_TAGS)
+      await this.engine.invalidations.invalidate(wholeTables(this.settings.tables))
     else if (tags.length + patterns.length > 0)
-      await this.engine.invalidate({ ...NOTHING, tags, patterns })
+      await this.engine.invalidations.invalidate({ ...NOTHING, tags, patterns })
   }
 }

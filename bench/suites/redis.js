@@ -60,7 +60,7 @@ async function fill(engine, from, to, tags) {
     if (first % 100_000 === 0 && first > 0) progress(`filling Redis: ${first} of ${to}`)
     const writes = Array.from({ length: Math.min(500, to - first) }, (_, offset) => {
       const key = `/products/${first + offset}`
-      const [readVersion, now] = [engine.readVersion(), engine.now()]
+      const [readVersion, now] = [engine.invalidations.readVersion(), engine.now()]
       const life = {
         createdAt: now,
         staleAt: now + 3_600_000,
@@ -75,7 +75,10 @@ async function fill(engine, from, to, tags) {
         source: { costMs: 0 },
         body: Buffer.alloc(10),
       }
-      return engine.write(key, makeEntry({ ...content, ...life, softened: false, readVersion }))
+      return engine.entries.write(
+        key,
+        makeEntry({ ...content, ...life, softened: false, readVersion }),
+      )
     })
     await Promise.all(writes)
   }
@@ -126,14 +129,14 @@ async function invalidation(redis, count, whileFull) {
   for (let turn = 0; turn < 200; turn++) await cache.invalidate({ tags: ['warm'] })
   const tags = Array.from({ length: 9 }, (_, index) => `tag${index}`)
   await fill(engine, 0, count, tags)
-  assert(await engine.read('/products/0', tagSetOf({})))
+  assert(await engine.entries.read('/products/0', tagSetOf({})))
   await whileFull?.()
   await sleep(1000)
   const times = []
   for (const tag of tags) {
     times.push(await timed(async () => assert((await cache.invalidate({ tags: [tag] })).confirmed)))
   }
-  assert.equal(await engine.read('/products/0', tagSetOf({})), undefined)
+  assert.equal(await engine.entries.read('/products/0', tagSetOf({})), undefined)
   await Promise.all([cache.close(), ...others.map((server) => server.stop())])
   const size = count.toLocaleString('en')
   return [`\`invalidate()\` of ${size} entries, with 4 processes`, `${median(times).toFixed(1)} ms`]

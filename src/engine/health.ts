@@ -28,6 +28,6 @@ function statusOf(tiers: readonly TierHealth[], fleet: Fleet | undefined): Healt
   if (usable < tiers.length) return usable > 0 ? 'degraded' : 'down'
   if (!fleet) return 'ok'
   const { connection } = fleet.coordinator
-  if (!fleet.link.joined || connection === 'connecting') return 'starting'
+  if (!fleet.lease.joined || connection === 'connecting') return 'starting'
   return connection === 'ready' ? 'ok' : 'degraded'
 }

@@ -75,7 +75,7 @@ export function reportOf(engine: Engine, question: unknown): ProcessReport {
     name,
     uptimeMs: statistics ? now - statistics.startedAt : process.uptime() * 1000,
     windowMs: covered,
-    health: engine.health(),
+    health: engine.gauges.health(),
     usage: engine.gauges.usage(),
     tallies: tallies.map((one) => [
       one.kind,

@@ -30,7 +30,7 @@ export function makeTiers(
   })
 }
 
-/** With no other process to hear from, far entries are checked against this one's own ledger. */
+/** With no other process to hear from, remote entries are checked against this process's own log. */
 export function ownValidator({ epoch }: InvalidationLog): EntryValidator {
   return {
     reachable: true,

@@ -28,7 +28,7 @@ export interface FleetHost {
  * docs/architecture.md for the protocol.
  */
 export class Fleet implements EntryValidator {
-  readonly link: Lease
+  readonly lease: Lease
   readonly locks: Locks
   readonly outbox: Outbox
   readonly peers: PeerQuery
@@ -41,12 +41,12 @@ export class Fleet implements EntryValidator {
     readonly tier: Tier,
     private readonly host: FleetHost,
   ) {
-    this.link = new Lease(coordinator, tier, {
+    this.lease = new Lease(coordinator, tier, {
       apply: (lines, position) => this.#apply(lines, position),
       missed: () => host.record(EVERYTHING, host.now()),
       replay: () => this.outbox.flush(),
     })
-    this.outbox = new Outbox(coordinator, this.link, (piece, awaited) => {
+    this.outbox = new Outbox(coordinator, this.lease, (piece, awaited) => {
       return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited }
     })
     this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.wasInvalidated(flight))
@@ -55,20 +55,20 @@ export class Fleet implements EntryValidator {
     coordinator.join(this.#id, {
       heard: (message) => this.#heard(message),
       connected: () => {
-        void this.link.sync()
+        void this.lease.sync()
         this.#probe()
       },
       failed: (operation, error) => tier.report(operation, error),
     })
-    void this.link.sync()
+    void this.lease.sync()
   }
 
   get reachable(): boolean {
-    return this.link.up
+    return this.lease.up
   }
 
   get skew(): number {
-    return this.link.skew
+    return this.lease.skew
   }
 
   /**
@@ -82,7 +82,7 @@ export class Fleet implements EntryValidator {
       return receipts !== undefined
     })
     this.#confirming.add(confirmed)
-    if (this.link.joined) return confirmed
+    if (this.lease.joined) return confirmed
     // Count the wait for the first connection too. Otherwise a write could wait for two leases.
     const { clock, lease } = this.coordinator
     return new Deadline(clock, this.tier.breaker.settings.timeout + lease).race(
@@ -101,8 +101,8 @@ export class Fleet implements EntryValidator {
     const ttl = ttlOf(entry, this.host.now())
     const position = await this.tier.call('commit', () => this.coordinator.track(entry.tags, ttl))
     // No position may mean that the epoch has ended. Renewing the lease starts the next one.
-    if (!position) await this.link.sync()
-    return position && (await this.link.reach(position)) ? position : undefined
+    if (!position) await this.lease.sync()
+    return position && (await this.lease.reach(position)) ? position : undefined
   }
 
   async validate(entry: Entry, position: Position): Promise<boolean> {
@@ -127,7 +127,7 @@ export class Fleet implements EntryValidator {
   /** Leaves the fleet. Resolves to true if every invalidation reached the coordinator. */
   async close(): Promise<boolean> {
     const [sent] = await Promise.all([this.outbox.close(), this.locks.close(), ...this.#confirming])
-    await this.link.leave()
+    await this.lease.leave()
     return sent
   }
 
@@ -145,7 +145,7 @@ export class Fleet implements EntryValidator {
     this.#probe()
     switch (message.kind) {
       case 'line':
-        return this.link.receive(message.line, message.position)
+        return this.lease.receive(message.line, message.position)
       case 'applied':
         return this.#acks.applied(message.from, message.position)
       case 'left':
@@ -161,7 +161,7 @@ export class Fleet implements EntryValidator {
   }
 
   #tell(message: Message, member?: string): void {
-    if (this.link.up) this.coordinator.tell(message, member).catch(() => {})
+    if (this.lease.up) this.coordinator.tell(message, member).catch(() => {})
   }
 
   /**
@@ -169,7 +169,7 @@ export class Fleet implements EntryValidator {
    * not know about the invalidations it has queued.
    */
   #probe(): void {
-    this.link.breaker.hurry()
+    this.lease.breaker.hurry()
     this.tier.breaker.hurry()
   }
 }

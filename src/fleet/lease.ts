@@ -41,16 +41,17 @@ export class Lease {
   constructor(
     private readonly coordinator: Coordinator,
     readonly tier: Tier,
-    private readonly follower: LogListener,
+    private readonly listener: LogListener,
   ) {
     const settings = { ...tier.breaker.settings, threshold: 1 }
-    this.breaker = tier.link = new Breaker(settings, coordinator.clock, {
+    this.breaker = new Breaker(settings, coordinator.clock, {
       probe: () => this.#probe(),
       changed: (state, error) => {
         tier.changed(error)
         if (state === 'closed') this.#beatAfter(0)
       },
     })
+    tier.dependOn(this.breaker)
   }
 
   /**
@@ -95,7 +96,7 @@ export class Lease {
     const applied = this.#applied
     if (applied?.epoch === position.epoch && applied.counter + 1 === position.counter) {
       this.#applied = position
-      this.follower.apply([line], position)
+      this.listener.apply([line], position)
     } else void this.reach(position)
   }
 
@@ -123,7 +124,7 @@ export class Lease {
   async #probe(): Promise<void> {
     try {
       await this.#renew()
-      await this.follower.replay()
+      await this.listener.replay()
     } catch (error) {
       if (error instanceof StoreTimeout) this.coordinator.reconnect()
       throw error
@@ -161,15 +162,15 @@ export class Lease {
     const behind = applied?.epoch === position.epoch ? position.counter - applied.counter : Infinity
     if (behind <= 0) return
     this.#applied = position
-    if (lines && behind <= lines.length) this.follower.apply(lines.slice(-behind), position)
-    else this.follower.missed()
+    if (lines && behind <= lines.length) this.listener.apply(lines.slice(-behind), position)
+    else this.listener.missed()
   }
 
   #beatAfter(ms: number): void {
     this.#cancelBeat()
     if (this.#stopped) return
     const beat = () => {
-      if (this.up) this.follower.replay().catch(() => {})
+      if (this.up) this.listener.replay().catch(() => {})
       void this.sync()
     }
     this.#cancelBeat = this.#background.runInAsyncScope(() =>

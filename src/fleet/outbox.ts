@@ -16,7 +16,7 @@ export class Outbox {
 
   constructor(
     private readonly coordinator: Coordinator,
-    private readonly link: Lease,
+    private readonly lease: Lease,
     private readonly sign: (piece: Invalidation, awaited: boolean) => InvalidationRecord,
   ) {
     this.#backlog = this.#newBacklog()
@@ -28,12 +28,12 @@ export class Outbox {
 
   /** Sends an invalidation now. If that fails, queues it and resolves to undefined. */
   async send(invalidation: Invalidation): Promise<AppendResult[] | undefined> {
-    if (!this.link.up) return void this.#backlog.add(invalidation)
+    if (!this.lease.up) return void this.#backlog.add(invalidation)
     return this.#transmit(this.#newBacklog().add(invalidation).take(), true).catch(() => undefined)
   }
 
   sendSoon(invalidation: Invalidation): void {
-    const flush = () => void (this.link.up && this.flush().catch(() => {}))
+    const flush = () => void (this.lease.up && this.flush().catch(() => {}))
     if (this.#backlog.add(invalidation).size >= BATCH_SIZE) return flush()
     this.#cancelBatch ??= this.coordinator.clock.after(BATCH_MS, () => {
       this.#cancelBatch = undefined
@@ -52,9 +52,9 @@ export class Outbox {
    * Resolves to false if the coordinator is unreachable.
    */
   async clearFor(tags: readonly string[]): Promise<boolean> {
-    if (this.link.up && this.#backlog.touches(tags)) this.flush().catch(() => {})
+    if (this.lease.up && this.#backlog.touches(tags)) this.flush().catch(() => {})
     for (const [sent, done] of [...this.#underWay]) if (sent.touches(tags)) await done
-    return this.link.up
+    return this.lease.up
   }
 
   /**
@@ -76,17 +76,17 @@ export class Outbox {
   }
 
   async #append(pieces: Invalidation[], awaited: boolean): Promise<AppendResult[]> {
-    const { link, coordinator } = this
+    const { lease, coordinator } = this
     try {
       // A process that has just started has to connect first.
-      if (!link.joined) await link.sync()
+      if (!lease.joined) await lease.sync()
       const append = (piece: Invalidation) => coordinator.append(this.sign(piece, awaited))
-      const all = () => link.breaker.timed(() => Promise.all(pieces.map(append)))
-      return await link.tier.observe('append', all)
+      const all = () => lease.breaker.timed(() => Promise.all(pieces.map(append)))
+      return await lease.tier.observe('append', all)
     } catch (error) {
       // Some may have arrived, but sending an invalidation twice costs only a cache miss.
       for (const piece of pieces) this.#backlog.add(piece)
-      link.fail('invalidate', error)
+      lease.fail('invalidate', error)
       throw error
     }
   }

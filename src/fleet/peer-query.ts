@@ -9,7 +9,7 @@ const WAIT_MS = 1500
  */
 export class PeerQuery {
   /** Computes this process's answer to a query. */
-  describe: (question: unknown) => unknown = () => null
+  #describe: (question: unknown) => unknown = () => null
   readonly #open = new Map<number, (from: string, answer: unknown) => void>()
   #asked = 0
 
@@ -18,6 +18,10 @@ export class PeerQuery {
     private readonly tier: Tier,
     private readonly member: string,
   ) {}
+
+  answerWith(describe: (question: unknown) => unknown): void {
+    this.#describe = describe
+  }
 
   /**
    * Resolves to each member's answer, which is undefined for a member that did not reply in time.
@@ -58,7 +62,7 @@ export class PeerQuery {
   heard({ kind, from, id, body }: Extract<Message, { id: number }>): void {
     if (from === this.member) return
     if (kind === 'answer') return this.#open.get(id)?.(from, body)
-    const answer = { kind: 'answer', from: this.member, id, body: this.describe(body) } as const
+    const answer = { kind: 'answer', from: this.member, id, body: this.#describe(body) } as const
     this.coordinator.tell(answer, from).catch(() => {})
   }
 }

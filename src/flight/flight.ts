@@ -1,48 +1,44 @@
-import type { Clock } from '../time/clock.js'
 import type { ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
-
-/** A waiter that has waited this often in vain runs alone. */
-export const MAX_WAITS = 6
-/** Past this, processes would only take turns at runs whose results do not reach the others. */
-export const MAX_WAITS_ELSEWHERE = 2
+import type { Clock } from '../time/clock.js'
+import { NO_TRAITS, type Traits } from './traits.js'
 
 /** What a waiter is told, and what it does next. */
 export type Outcome<Result> =
-  /** Use the result if it suits; else look again. */
+  /** Use the result if it suits this waiter, and otherwise look again. */
   | { kind: 'landed'; result: Result }
-  /** Nothing that this waiter may have came of it: look again. */
+  /** The flight produced nothing that this waiter may have, so look again. */
   | { kind: 'again'; elsewhere?: boolean }
   /** Run the handler for all the others. */
   | { kind: 'lead'; run: Run<Result> }
   /** Serve the stale copy. */
   | { kind: 'fall-back'; cause: 'error' | 'timeout' }
-  /** What the leader got is not for others. Waiters with all its `traits` run alone. */
-  | { kind: 'released'; traits: number; elsewhere?: boolean }
+  /** The leader's result is not shareable. Waiters that have all its `traits` run alone. */
+  | { kind: 'released'; traits: Traits; elsewhere?: boolean }
 
 export interface Waiter<Result> {
   readonly readVersion: ReadVersion
   hasFallback(): boolean
-  /** Called once, in the middle of the leader's work, so it must only schedule its own. */
+  /** This is called once, in the middle of the leader's work, so it must only schedule its own. */
   wake(outcome: Outcome<Result>): void
 }
 
-/** How a flight ended. `dropped`: its run lost its client, and nobody was left to take over. */
+/** How a flight ended. `dropped` means that its run lost its client and nobody could take over. */
 export type FlightEnd =
-  { kind: 'landed' | 'failed' | 'dropped' } | { kind: 'released'; traits: number }
+  { kind: 'landed' | 'failed' | 'dropped' } | { kind: 'released'; traits: Traits }
 
 export interface FlightOptions {
   /** The tags known before the handler runs. */
   readonly tagSet: TagSet
   readonly readVersion: ReadVersion
   readonly timeout: number
-  /** A refresh, which `close()` waits for. */
+  /** True for a background refresh, which `close()` waits for. */
   readonly background?: boolean
 }
 
 /**
- * Not a function: V8 makes one that is assigned to a property in the old generation, where it would
- * keep its whole request alive until a full collection.
+ * This is an object and not a function. V8 allocates a function that is assigned to a property in
+ * the old generation, where it would keep its whole request alive until a full collection.
  */
 export interface TimeoutListener {
   timedOut(): void
@@ -50,28 +46,40 @@ export interface TimeoutListener {
 
 /** One run of a handler. A flight has several when its leader fails, leaves or is slow. */
 export class Run<Result> {
-  /** Its body is under way, so a second run would be no quicker. */
-  streaming = false
-  timeouts: TimeoutListener | undefined
+  #streaming = false
+  #timeouts: TimeoutListener | undefined
 
   constructor(
     readonly flight: Flight<Result>,
     readonly readVersion: ReadVersion,
   ) {}
+
+  /** True once its body is being sent. From then on, a second run would be no quicker. */
+  get streaming(): boolean {
+    return this.#streaming
+  }
+
+  markStreaming(): void {
+    this.#streaming = true
+  }
+
+  onTimeout(listener: TimeoutListener): void {
+    this.#timeouts = listener
+  }
+
+  timedOut(): void {
+    this.#timeouts?.timedOut()
+  }
 }
 
 /** The requests that wait for one entry, and the runs that work for them. */
 export class Flight<Result> {
-  /** A newer result exists, so whatever its runs still give must not be stored. */
-  superseded = false
-  result: Result | undefined
-  /** Settles when its result has reached the far tiers. */
-  written: Promise<unknown> | undefined
-  /** The span of the run that its waiters depend on, here or in another process. */
-  leader: string | undefined
-  /** A run has begun, here or in another process. */
-  hadLeader = false
-  timeouts: TimeoutListener | undefined
+  #superseded = false
+  #result: Result | undefined
+  #written: Promise<unknown> | undefined
+  #leader: string | undefined
+  #hadLeader = false
+  #timeouts: TimeoutListener | undefined
   readonly #onEnd: ((ending: FlightEnd) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
   readonly #runs: Run<Result>[] = []
@@ -86,6 +94,30 @@ export class Flight<Result> {
     private readonly clock: Clock,
   ) {
     this.#cancelTimer = clock.after(options.timeout, () => this.#overdue())
+  }
+
+  /** True if a newer result exists, so that whatever its runs still give must not be stored. */
+  get superseded(): boolean {
+    return this.#superseded
+  }
+
+  get result(): Result | undefined {
+    return this.#result
+  }
+
+  /** Settles when its result has reached the remote tiers. */
+  get written(): Promise<unknown> | undefined {
+    return this.#written
+  }
+
+  /** The span of the run that its waiters depend on, here or in another process. */
+  get leader(): string | undefined {
+    return this.#leader
+  }
+
+  /** True once a run has begun, here or in another process. */
+  get hadLeader(): boolean {
+    return this.#hadLeader
   }
 
   get ended(): boolean {
@@ -109,6 +141,19 @@ export class Flight<Result> {
     this.#onEnd.push(listener)
   }
 
+  onTimeout(listener: TimeoutListener): void {
+    this.#timeouts = listener
+  }
+
+  supersede(): void {
+    this.#superseded = true
+  }
+
+  /** Waiters in other processes wake when the lock is released, and must find the change then. */
+  holdLockUntil(written: Promise<unknown> | undefined): void {
+    this.#written = written ?? this.#written
+  }
+
   join(waiter: Waiter<Result>): void {
     this.#waiters.add(waiter)
   }
@@ -124,8 +169,8 @@ export class Flight<Result> {
   }
 
   lead(span: string | undefined): void {
-    this.hadLeader = true
-    this.leader = span
+    this.#hadLeader = true
+    this.#leader = span
   }
 
   /** Starts a run for the waiters unless one is under way. */
@@ -135,12 +180,12 @@ export class Flight<Result> {
 
   /** Waiters that arrived at or after `invalidatedAt` may not have the result. */
   complete(result: Result, invalidatedAt: number): void {
-    this.superseded = true
-    this.result ??= result
+    this.#superseded = true
+    this.#result ??= result
     this.#hand({ kind: 'landed' }, result, invalidatedAt)
   }
 
-  release(traits: number): void {
+  release(traits: Traits): void {
     this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits }))
   }
 
@@ -150,14 +195,14 @@ export class Flight<Result> {
     if (this.#elsewhere === 'no') this.#elsewhere = 'awaited'
   }
 
-  /** Ends as the run in another process did. Whatever that stored, the waiters look up. */
+  /** Ends as the run in another process did. The waiters then look up what that run stored. */
   follow(ending: FlightEnd): void {
     if (ending.kind === 'failed') this.fallBack('error')
     const outcome = ending.kind === 'released' ? ending : ({ kind: 'again' } as const)
     this.#end(ending, () => ({ ...outcome, elsewhere: true }))
   }
 
-  /** Sends off those who have a stale copy. */
+  /** Wakes the waiters that have a stale copy, so that they serve it. */
   fallBack(cause: 'error' | 'timeout'): void {
     for (const waiter of this.#waiters) {
       if (!waiter.hasFallback()) continue
@@ -167,7 +212,7 @@ export class Flight<Result> {
   }
 
   /** The first failure is retried once. After the second, the waiters are released. */
-  fail(run: Run<Result>, traits: number): void {
+  fail(run: Run<Result>, traits: Traits): void {
     this.#drop(run)
     this.fallBack('error')
     if (this.#ended) return
@@ -175,13 +220,13 @@ export class Flight<Result> {
     if (this.#runs.length === 0) this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
   }
 
-  /** Ends with a failure that is final, which those who have no stale copy share. */
+  /** Ends with a final failure. Waiters that have no stale copy get that failure too. */
   giveUp(result: Result, invalidatedAt: number): void {
     this.fallBack('error')
     this.#hand({ kind: 'failed' }, result, invalidatedAt)
   }
 
-  /** The run may never finish, through no fault of the handler. It can still land. */
+  /** The run may never finish, through no fault of the handler. If it does, it still counts. */
   abandon(run: Run<Result>): void {
     if (this.#drop(run)) this.ensureRun()
   }
@@ -198,17 +243,17 @@ export class Flight<Result> {
   }
 
   #overdue(): void {
-    this.timeouts?.timedOut()
+    this.#timeouts?.timedOut()
     const runs = [...this.#runs]
-    for (const run of runs) run.timeouts?.timedOut()
+    for (const run of runs) run.timedOut()
     this.fallBack('timeout')
     if (this.#ended) return
     if (this.#elsewhere === 'awaited' && runs.length === 0) {
-      // The holder starts the one more run, or gives the lock up. It gets one timeout for that.
+      // The lock's holder now starts a second run or gives the lock up. It gets one timeout for that.
       this.#elsewhere = 'overdue'
       return this.#restartTimer()
     }
-    if (runs.some((run) => run.streaming)) return this.release(0)
+    if (runs.some((run) => run.streaming)) return this.release(NO_TRAITS)
     this.#runs.length = 0
     this.#promote('failed')
   }
@@ -240,7 +285,7 @@ export class Flight<Result> {
       this.#waiters.clear()
     }
     this.#runs.length = 0
-    this.timeouts = undefined
+    this.#timeouts = undefined
     for (const listener of this.#onEnd.splice(0)) listener(ending)
   }
 }

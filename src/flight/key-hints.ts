@@ -1,23 +1,24 @@
-import type { Clock } from '../time/clock.js'
 import { shorten } from '../entry/digest.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
-
-/** Whether what befell a leader with `traits` will befall a request with `own` too. */
-export const sharesTraits = (own: number, traits: number) => (traits & ~own) === 0
+import type { Clock } from '../time/clock.js'
+import { sharesTraits, type Traits } from './traits.js'
 
 const UNSHAREABLE_MS = 10_000
 const FIRST_BACKOFF_MS = 1000
 const MAX_BACKOFF_MS = 60_000
 
 interface Hint {
-  /** Until when requests do not queue, by the traits of the leader that found so. */
+  /** Until when requests skip the queue, indexed by the traits of the leader that was refused. */
   readonly unshareable: number[]
   failures: number
   retryAt: number
   slow: boolean
 }
 
-/** Bad news about keys, until a shareable response lifts it. Losing a mark is harmless. */
+/**
+ * Remembers which keys were lately uncacheable (hit-for-pass), failing or slow, until a shareable
+ * result clears them. Losing a hint is harmless.
+ */
 export class KeyHints {
   readonly #hints: BoundedMap<Hint>
 
@@ -28,13 +29,15 @@ export class KeyHints {
     this.#hints = new BoundedMap(limit)
   }
 
-  markUnshareable(key: string, traits: number): void {
+  markUnshareable(key: string, traits: Traits): void {
     this.#ensure(key).unshareable[traits] = this.clock.monotonic() + UNSHAREABLE_MS
   }
 
-  isUnshareable(key: string, own: number): boolean {
+  isUnshareable(key: string, own: Traits): boolean {
     const until = this.#get(key)?.unshareable ?? []
-    return until.some((time, traits) => sharesTraits(own, traits) && time > this.clock.monotonic())
+    return until.some(
+      (time, traits) => sharesTraits(own, traits as Traits) && time > this.clock.monotonic(),
+    )
   }
 
   backOff(key: string): void {
@@ -47,7 +50,7 @@ export class KeyHints {
     return (this.#get(key)?.retryAt ?? -Infinity) > this.clock.monotonic()
   }
 
-  /** Its handler passed the timeout, so those with a stale copy need not wait for it again. */
+  /** The source passed its timeout, so callers with a stale copy need not wait for it again. */
   markSlow(key: string): void {
     this.#ensure(key).slow = true
   }

@@ -1,18 +1,25 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Reason } from '../entry/reasons.js'
 
-/** The kinds of credentials, as bits: a request shows a set, and an entry admits a set. */
-export const AUTHORIZATION = 1
-export const COOKIE = 2
-export const OTHER_HEADER = 4
-export const SIGNED_IN = 8
-export const ANY_CREDENTIALS = 15
+declare const brand: unique symbol
+
+/** A bit mask. A request shows a set of kinds, and an entry admits a set. Entries store the bits. */
+export type CredentialKinds = number & { readonly [brand]: 'credentials' }
+
+export const NO_CREDENTIALS = 0 as CredentialKinds
+export const AUTHORIZATION = 1 as CredentialKinds
+export const COOKIE = 2 as CredentialKinds
+export const OTHER_HEADER = 4 as CredentialKinds
+export const SIGNED_IN = 8 as CredentialKinds
+export const ANY_CREDENTIALS = 15 as CredentialKinds
+
+export const joinKinds = (a: CredentialKinds, b: CredentialKinds) => (a | b) as CredentialKinds
 
 export function credentialsIn(
   request: IncomingHttpHeaders,
   names: readonly string[],
   isIgnoredCookie: ((name: string) => boolean) | undefined,
-): number {
+): CredentialKinds {
   let found = 0
   for (const name of names) {
     const value = request[name]
@@ -21,7 +28,7 @@ export function credentialsIn(
     else if (name !== 'cookie') found |= OTHER_HEADER
     else if (!isIgnoredCookie || !cookieNames(String(value)).every(isIgnoredCookie)) found |= COOKIE
   }
-  return found
+  return found as CredentialKinds
 }
 
 function cookieNames(header: string): string[] {
@@ -32,7 +39,10 @@ function cookieNames(header: string): string[] {
 }
 
 /** Why a caller may not use an entry, or undefined if it may. */
-export function credentialsRefusal(shown: number, admitted: number): Reason | undefined {
+export function credentialsRefusal(
+  shown: CredentialKinds,
+  admitted: CredentialKinds,
+): Reason | undefined {
   // A user who was signed in by an admitted `Authorization` header is no further credential.
   if (shown === (AUTHORIZATION | SIGNED_IN) && admitted & AUTHORIZATION) return undefined
   const barred = shown & ~admitted

@@ -1,4 +1,9 @@
-import { ANY_CREDENTIALS, AUTHORIZATION } from './credentials.js'
+import {
+  ANY_CREDENTIALS,
+  AUTHORIZATION,
+  type CredentialKinds,
+  NO_CREDENTIALS,
+} from './credentials.js'
 import { parseDate } from './date.js'
 import { deltaMs, type Directives, parseDirectives, parseTargeted } from './directives.js'
 import { combined, type Fields, members } from './fields.js'
@@ -13,7 +18,7 @@ export interface Freshness {
   readonly staleWhileRevalidate: number | undefined
   readonly staleIfError: number | undefined
   /** The kinds of credentials that these headers let share the response. */
-  readonly admits: number
+  readonly admits: CredentialKinds
 }
 
 export function freshnessOf(fields: Fields, now: number, perUser: boolean): Freshness {
@@ -33,7 +38,7 @@ export function freshnessOf(fields: Fields, now: number, perUser: boolean): Fres
   const window = (name: string) =>
     neverStale ? 0 : (deltaMs(directives.get(name)) ?? (ruleWindowsBarred ? 0 : undefined))
 
-  let admits = 0
+  let admits = NO_CREDENTIALS
   if (perUser || (lifetime && (targeted || sharedAge))) admits = ANY_CREDENTIALS
   else if (lifetime && directives.has('public')) admits = AUTHORIZATION
 

@@ -13,7 +13,7 @@ import type { Mount } from './request/mount.js'
 import { Lookup } from './read/lookup.js'
 import { WriteInvalidator } from './write/invalidator.js'
 
-/** Where an adapter hands a request over: rule, then key, then `Lookup` for the rest of the way. */
+/** Every adapter hands its requests to this. It finds the rule and the key, and starts a `Lookup`. */
 export function handle(mount: Mount, exchange: Exchange): void {
   const { method = '' } = exchange.incoming
   if (method === 'GET' || method === 'HEAD') return read(mount, exchange)
@@ -39,11 +39,11 @@ function read(mount: Mount, exchange: Exchange): void {
     match.template,
     nesting?.refresh !== undefined,
   )
-  if (!telemetry.span) return visit(mount, exchange, match, target, telemetry)
-  within(telemetry.span, visit.bind(undefined, mount, exchange, match, target, telemetry))
+  if (!telemetry.span) return lookUp(mount, exchange, match, target, telemetry)
+  within(telemetry.span, lookUp.bind(undefined, mount, exchange, match, target, telemetry))
 }
 
-function visit(
+function lookUp(
   mount: Mount,
   exchange: Exchange,
   match: RuleMatch,

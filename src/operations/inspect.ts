@@ -56,14 +56,18 @@ export async function inspect(
   const isUrl = /^(?:\/|https?:\/\/)/i.test(target)
   const { path, query } = splitTarget(target)
   const { names } = tagSetOf({ keys: [target], paths: isUrl ? [path] : [] })
-  const walk = new EntryScan(engine, (entry) => entry.names.some((name) => names.includes(name)), {
-    perTier,
-  })
+  const entryScan = new EntryScan(
+    engine,
+    (entry) => entry.names.some((name) => names.includes(name)),
+    {
+      perTier,
+    },
+  )
 
-  const found = await walk.at([idOf(target), ...(isUrl ? likelyKeys(target) : [])])
-  for await (const page of walk.pages()) {
+  const found = await entryScan.at([idOf(target), ...(isUrl ? likelyKeys(target) : [])])
+  for await (const page of entryScan.pages()) {
     if (found.push(...page) <= MAX_COPIES) continue
-    walk.gaps.push({ tier: 'all', reason: `the search stopped after ${MAX_COPIES} copies` })
+    entryScan.gaps.push({ tier: 'all', reason: `the search stopped after ${MAX_COPIES} copies` })
     break
   }
   const distinct = new Map(found.map((one) => [`${one.tier} ${one.id}`, infoOf(one, engine.now())]))
@@ -72,7 +76,7 @@ export async function inspect(
     (a, b) => Number(b.name === exact) - Number(a.name === exact),
   )
   if (entries.length > MAX_ENTRIES)
-    walk.gaps.push({ tier: 'all', reason: `only ${MAX_ENTRIES} entries are shown` })
+    entryScan.gaps.push({ tier: 'all', reason: `only ${MAX_ENTRIES} entries are shown` })
 
   const noted = isUrl
     ? (await gather(engine, { path })).reports.flatMap((report) => report.refusals)
@@ -91,6 +95,6 @@ export async function inspect(
     target,
     entries: entries.slice(0, MAX_ENTRIES),
     refusals: refusals.sort((a, b) => a.agoMs - b.agoMs),
-    gaps: walk.gaps,
+    gaps: entryScan.gaps,
   }
 }

@@ -62,7 +62,7 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
   const engine = engineOf(cache, 'cache')
 
   function checkTier(tier: string | undefined): void {
-    const names = engine.tiers.map(({ name }) => name)
+    const names = engine.entries.tiers.map(({ name }) => name)
     if (tier !== undefined && !names.includes(tier))
       throw invalid('tier', tier, `Use one of ${names.join(', ')}.`)
   }
@@ -73,16 +73,16 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
     async *list(options) {
       const { pattern, tag, tier, scan, limit = Infinity } = checkList(options, '')
       checkTier(tier)
-      const walk = new EntryScan(engine, filterOf(pattern, tag), {
+      const entryScan = new EntryScan(engine, filterOf(pattern, tag), {
         perTier: scan ?? Infinity,
         tier,
       })
       let left = limit
-      for await (const page of walk.pages()) {
+      for await (const page of entryScan.pages()) {
         yield { entries: page.slice(0, left).map((one) => infoOf(one, engine.now())) }
         if ((left -= page.length) <= 0) break
       }
-      yield { entries: [], gaps: walk.gaps }
+      yield { entries: [], gaps: entryScan.gaps }
     },
     async inspect(options) {
       const { target, scan = INSPECT_SCAN } = fields({ target: text, scan: count })(options, '')
@@ -101,15 +101,15 @@ export function operationsOn(cache: Cache, showPrivate: boolean) {
       const { id = '', tier, name } = fields({ id: text, tier: text, name: text })(options, '')
       if (!/^[\w-]{43}$/.test(id)) throw invalid('id', id, 'Use the id of a listed entry.')
       checkTier(text(tier, 'tier'))
-      const walk = new EntryScan(engine, (entry) => labelOf(entry) === name, {
+      const entryScan = new EntryScan(engine, (entry) => labelOf(entry) === name, {
         withBody: true,
         tier,
       })
-      const remote = engine.remote?.tiers.find((one) => one.name === tier)
+      const remote = engine.entries.remote?.tiers.find((one) => one.name === tier)
       // The local tier is not indexed by id, so it has to be scanned by name.
       const pages = remote
-        ? [await remote.breaker.timed(() => walk.read(remote, id))]
-        : walk.pages()
+        ? [await remote.breaker.timed(() => entryScan.read(remote, id))]
+        : entryScan.pages()
       for await (const page of pages) {
         const found = page.find((one) => one.id === id)
         if (!found) continue

@@ -37,20 +37,20 @@ const observers = new WeakSet<Engine>()
 /** Marks a process, such as the CLI, as an observer, which leaves it out of all statistics. */
 export function observe(engine: Engine): void {
   observers.add(engine)
-  if (engine.fleet) engine.fleet.peers.describe = () => null
+  engine.peers?.answerWith(() => null)
 }
 
 export async function gather(
   engine: Engine,
   question: { window?: number | undefined; path?: string },
 ) {
-  const answers = await engine.fleet?.peers.ask(question)
+  const answers = await engine.peers?.ask(question)
   const others = [...(answers?.values() ?? [])]
   const own = observers.has(engine) ? [] : [reportOf(engine, question)]
   return {
     reports: [...own, ...(others.filter(Boolean) as ProcessReport[])],
     silent: others.filter((answer) => answer === undefined).length,
-    cutOff: engine.fleet !== undefined && answers === undefined,
+    cutOff: engine.peers !== undefined && answers === undefined,
   }
 }
 
@@ -92,7 +92,7 @@ export async function overviewOf(engine: Engine, options: unknown): Promise<Over
     return { host, pid, uptimeMs, health, requests, hitRate }
   })
   return {
-    health: engine.health(),
+    health: engine.gauges.health(),
     stats: statsOf(
       head,
       tallies,

@@ -17,7 +17,7 @@ export interface ScannedEntry {
   readonly bytes: number
 }
 
-const NEAR_PAGE = 500
+const LOCAL_PAGE = 500
 // Enough for the header and metadata of most entries.
 const HEAD_BYTES = 2048
 const [HEADS_AT_ONCE, BODIES_AT_ONCE] = [100, 8]
@@ -49,12 +49,14 @@ export class EntryScan {
 
   async *pages(): AsyncGenerator<ScannedEntry[]> {
     const { engine, options } = this
-    if (engine.leaseExpired) await engine.catchUp(engine.deadline())
-    for (const tier of engine.tiers) {
+    if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
+    for (const tier of engine.entries.tiers) {
       if ((options.tier ?? tier.name) !== tier.name) continue
       const stopAt = this.scanned + (options.perTier ?? Infinity)
       try {
-        yield* tier === engine.local?.tier ? this.#local(tier, stopAt) : this.#remote(tier, stopAt)
+        yield* tier === engine.entries.local?.tier
+          ? this.#local(tier, stopAt)
+          : this.#remote(tier, stopAt)
       } catch (error) {
         this.gaps.push({ tier: tier.name, reason: (error as Error).message })
       }
@@ -63,7 +65,7 @@ export class EntryScan {
 
   /** Looks up the given engine keys in every tier, without scanning. */
   async at(keys: readonly string[]): Promise<ScannedEntry[]> {
-    const { local, remote } = this.engine
+    const { local, remote } = this.engine.entries
     const held = keys.flatMap((key) =>
       local ? this.#held(local.tier, key, local.map.slotOf(key)?.value) : [],
     )
@@ -76,9 +78,9 @@ export class EntryScan {
   /** Reads one entry from a remote tier. Rejects if the store fails, but skips a corrupt entry. */
   async read(tier: Tier, id: string): Promise<ScannedEntry[]> {
     const { engine } = this
-    const validator = engine.remote?.validator
+    const validator = engine.entries.remote?.validator
     if (!validator || tier.state !== 'closed') throw new Error('it is out of reach')
-    const readVersion = engine.readVersion()
+    const readVersion = engine.invalidations.readVersion()
     const { start, size } = await this.#fetch(tier, id)
     let decoded: ReturnType<typeof decodeEntry>
     try {
@@ -94,21 +96,24 @@ export class EntryScan {
     const { entry, position } = decoded
     if (!isContent(entry) || !this.wanted(entry)) return []
     const isGood =
-      (await untraced(() => validator.validate(entry, position))) && engine.isLive(entry)
+      (await untraced(() => validator.validate(entry, position))) && engine.entries.isLive(entry)
     if (!validator.reachable || tier.state !== 'closed') throw new Error('it is out of reach')
     return isGood ? [{ id, tier: tier.name, entry, bytes: size - headLength(start) }] : []
   }
 
   #held(tier: Tier, key: string, entry: Entry | undefined): ScannedEntry[] {
-    if (!entry || !isContent(entry) || !this.wanted(entry) || !this.engine.isLive(entry)) return []
+    if (!entry || !isContent(entry) || !this.wanted(entry) || !this.engine.entries.isLive(entry))
+      return []
     return [{ id: digest(key), tier: tier.name, entry, bytes: entry.body.length }]
   }
 
   async *#local(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
     // Copy the keys, because a Map iterator also visits new entries and so might never finish.
-    const keys = Array.from(this.engine.local?.map.entries() ?? [], ([key]) => key)
-    for (const page of this.#paged(keys, NEAR_PAGE, stopAt)) {
-      yield page.flatMap((key) => this.#held(tier, key, this.engine.local?.map.slotOf(key)?.value))
+    const keys = Array.from(this.engine.entries.local?.map.entries() ?? [], ([key]) => key)
+    for (const page of this.#paged(keys, LOCAL_PAGE, stopAt)) {
+      yield page.flatMap((key) =>
+        this.#held(tier, key, this.engine.entries.local?.map.slotOf(key)?.value),
+      )
       await nextTurn()
     }
   }

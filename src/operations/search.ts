@@ -68,24 +68,26 @@ export async function search(
     throw invalid('the query', query, `Use at most ${longest} characters.`)
   if (limit > MAX_RESULTS) throw invalid('limit', limit, `Use at most ${MAX_RESULTS}.`)
 
-  const walk = new EntryScan(engine, (entry) => isFuzzy || showPrivate || !isPrivate(entry), {
+  const entryScan = new EntryScan(engine, (entry) => isFuzzy || showPrivate || !isPrivate(entry), {
     perTier: scan,
     withBody: !isFuzzy,
   })
   const info = (one: ScannedEntry) => infoOf(one, engine.now())
   let matches: Match[] = []
-  const scored = isFuzzy ? byName(walk, info, wanted, threshold) : byText(walk, info, wanted, by)
+  const scored = isFuzzy
+    ? byName(entryScan, info, wanted, threshold)
+    : byText(entryScan, info, wanted, by)
   for await (const page of scored) {
     matches = best(
       [...matches, ...page.filter(({ score }) => score > 0 && score >= threshold)],
       limit,
     )
   }
-  return { matches, scanned: walk.scanned, gaps: walk.gaps }
+  return { matches, scanned: entryScan.scanned, gaps: entryScan.gaps }
 }
 
 async function* byName(
-  walk: EntryScan,
+  entryScan: EntryScan,
   info: (one: ScannedEntry) => EntryInfo,
   query: string,
   threshold: number,
@@ -103,7 +105,7 @@ async function* byName(
     ignoreFieldNorm: true,
     threshold: 1 - threshold,
   }
-  for await (const page of walk.pages()) {
+  for await (const page of entryScan.pages()) {
     yield new Fuse(page.map(info), options)
       .search(query)
       .map(({ item, score = 0 }) => ({ ...item, score: 1 - score }))
@@ -111,14 +113,14 @@ async function* byName(
 }
 
 async function* byText(
-  walk: EntryScan,
+  entryScan: EntryScan,
   info: (one: ScannedEntry) => EntryInfo,
   query: string,
   measure: Measure,
 ) {
   const [corpus, wanted, seen] = [new Corpus(), termsIn(query), new Set<string>()]
   const candidates: [EntryInfo, Terms][] = []
-  reading: for await (const page of walk.pages()) {
+  reading: for await (const page of entryScan.pages()) {
     for (const one of page) {
       const body = seen.has(one.id) ? undefined : contentOf(one.entry).text
       seen.add(one.id)
@@ -127,7 +129,7 @@ async function* byText(
       corpus.add(terms)
       if ([...wanted.keys()].some((word) => terms.has(word))) candidates.push([info(one), terms])
       if (corpus.size > MAX_TERMS) {
-        walk.gaps.push({ tier: one.tier, reason: `the search stopped at ${MAX_TERMS} words` })
+        entryScan.gaps.push({ tier: one.tier, reason: `the search stopped at ${MAX_TERMS} words` })
         break reading
       }
       await nextTurn()

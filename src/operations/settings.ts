@@ -72,7 +72,7 @@ export function effectiveCache({
 }
 
 /** The settings of a running cache, with secrets masked. Stores do not expose their addresses. */
-export function settingsOf({ given, tiers, local }: Engine): unknown {
+export function settingsOf({ rawOptions, entries: { tiers, local } }: Engine): unknown {
   const stores = tiers.map(({ name, store, breaker }) => {
     const { maxTtl, minEntryBytes, maxEntryBytes } = store
     const maxBytes = local?.tier.store === store ? local.map.maxBytes : undefined
@@ -86,8 +86,8 @@ export function settingsOf({ given, tiers, local }: Engine): unknown {
     }
   })
   return masked({
-    ...effectiveCache({ ...given.cache }),
+    ...effectiveCache({ ...rawOptions.cache }),
     stores,
-    mounts: given.mounts.map((mount) => effectiveMount({ ...mount })),
+    mounts: rawOptions.mounts.map((mount) => effectiveMount({ ...mount })),
   })
 }

@@ -14,10 +14,7 @@ const CLEAR_MS = 60_000
 /** A store behind its circuit breaker. Store failures are reported as events instead of thrown. */
 export class Tier {
   readonly breaker: Breaker
-  /**
-   * The breaker of the fleet's lease on this store. While it is open, the tier is not used either.
-   */
-  link: Breaker | undefined
+  #leaseBreaker: Breaker | undefined
   /** A moving average of recent call durations, in milliseconds. */
   latency: number | undefined
   #down = false
@@ -44,7 +41,13 @@ export class Tier {
   }
 
   get state(): BreakerState {
-    return this.link && this.link.state !== 'closed' ? this.link.state : this.breaker.state
+    const lease = this.#leaseBreaker?.state ?? 'closed'
+    return lease === 'closed' ? this.breaker.state : lease
+  }
+
+  /** Takes the tier out of use whenever the breaker of the fleet's lease is open too. */
+  dependOn(leaseBreaker: Breaker): void {
+    this.#leaseBreaker = leaseBreaker
   }
 
   fits(bytes: number): boolean {

@@ -30,9 +30,9 @@ const MAX_WARNINGS = 1000
 export class Reporter {
   readonly name: string
   readonly tracing: Tracing
-  logger: Logger | undefined
-  /** Incremented whenever a tally returned by `tallyFor` must no longer be used. */
-  version = 0
+  #logger: Logger | undefined
+  #version = 0
+  readonly #hasUserCollectors: boolean
   readonly #clock: Clock
   readonly statistics: Statistics | undefined
   /** Recently uncached paths. They are tracked only while statistics are on. */
@@ -52,19 +52,34 @@ export class Reporter {
     this.name = settings.name
     this.tracing = settings.tracing
     this.tracing.onError = (error) => this.#observerFailed(this.tracing, 'a span processor', error)
-    this.logger = settings.logger
+    this.#logger = settings.logger
     this.#clock = settings.clock
     this.statistics = settings.statistics
     this.refusals = settings.statistics && new UncachedPaths()
     this.#collectors = settings.statistics
       ? [settings.statistics, otelMetrics, ...settings.collectors]
       : []
+    this.#hasUserCollectors = settings.collectors.length > 0
     this.#sampleRate = settings.sampleRate
+  }
+
+  /** This changes whenever a tally from `tallyFor` may no longer be used. */
+  get version(): number {
+    return this.#version
+  }
+
+  discardTallies(): void {
+    this.#version++
+  }
+
+  /** Logs to a framework's logger, unless the cache already has one. */
+  useDefaultLogger(logger: Logger): void {
+    this.#logger ??= logger
   }
 
   /** True if any collector, listener or logger would receive events. */
   get hasListeners(): boolean {
-    return this.#collectors.length > 0 || this.logger !== undefined || this.#listeners.size > 0
+    return this.#collectors.length > 0 || this.#logger !== undefined || this.#listeners.size > 0
   }
 
   /**
@@ -87,7 +102,7 @@ export class Reporter {
   emit<Type extends EventType>(type: Type, fields: EventFields[Type]): void {
     const event = { type, cache: this.name, at: this.#clock.monotonic(), ...fields } as CacheEvent
     this.publish(event)
-    if (!this.logger) this.#warn(event)
+    if (!this.#logger) this.#warn(event)
   }
 
   publish(event: CacheEvent): void {
@@ -104,9 +119,9 @@ export class Reporter {
         this.#guard(listener, `a listener for ${event.type}`, () => listener(event))
       }
     }
-    if (!this.logger) return
+    if (!this.#logger) return
     try {
-      log(this.logger, event)
+      log(this.#logger, event)
     } catch (error) {
       this.#warnOnce('logger', `the logger failed: ${describe(error)}`)
     }
@@ -117,14 +132,13 @@ export class Reporter {
    * Returns undefined if anything other than the built-in statistics needs those events.
    */
   tallyFor(event: CacheEvent) {
-    const isQuiet =
-      this.#collectors.length === 2 && !this.#listeners.has(event.type) && !hasMeters()
-    const isLogged = this.logger !== undefined && isDebugOn(this.logger)
+    const isQuiet = !this.#hasUserCollectors && !this.#listeners.has(event.type) && !hasMeters()
+    const isLogged = this.#logger !== undefined && isDebugOn(this.#logger)
     return isQuiet && !isLogged ? this.statistics?.tallyFor(event) : undefined
   }
 
   on(type: EventType, listener: Listener): () => void {
-    this.version++
+    this.#version++
     const own: Listener = (event) => listener(event)
     this.#listeners.set(type, [...(this.#listeners.get(type) ?? []), own])
     return () => {

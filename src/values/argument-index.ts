@@ -24,7 +24,7 @@ export class ArgumentIndex {
       typeof argument === 'number'
         ? !Object.is(argument, -0)
         : typeof argument === 'string' && argument.length <= id.length
-    const slot = isPlain ? this.engine.local?.map.slotOf(id) : undefined
+    const slot = isPlain ? this.engine.entries.local?.map.slotOf(id) : undefined
     if (!slot || slot.value.indexRef) return
     slot.value.indexRef = [this.#slots, argument]
     this.#slots.set(argument, slot)

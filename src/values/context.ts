@@ -1,23 +1,20 @@
 import { shorten } from '../entry/digest.js'
-import type { Engine } from '../engine/engine.js'
 import { type Invalidation, NOTHING, type TagSet, tagSetOf } from '../entry/invalidation.js'
-import type { KeyHints } from '../flight/key-hints.js'
+import type { Environment } from '../read-through/environment.js'
 import type { ValueRule } from './rule.js'
 
 /** What all the values of one cache share. */
-export interface ValueEnv {
-  readonly engine: Engine
+export interface ValueEnv extends Environment {
   readonly defaults: ValueRule
-  readonly hints: KeyHints
 }
 
 /** One value that someone asks for or sets. */
 export interface ValueContext extends ValueEnv {
-  /** Its key in the engine. Those of responses begin with a digit. */
+  /** Its key in the engine. It cannot clash with a response's, which begins with a digit. */
   readonly id: string
   readonly key: string
   readonly rule: ValueRule
-  /** As far as it is known without the value. */
+  /** The tags that are known without the value. */
   readonly tagSet: TagSet
 }
 
@@ -28,7 +25,7 @@ export const distinctId = (key: string, lengths: readonly number[]) => `w${lengt
 
 export const keyIn = (id: string) => id.slice(id.indexOf('v') + 1)
 
-// Unlike the tag of its key, these cover no response.
+// Unlike the tag of a key, these two never cover a response.
 const ownTag = (key: string) => shorten(`v${key}`)
 const groupTag = (group: string) => shorten(`f${group}`)
 

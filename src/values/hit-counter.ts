@@ -25,7 +25,7 @@ export class HitCounter {
   }
 
   #publish(name: string, savedMs: number, now: number): void {
-    const { reporter, clock, local } = this.engine
+    const { reporter, clock, entries } = this.engine
     if (!reporter.hasListeners) return
     const event = {
       type: 'cache.hit',
@@ -34,7 +34,7 @@ export class HitCounter {
       route: reporter.route(name),
       durationMs: undefined,
       reason: undefined,
-      tier: local?.tier.name,
+      tier: entries.local?.tier.name,
       notModified: false,
       savedMs,
     } as const

@@ -1,6 +1,8 @@
 import type { Provenance, ReadVersion } from '../entry/entry.js'
 import type { Reason } from '../entry/reasons.js'
-import type { Flight, Run } from '../flight/flight.js'
+import type { Flight } from '../flight/flight.js'
+import { NO_TRAITS } from '../flight/traits.js'
+import type { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
 import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'
@@ -9,17 +11,17 @@ import { obstacleTo, pack, type ValueEntry } from './pack.js'
 /** What came of one run of a loader. */
 export interface Loaded {
   readonly entry?: ValueEntry
-  /** As the loader gave it. Only its own caller may have this one. */
+  /** The value as the loader returned it. Only the loader's own caller may have this one. */
   readonly raw?: unknown
   /** Why it was not stored. */
   readonly reason?: Reason | undefined
   readonly failure?: { readonly error: unknown }
-  /** Settles when the far tiers have it. */
+  /** Settles when the remote tiers have it. */
   readonly written?: Promise<unknown> | undefined
 }
 
-// With no loadTimeout, this is when stale values are given and one more run starts.
-const PATIENCE_MS = 10_000
+// With no loadTimeout, stale values are served and a second run starts after this long.
+const SLOW_MS = 10_000
 // A load's own timer must fire before its flight's.
 const MARGIN_MS = 1000
 
@@ -29,9 +31,9 @@ export function openFlight(
   background = false,
 ): Flight<Loaded> {
   const { engine, id, tagSet, rule } = ctx
-  const timeout = rule.loadTimeout === undefined ? PATIENCE_MS : rule.loadTimeout + MARGIN_MS
-  const flight = engine.openFlight<Loaded>(id, { tagSet, readVersion, timeout, background })
-  flight.timeouts = { timedOut: () => reportTimeout(ctx) }
+  const timeout = rule.loadTimeout === undefined ? SLOW_MS : rule.loadTimeout + MARGIN_MS
+  const flight = engine.flights.open<Loaded>(id, { tagSet, readVersion, timeout, background })
+  flight.onTimeout({ timedOut: () => reportTimeout(ctx) })
   return flight
 }
 
@@ -60,15 +62,15 @@ export function packed(
 export async function load(
   ctx: ValueContext,
   loader: Loader<unknown>,
-  readVersion: ReadVersion,
-  run?: Run<Loaded>,
+  sourceRun: SourceRun<Loaded>,
   controller = new AbortController(),
 ): Promise<Loaded> {
   const { engine, rule } = ctx
   const { reporter, clock } = engine
   const route = reporter.route(rule.name)
   const span = reporter.tracing.start('load', { 'herdless.name': rule.name })
-  const [started, startedAt] = [clock.monotonic(), clock.now()]
+  const { readVersion, run } = sourceRun
+  const started = clock.monotonic()
   run?.flight.lead(span?.ref)
 
   let loaded: Loaded
@@ -83,15 +85,11 @@ export async function load(
   const errorType = loaded.failure && reporter.failure(loaded.failure.error).errorType
   const durationMs = reporter.startTimer() === undefined ? undefined : clock.monotonic() - started
   reporter.emit('cache.run', { route, durationMs, errorType })
-  span?.set({ 'herdless.waiters': run?.flight.waiting ?? 0 })
+  span?.set({ 'herdless.waiters': sourceRun.waiting })
 
-  if (!loaded.failure)
-    loaded = within(span, () => complete(ctx, loaded, readVersion, startedAt, run?.flight))
-  // A second try after a timeout would keep the waiters for twice as long as they allowed.
-  else if (controller.signal.aborted) run?.flight.giveUp(loaded, Infinity)
-  // An error tells no tags, so any invalidation counts.
-  else if (run?.flight.onLastTry) run.flight.giveUp(loaded, readVersion.position + 1)
-  else run?.flight.fail(run, 0)
+  // A run that another has made needless is aborted too, but it says nothing of the source's speed.
+  if (loaded.failure) fail(loaded, sourceRun, controller.signal.aborted && !run?.flight.superseded)
+  else loaded = within(span, () => complete(ctx, loaded, sourceRun))
   span?.end()
   return loaded
 }
@@ -120,34 +118,32 @@ async function timed(
   }
 }
 
-function complete(
-  ctx: ValueContext,
-  loaded: Loaded,
-  readVersion: ReadVersion,
-  startedAt: number,
-  flight: Flight<Loaded> | undefined,
-): Loaded {
+/** Stores the value if it may be stored, and hands it to the waiters. */
+function complete(ctx: ValueContext, loaded: Loaded, sourceRun: SourceRun<Loaded>): Loaded {
   const { engine, id, tagSet, rule } = ctx
   const { entry, reason } = loaded
+  const flight = sourceRun.run?.flight
   if (reason === 'callback-error') {
-    flight?.release(0)
+    flight?.release(NO_TRAITS)
     return loaded
   }
-  const invalidatedAt = engine.invalidatedAt(entry ?? tagSet, readVersion)
-  // A run that nobody waits for any more must not replace what a later one stored.
-  const isSuperseded =
-    flight?.superseded ||
-    ((flight?.ended ?? true) && (engine.peek(id)?.createdAt ?? -Infinity) > startedAt)
   let written: Promise<unknown> | undefined
-  if (entry && !reason && !isSuperseded) {
-    written = engine.write(id, entry)
-    engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
-    ctx.hints.clear(id)
-  } else if (!isSuperseded && invalidatedAt === Infinity && flight?.options.background) {
-    // What was reloaded is gone or cannot be kept, so the stale value must not go on being given.
-    written = engine.remove(id, tagSet, rule.name)
+  if (entry && !reason) written = sourceRun.commit(id, entry)?.written
+  else if (flight?.options.background && sourceRun.isCurrent(id, entry ?? tagSet)) {
+    // The value is gone or can no longer be stored, so the stale one must not go on being served.
+    flight.holdLockUntil(engine.entries.remove(id, tagSet, rule.name))
   }
-  if (flight && written) flight.written = written
-  flight?.complete({ entry }, invalidatedAt)
+  sourceRun.share({ entry }, entry ?? tagSet)
   return { ...loaded, written }
+}
+
+function fail(loaded: Loaded, sourceRun: SourceRun<Loaded>, timedOut: boolean): void {
+  const { run } = sourceRun
+  if (!run) return
+  if (timedOut) {
+    sourceRun.markSlow()
+    // A second try after a timeout would keep the waiters for twice as long as they allowed.
+    run.flight.giveUp(loaded, Infinity)
+  } else if (run.flight.onLastTry) run.flight.giveUp(loaded, sourceRun.failureInvalidatedAt)
+  else run.flight.fail(run, NO_TRAITS)
 }

@@ -1,178 +1,168 @@
 import type { ReadVersion } from '../entry/entry.js'
-import {
-  type Flight,
-  MAX_WAITS,
-  MAX_WAITS_ELSEWHERE,
-  type Outcome,
-  type Run,
-} from '../flight/flight.js'
+import type { Flight, Run } from '../flight/flight.js'
+import { isDueForRefresh } from '../read-through/freshness.js'
+import { type FallbackReason, ReadThrough } from '../read-through/read-through.js'
+import { SourceRun } from '../read-through/source-run.js'
+import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
 import type { ValueContext } from './context.js'
+import { isYoungEnough, slide, usabilityOf } from './freshness.js'
 import { load, type Loaded, openFlight } from './load.js'
 import type { Loader } from './options.js'
 import type { ValueEntry } from './pack.js'
 import { reload } from './reload.js'
 import type { ValueResult } from './report.js'
 import { valueIn } from './unpack.js'
-import { canStandIn, isDueForReload, slide, useOf } from './use.js'
+
+interface FoundValue {
+  readonly entry: ValueEntry | undefined
+  readonly tier?: string | undefined
+}
 
 const MISS: ValueResult = { result: 'miss' }
 
-/** One call's way through the cache: look-up, flight, load, and the answer. */
-export class ValueLookup {
-  readonly #deadline: Deadline
-  #entry: ValueEntry | undefined
-  #waitsElsewhere = 0
+/**
+ * Takes one call through the cache. Without a loader it only looks, and a stale value does not
+ * count. With `isUse` false, a sliding expiry stays where it is. The promise never rejects.
+ */
+export function lookUpValue(
+  ctx: ValueContext,
+  loader: Loader<unknown> | undefined,
+  isUse = true,
+): Promise<ValueResult> {
+  return new Promise((resolve) => new ValueLookup(ctx, loader, isUse, resolve).start())
+}
 
-  /** Without a loader it only looks, and a stale value does not count. */
+class ValueLookup extends ReadThrough<FoundValue, Loaded> {
+  protected readonly deadline: Deadline
+  protected readonly span: Span | undefined
+  protected readVersion!: ReadVersion
+
   constructor(
     private readonly ctx: ValueContext,
     private readonly loader: Loader<unknown> | undefined,
-    private readonly isUse = true,
+    private readonly isUse: boolean,
+    private readonly answer: (result: ValueResult) => void,
   ) {
-    this.#deadline = ctx.engine.deadline()
+    super(ctx)
+    this.deadline = ctx.engine.deadline()
+    this.span = ctx.engine.reporter.tracing.active()
   }
 
-  /** Never rejects. */
-  async answer(): Promise<ValueResult> {
-    const { ctx, loader } = this
-    const { engine, id, tagSet } = ctx
-    const deadline = this.#deadline
-    if (engine.leaseExpired) await engine.catchUp(deadline)
-    const readVersion = engine.readVersion()
-    for (let waits = 0; ; waits++) {
-      let answer = this.#use(engine.peek(id))
-      if (!answer && engine.remote?.usable && !deadline.spent) {
-        const remote = await deadline.race(engine.read(id, tagSet), () => undefined)
-        // A run in this process may have landed meanwhile.
-        answer = this.#use(remote && engine.isLive(remote) ? remote : engine.peek(id), remote?.tier)
-      }
-      if (answer || !loader) return answer ?? MISS
-      answer = await (waits < MAX_WAITS
-        ? this.#fly(loader, readVersion)
-        : this.#run(loader, readVersion))
-      if (answer) return answer
+  start(): void {
+    const { invalidations } = this.ctx.engine
+    const begin = () => {
+      this.readVersion = invalidations.readVersion()
+      this.lookUp()
+    }
+    if (invalidations.leaseExpired) void invalidations.catchUp(this.deadline).then(begin)
+    else begin()
+  }
+
+  protected findLocal(remote?: { readonly found: FoundValue | undefined }): FoundValue {
+    const { entries } = this.ctx.engine
+    const found = remote?.found
+    const entry = found?.entry && entries.isLive(found.entry) ? found.entry : undefined
+    return {
+      entry: entry ?? (entries.peek(this.ctx.id) as ValueEntry | undefined),
+      tier: entry?.tier ?? entries.local?.tier.name,
     }
   }
 
-  /** The answer, if what was found gives one without a load. */
-  #use(found: unknown, tier = this.ctx.engine.local?.tier.name): ValueResult | undefined {
+  protected async findRemote(skipCoalescing: boolean): Promise<FoundValue> {
+    const { engine, id, tagSet } = this.ctx
+    const entry = await engine.entries.read(id, tagSet, skipCoalescing)
+    return { entry: entry as ValueEntry | undefined }
+  }
+
+  protected serveFound(): boolean {
     const { ctx, loader } = this
-    const { engine, rule } = ctx
-    const entry = (this.#entry = found as ValueEntry | undefined)
-    const now = engine.now()
-    const use = entry && useOf(engine, entry, rule, now)
-    if (!entry || !use || (use === 'stale' && !loader)) return undefined
+    const { entry, tier } = this.found
+    const now = ctx.engine.now()
+    const use = entry && usabilityOf(ctx, entry, ctx.rule, now, ctx.id)
+    if (!entry || !use || (use !== 'fresh' && !loader)) return false
     const value = valueIn(ctx, entry)
-    if (value === undefined) return undefined
-    if (use === 'hit' && this.isUse) slide(engine, entry, now, ctx.id)
-    if (loader && isDueForReload(entry, rule, now)) reload(ctx, loader, entry)
-    if (use === 'stale')
-      return { result: use, reason: 'stale-while-revalidate', entry, value, tier }
-    return this.#waitsElsewhere > 0
-      ? { result: 'collapsed', entry, value }
-      : { result: use, entry, value, tier }
+    if (value === undefined) return false
+    if (use === 'fresh' && this.isUse) slide(ctx.engine, entry, now, ctx.id)
+    if (loader && isDueForRefresh(entry, ctx.rule.refreshAhead, now)) reload(ctx, loader, entry)
+    if (use !== 'fresh') this.answer({ result: 'stale', reason: use, entry, value, tier })
+    else if (this.waitedElsewhere) this.answer({ result: 'collapsed', entry, value })
+    else this.answer({ result: 'hit', entry, value, tier })
+    return true
   }
 
-  /** Joins the run that is under way, or leads one. Undefined means: look again. */
-  async #fly(loader: Loader<unknown>, readVersion: ReadVersion): Promise<ValueResult | undefined> {
+  protected makesRunNeedless({ entry }: FoundValue): boolean {
     const { ctx } = this
-    const { engine } = ctx
-    const { fleet, remote } = engine
-    const deadline = this.#deadline
-    const joined = engine.flightFor<Loaded>(ctx.id, readVersion)
-    const flight = joined ?? openFlight(ctx, readVersion)
-    const contends =
-      fleet && remote?.usable && !deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
-    if (!joined && !contends) return this.#run(loader, readVersion, flight.launch(readVersion))
-
-    const waited = this.#wait(flight, readVersion)
-    const span = engine.reporter.tracing.active()?.ref
-    if (!joined)
-      void fleet?.locks.contend(flight, { deadline, span, recheck: () => this.#recheck() })
-    const outcome = await waited
-    switch (outcome.kind) {
-      case 'lead':
-        return this.#run(loader, readVersion, outcome.run)
-      case 'landed': {
-        const { entry, failure } = outcome.result
-        const value = entry && valueIn(ctx, entry)
-        return entry && value === undefined
-          ? undefined
-          : { result: 'collapsed', entry, value, failure }
-      }
-      case 'fall-back':
-        return this.#standIn(outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout')
-      case 'released':
-        return this.#run(loader, readVersion)
-      case 'again':
-        if (outcome.elsewhere) this.#waitsElsewhere++
-        return undefined
-    }
+    if (!entry) return false
+    return usabilityOf(ctx, entry, ctx.rule, ctx.engine.now(), ctx.id) !== undefined
   }
 
-  async #wait(flight: Flight<Loaded>, readVersion: ReadVersion): Promise<Outcome<Loaded>> {
-    const { engine, rule } = this.ctx
-    const { reporter } = engine
-    const [started, startTime] = [reporter.startTimer(), performance.now()]
-    const hasFallback = () => this.#entry !== undefined && canStandIn(engine, this.#entry, rule)
-    const outcome = await new Promise<Outcome<Loaded>>((wake) =>
-      flight.join({ readVersion, hasFallback, wake }),
-    )
-    // It has only waited for the lock, and got it.
-    if (!flight.hadLeader && outcome.kind === 'lead') return outcome
-    reporter.emit('cache.wait', {
-      route: reporter.route(rule.name),
-      durationMs: reporter.since(started),
+  protected isAllowed(entry: ValueEntry): boolean {
+    return isYoungEnough(entry, this.ctx.rule, this.ctx.engine.now())
+  }
+
+  protected flightKey(): string {
+    return this.ctx.id
+  }
+
+  protected roleOnMiss() {
+    if (this.loader) return 'join-or-lead'
+    this.answer(MISS)
+    return 'answered'
+  }
+
+  protected openFlight(): Flight<Loaded> {
+    return openFlight(this.ctx, this.readVersion)
+  }
+
+  protected runSource(run?: Run<Loaded>): void {
+    const { ctx, loader, readVersion } = this
+    if (!loader) return this.answer(MISS)
+    const sourceRun = new SourceRun(ctx, ctx.id, readVersion, run)
+    const controller = new AbortController()
+    run?.onTimeout({
+      timedOut: () => {
+        if (this.#serveFallback('handler-timeout')) sourceRun.markSlow()
+      },
     })
-    const link = [flight.leader, 'leader'] as const
-    reporter.tracing
-      .start('wait', { 'herdless.outcome': outcome.kind }, { startTime, link })
-      ?.end(performance.now())
-    return outcome
-  }
-
-  async #recheck(): Promise<boolean> {
-    const { engine, id, tagSet, rule } = this.ctx
-    const entry = (await engine.read(id, tagSet, true)) as ValueEntry | undefined
-    return entry !== undefined && useOf(engine, entry, rule, engine.now()) !== undefined
-  }
-
-  #run(loader: Loader<unknown>, readVersion: ReadVersion, run?: Run<Loaded>): Promise<ValueResult> {
-    const { ctx } = this
-    return new Promise((resolve) => {
-      const timedOut = () => {
-        const stale = this.#standIn('handler-timeout')
-        if (stale) resolve(stale)
-      }
-      if (run) run.timeouts = { timedOut }
-      const controller = new AbortController()
-      // Another run may land first, and then this one is needless.
-      run?.flight.onEnd(() => {
-        const { entry } = run.flight.result ?? {}
-        if (!entry || entry.readVersion === readVersion || !ctx.engine.isLive(entry)) return
-        const value = valueIn(ctx, entry)
-        if (value === undefined) return
-        resolve({ result: 'collapsed', entry, value })
-        controller.abort()
-      })
-      void load(ctx, loader, readVersion, run, controller).then(
-        ({ entry, raw, reason, failure }) => {
-          // Its own caller gets it as a hit would, so that the two never differ.
-          const value = entry && valueIn(ctx, entry)
-          const stale = failure && this.#standIn('stale-if-error')
-          resolve(
-            stale ?? { ...MISS, entry, reason, failure, value: value === undefined ? raw : value },
-          )
-        },
-      )
+    // Another run may finish first, and then this one is needless.
+    run?.flight.onEnd(() => {
+      const { entry } = run.flight.result ?? {}
+      if (!entry || entry.readVersion === readVersion || !ctx.engine.entries.isLive(entry)) return
+      if (this.serveResult({ entry })) controller.abort()
+    })
+    void load(ctx, loader, sourceRun, controller).then(({ entry, raw, reason, failure }) => {
+      if (failure && this.#serveFallback('stale-if-error')) return
+      // The caller that loaded the value gets it as a hit would, so that the two never differ.
+      const value = entry && valueIn(ctx, entry)
+      this.answer({ ...MISS, entry, reason, failure, value: value === undefined ? raw : value })
     })
   }
 
-  #standIn(reason: 'stale-if-error' | 'handler-timeout'): ValueResult | undefined {
-    const { ctx } = this
-    const entry = this.#entry
-    const value = entry && canStandIn(ctx.engine, entry, ctx.rule) ? valueIn(ctx, entry) : undefined
-    return value === undefined ? undefined : { result: 'stale', reason, entry, value }
+  protected serveResult({ entry, failure }: Loaded): boolean {
+    const value = entry && valueIn(this.ctx, entry)
+    if (entry && value === undefined) return false
+    this.answer({ result: 'collapsed', entry, value, failure })
+    return true
+  }
+
+  protected serveStale(entry: ValueEntry, reason: FallbackReason): boolean {
+    const value = valueIn(this.ctx, entry)
+    if (value !== undefined) this.answer({ result: 'stale', reason, entry, value })
+    return value !== undefined
+  }
+
+  /** Callers of a value do not differ in any way that could make one's result shareable. */
+  protected sharesFate(): boolean {
+    return true
+  }
+
+  protected route(): string | undefined {
+    return this.ctx.engine.reporter.route(this.ctx.rule.name)
+  }
+
+  #serveFallback(reason: FallbackReason): boolean {
+    const stale = this.fallback()
+    return stale !== undefined && this.serveStale(stale, reason)
   }
 }

@@ -15,12 +15,12 @@ export interface Mirror<Value> {
   close(): Promise<void>
 }
 
-// Word of a new value can be lost, so an overdue one is asked for.
+// The message about a new value can be lost, so an overdue value is polled for.
 const POLL_MS = 500
 
 export class LocalMirror implements EngineListener {
   protected stopped = false
-  /** Held here, where no eviction reaches it. */
+  /** The entry is held here, so that eviction cannot take it away. */
   #entry: ValueEntry | undefined
   #cancelPoll = () => {}
   #wake = () => {}
@@ -31,7 +31,7 @@ export class LocalMirror implements EngineListener {
   start(): Mirror<unknown> {
     const { engine } = this.ctx
     if (engine.closing) throw new Error('herdless: the cache is closed')
-    engine.listeners.add(this)
+    engine.subscribe(this)
     void this.begin()
     return {
       get: () => this.#get(),
@@ -48,7 +48,7 @@ export class LocalMirror implements EngineListener {
 
   close(): Promise<void> {
     this.stopped = true
-    this.ctx.engine.listeners.delete(this)
+    this.ctx.engine.unsubscribe(this)
     this.#cancelPoll()
     this.#wake()
     return Promise.resolve()
@@ -56,7 +56,7 @@ export class LocalMirror implements EngineListener {
 
   protected get entry(): ValueEntry | undefined {
     const entry = this.#entry
-    return entry && this.ctx.engine.isLive(entry) ? entry : undefined
+    return entry && this.ctx.engine.entries.isLive(entry) ? entry : undefined
   }
 
   protected begin(): Promise<void> {
@@ -66,15 +66,15 @@ export class LocalMirror implements EngineListener {
   async #poll(): Promise<void> {
     const { engine } = this.ctx
     if (engine.now() >= (this.entry?.staleAt ?? -Infinity)) await this.fetch()
-    if (this.stopped || !engine.remote) return
-    const clock = engine.fleet?.coordinator.clock ?? engine.clock
+    if (this.stopped || !engine.entries.remote) return
+    const clock = engine.peers?.clock ?? engine.clock
     this.#cancelPoll = clock.after(POLL_MS, () => void this.#poll())
   }
 
   protected async fetch(): Promise<void> {
     const { engine, id, tagSet } = this.ctx
-    if (engine.leaseExpired) await engine.catchUp(engine.deadline())
-    const entry = await engine.read(id, tagSet, true)
+    if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
+    const entry = await engine.entries.read(id, tagSet, true)
     if (entry) this.#adopt(entry)
   }
 

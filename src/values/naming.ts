@@ -1,8 +1,8 @@
 import { digest } from '../entry/digest.js'
 import { callback, type Check, invalid, listOf, text } from '../options/check.js'
+import { returnedTags } from '../options/tags.js'
 import { encodeArguments } from './arguments.js'
 import { idOf } from './context.js'
-import { tagsIn } from './rule.js'
 import { ArgumentTemplate } from './template.js'
 import type { Values } from './values.js'
 
@@ -28,7 +28,7 @@ const key: Check<Key> = (value, name) => {
 const tags: Check<OfArguments<string[]>> = (value, name) => {
   if (typeof value === 'function') {
     const call: Variadic = callback('(id) => [`user:${id}`]')(value, name)
-    return (args) => tagsIn(call(...args), name)
+    return (args) => returnedTags(call(...args), `the result of ${name}`)
   }
   const template: Check<ArgumentTemplate> = (one, option) => new ArgumentTemplate(one, option)
   const templates = listOf(template, "['user:{id}']")(value, name)

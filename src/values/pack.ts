@@ -9,8 +9,8 @@ import {
 } from '../entry/entry.js'
 import { joinTagSets, namesIn, tagSetOf } from '../entry/invalidation.js'
 import type { Reason } from '../entry/reasons.js'
+import { returnedTags } from '../options/tags.js'
 import type { ValueContext } from './context.js'
-import { tagsIn } from './rule.js'
 
 export interface ValueMeta {
   readonly kind: 'value'
@@ -49,7 +49,7 @@ export function pack(
   const ttl = rule.jitter && whole < Infinity ? whole - Math.random() * rule.jitter(whole) : whole
   const end = typeof rule.expiresAt === 'function' ? rule.expiresAt(value) : rule.expiresAt
   const endsIn = end === undefined ? undefined : end - now
-  const tags = tagsIn(rule.tagsFrom?.(value), 'tagsFrom')
+  const tags = returnedTags(rule.tagsFrom?.(value), 'the result of tagsFrom')
   return makeEntry({
     ...joinTagSets(ctx.tagSet, tagSetOf({ tags })),
     meta: {
@@ -77,10 +77,11 @@ export function obstacleTo(
   { engine, id, key, rule }: ValueContext,
   entry: ValueEntry,
 ): Reason | undefined {
-  if (engine.invalidatedAt(entry, entry.readVersion) !== Infinity) return 'invalidated'
+  if (engine.invalidations.invalidatedAt(entry, entry.readVersion) !== Infinity)
+    return 'invalidated'
   if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'
   if (entry.body.length > rule.maxBytes) return 'too-large'
-  const misfit = engine.sizeRefusal(bytesOf(id, entry))
+  const misfit = engine.entries.sizeRefusal(bytesOf(id, entry))
   if (misfit) return misfit
   const digested = entry.tags.filter((tag) => tag.startsWith('#'))
   if (namesIn(entry.tags, 't').length + digested.length > MAX_TAGS) return 'too-many-tags'

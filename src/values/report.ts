@@ -1,6 +1,7 @@
 import { namesIn } from '../entry/invalidation.js'
 import type { Reason, StaleReason } from '../entry/reasons.js'
-import { RESULT_EVENTS } from '../telemetry/events.js'
+import { reportResult } from '../read-through/telemetry.js'
+import type { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Span } from '../telemetry/span.js'
 import type { ValueContext } from './context.js'
 import type { ValueEntry } from './pack.js'
@@ -36,26 +37,18 @@ export function report(
   started: number | undefined,
   span: Span | undefined,
 ): void {
-  const { reporter } = engine
   const { result, reason, entry, tier, failure } = answer
-  const spared = result === 'miss' ? undefined : entry
-  reporter.emit(RESULT_EVENTS[result], {
-    route: reporter.route(rule.name),
-    durationMs: reporter.since(started),
+  const route = engine.reporter.route(rule.name)
+  const call = {
+    result,
     reason,
+    route,
     tier,
+    entry,
+    ranSource: result === 'miss',
     notModified: false,
-    savedMs: spared?.source.costMs ?? 0,
-  })
+  }
+  reportResult(engine, call, started, span)
   if (failure) span?.fail(failure.error)
-  span
-    ?.set({
-      'herdless.result': result,
-      'herdless.reason': reason,
-      'herdless.tier': tier,
-      'herdless.age': entry && Math.max(0, engine.now() - entry.createdAt) / 1000,
-      'herdless.size': entry?.body.length,
-    })
-    .link(spared?.source.span, result === 'collapsed' ? 'leader' : 'fill')
-    .end()
+  span?.end()
 }

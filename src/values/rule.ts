@@ -96,9 +96,3 @@ export function extendRule(defaults: ValueRule, own: Fields): ValueRule {
   const untilThen = own.expiresAt !== undefined && !own.sliding
   return { ...defaults, ttl: untilThen ? Infinity : defaults.ttl, ...own }
 }
-
-/** The tags that a user's function gave. */
-export function tagsIn(given: unknown, option: string): string[] {
-  const list: unknown[] = [given].flat()
-  return list.filter((tag) => tag != null).map((tag) => text(tag, `a tag from ${option}`))
-}

@@ -1,12 +1,13 @@
 import { RENEW_MS } from '../fleet/locks.js'
 import { fields, invalid, text } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
+import { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
-import { NEW_TRACE } from '../telemetry/tracing.js'
-import { idOf, type ValueContext, contextOf, type ValueEnv } from './context.js'
-import { load } from './load.js'
+import { contextOf, idOf, type ValueContext, type ValueEnv } from './context.js'
+import { load, type Loaded } from './load.js'
 import { LocalMirror, type Mirror } from './mirror.js'
 import type { Loader } from './options.js'
+import { reloadTelemetry } from './reload.js'
 import { checksOf, extendRule } from './rule.js'
 import { checkLoader } from './values.js'
 
@@ -65,10 +66,10 @@ class Schedule extends LocalMirror {
     private readonly every: number,
   ) {
     super(ctx)
-    this.#leaderLock = ctx.engine.fleet?.locks.leaderLock(ctx.id)
+    this.#leaderLock = ctx.engine.flights.leaderLock(ctx.id)
   }
 
-  /** Not in the middle of the invalidation, which has yet to reach the stores. */
+  /** The reload waits for a microtask, because the invalidation has not been sent to the stores yet. */
   invalidated(): void {
     if (this.#isWriter) queueMicrotask(() => this.#planNextLoad())
   }
@@ -94,7 +95,7 @@ class Schedule extends LocalMirror {
     if (isWriter && !this.#isWriter) await this.fetch()
     this.#isWriter = isWriter
     this.#planNextLoad()
-    const clock = this.ctx.engine.fleet?.coordinator.clock
+    const clock = this.ctx.engine.peers?.clock
     if (clock && !this.stopped)
       this.#cancelClaim = clock.after(RENEW_MS, () => void (this.#claiming = this.#claim()))
   }
@@ -116,20 +117,16 @@ class Schedule extends LocalMirror {
     const { engine, id, rule } = ctx
     const { reporter } = engine
     const loading = (this.#loading = new AbortController())
-    if (engine.leaseExpired) await engine.catchUp(engine.deadline())
-    const started = reporter.startTimer()
-    const span = reporter.tracing.start(
-      'refresh',
-      { 'herdless.name': rule.name },
-      { parent: NEW_TRACE },
-    )
+    if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
+    const telemetry = reloadTelemetry(ctx)
+    const { span } = telemetry
+    const sourceRun = new SourceRun<Loaded>(ctx, id, engine.invalidations.readVersion(), undefined)
     const { entry, reason, failure, written } = await within(span, () =>
-      load(ctx, loader, engine.readVersion(), undefined, loading),
+      load(ctx, loader, sourceRun, loading),
     )
     const succeeded = entry !== undefined && reason === undefined
     if (succeeded) {
-      for (const listener of engine.listeners) listener.replaced?.(id, entry)
-      void written?.then(() => engine.fleet?.announceReplaced(id))
+      engine.announceReplaced(id, written, entry)
       this.#failures = 0
     } else if (reason !== 'invalidated' && !this.stopped) {
       const pause = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, this.every)
@@ -138,14 +135,9 @@ class Schedule extends LocalMirror {
         failure?.error ?? new Error(`its value was not stored: ${reason ?? 'undefined'}`)
       within(span, () => reporter.callbackFailed(`a scheduled load of ${rule.name}`, error))
     }
-    reporter.emit('cache.refresh', {
-      route: reporter.route(rule.name),
-      succeeded,
-      durationMs: reporter.since(started),
-    })
-    span?.set({ 'herdless.outcome': succeeded ? 'landed' : 'failed' }).end()
+    telemetry.end(succeeded ? 'landed' : 'failed')
     this.#loading = undefined
-    // Through the event loop, in case the loader invalidates its own value.
+    // This yields to the event loop, or a loader that invalidates its own value would spin for ever.
     setImmediate(() => this.#planNextLoad()).unref()
   }
 }

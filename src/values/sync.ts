@@ -1,14 +1,16 @@
+import { canServeOnError } from '../read-through/freshness.js'
+import { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
-import type { HitCounter } from './hit-counter.js'
 import type { ValueContext, ValueEnv } from './context.js'
+import { isYoungEnough, slide, usabilityOf } from './freshness.js'
+import type { HitCounter } from './hit-counter.js'
 import { packed } from './load.js'
 import type { ValueEntry } from './pack.js'
-import { type ValueResult, report, startSpan } from './report.js'
+import { report, startSpan, type ValueResult } from './report.js'
 import type { ValueRule } from './rule.js'
 import { unpack, valueIn } from './unpack.js'
-import { canStandIn, slide, useOf } from './use.js'
 
-/** A synchronous call: memory, or else the function. Far tiers take no part. */
+/** Answers a synchronous call from memory, or else runs the function. Remote tiers are not used. */
 export function getOrLoadSync(
   env: ValueEnv,
   id: string,
@@ -18,12 +20,15 @@ export function getOrLoadSync(
   compute: () => unknown,
 ): unknown {
   const { engine } = env
-  const { reporter, local } = engine
+  const { reporter } = engine
+  const { local } = engine.entries
   const now = engine.now()
-  // It cannot wait to hear what was invalidated while its lease had lapsed.
-  const entry = engine.leaseExpired ? undefined : (local?.get(id, now) as ValueEntry | undefined)
+  // After a lapsed lease it cannot wait to learn what was invalidated, so it trusts nothing.
+  const entry = engine.invalidations.leaseExpired
+    ? undefined
+    : (local?.get(id, now) as ValueEntry | undefined)
   const value =
-    entry && useOf(engine, entry, rule, now) === 'hit' ? unpack(env, rule, entry) : undefined
+    entry && usabilityOf(env, entry, rule, now) === 'fresh' ? unpack(env, rule, entry) : undefined
   const isHit = entry !== undefined && value !== undefined
   if (isHit) slide(engine, entry, now)
   if (isHit && !reporter.tracing.on) {
@@ -47,22 +52,22 @@ function run(
   span: string | undefined,
 ): ValueResult {
   const { engine, rule, id } = ctx
-  const readVersion = engine.readVersion()
+  const readVersion = engine.invalidations.readVersion()
+  const sourceRun = new SourceRun(ctx, id, readVersion, undefined)
   let raw: unknown
   try {
     raw = compute()
   } catch (error) {
-    const value = old && canStandIn(engine, old, rule) ? valueIn(ctx, old) : undefined
+    const usable = old && isYoungEnough(old, rule, engine.now()) && canServeOnError(engine, old)
+    const value = usable ? valueIn(ctx, old) : undefined
     if (value === undefined) return { result: 'miss', failure: { error } }
     return { result: 'stale', reason: 'stale-if-error', entry: old, value }
   }
   const route = engine.reporter.route(rule.name)
   const source = { route, costMs: engine.clock.monotonic() - readVersion.at, span }
   const { entry, reason } = packed(ctx, raw, readVersion, source)
-  if (entry && !reason && !engine.closing) {
-    engine.local?.set(id, entry)
-    engine.reporter.emit('cache.set', { route, bytes: entry.body.length })
-  }
+  if (entry && !reason && !engine.closing)
+    sourceRun.commit(id, entry, () => void engine.entries.local?.set(id, entry))
   const value = entry && valueIn(ctx, entry)
   return { result: 'miss', reason, entry, value: value === undefined ? raw : value }
 }

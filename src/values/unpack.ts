@@ -26,7 +26,8 @@ function decode({ defaults }: ValueEnv, rule: ValueRule, { meta, body }: ValueEn
 export function unpack(env: ValueEnv, rule: ValueRule, entry: ValueEntry): unknown {
   const decoded = entry.derived as Decoded | undefined
   if (decoded?.promise && !rule.copy) return decoded.value
-  const { local, reporter } = env.engine
+  const { reporter } = env.engine
+  const { local } = env.engine.entries
   try {
     const value = decode(env, rule, entry)
     if (decoded || rule.copy) return value

@@ -1,14 +1,16 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
-import { KeyHints } from '../flight/key-hints.js'
-import { keptAlive } from '../time/keep-alive.js'
 import type { Slot } from '../eviction/queue.js'
+import { KeyHints } from '../flight/key-hints.js'
 import { fields, invalid, text } from '../options/check.js'
+import { isDueForRefresh } from '../read-through/freshness.js'
 import { describe } from '../telemetry/log.js'
 import { within } from '../telemetry/span.js'
-import { ValueLookup } from './lookup.js'
+import { keptAlive } from '../time/keep-alive.js'
+import { contextOf, idOf, ofValue, type ValueContext, type ValueEnv } from './context.js'
+import { slide, usabilityOf } from './freshness.js'
 import { HitCounter } from './hit-counter.js'
-import { idOf, type ValueContext, contextOf, ofValue, type ValueEnv } from './context.js'
+import { lookUpValue } from './lookup.js'
 import type { Loader } from './options.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 import { report, startSpan } from './report.js'
@@ -22,9 +24,8 @@ import {
   type ValueRule,
 } from './rule.js'
 import { type Decoded, unpack } from './unpack.js'
-import { isDueForReload, slide, useOf } from './use.js'
 
-const MAX_MARKS = 10_000
+const MAX_HINTS = 10_000
 
 const CHECKS = {
   get: fields(checksOf('maxAge', 'serializer', 'copy', 'name')),
@@ -50,7 +51,7 @@ export class Values implements ValueEnv {
     defaults: ReturnType<typeof checkDefaults> = {},
   ) {
     this.defaults = { ...BASE_RULE, ...defaults }
-    this.hints = new KeyHints(MAX_MARKS, engine.clock)
+    this.hints = new KeyHints(MAX_HINTS, engine.clock)
     this.#hits = new HitCounter(engine)
   }
 
@@ -59,13 +60,11 @@ export class Values implements ValueEnv {
     return this.fastHit(id, rule) ?? this.getOrLoad(contextOf(this, id, rule), 'get')
   }
 
-  /** It counts as no use of the value. */
+  /** This does not count as a use of the value, so a sliding expiry stays where it is. */
   async has(key: unknown, options: unknown): Promise<boolean> {
     const ctx = contextOf(this, idOf(text(key, 'the key')), this.#ruleFor('get', options))
     const span = startSpan(ctx, 'has')
-    const { result } = await keptAlive(
-      within(span, () => new ValueLookup(ctx, undefined, false).answer()),
-    )
+    const { result } = await keptAlive(within(span, () => lookUpValue(ctx, undefined, false)))
     span?.set({ 'herdless.result': result }).end()
     return result === 'hit'
   }
@@ -85,19 +84,19 @@ export class Values implements ValueEnv {
       const source = { route: engine.reporter.route(ctx.rule.name), costMs: 0, span }
       let entry: ValueEntry
       try {
-        entry = pack(ctx, value, engine.readVersion(), source)
+        entry = pack(ctx, value, engine.invalidations.readVersion(), source)
       } catch (cause) {
         throw new TypeError(`herdless: set() cannot store this value: ${describe(cause)}`, {
           cause,
         })
       }
-      if (engine.leaseExpired) await engine.catchUp(engine.deadline())
-      const confirmed = engine.invalidate(ofValue(ctx.key))
-      const readVersion = engine.readVersion()
+      if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
+      const confirmed = engine.invalidations.invalidate(ofValue(ctx.key))
+      const readVersion = engine.invalidations.readVersion()
       entry = { ...entry, readVersion, checkedTo: readVersion.position }
       const stored = obstacleTo(ctx, entry) === undefined
       if (stored) {
-        await engine.write(ctx.id, entry)
+        await engine.entries.write(ctx.id, entry)
         engine.reporter.emit('cache.set', { route: source.route, bytes: entry.body.length })
       }
       return { confirmed: await confirmed, stored }
@@ -107,24 +106,24 @@ export class Values implements ValueEnv {
   delete(ctx: ValueContext) {
     const { engine, id, key, tagSet, rule } = ctx
     return this.#observed(ctx, 'delete', async () => {
-      const confirmed = engine.invalidate(ofValue(key))
-      await engine.remove(id, tagSet, rule.name)
+      const confirmed = engine.invalidations.invalidate(ofValue(key))
+      await engine.entries.remove(id, tagSet, rule.name)
       return { confirmed: await confirmed }
     })
   }
 
-  /** A fresh value in memory, with the least work. Whatever is not that simple gives undefined. */
+  /** Returns a fresh value from memory with the least work, or undefined if more is needed. */
   fastHit(
     id: string | Slot<Entry>,
     rule: ValueRule,
     hits = this.#hits,
   ): Promise<unknown> | undefined {
     const { engine } = this
-    if (engine.leaseExpired || engine.reporter.tracing.on) return undefined
+    if (engine.invalidations.leaseExpired || engine.reporter.tracing.on) return undefined
     const now = engine.now()
-    const entry = engine.local?.get(id, now) as ValueEntry | undefined
-    if (entry === undefined || useOf(engine, entry, rule, now) !== 'hit') return undefined
-    if (rule.refreshAhead && isDueForReload(entry, rule, now)) return undefined
+    const entry = engine.entries.local?.get(id, now) as ValueEntry | undefined
+    if (entry === undefined || usabilityOf(this, entry, rule, now) !== 'fresh') return undefined
+    if (rule.refreshAhead && isDueForRefresh(entry, rule.refreshAhead, now)) return undefined
     let promise = rule.copy ? undefined : (entry.derived as Decoded | undefined)?.promise
     if (promise === undefined) {
       const value = unpack(this, rule, entry)
@@ -143,7 +142,7 @@ export class Values implements ValueEnv {
   ): Promise<unknown> {
     const started = this.engine.reporter.startTimer()
     const span = startSpan(ctx, operation)
-    const answer = await keptAlive(within(span, () => new ValueLookup(ctx, loader).answer()))
+    const answer = await keptAlive(within(span, () => lookUpValue(ctx, loader)))
     report(ctx, answer, started, span)
     if (answer.failure) throw answer.failure.error
     return answer.value

@@ -39,7 +39,7 @@ export function wrap(
   const isSync = method === 'wrapSync'
   if (typeof given !== 'function')
     throw invalid(`the first argument of ${method}()`, given, 'Use a function.')
-  if (isSync && !engine.local) {
+  if (isSync && !engine.entries.local) {
     throw new TypeError(
       'herdless: wrapSync() serves from memory. Put a memoryStore() first in store.',
     )
@@ -49,7 +49,13 @@ export function wrap(
   }
   const fn = given as (...args: unknown[]) => unknown
   const { key, tags, ...own } = CHECKS[method](options, `${method}()`)
-  const { name, group, idFor } = namingOf(values, fn, own.name, key, isSync || !engine.remote)
+  const { name, group, idFor } = namingOf(
+    values,
+    fn,
+    own.name,
+    key,
+    isSync || !engine.entries.remote,
+  )
   const rule = extendRule(values.defaults, { ...own, name })
   const contextFor = (id: string, args: unknown[]) =>
     contextOf(values, id, rule, tags?.(args), group)
@@ -80,7 +86,9 @@ export function wrap(
   }
   const controls: Wrapped<unknown[]> = {
     invalidate: async (...args) => values.delete(contextOf(values, idFor(args), rule)),
-    clear: async () => ({ confirmed: await keptAlive(engine.invalidate(ofGroup(group))) }),
+    clear: async () => ({
+      confirmed: await keptAlive(engine.invalidations.invalidate(ofGroup(group))),
+    }),
     stats: (window) => {
       const { byRoute } = stats(window)
       return (Object.hasOwn(byRoute, name) && byRoute[name]) || Object.freeze(countsOf([]))

@@ -133,7 +133,7 @@ describe('the Fastify adapter', () => {
     await client.get('/a')
     clock.advance(1000)
     await client.get('/a')
-    await until(() => runs === 2 && engineOf(cache).work === 0)
+    await until(() => runs === 2 && engineOf(cache).pendingWork === 0)
     expect(await client.get('/a')).to.include({ text: 'run 2', cache: 'hit; ttl=1' })
   })
 
@@ -201,7 +201,7 @@ describe('the Fastify adapter', () => {
     expect([await ask(), await ask()]).to.deep.equal(['run 1', 'run 1'])
     clock.advance(1000)
     expect(await ask()).to.equal('run 1')
-    await until(() => runs === 2 && engineOf(cache).work === 0)
+    await until(() => runs === 2 && engineOf(cache).pendingWork === 0)
     expect([await ask(), await ask('PUT'), await ask()]).to.deep.equal(['run 2', 'done', 'run 3'])
   })
 
@@ -263,7 +263,7 @@ describe('the Fastify adapter', () => {
     })
     const client = await serve()
     const requests = times(3, () => client.get('/a'))
-    await until(() => engineOf(cache).waiters === 2)
+    await until(() => engineOf(cache).flights.waitingRequests === 2)
     held.open()
     expect(await texts(requests)).to.have.members(['run 1', 'run 2', 'run 3'])
   })

@@ -105,7 +105,7 @@ describe('the front mount', () => {
         )
         const ask = connectTo(await open(server))
         const herd = times(5, () => ask('GET'))
-        await until(() => engineOf(cache).waiters === 4)
+        await until(() => engineOf(cache).flights.waitingRequests === 4)
         held.open()
         const [{ headers }] = await Promise.all(herd)
         expect(await ask('GET')).to.nested.include({
@@ -117,7 +117,7 @@ describe('the front mount', () => {
         expect(await ask('GET', { range: 'bytes=4-' })).to.include({ status: 206, text: '1' })
         clock.advance(60_000)
         expect((await ask('GET')).text).to.equal('run 1')
-        await until(() => engineOf(cache).work === 0)
+        await until(() => engineOf(cache).pendingWork === 0)
         const after = [await ask('GET'), await ask('PUT'), await ask('GET')]
         expect(after.map(({ text }) => text)).to.deep.equal(['run 2', 'done', 'run 3'])
       })
@@ -131,7 +131,7 @@ describe('the front mount', () => {
     const leader = ask.session.request({ ':path': '/a' }).on('error', () => {})
     await until(() => runs === 1)
     const waiter = ask('GET')
-    await until(() => engineOf(cache).waiters === 1)
+    await until(() => engineOf(cache).flights.waitingRequests === 1)
     leader.close(http2.constants.NGHTTP2_CANCEL)
     expect((await waiter).text).to.equal('whole')
   })

@@ -7,10 +7,10 @@ import { describeWithRedis, startRedis, startReplica } from '../support/redis.js
 import { healthy } from '../support/stores.js'
 import { gate, times, until } from '../support/wait.js'
 
-const linkOf = (app) => engineOf(app.cache).fleet.link
+const leaseOf = (app) => engineOf(app.cache).fleet.lease
 const redisTier = (app) => app.cache.health().tiers.at(-1)
-const cutOff = (app) => until(() => redisTier(app).breaker !== 'closed' && !linkOf(app).leased)
-const back = (app) => healthy(app.cache).then(() => until(() => linkOf(app).leased))
+const cutOff = (app) => until(() => redisTier(app).breaker !== 'closed' && !leaseOf(app).leased)
+const back = (app) => healthy(app.cache).then(() => until(() => leaseOf(app).leased))
 
 describeWithRedis('a cache whose way to Redis breaks', () => {
   let redis, proxy, runs
@@ -131,7 +131,7 @@ describeWithRedis('a cache whose way to Redis breaks', () => {
     await redis.admin.hset('herdless:{default}:state', 'began', 1)
     proxy.silence()
     await other.cache.invalidate({ tags: ['all'] })
-    expect(linkOf(app).leased).to.equal(false)
+    expect(leaseOf(app).leased).to.equal(false)
     await other.cache.invalidate({ tags: ['all'] })
     expect(await redis.admin.zcount('herdless:{default}:leases', 0, '+inf')).to.be.at.most(1)
     proxy.cut()
@@ -142,7 +142,7 @@ describeWithRedis('a cache whose way to Redis breaks', () => {
     proxy.silence()
     await redis.admin.flushall()
     expect(await other.cache.invalidate({ tags: ['all'] })).to.deep.equal({ confirmed: true })
-    expect(linkOf(app).leased).to.equal(false)
+    expect(leaseOf(app).leased).to.equal(false)
     proxy.cut()
   })
 

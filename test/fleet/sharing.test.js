@@ -244,7 +244,7 @@ describeWithRedis('two caches on one Redis', () => {
     expect(await lockKeys()).to.deep.equal([])
     expect(await redis.admin.zcount(`herdless:{${namespace}}:leases`, 0, '+inf')).to.equal(0)
     expect((await (await member(handler)).get('/a')).text).to.equal('run 2')
-    expect(engineOf(one.cache).fleet.link.leased).to.equal(false)
+    expect(engineOf(one.cache).fleet.lease.leased).to.equal(false)
     hanging.abort()
   })
 })

@@ -168,7 +168,7 @@ describeWith('chromium')('the dashboard in Chromium', function () {
     const shop = await startShop({}, { traces })
     shop.hold = gate()
     const herd = times(30, () => shop.get('/products/1'))
-    await until(() => shop.cache.engine.waiters === 29)
+    await until(() => shop.cache.engine.flights.waitingRequests === 29)
     shop.hold.open()
     await Promise.all(herd)
     await shop.visit(...times(30, () => '/products/1'))

@@ -3,11 +3,15 @@
 export const MUTATIONS = {
   'position-before-fill': [
     [
-      'mount/fill/handler-run.js',
-      /(?<=invalidatedAt\(\w+, )this\.readVersion/g,
-      'engine.readVersion()',
+      'read-through/source-run.js',
+      'tagSet, this.readVersion)',
+      'tagSet, this.env.engine.invalidations.readVersion())',
     ],
-    ['mount/fill/fill.js', 'handlerRun.readVersion', 'handlerRun.ctx.mount.engine.readVersion()'],
+    [
+      'mount/fill/fill.js',
+      'handlerRun.readVersion',
+      'this.#ctx.mount.engine.invalidations.readVersion()',
+    ],
   ],
   'waiters-vary-check': [
     ['mount/read/lookup.js', 'variantOf(names, ctx.headers) !== variant', 'false'],

@@ -159,7 +159,7 @@ describe("the breaker round a user's own store", () => {
 
   it('is round memory too', async () => {
     const app = await startOn(memoryStore())
-    const { map } = engineOf(app.cache).local
+    const { map } = engineOf(app.cache).entries.local
     map.set = () => {
       throw new RangeError('Map maximum size exceeded')
     }

@@ -41,7 +41,7 @@ describe('fuzzing', () => {
     body: fc.uint8Array().map((bytes) => Buffer.from(bytes)),
     softened: fc.boolean(),
     ...Object.fromEntries(
-      ['bornAt', 'staleAt', 'staleWhileRevalidate', 'staleIfError', 'revalidateFor'].map((name) => [
+      ['createdAt', 'staleAt', 'staleWhileRevalidate', 'staleIfError', 'revalidateFor'].map((name) => [
         name,
         time,
       ]),

@@ -63,11 +63,11 @@ export async function startApp(framework, store, options, routes, extras = {}) {
 
   return Object.assign(app, clientFor(port), {
     ran: (count) => until(() => app.runs >= count),
-    waiting: (count) => until(() => engine.waiters === count),
+    waiting: (count) => until(() => engine.flights.waitingRequests === count),
     /** No run, refresh or store write is under way. */
-    idle: () => until(() => engine.work === 0),
+    idle: () => until(() => engine.pendingWork === 0),
     async advance(ms) {
-      await until(() => !engine.remote?.writes)
+      await until(() => !engine.entries.remote?.writes)
       clock.advance(ms)
     },
   })

@@ -17,13 +17,13 @@ export function newCache(options) {
     clock.advance?.(3_600_000)
     return closed
   })
-  const written = () => until(() => !engine.remote?.writes)
+  const written = () => until(() => !engine.entries.remote?.writes)
   return Object.assign(cache, {
     clock,
     logger,
     engine,
     written,
-    idle: () => until(() => engine.work === 0),
+    idle: () => until(() => engine.pendingWork === 0),
     advance: (ms) => written().then(() => clock.advance(ms)),
   })
 }

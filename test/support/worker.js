@@ -48,7 +48,11 @@ const options = {
   },
 }
 const handlers = [
-  ['get', '/state', () => ({ ...cache.health(), waiters: engineOf(cache).waiters })],
+  [
+    'get',
+    '/state',
+    () => ({ ...cache.health(), waiters: engineOf(cache).flights.waitingRequests }),
+  ],
   [
     'get',
     '/items/:id',

@@ -9,7 +9,10 @@ import { gate, rejection, times, until } from '../support/wait.js'
 
 const never = () => new Promise(() => {})
 const waiting = (cache, count) =>
-  until(() => cache.engine.flightFor('vk', cache.engine.readVersion())?.waiting === count)
+  until(
+    () =>
+      cache.engine.flights.find('vk', cache.engine.invalidations.readVersion())?.waiting === count,
+  )
 
 onEachStore('values', (start) => {
   it('are set, read and deleted', async () => {
@@ -160,6 +163,41 @@ onEachStore('values', (start) => {
     await load.ran(1).then(() => waiting(cache, 2))
     await cache.advance(10_000)
     expect([...(await Promise.all(calls)), first.aborted]).to.deep.equal([2, 2, 2, true])
+  })
+
+  for (const [limit, options] of [
+    ['the default timeout', {}],
+    ['loadTimeout', { loadTimeout: '10s' }],
+  ]) {
+    it(`wait for a hanging source only once, at ${limit}, while a stale value exists`, async () => {
+      const cache = await start()
+      const load = counter((run) => (run === 2 ? never() : run))
+      const get = () => cache.getOrSet('k', load, { ttl: '1s', staleIfError: '1h', ...options })
+      await get()
+      await cache.advance(2000)
+      const first = get()
+      await load.ran(2)
+      await cache.advance(10_000)
+      expect(await first).to.equal(1)
+      await cache.idle()
+      // A call that waited for the source would get 3, since the third run succeeds.
+      expect(await get()).to.equal(1)
+      await load.ran(3).then(cache.idle)
+      expect(await get()).to.equal(3)
+    })
+  }
+
+  it('take numbers for tags, and skip empty ones, as responses do', async () => {
+    const cache = await start()
+    const [byValue, byArguments] = [counter(), counter()]
+    const wrapped = cache.wrap(byArguments, { name: 'f', tags: (id) => [id, false, ''] })
+    const both = async () => [
+      await cache.getOrSet('k', byValue, { tagsFrom: () => [7, false, ''] }),
+      await wrapped(7),
+    ]
+    expect([await both(), await both()]).to.deep.equal(times(2, () => [1, 1]))
+    await cache.invalidate({ tags: ['7'] })
+    expect(await both()).to.deep.equal([2, 2])
   })
 
   it('obey maxAge for one call', async () => {

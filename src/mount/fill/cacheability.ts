@@ -1,6 +1,11 @@
 import type { Reason } from '../../entry/reasons.js'
 import type { BodyForm } from '../../exchange/exchange.js'
-import { ANY_CREDENTIALS, credentialsRefusal } from '../../http/credentials.js'
+import {
+  ANY_CREDENTIALS,
+  type CredentialKinds,
+  credentialsRefusal,
+  joinKinds,
+} from '../../http/credentials.js'
 import { combined, type Fields } from '../../http/fields.js'
 import { directivesRefusal, type Freshness, freshnessOf } from '../../http/freshness.js'
 import { hasBody, type Head } from '../../http/head.js'
@@ -27,7 +32,7 @@ export interface Cacheability {
   readonly revalidateFor: number
   /** `no-cache`: the handler must be asked before each use, so waiters cannot have it. */
   readonly askAlways: boolean
-  readonly admits: number
+  readonly admits: CredentialKinds
   readonly tags: readonly string[]
   /** Nonces of earlier layers, which the body must not hold. */
   readonly nonces: readonly string[]
@@ -49,7 +54,7 @@ export function checkCacheable(
 
   const refusal =
     // Asked again, since authentication may have come after the cache.
-    credentialsRefusal(ctx.credentials | credentialsOf(rule, exchange), admits) ??
+    credentialsRefusal(joinKinds(ctx.credentials, credentialsOf(rule, exchange)), admits) ??
     (exchange.incoming.method === 'HEAD' ? 'head' : undefined) ??
     directivesRefusal(freshness.directives, rule.user !== undefined) ??
     (own['set-cookie'] !== undefined || exchange.hasPendingCookie() ? 'set-cookie' : undefined) ??

@@ -1,19 +1,15 @@
 import { ownedCopy } from '../../entry/bytes.js'
 import { joinTagSets } from '../../entry/invalidation.js'
 import type { Reason, StaleReason } from '../../entry/reasons.js'
-import type {
-  BodyForm,
-  Interruption,
-  ResponseBody,
-  ResponseObserver,
-} from '../../exchange/exchange.js'
-import { cacheStatus, type Disposition, type Forward, unstored } from '../../http/cache-status.js'
+import type { BodyForm, Interruption, ResponseBody } from '../../exchange/exchange.js'
+import { cacheStatus, type Forward, unstored } from '../../http/cache-status.js'
 import { combined, type Fields } from '../../http/fields.js'
 import { hasBody, type Head, restore, snapshot } from '../../http/head.js'
 import { mentionsNonce, noncesIn } from '../../http/nonce.js'
 import { exposeTags, stripTags } from '../../http/tag-fields.js'
 import { addVary, joinNames, varyNames } from '../../http/vary.js'
 import type { RequestContext } from '../request/context.js'
+import type { NestedObserver } from '../request/nesting.js'
 import type { RequestTelemetry } from '../request/telemetry.js'
 import {
   applyConditionalOrRange,
@@ -29,297 +25,274 @@ import { EntryBuilder, validatorsOf } from './entry-builder.js'
 import type { HandlerRun } from './handler-run.js'
 import { HeaderSnapshot } from './header-snapshot.js'
 import { renewHead, swapValidators } from './revalidation.js'
+import { DETACHED, DONE, type FillState, RUNNING, type Storing, UNINSPECTED } from './state.js'
 
 export interface FillOptions {
   readonly forward: Forward
-  /** The stale copy that may stand in for a failed run, if there still is one. */
+  /** Returns the stale copy that may stand in for a failed run, if there still is one. */
   fallback(): ResponseEntry | undefined
   /** The entry whose validators the handler is asked with. */
   readonly revalidating?: ResponseEntry | undefined
 }
 
-/** Follows one handler run, from its head to its last byte, and settles its duty. */
-export class Fill implements ResponseObserver {
+/** Follows a handler's response from its head to its last byte, and builds an entry from it. */
+export class Fill implements NestedObserver {
   readonly telemetry: RequestTelemetry
-  /** `settled`: the duty is done with, though the response may go on. */
-  #state: 'running' | 'drafted' | 'settled' = 'running'
-  #verdict: Cacheability | Reason | undefined
-  #builder: EntryBuilder | undefined
-  #bodyBuffer: BodyBuffer | undefined
-  #body: Buffer | undefined
-  #renewed: ResponseEntry | undefined
-  #vary: readonly string[] = []
-  #nonces: readonly string[] = []
-  #sent: HeaderSnapshot | undefined
-  #draftStatus = 200
-  #upstream: string | undefined
-  #sealed = false
-  #clientLeft = false
-  /** Nothing more that the handler does is this mount's business. */
-  #aside = false
+  #state = RUNNING
   readonly #ctx: RequestContext
+  /** The headers that earlier layers had set when the handler began. */
   readonly #before: Fields
-  #restoreValidators: (() => void) | undefined
+  readonly #restoreValidators: (() => void) | undefined
 
   constructor(
     private readonly handlerRun: HandlerRun,
     private readonly options: FillOptions,
   ) {
-    const ctx = (this.#ctx = handlerRun.ctx)
+    const { ctx, run } = handlerRun
+    this.#ctx = ctx
     this.#before = snapshot(ctx.exchange.head)
     this.telemetry = ctx.telemetry
     const span = this.telemetry.beginHandler()
-    if (handlerRun.run ?? options.revalidating) {
+    if (run ?? options.revalidating)
       this.#restoreValidators = swapValidators(ctx.exchange.incoming.headers, options.revalidating)
-    }
-    handlerRun.run?.flight.lead(span)
-    if (handlerRun.run) handlerRun.run.timeouts = this
+    run?.flight.lead(span)
+    run?.onTimeout(this)
   }
 
   get capturing(): boolean {
-    return this.#bodyBuffer !== undefined
+    return this.#state.phase === 'storing' && this.#state.body instanceof BodyBuffer
   }
 
   inspect(head: Head): boolean {
-    if (this.#aside) return false
+    if (this.#state.phase === 'detached') return false
     this.#restoreValidators?.()
-    const { revalidating } = this.options
-    if (revalidating && head.status === 304) {
-      renewHead(head, revalidating, this.#before)
-      this.#renewed = revalidating
-    }
-    const verdict = checkCacheable(this.#ctx, head.status, head.fields(), this.#before)
-    const unwanted = typeof verdict !== 'string' && head.status >= 500 && !this.#wantsError(verdict)
-    this.#verdict = unwanted ? 'status' : verdict
-    return typeof this.#verdict !== 'string'
+    const renewed = head.status === 304 ? this.options.revalidating : undefined
+    if (renewed) renewHead(head, renewed, this.#before)
+    const judged = checkCacheable(this.#ctx, head.status, head.fields(), this.#before)
+    const unwanted = typeof judged !== 'string' && head.status >= 500 && !this.#wantsError(judged)
+    const verdict = unwanted ? 'status' : judged
+    this.#enter({ phase: 'inspected', verdict, renewed })
+    return typeof verdict !== 'string'
   }
 
   open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined {
-    if (this.#aside) return undefined
+    if (this.#state.phase === 'detached') return undefined
+    const { verdict, renewed } = this.#state.phase === 'inspected' ? this.#state : UNINSPECTED
     const { rule } = this.#ctx
     const { status } = head
     const stale = status >= 500 ? this.options.fallback() : undefined
     if (stale) {
-      this.#settle(String(status), () => this.handlerRun.fail())
+      this.handlerRun.fail(String(status))
       return this.#serveStale(head, stale, 'stale-if-error', status)
     }
 
-    this.#upstream = combined(head.get('cache-status'))
+    const upstream = combined(head.get('cache-status'))
     addVary(head, rule.vary)
     if (!rule.exposeTags) stripTags(head)
-    const body = this.#renewed?.body ?? (hasBody(status) ? whole : Buffer.alloc(0))
-    const verdict = this.#verdict ?? 'status'
-    const refusal =
-      typeof verdict === 'string' ? verdict : this.#bodyRefusal(head, verdict, body, form)
-    if (refusal) this.#refuse(head, refusal)
-    else this.#begin(head, verdict as Cacheability, body, this.#renewed?.meta.form ?? form)
+    const body = renewed?.body ?? (hasBody(status) ? whole : Buffer.alloc(0))
+    const outcome =
+      typeof verdict === 'string'
+        ? verdict
+        : (this.#bodyRefusal(head, verdict, body, form) ?? verdict)
+    if (typeof outcome === 'string') {
+      this.#refuse(head, upstream, outcome)
+      // A 304 would pair this request's nonce with the body that the client has from another.
+      const hasNonce = outcome === 'csp-nonce' || noncesIn(head.fields()).length > 0
+      const conditional = hasNonce
+        ? undefined
+        : applyConditionalOrRange(this.#ctx, head, validatorsOf(head), undefined, form)
+      return conditional ?? (renewed && { body, form: renewed.meta.form })
+    }
 
-    // A 304 would pair this request's nonce with the body that the client has from another.
-    const tailorable = refusal !== 'csp-nonce' && !(refusal && noncesIn(head.fields()).length > 0)
-    const responseBody = tailorable
-      ? applyConditionalOrRange(this.#ctx, head, validatorsOf(head), this.#body, form)
-      : undefined
-    if (this.#sent) this.#sent.status = head.status
-    return responseBody ?? (this.#renewed && { body, form: this.#renewed.meta.form })
+    const storing = this.#begin(head, outcome, body, renewed?.meta.form ?? form, renewed, upstream)
+    const kept = storing.body instanceof BodyBuffer ? undefined : storing.body
+    const partial = applyConditionalOrRange(this.#ctx, head, validatorsOf(head), kept, form)
+    storing.sent.status = head.status
+    return partial ?? (renewed && { body, form: renewed.meta.form })
   }
 
   review(head: Head): void {
-    const reason = this.#lateRefusal(head)
+    const state = this.#state
+    if (state.phase !== 'storing' || state.headSent) return
+    const reason = state.sent.refusal(head)
     if (!reason) return
-    this.#sent?.retract(head)
-    this.#refuse(head, reason)
+    state.sent.retract(head)
+    this.#refuse(head, state.upstream, reason)
   }
 
   seal(head: Head, touched: boolean): void {
-    const reason = touched && this.#lateRefusal(head)
-    if (reason) return this.#giveUp(reason, head.status)
-    if (this.#state !== 'drafted') return
+    const state = this.#state
+    if (state.phase !== 'storing') return
     if (touched) {
+      const reason = !state.headSent && state.sent.refusal(head)
+      if (reason) return this.#giveUp(reason, head.status)
       // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
       const late = varyNames(head.get('vary')).filter((name) => name !== 'accept-encoding')
-      this.#vary = joinNames(this.#vary, late)
-      this.#nonces = noncesIn(head.fields())
+      state.vary = joinNames(state.vary, late)
+      state.nonces = noncesIn(head.fields())
     }
-    this.#sealed = true
-    this.#complete()
+    state.headSent = true
+    this.#completeIfWhole(state)
   }
 
   chunk(bytes: Buffer): void {
-    const overflow = this.#bodyBuffer?.add(bytes)
-    if (overflow) this.#giveUp(overflow, this.#draftStatus)
+    const state = this.#state
+    if (state.phase !== 'storing' || !(state.body instanceof BodyBuffer)) return
+    const overflow = state.body.add(bytes)
+    if (overflow) this.#giveUp(overflow, state.status)
   }
 
   end(): void {
-    if (!this.#bodyBuffer) return
-    this.#body = this.#bodyBuffer.take()
-    this.#bodyBuffer = undefined
-    const promised = this.#builder?.length
-    if (promised !== undefined && promised !== this.#body.length) this.lose('broken')
-    this.#complete()
+    const state = this.#state
+    if (state.phase !== 'storing' || !(state.body instanceof BodyBuffer)) return
+    const body = (state.body = state.body.take())
+    if ((state.builder.length ?? body.length) !== body.length) this.lose('broken')
+    else this.#completeIfWhole(state)
   }
 
   lose(how: Interruption): void {
+    const state = this.#state
     if (how === 'broken') return this.#giveUp('incomplete', 200)
-    if (how === 'trailers') return this.#giveUp(how, this.#draftStatus)
-    // Its handler may yet finish for the waiters, but there is nobody to answer.
-    this.telemetry.end(
-      { result: 'miss', forward: this.options.forward, reason: 'client-left' },
-      this.#ctx,
-    )
-    if (how === 'client' || this.#bodyBuffer)
-      return this.#settle(undefined, () => this.handlerRun.abandon())
-    this.#clientLeft = true
-    if (this.#state !== 'settled') this.handlerRun.abandonSoon()
+    if (how === 'trailers') return this.#giveUp(how, state.phase === 'storing' ? state.status : 200)
+    // The handler may still finish for the waiters, but there is nobody to answer.
+    const { forward } = this.options
+    this.telemetry.end({ result: 'miss', forward, reason: 'client-left' }, this.#ctx)
+    if (how === 'client-unnoticed' && !this.capturing) return this.handlerRun.clientLeft()
+    this.#stopStoring()
+    this.handlerRun.abandon()
   }
 
   /** A mount further in takes the request over. */
   handOver(): void {
     this.#restoreValidators?.()
     this.#giveUp('inner-mount', 200)
-    this.#aside = true
+    this.#enter(DETACHED)
   }
 
+  timedOut(): void {
+    if (this.#state.phase !== 'running' || this.handlerRun.state !== 'active') return
+    const stale = this.options.fallback()
+    const { exchange } = this.#ctx
+    if (!stale || exchange.outgoing.headersSent) return
+    this.#restoreValidators?.()
+    this.handlerRun.timeOut()
+    exchange.send(this.#serveStale(exchange.head, stale, 'handler-timeout'))
+  }
+
+  /** A 5xx is kept only if the rule stores it, or if it is the last answer that waiters will get. */
   #wantsError(cacheability: Cacheability): boolean {
     if (this.options.fallback()) return false
     return cacheability.storable || (this.handlerRun.run?.flight.onLastTry ?? false)
   }
 
   #bodyRefusal(head: Head, cacheability: Cacheability, body: Buffer | undefined, form: BodyForm) {
-    // A handler that saw its client leave may have stopped early, and only a whole body shows not.
-    const cutShort = this.#clientLeft && !body?.length && hasBody(head.status)
-    if (this.#state === 'settled' || cutShort) return 'incomplete'
+    const { state } = this.handlerRun
+    // A handler that saw its client leave may have stopped early. Only a whole body shows it did not.
+    const cutShort = state === 'client-left' && !body?.length && hasBody(head.status)
+    if (state === 'settled' || cutShort) return 'incomplete'
     return body && bodyRefusal(this.#ctx, head, cacheability, body, form)
   }
 
-  #begin(head: Head, cacheability: Cacheability, body: Buffer | undefined, form: BodyForm): void {
-    const { rule, mount, hasCacheControl } = this.#ctx
+  #begin(
+    head: Head,
+    cacheability: Cacheability,
+    body: Buffer | undefined,
+    form: BodyForm,
+    renewed: ResponseEntry | undefined,
+    upstream: string | undefined,
+  ): Storing {
+    const { handlerRun } = this
+    const ctx = this.#ctx
+    const { rule, mount } = ctx
     if (rule.exposeTags) exposeTags(head, cacheability.tags)
-    let tagSet = this.handlerRun.tagSetWith(cacheability.tags)
+    const own = handlerRun.tagSetWith(cacheability.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
-    if (this.#renewed) tagSet = joinTagSets(tagSet, this.#renewed)
-    const builder = new EntryBuilder(
-      this.#ctx,
-      head,
-      this.#before,
-      form,
-      cacheability,
-      tagSet,
-      mount.engine.now(),
-      body,
-    )
-    this.#builder = builder
-    this.#draftStatus = head.status
-    this.#state = 'drafted'
-    this.#nonces = cacheability.nonces
-    this.#vary = joinNames(this.#ctx.vary, varyNames(head.get('vary')))
-    // Only now, since this one is neither stored nor splits the entry.
+    const tagSet = renewed ? joinTagSets(own, renewed) : own
+    const now = mount.engine.now()
+    const builder = new EntryBuilder(ctx, head, this.#before, form, cacheability, tagSet, now, body)
+    const vary = joinNames(ctx.vary, varyNames(head.get('vary')))
+    // This is added last, because it is neither stored nor splits the entry.
     if (builder.encodable) addVary(head, BY_ENCODING)
-    if (cacheability.askAlways) this.handlerRun.release()
+    if (cacheability.askAlways) handlerRun.releaseWaiters()
+    if (!body) handlerRun.run?.markStreaming()
 
-    if (body) this.#body = this.#renewed ? body : ownedCopy([body])
-    else this.#bodyBuffer = new BodyBuffer(mount)
-    if (!body && this.handlerRun.run) this.handlerRun.run.streaming = true
-    const silent =
-      cacheability.storable && !hasCacheControl && head.get('cache-control') === undefined
-    this.#sent = new HeaderSnapshot(head, rule, {
-      etag: body && builder.ensureEtag(body),
-      control: silent ? clientControl(rule, Math.floor(cacheability.age / 1000)) : undefined,
-    })
-
-    const { forward } = this.options
-    const reason = this.#whyNotStored(builder, builder.length)
-    // A stream of unknown length may yet prove too large, so nothing is claimed for it.
-    const stored = builder.length !== undefined
-    this.#setCacheStatus(head, {
+    const needsControl =
+      cacheability.storable && !ctx.hasCacheControl && head.get('cache-control') === undefined
+    const state: Storing = {
+      phase: 'storing',
+      builder,
+      sent: new HeaderSnapshot(head, rule, {
+        etag: body && builder.ensureEtag(body),
+        control: needsControl
+          ? clientControl(rule, Math.floor(cacheability.age / 1000))
+          : undefined,
+      }),
+      status: head.status,
+      upstream,
+      body: body ? (renewed ? body : ownedCopy([body])) : new BodyBuffer(mount),
+      vary,
+      nonces: cacheability.nonces,
+      headSent: false,
+    }
+    this.#enter(state)
+    const disposition = {
       result: 'miss',
-      forward,
-      reason,
-      stored,
-      renewed: this.#renewed !== undefined,
-    })
+      forward: this.options.forward,
+      reason: this.#whyNotStored(state, builder.length),
+      // A stream of unknown length may yet prove too large, so nothing is claimed for it.
+      stored: builder.length !== undefined,
+      renewed: renewed !== undefined,
+    } as const
+    setStatus(head, upstream, cacheStatus(disposition))
+    return state
   }
 
-  #whyNotStored(
-    { cacheability, tagSet }: EntryBuilder,
-    bytes: number | undefined,
-  ): Reason | undefined {
+  #whyNotStored({ builder, vary }: Storing, bytes: number | undefined): Reason | undefined {
+    const { cacheability, tagSet } = builder
     if (!cacheability.storable) return 'status'
-    return (
-      this.handlerRun.whyNotStored(tagSet, this.#vary, bytes) ??
-      (cacheability.askAlways ? 'no-cache' : undefined)
-    )
+    const reason = this.handlerRun.whyNotStored(tagSet, vary, bytes)
+    return reason ?? (cacheability.askAlways ? 'no-cache' : undefined)
   }
 
-  #lateRefusal(head: Head): Reason | undefined {
-    return this.#state === 'drafted' && !this.#sealed ? this.#sent?.refusal(head) : undefined
-  }
-
-  #complete(): void {
-    const builder = this.#builder
-    const body = this.#body
-    if (!builder || !body || !this.#sealed) return
-    if (mentionsNonce(body, this.#nonces)) return this.#giveUp('csp-nonce', this.#draftStatus)
-    if (this.#state === 'settled') return
+  #completeIfWhole(state: Storing): void {
+    const { builder, body } = state
+    if (body instanceof BodyBuffer || !state.headSent) return
+    if (mentionsNonce(body, state.nonces)) return this.#giveUp('csp-nonce', state.status)
     const { handlerRun, telemetry } = this
     const entry = builder.finish(body, handlerRun.readVersion, telemetry.source())
-    const failed = this.#draftStatus >= 500
-    const reason = this.#whyNotStored(builder, body.length)
-    this.#settle(failed ? String(this.#draftStatus) : undefined, () => {
-      if (failed) handlerRun.run?.flight.fallBack('error')
-      handlerRun.complete(entry, this.#vary, builder.cacheability.storable)
-    })
+    const reason = this.#whyNotStored(state, body.length)
+    this.#enter(DONE)
+    handlerRun.complete(entry, state.vary, builder.cacheability.storable)
     telemetry.end({ result: 'miss', forward: this.options.forward, reason }, this.#ctx, entry)
   }
 
-  #refuse(head: Head, reason: Reason): void {
-    this.#setCacheStatus(head, unstored(this.options.forward, reason))
+  #refuse(head: Head, upstream: string | undefined, reason: Reason): void {
+    setStatus(head, upstream, cacheStatus(unstored(this.options.forward, reason)))
+    this.#enter(DONE)
     this.#giveUp(reason, head.status)
   }
 
-  /** Gives up on sharing the response. */
   #giveUp(reason: Reason, status: number): void {
-    const left = reason === 'incomplete' && this.#clientLeft
-    const failure =
-      status >= 500 ? String(status) : reason === 'incomplete' && !left ? reason : undefined
-    this.#settle(failure, () => {
-      if (left) this.handlerRun.abandon()
-      else if (failure) this.handlerRun.fail()
-      else this.handlerRun.refuse(reason, status)
-    })
+    this.#stopStoring()
+    this.handlerRun.refuse(reason, status)
     this.telemetry.end(unstored(this.options.forward, reason), this.#ctx)
   }
 
-  #settle(failure: string | undefined, action: () => void): void {
-    if (this.#state === 'settled') return
-    this.#state = 'settled'
-    this.#bodyBuffer?.drop()
-    this.#bodyBuffer = undefined
-    this.telemetry.endHandler(this.handlerRun.run?.flight.waiting ?? 0, failure, action)
+  /** Before the head is open, the phase stays, because that head still needs its `Cache-Status`. */
+  #stopStoring(): void {
+    if (this.#state.phase === 'storing') this.#enter(DONE)
   }
 
-  timedOut(): void {
-    if (this.#verdict !== undefined || this.#aside || this.#clientLeft) return
-    const stale = this.options.fallback()
-    const { exchange, mount } = this.#ctx
-    if (!stale || exchange.outgoing.headersSent) return
-    mount.hints.markSlow(this.handlerRun.flightKey)
-    this.#restoreValidators?.()
-    this.#settle('timeout', () => {})
-    exchange.send(this.#serveStale(exchange.head, stale, 'handler-timeout'))
+  #enter(next: FillState): void {
+    const state = this.#state
+    if (state.phase === 'storing' && state.body instanceof BodyBuffer) state.body.drop()
+    this.#state = next
   }
 
   #serveStale(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
-    this.#aside = true
+    this.#enter(DETACHED)
     restore(head, this.#before)
-    return writeCachedHeaders(this.#ctx, head, stale, {
-      result: 'stale',
-      reason,
-      forward: 'stale',
-      status,
-    })
-  }
-
-  #setCacheStatus(head: Head, disposition: Disposition): void {
-    setStatus(head, this.#upstream, cacheStatus(disposition))
+    const disposition = { result: 'stale', reason, forward: 'stale', status } as const
+    return writeCachedHeaders(this.#ctx, head, stale, disposition)
   }
 }

@@ -2,132 +2,137 @@ import { bytesOf, type ReadVersion } from '../../entry/entry.js'
 import { joinTagSets, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Run } from '../../flight/flight.js'
-import { knownTagSet, type RequestContext, traitsOf } from '../request/context.js'
-import { HAS_CREDENTIALS, HAS_RANGE } from '../request/traits.js'
+import { NO_CREDENTIALS } from '../../http/credentials.js'
+import { SourceRun } from '../../read-through/source-run.js'
+import { within } from '../../telemetry/span.js'
+import { copyHeaders, knownTagSet, type RequestContext } from '../request/context.js'
+import { traitsOf } from '../request/traits.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
 import { type LookupResult, VariantSlot } from './variant-index.js'
 
-// Time for a handler whose client left to finish all the same, before a waiter takes over.
+// A handler whose client left gets this long to finish all the same, before a waiter takes over.
 const GRACE_MS = 1000
 
-// These say nothing of whether the stored copy is still right.
+// A response that is refused for one of these says nothing about whether the stored copy is right.
 const INDEFINITE: readonly Reason[] = ['head', 'incomplete', 'capture-limit', 'callback-error']
 
-/** What one handler run owes the cache: to store its response, and to answer for its waiters. */
-export class HandlerRun {
+/** Stores a handler's response and settles its flight. Only the first outcome counts. */
+export class HandlerRun extends SourceRun<FlightResult> {
+  /** The tags that were known before the handler ran. */
   readonly known: TagSet
-  readonly #startedAt: number
+  #state: 'active' | 'client-left' | 'settled' = 'active'
   #cancelGrace: (() => void) | undefined
 
   constructor(
     readonly ctx: RequestContext,
-    /** The look-up's result, with only an entry that this caller could be given. */
+    /** The look-up's result. It has an entry only if this caller could be given that entry. */
     readonly found: LookupResult,
-    readonly readVersion: ReadVersion,
-    /** The key of its flight, and of its marks. */
-    readonly flightKey: string,
-    /** Undefined for a request that runs alone. */
-    readonly run: Run<FlightResult> | undefined,
+    readVersion: ReadVersion,
+    flightKey: string,
+    run: Run<FlightResult> | undefined,
   ) {
-    ctx.headers = { ...ctx.headers }
+    super(ctx.mount, flightKey, readVersion, run)
+    copyHeaders(ctx)
     this.known = knownTagSet(ctx)
-    this.#startedAt = ctx.mount.engine.now()
+  }
+
+  get state() {
+    return this.#state
   }
 
   tagSetWith(tags: readonly string[]): TagSet {
     return tags.length === 0 ? this.known : joinTagSets(this.known, tagSetOf({ tags }))
   }
 
-  /** Why a shareable response will not be stored, as far as can be told. */
-  whyNotStored(
-    tagSet: TagSet,
-    vary: readonly string[],
-    bytes: number | undefined,
-  ): Reason | undefined {
-    const { engine } = this.ctx.mount
-    if (engine.invalidatedAt(tagSet, this.readVersion) !== Infinity) return 'invalidated'
-    const misfit = bytes !== undefined && engine.sizeRefusal(bytes)
+  /** Says why a shareable response will not be stored, as far as that can be told yet. */
+  whyNotStored(tagSet: TagSet, vary: readonly string[], bytes?: number): Reason | undefined {
+    if (this.invalidatedAt(tagSet) !== Infinity) return 'invalidated'
+    const misfit = bytes !== undefined && this.env.engine.entries.sizeRefusal(bytes)
     if (misfit) return misfit
     if (vary.length === 0 && !this.found.variantIndex) return undefined
-    return new VariantSlot(this.ctx, vary, this.found.variantIndex).isFull
-      ? 'too-many-variants'
-      : undefined
-  }
-
-  /** Stores the response if it may be, and hands it to the waiters. Says whether it stored it. */
-  complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): boolean {
-    const { engine, hints } = this.ctx.mount
-    this.#cancelGrace?.()
     const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
-    // A run that failed may not have got as far as giving its tags, so any invalidation counts.
-    const invalidatedAt = storable
-      ? engine.invalidatedAt(entry, this.readVersion)
-      : this.readVersion.position + 1
-    const stored =
-      storable &&
-      invalidatedAt === Infinity &&
-      !slot.isFull &&
-      !this.#isSuperseded(slot.key) &&
-      !engine.sizeRefusal(bytesOf(slot.key, entry))
-    const written = stored ? slot.store(entry, this.known) : undefined
-    if (stored)
-      engine.reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
-    if (written && this.run) this.run.flight.written = written
-    if (entry.meta.askAlways) return stored
-    if (storable) hints.clear(this.flightKey)
-    else if (this.run?.flight.options.background) hints.backOff(this.flightKey)
-    this.run?.flight.complete({ entry, names: slot.names, variant: slot.variant }, invalidatedAt)
-    return stored
+    return slot.isFull ? 'too-many-variants' : undefined
   }
 
-  /** The response is for its own caller only. */
-  refuse(reason: Reason, status: number): void {
-    const { ctx, found } = this
-    this.#cancelGrace?.()
-    const signedInLate = reason === 'signed-in' && ctx.credentials === 0
-    const partial = status === 206 || status === 416
-    const traits = traitsOf(ctx) & (partial ? HAS_CREDENTIALS | HAS_RANGE : HAS_CREDENTIALS)
-    // Neither says what another request for this key would get.
-    const personal = signedInLate || reason === 'head' || status === 304
-    if (!personal) ctx.mount.hints.markUnshareable(this.flightKey, traits)
-    if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ctx, status)) {
-      void ctx.mount.engine.remove(found.key, found.entry, found.entry.source.route)
-    }
-    this.run?.flight.release(traits)
-  }
-
-  /** The response may be stored, but every request must ask the handler all the same. */
-  release(): void {
-    const traits = traitsOf(this.ctx) & HAS_CREDENTIALS
-    this.ctx.mount.hints.markUnshareable(this.flightKey, traits)
-    this.run?.flight.release(traits)
-  }
-
-  fail(): void {
-    this.#cancelGrace?.()
-    this.run?.flight.fail(this.run, traitsOf(this.ctx) & HAS_CREDENTIALS)
-  }
-
-  abandon(): void {
-    this.#cancelGrace?.()
-    this.run?.flight.abandon(this.run)
-  }
-
-  abandonSoon(): void {
-    if (this.run)
-      this.#cancelGrace = this.ctx.mount.engine.clock.after(GRACE_MS, () => this.abandon())
-  }
-
-  /** A run that nobody waits for any more must not replace what a later one stored. */
-  #isSuperseded(key: string): boolean {
+  /** Stores a whole response if it may be stored, and hands it to the waiters. */
+  complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): void {
+    const { engine, hints } = this.env
     const flight = this.run?.flight
-    if (flight?.superseded) return true
-    if (flight && !flight.ended) return false
-    return (this.ctx.mount.engine.peek(key)?.createdAt ?? -Infinity) > this.#startedAt
+    const failed = entry.meta.status >= 500
+    this.#settle(failed ? String(entry.meta.status) : undefined, () => {
+      if (failed) flight?.fallBack('error')
+      const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
+      if (storable && !slot.isFull && !engine.entries.sizeRefusal(bytesOf(slot.key, entry)))
+        this.commit(slot.key, entry, () => slot.store(entry, this.known))
+      if (entry.meta.askAlways) return
+      const result = { entry, names: slot.names, variant: slot.variant }
+      if (storable) return this.share(result, entry)
+      if (flight?.options.background) hints.backOff(this.flightKey)
+      flight?.complete(result, this.failureInvalidatedAt)
+    })
+  }
+
+  /** Ends the run with a response that is for its own caller only. */
+  refuse(reason: Reason, status: number): void {
+    if (reason === 'incomplete' && this.#state === 'client-left') return this.abandon()
+    if (status >= 500) return this.fail(String(status))
+    if (reason === 'incomplete') return this.fail(reason)
+    const { ctx, found } = this
+    this.#settle(undefined, () => {
+      const signedInLate = reason === 'signed-in' && ctx.credentials === NO_CREDENTIALS
+      const traits = traitsOf(ctx, status === 206 || status === 416)
+      // None of these says what another request for this key would get.
+      const personal = signedInLate || reason === 'head' || status === 304
+      if (!personal) this.env.hints.markUnshareable(this.flightKey, traits)
+      if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ctx, status))
+        void this.env.engine.entries.remove(found.key, found.entry, found.entry.source.route)
+      this.run?.flight.release(traits)
+    })
+  }
+
+  /** Sends the waiters to the handler, since even a stored copy must be revalidated for each. */
+  releaseWaiters(): void {
+    const traits = traitsOf(this.ctx, false)
+    this.env.hints.markUnshareable(this.flightKey, traits)
+    this.run?.flight.release(traits)
+  }
+
+  fail(errorType: string): void {
+    this.#settle(errorType, () => this.run?.flight.fail(this.run, traitsOf(this.ctx, false)))
+  }
+
+  /** The caller got the stale copy instead. The flight has its own timer, and goes on by that. */
+  timeOut(): void {
+    this.#settle('timeout', () => this.markSlow())
+  }
+
+  /** Lets a waiter take over, because this run's response can no longer be trusted to be whole. */
+  abandon(): void {
+    this.#settle(undefined, () => this.run?.flight.abandon(this.run))
+  }
+
+  /** The client left, but the handler cannot know, so it may still finish for the waiters. */
+  clientLeft(): void {
+    if (this.#state !== 'active') return
+    this.#state = 'client-left'
+    const { run } = this
+    if (run)
+      this.#cancelGrace = this.env.engine.clock.after(GRACE_MS, () => run.flight.abandon(run))
+  }
+
+  #settle(errorType: string | undefined, action: () => void): void {
+    if (this.#state === 'settled') return
+    this.#state = 'settled'
+    this.#cancelGrace?.()
+    const { telemetry } = this.ctx
+    // Both are read first, since the action wakes the waiters and takes time of its own.
+    const [source, waiting] = [telemetry.source(), this.waiting]
+    within(telemetry.current, action)
+    telemetry.endHandler(source, waiting, errorType)
   }
 }
 
-/** Whether a status tells what is at a URL now, rather than that this one request went wrong. */
+/** True if a status tells what is at a URL now, rather than that this one request went wrong. */
 export function isDefinite({ rule }: RequestContext, status: number): boolean {
   if (status === 401 || status === 403) return rule.user !== undefined
   return status === 404 || status === 410 || (status < 400 && status !== 206 && status !== 304)

@@ -35,7 +35,11 @@ export function revalidatable(
 ): ResponseEntry | undefined {
   if (!entry || exchange.incoming.method !== 'GET') return undefined
   // After a write, a date that only tells seconds apart may not have moved.
-  if (!engine.isLive(entry) || entry.softened || entry.readVersion.at < engine.trustedSince())
+  if (
+    !engine.entries.isLive(entry) ||
+    entry.softened ||
+    entry.readVersion.at < engine.invalidations.trustedSince()
+  )
     return undefined
   const { status, etag, madeEtag, lastModified } = entry.meta
   const hasValidator = lastModified !== undefined || (etag !== undefined && !madeEtag)

@@ -20,24 +20,24 @@ function direct(ctx: RequestContext, entry: Entry | undefined): LookupResult {
 }
 
 export function findLocal(ctx: RequestContext): LookupResult {
-  const span = ctx.telemetry.span && ctx.mount.engine.local?.tier.span('get')
-  const found = findAtHand(ctx)
+  const span = ctx.telemetry.span && ctx.mount.engine.entries.local?.tier.span('get')
+  const found = findInProcess(ctx)
   span?.set({ 'herdless.found': found.entry !== undefined }).end()
   return found
 }
 
-/** After a far miss or timeout: a run in this process may have landed meanwhile. */
+/** Call this after a remote miss or timeout, since a run here may have finished in the meantime. */
 export function findAgain(ctx: RequestContext, remote: LookupResult | undefined): LookupResult {
-  const local = findAtHand(ctx)
+  const local = findInProcess(ctx)
   return local.entry || local.variantIndex ? local : (remote ?? local)
 }
 
-function findAtHand(ctx: RequestContext): LookupResult {
+function findInProcess(ctx: RequestContext): LookupResult {
   const { engine } = ctx.mount
-  const first = engine.peek(ctx.key)
+  const first = engine.entries.peek(ctx.key)
   if (!isVariantIndex(first)) return direct(ctx, first)
   const key = ctx.key + variantOf(first.meta.names, ctx.headers)
-  return { entry: engine.peek(key) as ResponseEntry | undefined, key, variantIndex: first }
+  return { entry: engine.entries.peek(key) as ResponseEntry | undefined, key, variantIndex: first }
 }
 
 export async function findRemote(
@@ -46,8 +46,8 @@ export async function findRemote(
 ): Promise<LookupResult> {
   const { engine, lastVary } = ctx.mount
   const keyFor = (names: readonly string[]) => ctx.key + variantOf(names, ctx.headers)
-  const read = (key: string) => engine.read(key, knownTagSet(ctx), skipCoalescing)
-  // The likely variant is fetched beside the directory, and not a round trip after it.
+  const read = (key: string) => engine.entries.read(key, knownTagSet(ctx), skipCoalescing)
+  // The likely variant is fetched together with the index, to save a round trip.
   const guess = keyFor(joinNames(ctx.vary, lastVary.get(ctx.rule) ?? []))
   const guessed = guess === ctx.key ? undefined : read(guess)
   const first = await read(ctx.key)
@@ -74,17 +74,17 @@ export class VariantSlot {
   /** The other live variants, with the times at which they expire. */
   readonly #others: [digest: string, expiresAt: number][] = []
 
-  /** `seen` is the directory at the time of the look-up, in case this process holds none now. */
+  /** `seen` is the index at the time of the look-up, in case this process holds none now. */
   constructor(
     private readonly ctx: RequestContext,
     vary: readonly string[],
     seen: VariantIndex | undefined,
   ) {
     const { engine } = ctx.mount
-    const held = engine.peek(ctx.key)
+    const held = engine.entries.peek(ctx.key)
     const variantIndex = isVariantIndex(held)
       ? held
-      : seen && engine.isLive(seen)
+      : seen && engine.entries.isLive(seen)
         ? seen
         : undefined
     // Names only grow, or responses that differ in `Vary` would keep hiding each other.
@@ -103,10 +103,10 @@ export class VariantSlot {
     return this.#others.length >= this.ctx.mount.limits.variants
   }
 
-  /** Settles when the far tiers have it. */
+  /** Stores the variant and its index. The promise settles when the remote tiers have both. */
   store(entry: ResponseEntry, known: TagSet): Promise<unknown> | undefined {
     const { engine, lastVary } = this.ctx.mount
-    const written = engine.write(this.key, entry)
+    const written = engine.entries.write(this.key, entry)
     if (this.names.length === 0) return written
     lastVary.set(this.ctx.rule, this.names)
     const now = engine.now()
@@ -121,8 +121,8 @@ export class VariantSlot {
       metaLength: this.names.join().length + 100 * variants.length,
       body: NO_BODY,
       createdAt: now,
-      // Always stale and living on a window, so that a soft invalidation takes nothing from it,
-      // and of two directories the later one counts as the fresher.
+      // An index is stale from the start and lives on `revalidateFor`. That way a soft invalidation
+      // takes nothing from it, and the later of two indexes counts as the fresher.
       staleAt: now,
       softened: false,
       staleWhileRevalidate: 0,
@@ -131,7 +131,7 @@ export class VariantSlot {
       readVersion: entry.readVersion,
       source: entry.source,
     })
-    const listed = engine.write(this.ctx.key, variantIndex)
+    const listed = engine.entries.write(this.ctx.key, variantIndex)
     return written && Promise.all([written, listed])
   }
 }

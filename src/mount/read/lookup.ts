@@ -1,180 +1,194 @@
 import type { ReadVersion } from '../../entry/entry.js'
+import type { Flight, Run, Waiter } from '../../flight/flight.js'
+import { sharesTraits, type Traits } from '../../flight/traits.js'
 import {
-  type Flight,
-  MAX_WAITS,
-  MAX_WAITS_ELSEWHERE,
-  type Outcome,
-  type Run,
-} from '../../flight/flight.js'
-import { cacheStatus, type Forward, HIT } from '../../http/cache-status.js'
+  cacheStatus,
+  CLIENT_LEFT,
+  type Disposition,
+  type Forward,
+  HIT,
+} from '../../http/cache-status.js'
 import { credentialsRefusal } from '../../http/credentials.js'
 import { joinNames, variantOf } from '../../http/vary.js'
-import { type RequestContext, openFlight, traitsOf } from '../request/context.js'
-import { Bypass } from '../respond/bypass.js'
-import { HandlerRun } from '../fill/handler-run.js'
+import { isDueForRefresh } from '../../read-through/freshness.js'
+import { type FallbackReason, ReadThrough } from '../../read-through/read-through.js'
+import type { Span } from '../../telemetry/span.js'
+import type { Deadline } from '../../time/deadline.js'
 import { Fill } from '../fill/fill.js'
-import { sharesTraits } from '../../flight/key-hints.js'
+import { HandlerRun } from '../fill/handler-run.js'
+import { revalidatable } from '../fill/revalidation.js'
+import { findAgain, findLocal, findRemote, type LookupResult } from '../fill/variant-index.js'
+import { openFlight, type RequestContext } from '../request/context.js'
+import { FAILED } from '../request/mount.js'
 import { arrivalAt, arrive, deadlineOf } from '../request/nesting.js'
 import { proceed } from '../request/proceed.js'
-import { Refresh } from './refresh.js'
-import { revalidatable } from '../fill/revalidation.js'
+import { traitsOf } from '../request/traits.js'
+import { Bypass } from '../respond/bypass.js'
 import { isGone, serve } from '../respond/serve.js'
-import { FAILED } from '../request/mount.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
-import { isDueForRefresh, useOf } from './freshness.js'
-import { findAgain, findRemote, findLocal, type LookupResult } from '../fill/variant-index.js'
-import { waitOn } from './wait.js'
+import { usabilityOf } from './freshness.js'
+import { Refresh } from './refresh.js'
 
-/** One request's way through the cache: look-up, decision, flight, and the answer. */
-export class Lookup {
-  #found!: LookupResult
+/** Takes one HTTP request through the cache. `ReadThrough` holds the steps that values share. */
+export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   #forward: Forward = 'uri-miss'
   #readVersion: ReadVersion | undefined
-  /** What the entry is known to vary by. A flight for another variant can teach more. */
+  /** The headers that the entry is known to vary by. A flight for another variant can add some. */
   #vary: readonly string[]
-  #waits = 0
-  #waitsElsewhere = 0
 
   constructor(private readonly ctx: RequestContext) {
+    super(ctx.mount)
     this.#vary = ctx.vary
   }
 
-  /** The whole way of a hit in memory is synchronous. */
   start(): void {
     const { mount, exchange } = this.ctx
-    if (mount.engine.leaseExpired)
-      arrive(mount.engine, exchange.incoming, () => isGone(this.ctx) || this.#begin())
+    if (mount.engine.invalidations.leaseExpired)
+      arrive(mount.engine, exchange.incoming, () => this.isGone() || this.#begin())
     else this.#begin()
   }
 
   #begin(): void {
     if (this.#isForced()) this.#force()
-    else this.#look()
+    else this.lookUp()
   }
 
-  #look(): void {
-    const { ctx } = this
-    ctx.telemetry.tier = ctx.mount.engine.tiers[0]?.name
-    if (this.#answer(findLocal(ctx))) return
-    if (ctx.mount.engine.remote?.usable) void this.#lookFar()
-    else this.#fly()
+  protected get readVersion(): ReadVersion {
+    return (this.#readVersion ??= arrivalAt(this.env.engine, this.ctx.exchange.incoming))
   }
 
-  async #lookFar(): Promise<void> {
-    const { ctx } = this
-    const deadline = deadlineOf(ctx.mount.engine, ctx.exchange.incoming)
-    const found = deadline.spent ? undefined : await deadline.race(findRemote(ctx), () => undefined)
-    if (isGone(this.ctx)) return
-    ctx.telemetry.tier = found?.entry?.tier ?? ctx.telemetry.tier
-    if (!this.#answer(found?.entry ? found : findAgain(ctx, found))) this.#fly()
+  protected get deadline(): Deadline {
+    return deadlineOf(this.env.engine, this.ctx.exchange.incoming)
   }
 
-  /** Serves what was found, if that can be done without waiting for the handler. */
-  #answer(found: LookupResult): boolean {
+  protected get span(): Span | undefined {
+    return this.ctx.telemetry.span
+  }
+
+  protected findLocal(remote?: { readonly found: LookupResult | undefined }): LookupResult {
     const { ctx } = this
-    const { entry } = (this.#found = found)
-    const now = ctx.mount.engine.now()
-    const use = entry && this.#mayHave(entry) && useOf(ctx, entry, found.key, now)
+    ctx.telemetry.foundIn(remote?.found?.entry?.tier ?? this.env.engine.entries.tiers[0]?.name)
+    if (!remote) return findLocal(ctx)
+    return remote.found?.entry ? remote.found : findAgain(ctx, remote.found)
+  }
+
+  protected findRemote(skipCoalescing: boolean): Promise<LookupResult> {
+    return findRemote(this.ctx, skipCoalescing)
+  }
+
+  protected serveFound(): boolean {
+    const { ctx, found } = this
+    const { entry } = found
+    const now = this.env.engine.now()
+    const use = entry && this.isAllowed(entry) && usabilityOf(ctx, entry, found.key, now)
     if (!entry || !use || use === 'declined') {
       const missed = found.variantIndex ? 'vary-miss' : 'uri-miss'
       this.#forward = use ? 'request' : entry ? 'stale' : missed
       return false
     }
-    if (isDueForRefresh(ctx, entry, now)) Refresh.start(ctx, found)
-    const collapsed = use === HIT && this.#waitsElsewhere > 0
-    serve(ctx, entry, collapsed ? { result: 'collapsed', forward: this.#forward } : use, now)
+    if (isDueForRefresh(entry, ctx.rule.refreshAhead, now)) Refresh.start(ctx, found)
+    if (use !== 'fresh') serve(ctx, entry, { result: 'stale', reason: use }, now)
+    else serve(ctx, entry, this.waitedElsewhere ? this.#collapsed() : HIT, now)
     return true
   }
 
-  /** Joins the run that is under way, or leads one, or runs alone where nothing would be shared. */
-  #fly(): void {
+  protected makesRunNeedless(found: LookupResult, flightKey: string): boolean {
+    const { entry, key, variantIndex } = found
+    const use = entry && usabilityOf(this.ctx, entry, key, this.env.engine.now())
+    return (use !== undefined && use !== 'declined') || this.flightKey(variantIndex) !== flightKey
+  }
+
+  protected isAllowed(entry: ResponseEntry): boolean {
+    return credentialsRefusal(this.ctx.credentials, entry.meta.admits) === undefined
+  }
+
+  protected flightKey(variantIndex = this.found.variantIndex): string {
+    const names = joinNames(variantIndex?.meta.names ?? [], this.#vary)
+    return this.ctx.key + variantOf(names, this.ctx.headers)
+  }
+
+  protected roleOnMiss(key: string) {
     const { ctx } = this
-    const { engine, hints } = ctx.mount
-    if (ctx.directives?.onlyIfCached) return this.#refuseUncached()
-    const key = this.#flightKey()
-    const { entry } = this.#found
-    const barred = entry !== undefined && !this.#mayHave(entry)
-    if (barred || this.#waits >= MAX_WAITS || hints.isUnshareable(key, traitsOf(ctx)))
-      return this.#run()
-
-    const flight = engine.flightFor<FlightResult>(key, this.readVersion)
-    if (flight) return this.#wait(flight)
-    // A HEAD has no body to give others.
-    if (ctx.exchange.incoming.method === 'HEAD') return this.#run()
-    this.#lead(openFlight(this.ctx, key, this.readVersion))
-  }
-
-  /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
-  #lead(flight: Flight<FlightResult>): void {
-    const { mount, exchange } = this.ctx
-    const { fleet, remote, waiters } = mount.engine
-    const deadline = fleet && remote?.usable && deadlineOf(mount.engine, exchange.incoming)
-    const alone = this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE || waiters >= mount.limits.waiters
-    if (!fleet || !deadline || deadline.spent || alone)
-      return this.#run(flight.launch(this.readVersion))
-    this.#wait(flight)
-    const recheck = () => this.#recheck(flight.key)
-    void fleet.locks.contend(flight, { deadline, recheck, span: this.ctx.telemetry.span?.ref })
-  }
-
-  async #recheck(flightKey: string): Promise<boolean> {
-    const { entry, key, variantIndex } = await findRemote(this.ctx, true)
-    const use = entry && useOf(this.ctx, entry, key, this.ctx.mount.engine.now())
-    return (use !== undefined && use !== 'declined') || this.#flightKey(variantIndex) !== flightKey
-  }
-
-  #wait(flight: Flight<FlightResult>): void {
-    const { mount, exchange, rule, telemetry } = this.ctx
-    if (mount.engine.waiters >= mount.limits.waiters)
-      return proceed(exchange, new Bypass(rule, 'too-many-waiters', telemetry))
-    if (isGone(this.ctx)) return
-    this.#waits++
-    waitOn(flight, this.ctx, this, (outcome) => this.#proceedFrom(outcome))
-  }
-
-  #proceedFrom(outcome: Outcome<FlightResult>): void {
-    const { ctx } = this
-    if (isGone(this.ctx))
-      return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
-    switch (outcome.kind) {
-      case 'lead':
-        return this.#run(outcome.run)
-      case 'landed': {
-        const { entry, names, variant } = outcome.result
-        this.#vary = joinNames(this.#vary, names)
-        if (variantOf(names, ctx.headers) !== variant) break
-        if (!this.#mayHave(entry)) return this.#run()
-        return serve(ctx, entry, { result: 'collapsed', forward: this.#forward })
-      }
-      case 'fall-back': {
-        const stale = this.#fallback()
-        if (!stale) break
-        const reason = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
-        return serve(ctx, stale, { result: 'stale', reason, forward: 'stale' })
-      }
-      case 'again':
-        if (outcome.elsewhere) this.#waitsElsewhere++
-        break
-      case 'released':
-        if (outcome.elsewhere) ctx.mount.hints.markUnshareable(this.#flightKey(), outcome.traits)
-        if (sharesTraits(traitsOf(ctx), outcome.traits)) return this.#run()
+    if (ctx.directives?.onlyIfCached) {
+      this.#refuseUncached()
+      return 'answered'
     }
-    this.#look()
+    const { entry } = this.found
+    if ((entry && !this.isAllowed(entry)) || this.env.hints.isUnshareable(key, traitsOf(ctx)))
+      return 'alone'
+    // A HEAD has no body to give to others.
+    return ctx.exchange.incoming.method === 'HEAD' ? 'join-only' : 'join-or-lead'
   }
 
-  /** Runs the handler, for a flight or alone. Either way a shareable response is stored. */
-  #run(run?: Run<FlightResult>): void {
+  protected openFlight(key: string): Flight<FlightResult> {
+    return openFlight(this.ctx, key, this.readVersion)
+  }
+
+  /** Even for a request that runs alone, a shareable response is stored. */
+  protected runSource(run?: Run<FlightResult>): void {
     const { ctx, readVersion } = this
-    const { entry } = this.#found
-    const found =
-      entry && !this.#mayHave(entry) ? { ...this.#found, entry: undefined } : this.#found
+    const { entry } = this.found
+    const found = entry && !this.isAllowed(entry) ? { ...this.found, entry: undefined } : this.found
     const forward = found.entry || this.#forward !== 'stale' ? this.#forward : 'uri-miss'
-    const handlerRun = new HandlerRun(ctx, found, readVersion, this.#flightKey(), run)
+    const handlerRun = new HandlerRun(ctx, found, readVersion, this.flightKey(), run)
     const revalidating = forward === 'stale' ? revalidatable(ctx, found.entry) : undefined
-    proceed(
-      ctx.exchange,
-      new Fill(handlerRun, { forward, revalidating, fallback: () => this.#fallback() }),
-    )
+    const fallback = () => this.fallback()
+    proceed(ctx.exchange, new Fill(handlerRun, { forward, revalidating, fallback }))
+  }
+
+  protected serveResult({ entry, names, variant }: FlightResult): boolean {
+    const { ctx } = this
+    this.#vary = joinNames(this.#vary, names)
+    if (variantOf(names, ctx.headers) !== variant) return false
+    if (this.isAllowed(entry)) serve(ctx, entry, this.#collapsed())
+    else this.runSource()
+    return true
+  }
+
+  protected serveStale(entry: ResponseEntry, reason: FallbackReason): boolean {
+    serve(this.ctx, entry, { result: 'stale', reason, forward: 'stale' })
+    return true
+  }
+
+  protected sharesFate(traits: Traits, elsewhere: boolean): boolean {
+    // The leader left this hint only in its own process.
+    if (elsewhere) this.env.hints.markUnshareable(this.flightKey(), traits)
+    return sharesTraits(traitsOf(this.ctx), traits)
+  }
+
+  protected route(result: FlightResult | undefined): string | undefined {
+    return this.ctx.telemetry.route(result?.entry)
+  }
+
+  protected override isGone(): boolean {
+    return isGone(this.ctx)
+  }
+
+  protected override isCrowded(): boolean {
+    return this.env.engine.flights.waitingRequests >= this.ctx.mount.limits.waiters
+  }
+
+  protected override turnAway(): void {
+    const { exchange, rule, telemetry } = this.ctx
+    proceed(exchange, new Bypass(rule, 'too-many-waiters', telemetry))
+  }
+
+  protected override watchWait(waiter: Waiter<FlightResult>, leave: () => void): () => void {
+    const { exchange, telemetry } = this.ctx
+    const uncount = this.env.engine.flights.countRequest(waiter)
+    const closed = () => {
+      leave()
+      telemetry.end(CLIENT_LEFT, this.ctx)
+    }
+    exchange.outgoing.once('close', closed)
+    return () => {
+      uncount()
+      exchange.outgoing.off('close', closed)
+    }
+  }
+
+  #collapsed(): Disposition {
+    return { result: 'collapsed', forward: this.#forward }
   }
 
   #isForced(): boolean {
@@ -184,21 +198,20 @@ export class Lookup {
     return forced !== FAILED && Boolean(forced)
   }
 
+  /** Runs the handler whatever is stored, and makes its response replace every process's copy. */
   #force(): void {
-    this.#found = findLocal(this.ctx)
+    const { engine } = this.env
+    this.found = findLocal(this.ctx)
     this.#forward = 'request'
-    if (this.ctx.exchange.incoming.method === 'HEAD') return this.#run()
-    const key = this.#flightKey()
-    const earlier = this.ctx.mount.engine.flightFor(key, this.readVersion)
-    if (earlier) earlier.superseded = true
-    const flight = openFlight(this.ctx, key, this.readVersion)
-    flight.onEnd(
-      () => void flight.written?.then(() => this.ctx.mount.engine.fleet?.announceReplaced(key)),
-    )
-    this.#run(flight.launch(this.readVersion))
+    if (this.ctx.exchange.incoming.method === 'HEAD') return this.runSource()
+    const key = this.flightKey()
+    engine.flights.find(key, this.readVersion)?.supersede()
+    const flight = this.openFlight(key)
+    flight.onEnd(() => engine.announceReplaced(key, flight.written))
+    this.runSource(flight.launch(this.readVersion))
   }
 
-  /** RFC 9111 5.2.1.7 */
+  /** Answers `only-if-cached` when nothing usable is stored (RFC 9111 5.2.1.7). */
   #refuseUncached(): void {
     const { exchange } = this.ctx
     exchange.head.status = 504
@@ -206,31 +219,5 @@ export class Lookup {
     exchange.head.set('Cache-Status', cacheStatus(disposition))
     this.ctx.telemetry.end(disposition, this.ctx)
     exchange.send({ body: Buffer.alloc(0), form: 'text' })
-  }
-
-  get readVersion(): ReadVersion {
-    return (this.#readVersion ??= arrivalAt(this.ctx.mount.engine, this.ctx.exchange.incoming))
-  }
-
-  hasFallback(): boolean {
-    return this.#fallback() !== undefined
-  }
-
-  /** Asked at the moment of use: an invalidation since the look-up rules the copy out. */
-  #fallback(): ResponseEntry | undefined {
-    const { engine } = this.ctx.mount
-    const { entry } = this.#found
-    if (!entry || entry.staleIfError === 0 || !this.#mayHave(entry) || !engine.isLive(entry))
-      return undefined
-    return engine.now() < entry.staleAt + entry.staleIfError ? entry : undefined
-  }
-
-  #mayHave(entry: ResponseEntry): boolean {
-    return credentialsRefusal(this.ctx.credentials, entry.meta.admits) === undefined
-  }
-
-  #flightKey(variantIndex = this.#found.variantIndex): string {
-    const names = joinNames(variantIndex?.meta.names ?? [], this.#vary)
-    return this.ctx.key + variantOf(names, this.ctx.headers)
   }
 }

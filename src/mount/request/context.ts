@@ -4,7 +4,14 @@ import { type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Exchange } from '../../exchange/exchange.js'
 import type { Flight } from '../../flight/flight.js'
-import { ANY_CREDENTIALS, credentialsIn, SIGNED_IN } from '../../http/credentials.js'
+import {
+  ANY_CREDENTIALS,
+  type CredentialKinds,
+  credentialsIn,
+  joinKinds,
+  NO_CREDENTIALS,
+  SIGNED_IN,
+} from '../../http/credentials.js'
 import { parseDirectives } from '../../http/directives.js'
 import { combined } from '../../http/fields.js'
 import { directivesRefusal } from '../../http/freshness.js'
@@ -19,35 +26,34 @@ import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import type { RuleMatch } from './match-rule.js'
 import { FAILED, type Mount } from './mount.js'
 import type { RequestTelemetry } from './telemetry.js'
-import { HAS_CREDENTIALS, HAS_RANGE } from './traits.js'
 
-/** A GET or HEAD that the cache can work on: who asks, for what, under which rule. */
+/** The state of one cacheable request: who is asking, for what, and under which rule. */
 export interface RequestContext {
   readonly mount: Mount
   readonly exchange: Exchange
   readonly telemetry: RequestTelemetry
   readonly rule: Rule
-  /** A copy, from when the handler runs: later middleware may change the request's own. */
+  /** The request's headers. `copyHeaders` replaces them with a copy when the handler starts. */
   headers: IncomingHttpHeaders
   readonly key: string
   /** Request headers known to split the entry before the handler has run. */
   readonly vary: readonly string[]
   readonly path: string
-  /** The part that splits the entry. */
+  /** The part of the query that is in the key. */
   readonly query: string
   /** What the rule's `key` made of this request. */
   readonly name: string | undefined
   readonly scope: TemplateVars
-  /** The kinds that it shows, or 0 if the rule does not mind them. */
-  readonly credentials: number
+  /** The kinds of credentials that the request shows, or none if the rule allows them all. */
+  readonly credentials: CredentialKinds
   readonly directives: RequestDirectives | undefined
   /** An earlier layer has set `Cache-Control`. */
   readonly hasCacheControl: boolean
-  /** Kept by `knownTagSet`. */
+  /** `knownTagSet` keeps its result here. */
   known: TagSet | undefined
 }
 
-/** Works out a request's key, or why it must go round the cache. */
+/** Works out a request's key, or the reason why it bypasses the cache. */
 export function buildContext(
   mount: Mount,
   exchange: Exchange,
@@ -157,19 +163,20 @@ export function userOf(mount: Mount, rule: Rule, exchange: Exchange): string | n
   return Number.isFinite(id) ? (id as number) : undefined
 }
 
-export function credentialsOf(rule: Rule, exchange: Exchange): number {
-  if (rule.shared || rule.user) return 0
+export function credentialsOf(rule: Rule, exchange: Exchange): CredentialKinds {
+  if (rule.shared || rule.user) return NO_CREDENTIALS
   try {
     const inHeaders = credentialsIn(exchange.incoming.headers, rule.credentials, rule.ignoreCookies)
-    return exchange.isSignedIn() ? inHeaders | SIGNED_IN : inHeaders
+    return exchange.isSignedIn() ? joinKinds(inHeaders, SIGNED_IN) : inHeaders
   } catch {
     // `user` is a getter that threw.
     return ANY_CREDENTIALS
   }
 }
 
-export function traitsOf({ credentials, headers }: RequestContext): number {
-  return (credentials ? HAS_CREDENTIALS : 0) | (headers.range === undefined ? 0 : HAS_RANGE)
+/** Call this before the handler runs, because later middleware may change the request's headers. */
+export function copyHeaders(ctx: RequestContext): void {
+  ctx.headers = { ...ctx.headers }
 }
 
 /** Every path that a request answers to: whole, below its mount point, and before a rewrite. */
@@ -203,7 +210,7 @@ export function openFlight(
     timeout: ctx.rule.handlerTimeout,
     background,
   }
-  const flight = ctx.mount.engine.openFlight<FlightResult>(key, options)
-  flight.timeouts = ctx.telemetry
+  const flight = ctx.mount.engine.flights.open<FlightResult>(key, options)
+  flight.onTimeout(ctx.telemetry)
   return flight
 }

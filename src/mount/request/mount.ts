@@ -26,8 +26,6 @@ export function limitsFrom(given: Limits = {}): Required<Limits> {
   return { ...DEFAULT_LIMITS, captureBytes, ...given }
 }
 
-const MAX_MOUNTS_SHOWN = 1000
-
 export const checkMountOptions = fields({
   cache: asGiven,
   routes: asGiven,
@@ -38,7 +36,7 @@ export const checkMountOptions = fields({
 /** Stands for the result of a user's function that threw. */
 export const FAILED = Symbol('failed')
 
-/** What all the requests at one mount share. */
+/** One mounted middleware or plugin, with the state that all its requests share. */
 export class Mount {
   readonly cache: Cache
   readonly engine: Engine
@@ -49,7 +47,7 @@ export class Mount {
   readonly headCache = new HeadCache()
   /** The async context of start-up, so that a refresh inherits no request's. */
   readonly background = new AsyncResource('herdless.refresh')
-  /** The `Vary` last seen under each rule: a guess at which variant to fetch from afar. */
+  /** The `Vary` last seen under each rule. It predicts which variant to read from a remote tier. */
   readonly lastVary = new WeakMap<Rule, readonly string[]>()
   capturedBytes = 0
 
@@ -61,8 +59,7 @@ export class Mount {
     this.limits = limitsFrom(limits)
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.encodings = new Compressor(this.engine)
-    const { mounts } = this.engine.given
-    if (mounts.length < MAX_MOUNTS_SHOWN) mounts.push({ ...(options as object), cache: undefined })
+    this.engine.addMountOptions({ ...(options as object), cache: undefined })
   }
 
   /** Calls a user's function. What it throws is reported, and fails no request. */

@@ -16,7 +16,7 @@ export interface NestedObserver extends ResponseObserver {
 export interface NestingState {
   /** How many mounts it has passed. */
   depth: number
-  /** When a cache first saw it. Anything that it loaded since may end up in a response. */
+  /** When a cache first saw the request. Anything loaded since then may end up in its response. */
   arrival: { readonly engine: Engine; readonly readVersion: ReadVersion } | undefined
   /** The outer mount that is watching for its response. */
   outer: NestedObserver | undefined
@@ -48,21 +48,24 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
 /** When `engine` first saw the request. A framework's hooks may load data well before the look-up. */
 export function arrivalAt(engine: Engine, incoming: IncomingMessage): ReadVersion {
   const nesting = ensureNesting(incoming)
-  nesting.arrival ??= { engine, readVersion: engine.readVersion() }
-  return nesting.arrival.engine === engine ? nesting.arrival.readVersion : engine.readVersion()
+  nesting.arrival ??= { engine, readVersion: engine.invalidations.readVersion() }
+  return nesting.arrival.engine === engine
+    ? nesting.arrival.readVersion
+    : engine.invalidations.readVersion()
 }
 
 export function deadlineOf(engine: Engine, incoming: IncomingMessage): Deadline {
   return (ensureNesting(incoming).deadline ??= engine.deadline())
 }
 
-/** Notes the arrival, once the invalidations that came before it are known here. */
+/** Records the request's arrival, once this process knows of all earlier invalidations. */
 export function arrive(engine: Engine, incoming: IncomingMessage, then: () => void): void {
   const note = () => {
     arrivalAt(engine, incoming)
     then()
   }
-  if (engine.leaseExpired) void engine.catchUp(deadlineOf(engine, incoming)).then(note)
+  if (engine.invalidations.leaseExpired)
+    void engine.invalidations.catchUp(deadlineOf(engine, incoming)).then(note)
   else note()
 }
 

@@ -1,6 +1,6 @@
-import { invalid } from '../../options/check.js'
-import type { UserCallback } from '../../rules/rule.js'
 import type { Exchange } from '../../exchange/exchange.js'
+import { returnedTags } from '../../options/tags.js'
+import type { UserCallback } from '../../rules/rule.js'
 import { FAILED, type Mount } from './mount.js'
 
 /** The tags that a user's function gives, or undefined if it failed. */
@@ -11,9 +11,10 @@ export function tagsFrom(
 ): string[] | undefined {
   const given = mount.call(source, exchange.request, exchange.response)
   if (given === FAILED) return undefined
-  const tags = [given].flat().filter((tag) => tag != null && tag !== false && tag !== '')
-  if (tags.every((tag) => typeof tag === 'string' || typeof tag === 'number'))
-    return tags.map(String)
-  mount.engine.reporter.callbackFailed(source.option, invalid('its result', given, 'Give strings.'))
-  return undefined
+  try {
+    return returnedTags(given, 'its result')
+  } catch (error) {
+    mount.engine.reporter.callbackFailed(source.option, error)
+    return undefined
+  }
 }

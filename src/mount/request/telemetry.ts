@@ -2,14 +2,13 @@ import type { Engine } from '../../engine/engine.js'
 import type { Provenance } from '../../entry/entry.js'
 import { namesIn } from '../../entry/invalidation.js'
 import type { Exchange } from '../../exchange/exchange.js'
-import type { Flight, Outcome } from '../../flight/flight.js'
 import type { Disposition } from '../../http/cache-status.js'
 import { splitTarget } from '../../http/target.js'
-import { RESULT_EVENTS } from '../../telemetry/events.js'
+import { reportResult } from '../../read-through/telemetry.js'
 import type { Reporter } from '../../telemetry/reporter.js'
-import { type Span, type SpanRef, within } from '../../telemetry/span.js'
+import type { Span, SpanRef } from '../../telemetry/span.js'
 import type { Refused } from '../../telemetry/uncached-paths.js'
-import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
 
 /** The part of a request's context that a span may show. */
 interface DescribedRequest {
@@ -22,12 +21,11 @@ export function noteRefusal(engine: Engine, { originalUrl }: Exchange, reason: R
   engine.reporter.refusals?.note(splitTarget(originalUrl).path, reason, engine.now())
 }
 
-/** What spans, statistics and logs learn of one request at one mount. It decides nothing. */
+/** The spans and events of one request at one mount. It makes no caching decision. */
 export class RequestTelemetry {
   /** Undefined without an SDK, and for the request that a refresh replays. */
   readonly span: Span | undefined
-  /** The tier that the entry came from. */
-  tier: string | undefined = undefined
+  #tier: string | undefined = undefined
   readonly #reporter: Reporter
   readonly #started: number | undefined
   #counted: boolean
@@ -52,40 +50,23 @@ export class RequestTelemetry {
     )
   }
 
-  /** Gives a function to call when the wait is over. Its span is made then, with the link. */
-  wait(flight: Flight<FlightResult>): (outcome?: Outcome<FlightResult>) => void {
-    const reporter = this.#reporter
-    const started = reporter.startTimer()
-    const startTime = this.span && performance.now()
-    return (outcome) => {
-      // It has only waited for the lock, and got it.
-      if (!flight.hadLeader && outcome?.kind === 'lead') return
-      const landed = outcome?.kind === 'landed' ? outcome.result.entry : undefined
-      reporter.emit('cache.wait', {
-        route: this.route(landed),
-        durationMs: reporter.since(started),
-      })
-      if (!this.span) return
-      const link = [landed?.source.span ?? flight.leader, 'leader'] as const
-      const attributes = { 'herdless.outcome': outcome?.kind ?? 'client-left' }
-      reporter.tracing
-        .start('wait', attributes, { parent: this.span.context, startTime, link })
-        ?.end(performance.now())
-    }
+  /** Notes the tier that the look-up's entry came from. */
+  foundIn(tier: string | undefined): void {
+    this.#tier = tier
   }
 
   timedOut(): void {
     this.#reporter.emit('cache.timeout', { route: this.route() })
   }
 
-  /** Gives what waiters can link to. */
+  /** Starts the handler's span, and returns a reference that waiters can link to. */
   beginHandler(): SpanRef | undefined {
     const span = this.#reporter.tracing.start('handler', undefined, { parent: this.span?.context })
     this.#handler = { span, startedAt: this.engine.clock.monotonic() }
     return span?.ref
   }
 
-  /** The span that the app's own go under. */
+  /** The parent for the spans that the app itself starts. */
   get current(): Span | undefined {
     return this.#handler?.span ?? this.span
   }
@@ -96,11 +77,8 @@ export class RequestTelemetry {
     return { route: this.route(), costMs: costMs || 0, span: this.#handler?.span?.ref }
   }
 
-  /** `settle` stores the response and wakes the waiters. */
-  endHandler(waiters: number, errorType: string | undefined, settle: () => void): void {
-    const { route, costMs } = this.source()
+  endHandler({ route, costMs }: Provenance, waiters: number, errorType: string | undefined): void {
     const span = this.#handler?.span
-    within(span, settle)
     const durationMs = this.#reporter.startTimer() === undefined ? undefined : costMs
     this.#reporter.emit('cache.run', { route, durationMs, errorType })
     const { error } = this.exchange
@@ -124,45 +102,26 @@ export class RequestTelemetry {
     if (!reporter.hasListeners && !this.span) return
     const { result, reason } = disposition
     const route = this.route(entry)
-    const tier = result === 'hit' || result === 'stale' ? this.tier : undefined
+    const tier = result === 'hit' || result === 'stale' ? this.#tier : undefined
     if (disposition.result !== 'stale' && disposition.reason)
       noteRefusal(this.engine, this.exchange, disposition.reason)
-    const spared = entry !== undefined && this.#handler === undefined
-    const at = this.engine.clock.monotonic()
-    reporter.publish({
-      type: RESULT_EVENTS[result],
-      cache: reporter.name,
-      at,
-      route,
-      durationMs: this.#started === undefined ? undefined : at - this.#started,
-      reason,
-      tier,
-      notModified: this.exchange.head.status === 304,
-      savedMs: spared ? entry.source.costMs : 0,
-    })
+    const ranSource = this.#handler !== undefined
+    const notModified = this.exchange.head.status === 304
+    const call = { result, reason, route, tier, entry, ranSource, notModified }
+    reportResult(this.engine, call, this.#started, this.span)
     if (!this.span) return
-    this.span.set({
-      'herdless.result': result,
-      'herdless.reason': reason,
-      'herdless.tier': tier,
-      'http.route': route,
-    })
     this.#describe(this.span, ctx, entry)
-    if (result !== 'miss')
-      this.span.link(entry?.source.span, result === 'collapsed' ? 'leader' : 'fill')
-    this.span.end()
+    this.span.set({ 'http.route': route }).end()
   }
 
   #describe(span: Span, ctx: DescribedRequest | undefined, entry: ResponseEntry | undefined): void {
     const { engine, exchange } = this
     const { tracing } = this.#reporter
-    const skipped = engine.tiers.filter(({ state }) => state !== 'closed')
+    const skipped = engine.entries.tiers.filter(({ state }) => state !== 'closed')
     const [path, query] = tracing.shows('urls') ? exchange.originalUrl.split(/\?(.*)/s) : []
     span.set({
       'http.request.method': exchange.incoming.method,
       'http.response.status_code': entry && exchange.head.status,
-      'herdless.age': entry && Math.max(0, engine.now() - entry.createdAt) / 1000,
-      'herdless.size': entry?.body.length,
       'herdless.skipped_tiers': skipped.length > 0 ? skipped.map(({ name }) => name) : undefined,
       'url.path': path,
       'url.query': query,

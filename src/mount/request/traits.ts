@@ -1,3 +1,12 @@
-/** What about a request can make its response unshareable, where another's would not be. */
-export const HAS_CREDENTIALS = 1
-export const HAS_RANGE = 2
+import type { Traits } from '../../flight/traits.js'
+import type { RequestContext } from './context.js'
+
+// Other processes receive these bits with a lock's release, so their values must not change.
+const HAS_CREDENTIALS = 1
+const HAS_RANGE = 2
+
+/** Pass false for `withRange` where a `Range` header had no part in the response's fate. */
+export function traitsOf({ credentials, headers }: RequestContext, withRange = true): Traits {
+  const hasRange = withRange && headers.range !== undefined
+  return ((credentials ? HAS_CREDENTIALS : 0) | (hasRange ? HAS_RANGE : 0)) as Traits
+}

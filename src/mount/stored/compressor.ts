@@ -40,13 +40,16 @@ export class Compressor {
       },
     )
     derived[coding] = made
-    if (!this.engine.local && !this.#aside.get(entry.meta.id))
+    if (!this.engine.entries.local && !this.#aside.get(entry.meta.id))
       this.#aside.set(entry.meta.id, derived, FORM_OVERHEAD)
     return made
   }
 
   #keep(entry: ResponseEntry, derived: EncodedBodies, { body }: Encoded): boolean {
     const bytes = FORM_OVERHEAD + body.length
-    return this.engine.local?.grow(entry, bytes) ?? this.#aside.grow(entry.meta.id, derived, bytes)
+    return (
+      this.engine.entries.local?.grow(entry, bytes) ??
+      this.#aside.grow(entry.meta.id, derived, bytes)
+    )
   }
 }

@@ -1,6 +1,7 @@
 import type { Entry } from '../../entry/entry.js'
-import type { StoredFields } from '../../http/stored-fields.js'
 import type { BodyForm } from '../../exchange/exchange.js'
+import type { CredentialKinds } from '../../http/credentials.js'
+import type { StoredFields } from '../../http/stored-fields.js'
 
 /** A response apart from its body, in the form that it is sent from. */
 export interface ResponseMeta {
@@ -29,7 +30,7 @@ export interface ResponseMeta {
   /** The `Cache-Status` of caches behind the handler. */
   readonly upstream: string | undefined
   /** The kinds of credentials whose bearers may have it. */
-  readonly admits: number
+  readonly admits: CredentialKinds
 }
 
 /** Stands under the key of an entry that varies, and tells how to find the variants. */

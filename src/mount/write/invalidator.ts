@@ -60,7 +60,7 @@ export class WriteInvalidator implements WriteGate {
       !rules.some(({ explicit }) => explicit) &&
       !paths.some((path) => this.#hasOwnRule(path))
     if (!casual) return this.#invalidate(invalidation)
-    this.mount.engine.invalidateSoon(invalidation, this.#cause())
+    this.mount.engine.invalidations.invalidateSoon(invalidation, this.#cause())
     return undefined
   }
 
@@ -74,7 +74,7 @@ export class WriteInvalidator implements WriteGate {
   }
 
   #invalidate(invalidation: Invalidation): Promise<unknown> | undefined {
-    const result = this.mount.engine.invalidate(invalidation, this.#cause())
+    const result = this.mount.engine.invalidations.invalidate(invalidation, this.#cause())
     return typeof result === 'boolean' ? undefined : result
   }
 

@@ -1,0 +1,83 @@
+import { type Entry, expiryOf } from '../entry/entry.js'
+import type { TagSet } from '../entry/invalidation.js'
+import type { EntryValidator } from '../store/entry-validator.js'
+import type { BoundedMap } from '../eviction/bounded-map.js'
+import type { Tier } from '../store/tier.js'
+import type { Reporter } from '../telemetry/reporter.js'
+import type { Clock } from '../time/clock.js'
+import type { Invalidations } from './invalidations.js'
+import { LocalTier } from './local-tier.js'
+import { RemoteTiers } from './remote-tiers.js'
+
+/** Reads and writes entries across all tiers, and never returns one that was invalidated. */
+export class Entries {
+  /** L1, in this process's memory. */
+  readonly local: LocalTier | undefined
+  /** L2 and beyond. */
+  readonly remote: RemoteTiers | undefined
+  #closed = false
+
+  /** `memory` is the first tier's map, if that tier is this process's memory. */
+  constructor(
+    readonly tiers: readonly Tier[],
+    memory: BoundedMap<Entry> | undefined,
+    validator: EntryValidator,
+    private readonly invalidations: Invalidations,
+    private readonly clock: Clock,
+    private readonly reporter: Reporter,
+  ) {
+    const isLive = (entry: Entry, now?: number) => this.isLive(entry, now)
+    const [first] = tiers
+    if (first && memory) this.local = new LocalTier(first, memory, isLive)
+    const remote = tiers.slice(memory ? 1 : 0)
+    const host = { now: () => clock.now(), readVersion: () => invalidations.readVersion(), isLive }
+    if (remote.length > 0) this.remote = new RemoteTiers(remote, validator, host)
+  }
+
+  /** True if the entry is neither invalidated nor past its last stale window. */
+  isLive(entry: Entry, now = this.clock.now()): boolean {
+    return this.invalidations.isValid(entry) && expiryOf(entry) > now
+  }
+
+  /** Returns the live entry that this process holds, without asking a remote tier. */
+  peek(key: string): Entry | undefined {
+    return this.local?.get(key) ?? this.remote?.pending(key)
+  }
+
+  /** Returns the freshest live entry in any tier. It never rejects. */
+  async read(key: string, tagSet: TagSet, skipCoalescing = false): Promise<Entry | undefined> {
+    const remote = await this.remote?.read(key, tagSet, skipCoalescing)
+    const local = this.peek(key)
+    if (!remote || !this.isLive(remote) || (local && local.staleAt >= remote.staleAt)) return local
+    this.local?.set(key, remote)
+    return remote
+  }
+
+  /** Says why no tier can hold an entry of this size, or returns undefined if one can. */
+  sizeRefusal(bytes: number): 'too-large' | 'too-small' | undefined {
+    if (this.local && bytes <= this.local.map.maxBytes) return undefined
+    const tiers = this.remote?.tiers ?? []
+    if (tiers.some((tier) => tier.fits(bytes))) return undefined
+    const isSmall = !this.local && tiers.every(({ settings }) => bytes < settings.minEntryBytes)
+    return isSmall ? 'too-small' : 'too-large'
+  }
+
+  /** Stores in memory at once. The promise settles when the remote tiers have the entry too. */
+  write(key: string, entry: Entry): Promise<void> | undefined {
+    if (this.#closed || !this.isLive(entry)) return undefined
+    this.local?.set(key, entry)
+    return this.remote?.write(key, entry)
+  }
+
+  async remove(key: string, tagSet: TagSet, route: string | undefined): Promise<void> {
+    this.reporter.emit('cache.delete', { route: this.reporter.route(route) })
+    this.local?.delete(key)
+    await this.remote?.remove(key, tagSet)
+  }
+
+  /** Refuses further writes, and waits for those that are under way. */
+  async close(): Promise<void> {
+    this.#closed = true
+    await this.remote?.drain()
+  }
+}

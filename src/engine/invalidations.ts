@@ -1,0 +1,100 @@
+import type { Entry, ReadVersion } from '../entry/entry.js'
+import { EVERYTHING, type Invalidation, type TagSet } from '../entry/invalidation.js'
+import type { Fleet } from '../fleet/fleet.js'
+import type { TagVersions } from '../fleet/tag-versions.js'
+import { type InvalidationSource, observeInvalidation } from '../telemetry/invalidation.js'
+import type { Reporter } from '../telemetry/reporter.js'
+import type { Clock } from '../time/clock.js'
+import type { Deadline } from '../time/deadline.js'
+import type { InvalidationGroup } from './invalidation-group.js'
+import type { InvalidationLog } from './invalidation-log.js'
+
+/** Sends invalidations, and tells whether one has covered an entry or a run. */
+export class Invalidations {
+  readonly #log: InvalidationLog
+  /** `clear()` does not apply to the other caches of a group, so it stays out of their log. */
+  #clearedAt = 0
+  #closed = false
+
+  constructor(
+    private readonly group: InvalidationGroup,
+    private readonly fleet: Fleet | undefined,
+    private readonly tagVersions: TagVersions | undefined,
+    private readonly clock: Clock,
+    private readonly reporter: Reporter,
+  ) {
+    this.#log = group.log
+  }
+
+  /** Take this before reading the source, so that an invalidation during the read is noticed. */
+  readVersion(): ReadVersion {
+    return {
+      position: this.#log.position,
+      at: this.clock.monotonic(),
+      trustedSince: this.trustedSince(),
+    }
+  }
+
+  /**
+   * A process that is cut off from its fleet may have missed invalidations, so it uses nothing that
+   * was read more than one lease ago. This returns that time, on the monotonic clock.
+   */
+  trustedSince(): number {
+    const { fleet } = this
+    if (fleet === undefined || fleet.lease.leased) return -Infinity
+    return this.clock.monotonic() - (this.#closed ? 0 : fleet.coordinator.lease)
+  }
+
+  /** True if the lease has lapsed, as after a pause, though the fleet seems to be in reach. */
+  get leaseExpired(): boolean {
+    return this.fleet !== undefined && !this.fleet.lease.leased && this.fleet.lease.up
+  }
+
+  /** Renews the lease, and so applies the invalidations that this process has missed. */
+  async catchUp(deadline: Deadline): Promise<void> {
+    if (this.fleet && !deadline.spent) await deadline.race(this.fleet.lease.catchUp(), () => {})
+  }
+
+  /** False if the entry was invalidated. A soft invalidation makes it stale instead. */
+  isValid(entry: Entry): boolean {
+    return entry.checkedTo >= this.#clearedAt && this.#log.isValid(entry)
+  }
+
+  /** The position of the first invalidation of `tagSet` since a read began, or Infinity. */
+  invalidatedAt(tagSet: TagSet, { position }: ReadVersion): number {
+    const cleared = this.#clearedAt > position ? this.#clearedAt : Infinity
+    return Math.min(cleared, this.#log.firstAfter(tagSet, position))
+  }
+
+  /** Takes effect in this process at once, and says whether the other processes confirmed it. */
+  invalidate(invalidation: Invalidation, source?: InvalidationSource): boolean | Promise<boolean> {
+    return observeInvalidation(this.reporter, invalidation, source, () => {
+      this.group.record(invalidation, this.clock.now())
+      return (this.fleet ?? this.tagVersions)?.invalidate(invalidation) ?? true
+    })
+  }
+
+  /** For an invalidation that nobody waits on. Other processes receive it in a batch. */
+  invalidateSoon(invalidation: Invalidation, source: InvalidationSource): void {
+    void observeInvalidation(this.reporter, invalidation, source, () => {
+      this.group.record(invalidation, this.clock.now())
+      this.fleet?.outbox.sendSoon(invalidation)
+      void this.tagVersions?.invalidate(invalidation)
+      return this.fleet?.reachable ?? true
+    })
+  }
+
+  /** Invalidates all of this cache's entries, and none of the other caches' in its group. */
+  async clear(): Promise<boolean> {
+    this.#clearedAt = this.#log.advance()
+    return (await (this.fleet ?? this.tagVersions)?.invalidate(EVERYTHING)) ?? true
+  }
+
+  /** Sends what is still queued, and reports it if that fails. */
+  async close(): Promise<void> {
+    this.#closed = true
+    const others = this.fleet ?? this.tagVersions
+    if (others && !(await others.close()))
+      this.reporter.emit('invalidation.lost', { tier: others.tier.name })
+  }
+}

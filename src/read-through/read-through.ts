@@ -1,0 +1,181 @@
+import { AsyncResource } from 'node:async_hooks'
+import type { Entry, ReadVersion } from '../entry/entry.js'
+import type { Flight, Outcome, Run, Waiter } from '../flight/flight.js'
+import type { Traits } from '../flight/traits.js'
+import type { Span } from '../telemetry/span.js'
+import type { Deadline } from '../time/deadline.js'
+import type { Environment } from './environment.js'
+import { canServeOnError } from './freshness.js'
+import { timeWait } from './telemetry.js'
+
+/** A caller that has waited this often in vain runs the source alone. */
+const MAX_WAITS = 6
+/** Past this, processes would only take turns at runs whose results do not reach the others. */
+const MAX_WAITS_ELSEWHERE = 2
+
+export type FallbackReason = 'stale-if-error' | 'handler-timeout'
+
+/**
+ * One caller's way through the cache: memory, then the remote tiers, then a flight. Responses and
+ * values both extend it, so that they cannot drift apart. It uses callbacks, not promises, because
+ * a hit in memory has to be answered in the same tick.
+ */
+export abstract class ReadThrough<
+  Found extends { readonly entry: Entry | undefined },
+  Result extends { readonly entry?: Entry | undefined },
+> {
+  /** The result of the latest look-up. */
+  protected found!: Found
+  #waits = 0
+  #waitsElsewhere = 0
+
+  constructor(protected readonly env: Environment) {}
+
+  protected abstract readonly readVersion: ReadVersion
+  /** What is left of this caller's time for stores. */
+  protected abstract readonly deadline: Deadline
+  /** The caller's span, which the span of a wait goes under. */
+  protected abstract readonly span: Span | undefined
+  /** `remote` is given after a remote read, since a run here may have finished in the meantime. */
+  protected abstract findLocal(remote?: { readonly found: Found | undefined }): Found
+  protected abstract findRemote(skipCoalescing: boolean): Promise<Found>
+  /** Answers from `found` if its entry may be served at once, and says whether it did. */
+  protected abstract serveFound(): boolean
+  /** True if what another process stored spares this caller's flight its run. */
+  protected abstract makesRunNeedless(found: Found, flightKey: string): boolean
+  /** Whether this caller could be given the entry at all, whatever its freshness. */
+  protected abstract isAllowed(entry: NonNullable<Found['entry']>): boolean
+  protected abstract flightKey(): string
+  /** How this caller takes part in flights after a miss. `answered` means that it needs no run. */
+  protected abstract roleOnMiss(key: string): 'join-or-lead' | 'join-only' | 'alone' | 'answered'
+  protected abstract openFlight(key: string): Flight<Result>
+  /** Runs the source, for a flight or alone. */
+  protected abstract runSource(run?: Run<Result>): void
+  /** Answers with the leader's result. False means that it does not suit, so look again. */
+  protected abstract serveResult(result: Result): boolean
+  protected abstract serveStale(entry: NonNullable<Found['entry']>, reason: FallbackReason): boolean
+  /** The leader's result was not shareable. True if this caller's would not be either. */
+  protected abstract sharesFate(traits: Traits, elsewhere: boolean): boolean
+  /** The route or name that a wait is counted under. */
+  protected abstract route(result: Result | undefined): string | undefined
+
+  /** True if there is nobody left to answer. */
+  protected isGone(): boolean {
+    return false
+  }
+
+  /** True if no more callers may wait. One that would have to is given to `turnAway`. */
+  protected isCrowded(): boolean {
+    return false
+  }
+
+  protected turnAway(): void {
+    this.runSource()
+  }
+
+  /** Lets a subclass end a wait early by calling `leave`. It returns its own clean-up. */
+  protected watchWait?(waiter: Waiter<Result>, leave: () => void): () => void
+
+  /** True if the entry in hand was made by another process while this caller waited. */
+  protected get waitedElsewhere(): boolean {
+    return this.#waitsElsewhere > 0
+  }
+
+  protected lookUp(): void {
+    this.found = this.findLocal()
+    if (this.serveFound()) return
+    if (this.env.engine.entries.remote?.usable) void this.#readRemote()
+    else this.#joinOrLead()
+  }
+
+  /** The stale copy that may stand in for a failing or slow source, if there still is one. */
+  protected fallback(): Found['entry'] | undefined {
+    const { entry } = this.found
+    return entry && this.isAllowed(entry) && canServeOnError(this.env.engine, entry)
+      ? entry
+      : undefined
+  }
+
+  async #readRemote(): Promise<void> {
+    const { deadline } = this
+    const found = deadline.spent
+      ? undefined
+      : await deadline.race(this.findRemote(false), () => undefined)
+    if (this.isGone()) return
+    this.found = this.findLocal({ found })
+    if (!this.serveFound()) this.#joinOrLead()
+  }
+
+  #joinOrLead(): void {
+    const key = this.flightKey()
+    const role = this.roleOnMiss(key)
+    if (role === 'answered') return
+    if (role === 'alone' || this.#waits >= MAX_WAITS) return this.runSource()
+    const flight = this.env.engine.flights.find<Result>(key, this.readVersion)
+    if (flight) this.#wait(flight)
+    else if (role === 'join-only') this.runSource()
+    else this.#lead(this.openFlight(key))
+  }
+
+  /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
+  #lead(flight: Flight<Result>): void {
+    const { flights } = this.env.engine
+    const contends =
+      flights.canContend &&
+      !this.deadline.spent &&
+      this.#waitsElsewhere < MAX_WAITS_ELSEWHERE &&
+      !this.isCrowded()
+    if (!contends) return this.runSource(flight.launch(this.readVersion))
+    this.#wait(flight)
+    const recheck = async () => this.makesRunNeedless(await this.findRemote(true), flight.key)
+    flights.contend(flight, { deadline: this.deadline, recheck, span: this.span?.ref })
+  }
+
+  #wait(flight: Flight<Result>): void {
+    if (this.isCrowded()) return this.turnAway()
+    if (this.isGone()) return
+    this.#waits++
+    // If this caller is made the leader, its source must run in its own async context.
+    const context = new AsyncResource('herdless.waiter')
+    const report = timeWait(this.env.engine.reporter, flight, this.span)
+    const leave = (outcome?: Outcome<Result>) => {
+      unwatch?.()
+      flight.leave(waiter)
+      report(outcome, this.route(outcome?.kind === 'landed' ? outcome.result : undefined))
+    }
+    const waiter: Waiter<Result> = {
+      readVersion: this.readVersion,
+      hasFallback: () => this.fallback() !== undefined,
+      wake: (outcome) => {
+        leave(outcome)
+        context.runInAsyncScope(() => queueMicrotask(() => this.#onFlightOutcome(outcome)))
+      },
+    }
+    const unwatch = this.watchWait?.(waiter, leave)
+    flight.join(waiter)
+  }
+
+  #onFlightOutcome(outcome: Outcome<Result>): void {
+    if (this.isGone())
+      return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
+    switch (outcome.kind) {
+      case 'lead':
+        return this.runSource(outcome.run)
+      case 'landed':
+        if (this.serveResult(outcome.result)) return
+        break
+      case 'fall-back': {
+        const stale = this.fallback()
+        const reason = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
+        if (stale && this.serveStale(stale, reason)) return
+        break
+      }
+      case 'released':
+        if (this.sharesFate(outcome.traits, outcome.elsewhere === true)) return this.runSource()
+        break
+      case 'again':
+        if (outcome.elsewhere) this.#waitsElsewhere++
+    }
+    this.lookUp()
+  }
+}
