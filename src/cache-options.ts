@@ -8,25 +8,33 @@ import { TELEMETRY_CHECKS, type TelemetryOptions } from './telemetry/options.js'
 import type { ValueDefaults } from './values/options.js'
 import { checkDefaults } from './values/rule.js'
 
+/** Options of `createCache()`. */
 export interface CacheOptions extends TelemetryOptions {
-  /** One store, or a list with the nearest first. Default: `memoryStore()`. */
+  /** One store, or a list of tiers with the fastest (L1) first. Default `memoryStore()`. */
   store?: Store | StoreRouter | readonly (Store | StoreRouter)[]
   /**
-   * `'eventual'` allows a shared store without Redis. An invalidation then leaves other processes'
-   * memory as it is. Default `'strict'`.
+   * With `'strict'`, `createCache()` rejects a shared store unless a Redis store is there to
+   * broadcast invalidations. `'eventual'` allows one without Redis. Default `'strict'`.
+   *
+   * Warning: without Redis, an invalidation does not reach other processes' memory. They serve the
+   * old data until it expires, so give their `memoryStore` a short `maxTtl`.
    */
   consistency?: 'strict' | 'eventual'
-  /** Defaults for `set`, `getOrSet` and `wrap`. */
+  /** Default options for `set`, `getOrSet` and `wrap`. See {@link ValueDefaults}. */
   values?: ValueDefaults
-  /** The circuit breaker round each store. */
+  /** Settings of each store's circuit breaker, which stops calls to a failing store. */
   breaker?: {
-    /** For one operation, and for all that one request waits on. Default `'250ms'`. */
+    /**
+     * The timeout of one store operation, and also the total time that one request may spend
+     * waiting for stores. Default `'250ms'`.
+     */
     timeout?: Duration
-    /** Failures in a row that open it. Default 5. */
+    /** How many consecutive failures open the breaker. Default 5. */
     threshold?: number
-    /** The longest pause between probes. Default `'10s'`. */
+    /** The longest pause between checks of whether the store has recovered. Default `'10s'`. */
     maxBackoff?: Duration
   }
+  /** The source of time. Pass a fake one to test without waiting. Default: the system clock. */
   clock?: Clock
 }
 

@@ -5,7 +5,7 @@ import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 
-/** The app, and the listener that puts the cache before it. */
+/** The app's request listener, and the caching listener that wraps it. */
 export interface Listeners {
   readonly app: (incoming: IncomingMessage, outgoing: ServerResponse) => unknown
   readonly front: RequestListener
@@ -26,7 +26,10 @@ export class NodeExchange extends RawExchange<Identified> implements Exchange {
     this.originalUrl = (incoming as { originalUrl?: string }).originalUrl ?? this.url
   }
 
-  /** CORS middleware runs behind the cache here, and may leave `Vary` off where there is no origin. */
+  /**
+   * Makes `Origin` part of the key. CORS middleware runs behind the cache here, and may omit
+   * `Vary: Origin` when a request has no origin.
+   */
   route(): Route {
     const { origin } = this.incoming.headers
     return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
@@ -39,7 +42,7 @@ export class NodeExchange extends RawExchange<Identified> implements Exchange {
     app(this.incoming, this.outgoing)
   }
 
-  /** Through the server's own listener, in case something wraps the cache in turn. */
+  /** Replays through the server's own listener if it has just one, since it may wrap the cache. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
     const { server } = incoming.socket as { server?: Server }
     const all = (server?.listeners('request') ?? []) as RequestListener[]

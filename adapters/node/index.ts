@@ -12,16 +12,19 @@ export { isRefresh } from '../../src/mount/request/nesting.js'
 type Request = IncomingMessage | Http2ServerRequest
 type Response = ServerResponse | Http2ServerResponse
 
+/** Options of `withCache()`. */
 export type HttpCacheOptions<Req = IncomingMessage, Res = ServerResponse> = MountOptions<Req, Res>
+/** The caching rule for one pattern in `routes`. */
 export type HttpCacheRule<Req = IncomingMessage, Res = ServerResponse> = RuleOptions<Req, Res>
 
 export interface HttpCacheListener {
   (request: Request, response: Response): void
-  /** The cache that it was given, or the one that it made. */
+  /** The cache passed in the options, or the one that `withCache` created. */
   readonly cache: Cache
 }
 
-// Middleware that sets these runs behind the cache here, so they look like the handler's own.
+// The default `omitHeaders`. With `withCache`, the middleware that sets these per-request headers
+// runs behind the cache, so they would be stored as if the handler had set them.
 const PER_REQUEST = [
   '*request-id',
   '*correlation-id',
@@ -37,7 +40,10 @@ const PER_REQUEST = [
 ]
 
 /**
- * Puts the cache before a whole app, as a CDN would be: on a hit, none of the app runs.
+ * Puts the cache in front of a whole app, like a CDN.
+ *
+ * Warning: on a hit none of the app runs, including its authentication, rate limiting and logging.
+ * `user` and the other callbacks see the request before any middleware has.
  *
  * @example
  * createServer(withCache(app, { ttl: '1m' })).listen(3000)
@@ -61,7 +67,7 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
   const own = isRecord(options)
     ? { ...options, omitHeaders: options.omitHeaders ?? PER_REQUEST }
     : options
-  // The router behind is unknown, so every spelling that one might accept is allowed for.
+  // The app's router is unknown, so match every form of a path that any router might accept.
   const mount = new Mount(own, { emptyParams: true, mountParams: [] })
   const front = (request: Request, response: Response) =>
     handle(

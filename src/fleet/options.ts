@@ -1,11 +1,18 @@
 import { type Check, count, invalid } from '../options/check.js'
 import { type Duration, duration } from '../options/duration.js'
 
-/** The options of a store that processes coordinate through. */
+/** Options of the stores that also coordinate processes (Redis and SQLite). */
 export interface FleetOptions {
-  /** How long a process trusts its memory without word from the store. Default `'1s'`. */
+  /**
+   * How long a process keeps trusting its memory tier without hearing from the store. It is also
+   * the longest that a write waits for a dead process. Use the same value in every process, and at
+   * least `'100ms'`. Default `'1s'`.
+   */
   lease?: Duration
-  /** Tags and patterns that may wait for the store before they widen to everything. Default 10,000. */
+  /**
+   * How many invalidated tags and patterns may be queued for the store, for example while it is
+   * down. Beyond this, they are replaced by one invalidation of everything. Default 10,000.
+   */
   queuedInvalidations?: number
 }
 

@@ -1,9 +1,9 @@
 import { type Reason, REQUEST_REASONS, type StaleReason } from '../entry/reasons.js'
 
-/** Why the handler was asked (RFC 9211 2.2). */
+/** Why the request was forwarded to the handler (RFC 9211 2.2). */
 export type Forward = 'bypass' | 'uri-miss' | 'vary-miss' | 'stale' | 'request'
 
-/** What became of a request. Each has exactly one. */
+/** How the cache handled a request. Every request has exactly one disposition. */
 export type Disposition =
   | { readonly result: 'hit'; readonly reason?: undefined }
   | {
@@ -18,7 +18,7 @@ export type Disposition =
       readonly result: 'miss'
       readonly forward: Forward
       readonly stored?: boolean
-      /** The handler said that the stored copy is still right. */
+      /** The handler answered 304, confirming that the stored response is still valid. */
       readonly renewed?: boolean
       readonly reason?: Reason
     }
@@ -32,7 +32,7 @@ export function unstored(forward: Forward, reason: Reason): Disposition {
   return bypassed ? { result: 'bypass', reason } : { result: 'miss', forward, reason }
 }
 
-/** This cache's member of `Cache-Status`. `ttl` is in seconds, and negative once stale. */
+/** Formats this cache's `Cache-Status` entry. `ttl` is in seconds, and negative once stale. */
 export function cacheStatus(disposition: Disposition, ttl = 0): string {
   switch (disposition.result) {
     case 'hit':

@@ -20,7 +20,7 @@ export function isNotModified(
   if (noneMatch !== undefined) {
     if (noneMatch === etag || noneMatch === '*') return true
     if (etag === undefined) return false
-    // An entity tag may hold a comma, and a backslash in it escapes nothing.
+    // `members` cannot split this list: an ETag may contain commas, and has no backslash escapes.
     const listed = noneMatch.match(/(?:W\/)?"[^"]*"|[^\s,]+/g) ?? []
     return listed.some((candidate) => opaque(candidate) === opaque(etag))
   }
@@ -28,7 +28,7 @@ export function isNotModified(
   return since !== undefined && (parseDate(lastModified) ?? Infinity) <= since
 }
 
-/** Whether `If-Range` lets a range be served. It takes a strong match (RFC 9110 13.1.5). */
+/** Whether `If-Range` allows a partial response. It requires a strong match (RFC 9110 13.1.5). */
 export function rangeApplies(ifRange: string | undefined, { etag, lastModified }: Validators) {
   if (ifRange === undefined) return true
   if (ifRange.startsWith('"')) return ifRange === etag

@@ -38,12 +38,15 @@ function cookieNames(header: string): string[] {
     .map((pair) => pair.split('=', 1)[0]?.trim() ?? '')
 }
 
-/** Why a caller may not use an entry, or undefined if it may. */
+/**
+ * Returns why a request with the `shown` credentials may not use an entry that allows the
+ * `admitted` ones, or undefined if it may.
+ */
 export function credentialsRefusal(
   shown: CredentialKinds,
   admitted: CredentialKinds,
 ): Reason | undefined {
-  // A user who was signed in by an admitted `Authorization` header is no further credential.
+  // If `Authorization` is allowed, the `req.user` derived from it is not an extra credential.
   if (shown === (AUTHORIZATION | SIGNED_IN) && admitted & AUTHORIZATION) return undefined
   const barred = shown & ~admitted
   if (barred === 0) return undefined

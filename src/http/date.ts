@@ -6,7 +6,10 @@ const FORMATS = [
   String.raw`[a-z]{3} (?<month>[a-z]{3}) (?<day>[ \d]\d) ${TIME} (?<year>\d{4})`,
 ].map((format) => new RegExp(`^${format}$`, 'i'))
 
-/** The three forms of RFC 9110 5.6.7. `Date.parse` would also take '0' and '2099' for dates. */
+/**
+ * Parses the three date formats of RFC 9110 5.6.7. `Date.parse` is too lenient: it also accepts '0'
+ * and '2099'.
+ */
 export function parseDate(text: string | undefined): number | undefined {
   if (text === undefined) return undefined
   for (const format of FORMATS) {

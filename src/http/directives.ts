@@ -11,11 +11,12 @@ export function parseDirectives(value: FieldValue | undefined): Directives {
   for (const member of members(value)) {
     const equals = member.indexOf('=')
     const name = (equals < 0 ? member : member.slice(0, equals)).trim().toLowerCase()
-    // Of two, the first counts (RFC 9111 4.2.1).
+    // If a directive is repeated, the first occurrence wins (RFC 9111 4.2.1).
     if (!directives.has(name))
       directives.set(name, equals < 0 ? '' : unquote(member.slice(equals + 1)))
   }
-  // A stray quote or a semicolon for a comma must not hide these two.
+  // Honour `private` and `no-store` even in a malformed header, such as one with a stray quote or
+  // with semicolons instead of commas.
   for (const word of combined(value)
     ?.toLowerCase()
     .split(/[\s,;]/) ?? []) {
@@ -25,8 +26,8 @@ export function parseDirectives(value: FieldValue | undefined): Directives {
 }
 
 /**
- * `CDN-Cache-Control`, or undefined where it is absent, empty or malformed, in which case
- * RFC 9213 2.2 has a cache go by `Cache-Control`.
+ * Parses `CDN-Cache-Control`. Returns undefined if it is absent, empty or malformed, in which case
+ * the cache falls back to `Cache-Control` (RFC 9213 2.2).
  */
 export function parseTargeted(value: FieldValue | undefined): Directives | undefined {
   if (value === undefined) return undefined
@@ -45,7 +46,10 @@ export function parseTargeted(value: FieldValue | undefined): Directives | undef
 // RFC 9111 1.2.2
 const MAX_SECONDS = 2 ** 31
 
-/** Delta-seconds as milliseconds. Undefined if absent; 0 if malformed, which errs towards stale. */
+/**
+ * Converts delta-seconds to milliseconds. Returns undefined if absent, and 0 if malformed, so that
+ * a bad lifetime makes the response stale.
+ */
 export function deltaMs(text: string | undefined): number | undefined {
   if (text === undefined) return undefined
   return /^\d+$/.test(text) ? Math.min(Number(text), MAX_SECONDS) * 1000 : 0

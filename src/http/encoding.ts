@@ -5,19 +5,19 @@ import { type Head, setLength } from './head.js'
 
 export type Coding = 'br' | 'zstd' | 'gzip'
 
-/** A stored body in a content coding. */
+/** A compressed copy of a stored body. */
 export interface Encoded {
   readonly coding: Coding
   readonly body: Buffer
 }
 
-// Below this, a body and its head fit one packet anyway.
+// A smaller body fits in one packet with its headers, so compressing it gains nothing.
 export const MIN_ENCODED_BYTES = 1024
 
 const COMPRESSIBLE =
   /^(?:text\/|image\/(?:bmp|x-icon)|font\/[ot]tf|application\/(?:wasm|x-ndjson|(?:x-)?yaml|javascript|json|xml)|[^;]*\+(?:json|xml|yaml))/i
 
-// Each is tied to the bytes as they are.
+// These headers describe the exact body bytes, so compressing the body would make them wrong.
 const BINDING = [
   'content-encoding',
   'content-range',
@@ -32,7 +32,7 @@ export function forbidsTransform(control: FieldValue | undefined): boolean {
   return control !== undefined && parseDirectives(control).has('no-transform')
 }
 
-/** `length` is undefined for a stream that did not say. */
+/** Whether the cache may compress a response. `length` is undefined if it is not yet known. */
 export function isEncodable(fields: Fields, length: number | undefined): boolean {
   return (
     (length ?? Infinity) >= MIN_ENCODED_BYTES &&
@@ -43,7 +43,7 @@ export function isEncodable(fields: Fields, length: number | undefined): boolean
   )
 }
 
-/** The client's choice among `offered`, whose order breaks ties (RFC 9110 12.5.3). */
+/** Picks the client's preferred coding. The order of `offered` breaks ties (RFC 9110 12.5.3). */
 export function negotiate(accept: string, offered: readonly Coding[]): Coding | undefined {
   const weights = new Map<string, number>()
   for (const member of members(accept.toLowerCase())) {
@@ -56,7 +56,8 @@ export function negotiate(accept: string, offered: readonly Coding[]): Coding | 
   return best && weightOf(best) > 0 && weightOf(best) >= weightOf('identity') ? best : undefined
 }
 
-// Unlike any suffix that a server behind the handler may use, so that only ours are taken off.
+// Marks the ETag of a compressed copy. It is deliberately unusual, so that a suffix added by an
+// upstream server is never mistaken for ours and removed.
 const MARK = '~hl.'
 const SUFFIXES = /~hl\.(?:br|zstd|gzip)(?="|,|\s|$)/g
 
@@ -64,7 +65,11 @@ export function encodedEtag(etag: string, coding: Coding): string {
   return etag.endsWith('"') ? `${etag.slice(0, -1)}${MARK}${coding}"` : etag + MARK + coding
 }
 
-/** Gives the app back its own ETags. Not in `If-Range`, where the client holds encoded bytes. */
+/**
+ * Strips our encoding suffix from conditional headers, so that the app sees its own ETags.
+ * `If-Range` is left alone: that client holds compressed bytes, which must not be continued with an
+ * uncompressed range.
+ */
 export function restoreEtags(headers: IncomingHttpHeaders): void {
   for (const name of ['if-match', 'if-none-match'] as const) {
     const value = headers[name]
@@ -77,7 +82,7 @@ export function applyEncoding(head: Head, { coding, body }: Encoded): Buffer {
   if (etag !== undefined) head.set('ETag', encodedEtag(etag, coding))
   head.set('Content-Encoding', coding)
   setLength(head, body.length)
-  // Ranges are cut from the plain body only.
+  // Ranges are served only from the uncompressed body.
   if (head.get('accept-ranges') !== undefined) head.remove('accept-ranges')
   return body
 }

@@ -3,18 +3,21 @@ export type Fields = Readonly<Record<string, FieldValue | undefined>>
 
 export const isList = (value: FieldValue): value is readonly string[] => Array.isArray(value)
 
-/** As Node writes them. It takes any object for a value, and asks its `valueOf` first. */
+/**
+ * Returns a header's lines as Node would write them. Node accepts any object as a value and tries
+ * its `valueOf` first, as `'' + line` does and `String(line)` does not.
+ */
 export function linesOf(value: FieldValue): string[] {
   return (isList(value) ? value : [value]).map((line) => '' + line)
 }
 
-/** A field's lines as one value (RFC 9110 5.3). */
+/** Joins a header's lines into one value (RFC 9110 5.3). */
 export function combined(value: FieldValue | undefined): string | undefined {
   if (value === undefined || typeof value === 'string') return value
   return linesOf(value).join(', ')
 }
 
-/** The members of a comma-separated list. A comma inside quotes separates nothing. */
+/** Splits a comma-separated header, ignoring commas inside quoted strings. */
 export function members(value: FieldValue | undefined): string[] {
   const text = combined(value) ?? ''
   const found: string[] = []
@@ -54,7 +57,7 @@ const HOP_BY_HOP = [
   'upgrade',
 ]
 
-/** The fields that concern one connection only (RFC 9110 7.6.1, RFC 9111 3.1). */
+/** Returns the names of the hop-by-hop headers (RFC 9110 7.6.1, RFC 9111 3.1). */
 export function hopByHop(fields: Fields): string[] {
   if (fields.connection === undefined) return HOP_BY_HOP
   return [...HOP_BY_HOP, ...members(fields.connection).map((name) => name.toLowerCase())]

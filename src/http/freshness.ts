@@ -8,16 +8,19 @@ import { parseDate } from './date.js'
 import { deltaMs, type Directives, parseDirectives, parseTargeted } from './directives.js'
 import { combined, type Fields, members } from './fields.js'
 
-/** What a handler's headers tell a shared cache (RFC 9111, 9213 and 5861). In milliseconds. */
+/**
+ * The caching policy in a handler's headers, as a shared cache reads it (RFC 9111, 9213 and 5861).
+ * Durations are in milliseconds.
+ */
 export interface Freshness {
   readonly directives: Directives
-  /** Undefined where the handler gave none. */
+  /** Undefined if the handler set no lifetime. */
   readonly lifetime: number | undefined
   readonly age: number
-  /** Undefined where the rule's window may apply. */
+  /** For both stale windows, undefined means that the rule's setting applies. */
   readonly staleWhileRevalidate: number | undefined
   readonly staleIfError: number | undefined
-  /** The kinds of credentials that these headers let share the response. */
+  /** Bit flags for the credentials that a request may carry and still get this response. */
   readonly admits: CredentialKinds
 }
 
@@ -59,7 +62,7 @@ function expiresIn(fields: Fields, now: number): number | undefined {
   return Math.max(0, expires - (parseDate(combined(fields.date)) ?? now))
 }
 
-/** Whether `Cache-Control` keeps a response out of this cache. */
+/** Returns the directive that forbids storing the response, if there is one. */
 export function directivesRefusal(directives: Directives, perUser: boolean) {
   if (directives.has('no-store')) return 'no-store'
   return directives.has('private') && !perUser ? 'private' : undefined

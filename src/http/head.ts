@@ -7,15 +7,15 @@ export interface Head {
   get(name: string): FieldValue | undefined
   set(name: string, value: FieldValue): void
   remove(name: string): void
-  /** A new object, by lower-case name. */
+  /** Returns the headers in a new object, keyed by lower-case name. */
   fields(): Fields
-  /** True only if there are no fields. It is cheaper to ask than `fields`. */
+  /** A cheaper check than `fields()`. True means there are no headers; false is inconclusive. */
   isBlank(): boolean
-  /** The names as they were written. */
+  /** Returns the header names in their original case, where it is known. */
   names(): string[]
 }
 
-/** A copy that later changes leave alone: Node appends to a list in place. */
+/** Copies the headers, including array values, because Node appends to those in place. */
 export function snapshot(head: Head): Fields {
   const fields: Record<string, FieldValue | undefined> = head.fields()
   for (const name in fields) {
@@ -35,7 +35,10 @@ export function hasBody(status: number): boolean {
   return status >= 200 && status !== 204 && status !== 304
 }
 
-/** No length may stand beside chunked framing, which trailers need (RFC 9112 6.2). */
+/**
+ * Sets `Content-Length`, unless the response is chunked or has trailers, which need chunking. The
+ * two framings must not be combined (RFC 9112 6.2).
+ */
 export function setLength(head: Head, length: number): void {
   const isChunked = (head.get('transfer-encoding') ?? head.get('trailer')) !== undefined
   if (isChunked) head.remove('content-length')

@@ -13,7 +13,10 @@ export function noncesIn(fields: Fields): readonly string[] {
   })
 }
 
-/** A document may hold its nonce escaped, and an encoded body hides it, so neither is searched. */
+/**
+ * True if searching the body could miss a CSP nonce: HTML and XML may contain it in escaped form,
+ * and compression hides it.
+ */
 export function mayHideNonce(fields: Fields): boolean {
   const type = combined(fields['content-type'])
   return type === undefined || /html|xml/i.test(type) || fields['content-encoding'] !== undefined
@@ -21,7 +24,7 @@ export function mayHideNonce(fields: Fields): boolean {
 
 export function mentionsNonce(body: Buffer, nonces: readonly string[]): boolean {
   return nonces.some((nonce) => {
-    // Letters and digits come through any escaping.
+    // Search for the nonce's longest alphanumeric run, which escaping leaves unchanged.
     const longest = nonce.split(/[^a-z\d]/i).reduce((a, b) => (b.length > a.length ? b : a))
     return body.includes(longest)
   })

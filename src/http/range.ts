@@ -6,7 +6,10 @@ import { type Head, setLength } from './head.js'
 /** First and last byte, both included. */
 export type ByteRange = { readonly first: number; readonly last: number } | 'unsatisfiable'
 
-/** Undefined for a malformed header or several ranges: RFC 9110 14.2 allows the whole body. */
+/**
+ * Returns undefined for a malformed header or multiple ranges. The whole body is then sent, as RFC
+ * 9110 14.2 allows.
+ */
 export function parseRange(text: string, size: number): ByteRange | undefined {
   const [, from, to] = /^bytes=(\d*)-(\d*)$/i.exec(text) ?? []
   if ((!from && !to) || size === 0) return undefined
@@ -31,7 +34,7 @@ export function requestedRange(
   return parseRange(request.range, size)
 }
 
-/** Turns a 200 into a 206 or a 416, and gives the bytes to send. */
+/** Turns a 200 into a 206 or a 416, and returns the bytes to send. */
 export function applyRange(head: Head, body: Buffer, range: ByteRange): Buffer {
   head.message = undefined
   if (range === 'unsatisfiable') {
@@ -39,7 +42,7 @@ export function applyRange(head: Head, body: Buffer, range: ByteRange): Buffer {
     dropBodyFields(head)
     head.set('Content-Range', `bytes */${body.length}`)
     setLength(head, 0)
-    // The resource's lifetime would let a cache downstream keep this error.
+    // With the resource's own `Cache-Control`, a downstream cache could store this error.
     head.set('Cache-Control', 'no-store')
     return body.subarray(0, 0)
   }

@@ -27,7 +27,10 @@ export function requestDirectivesOf(request: IncomingHttpHeaders): RequestDirect
   }
 }
 
-/** Whether the client turns down a response of this age, with this much freshness left. */
+/**
+ * True if the request's directives reject a response of this `age` with `left` ms of freshness
+ * remaining (negative once stale).
+ */
 export function declines(
   { maxAge, minFresh, maxStale }: RequestDirectives,
   age: number,

@@ -3,17 +3,17 @@ import type { Head } from './head.js'
 
 type Field = readonly [name: string, value: string | readonly string[]]
 
-/** What the handler did to the headers that were there before it ran. */
+/** The handler's changes to the headers that earlier middleware had already set. */
 export interface StoredFields {
   readonly set: readonly Field[]
   readonly appended: readonly Field[]
   readonly removed: readonly string[]
 }
 
-// Made anew for each request, or never shared.
+// These headers are either regenerated for each request or must never be shared.
 const UNSTORED = ['age', 'cache-status', 'content-length', 'set-cookie']
 
-/** The fields that differ from `before`: the handler's own. */
+/** Returns the headers that the handler set, meaning those that differ from `before`. */
 export function changedFields(fields: Fields, before: Fields): Fields {
   const own: Record<string, FieldValue> = {}
   for (const name in fields) {
@@ -24,10 +24,10 @@ export function changedFields(fields: Fields, before: Fields): Fields {
 }
 
 const NONE: readonly never[] = []
-// An array that grew keeps spare room, and an empty one still takes some.
+// Saves memory per entry: `slice` drops an array's spare capacity, and empty arrays are shared.
 const trimmed = <T>(list: T[]): readonly T[] => (list.length === 0 ? NONE : list.slice())
 
-/** `names` are those of `fields` as they were written. */
+/** Works out the header changes to store. `names` lists `fields` in their original case. */
 export function storedFields(
   fields: Fields,
   names: readonly string[],
@@ -51,13 +51,16 @@ export function storedFields(
   return { set: trimmed(set), appended: trimmed(appended), removed: trimmed(removed) }
 }
 
-/** In characters, with some for each field's own list. */
+/** Estimates the stored headers' size in characters, including a fixed overhead per header. */
 export function lengthOf({ set, appended }: StoredFields): number {
   const add = (sum: number, [name, value]: Field) => sum + 48 + name.length + String(value).length
   return appended.reduce(add, set.reduce(add, 0))
 }
 
-/** What `value` adds to the end of `earlier`, whose own part belongs to one request only. */
+/**
+ * Returns what the handler appended to `earlier`, or undefined if it replaced it. Only that part is
+ * stored, because the earlier part is specific to one request.
+ */
 function addition(value: FieldValue, earlier: FieldValue | undefined) {
   if (earlier === undefined) return undefined
   if (isList(value)) {
@@ -72,7 +75,7 @@ function addition(value: FieldValue, earlier: FieldValue | undefined) {
 
 export function applyFields(head: Head, { set, appended, removed }: StoredFields): void {
   for (const name of removed) head.remove(name)
-  // A list is copied, since a later layer may append to it in place.
+  // Arrays are copied, because later middleware may append to them in place.
   for (const [name, value] of set) head.set(name, typeof value === 'string' ? value : [...value])
   for (const [name, value] of appended) {
     const live = head.get(name)

@@ -9,7 +9,7 @@ export function groupsIn(value: FieldValue | undefined): string[] {
     .filter(Boolean)
 }
 
-/** The tags that a handler gave in its headers. */
+/** Returns the tags in a response's `Cache-Tag`, `Surrogate-Key` and `Cache-Groups` headers. */
 export function tagsIn(fields: Fields): string[] {
   if ((fields['cache-tag'] ?? fields['surrogate-key'] ?? fields['cache-groups']) === undefined)
     return []

@@ -21,8 +21,9 @@ export function splitTarget(target: string): Target {
 }
 
 /**
- * Whether routers and file servers disagree on what this target names: a whole URL, a fragment, a
- * backslash or a dot segment. No browser sends one.
+ * True if routers and file servers may disagree on which resource this target names: it is an
+ * absolute URL, or has a fragment, whitespace, a backslash or a dot segment. Browsers do not send
+ * such targets.
  */
 export function isOddTarget(target: string, path: string): boolean {
   if (!target.startsWith('/') || /[#\s]/.test(target)) return true

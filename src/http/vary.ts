@@ -24,7 +24,10 @@ export function addVary(head: Head, names: readonly string[]): void {
   head.set('Vary', [...members(head.get('vary')), ...missing].join(', '))
 }
 
-/** The same text for two requests only if they agree on all of `names` (RFC 9111 4.1). */
+/**
+ * Builds a request's variant key. Two requests get the same key only if all the headers in `names`
+ * match (RFC 9111 4.1).
+ */
 export function variantOf(names: readonly string[], request: IncomingHttpHeaders): string {
   let variant = ''
   for (const name of names) {
@@ -35,18 +38,18 @@ export function variantOf(names: readonly string[], request: IncomingHttpHeaders
   return variant
 }
 
-// A comma in these separates nothing.
+// These headers are not lists, so the spacing after a comma is significant.
 const SINGLE = ['authorization', 'cookie', 'x-api-key', 'user-agent', 'referer']
 
 function plainValue(name: string, value: string): string {
   if (name === 'accept-encoding') return plainEncodings(value)
-  // The order stays, since apps take the first of equals.
+  // Keep the order, because apps pick the first of equally weighted languages.
   if (name === 'accept-language') return members(value.toLowerCase()).join(',')
   // Two lines of a field may be joined with or without a space (RFC 9110 5.3).
   return SINGLE.includes(name) || value.includes('"') ? value : value.replaceAll(', ', ',')
 }
 
-/** `Accept-Encoding` without the case, order and spacing that carry no meaning. */
+/** Normalises the case, order and spacing of `Accept-Encoding`, none of which has meaning. */
 function plainEncodings(value: string): string {
   const codings = members(value.toLowerCase()).map((member) => {
     const plain = member.replace(/\s/g, '')

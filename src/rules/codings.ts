@@ -8,7 +8,7 @@ const MAX_REMEMBERED = 256
 /** The content codings that a rule offers. */
 export class Codings {
   readonly offered: readonly Coding[]
-  /** Clients send few different headers, and a hit should parse none. */
+  /** Results by `Accept-Encoding` value. Few distinct values occur, so hits rarely parse one. */
   readonly #chosen = new Map<string, Coding | null>()
 
   constructor(wanted = ALL) {

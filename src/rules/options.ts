@@ -1,100 +1,220 @@
 import type { Cache } from '../cache.js'
 import type { Duration } from '../options/duration.js'
 
-/** Gives tags. `undefined` and `null` stand for none. */
+/** Computes tags for a request. It must be synchronous. `undefined` and `null` are ignored. */
 export type TagFunction<Request, Response> = (
   request: Request,
   response: Response,
 ) => string | readonly (string | null | undefined)[] | null | undefined
 
+/** A list of tag templates (such as `'product:{id}'`) and functions, or a single function. */
 export type Tags<Request, Response> =
   readonly (string | TagFunction<Request, Response>)[] | TagFunction<Request, Response>
 
 /** How the responses of some routes are cached, and what writes to them invalidate. */
 export interface RuleOptions<Request, Response> {
-  /** Freshness where the handler gives none. Without it, only the handler's headers count. */
+  /**
+   * How long a response stays fresh if the handler's headers set no lifetime. Default: none, so a
+   * response is cached only if its own headers allow it.
+   */
   ttl?: Duration | ((request: Request, response: Response) => Duration | undefined)
-  /** How long after expiry a copy is served at once while it is refreshed. Default 0. */
+  /**
+   * How long after expiry the stale response is still served immediately, while it is refreshed in
+   * the background. Default 0.
+   */
   staleWhileRevalidate?: Duration
-  /** How long after expiry a copy stands in for a failing handler. Default 0. */
+  /**
+   * How long after expiry the stale response may be served if the handler fails or exceeds
+   * `handlerTimeout`. Default 0.
+   */
   staleIfError?: Duration
-  /** How long browsers may keep a copy, whatever the entry's age. Default 0. */
+  /**
+   * How long browsers may reuse a response, regardless of the entry's age. It applies only if the
+   * app sets no `Cache-Control` itself. Default 0.
+   *
+   * Warning: invalidation cannot reach a copy in a browser.
+   */
   clientTtl?: Duration
-  /** Shortens each lifetime at random, by up to this fraction or duration. Default 0. */
+  /**
+   * Shortens each lifetime by a random amount, so that entries do not all expire together. Give the
+   * maximum as a fraction (`0.1`) or a duration, which is capped at half the lifetime. Default 0.
+   */
   jitter?: number | Exclude<Duration, 0>
-  /** A hit in this last fraction or duration of the lifetime starts a refresh. Default 0. */
+  /**
+   * Starts a background refresh when a hit arrives this close to expiry. Give a fraction of the
+   * lifetime (`0.1`) or a duration, which is capped at half the lifetime. Default 0.
+   */
   refreshAhead?: number | Exclude<Duration, 0>
-  /** How long to wait for a run before serving stale or starting another. Default `'10s'`. */
+  /**
+   * How long requests wait for a running handler before the cache serves a stale response or runs
+   * the handler again. The slow handler is not aborted. Default `'10s'`.
+   */
   handlerTimeout?: Duration
 
-  /** Names the entry in place of its path: a template such as `'product:{id}'`, or a function. */
+  /**
+   * Replaces the path in the cache key: a template such as `'product:{id}'`, or a function. The
+   * host, query, user and varied headers remain part of the key. If the function returns no string
+   * or an empty one, the request bypasses the cache. Default: the path.
+   *
+   * Warning: requests with the same key get the same response, so include everything in the path
+   * that affects it. Templates are checked for missing route parameters; functions are not.
+   */
   key?: string | ((request: Request) => string | null | undefined)
-  /** Route parameters that a `key` template leaves out on purpose. */
+  /**
+   * Route parameters that a `key` template deliberately leaves out. Default: none.
+   *
+   * Warning: requests that differ only in these parameters get the same response.
+   */
   ignoreParams?: readonly string[]
-  /** Which query parameters split the entry. Default `true`: all. */
+  /**
+   * Which query parameters are part of the cache key: all (`true`), none (`false`), a list, or all
+   * except `{ ignore: ['utm_*'] }`. Default `true`.
+   *
+   * Warning: the handler still sees the parameters you leave out. If one affects the response, one
+   * caller's value determines what everyone else is served.
+   */
   query?: boolean | readonly string[] | { ignore: readonly string[] }
-  /** Request headers that split the entry, beside the response's `Vary`. */
+  /**
+   * Request headers that are part of the cache key, in addition to those in the response's `Vary`.
+   * They are also added to `Vary`. Default: none.
+   */
   vary?: readonly string[]
-  /** `false` lets all hosts and schemes share an entry. Default `true`. */
+  /**
+   * Whether the host and scheme are part of the cache key. Default `true`.
+   *
+   * Warning: with `false`, all hosts share one entry. If the response depends on the host (tenants,
+   * absolute links, redirects), one tenant's response or a forged `Host` reaches everyone.
+   */
   host?: boolean
 
-  /** The caller's id, for one private entry each. Without an id the request is not cached. */
+  /**
+   * Returns the caller's id, to cache a separate response per user. A request without an id (a
+   * non-empty string or a finite number) bypasses the cache. It cannot be combined with `shared`.
+   * Default: none, so requests with credentials bypass the cache unless the response's headers
+   * allow sharing.
+   *
+   * Warning: return only an id that authentication has verified before the cache runs, and that is
+   * unique across tenants. Anyone who can make this return an id gets that user's responses.
+   */
   user?: (request: Request) => string | number | null | undefined
-  /** The response is the same for all callers, so credentials do not stop sharing. */
+  /**
+   * Set to `true` if every caller gets the same response. Requests with credentials then read and
+   * fill one shared entry. It cannot be combined with `user`. Default `false`.
+   *
+   * Warning: the first caller's response is served to everyone who reaches the cache, and a hit
+   * skips any check that runs after the cache. Authorise requests before the cache, and never use
+   * this for personalised responses.
+   */
   shared?: boolean
-  /** Request headers that are credentials. Default `Authorization`, `Cookie` and `X-API-Key`. */
+  /**
+   * The request headers that carry credentials. A request with one of them bypasses the cache,
+   * unless `user`, `shared` or the response's headers allow caching. Default
+   * `['Authorization', 'Cookie', 'X-API-Key']`.
+   *
+   * Warning: your list replaces the default, so repeat the defaults that you need. If you
+   * authenticate with an unlisted header, private responses can be served to other callers.
+   */
   credentials?: readonly string[]
-  /** Cookies that are no credentials, such as `'_ga*'`. */
+  /**
+   * Names of cookies that do not count as credentials, such as `'_ga*'`. `*` matches any
+   * characters. Default: none.
+   *
+   * Warning: never match a session cookie, or any cookie that affects the response. That response
+   * would be served to other callers.
+   */
   ignoreCookies?: readonly string[]
 
   /** What the entry can be invalidated by: templates, or functions. */
   tags?: Tags<Request, Response>
-  /** The tags that a write invalidates. */
+  /**
+   * The tags that a write (such as POST, PUT or DELETE) invalidates, unless it gets a 4xx response.
+   * If a function throws, the whole cache is invalidated. Default: none.
+   */
   invalidates?: Tags<Request, Response>
-  /** Whether a write also invalidates its own path and its `Location`. Default `true`. */
+  /**
+   * Whether a successful write also invalidates its own path, the paths in its `Location` and
+   * `Content-Location`, and the groups in its `Cache-Group-Invalidation`. Default `true`.
+   */
   autoInvalidate?: boolean
-  /** Sends all tags in `Cache-Tag` and `Surrogate-Key`, for a CDN. Default `false`. */
+  /**
+   * Sends the entry's tags in `Cache-Tag` and `Surrogate-Key`, for a CDN. Default `false`.
+   *
+   * Warning: clients can read the tags, and any ids in them, unless the CDN strips these headers.
+   */
   exposeTags?: boolean
 
-  /** The encodings to make for clients that accept them, in order of preference. Default: all. */
+  /**
+   * The encodings to compress cached responses with, in order of preference, or `false` for none.
+   * Each is compressed on first request, then reused. Default `['br', 'zstd', 'gzip']`, without
+   * `zstd` if Node lacks it.
+   */
   encodings?: boolean | readonly ('br' | 'zstd' | 'gzip')[]
-  /** Response headers that belong to one request, and are not stored. `*` matches any run. */
+  /**
+   * Response headers that are specific to one request and must not be stored. `*` matches any
+   * characters. Default: none, except in `withCache`, which omits common request-id, tracing,
+   * rate-limit and timing headers. Your list replaces that default.
+   */
   omitHeaders?: readonly string[]
-  /** Which statuses are stored. */
+  /**
+   * The status codes to store. 206 and 304 are not allowed. Default: 200, 203, 204, 301 and 308,
+   * plus any other status below 500 (except 412 and 416) whose headers set a lifetime.
+   */
   statuses?: readonly number[]
-  /** Goes round the cache when it gives true. */
+  /** Return true to bypass the cache for a request. Default: none. */
   skip?: (request: Request) => unknown
-  /** Runs the handler and replaces the entry when it gives true. */
+  /**
+   * Return true to run the handler and replace the cached entry. Default: none.
+   *
+   * Warning: anyone who can make this return true can put load on the handler, so require a secret
+   * or a role.
+   */
   forceRefresh?: (request: Request) => unknown
-  /** Obeys a client's `Cache-Control` and `Pragma`, which lets it force runs. Default `false`. */
+  /**
+   * Honours the request's `Cache-Control` and `Pragma` headers. Default `false`.
+   *
+   * Warning: any client can then force the handler to run by sending `no-cache`.
+   */
   obeyRequestDirectives?: boolean
 }
 
-/** Past a limit, a request is served uncached, with the reason in `Cache-Status`. */
+/**
+ * Bounds on the cache's memory use. A request that exceeds one is served uncached, with the reason
+ * in `Cache-Status`.
+ */
 export interface Limits {
-  /** Of one body. Default 8 MiB. */
+  /** The largest response body to store, in bytes. Default 8 MiB. */
   bodyBytes?: number
-  /** Of a URL or a key. Default 8 KiB. */
+  /** The longest URL or custom key, in bytes. Default 8 KiB. */
   keyBytes?: number
-  /** Default 256. */
+  /** The most query parameters in one URL. Default 256. */
   queryParameters?: number
-  /** On one entry. Default 256. */
+  /** The most tags on one entry. Default 256. */
   tags?: number
-  /** Of one entry. Default 32. */
+  /** The most `Vary` variants stored under one key. Default 32. */
   variants?: number
-  /** Of all streamed bodies being captured at one time. Default 24 MiB, or three times `bodyBytes`. */
+  /**
+   * The total bytes of streamed bodies being buffered at one time. Default: 24 MiB or three times
+   * `bodyBytes`, whichever is larger.
+   */
   captureBytes?: number
-  /** Requests waiting for another's run at one time. Default 10,000. */
+  /** The most requests that may wait for another request's handler at one time. Default 10,000. */
   waiters?: number
-  /** Keys remembered as unshareable or failing; the oldest is forgotten. Default 10,000. */
+  /**
+   * How many keys are remembered as uncacheable, failing or slow. Beyond this, old ones are
+   * forgotten; no request is affected otherwise. Default 10,000.
+   */
   marks?: number
 }
 
-/** A rule's fields given here are the defaults for every route. */
+/** Options of the middleware or plugin. Rule options set here are the defaults for every route. */
 export interface MountOptions<Request, Response> extends RuleOptions<Request, Response> {
-  /** Default: a cache of its own, in memory. */
+  /** The cache to use, from `createCache()`. Default: a new in-memory cache. */
   cache?: Cache
-  /** Rules by pattern, such as `'/products/:id'` or `'PUT /products/:id'`. */
+  /**
+   * Rules by route pattern, such as `'/products/:id'` or `'PUT /products/:id'`. The most specific
+   * pattern wins, and `false` turns caching off for a route. Default: none.
+   */
   routes?: Readonly<Record<string, RuleOptions<Request, Response> | false>>
+  /** Bounds on sizes and counts. See {@link Limits} for the defaults. */
   limits?: Limits
 }

@@ -11,7 +11,7 @@ export interface Pattern {
   readonly params: readonly string[]
 }
 
-/** Undefined for anything beyond whole-segment `:name` and a trailing `*`. */
+/** Returns undefined for syntax other than whole-segment `:name` and a trailing `*`. */
 export function parsePattern(text: string): Pattern | undefined {
   if (!text.startsWith('/')) return undefined
   const parts = text.split('/').filter(Boolean)
@@ -26,7 +26,7 @@ export function parsePattern(text: string): Pattern | undefined {
   return new Set(params).size === params.length ? { text, segments, params } : undefined
 }
 
-/** Whether `path` is the one way to write `pattern` with these parameters. */
+/** True if `path` is the canonical form of `pattern` with these parameters filled in. */
 export function isPlainSpelling(path: string, pattern: string, params: Params): boolean {
   try {
     const spelled = pattern.replace(/:([\w$]+)|\*([\w$]*)/g, (_, name?: string, rest?: string) => {

@@ -2,7 +2,7 @@ import { unescape } from 'node:querystring'
 import { glob } from '../entry/glob.js'
 import { type Check, fields, invalid, isRecord, listOf, text } from '../options/check.js'
 
-/** Whether a parameter, by its decoded name, is part of an entry's identity. */
+/** Returns true if the query parameter with this decoded name is part of the cache key. */
 export type QueryFilter = (name: string) => boolean
 
 const names = listOf(text, "['page', 'sort']")
@@ -20,7 +20,7 @@ export const queryFilter: Check<QueryFilter> = (value, name) => {
 function covering(patterns: string[]): QueryFilter {
   const tests = patterns.flatMap((pattern) => [glob(pattern), glob(`${pattern}[*`)])
   return (name) => {
-    // qs reads `[page]` as `page`.
+    // The `qs` parser reads `[page]` as `page`.
     const plain = name.startsWith('[') ? name.slice(1).replace(']', '') : name
     return tests.some((test) => test(name) || test(plain))
   }
@@ -34,8 +34,8 @@ function nameOf(pair: string): string {
 }
 
 /**
- * The kept parameters, sorted by name and otherwise as they were sent. The bracket forms of one
- * name keep their order, since a parser may build one list from them.
+ * Returns the kept parameters, sorted by name but not re-encoded. Bracketed forms of one name
+ * (`a[0]`, `a[]`) keep their order, because a parser may build one array from them.
  */
 export function canonicalQuery(pairs: readonly string[], keep: QueryFilter): string {
   const kept: { root: string; pair: string }[] = []

@@ -5,7 +5,7 @@ export interface Match<Value> {
   readonly value: Value
   readonly pattern: Pattern
   readonly params: Record<string, string>
-  /** Every router would send the path here, whatever its settings. */
+  /** True if every router would match the path to this pattern, whatever its settings. */
   readonly certain: boolean
 }
 
@@ -24,8 +24,9 @@ interface Branch<Value> {
 const decode = (part: string) => (part.includes('%') ? unescape(part) : part)
 
 /**
- * Finds the patterns that a path may be routed to. Routers can be set to ignore case, escapes, and
- * doubled or trailing slashes, and a middleware cannot see those settings, so all are allowed for.
+ * Finds the patterns that a path could be routed to. Routers can be configured to ignore case,
+ * percent-escapes, and doubled or trailing slashes. Middleware cannot see those settings, so this
+ * table matches all such forms.
  */
 export class RouteTable<Value> {
   readonly #root: Branch<Value> = { literals: new Map() }
@@ -34,7 +35,7 @@ export class RouteTable<Value> {
   /** `emptyParams`: the router lets `/a/` match `/a/:id`, as Fastify's does. */
   constructor(private readonly emptyParams: boolean) {}
 
-  /** Returns the pattern that holds the place already, if one does, and then adds nothing. */
+  /** Adds a route. If an equivalent pattern already exists, returns it and adds nothing. */
   add(pattern: Pattern, value: Value): Pattern | undefined {
     let branch = this.#root
     for (const segment of pattern.segments) {
@@ -52,7 +53,7 @@ export class RouteTable<Value> {
     return holder
   }
 
-  /** The most specific first, down to the first that is certain. */
+  /** Returns the matches, most specific first, stopping at the first `certain` one. */
   match(path: string): Match<Value>[] {
     const found: Match<Value>[] = []
     if (this.#empty) return found
@@ -67,7 +68,7 @@ export class RouteTable<Value> {
   }
 }
 
-/** True once a certain match ends the search. */
+/** Collects matches into `found`. Returns true once a `certain` match ends the search. */
 function walk<Value>(
   branch: Branch<Value> | undefined,
   parts: string[],

@@ -14,10 +14,13 @@ import {
 } from './rule.js'
 import { type Params, Template } from './template.js'
 
-/** How a framework routes, as far as rules need to know. */
+/** What the rules need to know about a framework's router. */
 export interface Routing {
   readonly emptyParams: boolean
-  /** The mount point's parameters, or undefined where a mount may turn out to sit on one route. */
+  /**
+   * The parameters in the mount path. Undefined in Express, where the middleware may turn out to be
+   * attached to a single route.
+   */
   readonly mountParams: readonly string[] | undefined
 }
 
@@ -29,15 +32,18 @@ const checkRule = fields(RULE_CHECKS)
 
 type Table = RouteTable<Rule | false>
 
-/** A mount's rules, all checked at start-up. */
+/** The rules of one mounted middleware, validated at start-up. */
 export class RuleSet {
   readonly defaults: Rule
-  /** The default rule's templates can only be checked once a request shows the route. */
+  /**
+   * True where the default rule's templates cannot be validated until a request reveals the route's
+   * parameters.
+   */
   readonly awaitsParams = { read: false, write: false }
   readonly #mountParams: readonly string[]
   readonly #reads: Table
   readonly #writes = new Map<string, Table>()
-  /** Routes that carry their own rule, so that a write knows they may be stored. */
+  /** Routes with their own rule (Fastify's `config.cache`), so writes know they may be cached. */
   readonly #declared: RouteTable<true>
 
   constructor(
@@ -62,7 +68,7 @@ export class RuleSet {
     if (routes === undefined) return
     if (!isRecord(routes))
       throw invalid('routes', routes, "Use an object: { '/path': { ttl: '1m' } }.")
-    // A pattern with a method goes in first, and so wins over the same one without.
+    // Patterns with a method are added first, so they win over the same pattern without one.
     const hasMethod = (name: string) => Number(!name.startsWith('/'))
     for (const name of Object.keys(routes).sort((a, b) => hasMethod(b) - hasMethod(a))) {
       this.#add(name, routes[name])
@@ -86,10 +92,11 @@ export class RuleSet {
     return this.#declared.match(path).length > 0
   }
 
-  /** Checks the rule that a framework's route carries. */
+  /** Validates and registers a rule that is attached to one of the framework's routes. */
   declare(given: unknown, option: string, methods: string[], path: string, params: string[]) {
     const rule = this.#rule(given, option, methods, params)
-    // A pattern that only the framework understands may be anywhere below its plain start.
+    // If the pattern uses framework-specific syntax, assume it matches everything under its literal
+    // prefix.
     const start = /^[^:*?#(){}]*\//.exec(path)?.[0] ?? '/'
     const pattern = parsePattern(path || '/') ?? parsePattern(`${start}*`)
     if (rule && pattern && methods.includes('GET')) this.#declared.add(pattern, true)

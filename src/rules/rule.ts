@@ -17,7 +17,7 @@ import { Codings, codings } from './codings.js'
 import { queryFilter } from './query.js'
 import { Template } from './template.js'
 
-/** A user's function, with the option's name for when it fails. */
+/** A function from the user's options, with the option's name for error reports. */
 export interface UserCallback {
   readonly option: string
   readonly call: Callback
@@ -106,7 +106,8 @@ export type Rule = Readonly<
   Required<Omit<RuleFields, Unset | Portions>> & Pick<RuleFields, Unset | Portions>
 >
 
-// Every field is present, so that all rules have one shape and the hit path stays monomorphic.
+// Every field is present, so all rules share one V8 object shape and the hit path stays
+// monomorphic.
 export const BASE_RULE: Rule = {
   ttl: undefined,
   staleWhileRevalidate: 0,
@@ -157,7 +158,7 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
   return rule
 }
 
-/** The templates that reads, or writes, fill in. */
+/** Returns the templates that a rule renders for reads (`key`, `tags`) or for writes. */
 export function templatesOf(rule: Rule, use: 'read' | 'write'): Template[] {
   const sources = use === 'read' ? [rule.key, ...rule.tags] : rule.invalidates
   return sources.filter((source) => source instanceof Template)
@@ -170,8 +171,8 @@ export function checkUser(rule: Rule, use: 'read' | 'write'): void {
 }
 
 /**
- * Throws unless the rule's templates fit a route that has `params`. A key need not name those
- * `inMountPoint`, which is part of every entry's identity.
+ * Throws unless the rule's templates fit a route with these `params`. A key template may omit the
+ * parameters in `inMountPoint`, because the mount path is already part of every cache key.
  */
 export function checkParams(
   rule: Rule,

@@ -6,7 +6,7 @@ import { queryValues } from './query.js'
 
 export type Params = Readonly<Record<string, unknown>>
 
-/** What placeholders are filled from. */
+/** The request data that fills a template's placeholders. */
 export interface TemplateVars {
   readonly params: Params
   readonly query: string
@@ -19,7 +19,7 @@ interface Placeholder {
   readonly name: string
 }
 
-/** Text such as `'product:{id}'`, for a key or a tag. */
+/** A key or tag template, such as `'product:{id}'`. */
 export class Template {
   readonly text: string
   readonly #literals: string[]
@@ -43,7 +43,7 @@ export class Template {
     return this.#placeholders.filter((one) => one.source === source).map((one) => one.name)
   }
 
-  /** The text that users invalidate by. Two requests can give the same one. */
+  /** Returns the text that users invalidate by. Different values can render the same text. */
   render(scope: TemplateVars): string {
     let result = this.#literals[0] ?? ''
     this.#placeholders.forEach((placeholder, index) => {
@@ -52,7 +52,10 @@ export class Template {
     return result
   }
 
-  /** Differs whenever a value does: ('1', '23') is not ('12', '3'), nor is absent empty. */
+  /**
+   * Returns an unambiguous form for the cache key. Unlike `render`, it distinguishes ('1', '23')
+   * from ('12', '3'), and a missing value from an empty one.
+   */
   identity(scope: TemplateVars): string {
     let result = ''
     this.#literals.forEach((literal, index) => {
@@ -83,7 +86,10 @@ function valuesOf({ source, name }: Placeholder, scope: TemplateVars): string[] 
   return value === undefined ? [] : [value]
 }
 
-/** Express 5 gives a wildcard as a list, and a Fastify schema may have coerced a parameter. */
+/**
+ * Returns a route parameter as a string. Express 5 passes a wildcard as an array, and a Fastify
+ * schema may have coerced a parameter to another type.
+ */
 export function paramText(params: Params, name: string): string | undefined {
   const value = Object.hasOwn(params, name) ? params[name] : undefined
   if (value === undefined || typeof value === 'string') return value

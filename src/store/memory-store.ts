@@ -13,17 +13,23 @@ import type { Store } from './store.js'
 type Eviction = 's3-fifo' | 'lru' | 'lfu' | EvictionPolicy
 
 export interface MemoryStoreOptions {
-  /** Names the tier in health reports, statistics and logs. Default `'memory'`. */
+  /** The tier's name in health reports, statistics and logs. Default `'memory'`. */
   name?: string
-  /** Counts bodies, keys, headers and bookkeeping. Default 128 MiB. */
+  /** The memory budget in bytes, including keys, headers and bookkeeping. Default 128 MiB. */
   maxBytes?: number
-  /** Default: no limit on the count. */
+  /** The most entries to keep. Default: no limit. */
   maxEntries?: number
-  /** Drops an entry this long after it came into this tier, whatever its own lifetime. */
+  /**
+   * Drops an entry this long after it entered this tier, even if it is still fresh. Default: no
+   * limit.
+   */
   maxTtl?: Duration
-  /** Drops an entry that nobody has read for this long. */
+  /** Drops an entry that has not been read for this long. Default: no limit. */
   maxIdle?: Duration
-  /** What goes when it is full. A list combines policies. Default `'s3-fifo'`. */
+  /**
+   * How to choose entries to evict when the store is full. A list combines your own policies with
+   * at most one built-in policy. Default `'s3-fifo'`.
+   */
   eviction?: Eviction | readonly Eviction[]
 }
 
@@ -64,7 +70,7 @@ interface Memory {
 const memories = new WeakMap<Store, Memory>()
 
 /**
- * A store in this process's memory.
+ * Creates a store in this process's memory.
  *
  * @example
  * const cache = createCache({ store: memoryStore({ maxBytes: 256 * 1024 * 1024 }) })
@@ -95,8 +101,8 @@ export function memoryStore(options: MemoryStoreOptions = {}): Store {
 }
 
 /**
- * What is behind a memory store. As the nearest tier it holds entries as they are, and is read
- * directly, so that a hit needs no promise and no decoding.
+ * Returns the map behind a memory store. As L1, the map holds decoded entries and is read directly,
+ * so a hit needs no promise and no decoding.
  */
 export function memoryOf(store: Store): Memory | undefined {
   return memories.get(store)

@@ -2,40 +2,56 @@ import type { Duration } from '../options/duration.js'
 
 /** How a cache uses a store as one of its tiers. */
 export interface TierOptions {
-  /** Names the tier in health reports, statistics and logs. */
+  /** The tier's name in health reports, statistics and logs. Default: set by each kind of store. */
   readonly name?: string
-  /** The store is asked to keep nothing for longer, whatever an entry's own lifetime. */
+  /**
+   * The longest that this tier keeps an entry, even if its lifetime is longer. Default: no limit.
+   */
   readonly maxTtl?: Duration
-  /** Smaller entries skip this tier. */
+  /** Entries smaller than this many bytes are not stored in this tier. Default: no minimum. */
   readonly minEntryBytes?: number
-  /** Larger entries skip this tier. */
+  /**
+   * Entries larger than this many bytes are not stored in this tier. Default: no limit, unless the
+   * store sets its own.
+   */
   readonly maxEntryBytes?: number
-  /** For one operation, in place of `breaker.timeout`. */
+  /**
+   * The timeout of one operation on this store. Default: the cache's `breaker.timeout`, unless the
+   * store sets its own.
+   */
   readonly timeout?: Duration
 }
 
 /**
- * Where entries are kept: bytes under short keys. The cache does the encoding, the expiry, the
- * invalidation and the timeouts, so a store may lose anything at any time.
+ * A storage backend that maps short keys to bytes. The cache handles encoding, expiry, invalidation
+ * and timeouts, so a store may drop any entry at any time.
  */
 export interface Store extends TierOptions {
   readonly name: string
-  /** Other processes use it too, so the cache needs a way to tell them of invalidations. */
+  /**
+   * Set to `true` if other processes use the same store. The cache then requires either Redis, to
+   * broadcast invalidations, or `consistency: 'eventual'`. Default `false`.
+   *
+   * Warning: if a shared store omits this, other processes keep serving invalidated entries.
+   */
   readonly shared?: boolean
-  /** The bytes last set under `key`, or undefined. */
+  /** Returns the bytes last set under `key`, or `undefined`. */
   get(key: string): Promise<Uint8Array | undefined>
-  /** Keys are at most 64 characters of `A-Z a-z 0-9 _ -`. After `ttlMs` the bytes are of no use. */
+  /**
+   * Stores `bytes`, which are no longer needed after `ttlMs`. Keys are at most 64 characters from
+   * `A-Z a-z 0-9 _ -`.
+   */
   set(key: string, bytes: Uint8Array, ttlMs: number): Promise<void>
   delete(key: string): Promise<void>
   /** Removes this store's entries and nothing else. */
   clear(): Promise<void>
-  /** All its keys, a page at a time. Without this, its entries cannot be listed. */
+  /** Yields all keys, a page at a time. Without it, this store's entries cannot be listed. */
   keys?(): AsyncIterable<readonly string[]>
-  /** Releases what the store opened. */
+  /** Releases the connections and other resources that the store opened. */
   close?(): Promise<void>
 }
 
-/** Gives the first bytes of entries and their whole sizes, so that a listing moves no bodies. */
+/** Reads an entry's first bytes and total size, so that a listing need not transfer bodies. */
 export type HeadReader = (key: string, length: number) => Promise<{ start: Buffer; size: number }>
 
 export const HEAD_READER = Symbol('herdless.headReader')

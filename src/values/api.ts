@@ -18,21 +18,28 @@ import type { Values } from './values.js'
 import { wrap, type Wrapped } from './wrap.js'
 
 export interface SetResult extends InvalidateResult {
-  /** False if the value is `undefined` or past a limit. The old one is gone either way. */
+  /**
+   * False if the value was `undefined` or exceeded a limit. The old value is removed either way.
+   */
   stored: boolean
 }
 
 type Stored<Value> = Exclude<Awaited<Value>, undefined>
 
-/** The part of a cache that is for values and functions. */
+/** The cache's methods for caching values and function results. */
 export interface ValueCache {
-  /** The value if it is fresh, or undefined. */
+  /** Returns the cached value if it is fresh, and otherwise `undefined`. */
   get<Value = unknown>(key: string, options?: GetOptions): Promise<Value | undefined>
+  /** Returns whether a fresh value is cached. It does not extend a sliding lifetime. */
   has(key: string, options?: GetOptions): Promise<boolean>
-  /** Replaces the value in every process. */
+  /** Stores a value, and invalidates the previous one in every process. */
   set<Value>(key: string, value: Value, options?: SetOptions<Stored<Value>>): Promise<SetResult>
+  /** Removes a value in every process. */
   delete(key: string): Promise<InvalidateResult>
-  /** Concurrent calls for one key run the loader once. */
+  /**
+   * Returns the cached value, or calls `load` and caches its result. Concurrent calls for one key
+   * share a single load. Errors and `undefined` are not cached.
+   */
   getOrSet<Value>(
     key: string,
     load: Loader<Value>,
@@ -40,7 +47,8 @@ export interface ValueCache {
   ): Promise<Value>
 
   /**
-   * Caches a function by its arguments. It is called with no `this`, so bind a method first.
+   * Returns a version of `fn` that caches its results by argument. `fn` is called without `this`,
+   * so bind a method first.
    *
    * @example
    * const user = cache.wrap(findUser, { ttl: '5m', key: 'user:{0}', tags: ['users'] })
@@ -53,19 +61,22 @@ export interface ValueCache {
     fn: (...args: Args) => Result,
     options?: WrapOptions<Args, Stored<Result>>,
   ): ((...args: Args) => Promise<Awaited<Result>>) & Wrapped<Args>
-  /** The same for a synchronous function, in this process's memory alone. */
+  /** Like `wrap`, for a synchronous function. It uses only this process's memory store. */
   wrapSync<Fn extends (...args: never[]) => unknown>(
     fn: Fn,
     options?: WrapSyncOptions<Parameters<Fn>, Stored<ReturnType<Fn>>>,
   ): Fn & Wrapped<Parameters<Fn>>
 
-  /** Reloads a value on an interval. Of all the processes that call this, one at a time does so. */
+  /**
+   * Reloads a value on an interval, and returns a mirror that reads it synchronously. Among
+   * processes that share a Redis or SQLite store, only one at a time runs the loader.
+   */
   schedule<Value>(
     key: string,
     load: Loader<Value>,
     options: ScheduleOptions<Stored<Value>>,
   ): Mirror<Stored<Value>>
-  /** Follows a value that is scheduled elsewhere. */
+  /** Keeps a local, synchronously readable copy of a value that is scheduled elsewhere. */
   mirror<Value = unknown>(key: string, options?: MirrorOptions): Mirror<Value>
 }
 

@@ -1,56 +1,91 @@
 import type { Duration } from '../options/duration.js'
 
-/** Turns values into bytes and back. Both functions are synchronous. */
+/** Converts values to bytes and back. Both functions must be synchronous. */
 export interface Serializer {
-  /** Stored with each value, so that no other serializer is given its bytes. */
+  /** Stored with each value, so that its bytes are never passed to a different serializer. */
   readonly name: string
   serialize(value: unknown): Uint8Array | string
   deserialize(bytes: Buffer): unknown
 }
 
-/** What `createCache({ values })` can set for all values. */
+/** The options for which `createCache({ values })` can set cache-wide defaults. */
 export interface ValueDefaults {
-  /** Default `'1h'`. */
+  /** How long a value stays fresh. Default `'1h'`. */
   ttl?: Duration
-  /** How long after expiry a value is given at once while it is reloaded. Default 0. */
+  /**
+   * How long after expiry the stale value is still returned immediately, while it is reloaded in
+   * the background. Default 0.
+   */
   staleWhileRevalidate?: Duration
-  /** How long after expiry a value stands in for a failing or slow loader. Default 0. */
+  /**
+   * How long after expiry the stale value may be returned if the loader fails or is slow. Default
+   * 0.
+   */
   staleIfError?: Duration
-  /** Shortens each lifetime at random, by up to this fraction or duration. Default 0. */
+  /**
+   * Shortens each lifetime by a random amount, so that values do not all expire together. Give the
+   * maximum as a fraction (`0.1`) or a duration, which is capped at half the lifetime. Default 0.
+   */
   jitter?: number | Exclude<Duration, 0>
-  /** A hit in this last fraction or duration of the lifetime starts a reload. Default 0. */
+  /**
+   * Starts a background reload when a hit arrives this close to expiry. Give a fraction of the
+   * lifetime (`0.1`) or a duration, which is capped at half the lifetime. Default 0.
+   */
   refreshAhead?: number | Exclude<Duration, 0>
-  /** A load that takes longer is aborted, and its callers get a `TimeoutError`. Default: none. */
+  /**
+   * Aborts the loader's signal after this long. Its callers get a stale value if `staleIfError`
+   * allows, and otherwise a `TimeoutError`. Default: none, except in `schedule`, where it is
+   * `every` or 10 seconds, whichever is longer.
+   */
   loadTimeout?: Duration
-  /** Default `'json'`. */
+  /**
+   * How values are converted to bytes. Callers get the deserialized value even on a miss, so with
+   * `'json'` a `Date` comes back as a string. `'v8'` preserves dates, maps and sets. Default
+   * `'json'`.
+   */
   serializer?: 'json' | 'v8' | Serializer
-  /** Gives each caller a copy that it may change, in place of one frozen value. Default `false`. */
+  /** Returns a mutable copy to each caller instead of one shared, frozen value. Default `false`. */
   copy?: boolean
-  /** A value that is larger once serialized is not stored. Default 8 MiB. */
+  /**
+   * The largest serialized value to store, in bytes. A larger one is returned but not cached.
+   * Default 8 MiB.
+   */
   maxBytes?: number
 }
 
+/** One tag or a list of tags. `undefined` and `null` are ignored. */
 export type TagList = string | readonly (string | null | undefined)[] | null | undefined
 
 export interface GetOptions extends Pick<ValueDefaults, 'serializer' | 'copy'> {
-  /** For this call, a value that is older does not count, whatever its lifetime. */
+  /**
+   * Treats a value older than this as a miss for this call, even if it is still fresh. Default: no
+   * limit.
+   */
   maxAge?: Duration
-  /** What it is counted under in statistics and spans, in place of a route. Default `'values'`. */
+  /** The label for this call in statistics and spans. Default `'values'`. */
   name?: string
 }
 
 export interface ValueOptions<Value = unknown> extends Omit<ValueDefaults, 'ttl'>, GetOptions {
-  /** A duration, or a function of the value. Default `'1h'`. */
+  /**
+   * How long the value stays fresh: a duration, or a function that computes one from the value.
+   * Default `'1h'`, or until `expiresAt` if that is set and `sliding` is not.
+   */
   ttl?: Duration | ((value: Value) => Duration)
-  /** Each hit starts the `ttl` anew. */
+  /** Restarts the `ttl` on every hit. Default `false`. */
   sliding?: boolean
-  /** It is never given after this moment, not even as a stale value. */
+  /** An absolute expiry, after which the value is never returned, even as stale. Default: none. */
   expiresAt?: Date | ((value: Value) => Date)
-  /** It belongs to one user, so the dashboard and search leave it out. */
+  /**
+   * Marks the value as one user's data, which hides it from the dashboard and search. Default
+   * `false`.
+   *
+   * Warning: this does not separate users. Put the user's id in the key.
+   */
   private?: boolean
-  /** What it can be invalidated by. */
+  /** Tags to invalidate the value by. Default: none. */
   tags?: readonly string[]
-  /** More tags, which only the value tells. */
+  /** Computes additional tags from the loaded value. Default: none. */
   tagsFrom?: (value: Value) => TagList
 }
 
@@ -63,11 +98,21 @@ export interface WrapOptions<Args extends unknown[], Value> extends Omit<
   ValueOptions<Value>,
   'tags' | 'name'
 > {
-  /** In statistics, spans and default keys. Default: the function's own. */
+  /**
+   * The name used in statistics, spans and default keys. Default: the function's name.
+   *
+   * Warning: without `key`, functions that are given the same name share their cached values.
+   */
   name?: string
-  /** A template such as `'user:{id}'` or `'user:{0}'`, or a function. Default: all the arguments. */
+  /**
+   * The cache key: a template such as `'user:{id}'` (a field of the first argument) or `'user:{0}'`
+   * (an argument by position), or a function. Default: the name and all the arguments.
+   *
+   * Warning: calls with the same key share one value, so include every argument that affects the
+   * result, such as the user or tenant.
+   */
   key?: string | ((...args: Args) => string)
-  /** Templates, or a function of the arguments. */
+  /** Tags to invalidate the value by: templates, or a function of the arguments. Default: none. */
   tags?: readonly string[] | ((...args: Args) => TagList)
 }
 
@@ -82,9 +127,12 @@ export interface ScheduleOptions<Value = unknown>
   extends
     MirrorOptions,
     Pick<ValueOptions<Value>, 'tags' | 'tagsFrom' | 'loadTimeout' | 'maxBytes'> {
-  /** From the end of one load to the start of the next. */
+  /** The interval from the end of one load to the start of the next. Required. */
   every: Exclude<Duration, 0>
 }
 
-/** The signal fires at `loadTimeout`, or once another run has served this one's callers. */
+/**
+ * Loads a value on a miss. `signal` aborts at `loadTimeout`, or when another load of the same key
+ * finishes first and makes this one unnecessary.
+ */
 export type Loader<Value> = (signal: AbortSignal) => Value | PromiseLike<Value>
