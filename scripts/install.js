@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import { existsSync, readdirSync, statSync } from 'node:fs'
+import { join } from 'node:path'
 
 /** Runs a command in the open, and exits if it fails. */
 export function run(command, cwd) {
@@ -7,10 +8,14 @@ export function run(command, cwd) {
   if (status !== 0) process.exit(status ?? 1)
 }
 
-/** Installs a folder's packages if they are missing or older than its lock file. */
+/** Whether a folder's packages are missing or older than its lock file. */
+export function isOutOfDate(folder) {
+  const changed = (file) => statSync(join(folder, file), { throwIfNoEntry: false })?.mtimeMs ?? 0
+  return changed('node_modules/.package-lock.json') < changed('package-lock.json')
+}
+
 export function installPackages(folder) {
-  const changed = (file) => statSync(new URL(file, folder), { throwIfNoEntry: false })?.mtimeMs ?? 0
-  if (changed('node_modules/.package-lock.json') >= changed('package-lock.json')) return
+  if (!isOutOfDate(folder)) return
   console.log('Installing packages with npm ci')
   run('npm ci --include=dev --ignore-scripts', folder)
 }

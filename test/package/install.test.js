@@ -13,9 +13,13 @@ import { pathToFileURL } from 'node:url'
 import { expect } from 'chai'
 import { root, run } from '../support/process.js'
 
-const { devDependencies } = JSON.parse(readFileSync(join(root, 'package.json')))
+const json = (...path) => JSON.parse(readFileSync(join(...path)))
+const versions = {
+  ...json(root, 'package.json').devDependencies,
+  ...json(root, 'tools/package.json').dependencies,
+}
 const bin = (name) => join(root, 'node_modules/.bin', name)
-const withVersion = (name) => `${name}@${devDependencies[name]}`
+const withVersion = (name) => `${name}@${versions[name]}`
 
 // What follows the imports. It prints the second of two responses.
 const ASK = `
@@ -77,6 +81,7 @@ describe('the package', function () {
     }
     sources['git URL'] = `git+${pathToFileURL(repository)}`
 
+    // The links to the tools dangle in the copy, so the build has only what the root lists.
     cpSync(join(root, 'node_modules'), join(repository, 'node_modules'), {
       recursive: true,
       verbatimSymlinks: true,

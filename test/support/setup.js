@@ -24,5 +24,5 @@ if (
   ])
     installCommand(command, name)
   console.log('Building better-sqlite3')
-  run('npm rebuild better-sqlite3', root)
+  run('npm rebuild better-sqlite3', new URL('tools/', root))
 }
