@@ -20,7 +20,7 @@ export interface ExpressRequest extends Identified {
 }
 
 export class ExpressExchange extends RawExchange<ExpressRequest> implements Exchange {
-  // Routers change these as the request moves on.
+  // These are copied, because routers change them as the request moves on.
   readonly base: string
   readonly url: string
   readonly originalUrl: string
@@ -40,12 +40,13 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
 
   route(): Route {
     const { route, params } = this.incoming
-    // `route` stays set after a route passes a request on, but only a route has a `next` of its own.
+    // `req.route` stays set after a route calls `next()`. We are on a route only if our `next`
+    // differs from the router's `req.next`.
     const onRoute = route !== undefined && this.callback !== this.incoming.next
     return { pattern: onRoute ? this.matchedRoute() : undefined, params }
   }
 
-  /** Express does not tell the template of a router's own path, so a `*` stands for it. */
+  /** Express does not expose a nested router's mount pattern, so `*` is shown in its place. */
   override matchedRoute(): string | undefined {
     const path = super.matchedRoute()
     // Express unsets it once a request has left the app, as after an error.
@@ -60,7 +61,7 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   }
 
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
-    // An app that was mounted on a router does not know its parent, but the server knows the root.
+    // An app mounted on a router has no `parent`, so look for the root app on the server first.
     const { server } = incoming.socket as { server?: Server }
     let root = server?.listeners('request').find((listener) => 'handle' in listener) as
       App | undefined

@@ -12,10 +12,10 @@ export { isRefresh } from '../../src/mount/request/nesting.js'
 export type HttpCacheOptions = MountOptions<Request, Response>
 export type HttpCacheRule = RuleOptions<Request, Response>
 
-// Node's own types, so that a route's parameters are still inferred from its path.
+// This uses Node's types, so that Express still infers a route's parameters from its path.
 export interface HttpCacheMiddleware {
   (request: IncomingMessage, response: ServerResponse, next: () => void): void
-  /** The cache that it was given, or the one that it made. */
+  /** The cache passed in the options, or the one that the middleware created. */
   readonly cache: Cache
 }
 

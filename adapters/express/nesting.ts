@@ -1,17 +1,17 @@
 import { type Context, context, type Span, trace } from '@opentelemetry/api'
 
-/** What the SDK's spans tell beyond the API, in its versions 2 and 1. */
+/** Parent fields of OpenTelemetry SDK spans (v2 and v1), which are not part of the API. */
 type Parented = Span & { parentSpanContext?: { spanId: string }; parentSpanId?: string }
 
-/** The span that was active before a middleware's own, if an instrumentation gave it one. */
+/** Returns the id of the parent of the span that instrumentation created for this middleware. */
 export function spanAbove(entered: Context): string | undefined {
   const span: Parented | undefined = trace.getSpan(entered)
   return span?.parentSpanContext?.spanId ?? span?.parentSpanId
 }
 
 /**
- * The Express instrumentation wraps `next` so that it goes back to the span `above`, which would
- * put the handler's spans beside the cache's run. This calls it in a context that stays put.
+ * The Express instrumentation wraps `next` to restore the span `above`, which would make the
+ * handler's spans siblings of the cache's span. This calls `next` in a context that ignores that.
  */
 export function nextWithin(next: () => void, above: string): void {
   const active = context.active()

@@ -7,7 +7,7 @@ import type {
 import type { FastifyExchange } from './exchange.js'
 import { nested } from './internals.js'
 
-/** Hands a request to the cache, which calls one of `then`, at once or later. */
+/** Passes a request to the cache, which calls one of the `then` callbacks, now or later. */
 export type Dispatch = (
   request: FastifyRequest,
   reply: FastifyReply,
@@ -31,7 +31,7 @@ export function beforeHandler(
   return function herdless(request, reply) {
     let ending: Ending | undefined
     let end = (given: Ending) => void (ending = given)
-    // What the handler throws is for Fastify, and must not pass through the cache.
+    // Catch the handler's error and rethrow it to Fastify, so it does not unwind the cache.
     const run = (): Ending => {
       try {
         const result: unknown = nested(request, () => handler.call(this, request, reply))
@@ -49,7 +49,8 @@ export function beforeHandler(
     }
     enter(request, reply, { proceed: () => end(run()), sent: () => end(SENT) })
     if (ending) return resultOf(ending)
-    // It waits. A handler that returns nothing will send later, and Fastify must not send for it.
+    // The cache is still waiting. If the handler returns nothing it will send later, so resolve to
+    // `reply` to stop Fastify from sending an empty response.
     return new Promise<Ending>((resolve) => (end = (given) => void resolve(given))).then(
       (given) => {
         const result = resultOf(given)

@@ -25,8 +25,8 @@ type Identified = { user?: unknown; auth?: unknown }
 const COOKIE_METHODS = ['setCookie', 'cookie', 'clearCookie']
 
 /**
- * A response is captured before any `onSend` hook has seen it, and a hit goes through them all, so
- * each changes the body once and adds live headers.
+ * Responses are captured before any `onSend` hook runs, and hits pass through all the hooks. Each
+ * hook therefore transforms a body exactly once, and adds fresh headers.
  */
 export class FastifyExchange implements Exchange {
   readonly incoming: IncomingMessage
@@ -99,7 +99,7 @@ export class FastifyExchange implements Exchange {
     this.#hold?.answeredIfGone()
   }
 
-  /** The handler went on after a timeout had answered for it, and may have committed since. */
+  /** The handler finished after a timeout response was sent, and may have changed data since. */
   outlasted(): void {
     this.#hold?.answeredAgain()
   }
@@ -109,17 +109,17 @@ export class FastifyExchange implements Exchange {
     const interceptor = this.#interceptor
     interceptor?.markOpened()
     if (responseBody.form === 'raw') {
-      // The handler went round Fastify, hooks and all.
+      // The handler wrote to `reply.raw` and bypassed Fastify's hooks, so the hit does too.
       const bytes = bytesFor(this.head, responseBody, outgoing)
       reply.hijack()
       outgoing.writeHead(this.head.status, reply.getHeaders() as Record<string, string>).end(bytes)
     } else {
       this.#responseBody = responseBody
       this.#phase = 'hit'
-      // @fastify/compress would encode the plain body again, before the stored form takes its place.
+      // Stop @fastify/compress from compressing a body that our compressed copy will replace.
       if (responseBody.encoded && this.attachment.hasOtherOnSend())
         this.incoming.headers['x-no-compression'] = '1'
-      // The body goes in at the first hook, past where Fastify would guess its type.
+      // Our first `onSend` hook supplies the body, so Fastify does not guess a content type.
       reply.send()
       if (interceptor) this.#phase = 'preempted'
     }
@@ -168,7 +168,7 @@ export class FastifyExchange implements Exchange {
     return finished
   }
 
-  /** A 304 can have none, but the watcher must know that the whole response would. */
+  /** A 304 cannot have trailers, but the observer must learn that the full response has them. */
   #dropTrailers(names: string[]): void {
     this.head.set('trailer', names)
     this.#observer?.review(this.head)
@@ -176,7 +176,7 @@ export class FastifyExchange implements Exchange {
     for (const name of names) this.response.removeTrailer(name)
   }
 
-  /** Only a body that no hook changed is cut or encoded. */
+  /** Applies the range or encoding, but only if no hook has changed the body. */
   #finish(payload: unknown, responseBody: ResponseBody): unknown {
     const { body, range, encoded } = responseBody
     if (!body || !(range ?? encoded)) return payload
@@ -197,7 +197,7 @@ export class FastifyExchange implements Exchange {
       observer.lose('broken')
       return payload
     }
-    // Fastify puts a wrong length right for these, so it tells nothing of whether they are whole.
+    // Fastify corrects a wrong length for non-stream payloads, so it does not mean truncation.
     if (
       form !== 'stream' &&
       this.incoming.method === 'GET' &&
@@ -221,7 +221,7 @@ export class FastifyExchange implements Exchange {
     return this.#payloadOf(responseBody)
   }
 
-  /** Hooks get the kind of payload that the handler gave. With none, the stored bytes will do. */
+  /** Gives hooks the payload type the handler sent. Without hooks, the stored Buffer is used. */
   #payloadOf({ body, form }: ResponseBody): unknown {
     const hooked = this.attachment.hasOtherOnSend()
     const bytes = body ?? Buffer.alloc(0)
@@ -232,11 +232,14 @@ export class FastifyExchange implements Exchange {
       this.head.remove('content-length')
       this.#payload = Readable.from([bytes], { objectMode: false })
     } else this.#payload = bytes
-    // A hook cannot go back to `undefined`, but the handler's own payload may have to be replaced.
+    // A hook's `undefined` means "unchanged", so use an empty Buffer to replace a payload.
     return this.#observer ? (this.#payload ??= bytes) : this.#payload
   }
 
-  /** @fastify/cookie keeps cookies aside until its own hook, where the handler's would pass for a session's. */
+  /**
+   * Detects cookies set by the handler. @fastify/cookie writes cookies only in its own `onSend`
+   * hook, where the handler's cannot be told from a session plugin's.
+   */
   #watchCookies(): void {
     const reply = this.response as unknown as Record<string, unknown>
     for (const name of COOKIE_METHODS) {

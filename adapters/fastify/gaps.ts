@@ -3,7 +3,7 @@ import { isWrite } from '../../src/rules/rule-set.js'
 
 interface Listed {
   readonly name: string
-  /** Each method that matters, with a path that stays the same as other routes are added. */
+  /** One id per GET or write method, normalised so that adding routes does not change it. */
   readonly ids: string[]
   hooks: string
 }

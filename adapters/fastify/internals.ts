@@ -31,8 +31,8 @@ export function trailersOf(reply: FastifyReply): string[] | undefined {
 }
 
 /**
- * @fastify/otel takes the parent of a handler's span from the request, not from the active context.
- * This lends it the active one, so that the handler's spans go under the cache's run.
+ * @fastify/otel takes a handler span's parent from the request, not from the active context. This
+ * swaps the active context in, so that the handler's spans nest under the cache's span.
  */
 export function nested<T>(request: FastifyRequest, handler: () => T): T {
   if (!('opentelemetry' in request)) return handler()

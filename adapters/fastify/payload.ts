@@ -7,7 +7,7 @@ import type { BodyForm, ResponseObserver } from '../../src/exchange/exchange.js'
 const has = (payload: unknown, method: string) =>
   typeof (payload as Record<string, unknown>)[method] === 'function'
 
-/** Undefined for a payload that Fastify would refuse, unless a later hook makes something of it. */
+/** Returns undefined for a payload that Fastify would reject unless a later hook converts it. */
 export function formOf(payload: unknown): BodyForm | undefined {
   if (payload == null) return 'empty'
   if (typeof payload === 'string') return 'text'
@@ -20,7 +20,7 @@ export function unwrapResponse(reply: FastifyReply, payload: unknown): unknown {
   if (Object.prototype.toString.call(payload) !== '[object Response]') return payload
   const { status, headers, body, bodyUsed } = payload as Response
   if (bodyUsed) return payload
-  // From `fetch`, the body is decoded while its length is the encoded one.
+  // `fetch` decompresses the body but keeps the compressed `Content-Length`.
   const dropped = [...hopByHop({}), ...(headers.has('content-encoding') ? ['content-length'] : [])]
   reply.code(status)
   for (const [name, value] of headers) if (!dropped.includes(name)) reply.header(name, value)
@@ -33,7 +33,7 @@ export function discard(payload: unknown): void {
   else (payload as Readable).on('error', () => {}).destroy?.()
 }
 
-/** Shows a stream to the watcher. While it captures, the stream is read at its own pace. */
+/** Copies a stream to the observer. While capturing, it ignores the client's backpressure. */
 export function tee(payload: unknown, observer: ResponseObserver, forClient: boolean): Readable {
   const source = has(payload, 'pipe')
     ? (payload as Readable)
@@ -50,7 +50,7 @@ export function tee(payload: unknown, observer: ResponseObserver, forClient: boo
       done(error)
     },
   })
-  // Fastify listens only once the later hooks have run; it finds the error on the stream then.
+  // Avoid an unhandled error: Fastify listens only after the later hooks, and sees it then.
   copy.on('error', () => {})
   const sink = new Writable({
     write(chunk: Buffer, _, done) {

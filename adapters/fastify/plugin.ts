@@ -13,7 +13,7 @@ import { RouteInfo, paramsOf } from './route.js'
 
 let registrations = 0
 
-/** Of nested registrations, the innermost has a route's reads. Its `onRoute` hook runs last. */
+/** The mount that caches each route: the innermost one, whose `onRoute` hook runs last. */
 const readers = new WeakMap<RouteOptions, Mount>()
 
 const named = <Hook extends object>(name: string, hook: Hook) =>
@@ -25,7 +25,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
     throw invalid('hook', hook, "Use 'preHandler' or 'onRequest'.")
   }
   const mount = new Mount(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
-  // Fastify's stand-in for no logger has no level.
+  // With logging off, Fastify's no-op logger has no `level`.
   if (app.log.level) mount.engine.reporter.useDefaultLogger(app.log)
   app.decorate('httpCache', mount.cache)
   if (!given.cache) app.addHook('onClose', () => mount.cache.close())
@@ -62,7 +62,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   const getHandlers = new WeakSet<object>()
   app.addHook('onRoute', function (route) {
     route.onSend = [route.onSend ?? [], last].flat()
-    // Later plugins add hooks of their own to the route. Fastify reads the list only at start-up.
+    // Keep our hook last after later plugins add theirs. Fastify reads the list only at start-up.
     queueMicrotask(() => {
       const hooks = [route.onSend ?? []].flat()
       if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
@@ -93,14 +93,14 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
 
   await app.after()
   const hooks = onSendHooksOf(app)
-  // The last is the one just added, which an instrumentation may have wrapped.
+  // Move our hook first. Remove it by position, because instrumentation may have wrapped it.
   hooks.pop()
   hooks.unshift(first)
 }
 
 type Slots = Record<symbol, FastifyExchange | null>
 
-/** A HEAD route of the app's own may have other hooks than the GET route, so it is left alone. */
+/** False for a HEAD route defined by the app, whose hooks may differ from the GET route's. */
 function readsOwnEntry(route: RouteOptions, getHandlers: WeakSet<object>): boolean {
   const methods = [route.method].flat()
   if (methods.includes('GET')) getHandlers.add(route.handler)

@@ -2,7 +2,7 @@ import type { FastifyReply } from 'fastify'
 import type { Fields, FieldValue } from '../../src/http/fields.js'
 import { RawHead } from '../../src/wire/raw-head.js'
 
-/** A reply keeps headers of its own, over those of the raw response, until it is sent. */
+/** Until it is sent, a Fastify reply keeps its own headers, which override the raw response's. */
 export class ReplyHead extends RawHead {
   constructor(private readonly reply: FastifyReply) {
     super(reply.raw)

@@ -11,12 +11,12 @@ export function paramsOf(pattern: string): string[] {
 
 /** What the plugin works out about one route when it is added. */
 export class RouteInfo {
-  /** Below the plugin's prefix. */
+  /** The route's pattern, relative to the plugin's prefix. */
   readonly pattern: string
   readonly template: string
   readonly rule: Rule | false | undefined
   readonly constraints: string | undefined
-  /** Seen once, so stored encodings are of no use on this route. */
+  /** Set once a hook has changed a body. Compressed copies are then not used on this route. */
   hooksChangeBodies = false
   readonly #prefix: RegExp | undefined
   readonly #semicolons: boolean
@@ -55,7 +55,7 @@ export class RouteInfo {
     )
   }
 
-  /** The mount point as a URL spells it, and the rest. */
+  /** Splits a URL into the plugin's prefix and the rest. */
   split(target: string): [base: string, url: string] {
     let url = this.#semicolons ? target.replace(/^([^?#;]*);/, '$1?') : target
     if (!this.#prefix) return ['', url]

@@ -5,7 +5,7 @@ import type { ByteRange } from '../http/range.js'
 import type { Rule } from '../rules/rule.js'
 import type { Params } from '../rules/template.js'
 
-/** How the handler gave its body, so that a framework's hooks can be given the same on a hit. */
+/** The type of body the handler sent, so that framework hooks get the same type on a hit. */
 export type BodyForm = 'bytes' | 'text' | 'stream' | 'empty' | 'raw'
 
 /** What to send after the head. */
@@ -13,55 +13,55 @@ export interface ResponseBody {
   /** Undefined where the status allows none. */
   readonly body: Buffer | undefined
   readonly form: BodyForm
-  /** To be cut out by `applyRange` once nothing else will change the body. */
+  /** Applied by `applyRange`, after everything else that could change the body. */
   readonly range?: ByteRange | undefined
-  /** To take the body's place by `applyEncoding`, at the same point. */
+  /** Replaces the body through `applyEncoding`, at the same stage as `range`. */
   readonly encoded?: Encoded | undefined
 }
 
-/** The route that the framework has chosen, as far as it has when the request reaches the mount. */
+/** What the framework knows about the route when the request reaches the cache. */
 export interface Route {
-  /** Below the mount point. Undefined if the mount is not on a route. */
+  /** The pattern relative to the mount path. Undefined if the cache is not on a route. */
   readonly pattern: string | undefined
-  /** The whole of it, where the framework knows the mount point's template too. */
+  /** The full pattern including the mount path, if the framework knows it. */
   readonly template?: string
   readonly params: Params
   /** The route's own rule, which beats the mount's. */
   readonly rule?: Rule | false | undefined
-  /** Whatever else, beside the URL, chose this route. */
+  /** Anything besides the URL that selected this route. It becomes part of the key. */
   readonly constraints?: string | undefined
 }
 
-/** Why a response will not end as a stored one does. */
+/** Why a response did not end in a way that can be stored. */
 export type Interruption =
   /** The client left, and the handler has no listener for that. */
   | 'client-unnoticed'
   /** The client left, and the handler may cut its work short. */
   | 'client'
-  /** The server broke it off. */
+  /** The server aborted the response, or it could not be captured reliably. */
   | 'broken'
   /** It ends with trailers, which no entry keeps. */
   | 'trailers'
 
 /** Follows a handler's response. The calls come in this order, apart from `lose`. */
 export interface ResponseObserver {
-  /** The handler's head is ready. True asks for the body too, if it comes in one piece. */
+  /** The handler's head is ready. Return true to get a single-chunk body in `open` too. */
   inspect(head: Head): boolean
-  /** The last chance to change the head. A delivery is sent in place of the handler's body. */
+  /** The last chance to change the head. A returned body is sent instead of the handler's. */
   open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined
-  /** Layers outside the cache may have changed the head, which has yet to be written. */
+  /** Middleware or hooks may have changed the head, which has not been written yet. */
   review(head: Head): void
-  /** The head is written. `touched`: since `open`, a layer outside the cache has had it. */
+  /** The head was written. `touched` is true if other code could have changed it since `open`. */
   seal(head: Head, touched: boolean): void
   /** True while `chunk` and `end` are wanted. */
   readonly capturing: boolean
-  /** The watcher may keep `bytes`. */
+  /** The observer may keep a reference to `bytes`. */
   chunk(bytes: Buffer): void
   end(): void
   lose(how: Interruption): void
 }
 
-/** Stands between the handler of a write and its client. */
+/** Delays the response to a write request until its invalidation completes. */
 export interface WriteGate {
   /** The handler has answered. Its bytes are held back until the promise settles. */
   answered(head: Head): Promise<unknown> | undefined
@@ -69,7 +69,7 @@ export interface WriteGate {
   deserted(head: Head): void
 }
 
-/** One request at one mount, as a framework adapter translates it. */
+/** The interface that a framework adapter implements for one request at one mount. */
 export interface Exchange {
   /** The framework's own objects, for the user's functions. */
   readonly request: unknown
@@ -77,7 +77,7 @@ export interface Exchange {
   readonly incoming: IncomingMessage
   readonly outgoing: ServerResponse
   readonly head: Head
-  /** The mount point, as this request spelled it. */
+  /** The mount path, as it appears in this request's URL. */
   readonly base: string
   /** The path and query below the mount point. */
   readonly url: string
@@ -98,12 +98,12 @@ export interface Exchange {
   proceed(observer?: ResponseObserver): void
   /** Runs the handler of a write. */
   proceedGated(gate: WriteGate): void
-  /** Answers with `head` as it stands. After `proceed`, whatever the handler still sends is dropped. */
+  /** Responds with the current `head`. After `proceed`, the handler's further output is dropped. */
   send(responseBody: ResponseBody): void
-  /** Whether a hit would reach `outgoing` with no step of the framework's that could change it. */
+  /** True if no framework hook could change a hit, so it may be written directly to `outgoing`. */
   sendsRaw(): boolean
-  /** The cache is about to answer on `outgoing` itself. */
+  /** Tells the framework that the cache will write directly to `outgoing`. */
   tookOver(): void
-  /** Sends a made-up request through the whole app. */
+  /** Sends a synthetic request through the whole app, for a background refresh. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void
 }

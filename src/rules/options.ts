@@ -124,7 +124,10 @@ export interface RuleOptions<Request, Response> {
    */
   ignoreCookies?: readonly string[]
 
-  /** What the entry can be invalidated by: templates, or functions. */
+  /**
+   * Tags to invalidate the entry by: templates such as `'product:{id}'`, or functions. Default:
+   * none.
+   */
   tags?: Tags<Request, Response>
   /**
    * The tags that a write (such as POST, PUT or DELETE) invalidates, unless it gets a 4xx response.

@@ -5,7 +5,7 @@ import type { Head } from '../http/head.js'
 import { applyRange } from '../http/range.js'
 import type { ResponseBody } from '../exchange/exchange.js'
 
-/** The bytes to end a raw response with, once the head is set for them. */
+/** Applies the encoding or range to the headers, and returns the bytes to send. */
 export function bytesFor(
   head: Head,
   { body, range, encoded }: ResponseBody,
@@ -14,7 +14,8 @@ export function bytesFor(
   if (encoded) return applyEncoding(head, encoded)
   if (!body || !range) return body
   const part = applyRange(head, body, range)
-  // `compression`, known by the method it adds, would encode the part and leave its offsets.
+  // The `compression` middleware (detected by the `flush` method it adds) would compress the range
+  // and make `Content-Range` wrong.
   if ('flush' in outgoing && range !== 'unsatisfiable') {
     const control = combined(head.get('cache-control'))
     head.set('Cache-Control', control ? `${control}, no-transform` : 'no-transform')

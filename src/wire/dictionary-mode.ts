@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 
 /**
- * Express gives each request and response a new prototype. After that V8 shares no shape between
- * them, so every property access misses its cache, and each added property copies the shape.
- * Deleting an early property turns an object into a plain table, which has neither cost. The
- * property is put straight back, so only the order of keys changes.
+ * A V8 optimisation. Express replaces the prototype of each request and response, after which they
+ * share no hidden class: every property access misses its inline cache, and every new property
+ * copies the class. Deleting an early property switches an object to dictionary mode, which has
+ * neither cost. The property is restored at once, so only the key order changes.
  */
 export function toDictionaryMode(incoming: IncomingMessage, outgoing: ServerResponse): void {
   const { complete } = incoming

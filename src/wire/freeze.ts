@@ -3,16 +3,16 @@ import { isHttp2 } from './raw-head.js'
 
 export const HEADER_SETTERS = ['setHeader', 'setHeaders', 'appendHeader', 'removeHeader']
 
-/** As Node's own, for a head that is written a second time. */
+/** Throws the error that Node throws when headers are written twice. */
 export function refuseAsSent(): never {
   const error = new Error('Cannot set headers after they are sent to the client')
   throw Object.assign(error, { code: 'ERR_HTTP_HEADERS_SENT' })
 }
 
-/** Makes a head that is only held back look sent, and as fixed. Gives a function to undo that. */
+/** Makes held-back headers look sent and immutable. Returns a function that undoes this. */
 export function freezeHead(outgoing: ServerResponse): () => void {
   if (!isHttp2(outgoing)) {
-    // Node asks this field whether the head is written, and so does express-session.
+    // Node and express-session both read this private field to tell if headers were written.
     const inner = outgoing as { _header?: string | null }
     inner._header = 'held'
     return () => void (inner._header = null)

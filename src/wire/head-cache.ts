@@ -2,14 +2,14 @@ import { ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Fields } from '../http/fields.js'
 
-/** Node's own record of the head that it wrote. Without these two, no stencil is ever made. */
+/** Undocumented Node fields. Without `_header` and `_headerSent`, no head is ever cached. */
 interface Written {
   _header?: unknown
   _headerSent?: unknown
   maxRequestsOnConnectionReached?: boolean
 }
 
-/** All that the cache's part of a response depends on, beside its entry. */
+/** Everything besides the entry that determines the cache's part of a response. */
 export type HeadKey = readonly unknown[]
 
 /** A response as Node wrote it. */
@@ -35,14 +35,17 @@ const { writeHead, write, end } = ServerResponse.prototype
 const serverOf = (outgoing: ServerResponse) =>
   (outgoing.socket as { server?: unknown } | null)?.server
 
-/** Nothing in this process watches the response, and its connection is an ordinary kept-alive one. */
+/**
+ * True if nothing patches or listens to the response, and it is on a plain HTTP/1.1 keep-alive
+ * connection. Only then is it safe to write directly to the socket.
+ */
 export function isUnwatched(outgoing: ServerResponse): boolean {
   const { req } = outgoing
   return (
     outgoing.writeHead === writeHead &&
     outgoing.write === write &&
     outgoing.end === end &&
-    // The one is the server's own.
+    // Node's HTTP server always adds one listener itself.
     outgoing.listenerCount('finish') === 1 &&
     outgoing.listenerCount('close') === 0 &&
     outgoing.socket?.writable === true &&
@@ -55,14 +58,15 @@ export function isUnwatched(outgoing: ServerResponse): boolean {
 }
 
 /**
- * Within one second, hits on a busy entry are the same bytes, so Node builds and checks their head
- * once, and the rest are one write to the socket. At most 512 subjects are kept, for that second.
+ * Caches serialized response heads. Within one second, hits on a busy entry are identical, so Node
+ * builds and validates the head once and later hits are a single socket write. It holds at most 512
+ * entries, for that second only.
  */
 export class HeadCache {
   #second = 0
   readonly #made = new Map<object, SerializedHead[]>()
 
-  /** `Date` changes each second. */
+  /** Clears the cache when the second changes, because the `Date` header changes too. */
   turnTo(now: number): void {
     const second = Math.floor(now / 1000)
     if (second === this.#second) return
@@ -84,7 +88,7 @@ export class HeadCache {
     return undefined
   }
 
-  /** Call it once the response has been sent in the ordinary way. */
+  /** Records the head that Node wrote. Call it after sending a response the normal way. */
   learn(
     tagSet: object,
     version: HeadKey,
@@ -93,7 +97,7 @@ export class HeadCache {
     body: Buffer | undefined,
   ): void {
     const known = this.#made.get(tagSet)
-    // A first hit in this second shows no sign of more.
+    // Wait for a second hit within this second before spending memory on the entry.
     if (!known) return void (this.#made.size < MAX_SUBJECTS && this.#made.set(tagSet, []))
     const { _header: head, _headerSent: sent } = outgoing as Written
     if (known.length >= MAX_VERSIONS || typeof head !== 'string' || sent !== true) return
@@ -129,7 +133,7 @@ function isSame(preset: SerializedHead['preset'], fields: Fields): boolean {
   let at = 0
   for (const name in fields) {
     const pair = preset[at++]
-    // A list could have been changed in place since.
+    // Arrays never match, because they may have been mutated since.
     if (pair?.[0] !== name || pair[1] !== fields[name] || typeof pair[1] === 'object') return false
   }
   return at === preset.length

@@ -8,24 +8,27 @@ import { isHttp2, RawHead } from './raw-head.js'
 
 type State =
   | 'idle'
-  /** The handler wrote its head, which waits to see whether the body comes in one piece. */
+  /** The handler wrote its head, which is held until we know if the body is a single chunk. */
   | 'held'
   | 'streaming'
   /** The client has its 304, and the body is only being captured. */
   | 'draining'
-  /** The client had another answer, and what the handler sends is dropped. */
+  /** The client got a different response, so the handler's output is discarded. */
   | 'muted'
-  /** The cache has no more to do with it. */
+  /** The cache is finished with the response, and calls pass straight through. */
   | 'through'
 
-/** Shows a watcher what is written to one response. Layers added later run before it. */
+/**
+ * Patches one response to report its writes to an observer. Middleware that patches the response
+ * later sees each write first.
+ */
 export class ResponseInterceptor {
   #state: State = 'idle'
-  /** A framework has shown the watcher the response already, and only the final head is left. */
+  /** The adapter has already passed the response to the observer; only the final head remains. */
   #opened = false
   #ended = false
   #whole: Chunk | undefined
-  /** The status that the client has, or will have once the head is let go. */
+  /** The status sent to the client, or to be sent when the held head is released. */
   #status = 0
   #thaw: (() => void) | undefined
   #hasTrailers = false
@@ -61,13 +64,13 @@ export class ResponseInterceptor {
 
   /** Answers in place of a handler that is still running. */
   preempt(responseBody: ResponseBody): void {
-    // If it throws after all, Express destroys the socket, which must serve nobody else by then.
+    // If the handler throws later, Express destroys the socket, so it must not be reused.
     if (!isHttp2(this.outgoing)) this.outgoing.shouldKeepAlive = false
     this.#deliver(responseBody)
     this.mute()
   }
 
-  /** Keeps a handler that goes on from throwing for headers that are already sent. */
+  /** Discards the handler's further output, and stops its header calls from throwing. */
   mute(): void {
     this.#state = 'muted'
     for (const name of HEADER_SETTERS) {
@@ -108,7 +111,8 @@ export class ResponseInterceptor {
       if (this.#state === 'streaming') accepted = this.#outer.call('write', [bytes])
       if (!this.observer.capturing) this.#stopCapturing()
     }
-    // While the copy is kept anyway, a slow client must not slow the handler, or its waiters.
+    // The body is buffered anyway, so ignore backpressure: a slow client must not delay the handler
+    // or the requests waiting for it.
     if (piece.callback) process.nextTick(piece.callback)
     return this.observer.capturing || accepted
   }
@@ -148,9 +152,9 @@ export class ResponseInterceptor {
 
   #ensureHead(): void {
     if (this.#state !== 'idle') return
-    // Through the response's own method, so that the layers inside add their headers first.
+    // Call the response's current method, so that later middleware adds its headers first.
     if (!this.outgoing.headersSent) return void this.outgoing.writeHead(this.outgoing.statusCode)
-    // It was written by a way that goes round this layer.
+    // The head was written without passing through this interceptor.
     this.#state = 'through'
     this.observer.lose('broken')
   }
@@ -167,7 +171,7 @@ export class ResponseInterceptor {
     this.#open(whole)
   }
 
-  /** A status that changes after the head is an error handler's, and the body is not to be kept. */
+  /** A status change after the head was written comes from an error handler: do not store. */
   #checkStatus(): void {
     if (this.#head.status !== this.#status) this.observer.lose('broken')
   }
@@ -182,7 +186,7 @@ export class ResponseInterceptor {
       return
     }
     if (!this.observer.capturing) return this.#deliver(responseBody)
-    // To end the response now would stop the stream that feeds it.
+    // Send only the head. Ending the response now would stop the stream being captured.
     this.#sendHead()
     this.#outer.call('flushHeaders', [])
     this.#state = 'draining'
@@ -209,11 +213,11 @@ export class ResponseInterceptor {
     this.#outer.call('end', [bytes])
   }
 
-  /** Layers outside add headers during this call, as express-session does its cookie. */
+  /** Writes the head. Earlier middleware may add headers meanwhile, such as a session cookie. */
   #sendHead(): void {
     const { outgoing, observer } = this
     const head = this.#head
-    // Where a framework showed the watcher the response, its hooks have run since.
+    // Framework hooks may have changed the headers since the observer saw them.
     if (this.#opened) observer.review(head)
     if (!this.#hasOuterLayers) this.#outer.call('writeHead', [head.status])
     else {

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Interruption } from '../exchange/exchange.js'
 import { isClosed, isHttp2 } from './raw-head.js'
 
-/** Calls `onClose` when a response closes, with what it would mean if it was not complete. */
+/** Calls `onClose` when the response closes, with the cause to assume if it was incomplete. */
 export function watchClose(
   incoming: IncomingMessage,
   outgoing: ServerResponse,

@@ -1,18 +1,19 @@
 import type { ServerResponse } from 'node:http'
 
-// They are known by their source, since they leave no other mark. If that changes, bodies go out plain.
+// `compression` and express-session leave no marker, so they are recognised by their source text.
+// If that changes, the cache stops sending its own compressed bodies through them.
 const isCompression = (source: string) => source.includes('toBuffer(chunk, encoding)')
 const isSession = (source: string) => source.includes('shouldSave(req)')
 
 /**
- * Whether an encoded body can be written to this response. A layer that has wrapped its methods may
- * rewrite bodies as text, which would wreck one.
+ * Whether it is safe to write a compressed body. Unknown middleware that wraps `write` or `end` may
+ * rewrite bodies as text, which would corrupt it.
  */
 export function passesEncoded(outgoing: ServerResponse): boolean {
   const wrapper = (name: string) =>
     Object.hasOwn(outgoing, name) ? String(Reflect.get(outgoing, name)) : undefined
   const [write, end] = [wrapper('write'), wrapper('end')]
-  // Whatever is outside `compression` gets encoded bodies anyway.
+  // Middleware mounted before `compression` already has to handle compressed bodies.
   return (
     (write === undefined || isCompression(write)) &&
     (end === undefined || isCompression(end) || isSession(end))

@@ -5,13 +5,13 @@ type Method = (this: ServerResponse, ...args: unknown[]) => unknown
 /** The methods through which a response reaches the wire. */
 export type ResponseMethods = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method>
 
-/** The layers between an interceptor and the socket. */
+/** A response's methods from before we patched them, including earlier middleware's wrappers. */
 export class OriginalMethods {
-  /** Set while they run: they call back into the response, and those calls must go straight on. */
+  /** True while an original method runs. Its calls back into the response must pass through. */
   calling = false
   readonly #methods: ResponseMethods
 
-  /** Puts `own` in front of the methods of this one response. */
+  /** Replaces this response's methods with `own`, and saves the previous ones. */
   constructor(
     private readonly outgoing: ServerResponse,
     own: ResponseMethods,
@@ -23,7 +23,7 @@ export class OriginalMethods {
     target.write = own.write
     target.end = own.end
     target.flushHeaders = own.flushHeaders
-    // An old name, which Node binds to its own `writeHead`.
+    // This deprecated alias points at Node's `writeHead`, so it would bypass the patch.
     if ('writeHeader' in target) target.writeHeader = own.writeHead
   }
 
@@ -67,7 +67,7 @@ export class Chunk {
     this.#encoding = typeof encoding === 'string' ? (encoding as BufferEncoding) : undefined
   }
 
-  /** If not, Node is left to throw its own error. */
+  /** An invalid chunk is passed on, so that Node throws its usual error. */
   get isValid(): boolean {
     return typeof this.#chunk === 'string' || this.#chunk instanceof Uint8Array
   }
@@ -76,7 +76,7 @@ export class Chunk {
     return this.isValid ? Buffer.byteLength(this.#chunk as string, this.#encoding) : 0
   }
 
-  /** The bytes, which may still be the caller's own. */
+  /** Returns the bytes without copying, so the caller may still mutate them. */
   view(): Buffer {
     const chunk = this.#chunk as string | Uint8Array
     if (typeof chunk === 'string') return Buffer.from(chunk, this.#encoding)

@@ -13,7 +13,7 @@ export interface Identified extends IncomingMessage {
   route?: { path?: unknown }
 }
 
-/** What is common to mounts that work on Node's own request and response. */
+/** The base of adapters that work directly on Node's request and response. */
 export abstract class RawExchange<Request extends Identified> {
   readonly request: Request
   readonly response: ServerResponse

@@ -14,7 +14,7 @@ export class RawHead implements Head {
     this.outgoing.statusCode = status
   }
 
-  // HTTP/2 has no status message, and warns whoever touches it.
+  // HTTP/2 has no status message, and Node emits a warning if it is accessed.
   get message(): string | undefined {
     return isHttp2(this.outgoing) ? undefined : this.outgoing.statusMessage
   }
@@ -48,7 +48,7 @@ export class RawHead implements Head {
     return outgoing.getRawHeaderNames?.() ?? outgoing.getHeaderNames()
   }
 
-  /** Takes in what was given to `writeHead`, in any of its forms. */
+  /** Applies the arguments of a `writeHead` call, in any of its signatures. */
   merge([status, second, third]: unknown[]): void {
     this.status = status as number
     if (typeof second === 'string') this.message = second
@@ -70,7 +70,7 @@ export class RawHead implements Head {
     }
   }
 
-  /** Node works the length out itself only if `end` is what writes the head. */
+  /** Sets `Content-Length`, which Node computes only when `end` itself writes the head. */
   declareLength(length: number): void {
     const framed = ['content-length', 'transfer-encoding', 'trailer']
     if (this.outgoing.req.method === 'HEAD' || !hasBody(this.status)) return

@@ -4,7 +4,7 @@ import { Duplex } from 'node:stream'
 import type { TLSSocket } from 'node:tls'
 import { combined, hopByHop } from '../http/fields.js'
 
-// These ask for part of a response, or for none, on one client's behalf.
+// These are specific to one client, and could make a refresh return a partial or empty response.
 const NOT_REPLAYED = [
   'if-none-match',
   'if-modified-since',
@@ -15,7 +15,7 @@ const NOT_REPLAYED = [
   'expect',
 ]
 
-/** What a refresh needs of a request. It is taken at once, while the socket can still tell. */
+/** The request data that a background refresh replays. It is copied before the socket closes. */
 export interface RequestSnapshot {
   readonly url: string
   readonly headers: IncomingHttpHeaders
@@ -37,12 +37,15 @@ export function record(incoming: IncomingMessage, url: string): RequestSnapshot 
   return { url, headers: headersAsSent(incoming), peer }
 }
 
-/** Earlier middleware runs again, so it must not be given what it made of the headers before. */
+/**
+ * Returns the headers as the client sent them. Middleware runs again on a replay, and must not see
+ * its own earlier changes.
+ */
 function headersAsSent({ rawHeaders, headers: parsed }: IncomingMessage): IncomingHttpHeaders {
   const headers: IncomingHttpHeaders = rawHeaders.length === 0 ? { ...parsed } : {}
   for (let at = 0; at < rawHeaders.length; at += 2) {
     const name = rawHeaders[at]?.toLowerCase() ?? ''
-    // Node has a rule of its own for each header that comes twice.
+    // Node merges repeated headers by per-header rules, so use its result for those.
     headers[name] = Object.hasOwn(headers, name) ? parsed[name] : rawHeaders[at + 1]
   }
   // The replay is HTTP/1.1, whatever the original was.
@@ -52,9 +55,12 @@ function headersAsSent({ rawHeaders, headers: parsed }: IncomingMessage): Incomi
   return headers
 }
 
-/** A real request and response on a socket that leads nowhere, and closes past `maxBytes`. */
+/**
+ * Creates a real request and response on a dummy socket, which discards its output and closes once
+ * that is well over `maxBytes`.
+ */
 export function replayOf({ url, headers, peer }: RequestSnapshot, maxBytes: number) {
-  // Room for the head, and for chunked framing round small pieces.
+  // Allow for the head, and for the chunked framing around small writes.
   let room = 2 * maxBytes + 2 ** 20
   const sink = new Duplex({
     read() {},
@@ -90,7 +96,7 @@ export function replayOf({ url, headers, peer }: RequestSnapshot, maxBytes: numb
   incoming.rawHeaders = lines.flat()
   incoming.push(null)
 
-  // What an HTTP server does for its responses.
+  // Wire up the response as Node's HTTP server would.
   const outgoing = new ServerResponse(incoming)
   outgoing.assignSocket(socket)
   socket.on('drain', () => outgoing.emit('drain'))

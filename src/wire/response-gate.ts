@@ -3,10 +3,10 @@ import type { WriteGate } from '../exchange/exchange.js'
 import { OriginalMethods, type ResponseMethods, Chunk, pretend } from './methods.js'
 import { isClosed, isHttp2, RawHead } from './raw-head.js'
 
-// Past this, a streaming handler is told to wait, as a full socket would tell it.
+// Beyond this, `write` returns false to apply backpressure, as a full socket would.
 const MAX_HELD_BYTES = 64 * 1024
 
-/** Holds a write's first and last bytes back while its gate is shut. */
+/** Delays the first and last bytes of a write's response until its invalidation completes. */
 export class ResponseGate {
   #answered = false
   #complete = false
@@ -30,7 +30,7 @@ export class ResponseGate {
       flushHeaders: () => this.#pass('flushHeaders', []),
     })
     const closed = () => {
-      // A stream that was cut off may have gone on writing data up to now.
+      // A streaming handler may have changed data until it was cut off, so invalidate again.
       if (!this.#answered && !outgoing.errored) gate.deserted(this.#head)
       else if (!this.#complete) void gate.answered(this.#head)
     }
@@ -39,7 +39,7 @@ export class ResponseGate {
     outgoing.once('pipe', () => this.answeredIfGone())
   }
 
-  /** The handler is done. With no client left, that may never show as a write to the response. */
+  /** Call when the handler finishes. If the client has left, it may never write a response. */
   answeredIfGone(): void {
     if (isClosed(this.outgoing) && !this.#complete) void this.gate.answered(this.#head)
   }
@@ -61,7 +61,7 @@ export class ResponseGate {
     if (this.#outer.calling) return this.#outer.call(method, args)
     const length = method === 'writeHead' ? 0 : new Chunk(args).length
     this.#written += length
-    // With a known length the client has it all at the last byte, whenever `end` comes.
+    // With `Content-Length`, the client is done at the last byte, even before `end` is called.
     const last =
       method === 'end' || this.#written >= Number(this.#head.get('content-length') ?? NaN)
     const due = !this.#answered || (last && !this.#complete)
