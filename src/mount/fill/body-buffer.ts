@@ -1,7 +1,7 @@
 import { ownedCopy } from '../../entry/bytes.js'
 import type { Mount } from '../request/mount.js'
 
-/** The copy of a streamed body, within the limit for one body and the limit for all. */
+/** Buffers a streamed body, within `limits.bodyBytes` and the mount's `limits.captureBytes`. */
 export class BodyBuffer {
   #chunks: Buffer[] = []
   #merged = 0
@@ -17,7 +17,7 @@ export class BodyBuffer {
     this.#chunks.push(chunk)
     this.#bytes += chunk.length
     this.mount.capturedBytes += chunk.length
-    // Each chunk costs more than its bytes, so tiny ones are merged as they come.
+    // Every Buffer has a fixed overhead, so merge each run of 1024 chunks.
     if (this.#chunks.length - this.#merged >= 1024) {
       this.#chunks.push(ownedCopy(this.#chunks.splice(this.#merged++)))
     }

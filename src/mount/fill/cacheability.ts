@@ -20,21 +20,21 @@ import { credentialsOf, type RequestContext, templateTags } from '../request/con
 import { FAILED } from '../request/mount.js'
 import { tagsFrom } from '../request/tags.js'
 
-/** The terms on which a response is shared. Durations are in milliseconds. */
+/** How, and for how long, a response may be shared. Durations are in milliseconds. */
 export interface Cacheability {
   /** False for a 5xx that is only handed to the waiters. */
   readonly storable: boolean
   readonly age: number
-  /** From now. */
+  /** The remaining freshness, counted from now. */
   readonly freshFor: number
   readonly staleWhileRevalidate: number
   readonly staleIfError: number
   readonly revalidateFor: number
-  /** `no-cache`: the handler must be asked before each use, so waiters cannot have it. */
+  /** `no-cache`: each use must be revalidated, so waiting requests cannot share the response. */
   readonly askAlways: boolean
   readonly admits: CredentialKinds
   readonly tags: readonly string[]
-  /** Nonces of earlier layers, which the body must not hold. */
+  /** CSP nonces set by earlier middleware. A body that contains one is not stored. */
   readonly nonces: readonly string[]
 }
 
@@ -53,7 +53,7 @@ export function checkCacheable(
   const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
 
   const refusal =
-    // Asked again, since authentication may have come after the cache.
+    // Check credentials again, because authentication may have run after the cache.
     credentialsRefusal(joinKinds(ctx.credentials, credentialsOf(rule, exchange)), admits) ??
     (exchange.incoming.method === 'HEAD' ? 'head' : undefined) ??
     directivesRefusal(freshness.directives, rule.user !== undefined) ??
@@ -75,7 +75,7 @@ export function checkCacheable(
   return { storable, age: freshness.age, ...life, admits, tags, nonces: noncesIn(fields) }
 }
 
-/** What is wrong with a body that came in one piece. */
+/** Returns why a single-chunk body cannot be stored, or undefined if it can. */
 export function bodyRefusal(
   ctx: RequestContext,
   head: Head,
@@ -90,7 +90,7 @@ export function bodyRefusal(
   return mentionsNonce(body, cacheability.nonces) ? 'csp-nonce' : undefined
 }
 
-/** What makes a response unshareable even if a layer outside the cache put it there. */
+/** Checks for headers that prevent sharing even when earlier middleware set them. */
 export function outerRefusal(rule: Rule, fields: Fields): Reason | undefined {
   if (fields['set-cookie'] !== undefined && !rule.shared && !rule.user) return 'set-cookie'
   if (varyNames(fields.vary).includes('*')) return 'vary-all'
@@ -120,7 +120,7 @@ function lifeOf(ctx: RequestContext, freshness: Freshness, own: Fields): typeof 
   const { rule } = ctx
   const full = freshness.lifetime === undefined ? ruleTtl(ctx) : freshness.lifetime - freshness.age
   if (typeof full === 'string') return full
-  // Express puts an ETag on everything, so only a handler that gives freshness is taken to mean it.
+  // Express adds an ETag to everything, so revalidate only if the handler also set a lifetime.
   const { lifetime } = freshness
   const validated = lifetime !== undefined && (own.etag ?? own['last-modified']) !== undefined
   const life = {
@@ -132,7 +132,7 @@ function lifeOf(ctx: RequestContext, freshness: Freshness, own: Fields): typeof 
   }
   if (full + Math.max(life.staleWhileRevalidate, life.staleIfError) > 0) return life
   if (!life.askAlways) return 'no-lifetime'
-  // A date cannot tell two callers' responses apart.
+  // Require an ETag: `Last-Modified` cannot distinguish two callers' responses.
   return validated && own.etag !== undefined ? { ...life, freshFor: 0 } : 'no-cache'
 }
 

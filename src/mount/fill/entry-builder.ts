@@ -21,12 +21,12 @@ export function validatorsOf(head: Head): Validators {
   return { etag: combined(head.get('etag')), lastModified: combined(head.get('last-modified')) }
 }
 
-/** A shareable response whose head is known, and whose body may be still to come. */
+/** Builds an entry from a cacheable response's head, and later its body. */
 export class EntryBuilder {
-  /** What the body's length is, or must turn out to be if the handler said. */
+  /** The body's actual length, or the `Content-Length` that a stream declared. */
   readonly length: number | undefined
   #meta: ResponseMeta
-  /** A path that was cut from it keeps all of it in memory, an ignored query too. */
+  /** Counted in the entry's size: in V8 a substring keeps the whole URL in memory. */
   readonly #urlLength: number
 
   constructor(
@@ -71,7 +71,7 @@ export class EntryBuilder {
     return this.#meta.encodable
   }
 
-  /** Gives the ETag if it had to make one. */
+  /** Generates an ETag if the handler set none, and returns it only in that case. */
   ensureEtag(body: Buffer): string | undefined {
     if (this.#meta.etag !== undefined || !this.cacheability.storable) return undefined
     const etag = makeEtag(body)

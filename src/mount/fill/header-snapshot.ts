@@ -6,7 +6,7 @@ import type { Head } from '../../http/head.js'
 import type { Rule } from '../../rules/rule.js'
 import { outerRefusal } from './cacheability.js'
 
-/** A shareable head as it left the cache, to tell what the layers outside did to it. */
+/** Records a cacheable head, to detect later changes by outer middleware or hooks. */
 export class HeaderSnapshot {
   status: number
   readonly #control: string | undefined
@@ -23,7 +23,7 @@ export class HeaderSnapshot {
     this.#control = combined(head.get('cache-control'))
   }
 
-  /** Why the response is not shareable after all. */
+  /** Returns a reason if those changes made the response uncacheable. */
   refusal(head: Head): Reason | undefined {
     const ranged = this.status === 200 && (head.status === 206 || head.status === 416)
     if (head.status !== this.status && !ranged) return 'status'

@@ -28,13 +28,13 @@ export function swapValidators(headers: IncomingHttpHeaders, entry: ResponseEntr
   return () => put(clients)
 }
 
-/** The entry, if the handler can be asked whether it is still right. */
+/** Returns the entry if it can be revalidated with a conditional request to the handler. */
 export function revalidatable(
   { mount: { engine }, exchange }: RequestContext,
   entry: ResponseEntry | undefined,
 ): ResponseEntry | undefined {
   if (!entry || exchange.incoming.method !== 'GET') return undefined
-  // After a write, a date that only tells seconds apart may not have moved.
+  // `Last-Modified` has one-second resolution, so it may be unchanged after a write.
   if (
     !engine.entries.isLive(entry) ||
     entry.softened ||
@@ -46,7 +46,7 @@ export function revalidatable(
   return status < 300 && hasValidator ? entry : undefined
 }
 
-/** Makes the handler's 304 into the whole head: its fields over the stored ones (RFC 9111 3.2). */
+/** Turns the handler's 304 into a full head, merging it over the stored one (RFC 9111 3.2). */
 export function renewHead(head: Head, { meta, body }: ResponseEntry, before: Fields): void {
   const own = changedFields(head.fields(), before)
   const kept = ([name]: readonly [string, unknown]) => {

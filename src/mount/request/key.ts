@@ -7,22 +7,25 @@ import type { Rule } from '../../rules/rule.js'
 
 /** Everything that identifies an entry, apart from the values of varied headers. */
 export interface KeyParts {
-  /** Only a mount that the same number of others came before may read it. */
+  /**
+   * How many mounts the request has passed. It stops an outer mount from serving an entry stored by
+   * an inner one, which may sit behind authentication.
+   */
   readonly depth: number
   readonly origin: string
   readonly base: string
-  /** The path; or, where a `key` replaces it, only a path with an unusual spelling. */
+  /** The path. If a `key` replaces it, this is set only for non-canonical paths. */
   readonly path: string | undefined
   readonly name: string | undefined
   readonly query: string
-  /** The URL before it was rewritten, which may have told the app something. */
+  /** The URL before any rewrite, since the app may still read it. */
   readonly original: string | undefined
   readonly user: string | undefined
   readonly vary: string | undefined
   readonly constraints: string | undefined
 }
 
-// With its length in front, no part can run into the next.
+// Each part is length-prefixed, so that different parts can never produce the same key.
 const part = (text: string | undefined) => (text === undefined ? '-' : `${text.length}:${text}`)
 
 export function joinKey(parts: KeyParts): string {
@@ -35,7 +38,7 @@ export function joinKey(parts: KeyParts): string {
 export const plainOrigin = (encrypted: boolean, host: string | undefined) =>
   (encrypted ? 's' : 'p') + part(host)
 
-/** Host and scheme, with everything that a proxy may have said of them. */
+/** The key's host and scheme, including any values that proxies forwarded. */
 export function originOf({ headers, socket }: IncomingMessage): string {
   const authority = combined(headers[':authority'])
   const direct = plainOrigin(
@@ -46,7 +49,7 @@ export function originOf({ headers, socket }: IncomingMessage): string {
   const rival = headers.host === undefined || headers.host === authority ? undefined : authority
   const host = combined(headers['x-forwarded-host'])
   const proto = combined(headers['x-forwarded-proto'])
-  // The commas stay, since it matters which proxy said what.
+  // Keep the commas, which show which proxy reported each value.
   const said = headers.forwarded
     ?.match(/,|(?:host|proto)\s*=\s*(?:"(?:[^"\\]|\\.)*"|[^;,]*)/gi)
     ?.join(';')
@@ -55,14 +58,14 @@ export function originOf({ headers, socket }: IncomingMessage): string {
   return direct + part(rival) + part(host) + part(proto) + part(forwarded)
 }
 
-/** Undefined if it has more than `limit` parameters. */
+/** Returns the query's part of the key, or undefined if it has over `limit` parameters. */
 export function keyQuery(query: string, rule: Rule, limit: number): string | undefined {
   if (query === '') return ''
   const pairs = query.split('&', limit + 1)
   return pairs.length > limit ? undefined : canonicalQuery(pairs, rule.query)
 }
 
-/** The target as the client sent it, if that is not what the mount sees. */
+/** Returns the original target if the URL was rewritten before it reached the cache. */
 export function rewrittenFrom(originalUrl: string, base: string, url: string): Target | undefined {
   return originalUrl === (base === '' ? url : base + url) ? undefined : splitTarget(originalUrl)
 }

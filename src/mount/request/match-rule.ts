@@ -15,14 +15,14 @@ export interface RuleMatch {
   readonly refusal: 'odd-url' | 'no-key' | undefined
 }
 
-/** Undefined where a `false` rule keeps the cache out. */
+/** Finds the rule for a read. Returns undefined if a `false` rule turns caching off. */
 export function matchRule(mount: Mount, exchange: Exchange, path: string): RuleMatch | undefined {
   const route = exchange.route()
   if (route.rule !== undefined) return route.rule ? byRoute(route.rule, route) : undefined
 
   const { ruleSet } = mount
   const matches = ruleSet.reads(path)
-  // A file server takes an escaped slash for a slash.
+  // File servers treat `%2F` as a slash, so `false` rules must match that form too.
   const unescaped = /%2f/i.test(path) ? ruleSet.reads(path.replace(/%2f/gi, '/')) : []
   if (matches.some(isOff) || unescaped.some(isOff)) return undefined
 
@@ -32,7 +32,7 @@ export function matchRule(mount: Mount, exchange: Exchange, path: string): RuleM
     return byRoute(ruleSet.defaults, route, fits ? undefined : 'no-key')
   }
   const rule = best.value
-  // Where routers differ on the pattern, all must agree on whom a response is for.
+  // If several patterns could match, bypass unless they agree on `shared` and `user`.
   const disputed = matches.some(
     ({ value }) => value && (value.shared !== rule.shared || value.user !== rule.user),
   )
@@ -59,7 +59,10 @@ function byRoute(rule: Rule, route: Route, refusal?: 'no-key'): RuleMatch {
   }
 }
 
-/** A mount on one Express route first learns that route's parameters from a request. */
+/**
+ * Checks the default rule's templates against the route. Express reveals a route's parameters only
+ * when a request arrives, so this cannot be done at start-up.
+ */
 export function fitsDefaults(mount: Mount, route: Route, use: 'read' | 'write'): boolean {
   if (!mount.ruleSet.awaitsParams[use]) return true
   try {

@@ -9,7 +9,7 @@ import type { Rule } from '../../rules/rule.js'
 import type { RequestTelemetry } from '../request/telemetry.js'
 import { setStatus } from './headers.js'
 
-/** Lets a response through as it is, saying why. */
+/** Passes a response through uncached, with the reason in `Cache-Status`. */
 export class Bypass implements ResponseObserver {
   readonly capturing = false
   #handedOver = false

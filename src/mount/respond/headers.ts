@@ -50,7 +50,7 @@ export function writeCachedHeaders(
   return responseBody
 }
 
-/** The 304 or the range that this request gets in place of a whole body, if either. */
+/** Returns the 304 or range to send instead of the full body, if either applies. */
 export function applyConditionalOrRange(
   ctx: RequestContext,
   head: Head,
@@ -70,7 +70,7 @@ export function applyConditionalOrRange(
   return range && { body, form, range }
 }
 
-/** The form in which the client has the current response already, if it has. */
+/** Returns the encoding of the client's copy if its validators match, or else undefined. */
 export function matchedValidator(
   { headers, rule }: RequestContext,
   status: number,
@@ -84,9 +84,9 @@ export function matchedValidator(
   return etag && isNotModified(headers, status, { etag }) ? coding : undefined
 }
 
-/** What browsers are told where the handler said nothing. */
+/** The `Cache-Control` to send when the app set none. */
 export function clientControl(rule: Rule, age: number): string {
-  // A browser takes `Age` off `max-age`.
+  // Browsers subtract `Age` from `max-age`, so add it back.
   if (rule.clientTtl > 0) return `private, max-age=${Math.floor(rule.clientTtl / 1000) + age}`
   return rule.user ? 'private, no-cache' : 'no-cache'
 }

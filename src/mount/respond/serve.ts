@@ -14,7 +14,7 @@ import { matchedValidator, secondsOf, writeCachedHeaders } from './headers.js'
 
 const NO_FIELDS = {}
 
-/** Answers from an entry: at once, unless this is the first request for its encoding. */
+/** Serves an entry. This is synchronous unless the body has to be compressed first. */
 export function serve(
   ctx: RequestContext,
   entry: ResponseEntry,
@@ -43,7 +43,7 @@ function send(
   ctx.exchange.send(writeCachedHeaders(ctx, ctx.exchange.head, entry, disposition, encoded))
 }
 
-/** A hit that may be byte for byte like an earlier one. */
+/** Sends a hit, reusing the serialized bytes of an identical earlier hit if there was one. */
 function sendSerialized(
   ctx: RequestContext,
   entry: ResponseEntry,

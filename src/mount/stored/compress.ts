@@ -3,7 +3,7 @@ import type { Coding } from '../../http/encoding.js'
 
 type Done = (error: Error | null, result: Buffer) => void
 
-// A client waits for the first one, so these levels favour speed.
+// The first client waits for the compression, so these levels favour speed.
 const COMPRESSORS: Record<Coding, (body: Buffer, done: Done) => void> = {
   br(body, done) {
     const { BROTLI_PARAM_QUALITY, BROTLI_PARAM_SIZE_HINT } = constants
@@ -15,7 +15,7 @@ const COMPRESSORS: Record<Coding, (body: Buffer, done: Done) => void> = {
     (zlib as unknown as { zstdCompress: typeof zlib.gzip }).zstdCompress(body, done),
 }
 
-// Half of Node's thread pool, which files and DNS need too.
+// Use at most half of libuv's default thread pool, which file I/O and DNS also need.
 const MAX_RUNNING = 2
 const MAX_QUEUED = 64
 

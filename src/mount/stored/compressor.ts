@@ -5,21 +5,23 @@ import type { Coding, Encoded } from '../../http/encoding.js'
 import { compress } from './compress.js'
 import type { ResponseEntry } from './response-entry.js'
 
-/** `null`: it was tried, and saved too little. */
+/**
+ * An entry's compressed copies. `null` means compression failed, saved too little or did not fit.
+ */
 export type EncodedBodies = Partial<Record<Coding, Encoded | Promise<Encoded | undefined> | null>>
 
 const FORM_OVERHEAD = 400
 const WORTHWHILE = 0.9
 const ASIDE_BYTES = 16 * 2 ** 20
 
-/** Makes each encoding of an entry once, when a client first asks for it. */
+/** Compresses an entry on the first request for each encoding, then reuses the result. */
 export class Compressor {
-  /** With no near tier an entry is read anew each time, so its forms are kept by its id. */
+  /** Without L1, entries are decoded on every read, so compressed copies are kept here by id. */
   readonly #aside = new BoundedMap<EncodedBodies>(Infinity, ASIDE_BYTES)
 
   constructor(private readonly engine: Engine) {}
 
-  /** Undefined where the plain body must do. The promise never rejects. */
+  /** Returns undefined if the body must be sent uncompressed. The promise never rejects. */
   of(entry: ResponseEntry, coding: Coding): Encoded | Promise<Encoded | undefined> | undefined {
     const derived = (entry.derived ??= this.#aside.get(entry.meta.id) ?? {}) as EncodedBodies
     const known = derived[coding]
@@ -29,7 +31,7 @@ export class Compressor {
       (bytes) => {
         const saves = bytes.length < entry.body.length * WORTHWHILE
         const form = saves ? { coding, body: ownedCopy([bytes]) } : undefined
-        // What has no room is still sent to those who waited, but is not made again.
+        // A copy that does not fit is sent to the waiting requests, but never compressed again.
         derived[coding] = form && this.#keep(entry, derived, form) ? form : null
         return form
       },

@@ -3,18 +3,18 @@ import type { BodyForm } from '../../exchange/exchange.js'
 import type { CredentialKinds } from '../../http/credentials.js'
 import type { StoredFields } from '../../http/stored-fields.js'
 
-/** A response apart from its body, in the form that it is sent from. */
+/** Everything stored about a response except its body. The field names are stored format. */
 export interface ResponseMeta {
   readonly kind: 'response'
-  /** Tells this response from every other, wherever it was read from. */
+  /** A unique id, which is the same in every tier. */
   readonly id: string
-  /** What it was made for, so that people can recognise it. No look-up uses these. */
+  /** `host` and `target` are for display only. Lookups do not use them. */
   readonly host: string | undefined
   readonly target: string
-  /** It belongs to one user. */
+  /** True if the response is cached per user. */
   readonly personal: boolean
   readonly status: number
-  /** Only if it is not the status's usual one. */
+  /** The status message, if it is not the standard one. */
   readonly message: string | undefined
   readonly fields: StoredFields
   readonly form: BodyForm
@@ -23,21 +23,21 @@ export interface ResponseMeta {
   readonly madeEtag: boolean
   readonly lastModified: string | undefined
   readonly hasCacheControl: boolean
-  /** It is only ever used after the handler has answered 304. */
+  /** `no-cache`: the handler must confirm the response with a 304 before each use. */
   readonly askAlways: boolean
   /** The cache may encode it, and so adds `Accept-Encoding` to its `Vary`. */
   readonly encodable: boolean
   /** The `Cache-Status` of caches behind the handler. */
   readonly upstream: string | undefined
-  /** The kinds of credentials whose bearers may have it. */
+  /** Bit flags for the credentials that a request may carry and still get this response. */
   readonly admits: CredentialKinds
 }
 
-/** Stands under the key of an entry that varies, and tells how to find the variants. */
+/** Stored under the base key of a response with `Vary`, to locate its variants. */
 export interface VariantIndexMeta {
   readonly kind: 'directory'
   readonly names: readonly string[]
-  /** A digest of each variant, and how long after `bornAt` it expires. */
+  /** Each variant's digest, and how long after `createdAt` it expires. */
   readonly variants: readonly (readonly [digest: string, expiresIn: number])[]
 }
 
@@ -48,7 +48,7 @@ export function isVariantIndex(entry: Entry | undefined): entry is VariantIndex 
   return (entry?.meta as VariantIndexMeta | undefined)?.kind === 'directory'
 }
 
-/** What a run gives its waiters. */
+/** What a handler run passes to the requests that waited for it. */
 export interface FlightResult {
   readonly entry: ResponseEntry
   readonly names: readonly string[]

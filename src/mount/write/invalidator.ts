@@ -16,11 +16,11 @@ import { tagsFrom } from '../request/tags.js'
 interface WriteRule {
   readonly rule: Rule
   readonly params: Params
-  /** Written for this route, rather than the mount's defaults. */
+  /** True if the rule was written for this route, and is not the mount's default. */
   readonly explicit: boolean
 }
 
-/** Invalidates what an unsafe request changed, before its client hears of the change. */
+/** Invalidates what a write request changed, before the client receives the response. */
 export class WriteInvalidator implements WriteGate {
   readonly #method: string
   readonly #target: Target
@@ -40,7 +40,7 @@ export class WriteInvalidator implements WriteGate {
 
   answered(head: Head): Promise<unknown> | undefined {
     this.#cancelWait?.()
-    // A 5xx may have committed.
+    // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
     if (head.status >= 400 && head.status < 500) return undefined
     const rules = this.#rules()
     const named = this.#namedTags(rules)
@@ -64,7 +64,10 @@ export class WriteInvalidator implements WriteGate {
     return undefined
   }
 
-  /** A handler may commit and then see no point in answering. */
+  /**
+   * The client left, so the handler may change data without responding. Invalidate after
+   * `handlerTimeout` in that case.
+   */
   deserted(head: Head): void {
     const { engine, ruleSet } = this.mount
     this.#cancelWait = engine.clock.after(
@@ -82,7 +85,7 @@ export class WriteInvalidator implements WriteGate {
     return { route: this.#route.template ?? this.exchange.matchedRoute(), parent: this.#parent }
   }
 
-  /** Where routers differ on which pattern a path belongs to, all of them apply. */
+  /** Returns every rule that could apply, since routers differ in how they match a path. */
   #rules(): WriteRule[] {
     const { ruleSet } = this.mount
     const route = this.#route
@@ -102,7 +105,7 @@ export class WriteInvalidator implements WriteGate {
     )
   }
 
-  /** Undefined if a tag cannot be worked out. An invalidation is never dropped, so it widens. */
+  /** Returns undefined if a tag cannot be computed. The caller then invalidates everything. */
   #namedTags(rules: WriteRule[]): string[] | undefined {
     const { mount, exchange } = this
     let tags: string[] = []
@@ -122,7 +125,7 @@ export class WriteInvalidator implements WriteGate {
     return tags
   }
 
-  /** Its own path and those it points to (RFC 9111 4.4), where a rule could have stored them. */
+  /** The request's path and its `Location` and `Content-Location` (RFC 9111 4.4), if cacheable. */
   #paths(head: Head): string[] {
     const { base, originalUrl } = this.exchange
     const pointed = ['location', 'content-location'].flatMap(
