@@ -3,7 +3,10 @@ import type { Reason } from '../entry/reasons.js'
 
 declare const brand: unique symbol
 
-/** A bit mask. A request shows a set of kinds, and an entry admits a set. Entries store the bits. */
+/**
+ * Bit flags for the kinds of credentials. A request carries a set of them, and an entry records the
+ * set that it may be served to. The bit values are stored format.
+ */
 export type CredentialKinds = number & { readonly [brand]: 'credentials' }
 
 export const NO_CREDENTIALS = 0 as CredentialKinds
