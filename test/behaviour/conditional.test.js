@@ -3,6 +3,7 @@ import { expect } from 'chai'
 import etag from 'etag'
 import { behaviour, counting } from '../support/app.js'
 import { gate } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 const MODIFIED = 'Mon, 01 Jan 2029 10:00:00 GMT'
 const digits = ({ header }) => {
@@ -28,7 +29,7 @@ behaviour('validators and ranges', (start) => {
 
   it('give 304 by date, unless If-None-Match says otherwise', async () => {
     const app = await start({ ttl: '1m' }, digits)
-    await app.get('/a')
+    await warm(app, '/a')
     const status = async (headers) => (await app.get('/a', headers)).status
     expect(await status({ 'If-Modified-Since': MODIFIED })).to.equal(304)
     expect(await status({ 'If-Modified-Since': 'Mon, 01 Jan 2029 09:59:59 GMT' })).to.equal(200)
@@ -89,7 +90,7 @@ behaviour('validators and ranges', (start) => {
 
   it("give 200 for another route's ETag, and for one from before an invalidation", async () => {
     const app = await start({ ttl: '1m' }, counting)
-    const headers = { 'If-None-Match': (await app.get('/a')).headers.etag }
+    const headers = { 'If-None-Match': (await warm(app, '/a')).headers.etag }
     expect(await app.get('/b', headers)).to.include({ status: 200, text: 'run 2' })
     await app.cache.invalidate({ paths: ['/a'] })
     expect(await app.get('/a', headers)).to.include({ status: 200, text: 'run 3' })
@@ -115,7 +116,7 @@ behaviour('validators and ranges', (start) => {
 
   it('serve a range only if If-Range matches strongly', async () => {
     const app = await start({ ttl: '1m' }, digits)
-    await app.get('/a')
+    await warm(app, '/a')
     const cases = { '"v1"': 206, [MODIFIED]: 206, 'W/"v1"': 200, '"v0"': 200, yesterday: 200 }
     for (const [value, status] of Object.entries(cases)) {
       expect(
@@ -145,7 +146,7 @@ behaviour('validators and ranges', (start) => {
 
   it('leave If-Match to the handler', async () => {
     const app = await start({ ttl: '1m' }, counting)
-    await app.get('/a')
+    await warm(app, '/a')
     expect(await app.get('/a', { 'If-Match': '"x"' })).to.include({
       text: 'run 2',
       cache: 'fwd=bypass; detail=precondition',
@@ -169,6 +170,7 @@ behaviour('validators and ranges', (start) => {
       const response = await app.get('/a?x=%E0%A4%A&%=%', headers)
       expect(response, JSON.stringify(headers)).to.include({ status: 200, text: '0123456789' })
     }
+    expect((await app.get('/a?x=%E0%A4%A&%=%')).cache).to.match(/^hit/)
     expect((await app.get('/%E0%A4%A')).status).to.equal(400)
   })
 })

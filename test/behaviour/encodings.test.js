@@ -133,6 +133,7 @@ behaviour('stored encodings', (start, framework) => {
       status: 200,
       text: TEXT,
     })
+    expect(app.runs).to.equal(1)
   })
 
   it("join the handler's Vary, split nothing, and survive a renewal", async () => {
@@ -190,6 +191,7 @@ behaviour('stored encodings', (start, framework) => {
       ),
     )
     expect((await app.get('/a', accepting('br, gzip'))).wire).to.deep.equal(app.miss.wire)
+    expect(app.runs).to.equal(1)
   })
 
   it('spare compression middleware its work on each hit', async () => {
@@ -222,5 +224,6 @@ behaviour('stored encodings', (start, framework) => {
     })
     for (let turn = 0; turn < 2; turn++)
       expect((await app.get('/a', accepting('gzip'))).text).to.equal(rewrite(TEXT))
+    expect(app.runs).to.equal(1)
   })
 })

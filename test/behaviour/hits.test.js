@@ -195,6 +195,7 @@ behaviour('a hit', (start) => {
     })
     await app.get('/a')
     expect((await app.get('/a')).lines['x-steps']).to.deep.equal(['id;desc=2', 'db'])
+    expect(app.runs).to.equal(1)
   })
 
   it('comes last in Cache-Status, and counts the age that it came with', async () => {

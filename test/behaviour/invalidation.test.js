@@ -2,10 +2,11 @@ import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
 import { texts } from '../support/client.js'
 import { gate, times, until } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 /** Warms `paths`, does `action`, and lists those that are no longer hits. */
 async function lost(app, paths, action) {
-  for (const path of paths) await app.get(path)
+  for (const path of paths) await warm(app, path)
   await app.idle()
   await action()
   const misses = []
@@ -53,7 +54,8 @@ behaviour('invalidate()', (start) => {
           app.get('/a', headers),
         ),
       )
-    await ask()
+    const before = await ask()
+    expect(await ask()).to.deep.equal(before)
     await app.cache.invalidate({ paths: ['/a'] })
     expect(await ask()).to.have.members(['run 5', 'run 6', 'run 7', 'run 8'])
   })
@@ -125,7 +127,7 @@ behaviour('invalidate()', (start) => {
       { ttl: '1m', staleWhileRevalidate: '1h', staleIfError: '1h' },
       ({ run, status }) => (status(run > 1 ? 500 : 200), `run ${run}`),
     )
-    await app.get('/a')
+    await warm(app, '/a')
     await app.cache.invalidate({ paths: ['/a'] })
     await app.cache.invalidate({ paths: ['/a'], soft: true })
     expect(await app.get('/a')).to.include({ status: 500, text: 'run 2' })
@@ -205,7 +207,7 @@ behaviour('invalidate()', (start) => {
     await app.cache.clear()
     held.open()
     await first
-    expect((await app.get('/a')).text).to.equal('run 2')
+    expect((await warm(app, '/a')).text).to.equal('run 2')
   })
 })
 
@@ -294,13 +296,14 @@ behaviour('a write', (start) => {
         { ttl: '1m', routes },
         { ...handlers, 'PUT /*': (context) => ((raw = context.raw), held.then(() => finish(app))) },
       )
+      await warm(app, '/list')
       const write = app.put('/items/1')
       await until(() => raw)
       write.abort()
       await until(() => raw.destroyed)
-      const { text } = await app.get('/list')
+      expect((await app.get('/list')).text).to.equal('run 1')
       held.open()
-      await until(async () => (await app.get('/list')).text !== text)
+      await until(async () => (await app.get('/list')).text === 'run 2')
     })
   }
 

@@ -2,6 +2,7 @@ import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
 import { texts } from '../support/client.js'
 import { gate } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 /** Which run answers each request, asked one after another. */
 async function runsFor(app, requests) {
@@ -114,7 +115,8 @@ behaviour('keys', (start, framework) => {
       '/x/y',
       '/x%2Fy',
     ]
-    expect(await runsFor(app, paths)).to.deep.equal([1, 2, 3, 4, 5, 6, 7, 8])
+    for (let turn = 0; turn < 2; turn++)
+      expect(await runsFor(app, paths)).to.deep.equal([1, 2, 3, 4, 5, 6, 7, 8])
   })
 
   it('let a key replace the path and nothing else', async () => {
@@ -277,7 +279,7 @@ behaviour('keys', (start, framework) => {
       header('Vary', 'Accept-Language')
       return language
     })
-    await app.get('/a', { 'Accept-Language': 'de' })
+    await warm(app, '/a', { 'Accept-Language': 'de' })
     expect((await app.get('/a')).text).to.equal('none')
   })
 

@@ -99,6 +99,8 @@ behaviour('past a limit, a request is served whole and uncached', (start) => {
       await Promise.all(requests)
       const { sets, byReason } = app.cache.stats()
       expect([sets, byReason['capture-limit'].requests]).to.deep.equal([3, 1])
+      await app.idle()
+      expect((await app.head('/0')).cache).to.match(/^hit/)
     })
   }
 

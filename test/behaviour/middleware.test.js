@@ -16,6 +16,7 @@ import helmet from 'helmet'
 import { isRefresh } from 'herdless'
 import { behaviour, counting } from '../support/app.js'
 import { gate, times } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 const secret = 'a secret that is long enough for both libraries'
 const sessions = (saveUninitialized) => ({
@@ -85,7 +86,7 @@ behaviour('beside real middleware', (start, framework) => {
       fastify: (app) => app.register(fastifyCompress),
     }
     const app = await start({ ttl: '1m' }, () => text, { use })
-    await app.get('/a')
+    await warm(app, '/a')
     const { status, headers } = await app.get('/a', {
       Range: 'bytes=0-2999',
       'Accept-Encoding': 'gzip',

@@ -2,6 +2,7 @@ import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
 import { texts } from '../support/client.js'
 import { gate, times } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 const DATE = 'Tue, 01 Jan 2030 00:00:00 GMT'
 
@@ -66,7 +67,8 @@ behaviour('revalidation (RFC 9111 4.3)', (start, framework) => {
   })
 
   it("answers the client's own validator after the handler's", async () => {
-    const app = await start({}, validating(FRESH))
+    const handler = validating(FRESH)
+    const app = await start({}, handler)
     await app.get('/a')
     for (const [held, status] of [
       ['"v1"', 304],
@@ -75,6 +77,7 @@ behaviour('revalidation (RFC 9111 4.3)', (start, framework) => {
       await app.advance(10_000)
       expect((await app.get('/a', { 'If-None-Match': held })).status).to.equal(status)
     }
+    expect(handler.asked).to.deep.equal([undefined, '"v1"', '"v1"'])
   })
 
   const ends = {
@@ -85,7 +88,7 @@ behaviour('revalidation (RFC 9111 4.3)', (start, framework) => {
   for (const [name, end] of Object.entries(ends)) {
     it(`does not ask about an entry once ${name}`, async () => {
       const app = await start({}, validating(FRESH))
-      await app.get('/a').then(app.idle)
+      await warm(app, '/a').then(app.idle)
       await end(app)
       expect((await app.get('/a')).text).to.equal('run 2')
     })
@@ -97,7 +100,7 @@ behaviour('revalidation (RFC 9111 4.3)', (start, framework) => {
       { staleIfError: '1h', obeyRequestDirectives: true },
       validating(FRESH, {}, fail),
     )
-    await app.get('/a')
+    await warm(app, '/a')
     await app.advance(10_000)
     expect((await app.get('/a', { 'Cache-Control': 'max-stale' })).status).to.equal(500)
   })

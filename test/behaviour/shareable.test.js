@@ -3,6 +3,7 @@ import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
 import { texts } from '../support/client.js'
 import { gate, times } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 const withHeaders =
   (headers, code = 200) =>
@@ -243,7 +244,7 @@ behaviour('credentials', (start) => {
       expect((await app.get('/a', { 'X-Late': '1' })).cache).to.equal(
         'fwd=bypass; detail=signed-in',
       )
-      expect((await app.get('/a')).text).to.equal('run 2')
+      expect((await warm(app, '/a')).text).to.equal('run 2')
       expect(await app.get('/a', { 'X-Early': '1' })).to.include({
         text: 'run 3',
         cache: 'fwd=bypass; detail=signed-in',
@@ -287,6 +288,8 @@ behaviour('credentials', (start) => {
       const app = await start({ ttl: '1m', ...options }, withHeaders(headers))
       const shares = async (path, first, second) =>
         (await app.get(path, first)).text === (await app.get(path, second)).text
+      // What has a lifetime is shared among anonymous callers, whatever the others get.
+      if (!name.endsWith('=0')) await warm(app, '/anonymous')
       for (const [index, [credentials, kind]] of kinds.entries()) {
         expect(await shares(`/fill/${kind}`, credentials, {}), `fills with ${kind}`).to.equal(
           expected[index],

@@ -4,6 +4,7 @@ import { isRefresh } from 'herdless'
 import { behaviour, counting } from '../support/app.js'
 import { texts } from '../support/client.js'
 import { gate, times, until } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 /** Answers `run 1`, then as `later` does. */
 const goodOnce = (later) => (context) => (context.run === 1 ? 'run 1' : later(context))
@@ -20,7 +21,7 @@ behaviour('stale-while-revalidate', (start) => {
   const options = { ttl: '10s', staleWhileRevalidate: '10m' }
   const stale = async (handler, more, extras, headers) => {
     const app = await start({ ...options, ...more }, handler, extras)
-    await app.get('/a', headers)
+    await warm(app, '/a', headers)
     await app.advance(12_000)
     return app
   }
@@ -250,7 +251,7 @@ behaviour('stale-while-revalidate', (start) => {
 behaviour('stale-if-error', (start) => {
   const expired = async (later, extras) => {
     const app = await start({ ttl: '10s', staleIfError: '1m' }, goodOnce(later), extras)
-    await app.get('/a')
+    await warm(app, '/a')
     await app.advance(15_000)
     return app
   }
