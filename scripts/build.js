@@ -1,4 +1,5 @@
 // Compiles into an empty dist/, so that a deleted source file is never packed.
+// The package has no sources for a map to point at, so `--release` builds without source maps.
 import { spawnSync } from 'node:child_process'
 import { chmodSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -7,7 +8,8 @@ const root = new URL('..', import.meta.url)
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 
 rmSync(new URL('dist', root), { recursive: true, force: true })
-const { status } = spawnSync(process.execPath, [tsc], { cwd: root, stdio: 'inherit' })
+const flags = process.argv.includes('--release') ? ['--sourceMap', 'false'] : []
+const { status } = spawnSync(process.execPath, [tsc, ...flags], { cwd: root, stdio: 'inherit' })
 if (status !== 0) process.exit(status ?? 1)
 await import('./build-page.js')
 

@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process'
 import { existsSync, readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
+import { createInterface } from 'node:readline'
 
 /** Runs a command in the open, and exits if it fails. */
 export function run(command, cwd) {
@@ -28,18 +29,59 @@ export function hasCommand(command) {
     const folder = `:${POSTGRES}/${version}/bin`
     if (!process.env.PATH.includes(folder)) process.env.PATH += folder
   }
-  return spawnSync('sh', ['-c', 'command -v "$0"', command]).status === 0
+  return spawnSync('/bin/sh', ['-c', 'command -v "$0"', command]).status === 0
 }
 
-/** Installs the system package that has `command`, if that is missing. */
-export function installCommand(command, name) {
-  if (hasCommand(command)) return
-  if (hasCommand('apt-get')) {
-    const apt = `${process.getuid() === 0 ? '' : 'sudo '}env DEBIAN_FRONTEND=noninteractive apt-get -qq`
-    console.log(`${command} is missing. Installing the package ${name} with apt-get`)
-    run(`${apt} update && ${apt} install -y --no-install-recommends ${name}`)
-  } else {
-    console.error(`${command} is missing. Install it (in Debian: ${name}), then run this again.`)
-    process.exit(1)
+const isCi = ({ CI = '' }) => !['', '0', 'false'].includes(CI.toLowerCase())
+
+/** Gives the reason why system packages may not be installed, or nothing if they may. */
+export async function refusal({ isRoot, env, has, isTerminal, ask }) {
+  if (!has('apt-get')) return 'there is no apt-get'
+  if (isRoot) return undefined
+  if (!has('sudo')) return 'there is no sudo'
+  if (isCi(env)) return undefined
+  if (!isTerminal) return 'there is no terminal on which to ask about sudo'
+  return /^y(?:es)?$/i.test((await ask()).trim()) ? undefined : 'sudo was declined'
+}
+
+function ask(question) {
+  const terminal = createInterface({ input: process.stdin, output: process.stderr })
+  return new Promise((resolve) => {
+    // The end of the input counts as no, and Ctrl-C stops the whole command.
+    terminal.on('close', () => resolve('')).on('SIGINT', () => process.exit(130))
+    terminal.question(question, resolve)
+  }).finally(() => terminal.close())
+}
+
+/**
+ * Takes Debian's package names by command, and installs those whose command is missing, as far as
+ * that is allowed. It says what is still missing and why, and gives those commands.
+ */
+export async function installCommands(packages) {
+  const missing = () => Object.keys(packages).filter((command) => !hasCommand(command))
+  const names = () => [...new Set(missing().map((command) => packages[command]))].join(' ')
+  if (missing().length === 0) return []
+
+  const isRoot = process.getuid?.() === 0
+  let reason = await refusal({
+    isRoot,
+    env: process.env,
+    has: hasCommand,
+    isTerminal: process.stdin.isTTY && process.stderr.isTTY,
+    ask: () => ask(`Install ${names()} with sudo apt-get? [y/N] `),
+  })
+  if (!reason) {
+    const apt = `${isRoot ? '' : 'sudo '}env DEBIAN_FRONTEND=noninteractive apt-get -qq`
+    console.log(`Installing ${names()} with apt-get`)
+    const install = `${apt} update && ${apt} install -y --no-install-recommends ${names()}`
+    // Where nobody is watching, a failure must not turn into a run with fewer tests.
+    if (isRoot || isCi(process.env)) run(install)
+    else spawnSync(install, { shell: true, stdio: 'inherit' })
+    reason = 'apt-get did not provide them'
   }
+  if (missing().length > 0) {
+    console.warn(`Missing: ${missing().join(', ')}. They were not installed, because ${reason}.`)
+    console.warn(`In Debian: sudo apt-get install ${names()}`)
+  }
+  return missing()
 }

@@ -11,6 +11,7 @@ import { later } from '../support/cleanup.js'
 import { texts } from '../support/client.js'
 import { manualClock } from '../support/clock.js'
 import { expresses, listen } from '../support/frameworks.js'
+import { itWith } from '../support/process.js'
 import { gate, times, until } from '../support/wait.js'
 
 const auth = (req, res, next) => (req.headers['x-token'] === 'good' ? next() : res.sendStatus(401))
@@ -128,7 +129,7 @@ for (const { name, express } of expresses) {
       expect(seen).to.deep.equal([false, false, true, false])
     })
 
-    it("shows a refresh the caller's address and TLS state", async () => {
+    itWith('openssl')("shows a refresh the caller's address and TLS state", async () => {
       const seen = []
       app.use(httpCache({ cache, ttl: '1s', staleWhileRevalidate: '1m' }))
       app.get('/a', (req, res) => (seen.push([req.protocol, req.ip, req.hostname]), res.send('a')))

@@ -19,6 +19,7 @@ import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
 import { manualClock } from '../support/clock.js'
 import { listen } from '../support/frameworks.js'
+import { itWith } from '../support/process.js'
 import { gate, times, until } from '../support/wait.js'
 
 async function open(server) {
@@ -95,7 +96,8 @@ describe('the front mount', () => {
     for (const [name, make] of Object.entries(APPS)) {
       // Express itself does not run on HTTP/2.
       if (name === 'Express' && protocol.startsWith('http2')) continue
-      it(`collapses, serves, refreshes and invalidates for ${name} on ${protocol}`, async () => {
+      const test = /https|TLS/.test(protocol) ? itWith('openssl') : it
+      test(`collapses, serves, refreshes and invalidates for ${name} on ${protocol}`, async () => {
         const held = gate()
         const answer = async (method) =>
           method === 'GET' ? held.then(() => `run ${++runs}`) : 'done'

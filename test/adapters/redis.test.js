@@ -11,7 +11,7 @@ import { counting, recordingLogger } from '../support/app.js'
 import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
 import { newNamespace, settled, startMember } from '../support/member.js'
-import { run } from '../support/process.js'
+import { itWith, run } from '../support/process.js'
 import {
   describeWithRedis,
   freePort,
@@ -138,23 +138,26 @@ describeWithRedis('redisStore', () => {
     for (const node of nodes) expect(await node.keys(`herdless:${namespace}:e:*`)).to.not.be.empty
   })
 
-  it('connects by TLS, as an ACL user held to its prefix and to the commands in the docs', async () => {
-    const { keyFile, certFile, cert } = certificate()
-    const port = await freePort()
-    const acl =
-      '~app:* &app:* +@read +@write +@scripting +@pubsub +@connection -@dangerous +info +time'
-    await startRedis([
-      `tls-port ${port}`,
-      `tls-key-file ${keyFile}`,
-      `tls-cert-file ${certFile}`,
-      'tls-auth-clients no',
-      `user app on >p@ss ${acl}`,
-    ])
-    await expectFleet(() => `rediss://app:p%40ss@127.0.0.1:${port}`, {
-      tls: { ca: cert },
-      keyPrefix: 'app:',
-    })
-  })
+  itWith('openssl')(
+    'connects by TLS, as an ACL user held to its prefix and to the commands in the docs',
+    async () => {
+      const { keyFile, certFile, cert } = certificate()
+      const port = await freePort()
+      const acl =
+        '~app:* &app:* +@read +@write +@scripting +@pubsub +@connection -@dangerous +info +time'
+      await startRedis([
+        `tls-port ${port}`,
+        `tls-key-file ${keyFile}`,
+        `tls-cert-file ${certFile}`,
+        'tls-auth-clients no',
+        `user app on >p@ss ${acl}`,
+      ])
+      await expectFleet(() => `rediss://app:p%40ss@127.0.0.1:${port}`, {
+        tls: { ca: cert },
+        keyPrefix: 'app:',
+      })
+    },
+  )
 
   it('starts a new epoch at each reconnection where INFO is forbidden', async () => {
     const redis = await startRedis(['user app on nopass ~* &* +@all -info'])

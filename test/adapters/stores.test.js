@@ -31,7 +31,7 @@ async function expectExpiry(store) {
   await until(async () => (await store.get('brief')) === undefined)
 }
 
-describe('sqliteStore', () => {
+describeWith('better-sqlite3')('sqliteStore', () => {
   const newPath = () => join(temporaryFolder(), 'new folder', 'cache.db')
   storeContract(it, () => sqliteStore(newPath()))
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { adminClient } from '../support/admin.js'
-import { launch, run } from '../support/process.js'
+import { itWith, launch, run } from '../support/process.js'
 import { rejection, until } from '../support/wait.js'
 
 const demo = 'examples/shop/demo.js'
@@ -20,7 +20,7 @@ describe('the demo', () => {
     })
   }
 
-  it('stays up, with curl lines that work', async () => {
+  itWith('curl')('stays up, with curl lines that work', async () => {
     const [, lines] = await launch(process.execPath, [demo]).printed(/Cache-Status:\n(.*)\nCtrl-C/s)
     const replies = []
     for (const line of lines.split('\n'))

@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { describeWith, run } from '../support/process.js'
+import { describeWith, itWith, run } from '../support/process.js'
 import { newDatabase } from '../support/servers.js'
 
 const output = (name, env) =>
@@ -12,7 +12,7 @@ describe('the example', () => {
     expect(text).to.include('TimeoutError').and.include('{"checkout":true}')
   })
 
-  it('of tiers finds a report on disk after a restart', async () => {
+  itWith('better-sqlite3')('of tiers finds a report on disk after a restart', async () => {
     const sources = (await output('tiers')).match(/(?<=came from ).*/g)
     expect(sources).to.deep.equal([
       'its loader',

@@ -8,7 +8,12 @@ import { describeWith } from '../support/process.js'
 import { healthy, patient } from '../support/stores.js'
 import { BACKENDS } from './backends.js'
 
-const NEEDS = { redis: 'redis-server', memcached: 'memcached', keyv: 'initdb' }
+const NEEDS = {
+  redis: 'redis-server',
+  memcached: 'memcached',
+  keyv: 'initdb',
+  sqlite: 'better-sqlite3',
+}
 const CENTURY = '36500d'
 const GERMAN = { 'Accept-Language': 'de', Host: 'shop.test' }
 const VALUE = { name: 'Wasserkocher ☃', sizes: [1, 1.7], stock: null }

@@ -8,6 +8,7 @@ import { sqliteStore } from 'herdless/sqlite'
 import { startShop } from '../support/admin.js'
 import { newCache, readyCache } from '../support/caches.js'
 import { newNamespace } from '../support/member.js'
+import { describeWith } from '../support/process.js'
 import { describeWithRedis, sharedRedis, startRedis } from '../support/redis.js'
 import { temporaryFolder } from '../support/servers.js'
 import { sendInProcess } from '../support/socketless.js'
@@ -30,7 +31,7 @@ function onSqlite() {
 for (const [tier, suite, maker] of [
   ['memory', describe, () => memoryStore],
   ['redis', describeWithRedis, onRedis],
-  ['sqlite', describe, onSqlite],
+  ['sqlite', describeWith('better-sqlite3'), onSqlite],
 ]) {
   suite(`the admin API on ${tier}`, () => {
     const start = async (options) => startShop({ store: (await maker())() }, options)

@@ -15,7 +15,7 @@ import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
 import { fileWith, herdless, SAVED_AS } from '../support/command.js'
 import { listen } from '../support/frameworks.js'
-import { describeWith, root, run } from '../support/process.js'
+import { describeWith, itWith, root, run } from '../support/process.js'
 import { describeWithRedis, sharedRedis, startSentinel } from '../support/redis.js'
 import { newDatabase, startMemcached, startS3 } from '../support/servers.js'
 import { gate, rejection, times, until } from '../support/wait.js'
@@ -69,7 +69,7 @@ describe('loadConfig', () => {
     })
   })
 
-  it("checks a Cluster's certificate against the name in its URL", async () => {
+  itWith('openssl')("checks a Cluster's certificate against the name in its URL", async () => {
     const { key, cert } = certificate('DNS:localhost')
     const greeted = gate()
     const server = createServer({ key, cert }, (socket) =>
@@ -110,7 +110,7 @@ describe('loadConfig', () => {
     await expectShared({ type: 's3', bucket: 'cache', endpoint, region, forcePathStyle: true })
   })
 
-  it('makes a router, with a file beside the config', async () => {
+  itWith('better-sqlite3')('makes a router, with a file beside the config', async () => {
     const path = fileWith(
       'c.yaml',
       "stores:\n- type: router\n  prefixes:\n    'a:': { type: sqlite, path: cache.db }\n    '': [{ type: memory }]",

@@ -3,6 +3,7 @@ import {
   existsSync,
   mkdirSync,
   mkdtempSync,
+  readdirSync,
   readFileSync,
   rmSync,
   writeFileSync,
@@ -11,7 +12,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { expect } from 'chai'
-import { root, run } from '../support/process.js'
+import { describeWith, root, run } from '../support/process.js'
 
 const json = (...path) => JSON.parse(readFileSync(join(...path)))
 const versions = {
@@ -60,7 +61,7 @@ const FRAMEWORKS = {
   },
 }
 
-describe('the package', function () {
+describeWith('git')('the package', function () {
   this.timeout(600_000)
   const sources = {}
   let folder
@@ -136,6 +137,15 @@ describe('the package', function () {
             expect(await run(process.execPath, [file], { cwd })).to.match(/^run 1 herdless; hit/)
           })
         }
+
+        it('has no source map, and refers to none', () => {
+          const dist = join(cwd, 'node_modules/herdless/dist')
+          const files = readdirSync(dist, { recursive: true }).filter((file) => file.includes('.'))
+          const isMapped = (file) =>
+            file.endsWith('.map') || readFileSync(join(dist, file)).includes('sourceMappingURL')
+          expect(files).to.include('src/index.js')
+          expect(files.filter(isMapped)).to.deep.equal([])
+        })
 
         if (source !== 'tarball') return
         it('compiles under strict tsc, with its own types checked too', async () => {

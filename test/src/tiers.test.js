@@ -9,6 +9,7 @@ import { counting, startApp } from '../support/app.js'
 import { newCache, readyCache } from '../support/caches.js'
 import { frameworks } from '../support/frameworks.js'
 import { newNamespace } from '../support/member.js'
+import { itWith } from '../support/process.js'
 import { describeWithRedis, freePort, sharedRedis, startRedis } from '../support/redis.js'
 import { temporaryFolder } from '../support/servers.js'
 
@@ -74,23 +75,26 @@ describe('a chain of tiers', () => {
     expect(await app.cache.set('k', 1)).to.include({ stored: false })
   })
 
-  it('refuses a shared store that would break the third promise, unless that is accepted by name', async () => {
-    const address = `127.0.0.1:${await freePort()}`
-    const sqlite = () => sqliteStore(join(temporaryFolder(), 'cache.db'))
-    const shared = () => memcachedStore(address)
-    for (const store of [
-      shared,
-      () => [memoryStore(), shared()],
-      () => [sqlite(), shared()],
-      () => prefixRouter({ a: shared(), '': [] }),
-    ]) {
-      expect(() => createCache({ store: store() })).to.throw(
-        /memcached cannot tell other processes.*consistency: 'eventual'/,
-      )
-      expect(newCache({ store: store(), consistency: 'eventual' }).health().status).to.equal('ok')
-    }
-    expect(() => createCache({ store: mapStore('a', { maxTtl: 60 }) })).to.throw('a.maxTtl is 60')
-  })
+  itWith('better-sqlite3')(
+    'refuses a shared store that would break the third promise, unless that is accepted by name',
+    async () => {
+      const address = `127.0.0.1:${await freePort()}`
+      const sqlite = () => sqliteStore(join(temporaryFolder(), 'cache.db'))
+      const shared = () => memcachedStore(address)
+      for (const store of [
+        shared,
+        () => [memoryStore(), shared()],
+        () => [sqlite(), shared()],
+        () => prefixRouter({ a: shared(), '': [] }),
+      ]) {
+        expect(() => createCache({ store: store() })).to.throw(
+          /memcached cannot tell other processes.*consistency: 'eventual'/,
+        )
+        expect(newCache({ store: store(), consistency: 'eventual' }).health().status).to.equal('ok')
+      }
+      expect(() => createCache({ store: mapStore('a', { maxTtl: 60 }) })).to.throw('a.maxTtl is 60')
+    },
+  )
 })
 
 describe('a prefix router', () => {
@@ -144,7 +148,7 @@ describeWithRedis('a prefix router with Redis in it', () => {
     expect(await one.has('a:1')).to.equal(false)
   })
 
-  it("keeps the third promise in another process's own stores", async () => {
+  itWith('better-sqlite3')("keeps the third promise in another process's own stores", async () => {
     const [{ url }, namespace] = [await sharedRedis(), newNamespace()]
     const start = () => {
       const file = sqliteStore(join(temporaryFolder(), 'cache.db'))

@@ -1,8 +1,8 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
-import { hasCommand } from '../../scripts/install.js'
 import { later } from './cleanup.js'
+import { isInstalled, SERVERS } from './programs.js'
 import { until } from './wait.js'
 
 export const root = fileURLToPath(new URL('../..', import.meta.url))
@@ -37,12 +37,26 @@ export function launch(command, args, options) {
   return Object.assign(child, { printed })
 }
 
-/** `describe`, for suites that need a program. Without it, each is named and skipped. */
-export function describeWith(command) {
-  const installed = hasCommand(command)
-  return (title, define) => {
-    if (installed) return describe(title, define)
-    console.warn(`Skipping "${title}": ${command} is missing. \`npm test\` installs it.`)
-    return describe.skip(title, define)
+const skipped = new Map()
+
+function reportSkipped() {
+  for (const [need, titles] of skipped) {
+    console.warn(`Skipped, because ${need} is missing:`)
+    for (const title of titles) console.warn(`  - ${title}`)
   }
 }
+
+const needing = (kind) => (need) => (title, define) => {
+  // `npm run test:fast` leaves these out on purpose, so they do not count as skipped.
+  if (process.env.WITHOUT_SERVERS && SERVERS.includes(need)) return undefined
+  if (isInstalled(need)) return globalThis[kind](title, define)
+  if (skipped.size === 0) process.once('exit', reportSkipped)
+  skipped.set(need, (skipped.get(need) ?? new Set()).add(title))
+  return globalThis[kind].skip(title, define)
+}
+
+/** `describe`, for suites that need a program. Without it, each is skipped, and named at the end. */
+export const describeWith = needing('describe')
+
+/** The same for one test. */
+export const itWith = needing('it')

@@ -1,28 +1,16 @@
-// Installs the programs that the tests run.
+// Installs the programs that the tests run. A suite whose program stays missing is skipped.
 import { spawnSync } from 'node:child_process'
-import { installCommand, run } from '../../scripts/install.js'
+import { installCommands } from '../../scripts/install.js'
+import { hasSqlite, PROGRAMS } from './programs.js'
 
-installCommand('redis-server', 'redis-server')
-installCommand('promtool', 'prometheus')
-installCommand('openssl', 'openssl')
-installCommand('curl', 'curl')
-installCommand('git', 'git')
-installCommand('script', 'bsdutils')
-installCommand('memcached', 'memcached')
-installCommand('initdb', 'postgresql')
-installCommand('chromium', 'chromium')
+const COMPILERS = { 'g++': 'g++', make: 'make', python3: 'python3' }
 
-// Packages are installed without their scripts, and this one has a binary to fetch or compile.
-const root = new URL('../..', import.meta.url)
-if (
-  spawnSync(process.execPath, ['-e', "require('better-sqlite3')()"], { cwd: root }).status !== 0
-) {
-  for (const [command, name] of [
-    ['g++', 'g++'],
-    ['make', 'make'],
-    ['python3', 'python3'],
-  ])
-    installCommand(command, name)
+const isBuilt = hasSqlite()
+await installCommands({ ...PROGRAMS, ...(!isBuilt && COMPILERS) })
+
+if (!isBuilt) {
   console.log('Building better-sqlite3')
-  run('npm rebuild better-sqlite3', new URL('tools/', root))
+  const cwd = new URL('../../tools/', import.meta.url)
+  spawnSync('npm rebuild better-sqlite3', { cwd, shell: true, stdio: 'inherit' })
+  if (!hasSqlite()) console.warn('Missing: better-sqlite3, which could not be built.')
 }

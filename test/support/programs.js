@@ -1,0 +1,28 @@
+import { spawnSync } from 'node:child_process'
+import { hasCommand } from '../../scripts/install.js'
+
+/** Each program that the tests run, and the Debian package that has it. */
+export const PROGRAMS = {
+  'redis-server': 'redis-server',
+  memcached: 'memcached',
+  initdb: 'postgresql',
+  promtool: 'prometheus',
+  chromium: 'chromium',
+  openssl: 'openssl',
+  curl: 'curl',
+  git: 'git',
+  script: 'bsdutils',
+}
+
+export const SERVERS = ['redis-server', 'memcached', 'initdb', 'promtool', 'chromium']
+
+/** Packages are installed without their scripts, and this one has a binary to fetch or compile. */
+export function hasSqlite() {
+  const cwd = new URL('../..', import.meta.url)
+  return spawnSync(process.execPath, ['-e', "require('better-sqlite3')()"], { cwd }).status === 0
+}
+
+const known = {}
+
+export const isInstalled = (need) =>
+  (known[need] ??= need === 'better-sqlite3' ? hasSqlite() : hasCommand(need))
