@@ -34,6 +34,12 @@ export function hasCommand(command) {
 
 const isCi = ({ CI = '' }) => !['', '0', 'false'].includes(CI.toLowerCase())
 
+/** Runs a command that may fail, except as root or in CI, where fewer tests would go unnoticed. */
+export function attempt(command, cwd) {
+  if (process.getuid?.() === 0 || isCi(process.env)) run(command, cwd)
+  else spawnSync(command, { cwd, shell: true, stdio: 'inherit' })
+}
+
 /** Gives the reason why system packages may not be installed, or nothing if they may. */
 export async function refusal({ isRoot, env, has, isTerminal, ask }) {
   if (!has('apt-get')) return 'there is no apt-get'
@@ -74,9 +80,7 @@ export async function installCommands(packages) {
     const apt = `${isRoot ? '' : 'sudo '}env DEBIAN_FRONTEND=noninteractive apt-get -qq`
     console.log(`Installing ${names()} with apt-get`)
     const install = `${apt} update && ${apt} install -y --no-install-recommends ${names()}`
-    // Where nobody is watching, a failure must not turn into a run with fewer tests.
-    if (isRoot || isCi(process.env)) run(install)
-    else spawnSync(install, { shell: true, stdio: 'inherit' })
+    attempt(install)
     reason = 'apt-get did not provide them'
   }
   if (missing().length > 0) {

@@ -1,6 +1,5 @@
 // Installs the programs that the tests run. A suite whose program stays missing is skipped.
-import { spawnSync } from 'node:child_process'
-import { installCommands } from '../../scripts/install.js'
+import { attempt, installCommands } from '../../scripts/install.js'
 import { hasSqlite, PROGRAMS } from './programs.js'
 
 const COMPILERS = { 'g++': 'g++', make: 'make', python3: 'python3' }
@@ -10,7 +9,6 @@ await installCommands({ ...PROGRAMS, ...(!isBuilt && COMPILERS) })
 
 if (!isBuilt) {
   console.log('Building better-sqlite3')
-  const cwd = new URL('../../tools/', import.meta.url)
-  spawnSync('npm rebuild better-sqlite3', { cwd, shell: true, stdio: 'inherit' })
+  attempt('npm rebuild better-sqlite3', new URL('../../tools/', import.meta.url))
   if (!hasSqlite()) console.warn('Missing: better-sqlite3, which could not be built.')
 }
