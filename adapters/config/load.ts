@@ -57,7 +57,8 @@ export async function load(
   await source.checked([], '', () => {
     const defaults = fields(RULE_CHECKS)(rules, 'rules')
     extendRule(BASE_RULE, defaults, 'rules')
-    new RuleSet(defaults, routes, { emptyParams: false, mountParams: undefined })
+    // The mount gives the warnings when it is made.
+    new RuleSet(defaults, routes, { emptyParams: false, mountParams: undefined }, () => {})
     checkMountOptions({ limits }, '')
     checkWarm(warm, 'warm')
     if (postgres === undefined) return

@@ -37,7 +37,10 @@ const object = (properties: Record<string, Schema>, ...required: string[]): Sche
 const about = (description: string, schema: Schema): Schema => ({ description, ...schema })
 
 // Options that take only a function are left out, because a file cannot contain functions.
-const RULE: Record<Exclude<keyof typeof RULE_CHECKS, 'user' | 'skip' | 'forceRefresh'>, Schema> = {
+const RULE: Record<
+  Exclude<keyof typeof RULE_CHECKS, 'user' | 'skip' | 'forceRefresh' | 'storeIf'>,
+  Schema
+> = {
   ttl: about('Freshness where the handler gives none, such as 30s or 5m.', duration),
   staleWhileRevalidate: about(
     'How long after expiry a copy is served while it is refreshed.',
@@ -61,6 +64,14 @@ const RULE: Record<Exclude<keyof typeof RULE_CHECKS, 'user' | 'skip' | 'forceRef
   host: about('false lets all hosts share an entry.', flag),
   shared: about('The response is the same for all callers, whatever their credentials.', flag),
   credentials: about('The request headers that are credentials.', list()),
+  sessionCookies: about('The only cookies that are credentials.', list()),
+  observeHeaders: about('Splits an entry by the request headers that its handler read.', flag),
+  ignoreHeaders: about(
+    'Request headers that neither split an entry nor look like credentials.',
+    list(),
+  ),
+  overrideTtl: about("Makes ttl beat the lifetime in the response's headers.", flag),
+  refresh: about('How a stale entry is renewed.', choice('background', 'foreground')),
   ignoreCookies: about('Cookies that are no credentials.', list()),
   tags: about('Templates that the entry can be invalidated by.', list()),
   invalidates: about('Templates of the tags that a write invalidates.', list()),

@@ -2,7 +2,7 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
 import type { Exchange, Route } from '../../src/exchange/exchange.js'
 import type { Params } from '../../src/rules/template.js'
-import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
+import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
 import { nextWithin, spanAbove } from './nesting.js'
 
 interface App {
@@ -11,7 +11,7 @@ interface App {
 }
 
 /** What the adapter uses of an Express request. It is the same in Express 4 and 5. */
-export interface ExpressRequest extends Identified {
+export interface ExpressRequest extends RoutedRequest {
   app: App
   baseUrl: string
   originalUrl: string

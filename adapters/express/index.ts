@@ -7,7 +7,7 @@ import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
 import { ExpressExchange, type ExpressRequest } from './exchange.js'
 
-export { isRefresh } from '../../src/mount/request/nesting.js'
+export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
 
 export type HttpCacheOptions = MountOptions<Request, Response>
 export type HttpCacheRule = RuleOptions<Request, Response>

@@ -1,26 +1,25 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import type {
+  Exchange,
+  ResponseBody,
+  ResponseObserver,
+  Route,
+  WriteGate,
+} from '../../src/exchange/exchange.js'
 import { applyEncoding } from '../../src/http/encoding.js'
 import { applyRange } from '../../src/http/range.js'
-import type {
-  ResponseBody,
-  Exchange,
-  WriteGate,
-  Route,
-  ResponseObserver,
-} from '../../src/exchange/exchange.js'
 import type { Params } from '../../src/rules/template.js'
 import { bytesFor } from '../../src/wire/deliver.js'
-import { ResponseGate } from '../../src/wire/response-gate.js'
-import { passesEncoded } from '../../src/wire/layers.js'
 import { ResponseInterceptor } from '../../src/wire/interceptor.js'
+import { passesEncoded } from '../../src/wire/layers.js'
+import { ResponseGate } from '../../src/wire/response-gate.js'
+import { holdsUser } from '../../src/wire/signed-in.js'
 import { trailersOf } from './internals.js'
 import { discard, formOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
 import type { RouteInfo } from './route.js'
-
-type Identified = { user?: unknown; auth?: unknown }
 
 const COOKIE_METHODS = ['setCookie', 'cookie', 'clearCookie']
 
@@ -67,9 +66,8 @@ export class FastifyExchange implements Exchange {
   }
 
   isSignedIn(): boolean {
-    const request = this.request as Identified
-    const raw = this.incoming as Identified
-    return (request.user ?? request.auth ?? raw.user ?? raw.auth) != null
+    const { locals } = this.response as { locals?: unknown }
+    return holdsUser(this.request) || holdsUser(this.incoming) || holdsUser(locals)
   }
 
   hasPendingCookie(): boolean {

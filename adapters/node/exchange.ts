@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http'
 import type { Exchange, Route } from '../../src/exchange/exchange.js'
-import { type Identified, RawExchange } from '../../src/wire/raw-exchange.js'
+import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
@@ -11,7 +11,7 @@ export interface Listeners {
   readonly front: RequestListener
 }
 
-export class NodeExchange extends RawExchange<Identified> implements Exchange {
+export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange {
   readonly base = ''
   readonly url: string
   readonly originalUrl: string

@@ -7,7 +7,7 @@ import { invalid, isRecord } from '../../src/options/check.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { type Listeners, NodeExchange } from './exchange.js'
 
-export { isRefresh } from '../../src/mount/request/nesting.js'
+export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
 
 type Request = IncomingMessage | Http2ServerRequest
 type Response = ServerResponse | Http2ServerResponse

@@ -26,6 +26,10 @@ export const RESPONSE_REASONS = [
   'no-lifetime',
   'status',
   'set-cookie',
+  'session',
+  'do-not-store',
+  'store-if',
+  'dropped-query',
   'vary-all',
   'event-stream',
   'csp-nonce',
@@ -35,7 +39,6 @@ export const RESPONSE_REASONS = [
   'too-large',
   'too-small',
   'too-many-tags',
-  'too-many-variants',
   'capture-limit',
   'invalidated',
   'inner-mount',
@@ -43,7 +46,11 @@ export const RESPONSE_REASONS = [
   'only-if-cached',
 ] as const
 
-export type Reason = (typeof REQUEST_REASONS)[number] | (typeof RESPONSE_REASONS)[number]
+export type Reason =
+  | (typeof REQUEST_REASONS)[number]
+  | (typeof RESPONSE_REASONS)[number]
+  // Only a process of release 0.1.0 reports this one.
+  | 'too-many-variants'
 
 /** Why a stale copy was served. */
 export type StaleReason =

@@ -88,7 +88,7 @@ export interface Exchange {
   matchedRoute(): string | undefined
   /** What the handler threw, where the framework tells. */
   readonly error?: unknown
-  /** Whether `user` or `auth` is set on the request. */
+  /** Whether a user is set on the request. */
   isSignedIn(): boolean
   /** Whether the handler set a cookie that is not in the head yet. */
   hasPendingCookie(): boolean

@@ -18,6 +18,27 @@ export const ANY_CREDENTIALS = 15 as CredentialKinds
 
 export const joinKinds = (a: CredentialKinds, b: CredentialKinds) => (a | b) as CredentialKinds
 
+export const DEFAULT_CREDENTIALS: readonly string[] = ['authorization', 'cookie', 'x-api-key']
+
+// This is tried on a name without its punctuation. `author` and `authority` are other words.
+const LOOKALIKE =
+  /token|auth(?!or(?!i[sz]))|(?:api|access|subscription)key|secret|passw|credential|session|jwt|bearer|oidc|principal|clientcert|sslclient/
+
+// Few distinct names occur, so a hit rarely runs the pattern.
+const judged = new Map<string, boolean>()
+const MAX_JUDGED = 1024
+
+/** True if a header's name suggests a credential. The defaults are left to the rule's own list. */
+export function looksLikeCredential(name: string): boolean {
+  let verdict = judged.get(name)
+  if (verdict === undefined) {
+    verdict = !DEFAULT_CREDENTIALS.includes(name) && LOOKALIKE.test(name.replace(/[^a-z]/g, ''))
+    if (judged.size >= MAX_JUDGED) judged.clear()
+    if (name.length <= 64) judged.set(name, verdict)
+  }
+  return verdict
+}
+
 export function credentialsIn(
   request: IncomingHttpHeaders,
   names: readonly string[],

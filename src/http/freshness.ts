@@ -22,6 +22,8 @@ export interface Freshness {
   readonly staleIfError: number | undefined
   /** Bit flags for the credentials that a request may carry and still get this response. */
   readonly admits: CredentialKinds
+  /** The kinds of credentials that the request which made the response may have had. */
+  readonly fills: CredentialKinds
 }
 
 export function freshnessOf(fields: Fields, now: number, perUser: boolean): Freshness {
@@ -41,9 +43,14 @@ export function freshnessOf(fields: Fields, now: number, perUser: boolean): Fres
   const window = (name: string) =>
     neverStale ? 0 : (deltaMs(directives.get(name)) ?? (ruleWindowsBarred ? 0 : undefined))
 
-  let admits = NO_CREDENTIALS
-  if (perUser || (lifetime && (targeted || sharedAge))) admits = ANY_CREDENTIALS
-  else if (lifetime && directives.has('public')) admits = AUTHORIZATION
+  let [admits, fills] = [NO_CREDENTIALS, NO_CREDENTIALS]
+  if (perUser || (lifetime && targeted)) admits = fills = ANY_CREDENTIALS
+  else if (lifetime && sharedAge) {
+    // RFC 9111 3.5 lets `s-maxage` lift `Authorization`, and says nothing of cookies.
+    admits = ANY_CREDENTIALS
+    if (!isFromNext(fields)) fills = AUTHORIZATION
+  } else if (lifetime && directives.has('public') && !isFromFileSender(fields))
+    admits = fills = AUTHORIZATION
 
   return {
     directives,
@@ -52,7 +59,25 @@ export function freshnessOf(fields: Fields, now: number, perUser: boolean): Fres
     staleWhileRevalidate: window('stale-while-revalidate'),
     staleIfError: window('stale-if-error'),
     admits,
+    fills,
   }
+}
+
+/** Next.js sends `s-maxage` on every prerendered page, even one that its middleware guards. */
+function isFromNext(fields: Fields): boolean {
+  return (
+    fields['x-powered-by'] === 'Next.js' ||
+    Object.keys(fields).some((name) => name.startsWith('x-nextjs-'))
+  )
+}
+
+/** `res.sendFile`, `express.static` and @fastify/static put `public` before any `maxAge`. */
+function isFromFileSender(fields: Fields): boolean {
+  return (
+    /^public, max-age=\d+(?:, immutable)?$/.test(combined(fields['cache-control']) ?? '') &&
+    ((fields['accept-ranges'] ?? fields['last-modified']) !== undefined ||
+      /^W\/"[\da-f]+-[\da-f]+"$/.test(combined(fields.etag) ?? ''))
+  )
 }
 
 function expiresIn(fields: Fields, now: number): number | undefined {

@@ -14,10 +14,13 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   authorization: ['The request has an Authorization header', WHOSE],
   cookie: [
     'The request has a cookie',
-    'Set `user` or `shared: true`, or list harmless cookies in `ignoreCookies`.',
+    'Set `user` or `shared: true`, or name the cookies that matter in `sessionCookies`.',
   ],
-  'credential-header': ['The request has a header that is listed in `credentials`', WHOSE],
-  'signed-in': ['`req.user` or `req.auth` is set', WHOSE],
+  'credential-header': [
+    'The request has a header that is listed in `credentials`, or looks like one',
+    `${WHOSE} If it is no credential, add it to \`ignoreHeaders\`.`,
+  ],
+  'signed-in': ['A user is set on the request or in `res.locals`', WHOSE],
   skip: ["The rule's `skip` gave true", 'Change `skip`.'],
   'no-user': [
     "The rule's `user` gave no id",
@@ -51,6 +54,16 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'set-cookie': [
     'The response sets a cookie',
     'If middleware before the cache sets it, `shared` or `user` leaves it out.',
+  ],
+  session: [
+    'The run changed the session, or the body holds a text from it',
+    'Keep CSRF tokens and flash messages out of cached pages, or give the route a rule of `false`.',
+  ],
+  'do-not-store': ['The handler called `doNotStore`', 'None: the handler decides.'],
+  'store-if': ["The rule's `storeIf` returned false", 'Change `storeIf`.'],
+  'dropped-query': [
+    'The run saw query parameters that are not in the key',
+    'Add them to `query` if they matter. If not, a request without them fills the entry.',
   ],
   'vary-all': ['The response has Vary: *', 'Name the headers that it varies by.'],
   'event-stream': [

@@ -100,7 +100,7 @@ export function oneOf<const Choice extends string>(...choices: Choice[]): Check<
   }
 }
 
-export type Callback = (request: unknown, response?: unknown) => unknown
+export type Callback = (...args: readonly unknown[]) => unknown
 
 export function callback(example: string): Check<Callback> {
   return (value, name) => {

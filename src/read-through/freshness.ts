@@ -27,13 +27,17 @@ export function freshnessDecision(
   return isSlow ? 'handler-timeout' : undefined
 }
 
-/** True if serving the entry should start a background refresh. */
+/**
+ * True if serving the entry should start a refresh. `initialAge` is the age that it arrived with,
+ * which is no part of its lifetime here.
+ */
 export function isDueForRefresh(
   { staleAt, createdAt }: Entry,
   refreshAhead: ((lifetime: number) => number) | undefined,
   now: number,
+  initialAge = 0,
 ): boolean {
-  return staleAt - now <= (refreshAhead?.(staleAt - createdAt) ?? 0)
+  return staleAt - now <= (refreshAhead?.(Math.max(0, staleAt - createdAt - initialAge)) ?? 0)
 }
 
 /** Ask this at the moment of use, because an invalidation since the look-up rules the copy out. */

@@ -112,13 +112,13 @@ export abstract class ReadThrough<
     if (role === 'answered') return
     if (role === 'alone' || this.#waits >= MAX_WAITS) return this.runSource()
     const flight = this.env.engine.flights.find<Result>(key, this.readVersion)
-    if (flight) this.#wait(flight)
+    if (flight) this.waitFor(flight)
     else if (role === 'join-only') this.runSource()
-    else this.#lead(this.openFlight(key))
+    else this.lead(this.openFlight(key))
   }
 
   /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
-  #lead(flight: Flight<Result>): void {
+  protected lead(flight: Flight<Result>): void {
     const { flights } = this.env.engine
     const contends =
       flights.canContend &&
@@ -126,12 +126,12 @@ export abstract class ReadThrough<
       this.#waitsElsewhere < MAX_WAITS_ELSEWHERE &&
       !this.isCrowded()
     if (!contends) return this.runSource(flight.launch(this.readVersion))
-    this.#wait(flight)
+    this.waitFor(flight)
     const recheck = async () => this.makesRunNeedless(await this.findRemote(true), flight.key)
     flights.contend(flight, { deadline: this.deadline, recheck, span: this.span?.ref })
   }
 
-  #wait(flight: Flight<Result>): void {
+  protected waitFor(flight: Flight<Result>): void {
     if (this.isCrowded()) return this.turnAway()
     if (this.isGone()) return
     this.#waits++

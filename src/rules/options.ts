@@ -15,9 +15,22 @@ export type Tags<Request, Response> =
 export interface RuleOptions<Request, Response> {
   /**
    * How long a response stays fresh if the handler's headers set no lifetime. Default: none, so a
-   * response is cached only if its own headers allow it.
+   * response is cached only if its own headers allow it. `0` turns caching off.
    */
   ttl?: Duration | ((request: Request, response: Response) => Duration | undefined)
+  /**
+   * Makes `ttl` beat the lifetime in the response's own headers, such as the `max-age=0` of
+   * `res.sendFile`. `private` and `no-store` still keep a response out. Default `false`.
+   */
+  overrideTtl?: boolean
+  /**
+   * How a stale entry is renewed. `'background'` sends a copy of the request through the app.
+   * With `'foreground'`, one real request runs the handler while the others get the stale copy.
+   * Default: `'foreground'` on AWS Lambda, and otherwise `'background'`.
+   *
+   * Warning: use `'foreground'` if requests carry single-use tokens, which a copy would spend again.
+   */
+  refresh?: 'background' | 'foreground'
   /**
    * How long after expiry the stale response is still served immediately, while it is refreshed in
    * the background. Default 0.
@@ -70,15 +83,31 @@ export interface RuleOptions<Request, Response> {
    * Which query parameters are part of the cache key: all (`true`), none (`false`), a list, or all
    * except `{ ignore: ['utm_*'] }`. Default `true`.
    *
-   * Warning: the handler still sees the parameters you leave out. If one affects the response, one
-   * caller's value determines what everyone else is served.
+   * Warning: a run that is stored does not see the parameters that you leave out, so they have no
+   * effect on a cached response.
    */
   query?: boolean | readonly string[] | { ignore: readonly string[] }
   /**
    * Request headers that are part of the cache key, in addition to those in the response's `Vary`.
-   * They are also added to `Vary`. Default: none.
+   * They are also added to `Vary`. List here what middleware before the cache reads. A route's list
+   * adds to the mount's, and an empty one opts out. Default: none.
    */
   vary?: readonly string[]
+  /**
+   * Splits an entry by the request headers that its handler read. Default `true`.
+   *
+   * Warning: with `false`, a response that depends on a header is served to every caller, unless
+   * `vary` or its own `Vary` names that header.
+   */
+  observeHeaders?: boolean
+  /**
+   * Request headers that neither split an entry when they are read, nor count as credentials for
+   * their name alone. `*` matches any characters. Default: none beyond the built-in list of
+   * infrastructure headers.
+   *
+   * Warning: never match a header that affects the response.
+   */
+  ignoreHeaders?: readonly string[]
   /**
    * Whether the host and scheme are part of the cache key. Default `true`.
    *
@@ -96,7 +125,7 @@ export interface RuleOptions<Request, Response> {
    * Warning: return only an id that authentication has verified before the cache runs, and that is
    * unique across tenants. Anyone who can make this return an id gets that user's responses.
    */
-  user?: (request: Request) => string | number | null | undefined
+  user?: (request: Request, response: Response) => string | number | null | undefined
   /**
    * Set to `true` if every caller gets the same response. Requests with credentials then read and
    * fill one shared entry. It cannot be combined with `user`. Default `false`.
@@ -111,8 +140,11 @@ export interface RuleOptions<Request, Response> {
    * unless `user`, `shared` or the response's headers allow caching. Default
    * `['Authorization', 'Cookie', 'X-API-Key']`.
    *
-   * Warning: your list replaces the default, so repeat the defaults that you need. If you
-   * authenticate with an unlisted header, private responses can be served to other callers.
+   * Headers whose names look like a credential count too. A list that names none of the three
+   * defaults adds to them.
+   *
+   * Warning: any other list, and an empty one, replaces the defaults. A response made for a request
+   * with a header that you left out can be served to other callers.
    */
   credentials?: readonly string[]
   /**
@@ -123,15 +155,24 @@ export interface RuleOptions<Request, Response> {
    * would be served to other callers.
    */
   ignoreCookies?: readonly string[]
+  /**
+   * The only cookies that count as credentials, such as `'connect.sid'`. `*` matches any characters.
+   * Default: every cookie counts.
+   *
+   * Warning: list every cookie that affects a response. A response that depends on another one would
+   * be served to other callers.
+   */
+  sessionCookies?: readonly string[]
 
   /**
-   * Tags to invalidate the entry by: templates such as `'product:{id}'`, or functions. Default:
-   * none.
+   * Tags to invalidate the entry by: templates such as `'product:{id}'`, or functions. A route's list
+   * adds to the mount's, and an empty one opts out. Default: none.
    */
   tags?: Tags<Request, Response>
   /**
    * The tags that a write (such as POST, PUT or DELETE) invalidates, unless it gets a 4xx response.
-   * If a function throws, the whole cache is invalidated. Default: none.
+   * If a function throws, the whole cache is invalidated. A route's list adds to the mount's, and an
+   * empty one opts out. Default: none.
    */
   invalidates?: Tags<Request, Response>
   /**
@@ -163,6 +204,11 @@ export interface RuleOptions<Request, Response> {
    * plus any other status below 500 (except 412 and 416) whose headers set a lifetime.
    */
   statuses?: readonly number[]
+  /**
+   * Return false to keep a response out of the cache. `body` is the whole body as the handler wrote
+   * it, and must not be changed. Default: none.
+   */
+  storeIf?: (request: Request, response: Response, body: Buffer) => boolean
   /** Return true to bypass the cache for a request. Default: none. */
   skip?: (request: Request) => unknown
   /**
@@ -193,7 +239,7 @@ export interface Limits {
   queryParameters?: number
   /** The most tags on one entry. Default 256. */
   tags?: number
-  /** The most `Vary` variants stored under one key. Default 32. */
+  /** The most variants of one entry. The least recently used one makes room. Default 32. */
   variants?: number
   /**
    * The total bytes of streamed bodies being buffered at one time. Default: 24 MiB or three times

@@ -28,7 +28,7 @@ function covering(patterns: string[]): QueryFilter {
 
 const decode = (part: string) => (/[%+]/.test(part) ? unescape(part.replaceAll('+', ' ')) : part)
 
-function nameOf(pair: string): string {
+export function parameterName(pair: string): string {
   const equals = pair.indexOf('=')
   return decode(equals < 0 ? pair : pair.slice(0, equals))
 }
@@ -40,7 +40,7 @@ function nameOf(pair: string): string {
 export function canonicalQuery(pairs: readonly string[], keep: QueryFilter): string {
   const kept: { root: string; pair: string }[] = []
   for (const pair of pairs) {
-    const name = nameOf(pair)
+    const name = parameterName(pair)
     if (pair && keep(name)) kept.push({ root: /[^[\].]+/.exec(name)?.[0] ?? '', pair })
   }
   kept.sort((a, b) => (a.root < b.root ? -1 : a.root > b.root ? 1 : 0))
@@ -50,6 +50,6 @@ export function canonicalQuery(pairs: readonly string[], keep: QueryFilter): str
 export function queryValues(query: string, name: string): string[] {
   return query
     .split('&')
-    .filter((pair) => nameOf(pair) === name)
+    .filter((pair) => parameterName(pair) === name)
     .map((pair) => (pair.includes('=') ? decode(pair.slice(pair.indexOf('=') + 1)) : ''))
 }

@@ -6,6 +6,7 @@ import {
   BASE_RULE,
   checkParams,
   checkUser,
+  credentialsWarning,
   extendRule,
   type Rule,
   RULE_CHECKS,
@@ -50,8 +51,9 @@ export class RuleSet {
     defaults: RuleFields,
     routes: unknown,
     private readonly routing: Routing,
+    private readonly warn: (message: string) => void,
   ) {
-    this.defaults = extendRule(BASE_RULE, defaults, '')
+    this.defaults = this.#extend(BASE_RULE, defaults, '')
     this.#mountParams = routing.mountParams ?? []
     this.#reads = new RouteTable(routing.emptyParams)
     this.#declared = new RouteTable(routing.emptyParams)
@@ -100,6 +102,13 @@ export class RuleSet {
     const start = /^[^:*?#(){}]*\//.exec(path)?.[0] ?? '/'
     const pattern = parsePattern(path || '/') ?? parsePattern(`${start}*`)
     if (rule && pattern && methods.includes('GET')) this.#declared.add(pattern, true)
+    return rule
+  }
+
+  #extend(base: Rule, own: RuleFields, option: string): Rule {
+    const rule = extendRule(base, own, option)
+    const warning = credentialsWarning(own, rule, option)
+    if (warning) this.warn(warning)
     return rule
   }
 
@@ -168,7 +177,7 @@ export class RuleSet {
         `The route has no parameter ${stray}. Remove it.`,
       )
     }
-    const rule = extendRule(this.defaults, own, option)
+    const rule = this.#extend(this.defaults, own, option)
     if (reads) checkParams(rule, 'read', params, this.#mountParams)
     if (writes) checkParams(rule, 'write', params, this.#mountParams)
     return rule

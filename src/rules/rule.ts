@@ -1,6 +1,7 @@
 import { glob } from '../entry/glob.js'
+import { DEFAULT_CREDENTIALS } from '../http/credentials.js'
 import { isToken } from '../http/fields.js'
-import { varyNames } from '../http/vary.js'
+import { joinNames, varyNames } from '../http/vary.js'
 import {
   boolean,
   type Callback,
@@ -9,8 +10,9 @@ import {
   type Checked,
   invalid,
   listOf,
-  text,
   nestedName,
+  oneOf,
+  text,
 } from '../options/check.js'
 import { duration, portion, positiveDuration } from '../options/duration.js'
 import { Codings, codings } from './codings.js'
@@ -62,6 +64,9 @@ function anyOf(patterns: string[]): (name: string) => boolean {
   return (name) => tests.some((test) => test(name))
 }
 
+const headerPatterns: Check<(name: string) => boolean> = (value, option) =>
+  anyOf(listOf(text, "['X-Request-Id']")(value, option).map((name) => name.toLowerCase()))
+
 export const RULE_CHECKS = {
   ttl: (value: unknown, option: string): number | UserCallback =>
     typeof value === 'function' ? named("() => '1m'")(value, option) : duration(value, option),
@@ -81,15 +86,19 @@ export const RULE_CHECKS = {
   shared: boolean,
   credentials: listOf(headerName, "['Authorization', 'Cookie']"),
   ignoreCookies: (value: unknown, option: string) => anyOf(listOf(text, "['_ga*']")(value, option)),
+  sessionCookies: (value: unknown, option: string) =>
+    anyOf(listOf(text, "['connect.sid']")(value, option)),
+  observeHeaders: boolean,
+  ignoreHeaders: headerPatterns,
+  storeIf: named("(req, res, body) => !body.includes('error')"),
+  overrideTtl: boolean,
+  refresh: oneOf('background', 'foreground'),
   tags,
   invalidates: tags,
   autoInvalidate: boolean,
   exposeTags: boolean,
   encodings: codings,
-  omitHeaders: (value: unknown, option: string) => {
-    const names = listOf(text, "['X-Request-Id']")(value, option)
-    return anyOf(names.map((name) => name.toLowerCase()))
-  },
+  omitHeaders: headerPatterns,
   statuses: listOf(status, '[200, 404]'),
   skip: named("(req) => 'preview' in req.query"),
   forceRefresh: named("(req) => req.headers['x-refresh'] === secret"),
@@ -98,12 +107,27 @@ export const RULE_CHECKS = {
 
 export type RuleFields = Checked<typeof RULE_CHECKS>
 
-type Unset = 'ttl' | 'key' | 'user' | 'ignoreCookies' | 'statuses' | 'skip' | 'forceRefresh'
+type Unset =
+  | 'ttl'
+  | 'key'
+  | 'user'
+  | 'ignoreCookies'
+  | 'sessionCookies'
+  | 'ignoreHeaders'
+  | 'storeIf'
+  | 'refresh'
+  | 'statuses'
+  | 'skip'
+  | 'forceRefresh'
 type Portions = 'jitter' | 'refreshAhead'
 
 /** A rule with its defaults filled in. Durations are in milliseconds. */
 export type Rule = Readonly<
-  Required<Omit<RuleFields, Unset | Portions>> & Pick<RuleFields, Unset | Portions>
+  Required<Omit<RuleFields, Unset | Portions>> &
+    Pick<RuleFields, Unset | Portions> & {
+      /** `ignoreCookies` and `sessionCookies` together. */
+      isIgnoredCookie: ((name: string) => boolean) | undefined
+    }
 >
 
 // Every field is present, so all rules share one V8 object shape and the hit path stays
@@ -123,8 +147,15 @@ export const BASE_RULE: Rule = {
   host: true,
   user: undefined,
   shared: false,
-  credentials: ['authorization', 'cookie', 'x-api-key'],
+  credentials: [...DEFAULT_CREDENTIALS],
   ignoreCookies: undefined,
+  sessionCookies: undefined,
+  isIgnoredCookie: undefined,
+  observeHeaders: true,
+  ignoreHeaders: undefined,
+  storeIf: undefined,
+  overrideTtl: false,
+  refresh: undefined,
   tags: [],
   invalidates: [],
   autoInvalidate: true,
@@ -155,7 +186,41 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
   const rule = { ...defaults, ...own }
   if (own.user) rule.shared = false
   if (own.shared) rule.user = undefined
+
+  if (own.vary?.length) rule.vary = joinNames(defaults.vary, own.vary)
+  // A route that is not per user has nothing to put in the mount's `{user}` tags.
+  const fits = (source: Template | UserCallback) =>
+    rule.user !== undefined || !(source instanceof Template) || source.names('user').length === 0
+  for (const field of ['tags', 'invalidates'] as const) {
+    if (own[field]?.length) rule[field] = [...defaults[field].filter(fits), ...own[field]]
+  }
+  if (own.credentials?.length && !own.credentials.some((one) => DEFAULT_CREDENTIALS.includes(one)))
+    rule.credentials = [...defaults.credentials, ...own.credentials]
+  const { ignoreCookies, sessionCookies } = rule
+  rule.isIgnoredCookie = sessionCookies
+    ? (name) => !sessionCookies(name) || ignoreCookies?.(name) === true
+    : ignoreCookies
   return rule
+}
+
+/** True if the rule says whom its responses are for, so that credentials do not stop caching. */
+export const hasAudience = (rule: Rule) => rule.shared || rule.user !== undefined
+
+/** Returns a warning if a rule's own `credentials` drops one that nearly every app depends on. */
+export function credentialsWarning(
+  own: RuleFields,
+  rule: Rule,
+  option: string,
+): string | undefined {
+  const dropped = ['Authorization', 'Cookie'].filter(
+    (name) => !rule.credentials.includes(name.toLowerCase()),
+  )
+  if (!own.credentials || dropped.length === 0) return undefined
+  return (
+    `${nestedName(option, 'credentials')} leaves out ${dropped.join(' and ')}, so a response made ` +
+    'for such a request can be served to anyone. Unless you mean that, add it to the list. To ' +
+    'let harmless cookies through, use sessionCookies.'
+  )
 }
 
 /** Returns the templates that a rule renders for reads (`key`, `tags`) or for writes. */

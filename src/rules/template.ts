@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { combined, isToken } from '../http/fields.js'
 import { splitBraces } from '../options/braces.js'
-import { invalid, text } from '../options/check.js'
+import { invalid, isRecord, text } from '../options/check.js'
 import { queryValues } from './query.js'
 
 export type Params = Readonly<Record<string, unknown>>
@@ -95,4 +95,15 @@ export function paramText(params: Params, name: string): string | undefined {
   if (value === undefined || typeof value === 'string') return value
   if (Array.isArray(value)) return value.join('/')
   return typeof value === 'object' ? JSON.stringify(value) : (value as number).toString()
+}
+
+/**
+ * The `params` that a callback sees: those of its rule's pattern, over the framework's current ones.
+ * Where both agree, the framework's value stays, since a schema may have given it a type.
+ */
+export function paramsFor(current: unknown, own: Params): Params {
+  const params: Record<string, unknown> = isRecord(current) ? { ...current } : {}
+  for (const name in own)
+    if (paramText(params, name) !== paramText(own, name)) params[name] = own[name]
+  return params
 }

@@ -52,6 +52,7 @@ export interface EventFields {
   'store.call': Tiered & Timed & { readonly operation: StoreOperation }
   'store.error': Tiered & Failed & { readonly operation: string }
   'callback.error': Failed & { readonly callback: string }
+  'config.warning': { readonly message: string }
   'breaker.open': Tiered & Failed
   'breaker.close': Tiered
   'invalidation.lost': Tiered

@@ -28,6 +28,7 @@ export const LEVELS: Record<EventType, 'debug' | 'info' | 'warn' | 'error' | und
   'store.call': undefined,
   'store.error': 'warn',
   'callback.error': 'error',
+  'config.warning': 'warn',
   'breaker.open': 'warn',
   'breaker.close': 'info',
   'invalidation.lost': 'error',
@@ -64,6 +65,8 @@ export function messageOf(event: CacheEvent): string {
       return `${event.operation} on the ${event.tier} store failed: ${describe(event.error)}`
     case 'callback.error':
       return `${event.callback} failed: ${describe(event.error)}`
+    case 'config.warning':
+      return event.message
     case 'breaker.open':
       return `the ${event.tier} store is down (${describe(event.error)}); requests are served without it`
     case 'breaker.close':

@@ -20,6 +20,8 @@ export interface ReporterSettings {
 
 type Listener = (event: CacheEvent) => unknown
 
+const ALWAYS_SHOWN: readonly EventType[] = ['breaker.open', 'breaker.close', 'config.warning']
+
 const MAX_ROUTES = 500
 const MAX_ERROR_TYPES = 50
 const MAX_WARNINGS = 1000
@@ -172,6 +174,13 @@ export class Reporter {
     this.emit('callback.error', { callback, ...this.failure(error) })
   }
 
+  /** Reports a set-up that is probably a mistake. Each message is reported once. */
+  warn(message: string): void {
+    if (this.#warned.has(message) || this.#warned.size >= MAX_WARNINGS) return
+    this.#warned.add(message)
+    this.emit('config.warning', { message })
+  }
+
   #guard(observer: object, what: string, call: () => unknown): void {
     try {
       this.#watch(observer, what, call())
@@ -198,7 +207,7 @@ export class Reporter {
   /** Without a logger, emits process warnings for the events that are too important to drop. */
   #warn(event: CacheEvent): void {
     if (event.type === 'callback.error') this.#warnOnce(event.callback, messageOf(event))
-    else if (event.type === 'breaker.open' || event.type === 'breaker.close') warn(messageOf(event))
+    else if (ALWAYS_SHOWN.includes(event.type)) warn(messageOf(event))
   }
 
   #warnOnce(topic: string, message: string): void {

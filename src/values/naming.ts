@@ -7,7 +7,6 @@ import { ArgumentTemplate } from './template.js'
 import type { Values } from './values.js'
 
 type OfArguments<T> = (args: readonly unknown[]) => T
-type Variadic = (...args: readonly unknown[]) => unknown
 
 export interface Key {
   readonly id: OfArguments<string>
@@ -18,7 +17,7 @@ const LONGEST_ARGUMENTS = 1024
 
 const key: Check<Key> = (value, name) => {
   if (typeof value === 'function') {
-    const call: Variadic = callback('(id) => `user:${id}`')(value, name)
+    const call = callback('(id) => `user:${id}`')(value, name)
     return { id: (args) => idOf(text(call(...args), `the result of ${name}`)) }
   }
   const template = new ArgumentTemplate(value, name)
@@ -27,7 +26,7 @@ const key: Check<Key> = (value, name) => {
 
 const tags: Check<OfArguments<string[]>> = (value, name) => {
   if (typeof value === 'function') {
-    const call: Variadic = callback('(id) => [`user:${id}`]')(value, name)
+    const call = callback('(id) => [`user:${id}`]')(value, name)
     return (args) => returnedTags(call(...args), `the result of ${name}`)
   }
   const template: Check<ArgumentTemplate> = (one, option) => new ArgumentTemplate(one, option)

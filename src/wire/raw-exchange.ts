@@ -1,20 +1,19 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { ResponseBody, WriteGate, ResponseObserver } from '../exchange/exchange.js'
+import type { ResponseBody, ResponseObserver, WriteGate } from '../exchange/exchange.js'
 import { bytesFor } from './deliver.js'
-import { ResponseGate } from './response-gate.js'
+import { ResponseInterceptor } from './interceptor.js'
 import { passesEncoded } from './layers.js'
 import { RawHead } from './raw-head.js'
-import { ResponseInterceptor } from './interceptor.js'
+import { ResponseGate } from './response-gate.js'
+import { holdsUser } from './signed-in.js'
 
-export interface Identified extends IncomingMessage {
-  user?: unknown
-  auth?: unknown
+export interface RoutedRequest extends IncomingMessage {
   /** Express sets it once the request has reached a route. */
   route?: { path?: unknown }
 }
 
 /** The base of adapters that work directly on Node's request and response. */
-export abstract class RawExchange<Request extends Identified> {
+export abstract class RawExchange<Request extends RoutedRequest> {
   readonly request: Request
   readonly response: ServerResponse
   readonly head: RawHead
@@ -41,7 +40,7 @@ export abstract class RawExchange<Request extends Identified> {
   }
 
   isSignedIn(): boolean {
-    return this.incoming.user != null || this.incoming.auth != null
+    return holdsUser(this.incoming) || holdsUser((this.outgoing as { locals?: unknown }).locals)
   }
 
   hasPendingCookie(): boolean {

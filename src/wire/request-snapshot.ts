@@ -22,7 +22,11 @@ export interface RequestSnapshot {
   readonly peer: object
 }
 
-export function record(incoming: IncomingMessage, url: string): RequestSnapshot {
+export function record(
+  incoming: IncomingMessage,
+  url: string,
+  omit: (header: string) => boolean,
+): RequestSnapshot {
   const socket = incoming.socket as TLSSocket & { server?: unknown }
   const { remoteAddress, remotePort, remoteFamily, localAddress, localPort, encrypted, server } =
     socket
@@ -34,7 +38,9 @@ export function record(incoming: IncomingMessage, url: string): RequestSnapshot 
     getPeerCertificate: () => certificate,
   }
   const peer = { remoteAddress, remotePort, remoteFamily, localAddress, localPort, server, ...tls }
-  return { url, headers: headersAsSent(incoming), peer }
+  const headers = headersAsSent(incoming)
+  for (const name in headers) if (omit(name)) delete headers[name]
+  return { url, headers, peer }
 }
 
 /**

@@ -3,14 +3,15 @@ import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
 import { makeEntry, type Provenance, type ReadVersion } from '../../entry/entry.js'
 import type { TagSet } from '../../entry/invalidation.js'
+import type { BodyForm } from '../../exchange/exchange.js'
 import type { Validators } from '../../http/conditional.js'
 import { isEncodable } from '../../http/encoding.js'
 import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
+import { redirectIn } from '../../http/redirect.js'
 import { lengthOf, storedFields } from '../../http/stored-fields.js'
 import { splitTarget } from '../../http/target.js'
-import type { RequestContext } from '../request/context.js'
-import type { BodyForm } from '../../exchange/exchange.js'
+import { exactUrlOf, type RequestContext } from '../request/context.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
 import type { Cacheability } from './cacheability.js'
 
@@ -30,7 +31,7 @@ export class EntryBuilder {
   readonly #urlLength: number
 
   constructor(
-    { rule, headers, exchange, query }: RequestContext,
+    ctx: RequestContext,
     head: Head,
     before: Fields,
     form: BodyForm,
@@ -39,6 +40,7 @@ export class EntryBuilder {
     private readonly now: number,
     whole: Buffer | undefined,
   ) {
+    const { rule, headers, exchange, query, mount } = ctx
     this.#urlLength = exchange.originalUrl.length
     const { status, message } = head
     const all = head.fields()
@@ -64,6 +66,11 @@ export class EntryBuilder {
       askAlways: cacheability.askAlways,
       upstream: combined(all['cache-status']),
       admits: cacheability.admits,
+      fills: cacheability.fills,
+      owner: mount.owners.of(rule),
+      ruleTtl: cacheability.ruleTtl,
+      initialAge: cacheability.age,
+      redirectFrom: redirectIn(status, all) === undefined ? undefined : exactUrlOf(ctx),
     }
   }
 

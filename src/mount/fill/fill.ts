@@ -25,6 +25,7 @@ import { EntryBuilder, validatorsOf } from './entry-builder.js'
 import type { HandlerRun } from './handler-run.js'
 import { HeaderSnapshot } from './header-snapshot.js'
 import { renewHead, swapValidators } from './revalidation.js'
+import { RunInputs } from './run-inputs.js'
 import { DETACHED, DONE, type FillState, RUNNING, type Storing, UNINSPECTED } from './state.js'
 
 export interface FillOptions {
@@ -42,6 +43,7 @@ export class Fill implements NestedObserver {
   readonly #ctx: RequestContext
   /** The headers that earlier layers had set when the handler began. */
   readonly #before: Fields
+  readonly #inputs: RunInputs
   readonly #restoreValidators: (() => void) | undefined
 
   constructor(
@@ -55,6 +57,7 @@ export class Fill implements NestedObserver {
     const span = this.telemetry.beginHandler()
     if (run ?? options.revalidating)
       this.#restoreValidators = swapValidators(ctx.exchange.incoming.headers, options.revalidating)
+    this.#inputs = new RunInputs(ctx)
     run?.flight.lead(span)
     run?.onTimeout(this)
   }
@@ -70,7 +73,11 @@ export class Fill implements NestedObserver {
     if (renewed) renewHead(head, renewed, this.#before)
     const judged = checkCacheable(this.#ctx, head.status, head.fields(), this.#before)
     const unwanted = typeof judged !== 'string' && head.status >= 500 && !this.#wantsError(judged)
-    const verdict = unwanted ? 'status' : judged
+    const verdict = unwanted
+      ? 'status'
+      : typeof judged === 'string'
+        ? judged
+        : (this.#inputs.refusal() ?? judged)
     this.#enter({ phase: 'inspected', verdict, renewed })
     return typeof verdict !== 'string'
   }
@@ -146,7 +153,11 @@ export class Fill implements NestedObserver {
     const state = this.#state
     if (state.phase !== 'storing' || !(state.body instanceof BodyBuffer)) return
     const body = (state.body = state.body.take())
-    if ((state.builder.length ?? body.length) !== body.length) this.lose('broken')
+    if ((state.builder.length ?? body.length) !== body.length) return this.lose('broken')
+    // The handler went on after its head was sent, and may have read or changed more since.
+    state.vary = joinNames(state.vary, this.#inputs.headerNames)
+    const reason = this.#inputs.refusal() ?? this.#inputs.bodyRefusal(body)
+    if (reason) this.#giveUp(reason, state.status)
     else this.#completeIfWhole(state)
   }
 
@@ -190,7 +201,8 @@ export class Fill implements NestedObserver {
     // A handler that saw its client leave may have stopped early. Only a whole body shows it did not.
     const cutShort = state === 'client-left' && !body?.length && hasBody(head.status)
     if (state === 'settled' || cutShort) return 'incomplete'
-    return body && bodyRefusal(this.#ctx, head, cacheability, body, form)
+    if (!body) return undefined
+    return bodyRefusal(this.#ctx, head, cacheability, body, form) ?? this.#inputs.bodyRefusal(body)
   }
 
   #begin(
@@ -204,6 +216,10 @@ export class Fill implements NestedObserver {
     const { handlerRun } = this
     const ctx = this.#ctx
     const { rule, mount } = ctx
+    addVary(head, this.#inputs.headerNames)
+    if (body) this.#inputs.stop()
+    // A handler that encodes its own body often forgets to say that the choice depends on the client.
+    if (head.get('content-encoding') !== undefined) addVary(head, BY_ENCODING)
     if (rule.exposeTags) exposeTags(head, cacheability.tags)
     const own = handlerRun.tagSetWith(cacheability.tags)
     // A handler that answers 304 early may not get as far as giving its tags.
@@ -247,10 +263,10 @@ export class Fill implements NestedObserver {
     return state
   }
 
-  #whyNotStored({ builder, vary }: Storing, bytes: number | undefined): Reason | undefined {
+  #whyNotStored({ builder }: Storing, bytes: number | undefined): Reason | undefined {
     const { cacheability, tagSet } = builder
     if (!cacheability.storable) return 'status'
-    const reason = this.handlerRun.whyNotStored(tagSet, vary, bytes)
+    const reason = this.handlerRun.whyNotStored(tagSet, bytes)
     return reason ?? (cacheability.askAlways ? 'no-cache' : undefined)
   }
 
@@ -286,6 +302,7 @@ export class Fill implements NestedObserver {
   #enter(next: FillState): void {
     const state = this.#state
     if (state.phase === 'storing' && state.body instanceof BodyBuffer) state.body.drop()
+    if (next.phase === 'done' || next.phase === 'detached') this.#inputs.stop()
     this.#state = next
   }
 

@@ -6,15 +6,29 @@ import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { SourceRun } from '../../read-through/source-run.js'
 import { within } from '../../telemetry/span.js'
 import { copyHeaders, knownTagSet, type RequestContext } from '../request/context.js'
+import { credentialsShown } from '../request/credentials.js'
+import { strippedUrl } from '../request/dropped-query.js'
 import { traitsOf } from '../request/traits.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
-import { type LookupResult, VariantSlot } from './variant-index.js'
+import type { LookupResult } from './find.js'
+import { VariantSlot } from './variant-index.js'
 
 // A handler whose client left gets this long to finish all the same, before a waiter takes over.
 const GRACE_MS = 1000
 
 // A response that is refused for one of these says nothing about whether the stored copy is right.
-const INDEFINITE: readonly Reason[] = ['head', 'incomplete', 'capture-limit', 'callback-error']
+const INDEFINITE: readonly Reason[] = [
+  'head',
+  'incomplete',
+  'capture-limit',
+  'callback-error',
+  'store-if',
+  'session',
+  'authorization',
+  'cookie',
+  'credential-header',
+  'signed-in',
+]
 
 /** Stores a handler's response and settles its flight. Only the first outcome counts. */
 export class HandlerRun extends SourceRun<FlightResult> {
@@ -45,13 +59,9 @@ export class HandlerRun extends SourceRun<FlightResult> {
   }
 
   /** Says why a shareable response will not be stored, as far as that can be told yet. */
-  whyNotStored(tagSet: TagSet, vary: readonly string[], bytes?: number): Reason | undefined {
+  whyNotStored(tagSet: TagSet, bytes: number | undefined): Reason | undefined {
     if (this.invalidatedAt(tagSet) !== Infinity) return 'invalidated'
-    const misfit = bytes !== undefined && this.env.engine.entries.sizeRefusal(bytes)
-    if (misfit) return misfit
-    if (vary.length === 0 && !this.found.variantIndex) return undefined
-    const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
-    return slot.isFull ? 'too-many-variants' : undefined
+    return bytes === undefined ? undefined : this.env.engine.entries.sizeRefusal(bytes)
   }
 
   /** Stores a whole response if it may be stored, and hands it to the waiters. */
@@ -62,10 +72,11 @@ export class HandlerRun extends SourceRun<FlightResult> {
     this.#settle(failed ? String(entry.meta.status) : undefined, () => {
       if (failed) flight?.fallBack('error')
       const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
-      if (storable && !slot.isFull && !engine.entries.sizeRefusal(bytesOf(slot.key, entry)))
-        this.commit(slot.key, entry, () => slot.store(entry, this.known))
+      const fits = storable && !engine.entries.sizeRefusal(bytesOf(slot.key, entry))
+      const write = () => slot.store(entry, this.known)
+      const stored = fits && this.commit(slot.key, entry, write) !== undefined
       if (entry.meta.askAlways) return
-      const result = { entry, names: slot.names, variant: slot.variant }
+      const result = { entry, names: slot.names, variant: slot.variant, stored }
       if (storable) return this.share(result, entry)
       if (flight?.options.background) hints.backOff(this.flightKey)
       flight?.complete(result, this.failureInvalidatedAt)
@@ -84,7 +95,9 @@ export class HandlerRun extends SourceRun<FlightResult> {
       // None of these says what another request for this key would get.
       const personal = signedInLate || reason === 'head' || status === 304
       if (!personal) this.env.hints.markUnshareable(this.flightKey, traits)
-      if (found.entry && !personal && !INDEFINITE.includes(reason) && isDefinite(ctx, status))
+      // A parameter that is not in the key may have caused this answer, and the entry never had it.
+      const isAboutEntry = !personal && !INDEFINITE.includes(reason) && !strippedUrl(ctx)
+      if (found.entry && isAboutEntry && isDefinite(ctx, status))
         void this.env.engine.entries.remove(found.key, found.entry, found.entry.source.route)
       this.run?.flight.release(traits)
     })
@@ -133,7 +146,9 @@ export class HandlerRun extends SourceRun<FlightResult> {
 }
 
 /** True if a status tells what is at a URL now, rather than that this one request went wrong. */
-export function isDefinite({ rule }: RequestContext, status: number): boolean {
-  if (status === 401 || status === 403) return rule.user !== undefined
+export function isDefinite({ rule, exchange }: RequestContext, status: number): boolean {
+  // A refusal is about the entry only if it went to the entry's own user, or to nobody in particular.
+  if (status === 401 || status === 403)
+    return rule.user !== undefined || credentialsShown(rule, exchange) === NO_CREDENTIALS
   return status === 404 || status === 410 || (status < 400 && status !== 206 && status !== 304)
 }

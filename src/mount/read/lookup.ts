@@ -1,4 +1,4 @@
-import type { ReadVersion } from '../../entry/entry.js'
+import { isNewer, type ReadVersion, servableUntil } from '../../entry/entry.js'
 import type { Flight, Run, Waiter } from '../../flight/flight.js'
 import { sharesTraits, type Traits } from '../../flight/traits.js'
 import {
@@ -8,17 +8,19 @@ import {
   type Forward,
   HIT,
 } from '../../http/cache-status.js'
-import { credentialsRefusal } from '../../http/credentials.js'
+import { credentialsRefusal, NO_CREDENTIALS } from '../../http/credentials.js'
 import { joinNames, variantOf } from '../../http/vary.js'
 import { isDueForRefresh } from '../../read-through/freshness.js'
 import { type FallbackReason, ReadThrough } from '../../read-through/read-through.js'
+import { needsRefresh } from '../../read-through/refresh.js'
 import type { Span } from '../../telemetry/span.js'
 import type { Deadline } from '../../time/deadline.js'
 import { Fill } from '../fill/fill.js'
+import { findAgain, findLocal, findRemote, isOwn, type LookupResult, suits } from '../fill/find.js'
 import { HandlerRun } from '../fill/handler-run.js'
 import { revalidatable } from '../fill/revalidation.js'
-import { findAgain, findLocal, findRemote, type LookupResult } from '../fill/variant-index.js'
 import { openFlight, type RequestContext } from '../request/context.js'
+import { strippedUrl } from '../request/dropped-query.js'
 import { FAILED } from '../request/mount.js'
 import { arrivalAt, arrive, deadlineOf } from '../request/nesting.js'
 import { proceed } from '../request/proceed.js'
@@ -26,7 +28,7 @@ import { traitsOf } from '../request/traits.js'
 import { Bypass } from '../respond/bypass.js'
 import { isGone, serve } from '../respond/serve.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
-import { usabilityOf } from './freshness.js'
+import { mayRenew, refreshesInBackground, usabilityOf } from './freshness.js'
 import { Refresh } from './refresh.js'
 
 /** Takes one HTTP request through the cache. `ReadThrough` holds the steps that values share. */
@@ -35,6 +37,10 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   #readVersion: ReadVersion | undefined
   /** The headers that the entry is known to vary by. A flight for another variant can add some. */
   #vary: readonly string[]
+  /** A copy of this request, without its dropped parameters, has been sent to fill the entry. */
+  #sentCopy = false
+  /** This request renews a stale entry in the foreground, for the others that are served it. */
+  #refreshing = false
 
   constructor(private readonly ctx: RequestContext) {
     super(ctx.mount)
@@ -86,7 +92,10 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
       this.#forward = use ? 'request' : entry ? 'stale' : missed
       return false
     }
-    if (isDueForRefresh(entry, ctx.rule.refreshAhead, now)) Refresh.start(ctx, found)
+    if (isDueForRefresh(entry, ctx.rule.refreshAhead, now, entry.meta.initialAge)) {
+      if (refreshesInBackground(ctx.rule)) Refresh.start(ctx, found)
+      else if (this.#refreshInForeground(entry)) return true
+    }
     if (use !== 'fresh') serve(ctx, entry, { result: 'stale', reason: use }, now)
     else serve(ctx, entry, this.waitedElsewhere ? this.#collapsed() : HIT, now)
     return true
@@ -94,6 +103,7 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
 
   protected makesRunNeedless(found: LookupResult, flightKey: string): boolean {
     const { entry, key, variantIndex } = found
+    if (this.#refreshing) return isNewer(entry, this.found.entry)
     const use = entry && usabilityOf(this.ctx, entry, key, this.env.engine.now())
     return (use !== undefined && use !== 'declined') || this.flightKey(variantIndex) !== flightKey
   }
@@ -114,10 +124,39 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
       return 'answered'
     }
     const { entry } = this.found
-    if ((entry && !this.isAllowed(entry)) || this.env.hints.isUnshareable(key, traitsOf(ctx)))
-      return 'alone'
+    // Credentials make a response private unless an earlier one showed otherwise, so a request
+    // that has them would only wait for another user's run in vain.
+    const isPrivate = entry ? !this.isAllowed(entry) : ctx.credentials !== NO_CREDENTIALS
+    if (isPrivate || this.env.hints.isUnshareable(key, traitsOf(ctx))) return 'alone'
+    return this.#canFill(entry) ? 'join-or-lead' : 'join-only'
+  }
+
+  #canFill(entry: ResponseEntry | undefined): boolean {
+    const { ctx } = this
     // A HEAD has no body to give to others.
-    return ctx.exchange.incoming.method === 'HEAD' ? 'join-only' : 'join-or-lead'
+    if (ctx.exchange.incoming.method === 'HEAD' || (entry && !mayRenew(ctx, entry))) return false
+    return ctx.rule.refresh !== 'foreground' || strippedUrl(ctx) === undefined
+  }
+
+  /** Leads a run for the stale entry, unless one is under way. True if this request does so. */
+  #refreshInForeground(entry: ResponseEntry): boolean {
+    const { key } = this.found
+    if (this.#refreshing || this.ctx.directives?.onlyIfCached) return false
+    if (!this.#canFill(entry) || !needsRefresh(this.env, key)) return false
+    this.#refreshing = true
+    this.#forward = 'stale'
+    const flight = this.openFlight(key)
+    flight.onEnd(({ kind }) => kind === 'landed' || this.env.hints.backOff(key))
+    this.lead(flight)
+    return true
+  }
+
+  /** The request that refreshes in the foreground must fare no worse than those it works for. */
+  protected override fallback(): ResponseEntry | undefined {
+    const { entry } = this.found
+    const { engine } = this.env
+    const usable = this.#refreshing && entry && engine.entries.isLive(entry)
+    return usable && engine.now() < servableUntil(entry) ? entry : super.fallback()
   }
 
   protected openFlight(key: string): Flight<FlightResult> {
@@ -127,6 +166,13 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   /** Even for a request that runs alone, a shareable response is stored. */
   protected runSource(run?: Run<FlightResult>): void {
     const { ctx, readVersion } = this
+    const mayCopy = run && !this.#sentCopy && ctx.rule.refresh !== 'foreground'
+    if (mayCopy && strippedUrl(ctx) !== undefined) {
+      // The request itself stays whole, so it can still run if the copy's response is not shareable.
+      this.#sentCopy = true
+      Refresh.fill(ctx, this.found, run)
+      return this.waitFor(run.flight)
+    }
     const { entry } = this.found
     const found = entry && !this.isAllowed(entry) ? { ...this.found, entry: undefined } : this.found
     const forward = found.entry || this.#forward !== 'stale' ? this.#forward : 'uri-miss'
@@ -136,11 +182,18 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     proceed(ctx.exchange, new Fill(handlerRun, { forward, revalidating, fallback }))
   }
 
-  protected serveResult({ entry, names, variant }: FlightResult): boolean {
+  protected serveResult({ entry, names, variant, stored }: FlightResult): boolean {
     const { ctx } = this
+    if (!suits(ctx, entry)) {
+      // Another copy would only get the same redirect, which lacks this caller's parameters.
+      if (!isOwn(ctx, entry) || strippedUrl(ctx) === undefined) return false
+      this.runSource()
+      return true
+    }
     this.#vary = joinNames(this.#vary, names)
     if (variantOf(names, ctx.headers) !== variant) return false
-    if (this.isAllowed(entry)) serve(ctx, entry, this.#collapsed())
+    const own = { result: 'miss', forward: this.#forward, stored } as const
+    if (this.isAllowed(entry)) serve(ctx, entry, this.#sentCopy ? own : this.#collapsed())
     else this.runSource()
     return true
   }
@@ -192,9 +245,9 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   }
 
   #isForced(): boolean {
-    const { rule, mount, exchange, directives } = this.ctx
+    const { rule, mount, exchange, directives, scope } = this.ctx
     if (directives?.noCache) return !directives.onlyIfCached
-    const forced = rule.forceRefresh && mount.call(rule.forceRefresh, exchange.request)
+    const forced = rule.forceRefresh && mount.call(rule.forceRefresh, exchange, scope.params)
     return forced !== FAILED && Boolean(forced)
   }
 

@@ -5,12 +5,15 @@ import { RefreshTelemetry } from '../../read-through/telemetry.js'
 import { type Span, within } from '../../telemetry/span.js'
 import { record, replayOf, type RequestSnapshot } from '../../wire/request-snapshot.js'
 import { Fill } from '../fill/fill.js'
+import type { LookupResult } from '../fill/find.js'
 import { HandlerRun, isDefinite } from '../fill/handler-run.js'
 import { revalidatable } from '../fill/revalidation.js'
-import type { LookupResult } from '../fill/variant-index.js'
-import { openFlight, type RequestContext } from '../request/context.js'
+import { openFlight, type RequestContext, useOwnKey } from '../request/context.js'
+import { isCredential } from '../request/credentials.js'
+import { strippedUrl } from '../request/dropped-query.js'
 import { ensureNesting } from '../request/nesting.js'
 import type { FlightResult } from '../stored/response-entry.js'
+import { mayRenew } from './freshness.js'
 
 // An overdue refresh gets this many more timeouts to finish before its response is destroyed.
 const LINGER = 6
@@ -21,15 +24,10 @@ export class Refresh {
 
   /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
   static start(ctx: RequestContext, found: LookupResult): void {
-    const { mount, exchange, telemetry } = ctx
+    const { mount, telemetry } = ctx
     if (!needsRefresh(mount, found.key)) return
-    const snapshot = record(exchange.incoming, exchange.originalUrl)
     const route = telemetry.route(found.entry)
-    const start = (run: Run<FlightResult>, span: Span | undefined) => {
-      const replay = () => new Refresh(ctx, found, run).#replay(snapshot)
-      // The stale response goes out first.
-      mount.background.runInAsyncScope(() => setImmediate(() => within(span, replay)))
-    }
+    const start = Refresh.#prepare(ctx, found)
     mount.background.runInAsyncScope(() =>
       refreshInBackground(mount, {
         key: found.key,
@@ -46,6 +44,25 @@ export class Refresh {
     )
   }
 
+  /** Fills an entry for a request that waits, because it has parameters that the run must not see. */
+  static fill(ctx: RequestContext, found: LookupResult, run: Run<FlightResult>): void {
+    Refresh.#prepare(ctx, found)(run, ctx.telemetry.span)
+  }
+
+  /** Copies the request now, and returns a function that sends the copy. */
+  static #prepare(ctx: RequestContext, found: LookupResult) {
+    const { mount, exchange, rule } = ctx
+    // A caller whose own response could not be stored has the entry renewed anonymously.
+    const anonymous = found.entry !== undefined && !mayRenew(ctx, found.entry)
+    const omit = (name: string) => anonymous && isCredential(rule, name)
+    const snapshot = record(exchange.incoming, strippedUrl(ctx) ?? exchange.originalUrl, omit)
+    return (run: Run<FlightResult>, span: Span | undefined) => {
+      const replay = () => new Refresh(ctx, found, run).#replay(snapshot)
+      // The stale response goes out first.
+      mount.background.runInAsyncScope(() => setImmediate(() => within(span, replay)))
+    }
+  }
+
   private constructor(
     private readonly ctx: RequestContext,
     private readonly found: LookupResult,
@@ -54,11 +71,12 @@ export class Refresh {
 
   /** Returns the fill for the replayed request, once it reaches the cache and key it was made for. */
   claim(ctx: RequestContext): Fill | undefined {
-    if (this.#claimed || ctx.mount.engine !== this.ctx.mount.engine || ctx.key !== this.ctx.key)
-      return
+    if (this.#claimed || ctx.mount !== this.ctx.mount || ctx.usualKey !== this.ctx.usualKey) return
     this.#claimed = true
-    const { entry, key } = this.found
-    const handlerRun = new HandlerRun(ctx, this.found, this.run.readVersion, key, this.run)
+    if (this.ctx.key !== ctx.key) useOwnKey(ctx)
+    const { run, found } = this
+    const { entry } = found
+    const handlerRun = new HandlerRun(ctx, found, run.readVersion, run.flight.key, run)
     const revalidating = revalidatable(ctx, entry)
     return new Fill(handlerRun, { forward: 'stale', fallback: () => undefined, revalidating })
   }

@@ -1,17 +1,11 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import { digest } from '../../entry/digest.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import { type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Exchange } from '../../exchange/exchange.js'
 import type { Flight } from '../../flight/flight.js'
-import {
-  ANY_CREDENTIALS,
-  type CredentialKinds,
-  credentialsIn,
-  joinKinds,
-  NO_CREDENTIALS,
-  SIGNED_IN,
-} from '../../http/credentials.js'
+import type { CredentialKinds } from '../../http/credentials.js'
 import { parseDirectives } from '../../http/directives.js'
 import { combined } from '../../http/fields.js'
 import { directivesRefusal } from '../../http/freshness.js'
@@ -20,8 +14,10 @@ import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
 import { joinNames, varyNames } from '../../http/vary.js'
 import { isPlainSpelling } from '../../rules/pattern.js'
 import type { Rule } from '../../rules/rule.js'
-import { Template, type TemplateVars } from '../../rules/template.js'
+import { type Params, Template, type TemplateVars } from '../../rules/template.js'
+import { unwatched } from '../../wire/header-reads.js'
 import type { FlightResult } from '../stored/response-entry.js'
+import { credentialsOf } from './credentials.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import type { RuleMatch } from './match-rule.js'
 import { FAILED, type Mount } from './mount.js'
@@ -35,7 +31,9 @@ export interface RequestContext {
   readonly rule: Rule
   /** The request's headers. `copyHeaders` replaces them with a copy when the handler starts. */
   headers: IncomingHttpHeaders
-  readonly key: string
+  /** Where the entry or its variant index is. Only `useOwnKey` changes it. */
+  key: string
+  readonly usualKey: string
   /** Request headers known to split the entry before the handler has run. */
   readonly vary: readonly string[]
   readonly path: string
@@ -51,6 +49,8 @@ export interface RequestContext {
   readonly hasCacheControl: boolean
   /** `knownTagSet` keeps its result here. */
   known: TagSet | undefined
+  /** `strippedUrl` keeps its result here, with `null` for none. */
+  stripped: string | null | undefined
 }
 
 /** Works out a request's key, or the reason why it bypasses the cache. */
@@ -65,7 +65,7 @@ export function buildContext(
   const { rule, params, pattern } = match
   const { limits } = mount
   const { incoming, base, url, originalUrl, head } = exchange
-  const { headers } = incoming
+  const headers = unwatched(incoming.headers)
 
   if (originalUrl.length > limits.keyBytes) return 'key-too-long'
   if (isOddTarget(url, path) || !originalUrl.startsWith('/')) return 'odd-url'
@@ -73,14 +73,15 @@ export function buildContext(
   const outerControl = head.get('cache-control')
   const refusal =
     match.refusal ??
+    (rule.ttl === 0 ? 'no-lifetime' : undefined) ??
     requestRefusal(headers, directives) ??
     directivesRefusal(parseDirectives(outerControl), rule.user !== undefined)
   if (refusal) return refusal
 
-  const skipped = rule.skip && mount.call(rule.skip, exchange.request)
+  const skipped = rule.skip && mount.call(rule.skip, exchange, params)
   if (skipped) return skipped === FAILED ? 'callback-error' : 'skip'
 
-  const user = userOf(mount, rule, exchange)
+  const user = userOf(mount, rule, exchange, params)
   if (rule.user && user === undefined) return 'no-user'
   const scope: TemplateVars = { params, query, headers, user: user?.toString() }
 
@@ -92,7 +93,7 @@ export function buildContext(
     identity = rule.key.identity(scope)
     if (isPlainSpelling(path, pattern ?? '/', params)) keptPath = undefined
   } else if (rule.key) {
-    const given = mount.call(rule.key, exchange.request)
+    const given = mount.call(rule.key, exchange, params)
     if (typeof given !== 'string' || given === '') return 'no-key'
     name = given
     identity = `f${given}`
@@ -119,8 +120,9 @@ export function buildContext(
     user: user === undefined ? undefined : `${typeof user}:${user}`,
     vary: vary.length > 0 ? combined(vary) : undefined,
     constraints: match.constraints,
+    language: combined(head.get('content-language')),
   })
-  const credentials = credentialsOf(rule, exchange)
+  const credentials = credentialsOf(mount, rule, exchange)
   const hasCacheControl = outerControl !== undefined
   return {
     mount,
@@ -129,6 +131,7 @@ export function buildContext(
     rule,
     headers,
     key,
+    usualKey: key,
     vary,
     path,
     query: keptQuery,
@@ -138,6 +141,7 @@ export function buildContext(
     directives,
     hasCacheControl,
     known: undefined,
+    stripped: undefined,
   }
 }
 
@@ -157,26 +161,35 @@ function requestRefusal(
   return undefined
 }
 
-export function userOf(mount: Mount, rule: Rule, exchange: Exchange): string | number | undefined {
-  const id = rule.user && mount.call(rule.user, exchange.request)
+export function userOf(
+  mount: Mount,
+  rule: Rule,
+  exchange: Exchange,
+  params: Params,
+): string | number | undefined {
+  const id = rule.user && mount.call(rule.user, exchange, params)
   if (typeof id === 'string') return id || undefined
   return Number.isFinite(id) ? (id as number) : undefined
 }
 
-export function credentialsOf(rule: Rule, exchange: Exchange): CredentialKinds {
-  if (rule.shared || rule.user) return NO_CREDENTIALS
-  try {
-    const inHeaders = credentialsIn(exchange.incoming.headers, rule.credentials, rule.ignoreCookies)
-    return exchange.isSignedIn() ? joinKinds(inHeaders, SIGNED_IN) : inHeaders
-  } catch {
-    // `user` is a getter that threw.
-    return ANY_CREDENTIALS
-  }
+/**
+ * Moves a request to a key that only its own rule uses, because another rule's entry holds the usual
+ * one. Otherwise the two would keep replacing each other. False if it has moved already.
+ */
+export function useOwnKey(ctx: RequestContext): boolean {
+  if (ctx.key !== ctx.usualKey) return false
+  ctx.key += `@${ctx.mount.owners.of(ctx.rule)}`
+  return true
+}
+
+/** A digest of the URL exactly as the client wrote it. */
+export function exactUrlOf({ exchange }: RequestContext): string {
+  return digest(originOf(exchange.incoming) + exchange.originalUrl)
 }
 
 /** Call this before the handler runs, because later middleware may change the request's headers. */
 export function copyHeaders(ctx: RequestContext): void {
-  ctx.headers = { ...ctx.headers }
+  ctx.headers = { ...unwatched(ctx.headers) }
 }
 
 /** Every path that a request answers to: whole, below its mount point, and before a rewrite. */

@@ -1,13 +1,17 @@
 import { AsyncResource } from 'node:async_hooks'
 import { type Cache, engineOf, implicitCache } from '../../cache.js'
 import type { Engine } from '../../engine/engine.js'
+import type { Exchange } from '../../exchange/exchange.js'
+import { KeyHints } from '../../flight/key-hints.js'
 import { asGiven, count, fields } from '../../options/check.js'
 import type { Limits } from '../../rules/options.js'
-import { type UserCallback, type Rule, RULE_CHECKS } from '../../rules/rule.js'
 import { type Routing, RuleSet } from '../../rules/rule-set.js'
+import { type Rule, RULE_CHECKS, type UserCallback } from '../../rules/rule.js'
+import { type Params, paramsFor } from '../../rules/template.js'
 import { HeadCache } from '../../wire/head-cache.js'
 import { Compressor } from '../stored/compressor.js'
-import { KeyHints } from '../../flight/key-hints.js'
+import { VariantUse } from '../stored/variant-use.js'
+import { Owners } from './owner.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
   bodyBytes: 8 * 2 ** 20,
@@ -26,6 +30,8 @@ export function limitsFrom(given: Limits = {}): Required<Limits> {
   return { ...DEFAULT_LIMITS, captureBytes, ...given }
 }
 
+const MAX_HEADER_WARNINGS = 16
+
 export const checkMountOptions = fields({
   cache: asGiven,
   routes: asGiven,
@@ -43,6 +49,8 @@ export class Mount {
   readonly ruleSet: RuleSet
   readonly limits: Required<Limits>
   readonly hints: KeyHints
+  readonly owners: Owners
+  readonly variantUse = new VariantUse()
   readonly encodings: Compressor
   readonly headCache = new HeadCache()
   /** The async context of start-up, so that a refresh inherits no request's. */
@@ -50,28 +58,46 @@ export class Mount {
   /** The `Vary` last seen under each rule. It predicts which variant to read from a remote tier. */
   readonly lastVary = new WeakMap<Rule, readonly string[]>()
   capturedBytes = 0
+  readonly #warnedHeaders = new Set<string>()
 
   constructor(options: unknown, routing: Routing) {
     const { cache, routes, limits, ...defaults } = checkMountOptions(options, '')
-    this.ruleSet = new RuleSet(defaults, routes, routing)
     this.cache = (cache === undefined ? implicitCache() : cache) as Cache
     this.engine = engineOf(this.cache, 'cache')
+    this.ruleSet = new RuleSet(defaults, routes, routing, (text) => this.engine.reporter.warn(text))
+    this.owners = new Owners(this.engine, this.ruleSet.defaults)
     this.limits = limitsFrom(limits)
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.encodings = new Compressor(this.engine)
     this.engine.addMountOptions({ ...(options as object), cache: undefined })
   }
 
-  /** Calls a user's function. What it throws is reported, and fails no request. */
-  call({ option, call }: UserCallback, request: unknown, response?: unknown): unknown {
+  /** Any client can make up header names, so only the first few are reported. */
+  warnOfHeader(name: string, message: string): void {
+    if (this.#warnedHeaders.size >= MAX_HEADER_WARNINGS || this.#warnedHeaders.has(name)) return
+    this.#warnedHeaders.add(name)
+    this.engine.reporter.warn(message)
+  }
+
+  /**
+   * Calls a user's function, with `params` as the request's parameters for as long as it runs. What
+   * it throws is reported, and fails no request.
+   */
+  call({ option, call }: UserCallback, exchange: Exchange, params: Params, body?: Buffer): unknown {
+    const request = exchange.request as { params?: unknown }
+    const current = request.params
+    // Express knows a route's parameters only while the request is in that route.
+    if (current !== params) request.params = paramsFor(current, params)
     try {
-      const result = call(request, response)
+      const result = call(request, exchange.response, body)
       if (!(result instanceof Promise)) return result
       result.catch(() => {})
       throw new TypeError('it gave a promise, and must be synchronous')
     } catch (error) {
       this.engine.reporter.callbackFailed(option, error)
       return FAILED
+    } finally {
+      request.params = current
     }
   }
 }

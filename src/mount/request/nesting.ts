@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http'
 import type { Engine } from '../../engine/engine.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import type { ResponseObserver } from '../../exchange/exchange.js'
+import { invalid, isRecord } from '../../options/check.js'
 import type { Deadline } from '../../time/deadline.js'
 import type { RequestContext } from './context.js'
 import type { RequestTelemetry } from './telemetry.js'
@@ -24,6 +25,7 @@ export interface NestingState {
   refresh: { claim(ctx: RequestContext): NestedObserver | undefined } | undefined
   /** What it may still spend on waiting for stores. */
   deadline: Deadline | undefined
+  doNotStore: boolean
 }
 
 // A symbol, which no header or URL can set.
@@ -42,6 +44,7 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
     outer: undefined,
     refresh: undefined,
     deadline: undefined,
+    doNotStore: false,
   })
 }
 
@@ -78,4 +81,19 @@ export function arrive(engine: Engine, incoming: IncomingMessage, then: () => vo
 export function isRefresh(request: IncomingMessage | { raw: IncomingMessage }): boolean {
   const carrier = request as WithNesting
   return (carrier[NESTING] ?? carrier.raw?.[NESTING])?.refresh !== undefined
+}
+
+const isRequest = (value: unknown): value is IncomingMessage =>
+  isRecord(value) && isRecord(value.headers)
+
+/**
+ * Keeps the response to this request out of the cache. Call it before the response ends.
+ *
+ * @example
+ * if (results.partial) doNotStore(req)
+ */
+export function doNotStore(request: IncomingMessage | { raw: IncomingMessage }): void {
+  const incoming = [(request as { raw?: unknown } | undefined)?.raw, request].find(isRequest)
+  if (!incoming) throw invalid('the argument of doNotStore()', request, 'Pass the request.')
+  ensureNesting(incoming).doNotStore = true
 }

@@ -1,6 +1,7 @@
 import type { Exchange } from '../../exchange/exchange.js'
 import { returnedTags } from '../../options/tags.js'
 import type { UserCallback } from '../../rules/rule.js'
+import type { Params } from '../../rules/template.js'
 import { FAILED, type Mount } from './mount.js'
 
 /** The tags that a user's function gives, or undefined if it failed. */
@@ -8,8 +9,9 @@ export function tagsFrom(
   mount: Mount,
   source: UserCallback,
   exchange: Exchange,
+  params: Params,
 ): string[] | undefined {
-  const given = mount.call(source, exchange.request, exchange.response)
+  const given = mount.call(source, exchange, params)
   if (given === FAILED) return undefined
   try {
     return returnedTags(given, 'its result')

@@ -105,7 +105,7 @@ export class RequestTelemetry {
     const tier = result === 'hit' || result === 'stale' ? this.#tier : undefined
     if (disposition.result !== 'stale' && disposition.reason)
       noteRefusal(this.engine, this.exchange, disposition.reason)
-    const ranSource = this.#handler !== undefined
+    const ranSource = this.#handler !== undefined || result === 'miss'
     const notModified = this.exchange.head.status === 304
     const call = { result, reason, route, tier, entry, ranSource, notModified }
     reportResult(this.engine, call, this.#started, this.span)

@@ -31,11 +31,25 @@ export interface ResponseMeta {
   readonly upstream: string | undefined
   /** Bit flags for the credentials that a request may carry and still get this response. */
   readonly admits: CredentialKinds
+
+  // An entry that release 0.1.0 stored has none of the fields below.
+
+  /** The kinds of credentials with which a request may renew it. */
+  readonly fills?: CredentialKinds
+  /** The rule that stored it, as `Owners` names it. */
+  readonly owner?: string
+  /** The rule's `ttl` at the time, if that is where its lifetime came from. */
+  readonly ruleTtl?: number | undefined
+  /** The `Age` that the handler gave it, in milliseconds. */
+  readonly initialAge?: number
+  /** For a redirect, a digest of the one URL that it may answer. */
+  readonly redirectFrom?: string | undefined
 }
 
 /** Stored under the base key of a response with `Vary`, to locate its variants. */
 export interface VariantIndexMeta {
   readonly kind: 'directory'
+  readonly owner?: string
   readonly names: readonly string[]
   /** Each variant's digest, and how long after `createdAt` it expires. */
   readonly variants: readonly (readonly [digest: string, expiresIn: number])[]
@@ -53,4 +67,5 @@ export interface FlightResult {
   readonly entry: ResponseEntry
   readonly names: readonly string[]
   readonly variant: string
+  readonly stored: boolean
 }

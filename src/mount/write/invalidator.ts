@@ -113,11 +113,13 @@ export class WriteInvalidator implements WriteGate {
       if (rule.invalidates.length === 0) continue
       if (rule === mount.ruleSet.defaults && !fitsDefaults(mount, this.#route, 'write'))
         return undefined
-      const user = userOf(mount, rule, exchange)?.toString()
+      const user = userOf(mount, rule, exchange, params)?.toString()
       const scope = { params, query: this.#target.query, headers: exchange.incoming.headers, user }
       for (const source of rule.invalidates) {
         const given =
-          source instanceof Template ? [source.render(scope)] : tagsFrom(mount, source, exchange)
+          source instanceof Template
+            ? [source.render(scope)]
+            : tagsFrom(mount, source, exchange, params)
         if (!given) return undefined
         tags = tags.concat(given)
       }

@@ -1,0 +1,63 @@
+import type { Reason } from '../../entry/reasons.js'
+import { NO_CREDENTIALS } from '../../http/credentials.js'
+import { isInfrastructure } from '../../http/infrastructure-headers.js'
+import { NO_NAMES } from '../../http/vary.js'
+import { hasAudience } from '../../rules/rule.js'
+import { HeaderReads } from '../../wire/header-reads.js'
+import type { RequestContext } from '../request/context.js'
+import { isCredential } from '../request/credentials.js'
+import { strippedUrl } from '../request/dropped-query.js'
+import { FAILED } from '../request/mount.js'
+import { nestingOf } from '../request/nesting.js'
+import { SessionWatch } from './session-watch.js'
+
+/** Watches what one handler run takes from its request, beyond what is in the key. */
+export class RunInputs {
+  readonly #reads: HeaderReads | undefined
+  readonly #session: SessionWatch
+
+  constructor(private readonly ctx: RequestContext) {
+    const { rule, exchange, credentials } = ctx
+    // Any other run with a session of its own gets a new cookie, and is refused for that.
+    const mayHaveSession = hasAudience(rule) || credentials !== NO_CREDENTIALS
+    this.#session = new SessionWatch(exchange.request, mayHaveSession)
+    if (!rule.observeHeaders) return
+    const reads = (this.#reads = new HeaderReads())
+    reads.watch(exchange.incoming, 'headers')
+    reads.watch(exchange.incoming, 'headersDistinct')
+    // Fastify's request gives a copy of the headers once a hook or a schema has changed them.
+    if (exchange.request !== exchange.incoming) reads.watch(exchange.request as object, 'headers')
+  }
+
+  /** The request headers read so far that split the entry, in the form of `varyNames`. */
+  get headerNames(): readonly string[] {
+    const { rule } = this.ctx
+    const splits = (name: string) =>
+      !isInfrastructure(name) && !rule.ignoreHeaders?.(name) && !isCredential(rule, name)
+    return this.#reads?.names.filter(splits).sort() ?? NO_NAMES
+  }
+
+  /** Call this when the handler is done, so that what outer layers read afterwards is not counted. */
+  stop(): void {
+    this.#reads?.stop()
+  }
+
+  /** Says why the run must not be stored, as far as that can be told without its body. */
+  refusal(): Reason | undefined {
+    const { rule, exchange } = this.ctx
+    if (nestingOf(exchange.incoming)?.doNotStore) return 'do-not-store'
+    // Without an audience the session is new, so its cookie is about to be set.
+    if (this.#session.changed) return hasAudience(rule) ? 'session' : 'set-cookie'
+    return strippedUrl(this.ctx) === undefined ? undefined : 'dropped-query'
+  }
+
+  /** Call this once, with the whole body. */
+  bodyRefusal(body: Buffer): Reason | undefined {
+    const { rule, mount, exchange, scope } = this.ctx
+    if (!rule.user && this.#session.showsIn(body)) return 'session'
+    if (!rule.storeIf) return undefined
+    const verdict = mount.call(rule.storeIf, exchange, scope.params, body)
+    if (verdict === FAILED) return 'callback-error'
+    return verdict ? undefined : 'store-if'
+  }
+}

@@ -1,0 +1,43 @@
+import type { Engine } from '../../engine/engine.js'
+import { digest } from '../../entry/digest.js'
+import type { Rule, UserCallback } from '../../rules/rule.js'
+import { Template } from '../../rules/template.js'
+
+/** How many mounts of each cache have had each fingerprint. */
+const mountCounts = new WeakMap<Engine, Map<string, number>>()
+
+const sourceOf = (one: Template | UserCallback) =>
+  one instanceof Template ? one.text : String(one.call)
+
+/** What must agree for two rules to share entries: audience, key and tags. */
+function fingerprintOf(rule: Rule): string {
+  const audience = rule.user ? 'user' : rule.shared ? 'shared' : 'public'
+  return JSON.stringify([audience, rule.key && sourceOf(rule.key), rule.tags.map(sourceOf).sort()])
+}
+
+/**
+ * Names the rules of one mount, so that an entry is only read by the rule that stored it. Two mounts
+ * with equal rules may stand behind different guards, so they are numbered in the order in which
+ * they were made. That order is the same in every process that runs the same code.
+ */
+export class Owners {
+  readonly #mount: string
+  readonly #byRule = new Map<Rule, string>()
+
+  constructor(engine: Engine, defaults: Rule) {
+    const counts = mountCounts.get(engine) ?? new Map<string, number>()
+    const fingerprint = fingerprintOf(defaults)
+    const number = (counts.get(fingerprint) ?? 0) + 1
+    mountCounts.set(engine, counts.set(fingerprint, number))
+    this.#mount = `${number}${fingerprint}`
+  }
+
+  of(rule: Rule): string {
+    let owner = this.#byRule.get(rule)
+    if (owner === undefined) {
+      owner = digest(this.#mount + fingerprintOf(rule)).slice(0, 16)
+      this.#byRule.set(rule, owner)
+    }
+    return owner
+  }
+}
