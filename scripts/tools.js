@@ -10,7 +10,7 @@ import {
   rmSync,
   symlinkSync,
 } from 'node:fs'
-import { dirname, join, relative, resolve, sep } from 'node:path'
+import { basename, dirname, join, relative, resolve, sep } from 'node:path'
 import { isOutOfDate, run } from './install.js'
 
 const manifest = (folder) => JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'))
@@ -69,7 +69,7 @@ export function linkTools(root) {
     const { bin = {}, name: realName } = manifest(join(tools, name))
     const commands = typeof bin === 'string' ? { [realName.split('/').at(-1)]: bin } : bin
     for (const [command, file] of Object.entries(commands))
-      wanted.set(join(modules, '.bin', command), join(tools, name, file))
+      wanted.set(join(modules, '.bin', basename(command)), join(tools, name, file))
   }
 
   // A link that is right stays untouched, since tests may be running through it.

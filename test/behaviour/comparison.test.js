@@ -49,12 +49,12 @@ function randomHandler({ pick, chance }) {
   // With no lifetime of its own, credentials keep its response from being shared.
   const readsCredentials = !headers.some(([, value]) => String(value).includes('public'))
   return ({ req, status, header }) => {
-    const { cookie, authorization, 'x-flavour': flavour } = req.headers
+    const { cookie, authorization } = req.headers
     const url = new URL(req.url, 'http://a')
     url.searchParams.sort()
     const text = JSON.stringify([
       url.href,
-      varies && flavour,
+      varies && req.headers['x-flavour'],
       readsCredentials && [cookie, authorization],
     ])
     status(code)

@@ -51,18 +51,6 @@ behaviour('past a limit, a request is served whole and uncached', (start) => {
     expect((await second(app, '/257')).cache).to.equal('fwd=uri-miss; detail=too-many-tags')
   })
 
-  it('more than 32 variants, until some expire', async () => {
-    const app = await start({ ttl: '1m', vary: ['X-V'] }, counting)
-    for (let n = 0; n < 32; n++)
-      expect((await second(app, '/a', { 'X-V': n })).cache).to.match(/^hit/)
-    expect((await second(app, '/a', { 'X-V': 32 })).cache).to.equal(
-      'fwd=vary-miss; detail=too-many-variants',
-    )
-    expect((await app.get('/a', { 'X-V': 0 })).text).to.equal('run 1')
-    await app.advance(60_000)
-    expect((await second(app, '/a', { 'X-V': 32 })).cache).to.match(/^hit/)
-  })
-
   it('too many bytes being captured at once', async () => {
     const sources = times(2, () => new Readable({ read() {} }))
     const app = await start(

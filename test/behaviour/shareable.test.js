@@ -108,7 +108,7 @@ behaviour('what is stored', (start) => {
       'fwd=uri-miss; detail=callback-error',
     )
     await app.get('/a', { 'X-Ttl': '9s' })
-    expect((await app.get('/a')).cache).to.equal('hit; ttl=9')
+    expect((await app.get('/a', { 'X-Ttl': '9s' })).cache).to.equal('hit; ttl=9')
   })
 
   it('is never a body that broke off or fell short of its length', async () => {
@@ -266,7 +266,14 @@ behaviour('credentials', (start) => {
 
   const lifts = [
     ['shared', { shared: true }, {}, [true, true, true]],
-    ['s-maxage', {}, { 'Cache-Control': 's-maxage=9' }, [true, true, true]],
+    ['s-maxage', {}, { 'Cache-Control': 's-maxage=9' }, [true, true, true], [true, false, false]],
+    [
+      "Next.js's s-maxage",
+      {},
+      { 'Cache-Control': 's-maxage=9', 'X-Nextjs-Cache': 'HIT' },
+      [true, true, true],
+      [false, false, false],
+    ],
     ['CDN-Cache-Control', {}, { 'CDN-Cache-Control': 'max-age=9' }, [true, true, true]],
     ['public with a lifetime', {}, { 'Cache-Control': 'public, max-age=9' }, [true, false, false]],
     ['public alone', {}, { 'Cache-Control': 'public' }, [false, false, false]],
@@ -283,7 +290,7 @@ behaviour('credentials', (start) => {
       [false, false, false],
     ],
   ]
-  for (const [name, options, headers, expected] of lifts) {
+  for (const [name, options, headers, reads, fills = reads] of lifts) {
     it(`share as far as this allows: ${name}`, async () => {
       const app = await start({ ttl: '1m', ...options }, withHeaders(headers))
       const shares = async (path, first, second) =>
@@ -292,10 +299,10 @@ behaviour('credentials', (start) => {
       if (!name.endsWith('=0')) await warm(app, '/anonymous')
       for (const [index, [credentials, kind]] of kinds.entries()) {
         expect(await shares(`/fill/${kind}`, credentials, {}), `fills with ${kind}`).to.equal(
-          expected[index],
+          fills[index],
         )
         expect(await shares(`/read/${kind}`, {}, credentials), `reads with ${kind}`).to.equal(
-          expected[index],
+          reads[index],
         )
       }
     })
@@ -312,7 +319,8 @@ behaviour('credentials', (start) => {
       ...times(3, (n) => app.get('/a', { Cookie: `u=${n + 1}` })),
       ...times(5, () => app.get('/a')),
     ]
-    await app.waiting(8)
+    await app.ran(5)
+    await app.waiting(4)
     held.open()
     expect(await texts([leader, ...others])).to.deep.equal([
       'u=0',
@@ -324,17 +332,16 @@ behaviour('credentials', (start) => {
     expect(app.runs).to.equal(5)
   })
 
-  it("never give a waiter with credentials an anonymous leader's response", async () => {
+  it("never queue behind another caller's run", async () => {
     const held = gate()
-    const app = await start({ ttl: '1m' }, ({ req }) =>
-      held.then(() => req.headers.cookie ?? 'nobody'),
+    const app = await start({ ttl: '1m' }, ({ req, run }) =>
+      run <= 2 ? held.then(() => 'slow') : req.headers.cookie,
     )
-    const leader = app.get('/a')
-    await app.ran(1)
-    const waiter = app.get('/a', { Cookie: 'u=1' })
-    await app.waiting(1)
+    const slow = [app.get('/a'), app.get('/a', { Cookie: 'u=0' })]
+    await app.ran(2)
+    expect((await app.get('/a', { Cookie: 'u=1' })).text).to.equal('u=1')
     held.open()
-    expect(await texts([leader, waiter])).to.deep.equal(['nobody', 'u=1'])
+    expect(await texts(slow)).to.deep.equal(['slow', 'slow'])
   })
 
   it('get one private entry for each user', async () => {

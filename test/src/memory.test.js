@@ -57,9 +57,12 @@ describe('memoryStore', () => {
       import fastify from 'fastify'
       import httpCache from 'herdless/fastify'
       const app = fastify()
-      await app.register(httpCache, { ttl: 0, staleWhileRevalidate: '1h', handlerTimeout: '1h' })
+      await app.register(httpCache, { handlerTimeout: '1h' })
       let runs = 0
-      app.get('/', () => (runs++ ? new Promise(() => {}) : 'once'))
+      app.get('/', (request, reply) => {
+        reply.header('Cache-Control', 'max-age=0, stale-while-revalidate=3600')
+        return runs++ ? new Promise(() => {}) : 'once'
+      })
       await app.inject('/')
       await app.inject('/')
       process.on('exit', () => console.log(runs))`

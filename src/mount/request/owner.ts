@@ -6,6 +6,9 @@ import { Template } from '../../rules/template.js'
 /** How many mounts of each cache have had each fingerprint. */
 const mountCounts = new WeakMap<Engine, Map<string, number>>()
 
+// No app has this many routes with a mount each, so they are being made for each request.
+const TOO_MANY_MOUNTS = 2000
+
 const sourceOf = (one: Template | UserCallback) =>
   one instanceof Template ? one.text : String(one.call)
 
@@ -30,6 +33,11 @@ export class Owners {
     const number = (counts.get(fingerprint) ?? 0) + 1
     mountCounts.set(engine, counts.set(fingerprint, number))
     this.#mount = `${number}${fingerprint}`
+    if (number === TOO_MANY_MOUNTS)
+      engine.reporter.warn(
+        `${number} mounts have been made for one cache. Mounts share no entries, so one that is ` +
+          'made for each request never hits. Make it once, and give ttl or skip a function.',
+      )
   }
 
   of(rule: Rule): string {

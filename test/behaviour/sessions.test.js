@@ -1,0 +1,105 @@
+import fastifyCookie from '@fastify/cookie'
+import fastifySession from '@fastify/session'
+import { expect } from 'chai'
+import session from 'express-session'
+import { doNotStore } from 'herdless'
+import { behaviour, counting } from '../support/app.js'
+import { warm } from '../support/warm.js'
+
+const secret = 's'.repeat(32)
+const use = {
+  express: (app) => app.use(session({ secret, resave: false, saveUninitialized: false })),
+  async fastify(app) {
+    await app.register(fastifyCookie)
+    await app.register(fastifySession, {
+      secret,
+      cookie: { secure: false },
+      saveUninitialized: false,
+      rolling: false,
+    })
+  },
+}
+
+const signIn = ({ req }) => ((req.session.name = req.query.name), 'welcome')
+
+async function signedIn(app, name) {
+  const { headers } = await app.post(`/login?name=${name}`)
+  return { Cookie: headers['set-cookie'][0].split(';')[0] }
+}
+
+behaviour('a run that uses the session', (start) => {
+  const audiences = { shared: { shared: true }, user: { user: (req) => req.session.name } }
+  for (const [name, audience] of Object.entries(audiences)) {
+    it(`is stored under ${name} only if it leaves the session as it was`, async () => {
+      const routes = {
+        'POST /login': signIn,
+        '/read': ({ req }) => typeof req.session.name,
+        '/count': ({ req }) => `${(req.session.visits = (req.session.visits ?? 0) + 1)}`,
+      }
+      const app = await start({ ttl: '1m', ...audience }, routes, { use })
+      const ann = await signedIn(app, 'ann')
+      await warm(app, '/read', ann)
+      expect((await app.get('/count', ann)).cache).to.equal('fwd=uri-miss; detail=session')
+      expect((await app.get('/count', ann)).text).to.equal('2')
+    })
+  }
+
+  it('is not stored if it signs the user out, so a second logout works', async () => {
+    const routes = {
+      'POST /login': signIn,
+      '/logout': ({ req }) => new Promise((done) => req.session.destroy(() => done('bye'))),
+      '/who': ({ req, header }) => (header('Cache-Control', 'no-store'), `${req.session.name}`),
+    }
+    const app = await start({ ttl: '1m', ...audiences.user }, routes, { use })
+    for (let turn = 0; turn < 2; turn++) {
+      const ann = await signedIn(app, 'ann')
+      expect((await app.get('/who', ann)).text).to.equal('ann')
+      await app.get('/logout', ann)
+      expect((await app.get('/who', ann)).text).to.equal('undefined')
+    }
+  })
+
+  it('is not shared if it shows a token that an earlier visit put there', async () => {
+    let made = 0
+    const routes = {
+      'POST /login': ({ req }) => ((req.session.csrf = `token-number-${++made}`), 'welcome'),
+      '/form': ({ req }) => `<input value="${req.session.csrf}">`,
+    }
+    const app = await start({ ttl: '1m', shared: true }, routes, { use })
+    const [ann, bob] = [await signedIn(app, 'ann'), await signedIn(app, 'bob')]
+    expect((await app.get('/form', ann)).cache).to.equal('fwd=uri-miss; detail=session')
+    expect((await app.get('/form', bob)).text).to.include('token-number-2')
+  })
+})
+
+behaviour("the app's own word against storing", (start) => {
+  it('is doNotStore(req) in a handler', async () => {
+    const app = await start({ ttl: '1m' }, ({ req, run }) => {
+      if (run === 1) doNotStore(req)
+      return `run ${run}`
+    })
+    expect((await app.get('/a')).cache).to.equal('fwd=uri-miss; detail=do-not-store')
+    expect((await warm(app, '/a')).text).to.equal('run 2')
+    expect(() => doNotStore()).to.throw(TypeError, 'Pass the request')
+  })
+
+  it('is storeIf in a rule, which sees the body', async () => {
+    const storeIf = (req, res, body) => res.statusCode === 200 && !body.includes('run 1')
+    const app = await start({ ttl: '1m', storeIf }, counting)
+    expect((await app.get('/a')).cache).to.equal('fwd=uri-miss; detail=store-if')
+    expect((await warm(app, '/a')).text).to.equal('run 2')
+  })
+
+  it('is assumed if storeIf throws or gives a promise', async () => {
+    const routes = {
+      '/throws': { storeIf: () => JSON.parse('') },
+      '/promises': { storeIf: () => Promise.resolve(false) },
+    }
+    const app = await start({ ttl: '1m', routes }, counting)
+    for (const path of Object.keys(routes))
+      expect(await app.get(path)).to.include({
+        status: 200,
+        cache: 'fwd=uri-miss; detail=callback-error',
+      })
+  })
+})
