@@ -40,7 +40,7 @@ export class EntryBuilder {
     private readonly now: number,
     whole: Buffer | undefined,
   ) {
-    const { rule, headers, exchange, query, mount } = ctx
+    const { rule, headers, exchange, query } = ctx
     this.#urlLength = exchange.originalUrl.length
     const { status, message } = head
     const all = head.fields()
@@ -67,7 +67,7 @@ export class EntryBuilder {
       upstream: combined(all['cache-status']),
       admits: cacheability.admits,
       fills: cacheability.fills,
-      owner: mount.owners.of(rule),
+      owner: ctx.owner,
       ruleTtl: cacheability.ruleTtl,
       initialAge: cacheability.age,
       redirectFrom: redirectIn(status, all) === undefined ? undefined : exactUrlOf(ctx),

@@ -69,14 +69,14 @@ function resultOf(
   return { entry, key, variantIndex }
 }
 
-/** False if another rule stored the entry. An entry from release 0.1.0 names no rule. */
-export function isOwn({ mount, rule }: RequestContext, entry: Entry): boolean {
+/** False if the entry has another owner. An entry from release 0.1.0 has none, and suits all. */
+export function isOwn(ctx: RequestContext, entry: Entry): boolean {
   const { owner } = entry.meta as { owner?: string }
-  return owner === undefined || owner === mount.owners.of(rule)
+  return owner === undefined || owner === ctx.owner
 }
 
 /**
- * False if the entry was made for another rule, or is a redirect from another URL. Several URLs can
+ * False if the entry was made for another owner, or is a redirect from another URL. Several URLs can
  * have one key, and the redirect may well point at this one.
  */
 export function suits(ctx: RequestContext, entry: ResponseEntry): boolean {

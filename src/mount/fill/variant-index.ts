@@ -34,7 +34,7 @@ export class VariantSlot {
   /** Stores the variant and its index. The promise settles when the remote tiers have both. */
   store(entry: ResponseEntry, known: TagSet): Promise<unknown> | undefined {
     const { ctx, names } = this
-    const { engine, lastVary, variantUse, limits, owners } = ctx.mount
+    const { engine, lastVary, variantUse, limits } = ctx.mount
     const written = engine.entries.write(this.key, entry)
     if (names.length === 0) return written
     lastVary.set(ctx.rule, names)
@@ -51,7 +51,7 @@ export class VariantSlot {
     const index: VariantIndex = makeEntry({
       tags: known.tags,
       names: known.names,
-      meta: { kind: 'directory', names, variants, owner: owners.of(ctx.rule) },
+      meta: { kind: 'directory', names, variants, owner: ctx.owner },
       metaLength: names.join().length + 100 * variants.length,
       body: NO_BODY,
       createdAt: now,

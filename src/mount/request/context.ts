@@ -34,6 +34,8 @@ export interface RequestContext {
   /** Where the entry or its variant index is. Only `useOwnKey` changes it. */
   key: string
   readonly usualKey: string
+  /** Names the rule, and any language chosen before the cache. An entry must have the same owner. */
+  readonly owner: string
   /** Request headers known to split the entry before the handler has run. */
   readonly vary: readonly string[]
   readonly path: string
@@ -120,8 +122,10 @@ export function buildContext(
     user: user === undefined ? undefined : `${typeof user}:${user}`,
     vary: vary.length > 0 ? combined(vary) : undefined,
     constraints: match.constraints,
-    language: combined(head.get('content-language')),
   })
+  // An earlier layer that sets this has chosen a language, by something that cannot be observed.
+  const language = combined(head.get('content-language'))
+  const owner = mount.owners.of(rule) + (language ?? '')
   const credentials = credentialsOf(mount, rule, exchange)
   const hasCacheControl = outerControl !== undefined
   return {
@@ -132,6 +136,7 @@ export function buildContext(
     headers,
     key,
     usualKey: key,
+    owner,
     vary,
     path,
     query: keptQuery,
@@ -173,12 +178,12 @@ export function userOf(
 }
 
 /**
- * Moves a request to a key that only its own rule uses, because another rule's entry holds the usual
+ * Moves a request to a key that only its own owner uses, because another's entry holds the usual
  * one. Otherwise the two would keep replacing each other. False if it has moved already.
  */
 export function useOwnKey(ctx: RequestContext): boolean {
   if (ctx.key !== ctx.usualKey) return false
-  ctx.key += `@${ctx.mount.owners.of(ctx.rule)}`
+  ctx.key += `@${ctx.owner}`
   return true
 }
 

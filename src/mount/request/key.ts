@@ -23,20 +23,16 @@ export interface KeyParts {
   readonly user: string | undefined
   readonly vary: string | undefined
   readonly constraints: string | undefined
-  /** The `Content-Language` that an earlier layer set. It shows that the layer chose a language. */
-  readonly language?: string | undefined
 }
 
 // Each part is length-prefixed, so that different parts can never produce the same key.
 const part = (text: string | undefined) => (text === undefined ? '-' : `${text.length}:${text}`)
 
 export function joinKey(parts: KeyParts): string {
-  const { depth, origin, base, path, name, query, original, user, vary, constraints, language } =
-    parts
+  const { depth, origin, base, path, name, query, original, user, vary, constraints } = parts
   const common = `${depth}/${part(origin)}${part(base)}${part(path)}${part(query)}`
-  if ((name ?? original ?? user ?? vary ?? constraints ?? language) === undefined) return common
-  const rare = part(name) + part(original) + part(user) + part(vary) + part(constraints)
-  return language === undefined ? common + rare : common + rare + part(language)
+  if ((name ?? original ?? user ?? vary ?? constraints) === undefined) return common
+  return common + part(name) + part(original) + part(user) + part(vary) + part(constraints)
 }
 
 export const plainOrigin = (encrypted: boolean, host: string | undefined) =>
