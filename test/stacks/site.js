@@ -1,0 +1,102 @@
+// The app that every stack serves. Each copy has data of its own, so two copies can be compared.
+import jwt from 'jsonwebtoken'
+
+export const SECRET = 's'.repeat(32)
+export const tokenFor = (name) => jwt.sign({ name }, SECRET, { noTimestamp: true })
+
+export const TRANSLATIONS = {
+  fallbackLng: 'en',
+  preload: ['en', 'de', 'fr'],
+  showSupportNotice: false,
+  resources: {
+    en: { translation: { hello: 'Hello' } },
+    de: { translation: { hello: 'Hallo' } },
+    fr: { translation: { hello: 'Bonjour à vous' } },
+  },
+}
+
+export const ORIGINS = ['https://one.example', 'https://two.example']
+
+// This is long enough to be compressed.
+const page = (...parts) => `<p>${parts.join(' | ')}</p>${'<hr>'.repeat(400)}`
+
+/**
+ * Each route is `[method, path, handler]`. A handler gets what the layers found out, as functions,
+ * so that it depends only on what it asks for. It returns `[status, body, headers]`.
+ */
+export function siteRoutes() {
+  const data = new Map()
+  let [version, mottos] = [0, 0]
+  const item = (caller) => `${caller.tenant()}/${caller.params.id}`
+  const members = (handler) => (caller) => (caller.user() ? handler(caller) : [401, 'sign in'])
+  return [
+    ['GET', '/about', () => [200, page('about')]],
+    ['GET', '/welcome', (caller) => [200, page(caller.hello(), caller.user() ?? 'stranger')]],
+    ['GET', '/format', (caller) => [200, caller.wantsJson() ? { a: 1 } : page('html')]],
+    ['GET', '/moved', (caller) => [301, '', { Location: `/about?from=${caller.tenant()}` }]],
+    ['GET', '/form', async (caller) => [200, page(`token=${await caller.csrfToken()};`)]],
+    ['GET', '/members', (caller) => [200, page('members of', caller.tenant())]],
+    [
+      'GET',
+      '/items/:id',
+      (caller) =>
+        data.get(item(caller)) === null
+          ? [404, 'gone']
+          : [200, page(caller.hello(), item(caller), data.get(item(caller)) ?? 'new')],
+    ],
+    ['GET', '/items', (caller) => [200, { tenant: caller.tenant(), changes: version }]],
+    ['PUT', '/items/:id', (caller) => (data.set(item(caller), ++version), [200, 'saved'])],
+    ['DELETE', '/items/:id', (caller) => (data.set(item(caller), null), version++, [200, 'gone'])],
+    ['GET', '/me', members((caller) => [200, page(caller.user(), data.get(caller.user()))])],
+    ['PUT', '/motto', members((caller) => (data.set(caller.user(), ++mottos), [200, 'saved']))],
+    ['GET', '/visits', (caller) => [200, page(caller.countVisit())]],
+    ...['GET', 'POST'].map((method) => [
+      method,
+      '/logout',
+      async (caller) => (await caller.logOut(), [200, 'bye']),
+    ]),
+  ]
+}
+
+/** A second server. A proxy hands it every header, so it has to say itself which ones it used. */
+export function upstream(req, res) {
+  res.setHeader('Content-Type', 'text/html')
+  res.setHeader('Vary', 'Accept-Language')
+  res.end(page('upstream', req.headers['accept-language']))
+}
+
+/** The cache's options for a stack, as the docs advise for where its layers stand. */
+export function optionsFor(stack, framework) {
+  const { settings } = stack
+  // In Fastify every hook runs before the look-up, whenever it was added.
+  const allFirst = framework.kind === 'fastify'
+  const before = allFirst ? [...stack.before, ...stack.after] : stack.before
+  const after = allFirst ? [] : stack.after
+  const signsInFirst = !after.some((name) => ['session', 'passport', 'jwt'].includes(name))
+  const perUser = settings.perUser && signsInFirst
+  const user = (req, res) => req.user?.name ?? res.locals?.user?.name
+  const personal = perUser ? { user, tags: ['user:{user}'] } : {}
+  return {
+    ttl: '1m',
+    staleWhileRevalidate: '1m',
+    ...(settings.foreground && { refresh: 'foreground' }),
+    ...(settings.sessionCookies && { sessionCookies: ['sid*', 'csrf'] }),
+    ...(settings.trackingParams && { query: { ignore: ['utm_*'] } }),
+    // What a layer before the cache reads cannot be observed.
+    ...(before.includes('tenant') && { vary: ['X-Tenant'] }),
+    routes: {
+      '/items': { tags: ['items'] },
+      'PUT /items/:id': { invalidates: ['items'] },
+      'DELETE /items/:id': { invalidates: ['items'] },
+      '/members': before.includes('guard') ? { shared: true } : {},
+      '/me': personal,
+      'PUT /motto': perUser ? { user, invalidates: ['user:{user}'] } : {},
+      ...(perUser && {
+        '/welcome': { user },
+        '/visits': { user },
+        '/logout': { user },
+        '/form': { user },
+      }),
+    },
+  }
+}
