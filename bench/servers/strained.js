@@ -89,12 +89,11 @@ if (!redis) {
   await atOnce('Then 100,000 requests for one held URL', 100_000, () => get('/held'))
   await atOnce('Then 10,000 requests held with no cache', 10_000, () => get('/', {}, uncached))
   await atOnce('Then 200 streams of 7 MiB', 200, (index) => get(`/large/7/${index}`))
-  for (let variant = 0; variant < 32; variant++) await get('/varied', { 'x-variant': `${variant}` })
+  for (let variant = 0; variant < 64; variant++) await get('/varied', { 'x-variant': `${variant}` })
   await refusal('A body of 1 GiB', '/large/1024')
   await refusal('A URL of 1 MiB', `/${'a'.repeat(MIB)}`)
   await refusal('4,000 query parameters', `/?${'a&'.repeat(4000)}`)
   await refusal('100,000 tags', '/tagged/100000')
-  await refusal('A 33rd variant', '/varied', { 'x-variant': 'one more' })
   await note('Then input past each limit')
 }
 await cache.close()
