@@ -9,8 +9,16 @@ const symbolOn = (object: object, description: string) =>
  * hook first.
  */
 export function onSendHooksOf(instance: FastifyInstance): unknown[] {
+  return hooksOf(instance, 'onSend')
+}
+
+export function onRequestHooksOf(instance: FastifyInstance): unknown[] {
+  return hooksOf(instance, 'onRequest')
+}
+
+function hooksOf(instance: FastifyInstance, stage: string): unknown[] {
   const symbol = symbolOn(instance, 'fastify.hooks')
-  const hooks = symbol && (Reflect.get(instance, symbol) as { onSend?: unknown }).onSend
+  const hooks = symbol && (Reflect.get(instance, symbol) as Record<string, unknown>)[stage]
   if (!Array.isArray(hooks)) {
     throw new Error(
       `herdless: cannot order its hooks in Fastify ${instance.version}. Upgrade herdless.`,

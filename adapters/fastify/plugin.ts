@@ -10,6 +10,7 @@ import { asHook, beforeHandler, type Dispatch } from './enter.js'
 import { onSendHooksOf } from './internals.js'
 import type { HttpCacheOptions } from './options.js'
 import { RouteInfo, paramsOf } from './route.js'
+import { guardEarlierSession, guardSession } from './session.js'
 
 let registrations = 0
 
@@ -47,7 +48,9 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   named(`herdlessFinish${id}`, last)
 
   app.addHook('onSend', first)
+  guardEarlierSession(app)
   app.addHook('onRequest', (request, _, done) => {
+    guardSession(request)
     if (isWrite(request.method)) done()
     else arrive(mount.engine, request.raw, done)
   })

@@ -1,4 +1,4 @@
-import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http'
+import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http'
 import type { Exchange, Route } from '../../src/exchange/exchange.js'
 import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
@@ -42,11 +42,7 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
     app(this.incoming, this.outgoing)
   }
 
-  /** Replays through the server's own listener if it has just one, since it may wrap the cache. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
-    const { server } = incoming.socket as { server?: Server }
-    const all = (server?.listeners('request') ?? []) as RequestListener[]
-    const [root = this.listeners.front] = all.length === 1 ? all : []
-    root(incoming, outgoing)
+    this.listeners.front(incoming, outgoing)
   }
 }

@@ -104,6 +104,6 @@ export interface Exchange {
   sendsRaw(): boolean
   /** Tells the framework that the cache will write directly to `outgoing`. */
   tookOver(): void
-  /** Sends a synthetic request through the whole app, for a background refresh. */
+  /** Sends a background refresh straight to the app. It is used only where there is no server. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void
 }

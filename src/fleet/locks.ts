@@ -20,6 +20,8 @@ export interface LockRequest {
    * unnecessary.
    */
   recheck(): Promise<boolean>
+  /** Called if the first attempt finds that another process holds the lock. */
+  readonly lost?: (() => void) | undefined
 }
 
 interface HeldLock {
@@ -71,6 +73,7 @@ export class Locks {
 
     let { deadline } = request
     let taken = await deadline.race(attempt(), () => undefined)
+    if (taken === false) request.lost?.()
     while (taken === false && !flight.ended) {
       const { ending, leader } = (await news.next()) ?? {}
       if (leader) flight.lead(leader)

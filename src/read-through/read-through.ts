@@ -117,8 +117,11 @@ export abstract class ReadThrough<
     else this.lead(this.openFlight(key))
   }
 
-  /** In a fleet, the flight first has to win the lock, and its leader waits like any other. */
-  protected lead(flight: Flight<Result>): void {
+  /**
+   * In a fleet, the flight first has to win the lock. If another process has it, the caller waits
+   * like any other, or looks again because it has a stale copy to serve.
+   */
+  protected lead(flight: Flight<Result>, ifLocked: 'wait' | 'look-again' = 'wait'): void {
     const { flights } = this.env.engine
     const contends =
       flights.canContend &&
@@ -126,19 +129,23 @@ export abstract class ReadThrough<
       this.#waitsElsewhere < MAX_WAITS_ELSEWHERE &&
       !this.isCrowded()
     if (!contends) return this.runSource(flight.launch(this.readVersion))
-    this.waitFor(flight)
+    const stopWaiting = this.waitFor(flight)
+    const lost = ifLocked === 'look-again' ? stopWaiting : undefined
     const recheck = async () => this.makesRunNeedless(await this.findRemote(true), flight.key)
-    flights.contend(flight, { deadline: this.deadline, recheck, span: this.span?.ref })
+    flights.contend(flight, { deadline: this.deadline, recheck, lost, span: this.span?.ref })
   }
 
-  protected waitFor(flight: Flight<Result>): void {
-    if (this.isCrowded()) return this.turnAway()
-    if (this.isGone()) return
+  /** Returns a function that ends the wait early, and has the caller look again. */
+  protected waitFor(flight: Flight<Result>): (() => void) | undefined {
+    if (this.isCrowded()) return void this.turnAway()
+    if (this.isGone()) return undefined
+    let waiting = true
     this.#waits++
     // If this caller is made the leader, its source must run in its own async context.
     const context = new AsyncResource('herdless.waiter')
     const report = timeWait(this.env.engine.reporter, flight, this.span)
     const leave = (outcome?: Outcome<Result>) => {
+      waiting = false
       unwatch?.()
       flight.leave(waiter)
       report(outcome, this.route(outcome?.kind === 'landed' ? outcome.result : undefined))
@@ -153,6 +160,7 @@ export abstract class ReadThrough<
     }
     const unwatch = this.watchWait?.(waiter, leave)
     flight.join(waiter)
+    return () => void (waiting && waiter.wake({ kind: 'again' }))
   }
 
   #onFlightOutcome(outcome: Outcome<Result>): void {

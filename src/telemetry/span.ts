@@ -39,6 +39,15 @@ export class Span {
     return traceFlags & Number(otel.TraceFlags.SAMPLED) ? `${traceId}-${spanId}` : undefined
   }
 
+  /** The request headers that make a server's span for that request a child of this one. */
+  get headers(): Record<string, string> {
+    const headers: Record<string, string> = {}
+    otel.propagation.inject(otel.propagation.deleteBaggage(this.context), headers)
+    // The caller's baggage is the app's data, and stays as it was sent.
+    delete headers.baggage
+    return headers
+  }
+
   set(attributes: Attributes): this {
     this.inner.setAttributes(attributes)
     return this

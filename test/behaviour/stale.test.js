@@ -142,7 +142,6 @@ behaviour('stale-while-revalidate', (start) => {
   for (const [fault, handler] of Object.entries({
     throws: fail,
     'gives 429': ({ status }) => (status(429), 'slow down'),
-    'gives 401': ({ status }) => (status(401), 'who?'),
   })) {
     it(`keeps the copy and backs off when a refresh ${fault}`, async () => {
       const app = await stale(goodOnce(handler))
@@ -169,6 +168,8 @@ behaviour('stale-while-revalidate', (start) => {
   })
 
   const definite = {
+    401: ({ status }) => (status(401), 'now'),
+    403: ({ status }) => (status(403), 'now'),
     404: ({ status }) => (status(404), 'now'),
     410: ({ status }) => (status(410), 'now'),
     private: ({ header }) => (header('Cache-Control', 'private'), 'now'),
@@ -180,6 +181,20 @@ behaviour('stale-while-revalidate', (start) => {
       expect((await app.get('/a')).text).to.equal('now')
     })
   }
+
+  it('keeps a shared copy when the refresh of one caller with credentials is refused', async () => {
+    const app = await stale(goodOnce(definite[403]), { shared: true })
+    await refresh(app, { Authorization: 'Bearer expired' })
+    expect(app.runs).to.equal(2)
+    expect((await app.get('/a')).text).to.equal('run 1')
+  })
+
+  it('drops a public copy when a guard ahead of the cache turns the refresh away', async () => {
+    const before = [({ req, status }) => (isRefresh(req) ? (status(403), 'closed') : undefined)]
+    const app = await stale(counting, {}, { before })
+    await refresh(app)
+    expect(await app.get('/a')).to.include({ text: 'run 2', cache: 'fwd=uri-miss; stored' })
+  })
 
   it("drops a user's copy when authentication ahead of the cache turns the refresh away", async () => {
     const before = [({ req, status }) => (isRefresh(req) ? (status(401), 'expired') : undefined)]
@@ -235,6 +250,18 @@ behaviour('stale-while-revalidate', (start) => {
     expect(await app.get('/a')).to.include({ text: 'run 2', cache: 'hit; ttl=100' })
   })
 
+  it('does not count an upstream Age as part of the lifetime that it refreshes ahead of', async () => {
+    const aged = ({ run, header }) => (header('Age', '3600'), `run ${run}`)
+    const app = await start({ ttl: '100s', refreshAhead: 0.2 }, aged)
+    await warm(app, '/a')
+    await app.advance(79_000)
+    await refresh(app)
+    expect(app.runs).to.equal(1)
+    await app.advance(1000)
+    await refresh(app)
+    expect(app.runs).to.equal(2)
+  })
+
   it('shortens lifetimes at random with jitter, and never lengthens one', async () => {
     const app = await start({ ttl: '1000s', jitter: 0.5 }, counting)
     const ttls = await Promise.all(
@@ -265,6 +292,12 @@ behaviour('stale-if-error', (start) => {
     })
     expect((await app.head('/a')).status).to.equal(200)
     await app.advance(55_000)
+    expect((await app.get('/a')).status).to.equal(500)
+  })
+
+  it('does not stand in once an anonymous caller has been refused', async () => {
+    const app = await expired(({ run, status }) => (status(run === 2 ? 403 : 500), 'no'))
+    expect((await refresh(app)).status).to.equal(403)
     expect((await app.get('/a')).status).to.equal(500)
   })
 

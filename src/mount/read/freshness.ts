@@ -2,7 +2,6 @@ import { servableUntil } from '../../entry/entry.js'
 import { credentialsRefusal } from '../../http/credentials.js'
 import { declines } from '../../http/request-directives.js'
 import { freshnessDecision, isTrusted, type Usability } from '../../read-through/freshness.js'
-import type { Rule } from '../../rules/rule.js'
 import type { RequestContext } from '../request/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
@@ -28,9 +27,4 @@ export function usabilityOf(
 /** False if the request's credentials let it read the entry, but not replace it. */
 export function mayRenew({ credentials }: RequestContext, { meta }: ResponseEntry): boolean {
   return credentialsRefusal(credentials, meta.fills ?? meta.admits) === undefined
-}
-
-/** Lambda freezes a process as soon as it has answered, so background work would not finish. */
-export function refreshesInBackground({ refresh }: Rule): boolean {
-  return refresh ? refresh === 'background' : process.env.AWS_LAMBDA_FUNCTION_NAME === undefined
 }

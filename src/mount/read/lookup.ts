@@ -28,8 +28,9 @@ import { traitsOf } from '../request/traits.js'
 import { Bypass } from '../respond/bypass.js'
 import { isGone, serve } from '../respond/serve.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
-import { mayRenew, refreshesInBackground, usabilityOf } from './freshness.js'
+import { mayRenew, usabilityOf } from './freshness.js'
 import { Refresh } from './refresh.js'
+import { mayReplay } from './replayable.js'
 
 /** Takes one HTTP request through the cache. `ReadThrough` holds the steps that values share. */
 export class Lookup extends ReadThrough<LookupResult, FlightResult> {
@@ -92,8 +93,9 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
       this.#forward = use ? 'request' : entry ? 'stale' : missed
       return false
     }
-    if (isDueForRefresh(entry, ctx.rule.refreshAhead, now, entry.meta.initialAge)) {
-      if (refreshesInBackground(ctx.rule)) Refresh.start(ctx, found)
+    const isDue = isDueForRefresh(entry, ctx.rule.refreshAhead, now, entry.meta.initialAge)
+    if (isDue && needsRefresh(this.env, found.key)) {
+      if (mayReplay(ctx)) Refresh.start(ctx, found)
       else if (this.#refreshInForeground(entry)) return true
     }
     if (use !== 'fresh') serve(ctx, entry, { result: 'stale', reason: use }, now)
@@ -103,7 +105,7 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
 
   protected makesRunNeedless(found: LookupResult, flightKey: string): boolean {
     const { entry, key, variantIndex } = found
-    if (this.#refreshing) return isNewer(entry, this.found.entry)
+    if (this.#refreshing && this.found.entry) return isNewer(entry, this.found.entry)
     const use = entry && usabilityOf(this.ctx, entry, key, this.env.engine.now())
     return (use !== undefined && use !== 'declined') || this.flightKey(variantIndex) !== flightKey
   }
@@ -135,19 +137,18 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     const { ctx } = this
     // A HEAD has no body to give to others.
     if (ctx.exchange.incoming.method === 'HEAD' || (entry && !mayRenew(ctx, entry))) return false
-    return ctx.rule.refresh !== 'foreground' || strippedUrl(ctx) === undefined
+    return strippedUrl(ctx) === undefined || mayReplay(ctx)
   }
 
-  /** Leads a run for the stale entry, unless one is under way. True if this request does so. */
+  /** Leads a run for the stale entry. False if this request cannot, and so gets the stale copy. */
   #refreshInForeground(entry: ResponseEntry): boolean {
     const { key } = this.found
-    if (this.#refreshing || this.ctx.directives?.onlyIfCached) return false
-    if (!this.#canFill(entry) || !needsRefresh(this.env, key)) return false
+    if (this.#refreshing || this.ctx.directives?.onlyIfCached || !this.#canFill(entry)) return false
     this.#refreshing = true
     this.#forward = 'stale'
     const flight = this.openFlight(key)
     flight.onEnd(({ kind }) => kind === 'landed' || this.env.hints.backOff(key))
-    this.lead(flight)
+    this.lead(flight, 'look-again')
     return true
   }
 
@@ -155,7 +156,8 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   protected override fallback(): ResponseEntry | undefined {
     const { entry } = this.found
     const { engine } = this.env
-    const usable = this.#refreshing && entry && engine.entries.isLive(entry)
+    const usable =
+      this.#refreshing && entry && this.isAllowed(entry) && engine.entries.isLive(entry)
     return usable && engine.now() < servableUntil(entry) ? entry : super.fallback()
   }
 
@@ -166,12 +168,11 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   /** Even for a request that runs alone, a shareable response is stored. */
   protected runSource(run?: Run<FlightResult>): void {
     const { ctx, readVersion } = this
-    const mayCopy = run && !this.#sentCopy && ctx.rule.refresh !== 'foreground'
-    if (mayCopy && strippedUrl(ctx) !== undefined) {
+    if (run && !this.#sentCopy && strippedUrl(ctx) !== undefined && mayReplay(ctx)) {
       // The request itself stays whole, so it can still run if the copy's response is not shareable.
       this.#sentCopy = true
       Refresh.fill(ctx, this.found, run)
-      return this.waitFor(run.flight)
+      return void this.waitFor(run.flight)
     }
     const { entry } = this.found
     const found = entry && !this.isAllowed(entry) ? { ...this.found, entry: undefined } : this.found

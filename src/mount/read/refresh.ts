@@ -1,16 +1,24 @@
 import type { Run } from '../../flight/flight.js'
 import { NO_TRAITS } from '../../flight/traits.js'
-import { needsRefresh, refreshInBackground } from '../../read-through/refresh.js'
+import { splitTarget } from '../../http/target.js'
+import { variantOf } from '../../http/vary.js'
+import { refreshInBackground } from '../../read-through/refresh.js'
 import { RefreshTelemetry } from '../../read-through/telemetry.js'
+import { parameterName } from '../../rules/query.js'
 import { type Span, within } from '../../telemetry/span.js'
-import { record, replayOf, type RequestSnapshot } from '../../wire/request-snapshot.js'
+import { isClosed } from '../../wire/raw-head.js'
+import { entranceOf } from '../../wire/replay/entrance.js'
+import { http1Replay } from '../../wire/replay/http1.js'
+import { http2Replay } from '../../wire/replay/http2.js'
+import { guardExpressSession } from '../../wire/replay/read-only-session.js'
+import { record, type RequestSnapshot, withHeaders } from '../../wire/replay/request-snapshot.js'
 import { Fill } from '../fill/fill.js'
 import type { LookupResult } from '../fill/find.js'
 import { HandlerRun, isDefinite } from '../fill/handler-run.js'
 import { revalidatable } from '../fill/revalidation.js'
 import { openFlight, type RequestContext, useOwnKey } from '../request/context.js'
 import { isCredential } from '../request/credentials.js'
-import { strippedUrl } from '../request/dropped-query.js'
+import { strippedUrl, withoutParameters } from '../request/dropped-query.js'
 import { ensureNesting } from '../request/nesting.js'
 import type { FlightResult } from '../stored/response-entry.js'
 import { mayRenew } from './freshness.js'
@@ -22,10 +30,9 @@ const LINGER = 6
 export class Refresh {
   #claimed = false
 
-  /** Does nothing if a run for the entry is under way, or the last one failed a moment ago. */
+  /** Ask `needsRefresh` first. */
   static start(ctx: RequestContext, found: LookupResult): void {
     const { mount, telemetry } = ctx
-    if (!needsRefresh(mount, found.key)) return
     const route = telemetry.route(found.entry)
     const start = Refresh.#prepare(ctx, found)
     mount.background.runInAsyncScope(() =>
@@ -55,9 +62,12 @@ export class Refresh {
     // A caller whose own response could not be stored has the entry renewed anonymously.
     const anonymous = found.entry !== undefined && !mayRenew(ctx, found.entry)
     const omit = (name: string) => anonymous && isCredential(rule, name)
-    const snapshot = record(exchange.incoming, strippedUrl(ctx) ?? exchange.originalUrl, omit)
+    const entrance = entranceOf(exchange.incoming)
+    const url = withoutDropped(ctx, entrance?.url ?? exchange.originalUrl)
+    const snapshot = record(exchange.incoming, entrance?.server, url, omit)
     return (run: Run<FlightResult>, span: Span | undefined) => {
-      const replay = () => new Refresh(ctx, found, run).#replay(snapshot)
+      const replay = () =>
+        new Refresh(ctx, found, run, anonymous).#replay(withHeaders(snapshot, span?.headers ?? {}))
       // The stale response goes out first.
       mount.background.runInAsyncScope(() => setImmediate(() => within(span, replay)))
     }
@@ -67,15 +77,19 @@ export class Refresh {
     private readonly ctx: RequestContext,
     private readonly found: LookupResult,
     private readonly run: Run<FlightResult>,
+    private readonly anonymous: boolean,
   ) {}
 
   /** Returns the fill for the replayed request, once it reaches the cache and key it was made for. */
   claim(ctx: RequestContext): Fill | undefined {
     if (this.#claimed || ctx.mount !== this.ctx.mount || ctx.usualKey !== this.ctx.usualKey) return
-    this.#claimed = true
     if (this.ctx.key !== ctx.key) useOwnKey(ctx)
     const { run, found } = this
-    const { entry } = found
+    const { entry, variantIndex } = found
+    // The replay lacks some headers. If they chose the variant, a 304 would renew the wrong one.
+    const variant = variantIndex && variantOf(variantIndex.meta.names, ctx.headers)
+    if (entry && ctx.key + (variant ?? '') !== found.key) return
+    this.#claimed = true
     const handlerRun = new HandlerRun(ctx, found, run.readVersion, run.flight.key, run)
     const revalidating = revalidatable(ctx, entry)
     return new Fill(handlerRun, { forward: 'stale', fallback: () => undefined, revalidating })
@@ -83,12 +97,14 @@ export class Refresh {
 
   #replay(snapshot: RequestSnapshot): void {
     const { exchange, mount, rule } = this.ctx
-    const { incoming, outgoing } = replayOf(snapshot, mount.limits.bodyBytes)
+    const replay = (snapshot.http2 ? http2Replay : http1Replay)(snapshot, mount.limits.bodyBytes)
+    const { incoming, outgoing } = replay
     ensureNesting(incoming).refresh = this
+    guardExpressSession(incoming, outgoing)
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.
     this.run.flight.onEnd(() => {
-      if (outgoing.destroyed) return
+      if (isClosed(outgoing)) return
       cancel = mount.engine.clock.after(LINGER * rule.handlerTimeout, () => outgoing.destroy())
     })
     outgoing.once('close', () => {
@@ -96,7 +112,10 @@ export class Refresh {
       if (!this.#claimed) this.#stoppedShort(outgoing.writableEnded ? outgoing.statusCode : 500)
     })
     try {
-      exchange.replay(incoming, outgoing)
+      if (!snapshot.server) return exchange.replay(incoming, outgoing)
+      // Monitoring agents hook these two steps, to give each request a context of its own.
+      replay.announce?.()
+      snapshot.server.emit('request', incoming, outgoing)
     } catch (error) {
       mount.engine.reporter.callbackFailed('a refresh', error)
       outgoing.destroy()
@@ -106,8 +125,20 @@ export class Refresh {
   /** Something ahead of the cache answered, such as authentication. */
   #stoppedShort(status: number): void {
     const { entry, key } = this.found
-    if (entry && status >= 400 && isDefinite(this.ctx, status))
+    // `ctx` has the caller's credentials, which an anonymous replay did not show.
+    const refused = this.anonymous && (status === 401 || status === 403)
+    if (entry && status >= 400 && (refused || isDefinite(this.ctx, status)))
       void this.ctx.mount.engine.entries.remove(key, entry, entry.source.route)
     this.run.flight.fail(this.run, NO_TRAITS)
   }
+}
+
+/** Takes the parameters that the rule drops out of `url`, which a listener may since have rewritten. */
+function withoutDropped(ctx: RequestContext, url: string): string {
+  const stripped = strippedUrl(ctx)
+  if (stripped === undefined) return url
+  const namesIn = (one: string) => splitTarget(one).query.split('&').map(parameterName)
+  const kept = namesIn(stripped)
+  const dropped = namesIn(ctx.exchange.originalUrl).filter((name) => !kept.includes(name))
+  return withoutParameters(url, dropped)
 }

@@ -25,7 +25,7 @@ function strip(ctx: RequestContext): string | undefined {
   return dropped.length === 0 ? undefined : withoutParameters(`${path}?${query}`, dropped)
 }
 
-function withoutParameters(url: string, names: readonly string[]): string {
+export function withoutParameters(url: string, names: readonly string[]): string {
   const { path, query } = splitTarget(url)
   const kept = query.split('&').filter((pair) => pair && !names.includes(parameterName(pair)))
   return kept.length > 0 ? `${path}?${kept.join('&')}` : path

@@ -9,6 +9,7 @@ import { type Routing, RuleSet } from '../../rules/rule-set.js'
 import { type Rule, RULE_CHECKS, type UserCallback } from '../../rules/rule.js'
 import { type Params, paramsFor } from '../../rules/template.js'
 import { HeadCache } from '../../wire/head-cache.js'
+import { keepUrlsAsSent } from '../../wire/replay/entrance.js'
 import { Compressor } from '../stored/compressor.js'
 import { VariantUse } from '../stored/variant-use.js'
 import { Owners } from './owner.js'
@@ -70,6 +71,7 @@ export class Mount {
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.encodings = new Compressor(this.engine)
     this.engine.addMountOptions({ ...(options as object), cache: undefined })
+    keepUrlsAsSent()
   }
 
   /** Any client can make up header names, so only the first few are reported. */

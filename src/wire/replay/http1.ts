@@ -1,0 +1,55 @@
+import { channel } from 'node:diagnostics_channel'
+import { IncomingMessage, ServerResponse } from 'node:http'
+import { hiddenField, REQUEST_START } from './entrance.js'
+import { headersOf, type RequestSnapshot } from './request-snapshot.js'
+import { Sink } from './socket.js'
+
+const started = channel(REQUEST_START)
+const finished = channel('http.server.response.finish')
+
+/** A request and its response, on no connection that a server knows of or waits for. */
+export interface Replay {
+  readonly incoming: IncomingMessage
+  readonly outgoing: ServerResponse
+  /** Does what Node does just before it emits `request`. */
+  announce?(): void
+}
+
+type ResponseClass = new (incoming: IncomingMessage, options: object) => ServerResponse
+
+/** Makes the request and the response as the snapshot's HTTP/1 server would. */
+export function http1Replay(snapshot: RequestSnapshot, maxBytes: number): Replay {
+  const { server, url, httpVersion } = snapshot
+  const Request = (hiddenField(server, 'IncomingMessage') ??
+    IncomingMessage) as typeof IncomingMessage
+  const Response = (hiddenField(server, 'ServerResponse') ?? ServerResponse) as ResponseClass
+  const socket = new Sink(snapshot.connection, maxBytes).asSocket()
+
+  const [httpVersionMajor = 1, httpVersionMinor = 0] = httpVersion.split('.').map(Number)
+  const incoming = Object.assign(new Request(socket), {
+    method: 'GET',
+    url,
+    httpVersion,
+    httpVersionMajor,
+    httpVersionMinor,
+    complete: true,
+    ...headersOf(snapshot),
+  })
+  incoming.push(null)
+
+  const { rejectNonStandardBodyWrites } = (server ?? {}) as Record<string, unknown>
+  const outgoing = new Response(incoming, { rejectNonStandardBodyWrites })
+  outgoing.assignSocket(socket)
+  const message = { request: incoming, response: outgoing, socket, server }
+  socket.on('drain', () => outgoing.emit('drain'))
+  socket.once('close', () => {
+    incoming.resume()
+    // Shutdown helpers keep each socket that they see, and must not keep the whole request with it.
+    outgoing.detachSocket(socket)
+  })
+  outgoing.once('finish', () => {
+    if (server) finished.publish(message)
+    process.nextTick(() => socket.destroy())
+  })
+  return { incoming, outgoing, announce: () => started.publish(message) }
+}

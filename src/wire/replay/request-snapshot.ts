@@ -1,0 +1,86 @@
+import type { IncomingHttpHeaders, IncomingMessage, Server } from 'node:http'
+import { hopByHop } from '../../http/fields.js'
+import { unwatched } from '../header-reads.js'
+import { isHttp2Request } from './entrance.js'
+import { connectionOf } from './socket.js'
+
+// These are specific to one client, and could make a refresh return a partial or empty response.
+const NOT_REPLAYED = new Set([
+  'if-none-match',
+  'if-modified-since',
+  'if-range',
+  'range',
+  'cache-control',
+  'pragma',
+  'expect',
+  ...hopByHop({}),
+])
+
+export type HeaderLine = readonly [name: string, value: string]
+
+/** The request data that a background refresh replays. It is copied before the socket closes. */
+export interface RequestSnapshot {
+  /** The server whose listeners get the replay. Without one, it goes straight to the app. */
+  readonly server: Server | undefined
+  readonly url: string
+  readonly httpVersion: string
+  readonly http2: boolean
+  /** The headers as the client sent them, so that middleware does not see its own changes. */
+  readonly lines: readonly HeaderLine[]
+  /** The repeated headers of which Node kept only the first value. */
+  readonly firstOnly: readonly string[]
+  /** The fields of the replay's socket. */
+  readonly connection: object
+}
+
+export function record(
+  incoming: IncomingMessage,
+  server: Server | undefined,
+  url: string,
+  omit: (header: string) => boolean,
+): RequestSnapshot {
+  const parsed = unwatched(incoming.headers)
+  const pseudo: Record<string, string> = { ':method': 'GET', ':path': url }
+  const lines = linesOf(incoming.rawHeaders, parsed)
+    .filter(([name]) => !NOT_REPLAYED.has(name.toLowerCase()) && !omit(name.toLowerCase()))
+    .map(([name, value]): HeaderLine => [name, name[0] === ':' ? (pseudo[name] ?? value) : value])
+  const firstOnly = lines
+    .map(([name, value]) => [name.toLowerCase(), value] as const)
+    .filter(([name, value]) => parsed[name] === value)
+    .map(([name]) => name)
+  const { httpVersion = '1.1' } = incoming as Partial<IncomingMessage>
+  const http2 = isHttp2Request(incoming)
+  return { server, url, httpVersion, http2, lines, firstOnly, connection: connectionOf(incoming) }
+}
+
+/** A request that was made by hand often has no raw headers. */
+function linesOf(raw: readonly string[] | undefined, parsed: IncomingHttpHeaders): HeaderLine[] {
+  if (raw?.length) return raw.flatMap((name, at) => (at % 2 ? [] : [[name, raw[at + 1] ?? '']]))
+  return Object.entries(parsed).flatMap(([name, values = []]) =>
+    [values].flat().map((value): HeaderLine => [name, value]),
+  )
+}
+
+/** Returns a snapshot in which `headers`, named in lower case, replace the client's. */
+export function withHeaders(
+  snapshot: RequestSnapshot,
+  headers: Record<string, string>,
+): RequestSnapshot {
+  const kept = snapshot.lines.filter(([name]) => !Object.hasOwn(headers, name.toLowerCase()))
+  return { ...snapshot, lines: [...kept, ...Object.entries(headers)] }
+}
+
+/** Builds the three views of the headers that Node gives a request. */
+export function headersOf({ lines, firstOnly }: RequestSnapshot) {
+  const headersDistinct = Object.create(null) as Record<string, string[]>
+  for (const [name, value] of lines) (headersDistinct[name.toLowerCase()] ??= []).push(value)
+  const merge = (name: string, values: string[]) => {
+    if (name === 'set-cookie') return [...values]
+    if (values.length === 1 || firstOnly.includes(name)) return values[0]
+    return values.join(name === 'cookie' ? '; ' : ', ')
+  }
+  const headers: IncomingHttpHeaders = Object.fromEntries(
+    Object.entries(headersDistinct).map(([name, values]) => [name, merge(name, values)]),
+  )
+  return { headers, headersDistinct, rawHeaders: lines.flat() }
+}
