@@ -19,7 +19,7 @@ behaviour('request headers that a run reads', (start, framework) => {
     headersDistinct: (req) => raw(req).headersDistinct['x-plan']?.[0],
     'the in operator': (req) => ('x-plan' in req.headers ? 'gold' : undefined),
     'Object.hasOwn': (req) => (Object.hasOwn(req.headers, 'x-plan') ? 'gold' : undefined),
-    'a read after a listing': (req) => ({ ...req.headers }) && req.headers['x-plan'],
+    'a read after a listing': (req) => (Object.values(req.headers), req.headers['x-plan']),
     ...(framework.kind === 'express' && { 'req.get': (req) => req.get('X-Plan') }),
   }
   for (const [name, read] of Object.entries(reads)) {
