@@ -8,6 +8,7 @@ import { type RuleMatch, matchRule } from './request/match-rule.js'
 import type { Exchange } from '../exchange/exchange.js'
 import { RequestTelemetry, noteRefusal } from './request/telemetry.js'
 import { nestingOf } from './request/nesting.js'
+import { notePassed } from './request/outer-rules.js'
 import { proceed } from './request/proceed.js'
 import type { Mount } from './request/mount.js'
 import { Lookup } from './read/lookup.js'
@@ -52,7 +53,10 @@ function lookUp(
 ): void {
   const nesting = nestingOf(exchange.incoming)
   const ctx = buildContext(mount, exchange, match, target, nesting?.depth ?? 0, telemetry)
-  if (typeof ctx === 'string') return proceed(exchange, new Bypass(match.rule, ctx, telemetry))
+  if (typeof ctx === 'string') {
+    notePassed({ mount, exchange, rule: match.rule, params: match.params })
+    return proceed(exchange, new Bypass(match.rule, ctx, telemetry))
+  }
   if (nesting?.refresh) return proceed(exchange, nesting.refresh.claim(ctx))
   new Lookup(ctx).start()
 }

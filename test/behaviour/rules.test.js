@@ -67,6 +67,33 @@ behaviour("a route's rule", (start) => {
 })
 
 for (const { name, express } of expresses) {
+  describe(`a mount on a route (${name})`, () => {
+    for (const [what, own] of Object.entries({ covers: {}, skips: { skip: () => true } })) {
+      it(`adds to the vary and tags of an outer mount that ${what} the request`, async () => {
+        const cache = createCache()
+        later(() => cache.close())
+        const tags = ['tenant:{header.x-tenant}', () => 'site']
+        const answer = (req, res) => res.send('page')
+        const app = express()
+          .use(httpCache({ cache, ttl: '1m', vary: ['X-Tenant'], tags, ...own }))
+          .get('/adds', httpCache({ cache, ttl: '1m', vary: ['X-Lang'], tags: ['own'] }), answer)
+          .get('/none', httpCache({ cache, ttl: '1m', vary: [], tags: [] }), answer)
+        const client = clientFor(await listen(app))
+        const hits = async (tenant) => [
+          await isHit(client, '/adds', { 'X-Tenant': tenant }),
+          await isHit(client, '/none', { 'X-Tenant': tenant }),
+        ]
+        await hits('a')
+        expect(await hits('b')).to.deep.equal([false, true])
+        for (const tag of ['tenant:a', 'site', 'own']) {
+          expect(await hits('a')).to.deep.equal([true, true])
+          await cache.invalidate({ tags: [tag] })
+          expect(await hits('a'), tag).to.deep.equal([false, true])
+        }
+      })
+    }
+  })
+
   describe(`an entry belongs to the rule that stored it (${name})`, () => {
     const rules = {
       'another audience': [{}, { shared: true }],

@@ -18,6 +18,7 @@ import type { Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 import { type RequestContext, templateTags } from '../request/context.js'
 import { credentialsOf } from '../request/credentials.js'
+import { outerTags } from '../request/outer-rules.js'
 import { tagsFrom } from '../request/tags.js'
 import { type Lifetime, lifetimeOf, NO_LIFETIME } from './lifetime.js'
 
@@ -114,7 +115,9 @@ function redirectsToItself({ exchange, headers }: RequestContext, status: number
 }
 
 function tagsOf(ctx: RequestContext, own: Fields): string[] | Reason {
-  let tags = [...templateTags(ctx), ...tagsIn(own)]
+  const outer = outerTags(ctx)
+  if (!outer) return 'callback-error'
+  let tags = [...outer, ...templateTags(ctx), ...tagsIn(own)]
   for (const source of ctx.rule.tags) {
     if (source instanceof Template) continue
     const given = tagsFrom(ctx.mount, source, ctx.exchange, ctx.scope.params)

@@ -1,7 +1,7 @@
 import type { Reason } from '../../entry/reasons.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
-import { NO_NAMES } from '../../http/vary.js'
+import { joinNames, NO_NAMES } from '../../http/vary.js'
 import { hasAudience } from '../../rules/rule.js'
 import { HeaderReads } from '../../wire/header-reads.js'
 import type { RequestContext } from '../request/context.js'
@@ -9,6 +9,7 @@ import { isCredential } from '../request/credentials.js'
 import { strippedUrl } from '../request/dropped-query.js'
 import { FAILED } from '../request/mount.js'
 import { nestingOf } from '../request/nesting.js'
+import { notePassed, outerVary } from '../request/outer-rules.js'
 import { SessionWatch } from './session-watch.js'
 
 /** Watches what one handler run takes from its request, beyond what is in the key. */
@@ -17,7 +18,8 @@ export class RunInputs {
   readonly #session: SessionWatch
 
   constructor(private readonly ctx: RequestContext) {
-    const { rule, exchange, credentials } = ctx
+    const { mount, rule, exchange, credentials, scope } = ctx
+    notePassed({ mount, exchange, rule, params: scope.params })
     // Any other run with a session of its own gets a new cookie, and is refused for that.
     const mayHaveSession = hasAudience(rule) || credentials !== NO_CREDENTIALS
     this.#session = new SessionWatch(exchange.request, mayHaveSession)
@@ -29,12 +31,12 @@ export class RunInputs {
     if (exchange.request !== exchange.incoming) reads.watch(exchange.request as object, 'headers')
   }
 
-  /** The request headers read so far that split the entry, in the form of `varyNames`. */
+  /** The headers that split the entry, in the form of `varyNames`: read so far, or an outer mount's. */
   get headerNames(): readonly string[] {
     const { rule } = this.ctx
     const splits = (name: string) =>
       !isInfrastructure(name) && !rule.ignoreHeaders?.(name) && !isCredential(rule, name)
-    return this.#reads?.names.filter(splits).sort() ?? NO_NAMES
+    return joinNames(this.#reads?.names.filter(splits).sort() ?? NO_NAMES, outerVary(this.ctx))
   }
 
   /** Call this when the handler is done, so that what outer layers read afterwards is not counted. */
