@@ -13,8 +13,9 @@ import { LEVELS } from './telemetry/log.js'
 import { Reporter } from './telemetry/reporter.js'
 import { Statistics, type Stats, type StatsOptions } from './telemetry/stats/statistics.js'
 import { Tracing } from './telemetry/tracing.js'
-import { systemClock } from './time/clock.js'
 import { keptAlive } from './time/keep-alive.js'
+import { SteadyClock } from './time/steady-clock.js'
+import { systemClock } from './time/system-clock.js'
 import { type ValueCache, valueCacheOf } from './values/api.js'
 import { Values } from './values/values.js'
 
@@ -88,12 +89,12 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     consistency,
     values,
     breaker,
-    clock = systemClock,
     name = 'default',
     logger,
     metrics = {},
     tracing = {},
   } = checked
+  const clock = checked.clock ? new SteadyClock(checked.clock) : systemClock
   const statistics = new Statistics(name, clock.monotonic())
   const reporter = new Reporter({
     name,

@@ -1,5 +1,5 @@
 import pg from 'pg'
-import { systemClock } from '../../src/time/clock.js'
+import { systemClock } from '../../src/time/system-clock.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { type Invalidation, NOTHING } from '../../src/entry/invalidation.js'
 import type { Watched } from './tables.js'

@@ -13,7 +13,7 @@ import {
 } from '../../src/fleet/coordinator.js'
 import { parseMessage, parseRecord } from '../../src/fleet/messages.js'
 import type { Connection } from '../../src/telemetry/health.js'
-import { systemClock } from '../../src/time/clock.js'
+import { systemClock } from '../../src/time/system-clock.js'
 import type { Commands } from './commands.js'
 import type { Keys } from './keys.js'
 import {

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Listener } from '../../src/fleet/coordinator.js'
 import { parseMessage } from '../../src/fleet/messages.js'
 import type { Connection } from '../../src/telemetry/health.js'
-import { systemClock } from '../../src/time/clock.js'
+import { systemClock } from '../../src/time/system-clock.js'
 import type { Backend, Records } from './coordinator.js'
 import { Table } from './table.js'
 

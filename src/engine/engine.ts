@@ -8,7 +8,7 @@ import { memoryOf } from '../store/memory-store.js'
 import type { CacheGauges } from '../telemetry/events.js'
 import { observeInvalidation } from '../telemetry/invalidation.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { Clock } from '../time/clock.js'
+import type { SteadyClock } from '../time/steady-clock.js'
 import { Deadline } from '../time/deadline.js'
 import { Entries } from './entries.js'
 import { Flights } from './flights.js'
@@ -30,7 +30,7 @@ export interface EngineListener {
 
 export interface EngineSettings extends Topology {
   readonly group: InvalidationGroup
-  readonly clock: Clock
+  readonly clock: SteadyClock
   readonly reporter: Reporter
   readonly breaker: BreakerSettings
   /** The cache's options as the user wrote them. */
@@ -46,7 +46,7 @@ const MAX_MOUNTS_SHOWN = 1000
 
 /** Puts entries, invalidations and flights together for one cache. It knows nothing of HTTP. */
 export class Engine {
-  readonly clock: Clock
+  readonly clock: SteadyClock
   readonly reporter: Reporter
   readonly entries: Entries
   readonly invalidations: Invalidations
@@ -112,6 +112,7 @@ export class Engine {
     if (this.#rawOptions.mounts.length < MAX_MOUNTS_SHOWN) this.#rawOptions.mounts.push(options)
   }
 
+  /** The time that entries age by. Use `clock.wall()` to compare with a date from outside. */
   now(): number {
     return this.clock.now()
   }

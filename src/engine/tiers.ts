@@ -5,14 +5,14 @@ import { memoryOf } from '../store/memory-store.js'
 import type { TierSpec } from '../store/router.js'
 import { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { Clock } from '../time/clock.js'
+import type { SteadyClock } from '../time/steady-clock.js'
 import type { InvalidationLog } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */
 export function makeTiers(
   tierSpecs: readonly TierSpec[],
   breaker: BreakerSettings,
-  clock: Clock,
+  clock: SteadyClock,
   reporter: Reporter,
 ): Tier[] {
   return tierSpecs.map((tierSpec, index) => {

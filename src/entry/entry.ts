@@ -22,7 +22,7 @@ export interface Provenance {
 
 /**
  * Anything that the engine stores. The engine knows nothing about HTTP: `meta` is JSON that only
- * the entry's creator interprets. Times are wall-clock milliseconds.
+ * the entry's creator interprets. Times are milliseconds on the cache's `SteadyClock`.
  */
 export interface Entry<Meta = unknown> extends TagSet {
   readonly meta: Meta

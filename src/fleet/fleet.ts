@@ -44,6 +44,10 @@ export class Fleet implements EntryValidator {
     this.lease = new Lease(coordinator, tier, {
       apply: (lines, position) => this.#apply(lines, position),
       missed: () => host.record(EVERYTHING, host.now()),
+      clockWentBack: () => {
+        host.record(EVERYTHING, host.now())
+        this.outbox.sendSoon(EVERYTHING)
+      },
       replay: () => this.outbox.flush(),
     })
     this.outbox = new Outbox(coordinator, this.lease, (piece, awaited) => {

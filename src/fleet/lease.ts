@@ -9,6 +9,8 @@ export interface LogListener {
   apply(lines: readonly InvalidationRecord[], position: Position): void
   /** Called when log records were missed, which means that anything may have been invalidated. */
   missed(): void
+  /** The coordinator's clock was set back, so the entries that it holds look younger than they are. */
+  clockWentBack(): void
   /**
    * Sends the invalidations that were queued while the store was unreachable. Rejects on failure.
    */
@@ -17,6 +19,8 @@ export interface LogListener {
 
 // Smaller changes in clock skew are ignored, so that entry ages do not jitter with each renewal.
 const SKEW_TOLERANCE = 250
+// A smaller step back, such as a leap second, is not worth emptying the cache for.
+const STEP_TOLERANCE = 1000
 
 /**
  * Holds this process's lease, and tracks how much of the shared invalidation log it has applied.
@@ -31,6 +35,8 @@ export class Lease {
   skew = 0
   #applied: Position | undefined
   #leasedUntil = -Infinity
+  /** The coordinator's time at the last renewal. */
+  #lastTime = -Infinity
   #renewing: Promise<void> | undefined
   #tried = false
   #stopped = false
@@ -146,7 +152,10 @@ export class Lease {
     const renewal = await breaker.timed(() => coordinator.renew(this.#applied), timeout)
     if (this.#stopped) return
     const took = clock.monotonic() - sentAt
+    const sameEpoch = this.#applied?.epoch === renewal.position.epoch
     this.#follow(renewal)
+    if (sameEpoch && renewal.time < this.#lastTime - STEP_TOLERANCE) this.listener.clockWentBack()
+    this.#lastTime = renewal.time
     // Count from when the request was sent, so the lease expires here before it does in the store.
     this.#leasedUntil = sentAt + lease
     const skew = renewal.time - (clock.now() - took / 2)

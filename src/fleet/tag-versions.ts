@@ -6,7 +6,7 @@ import { type Entry, expiryOf } from '../entry/entry.js'
 import type { Invalidation } from '../entry/invalidation.js'
 import type { EntryValidator } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
-import type { Clock } from '../time/clock.js'
+import type { SteadyClock } from '../time/steady-clock.js'
 import { InvalidationBatch } from './invalidation-batch.js'
 
 // An implicit tag on every entry. It cannot clash with a real one, which starts with a letter or
@@ -15,6 +15,8 @@ const ALL = '*'
 const SHORTEST_LIFE = 24 * 3_600_000
 const QUEUE_LIMIT = 10_000
 const RETRY_MS = 1000
+// The clocks of two hosts may differ by this much.
+const CLOCK_TOLERANCE_MS = 5000
 
 const keyOf = (tag: string) => `m-${digest(tag)}`
 const token = () => randomBytes(9).toString('base64url')
@@ -26,7 +28,6 @@ const token = () => randomBytes(9).toString('base64url')
  */
 export class TagVersions implements EntryValidator {
   readonly reachable = true
-  readonly skew = 0
   readonly #id = token()
   readonly #backlog = new InvalidationBatch(QUEUE_LIMIT)
   readonly #making = new Map<string, Promise<string | undefined>>()
@@ -35,8 +36,13 @@ export class TagVersions implements EntryValidator {
 
   constructor(
     readonly tier: Tier,
-    private readonly clock: Clock,
+    private readonly clock: SteadyClock,
   ) {}
+
+  /** Entries are stored in wall time, which is all that the processes have in common. */
+  get skew(): number {
+    return this.clock.skew
+  }
 
   get queued(): number {
     return this.#backlog.size
@@ -57,7 +63,7 @@ export class TagVersions implements EntryValidator {
     )
     // There is no shared log here, so only wall clocks can show that another process invalidated a
     // tag during the run.
-    const beganAt = clock.now() - (clock.monotonic() - entry.readVersion.at)
+    const beganAt = clock.wall() - (clock.monotonic() - entry.readVersion.at)
     const isUsable = (marker: string | undefined) => {
       const [, from, at] = marker?.split(' ') ?? []
       return marker !== undefined && (from === this.#id || Number(at) <= beganAt)
@@ -68,6 +74,8 @@ export class TagVersions implements EntryValidator {
   }
 
   async validate(entry: Entry, { epoch }: Position): Promise<boolean> {
+    // The wall clock has been set back since the entry was stored, so nobody knows its age.
+    if (entry.createdAt > this.clock.now() + CLOCK_TOLERANCE_MS) return false
     if (!(await this.#flush())) return false
     const tagVersions = await Promise.all([ALL, ...entry.tags].map((tag) => this.#read(tag)))
     return digest(tagVersions.join()) === epoch
@@ -121,7 +129,7 @@ export class TagVersions implements EntryValidator {
     const pieces = this.#backlog.take()
     for (const piece of pieces) {
       const tags = piece.all || piece.patterns.length > 0 ? [ALL] : piece.tags
-      const replace = (tag: string) => this.#write(tag, this.clock.now(), SHORTEST_LIFE)
+      const replace = (tag: string) => this.#write(tag, this.clock.wall(), SHORTEST_LIFE)
       if ((await Promise.all(tags.map(replace))).every(Boolean)) continue
       for (const one of pieces) this.#backlog.add(one)
       this.#cancelRetry()

@@ -1,4 +1,4 @@
-import { systemClock } from '../time/clock.js'
+import { systemClock } from '../time/system-clock.js'
 import type { Entry } from '../entry/entry.js'
 import { nameOf, namesIn } from '../entry/invalidation.js'
 import type { MapObserver } from '../eviction/bounded-map.js'
@@ -47,7 +47,7 @@ export class Policies implements MapObserver<Entry | Buffer> {
 
   added(slot: Held): void {
     const entry = Buffer.isBuffer(slot.value) ? undefined : slot.value
-    const now = this.clock.now()
+    const now = this.clock.wall()
     const view: View = {
       name: entry && nameOf(entry)?.slice(1),
       tags: entry ? namesIn(entry.tags, 't') : [],
@@ -60,7 +60,7 @@ export class Policies implements MapObserver<Entry | Buffer> {
   }
 
   read({ view }: Held): void {
-    ;(view as View).readAt = this.clock.now()
+    ;(view as View).readAt = this.clock.wall()
     this.#tell('read', view as View)
   }
 
@@ -70,7 +70,7 @@ export class Policies implements MapObserver<Entry | Buffer> {
   }
 
   isInvalid({ view }: Held): boolean {
-    const now = this.clock.now()
+    const now = this.clock.wall()
     return this.policies.some((policy) =>
       this.#guard(() => policy.isInvalid?.(view as View, now), true),
     )

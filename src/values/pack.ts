@@ -48,7 +48,7 @@ export function pack(
   const whole = typeof rule.ttl === 'function' ? rule.ttl(value) : rule.ttl
   const ttl = rule.jitter && whole < Infinity ? whole - Math.random() * rule.jitter(whole) : whole
   const end = typeof rule.expiresAt === 'function' ? rule.expiresAt(value) : rule.expiresAt
-  const endsIn = end === undefined ? undefined : end - now
+  const endsIn = end === undefined ? undefined : end - engine.clock.wall()
   const tags = returnedTags(rule.tagsFrom?.(value), 'the result of tagsFrom')
   return makeEntry({
     ...joinTagSets(ctx.tagSet, tagSetOf({ tags })),

@@ -45,7 +45,7 @@ export function checkCacheable(
 ): Cacheability | Reason {
   const { rule, exchange, mount } = ctx
   const own = changedFields(fields, before)
-  const freshness = freshnessOf(own, mount.engine.now(), rule.user !== undefined)
+  const freshness = freshnessOf(own, mount.engine.clock.wall(), rule.user !== undefined)
   const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
   const fills = rule.shared ? ANY_CREDENTIALS : freshness.fills
 
