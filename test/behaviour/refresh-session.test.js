@@ -2,9 +2,12 @@ import fastifyCookie from '@fastify/cookie'
 import fastifySession from '@fastify/session'
 import { expect } from 'chai'
 import expressSession from 'express-session'
+import fastify from 'fastify'
 import { isRefresh } from 'herdless'
-import { startApp } from '../support/app.js'
-import { frameworks } from '../support/frameworks.js'
+import { withCache } from 'herdless/node'
+import { clientFor, startApp } from '../support/app.js'
+import { newCache } from '../support/caches.js'
+import { frameworks, listen } from '../support/frameworks.js'
 import { settled } from '../support/member.js'
 import { memory } from '../support/stores.js'
 import { gate, until } from '../support/wait.js'
@@ -45,7 +48,7 @@ for (const framework of frameworks) {
   ]) {
     describe(`a refresh on ${framework.name}, with the session layer ${place} the cache`, () => {
       /** Signs Ann in and lets `/a` go stale. `step` and `handler` run only in a refresh. */
-      async function start({ settings, step, handler }) {
+      async function start({ settings, step, handler, shared = true }) {
         const { store, writes } = watchedStore(framework)
         const refreshes = []
         async function inRefresh({ req, raw }) {
@@ -58,7 +61,7 @@ for (const framework of frameworks) {
         const app = await startApp(
           framework,
           memory,
-          { routes: { '/a': { ttl: '10s', staleWhileRevalidate: '1m', shared: true } } },
+          { routes: { '/a': { ttl: '10s', staleWhileRevalidate: '1m', shared } } },
           {
             'POST /login': ({ req }) => ((req.session.user = 'ann'), 'in'),
             'POST /logout': ({ req }) => call(req, 'destroy').then(() => 'out'),
@@ -116,7 +119,7 @@ for (const framework of frameworks) {
       })
 
       it('stores no page for which it started a session', async () => {
-        const app = await start({ handler: (req) => (req.session.csrf = 'short') })
+        const app = await start({ handler: (req) => (req.session.csrf = 'short'), shared: false })
         app.writes.length = 0
         await app.get('/a')
         await app.refreshed()
@@ -126,3 +129,22 @@ for (const framework of frameworks) {
     })
   }
 }
+
+describe('a refresh on Fastify behind the front mount', () => {
+  it('saves no session', async () => {
+    const { store, writes } = watchedStore({ kind: 'fastify' })
+    const [app, cache] = [fastify(), newCache()]
+    await sessionLayer(store, { rolling: true }).fastify(app)
+    const users = []
+    app.post('/login', async (req) => ((req.session.user = 'ann'), 'in'))
+    await app.get('/a', async (req) => (users.push(req.session.user), 'a')).ready()
+    const rule = { cache, ttl: '10s', staleWhileRevalidate: '1m', shared: true }
+    const client = clientFor(await listen(withCache(app.routing, rule)))
+    const ann = { Cookie: (await client.post('/login')).headers['set-cookie'][0].split(';')[0] }
+    await client.get('/a')
+    await cache.advance(12_000)
+    await client.get('/a', ann)
+    await cache.idle()
+    expect([users, writes]).to.deep.equal([[undefined, 'ann'], ['set']])
+  })
+})

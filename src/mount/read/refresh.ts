@@ -10,7 +10,7 @@ import { isClosed } from '../../wire/raw-head.js'
 import { entranceOf } from '../../wire/replay/entrance.js'
 import { http1Replay } from '../../wire/replay/http1.js'
 import { http2Replay } from '../../wire/replay/http2.js'
-import { guardExpressSession } from '../../wire/replay/read-only-session.js'
+import { guardSessions } from '../../wire/replay/read-only-session.js'
 import { record, type RequestSnapshot, withHeaders } from '../../wire/replay/request-snapshot.js'
 import { Fill } from '../fill/fill.js'
 import type { LookupResult } from '../fill/find.js'
@@ -100,7 +100,7 @@ export class Refresh {
     const replay = (snapshot.http2 ? http2Replay : http1Replay)(snapshot, mount.limits.bodyBytes)
     const { incoming, outgoing } = replay
     ensureNesting(incoming).refresh = this
-    guardExpressSession(incoming, outgoing)
+    guardSessions(incoming, outgoing)
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.
     this.run.flight.onEnd(() => {

@@ -1,9 +1,12 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 
 // A replay runs beside its client's later requests, and its cookies reach nobody. A session that it
 // saved could undo a logout, and one that it regenerated would sign the client out.
 
 const WRITES: readonly unknown[] = ['set', 'touch', 'destroy', 'clear']
+
+const FASTIFY_HANDLER = 'tracing:fastify.request.handler:start'
 
 type Method = (this: unknown, ...args: unknown[]) => unknown
 
@@ -35,8 +38,19 @@ function onNextAssignment<T>(object: object, name: string, now: T, replace: (giv
   Object.defineProperty(object, name, { configurable: true, get: () => now, set })
 }
 
-/** Keeps express-session from writing to its store for this request, wherever it is mounted. */
-export function guardExpressSession(incoming: IncomingMessage, outgoing: ServerResponse): void {
+/** Keeps a replay from writing to a session store, wherever the session layer is mounted. */
+export function guardSessions(incoming: IncomingMessage, outgoing: ServerResponse): void {
+  guardExpressSession(incoming, outgoing)
+  // A Fastify app behind the front mount has no hook of ours, and shows its request only here.
+  const onHandler = (message: unknown) => {
+    const { request } = message as { request: { raw: unknown } }
+    if (request.raw === incoming) guardFastifySession(request)
+  }
+  subscribe(FASTIFY_HANDLER, onHandler)
+  outgoing.once('close', () => unsubscribe(FASTIFY_HANDLER, onHandler))
+}
+
+function guardExpressSession(incoming: IncomingMessage, outgoing: ServerResponse): void {
   onNextAssignment<unknown>(incoming, 'sessionStore', undefined, (store) => {
     if (typeof store !== 'object' || store === null) return store
     hideIdFromEnd(incoming, outgoing)
@@ -71,7 +85,7 @@ function hideIdFromEnd(incoming: IncomingMessage, outgoing: ServerResponse): voi
   })
 }
 
-/** The same for @fastify/session, whose sessions each hold the store under a symbol. */
+/** Each session of @fastify/session holds its store under a symbol, which gets the view instead. */
 export function guardFastifySession(request: object): void {
   const { sessionStore: store, session } = request as Record<string, unknown>
   const plain = Object.getOwnPropertyDescriptor(request, 'session')?.set === undefined
