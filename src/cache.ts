@@ -3,7 +3,7 @@ import { Engine } from './engine/engine.js'
 import { InvalidationGroup } from './engine/invalidation-group.js'
 import { reportOf } from './engine/process-report.js'
 import { buildTopology, claim } from './engine/topology.js'
-import { type InvalidateResult, invalidationOf } from './entry/invalidation.js'
+import { type InvalidateResult, requestedInvalidation } from './entry/invalidation.js'
 import { splitTarget } from './http/target.js'
 import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
 import { memoryStore } from './store/memory-store.js'
@@ -21,11 +21,17 @@ import { Values } from './values/values.js'
 
 export interface InvalidateOptions {
   tags?: readonly string[]
-  /** Each covers all its spellings, hosts, queries, users, variants and mounts. */
+  /**
+   * Paths or whole URLs. Each covers all its spellings, hosts, queries, users, variants and mounts.
+   * `*` and `:name` stand for any run of characters.
+   */
   paths?: readonly string[]
   /** Values' keys, and names made by a rule's `key`. */
   keys?: readonly string[]
-  /** Matches keys and paths. `*` stands for any run of characters. */
+  /**
+   * Matches keys and paths. `*` stands for any run of characters. For paths so does `:name`, and a
+   * host or a query in the pattern is ignored.
+   */
   pattern?: string
   /** Only marks entries stale, so that their stale windows still apply. */
   soft?: boolean
@@ -128,9 +134,8 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
           'Give tags, paths, keys or a pattern, or call clear().',
         )
       }
-      return {
-        confirmed: await keptAlive(engine.invalidations.invalidate(invalidationOf(targets))),
-      }
+      const invalidation = requestedInvalidation(targets)
+      return { confirmed: await keptAlive(engine.invalidations.invalidate(invalidation)) }
     },
     clear: async () => ({ confirmed: await keptAlive(engine.clear()) }),
     stats,

@@ -1,8 +1,12 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
-import type { Exchange, Route } from '../../src/exchange/exchange.js'
+import type { Exchange, Route, Routed } from '../../src/exchange/exchange.js'
+import type { Mount } from '../../src/mount/request/mount.js'
+import { watchRouters } from '../../src/mount/request/specific-route.js'
+import { watchMethod } from '../../src/mount/write/method-override.js'
 import type { Params } from '../../src/rules/template.js'
 import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
+import { routedIn } from '../../src/wire/routed.js'
 import { nextWithin, spanAbove } from './nesting.js'
 
 interface App {
@@ -26,6 +30,7 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   readonly originalUrl: string
 
   constructor(
+    private readonly mount: Mount,
     incoming: ExpressRequest,
     outgoing: ServerResponse,
     private readonly callback: () => void,
@@ -54,7 +59,14 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     return path !== undefined && baseUrl.length > this.base.length ? `*${path}` : path
   }
 
+  routed(): Routed {
+    return routedIn(this.incoming)
+  }
+
   protected next(watched: boolean): void {
+    this.mount.ruleSet.mountPoint.check(this.base, this.incoming.params)
+    watchMethod(this.mount, this)
+    if (watched) watchRouters(this.mount, this)
     const above = watched && this.entered && spanAbove(this.entered)
     if (above) nextWithin(this.callback, above)
     else this.callback()

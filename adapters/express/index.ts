@@ -35,7 +35,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
     const { context } = mount.engine.reporter.tracing
-    handle(mount, new ExpressExchange(request as ExpressRequest, response, next, context))
+    handle(mount, new ExpressExchange(mount, request as ExpressRequest, response, next, context))
   }
   return Object.assign(herdless, { cache: mount.cache })
 }

@@ -14,8 +14,18 @@ export type Dispatch = (
   then: { proceed(): void; sent(): void },
 ) => void
 
-export function asHook(enter: Dispatch): onRequestHookHandler {
-  return (request, reply, done) => enter(request, reply, { proceed: done, sent() {} })
+/** `proceeding` is called for each request that the cache passes on to the later hooks. */
+export function asHook(
+  enter: Dispatch,
+  proceeding: (request: FastifyRequest) => void,
+): onRequestHookHandler {
+  return (request, reply, done) => {
+    const proceed = () => {
+      proceeding(request)
+      done()
+    }
+    enter(request, reply, { proceed, sent() {} })
+  }
 }
 
 type Ending = { result: unknown } | { error: unknown }

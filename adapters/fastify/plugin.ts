@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifyRequest, onSendHookHandler, RouteOptions }
 import { handle } from '../../src/mount/handle.js'
 import { arrive } from '../../src/mount/request/nesting.js'
 import { Mount } from '../../src/mount/request/mount.js'
+import { watchMethod } from '../../src/mount/write/method-override.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { FastifyExchange } from './exchange.js'
@@ -28,12 +29,19 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   const mount = new Mount(options, { emptyParams: true, mountParams: paramsOf(app.prefix) })
   // With logging off, Fastify's no-op logger has no `level`.
   if (app.log.level) mount.engine.reporter.useDefaultLogger(app.log)
+  mount.ruleSet.mountPoint.check(app.prefix)
   app.decorate('httpCache', mount.cache)
   if (!given.cache) app.addHook('onClose', () => mount.cache.close())
 
   const slot = Symbol('herdless.exchange')
   app.decorateRequest(slot, null)
   const exchangeOf = (request: FastifyRequest) => (request as unknown as Slots)[slot]
+
+  // Only hooks can override a method after the cache, and by default they all run before it.
+  const proceeding = (request: FastifyRequest) => {
+    const exchange = exchangeOf(request)
+    if (exchange) watchMethod(mount, exchange)
+  }
 
   const id = ++registrations
   const first: onSendHookHandler = (request, _, payload, done) => {
@@ -80,7 +88,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
       handle(mount, exchange)
     }
     if (hook === 'preHandler') route.handler = beforeHandler(route.handler, enter, exchangeOf)
-    else route.onRequest = [route.onRequest ?? [], asHook(enter)].flat()
+    else route.onRequest = [route.onRequest ?? [], asHook(enter, proceeding)].flat()
   })
 
   app.addHook('onReady', (done) => {

@@ -1,7 +1,11 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http'
-import type { Exchange, Route } from '../../src/exchange/exchange.js'
+import type { Exchange, Route, Routed } from '../../src/exchange/exchange.js'
+import type { Mount } from '../../src/mount/request/mount.js'
+import { watchRouters } from '../../src/mount/request/specific-route.js'
+import { watchMethod } from '../../src/mount/write/method-override.js'
 import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
+import { baseUrlOf, routedIn } from '../../src/wire/routed.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 
@@ -15,8 +19,11 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
   readonly base = ''
   readonly url: string
   readonly originalUrl: string
+  /** The mount point, if an outer Express app calls this listener. It is no part of `base`. */
+  #outerBase = ''
 
   constructor(
+    private readonly mount: Mount,
     incoming: IncomingMessage,
     outgoing: ServerResponse,
     private readonly listeners: Listeners,
@@ -35,10 +42,18 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
     return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
   }
 
-  protected next(): void {
+  routed(): Routed {
+    return routedIn(this.incoming, this.#outerBase)
+  }
+
+  protected next(watched: boolean): void {
     const { app } = this.listeners
     const isExpress = 'handle' in app && 'response' in app
     if (isExpress) toDictionaryMode(this.incoming, this.outgoing)
+    this.#outerBase = baseUrlOf(this.incoming)
+    this.mount.ruleSet.mountPoint.check(this.#outerBase)
+    watchMethod(this.mount, this)
+    if (watched) watchRouters(this.mount, this)
     app(this.incoming, this.outgoing)
   }
 

@@ -72,7 +72,7 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
   const front = (request: Request, response: Response) =>
     handle(
       mount,
-      new NodeExchange(request as IncomingMessage, response as ServerResponse, listeners),
+      new NodeExchange(mount, request as IncomingMessage, response as ServerResponse, listeners),
     )
   const listeners: Listeners = { app: listener as Listeners['app'], front }
   return Object.assign(front, { cache: mount.cache })

@@ -1,6 +1,7 @@
 import { unescape } from 'node:querystring'
 import { shorten } from './digest.js'
 import { glob } from './glob.js'
+import { hasWildcard, pathGlobOf } from './url-pattern.js'
 
 /** Everything by which an entry, or a run that may produce one, can be invalidated. */
 export interface TagSet {
@@ -71,21 +72,30 @@ export function joinTagSets(a: TagSet, b: TagSet): TagSet {
   }
 }
 
-export function invalidationOf(
+/** Covers exactly these tags, paths and keys. No character in them has a special meaning. */
+export function invalidationOf(targets: Targets & { soft?: boolean }): Invalidation {
+  return { tags: tagSetOf(targets).tags, patterns: [], soft: targets.soft ?? false, all: false }
+}
+
+/**
+ * Covers what a caller of `invalidate()` means. URLs and route templates are turned into plain globs
+ * here and not where they are matched, so that processes of release 0.1.0 understand them too.
+ */
+export function requestedInvalidation(
   targets: Targets & { pattern?: string; soft?: boolean },
 ): Invalidation {
-  return {
-    tags: tagSetOf(targets).tags,
-    patterns: targets.pattern === undefined ? [] : [targets.pattern],
-    soft: targets.soft ?? false,
-    all: false,
-  }
+  const { paths = [], pattern } = targets
+  const globs = paths.filter(hasWildcard).flatMap((path) => pathGlobOf(path) ?? [])
+  // The pattern is also kept as it was given, because a key may look like a URL.
+  if (pattern !== undefined) globs.push(pattern, pathGlobOf(pattern) ?? pattern)
+  return { ...invalidationOf(targets), patterns: [...new Set(globs)] }
 }
 
 const TAGS = '\0'
 
 /** Builds a pattern that matches tags against any of `globs`, and does not match keys or paths. */
-export const tagPattern = (globs: readonly string[]) => TAGS + globs.join(TAGS)
+export const tagPattern = (globs: readonly string[]) =>
+  globs.map((one) => TAGS + one.replaceAll(TAGS, '*')).join('')
 
 export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
   if (pattern.startsWith(TAGS)) {

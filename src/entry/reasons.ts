@@ -42,6 +42,8 @@ export const RESPONSE_REASONS = [
   'capture-limit',
   'invalidated',
   'inner-mount',
+  'rewritten',
+  'other-route',
   'callback-error',
   'only-if-cached',
 ] as const

@@ -32,6 +32,16 @@ export interface Route {
   readonly constraints?: string | undefined
 }
 
+/** Where a request is by now, after the middleware and routers that follow the cache. */
+export interface Routed {
+  /** The mount point of the router that has the request. */
+  readonly base: string
+  /** The path below that router. */
+  readonly path: string
+  /** The pattern of the route that it has reached, relative to that router. */
+  readonly route: string | undefined
+}
+
 /** Why a response did not end in a way that can be stored. */
 export type Interruption =
   /** The client left, and the handler has no listener for that. */
@@ -65,7 +75,9 @@ export interface ResponseObserver {
 export interface WriteGate {
   /** The handler has answered. Its bytes are held back until the promise settles. */
   answered(head: Head): Promise<unknown> | undefined
-  /** The client left before the handler answered. */
+  /** Invalidates the same again, since a layer outside the cache may have committed meanwhile. */
+  repeat(): Promise<unknown> | undefined
+  /** The client left before the response was ready. */
   deserted(head: Head): void
 }
 
@@ -86,6 +98,8 @@ export interface Exchange {
   route(): Route
   /** The template of the route that the request has reached by now. */
   matchedRoute(): string | undefined
+  /** Absent where the framework has chosen the route before the cache runs. */
+  routed?(): Routed
   /** What the handler threw, where the framework tells. */
   readonly error?: unknown
   /** Whether a user is set on the request. */

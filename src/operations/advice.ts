@@ -87,6 +87,14 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],
   invalidated: ['An invalidation came while it was being made', 'Give it narrower `tags`.'],
   'inner-mount': ['A mount further in took the request over', 'None: that mount decides.'],
+  rewritten: [
+    'Middleware after the cache changed its method, or sent it to a path with a stricter rule',
+    'Put that middleware before the cache, or give the URL that clients use the same rule.',
+  ],
+  'other-route': [
+    'A `shared` pattern matches it, but the app has a more specific route for it',
+    'Give that route a pattern of its own in `routes`.',
+  ],
   'callback-error': ['A function in its rule threw', SEE_LOG],
   'no-rule': ['A rule of `false` covers it', 'Change that rule in `routes`.'],
 }

@@ -3,6 +3,7 @@ import { shorten } from '../entry/digest.js'
 import type { Entry } from '../entry/entry.js'
 import { glob } from '../entry/glob.js'
 import { type InvalidateResult, patternTest } from '../entry/invalidation.js'
+import { pathGlobOf } from '../entry/url-pattern.js'
 import { count, fields, invalid, text } from '../options/check.js'
 import type { Health } from '../telemetry/health.js'
 import type { StatsOptions } from '../telemetry/stats/statistics.js'
@@ -52,10 +53,13 @@ const checkList = fields({ pattern: text, tag: text, tier: text, limit: count, s
 
 function filterOf(pattern: string | undefined, tag: string | undefined): (entry: Entry) => boolean {
   const [byName, byLabel] = pattern === undefined ? [] : [patternTest(pattern), glob(pattern)]
+  // A listing can tell queries apart, so a pattern that has one is not widened to its path.
+  const paths = pattern === undefined || pattern.includes('?') ? undefined : pathGlobOf(pattern)
+  const byPath = paths === undefined ? undefined : patternTest(paths)
   const own = tag === undefined ? undefined : shorten(`t${tag}`)
   return (entry) =>
     (!own || entry.tags.includes(own)) &&
-    (!byName || byName(entry) || byLabel?.(labelOf(entry)) === true)
+    (!byName || byName(entry) || byPath?.(entry) === true || byLabel?.(labelOf(entry)) === true)
 }
 
 export function operationsOn(cache: Cache, showPrivate: boolean) {

@@ -1,5 +1,6 @@
 import { METHODS } from 'node:http'
 import { fields, invalid, isRecord } from '../options/check.js'
+import { MountPointCheck } from './mount-point.js'
 import { parsePattern, type Pattern } from './pattern.js'
 import { type Match, RouteTable } from './route-table.js'
 import {
@@ -41,6 +42,9 @@ export class RuleSet {
    * parameters.
    */
   readonly awaitsParams = { read: false, write: false }
+  readonly mountPoint: MountPointCheck
+  /** True if a pattern with a `:name` sets `shared`, which the mount's own rule does not. */
+  sharesByParameter = false
   readonly #mountParams: readonly string[]
   readonly #reads: Table
   readonly #writes = new Map<string, Table>()
@@ -54,6 +58,7 @@ export class RuleSet {
     private readonly warn: (message: string) => void,
   ) {
     this.defaults = this.#extend(BASE_RULE, defaults, '')
+    this.mountPoint = new MountPointCheck(warn)
     this.#mountParams = routing.mountParams ?? []
     this.#reads = new RouteTable(routing.emptyParams)
     this.#declared = new RouteTable(routing.emptyParams)
@@ -132,6 +137,9 @@ export class RuleSet {
     }
     const rule = this.#rule(given, option, methods, pattern.params)
     for (const one of methods) this.#place(one, pattern, rule, name)
+    this.mountPoint.add(name, pattern)
+    if (rule && rule.shared && !this.defaults.shared)
+      this.sharesByParameter ||= pattern.segments.some(({ kind }) => kind === 'param')
   }
 
   #place(method: string, pattern: Pattern, rule: Rule | false, name: string): void {

@@ -52,6 +52,19 @@ export class Template {
     return result
   }
 
+  /** True if the request has exactly one value for each placeholder. */
+  isComplete(scope: TemplateVars): boolean {
+    return this.#placeholders.every((placeholder) => valuesOf(placeholder, scope).length === 1)
+  }
+
+  /** As `render`, but with `*` for each placeholder that has no value, or several. */
+  glob(scope: TemplateVars): string {
+    return this.#placeholders.reduce((result, placeholder, index) => {
+      const values = valuesOf(placeholder, scope)
+      return result + (values.length === 1 ? values.join() : '*') + this.#literals[index + 1]
+    }, this.#literals[0] ?? '')
+  }
+
   /**
    * Returns an unambiguous form for the cache key. Unlike `render`, it distinguishes ('1', '23')
    * from ('12', '3'), and a missing value from an empty one.

@@ -1,6 +1,7 @@
 import type { ServerResponse } from 'node:http'
 import type { WriteGate } from '../exchange/exchange.js'
 import { OriginalMethods, type ResponseMethods, Chunk, pretend } from './methods.js'
+import { hasEnded, OutputHold } from './output-hold.js'
 import { isClosed, isHttp2, RawHead } from './raw-head.js'
 
 // Beyond this, `write` returns false to apply backpressure, as a full socket would.
@@ -15,6 +16,8 @@ export class ResponseGate {
   #queue: Promise<unknown> | undefined
   #heldBytes = 0
   #pretending = false
+  #hold: OutputHold | undefined
+  readonly #isWrapped: boolean
   readonly #head: RawHead
   readonly #outer: OriginalMethods
 
@@ -23,6 +26,7 @@ export class ResponseGate {
     private readonly gate: WriteGate,
   ) {
     this.#head = new RawHead(outgoing)
+    this.#isWrapped = Object.hasOwn(outgoing, 'end')
     this.#outer = new OriginalMethods(outgoing, {
       writeHead: (...args) => this.#writeHead(args),
       write: (...args) => this.#pass('write', args) !== false,
@@ -33,6 +37,7 @@ export class ResponseGate {
       // A streaming handler may have changed data until it was cut off, so invalidate again.
       if (!this.#answered && !outgoing.errored) gate.deserted(this.#head)
       else if (!this.#complete) void gate.answered(this.#head)
+      else if (this.#hold && !hasEnded(outgoing)) gate.deserted(this.#head)
     }
     if (isClosed(outgoing)) closed()
     else outgoing.once('close', closed)
@@ -68,14 +73,14 @@ export class ResponseGate {
     this.#answered = true
     this.#complete ||= last
     const shut = due ? this.gate.answered(this.#head) : undefined
-    if (!shut && !this.#queue) return this.#outer.call(method, args)
+    if (!shut && !this.#queue) return this.#send(method, args, false)
 
     this.#freezeHead(method === 'end' ? length : undefined)
     this.#ended ||= method === 'end'
     this.#heldBytes += length
     const queue = Promise.all([this.#queue, shut])
       .then(() => {
-        const accepted = this.#outer.call(method, args)
+        const accepted = this.#send(method, args, true)
         if (this.#queue !== queue) return
         const waiting = this.#heldBytes > MAX_HELD_BYTES
         this.#queue = undefined
@@ -85,6 +90,25 @@ export class ResponseGate {
       .catch((error: unknown) => void this.outgoing.destroy(error as Error))
     this.#queue = queue
     return this.#heldBytes <= MAX_HELD_BYTES
+  }
+
+  /**
+   * Passes a call to the outer layers. One of them may commit in its `end`, and a read that comes
+   * between our invalidation and that commit stores old data. No read can come between them if
+   * nothing `waited` and the response ends at once. Otherwise the invalidation is repeated.
+   */
+  #send(method: keyof ResponseMethods, args: unknown[], waited: boolean): unknown {
+    const { outgoing, gate } = this
+    if (method !== 'end' || this.#hold || hasEnded(outgoing)) return this.#outer.call(method, args)
+    const hold = () => new OutputHold(outgoing, () => gate.repeat())
+    if (waited && this.#isWrapped) this.#hold = hold()
+    const result = this.#outer.call(method, args)
+    if (!hasEnded(outgoing)) {
+      this.#hold ??= hold()
+      if (isClosed(outgoing)) gate.deserted(this.#head)
+    }
+    this.#hold?.endReturned()
+    return result
   }
 
   /** To the handler and its framework, a held response must look sent. */

@@ -1,18 +1,9 @@
 import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
 import { texts } from '../support/client.js'
+import { lost } from '../support/lost.js'
 import { gate, times, until } from '../support/wait.js'
 import { warm } from '../support/warm.js'
-
-/** Warms `paths`, does `action`, and lists those that are no longer hits. */
-async function lost(app, paths, action) {
-  for (const path of paths) await warm(app, path)
-  await app.idle()
-  await action()
-  const misses = []
-  for (const path of paths) if (!(await app.get(path)).cache.startsWith('hit')) misses.push(path)
-  return misses
-}
 
 behaviour('invalidate()', (start) => {
   const routes = {
@@ -31,6 +22,14 @@ behaviour('invalidate()', (start) => {
     [{ pattern: '/items/*' }, ['/items/1', '/items/10']],
     [{ pattern: 'k*:*0' }, ['/items/10']],
     [{ pattern: '/.*' }, []],
+    [{ pattern: '/items?page=*' }, ['/items', '/items?page=2']],
+    [{ pattern: 'https://shop.test/items/*' }, ['/items/1', '/items/10']],
+    [{ pattern: 'https://shop.test/comp*?a=1#top' }, ['/computed']],
+    [{ pattern: 'https://shop.test*' }, paths],
+    [{ pattern: '/items/:id' }, ['/items/1', '/items/10']],
+    [{ paths: ['/items/:id', '/computed'] }, ['/items/1', '/items/10', '/computed']],
+    [{ paths: ['http://shop.test/items/*0?a=1'] }, ['/items/10']],
+    [{ paths: ['/items:id', '/other/*'] }, []],
     [{ pattern: '*' }, paths],
   ]
   it('covers exactly what it names', async () => {
@@ -41,6 +40,14 @@ behaviour('invalidate()', (start) => {
       expect(await lost(app, paths, act), JSON.stringify(target)).to.deep.equal(expected)
     }
     expect(await lost(app, paths, () => app.cache.clear())).to.deep.equal(paths)
+  })
+
+  it('covers a value whose key looks like a URL, and no other value', async () => {
+    const { cache } = await start({ ttl: '1m' }, counting)
+    const keys = ['https://api.test/a?page=1', 'https://api.test/a?sort=up']
+    for (const key of keys) await cache.set(key, 'value', { ttl: '1m' })
+    await cache.invalidate({ pattern: '*?page=*' })
+    expect(await Promise.all(keys.map((key) => cache.get(key)))).to.deep.equal([undefined, 'value'])
   })
 
   it('covers every host, user and variant of a path', async () => {
@@ -342,6 +349,7 @@ behaviour('a write', (start) => {
       )
     expect(await after('post', '/plain')).to.deep.equal(['/plain?x=1'])
     expect(await after('delete', '/view/1')).to.deep.equal(['/view/1'])
+    expect(await after('delete', '/view/*')).to.deep.equal([])
     expect(await after('delete', '/view/1', {}, 500)).to.deep.equal([])
     expect(await after('post', '/view/x', { Location: '2' }, 303)).to.deep.equal(['/view/2'])
     expect(

@@ -1,3 +1,4 @@
+import type { TagSet } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { BodyForm } from '../../exchange/exchange.js'
 import {
@@ -20,6 +21,7 @@ import { type RequestContext, templateTags } from '../request/context.js'
 import { credentialsOf } from '../request/credentials.js'
 import { outerTags } from '../request/outer-rules.js'
 import { tagsFrom } from '../request/tags.js'
+import { destinationOf, joinLifetimes } from './destination.js'
 import { type Lifetime, lifetimeOf, NO_LIFETIME } from './lifetime.js'
 
 /** How, and for how long, a response may be shared. Durations are in milliseconds. */
@@ -30,6 +32,8 @@ export interface Cacheability extends Lifetime {
   readonly admits: CredentialKinds
   readonly fills: CredentialKinds
   readonly tags: readonly string[]
+  /** More names for the entry, if its URL was rewritten after the cache. */
+  readonly aliases: TagSet | undefined
   /** CSP nonces set by earlier middleware. A body that contains one is not stored. */
   readonly nonces: readonly string[]
 }
@@ -44,6 +48,8 @@ export function checkCacheable(
   before: Fields,
 ): Cacheability | Reason {
   const { rule, exchange, mount } = ctx
+  const destination = destinationOf(ctx)
+  if (typeof destination === 'string') return destination
   const own = changedFields(fields, before)
   const freshness = freshnessOf(own, mount.engine.clock.wall(), rule.user !== undefined)
   const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
@@ -65,11 +71,16 @@ export function checkCacheable(
 
   const storable = isStoredStatus(rule, status, freshness)
   if ((!storable && status < 500) || redirectsToItself(ctx, status, own)) return 'status'
-  const life = storable ? lifetimeOf(ctx, freshness, status < 300 ? own : {}) : NO_LIFETIME
+  const lifeFor = (one: RequestContext) =>
+    storable ? lifetimeOf(one, freshness, status < 300 ? own : {}) : NO_LIFETIME
+  const final = destination?.ctx
+  const life = final ? joinLifetimes(ctx, lifeFor(ctx), lifeFor(final)) : lifeFor(ctx)
   if (typeof life === 'string') return life
-  const tags = storable ? tagsOf(ctx, own) : templateTags(ctx)
+  const tags = storable ? tagsOf(final ? [ctx, final] : [ctx], own) : templateTags(ctx)
   if (typeof tags === 'string') return tags
-  return { storable, age: freshness.age, ...life, admits, fills, tags, nonces: noncesIn(fields) }
+  const { age } = freshness
+  const aliases = destination?.aliases
+  return { storable, age, ...life, admits, fills, tags, aliases, nonces: noncesIn(fields) }
 }
 
 /** Returns why a single-chunk body cannot be stored, or undefined if it can. */
@@ -114,17 +125,20 @@ function redirectsToItself({ exchange, headers }: RequestContext, status: number
   return pointsBack(location, exchange.originalUrl, host, isHttps)
 }
 
-function tagsOf(ctx: RequestContext, own: Fields): string[] | Reason {
-  const outer = outerTags(ctx)
+/** There is a second context if a rewrite took the request to another rule. */
+function tagsOf(contexts: [RequestContext, ...RequestContext[]], own: Fields): string[] | Reason {
+  const outer = outerTags(contexts[0])
   if (!outer) return 'callback-error'
-  let tags = [...outer, ...templateTags(ctx), ...tagsIn(own)]
-  for (const source of ctx.rule.tags) {
-    if (source instanceof Template) continue
-    const given = tagsFrom(ctx.mount, source, ctx.exchange, ctx.scope.params)
-    // With a tag missing, the entry would outlive an invalidation.
-    if (!given) return 'callback-error'
-    tags = tags.concat(given)
+  let tags = [...outer, ...contexts.flatMap(templateTags), ...tagsIn(own)]
+  for (const { rule, mount, exchange, scope } of contexts) {
+    for (const source of rule.tags) {
+      if (source instanceof Template) continue
+      const given = tagsFrom(mount, source, exchange, scope.params)
+      // With a tag missing, the entry would outlive an invalidation.
+      if (!given) return 'callback-error'
+      tags = tags.concat(given)
+    }
   }
   const distinct = tags.length > 1 ? [...new Set(tags)] : tags
-  return distinct.length > ctx.mount.limits.tags ? 'too-many-tags' : distinct
+  return distinct.length > contexts[0].mount.limits.tags ? 'too-many-tags' : distinct
 }

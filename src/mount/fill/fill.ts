@@ -221,7 +221,7 @@ export class Fill implements NestedObserver {
     // A handler that encodes its own body often forgets to say that the choice depends on the client.
     if (head.get('content-encoding') !== undefined) addVary(head, BY_ENCODING)
     if (rule.exposeTags) exposeTags(head, cacheability.tags)
-    const own = handlerRun.tagSetWith(cacheability.tags)
+    const own = handlerRun.tagSetWith(cacheability)
     // A handler that answers 304 early may not get as far as giving its tags.
     const tagSet = renewed ? joinTagSets(own, renewed) : own
     const now = mount.engine.now()

@@ -10,6 +10,7 @@ import { credentialsShown } from '../request/credentials.js'
 import { strippedUrl } from '../request/dropped-query.js'
 import { traitsOf } from '../request/traits.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
+import type { Cacheability } from './cacheability.js'
 import type { LookupResult } from './find.js'
 import { VariantSlot } from './variant-index.js'
 
@@ -54,8 +55,9 @@ export class HandlerRun extends SourceRun<FlightResult> {
     return this.#state
   }
 
-  tagSetWith(tags: readonly string[]): TagSet {
-    return tags.length === 0 ? this.known : joinTagSets(this.known, tagSetOf({ tags }))
+  tagSetWith({ tags, aliases }: Cacheability): TagSet {
+    const named = aliases ? joinTagSets(this.known, aliases) : this.known
+    return tags.length === 0 ? named : joinTagSets(named, tagSetOf({ tags }))
   }
 
   /** Says why a shareable response will not be stored, as far as that can be told yet. */

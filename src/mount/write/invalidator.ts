@@ -1,141 +1,104 @@
-import { EVERYTHING, type Invalidation, invalidationOf } from '../../entry/invalidation.js'
+import {
+  EVERYTHING,
+  type Invalidation,
+  invalidationOf,
+  tagPattern,
+} from '../../entry/invalidation.js'
+import type { Exchange, WriteGate } from '../../exchange/exchange.js'
 import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { groupsIn } from '../../http/tag-fields.js'
-import { splitTarget, type Target } from '../../http/target.js'
-import type { Rule } from '../../rules/rule.js'
-import { isWrite } from '../../rules/rule-set.js'
-import { type Params, Template } from '../../rules/template.js'
+import { splitTarget } from '../../http/target.js'
+import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
-import { userOf } from '../request/context.js'
-import { fitsDefaults } from '../request/match-rule.js'
-import type { Exchange, WriteGate, Route } from '../../exchange/exchange.js'
 import type { Mount } from '../request/mount.js'
-import { tagsFrom } from '../request/tags.js'
+import { pathBelow, rewriteOf } from '../request/rewrite.js'
+import { WriteRules } from './write-rules.js'
 
-interface WriteRule {
-  readonly rule: Rule
-  readonly params: Params
-  /** True if the rule was written for this route, and is not the mount's default. */
-  readonly explicit: boolean
+interface Plan {
+  readonly invalidation: Invalidation
+  /** False for a POST that no rule mentions. Other processes hear of it in a batch. */
+  readonly awaited: boolean
 }
 
 /** Invalidates what a write request changed, before the client receives the response. */
 export class WriteInvalidator implements WriteGate {
-  readonly #method: string
-  readonly #target: Target
-  readonly #route: Route
+  readonly #rules: WriteRules
   readonly #parent: InvalidationSource['parent']
+  #plan: Plan | undefined
   #cancelWait: (() => void) | undefined
 
   constructor(
     private readonly mount: Mount,
     private readonly exchange: Exchange,
+    private readonly route = exchange.route(),
   ) {
-    this.#method = exchange.incoming.method ?? ''
-    this.#target = splitTarget(exchange.url)
-    this.#route = exchange.route()
+    this.#rules = new WriteRules(mount, exchange, route)
     this.#parent = mount.engine.reporter.tracing.context
   }
 
   answered(head: Head): Promise<unknown> | undefined {
+    this.#plan = this.#planFor(head)
+    return this.repeat()
+  }
+
+  repeat(): Promise<unknown> | undefined {
     this.#cancelWait?.()
-    // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
-    if (head.status >= 400 && head.status < 500) return undefined
-    const rules = this.#rules()
-    const named = this.#namedTags(rules)
-    if (!named) return this.#invalidate(EVERYTHING)
-
-    const implied =
-      head.status < 400 && rules.length > 0 && rules.every(({ rule }) => rule.autoInvalidate)
-    const paths = implied ? this.#paths(head) : []
-    const tags = implied ? [...named, ...groupsIn(head.get('cache-group-invalidation'))] : named
-    if (tags.length === 0 && paths.length === 0) return undefined
-    const keys = paths.flatMap((path) => this.#keysAt(path))
-    const invalidation = invalidationOf({ tags, paths, keys })
-
-    const casual =
-      this.exchange.incoming.method === 'POST' &&
-      tags.length === 0 &&
-      !rules.some(({ explicit }) => explicit) &&
-      !paths.some((path) => this.#hasOwnRule(path))
-    if (!casual) return this.#invalidate(invalidation)
-    this.mount.engine.invalidations.invalidateSoon(invalidation, this.#cause())
-    return undefined
+    if (!this.#plan) return undefined
+    const { invalidation, awaited } = this.#plan
+    const { invalidations } = this.mount.engine
+    const route = this.route.template ?? this.exchange.matchedRoute()
+    const cause = { route, parent: this.#parent }
+    if (!awaited) return void invalidations.invalidateSoon(invalidation, cause)
+    const result = invalidations.invalidate(invalidation, cause)
+    return typeof result === 'boolean' ? undefined : result
   }
 
   /**
-   * The client left, so the handler may change data without responding. Invalidate after
+   * The client left, so the app may change data without responding. Invalidate after
    * `handlerTimeout` in that case.
    */
   deserted(head: Head): void {
     const { engine, ruleSet } = this.mount
+    this.#cancelWait?.()
     this.#cancelWait = engine.clock.after(
       ruleSet.defaults.handlerTimeout,
       () => void this.answered(head),
     )
   }
 
-  #invalidate(invalidation: Invalidation): Promise<unknown> | undefined {
-    const result = this.mount.engine.invalidations.invalidate(invalidation, this.#cause())
-    return typeof result === 'boolean' ? undefined : result
-  }
+  #planFor(head: Head): Plan | undefined {
+    // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
+    if (head.status >= 400 && head.status < 500) return undefined
+    const verdict = this.#rules.verdict()
+    if (!verdict) return { invalidation: EVERYTHING, awaited: true }
 
-  #cause(): InvalidationSource {
-    return { route: this.#route.template ?? this.exchange.matchedRoute(), parent: this.#parent }
-  }
-
-  /** Returns every rule that could apply, since routers differ in how they match a path. */
-  #rules(): WriteRule[] {
-    const { ruleSet } = this.mount
-    const route = this.#route
-    if (route.rule !== undefined) {
-      return route.rule ? [{ rule: route.rule, params: route.params, explicit: true }] : []
-    }
-    // Later middleware may have overridden the method, and Express may read `\` as `/`.
-    const methods = new Set([this.#method, this.exchange.incoming.method ?? ''].filter(isWrite))
-    const paths = new Set([this.#target.path, this.#target.path.replaceAll('\\', '/')])
-    const matches = [...methods].flatMap((method) =>
-      [...paths].flatMap((path) => ruleSet.writes(method, path)),
-    )
-    if (matches.length === 0)
-      return [{ rule: ruleSet.defaults, params: route.params, explicit: false }]
-    return matches.flatMap(({ value: rule, params }) =>
-      rule ? [{ rule, params: ruleSet.withMountParams(params, route.params), explicit: true }] : [],
-    )
-  }
-
-  /** Returns undefined if a tag cannot be computed. The caller then invalidates everything. */
-  #namedTags(rules: WriteRule[]): string[] | undefined {
-    const { mount, exchange } = this
-    let tags: string[] = []
-    for (const { rule, params } of rules) {
-      if (rule.invalidates.length === 0) continue
-      if (rule === mount.ruleSet.defaults && !fitsDefaults(mount, this.#route, 'write'))
-        return undefined
-      const user = userOf(mount, rule, exchange, params)?.toString()
-      const scope = { params, query: this.#target.query, headers: exchange.incoming.headers, user }
-      for (const source of rule.invalidates) {
-        const given =
-          source instanceof Template
-            ? [source.render(scope)]
-            : tagsFrom(mount, source, exchange, params)
-        if (!given) return undefined
-        tags = tags.concat(given)
-      }
-    }
-    return tags
+    const implied = head.status < 400 && verdict.autoInvalidate
+    const paths = implied ? this.#paths(head) : []
+    const groups = implied ? groupsIn(head.get('cache-group-invalidation')) : []
+    const tags = [...verdict.tags, ...groups]
+    const patterns = verdict.globs.length > 0 ? [tagPattern([...new Set(verdict.globs)])] : []
+    const named = tags.length + patterns.length > 0
+    if (!named && paths.length === 0) return undefined
+    const keys = paths.flatMap((path) => this.#keysAt(path))
+    const awaited =
+      this.exchange.incoming.method !== 'POST' ||
+      named ||
+      verdict.explicit ||
+      paths.some((path) => this.#hasOwnRule(path))
+    return { invalidation: { ...invalidationOf({ tags, paths, keys }), patterns }, awaited }
   }
 
   /** The request's path and its `Location` and `Content-Location` (RFC 9111 4.4), if cacheable. */
   #paths(head: Head): string[] {
-    const { base, originalUrl } = this.exchange
+    const { base, url, originalUrl } = this.exchange
     const pointed = ['location', 'content-location'].flatMap(
       (name) => this.#sameOriginPath(combined(head.get(name))) ?? [],
     )
-    const own = base + this.#target.path
+    const own = base + splitTarget(url).path
     const paths = this.#isOff(own) ? [] : [own, splitTarget(originalUrl).path]
-    return [...new Set([...paths, ...pointed.filter((path) => !this.#isOff(path))])]
+    const others = [...pointed, rewriteOf(this.exchange)?.whole ?? []].flat()
+    return [...new Set([...paths, ...others.filter((path) => !this.#isOff(path))])]
   }
 
   #sameOriginPath(reference: string | undefined): string | undefined {
@@ -153,18 +116,13 @@ export class WriteInvalidator implements WriteGate {
     }
   }
 
-  #below(path: string): string | undefined {
-    const { base } = this.exchange
-    return `${path}/`.startsWith(`${base}/`) ? path.slice(base.length) || '/' : undefined
-  }
-
   #readRules(path: string) {
-    const below = this.#below(path)
+    const below = pathBelow(this.exchange.base, path)
     return below === undefined ? [] : this.mount.ruleSet.reads(below)
   }
 
   #isDeclared(path: string): boolean {
-    const below = this.#below(path)
+    const below = pathBelow(this.exchange.base, path)
     return below !== undefined && this.mount.ruleSet.isDeclared(below)
   }
 

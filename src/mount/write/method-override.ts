@@ -1,0 +1,19 @@
+import type { Exchange } from '../../exchange/exchange.js'
+import { isWrite } from '../../rules/rule-set.js'
+import { watchProperty } from '../../wire/property-watch.js'
+import { ResponseGate } from '../../wire/response-gate.js'
+import type { Mount } from '../request/mount.js'
+import { WriteInvalidator } from './invalidator.js'
+
+/** Makes a read invalidate like any other write if later middleware turns it into one. */
+export function watchMethod(mount: Mount, exchange: Exchange): void {
+  const { incoming, outgoing } = exchange
+  if (isWrite(incoming.method ?? '')) return
+  // The route is taken now, because a router changes it as the request moves on.
+  const route = exchange.route()
+  let gate: ResponseGate | undefined
+  watchProperty(incoming, 'method', (method) => {
+    if (typeof method === 'string' && isWrite(method.toUpperCase()))
+      gate ??= new ResponseGate(outgoing, new WriteInvalidator(mount, exchange, route))
+  })
+}

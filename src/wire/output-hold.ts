@@ -1,0 +1,96 @@
+import type { ServerResponse } from 'node:http'
+import { isHttp2 } from './raw-head.js'
+
+type Methods = Record<string, ((...args: unknown[]) => unknown) | undefined>
+
+/**
+ * Delays the end of a response underneath the middleware that wraps `end`. Such a layer may save a
+ * session or commit a transaction before it calls Node's `end`. It took its reference to that method
+ * before the cache ran, so the only place left to wait is where Node hands bytes to the connection.
+ */
+export class OutputHold {
+  #held: (() => unknown)[] = []
+  #passing = false
+  /** The outer layers' `end` has returned, so they have had time to commit since. */
+  #returned = false
+  #lateOutput = false
+  #waitedForLateOutput = false
+  #waitedForEnd = false
+
+  constructor(
+    private readonly outgoing: ServerResponse,
+    /** Called before bytes that may complete the response. They wait for its promise. */
+    private readonly beforeLast: () => Promise<unknown> | undefined,
+  ) {
+    if (isHttp2(outgoing)) {
+      for (const name of ['respond', 'write', 'end']) this.#intercept(streamOf(outgoing), name)
+    } else this.#intercept(outgoing, '_writeRaw')
+    // This covers a response that reaches its client some other way, as under a test or Lambda adapter.
+    outgoing.once('finish', () => void this.#due())
+  }
+
+  /** Call this once the outer layers' `end` has returned. */
+  endReturned(): void {
+    this.#returned = true
+  }
+
+  #intercept(target: object, name: string): void {
+    const methods = target as Methods
+    const original = methods[name]
+    if (!original) return
+    methods[name] = (...args) => {
+      if (this.#passing) return original.apply(target, args)
+      // Whether these bytes are the last is known only when the call that wrote them has returned.
+      if (this.#held.length === 0) queueMicrotask(() => this.#releaseWhenDone())
+      this.#lateOutput ||= this.#returned
+      this.#held.push(() => original.apply(target, args))
+      // Node would otherwise send the HTTP/2 head a second time with the next chunk.
+      if (name === 'respond')
+        Object.defineProperty(target, 'headersSent', { value: true, configurable: true })
+      // The handler has ended, so what is held here was in memory already.
+      return true
+    }
+  }
+
+  #due(): Promise<unknown> | undefined {
+    if (this.#waitedForEnd) return undefined
+    if (hasEnded(this.outgoing)) {
+      this.#waitedForEnd = true
+      return this.beforeLast()
+    }
+    // A client that knows the length is done at the last byte, even before `end` is called.
+    if (!this.#lateOutput || this.#waitedForLateOutput || this.outgoing.chunkedEncoding)
+      return undefined
+    this.#waitedForLateOutput = true
+    return this.beforeLast()
+  }
+
+  #releaseWhenDone(): void {
+    const due = this.#due()
+    const again = () => this.#releaseWhenDone()
+    if (due) due.then(again, again)
+    else this.#release()
+  }
+
+  #release(): void {
+    const { outgoing } = this
+    const socket = isHttp2(outgoing) ? undefined : outgoing.socket
+    if (isHttp2(outgoing)) Reflect.deleteProperty(streamOf(outgoing), 'headersSent')
+    this.#passing = true
+    try {
+      socket?.cork()
+      for (const send of this.#held.splice(0)) send()
+      socket?.uncork()
+    } catch (error) {
+      outgoing.destroy(error as Error)
+    }
+    this.#passing = this.#waitedForEnd
+  }
+}
+
+const streamOf = (outgoing: ServerResponse) => (outgoing as unknown as { stream: object }).stream
+
+/** True once Node's own `end` has run. `writableEnded` cannot tell, because the gate overrides it. */
+export function hasEnded(outgoing: ServerResponse): boolean {
+  return (outgoing as { finished: boolean }).finished
+}
