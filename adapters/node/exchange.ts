@@ -5,6 +5,7 @@ import { watchRouters } from '../../src/mount/request/specific-route.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
+import { unwatched } from '../../src/wire/header-reads.js'
 import { baseUrlOf, routedIn } from '../../src/wire/routed.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
@@ -38,7 +39,7 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
    * `Vary: Origin` when a request has no origin.
    */
   route(): Route {
-    const { origin } = this.incoming.headers
+    const { origin } = unwatched(this.incoming.headers)
     return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
   }
 

@@ -38,6 +38,18 @@ behaviour('a method override after the cache', (start, { kind }) => {
     }
   })
 
+  it('writes once, though the cache first runs a copy without the dropped parameters', async () => {
+    let deletes = 0
+    const counted = ({ req }) => (req.method === 'DELETE' ? `delete ${++deletes}` : 'page')
+    const app = await start(
+      { ttl: '1m', query: { ignore: ['utm'] }, ...hook },
+      { '/*': counted, 'DELETE /*': counted },
+      { useAfter },
+    )
+    for (const expected of ['delete 1', 'delete 2'])
+      expect((await app.get('/posts/1?_method=DELETE&utm=a')).text).to.equal(expected)
+  })
+
   it('invalidates as the write, whatever the cache made of the request before', async () => {
     const app = await startApp()
     for (const [method, path, headers, expected] of [
