@@ -38,6 +38,20 @@ behaviour('query parameters that are not in the key', (start) => {
     expect(await app.get('/a')).to.include({ text: '/a {}', cache: 'hit; ttl=60' })
   })
 
+  it('still reach a check before the cache, such as that of a signed URL', async () => {
+    const before = [({ req, status }) => (req.query.signature ? undefined : (status(403), 'no'))]
+    const options = { ttl: '1m', staleWhileRevalidate: '1m', query: ['page'] }
+    const app = await start(options, echo, { before })
+    const text = '/a?page=2 {"page":"2"}'
+    expect((await warm(app, '/a?signature=1&page=2')).text).to.equal(text)
+    expect((await app.get('/a?page=2')).status).to.equal(403)
+    await app.advance(61_000)
+    await app.get('/a?page=2&signature=2')
+    await app.ran(2)
+    await app.idle()
+    expect(await app.get('/a?page=2&signature=3')).to.include({ text, cache: 'hit; ttl=60' })
+  })
+
   it('reach a run that is for its own caller', async () => {
     const app = await start({ ttl: '1m', query }, (context) => {
       if (context.req.originalUrl.startsWith('/live')) context.header('Cache-Control', 'no-store')

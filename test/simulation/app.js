@@ -28,21 +28,22 @@ export function appFor(node, { world, random, faults, judge }) {
     if (req.method === 'PUT') {
       return after(random.below(20), () => (req.headers.committed(), res.end()))
     }
-    const { cookie, 'x-language': language } = req.headers
+    const { cookie } = req.headers
     const isCalm = route === 'calm'
     const run = judge.began(node, req.url)
     const fails = !isCalm && faults.failures && random.chance(0.15)
     const setsCookie = route === 'late' && !fails && random.chance(0.1)
     run.madeFor = {
       user: route === 'page' || route === 'me' ? cookie : undefined,
-      language: route === 'page' ? language : undefined,
+      language: route === 'page' ? req.headers['x-language'] : undefined,
     }
     if (setsCookie) run.onlyFor = req.headers['x-request']
     run.status = fails ? 500 : 200
     run.body = `run ${run.id} for ${JSON.stringify(run.madeFor)}`
     run.headers = {
       'x-run': String(run.id),
-      ...(route === 'page' && { vary: 'x-language' }),
+      // The other item's page leaves it to the cache to notice that the language was read.
+      ...(route === 'page' && id === '1' && { vary: 'x-language' }),
       ...(setsCookie && { 'set-cookie': `run=${run.id}` }),
     }
     const end = (text) => (judge.ended(run), res.end(text))

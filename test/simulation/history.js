@@ -43,7 +43,13 @@ function startNode(name, scene) {
     breaker: { maxBackoff: '400ms' },
   })
   const { listener, loader } = appFor(node, scene)
-  const options = { cache: node.cache, routes: ROUTES, handlerTimeout: '1500ms', encodings: false }
+  const options = {
+    cache: node.cache,
+    routes: ROUTES,
+    handlerTimeout: '1500ms',
+    encodings: false,
+    ignoreHeaders: ['x-request'],
+  }
   return Object.assign(node, { loader, listener: withCache(listener, options) })
 }
 

@@ -1,10 +1,8 @@
 import type { Run } from '../../flight/flight.js'
 import { NO_TRAITS } from '../../flight/traits.js'
-import { splitTarget } from '../../http/target.js'
 import { variantOf } from '../../http/vary.js'
 import { refreshInBackground } from '../../read-through/refresh.js'
 import { RefreshTelemetry } from '../../read-through/telemetry.js'
-import { parameterName } from '../../rules/query.js'
 import { type Span, within } from '../../telemetry/span.js'
 import { isClosed } from '../../wire/raw-head.js'
 import { entranceOf } from '../../wire/replay/entrance.js'
@@ -18,7 +16,7 @@ import { HandlerRun, isDefinite } from '../fill/handler-run.js'
 import { revalidatable } from '../fill/revalidation.js'
 import { openFlight, type RequestContext, useOwnKey } from '../request/context.js'
 import { isCredential } from '../request/credentials.js'
-import { strippedUrl, withoutParameters } from '../request/dropped-query.js'
+import { droppedParameters, hideDropped, withoutParameters } from '../request/dropped-query.js'
 import { ensureNesting } from '../request/nesting.js'
 import type { FlightResult } from '../stored/response-entry.js'
 import { mayRenew } from './freshness.js'
@@ -63,11 +61,13 @@ export class Refresh {
     const anonymous = found.entry !== undefined && !mayRenew(ctx, found.entry)
     const omit = (name: string) => anonymous && isCredential(rule, name)
     const entrance = entranceOf(exchange.incoming)
-    const url = withoutDropped(ctx, entrance?.url ?? exchange.originalUrl)
-    const snapshot = record(exchange.incoming, entrance?.server, url, omit)
+    const whole = entrance?.url ?? exchange.originalUrl
+    const dropped = droppedParameters(ctx)
+    const urls = dropped.length > 0 ? [withoutParameters(whole, dropped), whole] : [whole]
+    const snapshots = urls.map((url) => record(exchange.incoming, entrance?.server, url, omit))
     return (run: Run<FlightResult>, span: Span | undefined) => {
-      const replay = () =>
-        new Refresh(ctx, found, run, anonymous).#replay(withHeaders(snapshot, span?.headers ?? {}))
+      const [first, second] = snapshots.map((one) => withHeaders(one, span?.headers ?? {}))
+      const replay = () => first && new Refresh(ctx, found, run, anonymous).#replay(first, second)
       // The stale response goes out first.
       mount.background.runInAsyncScope(() => setImmediate(() => within(span, replay)))
     }
@@ -90,12 +90,17 @@ export class Refresh {
     const variant = variantIndex && variantOf(variantIndex.meta.names, ctx.headers)
     if (entry && ctx.key + (variant ?? '') !== found.key) return
     this.#claimed = true
+    hideDropped(ctx)
     const handlerRun = new HandlerRun(ctx, found, run.readVersion, run.flight.key, run)
     const revalidating = revalidatable(ctx, entry)
     return new Fill(handlerRun, { forward: 'stale', fallback: () => undefined, revalidating })
   }
 
-  #replay(snapshot: RequestSnapshot): void {
+  /**
+   * A layer before the cache may need a dropped parameter, such as a URL's signature. So if it stops
+   * the copy, `second` goes with the whole URL, and loses those parameters at the cache.
+   */
+  #replay(snapshot: RequestSnapshot, second?: RequestSnapshot): void {
     const { exchange, mount, rule } = this.ctx
     const replay = (snapshot.http2 ? http2Replay : http1Replay)(snapshot, mount.limits.bodyBytes)
     const { incoming, outgoing } = replay
@@ -109,7 +114,10 @@ export class Refresh {
     })
     outgoing.once('close', () => {
       cancel()
-      if (!this.#claimed) this.#stoppedShort(outgoing.writableEnded ? outgoing.statusCode : 500)
+      if (this.#claimed) return
+      if (!second || this.run.flight.ended)
+        return this.#stoppedShort(outgoing.writableEnded ? outgoing.statusCode : 500)
+      mount.background.runInAsyncScope(() => this.#replay(second))
     })
     try {
       if (!snapshot.server) return exchange.replay(incoming, outgoing)
@@ -131,14 +139,4 @@ export class Refresh {
       void this.ctx.mount.engine.entries.remove(key, entry, entry.source.route)
     this.run.flight.fail(this.run, NO_TRAITS)
   }
-}
-
-/** Takes the parameters that the rule drops out of `url`, which a listener may since have rewritten. */
-function withoutDropped(ctx: RequestContext, url: string): string {
-  const stripped = strippedUrl(ctx)
-  if (stripped === undefined) return url
-  const namesIn = (one: string) => splitTarget(one).query.split('&').map(parameterName)
-  const kept = namesIn(stripped)
-  const dropped = namesIn(ctx.exchange.originalUrl).filter((name) => !kept.includes(name))
-  return withoutParameters(url, dropped)
 }

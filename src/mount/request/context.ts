@@ -38,6 +38,8 @@ export interface RequestContext {
   readonly owner: string
   /** Request headers known to split the entry before the handler has run. */
   readonly vary: readonly string[]
+  /** The whole URL as the handler sees it. Only `hideDropped` changes it. */
+  url: string
   readonly path: string
   /** The part of the query that is in the key. */
   readonly query: string
@@ -138,6 +140,7 @@ export function buildContext(
     usualKey: key,
     owner,
     vary,
+    url: originalUrl,
     path,
     query: keptQuery,
     name,
@@ -188,8 +191,8 @@ export function useOwnKey(ctx: RequestContext): boolean {
 }
 
 /** A digest of the URL exactly as the client wrote it. */
-export function exactUrlOf({ exchange }: RequestContext): string {
-  return digest(originOf(exchange.incoming) + exchange.originalUrl)
+export function exactUrlOf({ exchange, url }: RequestContext): string {
+  return digest(originOf(exchange.incoming) + url)
 }
 
 /** Call this before the handler runs, because later middleware may change the request's headers. */

@@ -15,14 +15,54 @@ export function strippedUrl(ctx: RequestContext): string | undefined {
 }
 
 function strip(ctx: RequestContext): string | undefined {
+  const dropped = droppedParameters(ctx)
+  return dropped.length === 0 ? undefined : withoutParameters(ctx.exchange.originalUrl, dropped)
+}
+
+export function droppedParameters(ctx: RequestContext): string[] {
   const { rule, exchange, scope } = ctx
-  const { path, query } = splitTarget(exchange.originalUrl)
-  if (query === '' && scope.query === '') return undefined
+  const { query } = splitTarget(exchange.originalUrl)
+  if (query === '' && scope.query === '') return []
   // A rewrite before the cache may have added parameters, so both queries are looked at.
   const pairs = `${query}&${scope.query}`.split('&').filter(Boolean)
   const names = [...new Set(pairs.map(parameterName))]
-  const dropped = names.filter((name) => !rule.query(name) && !shapesKey(ctx, name))
-  return dropped.length === 0 ? undefined : withoutParameters(`${path}?${query}`, dropped)
+  return names.filter((name) => !rule.query(name) && !shapesKey(ctx, name))
+}
+
+/** Takes the dropped parameters out of a request that has reached the cache with them. */
+export function hideDropped(ctx: RequestContext): void {
+  const dropped = droppedParameters(ctx)
+  if (dropped.length === 0) return
+  const { request, incoming, originalUrl } = ctx.exchange
+  for (const holder of new Set([incoming, request as object])) {
+    for (const [field, value] of Object.entries(fieldsWithout(holder, dropped))) {
+      const enumerable = Object.hasOwn(holder, field)
+      Object.defineProperty(holder, field, {
+        value,
+        enumerable,
+        writable: true,
+        configurable: true,
+      })
+    }
+  }
+  ctx.url = withoutParameters(originalUrl, dropped)
+  ctx.stripped = null
+}
+
+/** What a framework's request shows of its query, less the given parameters. */
+function fieldsWithout(holder: object, parameters: readonly string[]): Record<string, unknown> {
+  const request = holder as Record<string, unknown>
+  const fields: Record<string, unknown> = {}
+  for (const field of ['url', 'originalUrl']) {
+    const url = request[field]
+    if (typeof url === 'string') fields[field] = withoutParameters(url, parameters)
+  }
+  if (isRecord(request.query)) {
+    const names = parameters.flatMap((name) => [name, /[^[\].]+/.exec(name)?.[0]])
+    const kept = Object.entries(request.query).filter(([name]) => !names.includes(name))
+    fields.query = Object.fromEntries(kept)
+  }
+  return fields
 }
 
 export function withoutParameters(url: string, names: readonly string[]): string {
@@ -38,16 +78,7 @@ function shapesKey({ rule, exchange, scope, name }: RequestContext, parameter: s
   if (key instanceof Template) return key.names('query').includes(parameter)
   // The only way to tell for a function is to call it again without the parameter.
   const request = exchange.request as Record<string, unknown>
-  const view: Record<string, unknown> = {}
-  for (const field of ['url', 'originalUrl']) {
-    const url = request[field]
-    if (typeof url === 'string') view[field] = withoutParameters(url, [parameter])
-  }
-  if (isRecord(request.query)) {
-    const root = /[^[\].]+/.exec(parameter)?.[0]
-    const kept = Object.entries(request.query).filter(([one]) => one !== parameter && one !== root)
-    view.query = Object.fromEntries(kept)
-  }
+  const view = fieldsWithout(request, [parameter])
   view.params = paramsFor(request.params, scope.params)
   return keyFrom(key, request, view, exchange.response) !== name
 }
