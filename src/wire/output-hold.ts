@@ -16,6 +16,7 @@ export class OutputHold {
   #lateOutput = false
   #waitedForLateOutput = false
   #waitedForEnd = false
+  #endHidden = false
 
   constructor(
     private readonly outgoing: ServerResponse,
@@ -40,6 +41,8 @@ export class OutputHold {
     if (!original) return
     methods[name] = (...args) => {
       if (this.#passing) return original.apply(target, args)
+      // Node would have ignored a second `end`, had it known of the first.
+      if (this.#endHidden) return true
       // Whether these bytes are the last is known only when the call that wrote them has returned.
       if (this.#held.length === 0) queueMicrotask(() => this.#releaseWhenDone())
       this.#lateOutput ||= this.#returned
@@ -68,14 +71,22 @@ export class OutputHold {
   #releaseWhenDone(): void {
     const due = this.#due()
     const again = () => this.#releaseWhenDone()
-    if (due) due.then(again, again)
-    else this.#release()
+    if (!due) return this.#release()
+    if (this.#waitedForEnd && !isHttp2(this.outgoing)) this.#hideEnd(true)
+    due.then(again, again)
+  }
+
+  /** `server.close()` destroys a connection whose response has ended, even with bytes still held. */
+  #hideEnd(hidden: boolean): void {
+    this.#endHidden = hidden
+    Object.assign(this.outgoing, { finished: !hidden })
   }
 
   #release(): void {
     const { outgoing } = this
     const socket = isHttp2(outgoing) ? undefined : outgoing.socket
     if (isHttp2(outgoing)) Reflect.deleteProperty(streamOf(outgoing), 'headersSent')
+    if (this.#endHidden) this.#hideEnd(false)
     this.#passing = true
     try {
       socket?.cork()

@@ -70,6 +70,8 @@ describeWithRedis('a write in a fleet, behind a layer that commits in end()', ()
           let received = false
           const write = put(server.address().port).finally(() => (received = true))
           await announcing
+          // A graceful shutdown closes idle connections, and must not take this one for idle.
+          server.closeIdleConnections?.()
           // A whole request to the other member gives bytes that were not held the time to arrive.
           await settled(reader, '/other')
           expect({ finished, received }).to.deep.equal({ finished: false, received: false })
