@@ -88,6 +88,7 @@ const LIMITS: Record<keyof Limits, Schema> = {
   keyBytes: count,
   queryParameters: count,
   tags: count,
+  headBytes: count,
   variants: count,
   captureBytes: count,
   waiters: count,

@@ -8,16 +8,18 @@ import type {
   Route,
   WriteGate,
 } from '../../src/exchange/exchange.js'
+import { PLAIN } from '../../src/exchange/manner.js'
 import { applyEncoding } from '../../src/http/encoding.js'
 import { applyRange } from '../../src/http/range.js'
 import type { Params } from '../../src/rules/template.js'
-import { bytesFor } from '../../src/wire/deliver.js'
+import { addDefaultsLast, deliver } from '../../src/wire/deliver.js'
 import { ResponseInterceptor } from '../../src/wire/interceptor.js'
 import { passesEncoded } from '../../src/wire/layers.js'
+import { RawHead } from '../../src/wire/raw-head.js'
 import { ResponseGate } from '../../src/wire/response-gate.js'
 import { holdsUser } from '../../src/wire/signed-in.js'
 import { trailersOf } from './internals.js'
-import { discard, formOf, tee, unwrapResponse } from './payload.js'
+import { discard, formOf, mannerOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
 import type { RouteInfo } from './route.js'
 
@@ -108,9 +110,10 @@ export class FastifyExchange implements Exchange {
     interceptor?.markOpened()
     if (responseBody.form === 'raw') {
       // The handler wrote to `reply.raw` and bypassed Fastify's hooks, so the hit does too.
-      const bytes = bytesFor(this.head, responseBody, outgoing)
       reply.hijack()
-      outgoing.writeHead(this.head.status, reply.getHeaders() as Record<string, string>).end(bytes)
+      for (const [name, value] of Object.entries(reply.getHeaders()))
+        if (value !== undefined) outgoing.setHeader(name, value)
+      deliver(new RawHead(outgoing), responseBody, outgoing)
     } else {
       this.#responseBody = responseBody
       this.#phase = 'hit'
@@ -147,7 +150,9 @@ export class FastifyExchange implements Exchange {
     this.handled()
     if (phase === 'hit') return done(this.#payloadOf(this.#responseBody as ResponseBody))
     this.#responseBody = undefined
-    done(phase === 'open' && this.#observer ? this.#show(this.#observer, given) : given)
+    const observer = this.#observer
+    if (!observer || this.outgoing.headersSent) done(given)
+    else done(phase === 'open' ? this.#show(observer, given) : this.#recover(observer, given))
   }
 
   /** Runs after the other hooks. */
@@ -155,6 +160,7 @@ export class FastifyExchange implements Exchange {
     const responseBody = this.#responseBody
     if (!responseBody) return payload
     const trailers = trailersOf(this.response)
+    addDefaultsLast(this.head, responseBody, this.outgoing)
     if (this.head.status === 304) {
       discard(payload)
       this.head.remove('content-length')
@@ -187,7 +193,6 @@ export class FastifyExchange implements Exchange {
   }
 
   #show(observer: ResponseObserver, given: unknown): unknown {
-    if (this.outgoing.headersSent) return given
     this.#interceptor?.markOpened()
     const payload = unwrapResponse(this.response, given)
     const form = formOf(payload)
@@ -205,13 +210,14 @@ export class FastifyExchange implements Exchange {
     }
     // Fastify guesses a type even for a 304, which would replace the stored one.
     if (this.head.status === 304) this.head.remove('content-type')
-    const wanted = observer.inspect(this.head) && form !== 'stream'
+    observer.inspect(this.head)
+    const wanted = observer.wantsBody && form !== 'stream'
     const whole = !wanted
       ? undefined
       : form === 'bytes'
         ? (payload as Buffer)
         : Buffer.from((payload ?? '') as string)
-    const responseBody = observer.open(this.head, whole, form)
+    const responseBody = observer.open(this.head, whole, form, mannerOf(form))
     const stream = observer.capturing ? tee(payload, observer, !responseBody) : undefined
     if (!responseBody) return stream ?? payload
     if (!stream) discard(payload)
@@ -219,15 +225,25 @@ export class FastifyExchange implements Exchange {
     return this.#payloadOf(responseBody)
   }
 
-  /** Gives hooks the payload type the handler sent. Without hooks, the stored Buffer is used. */
-  #payloadOf({ body, form }: ResponseBody): unknown {
+  /** Fastify sends again if the payload's stream or a hook fails before the head is written. */
+  #recover(observer: ResponseObserver, given: unknown): unknown {
+    const responseBody = observer.recover(this.head)
+    if (!responseBody) return given
+    discard(given)
+    this.#responseBody = responseBody
+    return this.#payloadOf(responseBody)
+  }
+
+  /** Gives the payload type that the handler sent, or the stored Buffer if nothing could tell. */
+  #payloadOf({ body, form, manner = PLAIN }: ResponseBody): unknown {
     const hooked = this.attachment.hasOtherOnSend()
+    const typed = hooked || manner !== PLAIN
     const bytes = body ?? Buffer.alloc(0)
     if (form === 'empty') this.#payload = undefined
-    else if (hooked && form === 'text') this.#payload = bytes.toString()
-    else if (hooked && form === 'stream' && this.incoming.method === 'GET') {
+    else if (typed && form === 'text') this.#payload = bytes.toString()
+    else if (typed && form === 'stream' && this.incoming.method === 'GET') {
       // A hook may change its length, which Fastify does not check for a stream.
-      this.head.remove('content-length')
+      if (hooked) this.head.remove('content-length')
       this.#payload = Readable.from([bytes], { objectMode: false })
     } else this.#payload = bytes
     // A hook's `undefined` means "unchanged", so use an empty Buffer to replace a payload.

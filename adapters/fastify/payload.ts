@@ -2,6 +2,7 @@ import { finished, Readable, Writable } from 'node:stream'
 import type { ReadableStream } from 'node:stream/web'
 import type { FastifyReply } from 'fastify'
 import { hopByHop } from '../../src/http/fields.js'
+import { AS_TEXT, type Manner, PLAIN, STREAMED } from '../../src/exchange/manner.js'
 import type { BodyForm, ResponseObserver } from '../../src/exchange/exchange.js'
 
 const has = (payload: unknown, method: string) =>
@@ -13,6 +14,10 @@ export function formOf(payload: unknown): BodyForm | undefined {
   if (typeof payload === 'string') return 'text'
   if (Buffer.isBuffer(payload)) return 'bytes'
   return has(payload, 'pipe') || has(payload, 'getReader') ? 'stream' : undefined
+}
+
+export function mannerOf(form: BodyForm): Manner {
+  return form === 'text' ? AS_TEXT : form === 'stream' ? STREAMED : PLAIN
 }
 
 /** Moves a `Response`'s status and headers to the reply, as Fastify would later, and gives its body. */
@@ -69,7 +74,7 @@ export function tee(payload: unknown, observer: ResponseObserver, forClient: boo
   })
   finished(source, { writable: false }, (error) => {
     if (!error || copy.destroyed) return
-    observer.lose('broken')
+    observer.lose('source-failed')
     copy.destroy(error)
   })
   source.pipe(sink)

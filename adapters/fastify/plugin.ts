@@ -5,6 +5,7 @@ import { Mount } from '../../src/mount/request/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rule-set.js'
+import { restoreEtagsEarly } from '../../src/wire/etag-suffix.js'
 import { FastifyExchange } from './exchange.js'
 import { routeIds, routesMissed } from './gaps.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
@@ -59,6 +60,8 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   guardEarlierSession(app)
   app.addHook('onRequest', (request, _, done) => {
     guardSession(request)
+    // A request that came by HTTP/2 or `inject` still has the suffix here.
+    restoreEtagsEarly(request.raw)
     if (isWrite(request.method)) done()
     else arrive(mount.engine, request.raw, done)
   })

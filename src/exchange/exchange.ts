@@ -4,6 +4,7 @@ import type { Head } from '../http/head.js'
 import type { ByteRange } from '../http/range.js'
 import type { Rule } from '../rules/rule.js'
 import type { Params } from '../rules/template.js'
+import type { Manner } from './manner.js'
 
 /** The type of body the handler sent, so that framework hooks get the same type on a hit. */
 export type BodyForm = 'bytes' | 'text' | 'stream' | 'empty' | 'raw'
@@ -17,6 +18,10 @@ export interface ResponseBody {
   readonly range?: ByteRange | undefined
   /** Replaces the body through `applyEncoding`, at the same stage as `range`. */
   readonly encoded?: Encoded | undefined
+  /** How to hand the body to Node, where that could make a difference. */
+  readonly manner?: Manner | undefined
+  /** Sets the headers that apply only if no other layer sets them. It is called last of all. */
+  readonly addDefaults?: ((head: Head) => void) | undefined
 }
 
 /** What the framework knows about the route when the request reaches the cache. */
@@ -44,25 +49,39 @@ export interface Routed {
 
 /** Why a response did not end in a way that can be stored. */
 export type Interruption =
-  /** The client left, and the handler has no listener for that. */
+  /** The client left, and no code has listened or looked for that. */
   | 'client-unnoticed'
   /** The client left, and the handler may cut its work short. */
   | 'client'
   /** The server aborted the response, or it could not be captured reliably. */
   | 'broken'
+  /** The stream that was to be the body failed. The framework may yet send an error response. */
+  | 'source-failed'
   /** It ends with trailers, which no entry keeps. */
   | 'trailers'
 
-/** Follows a handler's response. The calls come in this order, apart from `lose`. */
+/**
+ * Follows a handler's response. `inspect` and `open` come first. Outer layers decide when the head
+ * is written, so `seal` can come before, between or after the chunks.
+ */
 export interface ResponseObserver {
-  /** The handler's head is ready. Return true to get a single-chunk body in `open` too. */
-  inspect(head: Head): boolean
-  /** The last chance to change the head. A returned body is sent instead of the handler's. */
-  open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined
-  /** Middleware or hooks may have changed the head, which has not been written yet. */
+  /** The handler's head is ready. */
+  inspect(head: Head): void
+  /** True if `open` should wait to see whether the body is a single chunk, and then be given it. */
+  readonly wantsBody: boolean
+  /** The head is about to go to the outer layers. A returned body is sent instead of the handler's. */
+  open(
+    head: Head,
+    whole: Buffer | undefined,
+    form: BodyForm,
+    manner: Manner,
+  ): ResponseBody | undefined
+  /** Judges the head before it is final, because the adapter is about to take something off it. */
   review(head: Head): void
-  /** The head was written. `touched` is true if other code could have changed it since `open`. */
-  seal(head: Head, touched: boolean): void
+  /** The framework began another response after `open`. A returned body is sent instead of that. */
+  recover(head: Head): ResponseBody | undefined
+  /** Every outer layer has had its turn. The headers can still be changed, but not the status. */
+  seal(head: Head): void
   /** True while `chunk` and `end` are wanted. */
   readonly capturing: boolean
   /** The observer may keep a reference to `bytes`. */

@@ -53,4 +53,5 @@ export function makeNotModified(head: Head): void {
   head.status = 304
   head.message = undefined
   dropBodyFields(head)
+  if (head.get('content-range') !== undefined) head.remove('content-range')
 }

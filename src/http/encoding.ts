@@ -1,4 +1,3 @@
-import type { IncomingHttpHeaders } from 'node:http'
 import { parseDirectives } from './directives.js'
 import { combined, type Fields, type FieldValue, members } from './fields.js'
 import { type Head, setLength } from './head.js'
@@ -65,16 +64,13 @@ export function encodedEtag(etag: string, coding: Coding): string {
   return etag.endsWith('"') ? `${etag.slice(0, -1)}${MARK}${coding}"` : etag + MARK + coding
 }
 
-/**
- * Strips our encoding suffix from conditional headers, so that the app sees its own ETags.
- * `If-Range` is left alone: that client holds compressed bytes, which must not be continued with an
- * uncompressed range.
- */
-export function restoreEtags(headers: IncomingHttpHeaders): void {
-  for (const name of ['if-match', 'if-none-match'] as const) {
-    const value = headers[name]
-    if (value?.includes(MARK)) headers[name] = value.replace(SUFFIXES, '')
-  }
+export function hasEtagSuffix(value: string | string[] | undefined): value is string {
+  return typeof value === 'string' && value.includes(MARK)
+}
+
+/** Takes our suffix off each ETag in a list. */
+export function withoutEtagSuffix(etags: string): string {
+  return etags.replace(SUFFIXES, '')
 }
 
 export function applyEncoding(head: Head, { coding, body }: Encoded): Buffer {

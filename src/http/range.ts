@@ -34,6 +34,14 @@ export function requestedRange(
   return parseRange(request.range, size)
 }
 
+/** Reads the `Content-Range` of a 206 that has one range of a body of known size. */
+export function contentRangeOf(head: Head) {
+  if (head.status !== 206) return undefined
+  const match = /^bytes (\d+)-(\d+)\/(\d+)$/i.exec(combined(head.get('content-range')) ?? '')
+  if (!match) return undefined
+  return { first: Number(match[1]), last: Number(match[2]), size: Number(match[3]) }
+}
+
 /** Turns a 200 into a 206 or a 416, and returns the bytes to send. */
 export function applyRange(head: Head, body: Buffer, range: ByteRange): Buffer {
   head.message = undefined

@@ -25,9 +25,15 @@ export function stripTags(head: Head): void {
     if (head.get(name) !== undefined) head.remove(name)
 }
 
-/** Lists `tags` for a CDN. Separators, controls and non-ASCII text are percent-encoded. */
-export function exposeTags(head: Head, tags: readonly string[]): void {
-  if (tags.length === 0) return
+// Room for the status line and for headers that are added later, such as `Date`, `Age` and `ETag`.
+const LATER_BYTES = 512
+
+/**
+ * Lists `tags` for a CDN, with separators, controls and non-ASCII text percent-encoded. If the head
+ * would grow past `maxBytes`, it lists none and returns false.
+ */
+export function exposeTags(head: Head, tags: readonly string[], maxBytes: number): boolean {
+  if (tags.length === 0) return true
   const safe = tags.map((tag) =>
     tag.replace(/[^\x21-\x2b\x2d-\x7e]+/g, (run) =>
       Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '%$&'),
@@ -35,4 +41,25 @@ export function exposeTags(head: Head, tags: readonly string[]): void {
   )
   head.set('Cache-Tag', safe.join(','))
   head.set('Surrogate-Key', safe.join(' '))
+  if (sizeOf(head.fields()) + LATER_BYTES <= maxBytes) return true
+  stripTags(head)
+  return false
+}
+
+function sizeOf(fields: Fields): number {
+  let bytes = 0
+  for (const [name, value] of Object.entries(fields))
+    for (const line of linesOf(value ?? [])) bytes += `${name}: ${line}\r\n`.length
+  return bytes
+}
+
+/** Tells shared caches not to store a response, in every header that one of them may obey. */
+export function keepFromCdn(head: Head): void {
+  const targeted = Object.keys(head.fields()).filter((name) => name.endsWith('-cache-control'))
+  for (const name of [...targeted, 'CDN-Cache-Control', 'Surrogate-Control'])
+    head.set(name, 'no-store')
+  const control = head.get('cache-control')
+  if (control === undefined) return
+  const kept = members(control).filter((one) => !/^(?:public|private|s-maxage)\b/i.test(one))
+  head.set('Cache-Control', ['private', ...kept].join(', '))
 }

@@ -1,7 +1,7 @@
-import { restoreEtags } from '../http/encoding.js'
 import { splitTarget, type Target } from '../http/target.js'
 import { isWrite } from '../rules/rule-set.js'
 import { within } from '../telemetry/span.js'
+import { restoreEtags } from '../wire/etag-suffix.js'
 import { buildContext } from './request/context.js'
 import { Bypass } from './respond/bypass.js'
 import { type RuleMatch, matchRule } from './request/match-rule.js'
@@ -18,7 +18,7 @@ import { WriteInvalidator } from './write/invalidator.js'
 export function handle(mount: Mount, exchange: Exchange): void {
   const { method = '' } = exchange.incoming
   if (method === 'GET' || method === 'HEAD') return read(mount, exchange)
-  restoreEtags(exchange.incoming.headers)
+  restoreEtags(exchange.incoming)
   if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(mount, exchange))
   else exchange.proceed()
 }

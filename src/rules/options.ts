@@ -239,6 +239,11 @@ export interface Limits {
   queryParameters?: number
   /** The most tags on one entry. Default 256. */
   tags?: number
+  /**
+   * The size, in bytes, that `exposeTags` may grow a response's head to. If the tags do not fit,
+   * CDNs are told not to store the response. Default 4096, which is what nginx accepts by default.
+   */
+  headBytes?: number
   /** The most variants of one entry. The least recently used one makes room. Default 32. */
   variants?: number
   /**

@@ -1,11 +1,16 @@
-import { ServerResponse } from 'node:http'
+import { channel } from 'node:diagnostics_channel'
+import { EventEmitter } from 'node:events'
+import type { ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Fields } from '../http/fields.js'
+import { isUnwrapped } from './layers.js'
 
 /** Undocumented Node fields. Without `_header` and `_headerSent`, no head is ever cached. */
 interface Written {
   _header?: unknown
   _headerSent?: unknown
+  _keepAliveTimeout?: unknown
+  _maxRequestsPerSocket?: unknown
   maxRequestsOnConnectionReached?: boolean
 }
 
@@ -16,6 +21,9 @@ export type HeadKey = readonly unknown[]
 interface SerializedHead {
   readonly version: HeadKey
   readonly server: unknown
+  /** These two are in the `Keep-Alive` header, and a server may change them at any time. */
+  readonly keepAliveTimeout: unknown
+  readonly maxRequests: unknown
   /** The headers that layers before the cache had set. */
   readonly preset: readonly (readonly [name: string, value: unknown])[]
   readonly status: number
@@ -29,8 +37,8 @@ const MAX_SUBJECTS = 512
 const MAX_JOINED_BYTES = 16 * 1024
 const MAX_VERSIONS = 6
 
-// eslint-disable-next-line @typescript-eslint/unbound-method -- they are only compared
-const { writeHead, write, end } = ServerResponse.prototype
+// Its subscribers may read a response's headers, which a reused head never sets.
+const FINISHED = channel('http.server.response.finish')
 
 const serverOf = (outgoing: ServerResponse) =>
   (outgoing.socket as { server?: unknown } | null)?.server
@@ -42,15 +50,16 @@ const serverOf = (outgoing: ServerResponse) =>
 export function isUnwatched(outgoing: ServerResponse): boolean {
   const { req } = outgoing
   return (
-    outgoing.writeHead === writeHead &&
-    outgoing.write === write &&
-    outgoing.end === end &&
+    isUnwrapped(outgoing) &&
+    outgoing.emit === EventEmitter.prototype.emit &&
+    !FINISHED.hasSubscribers &&
     // Node's HTTP server always adds one listener itself.
     outgoing.listenerCount('finish') === 1 &&
     outgoing.listenerCount('close') === 0 &&
     outgoing.socket?.writable === true &&
     outgoing.shouldKeepAlive &&
     outgoing.sendDate &&
+    !outgoing.statusMessage &&
     req.httpVersionMinor === 1 &&
     req.headers.expect === undefined &&
     !(outgoing as Written).maxRequestsOnConnectionReached
@@ -81,8 +90,11 @@ export class HeadCache {
     preset: Fields,
   ): SerializedHead | undefined {
     const server = serverOf(outgoing)
+    const { _keepAliveTimeout: timeout, _maxRequestsPerSocket: max } = outgoing as Written
     for (const one of this.#made.get(tagSet) ?? []) {
-      const alike = one.server === server && one.version.every((part, at) => part === version[at])
+      if (one.server !== server || one.keepAliveTimeout !== timeout || one.maxRequests !== max)
+        continue
+      const alike = one.version.every((part, at) => part === version[at])
       if (alike && isSame(one.preset, preset)) return one
     }
     return undefined
@@ -106,6 +118,8 @@ export class HeadCache {
     known.push({
       version,
       server: serverOf(outgoing),
+      keepAliveTimeout: (outgoing as Written)._keepAliveTimeout,
+      maxRequests: (outgoing as Written)._maxRequestsPerSocket,
       preset: Object.entries(preset),
       status: outgoing.statusCode,
       head,

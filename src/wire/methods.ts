@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http'
+import { WRAPPED } from './layers.js'
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown
 
@@ -20,8 +21,8 @@ export class OriginalMethods {
     const { writeHead, write, end, flushHeaders } = target
     this.#methods = { writeHead, write, end, flushHeaders }
     target.writeHead = own.writeHead
-    target.write = own.write
-    target.end = own.end
+    target.write = Object.assign(own.write, { [WRAPPED]: write })
+    target.end = Object.assign(own.end, { [WRAPPED]: end })
     target.flushHeaders = own.flushHeaders
     // This deprecated alias points at Node's `writeHead`, so it would bypass the patch.
     if ('writeHeader' in target) target.writeHeader = own.writeHead
@@ -70,6 +71,12 @@ export class Chunk {
   /** An invalid chunk is passed on, so that Node throws its usual error. */
   get isValid(): boolean {
     return typeof this.#chunk === 'string' || this.#chunk instanceof Uint8Array
+  }
+
+  /** True for a string that Node sends as UTF-8. */
+  get isText(): boolean {
+    const isUtf8 = this.#encoding === undefined || this.#encoding === 'utf8'
+    return typeof this.#chunk === 'string' && this.#chunk !== '' && isUtf8
   }
 
   get length(): number {

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { ResponseBody, ResponseObserver, WriteGate } from '../exchange/exchange.js'
-import { bytesFor } from './deliver.js'
+import { deliver } from './deliver.js'
 import { ResponseInterceptor } from './interceptor.js'
 import { passesEncoded } from './layers.js'
 import { RawHead } from './raw-head.js'
@@ -18,6 +18,8 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   readonly response: ServerResponse
   readonly head: RawHead
   #interceptor: ResponseInterceptor | undefined
+  /** The answer from before later middleware could wrap the response. */
+  #passedEncoded: boolean | undefined
 
   constructor(
     readonly incoming: Request,
@@ -48,7 +50,7 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   }
 
   passesEncoded(): boolean {
-    return passesEncoded(this.outgoing)
+    return this.#passedEncoded ?? passesEncoded(this.outgoing)
   }
 
   sendsRaw(): boolean {
@@ -58,8 +60,10 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   tookOver(): void {}
 
   proceed(observer?: ResponseObserver): void {
-    if (observer)
+    if (observer) {
+      this.#passedEncoded = passesEncoded(this.outgoing)
       this.#interceptor = new ResponseInterceptor(this.incoming, this.outgoing, observer, 'bytes')
+    }
     this.next(observer !== undefined)
   }
 
@@ -70,6 +74,6 @@ export abstract class RawExchange<Request extends RoutedRequest> {
 
   send(responseBody: ResponseBody): void {
     if (this.#interceptor) return this.#interceptor.preempt(responseBody)
-    this.outgoing.end(bytesFor(this.head, responseBody, this.outgoing))
+    deliver(this.head, responseBody, this.outgoing)
   }
 }

@@ -8,7 +8,7 @@ import { isNotModified, rangeApplies } from '../../dist/src/http/conditional.js'
 import { credentialsIn } from '../../dist/src/http/credentials.js'
 import { parseDate } from '../../dist/src/http/date.js'
 import { parseDirectives, parseTargeted } from '../../dist/src/http/directives.js'
-import { isEncodable, negotiate, restoreEtags } from '../../dist/src/http/encoding.js'
+import { isEncodable, negotiate, withoutEtagSuffix } from '../../dist/src/http/encoding.js'
 import { freshnessOf } from '../../dist/src/http/freshness.js'
 import { noncesIn } from '../../dist/src/http/nonce.js'
 import { parseRange } from '../../dist/src/http/range.js'
@@ -83,7 +83,7 @@ export const PARSERS = {
   validators: (text) => [
     isNotModified({ 'if-none-match': text }, 200, { etag: '"a"' }),
     rangeApplies(text, {}),
-    restoreEtags({ 'if-match': text }),
+    withoutEtagSuffix(text),
   ],
   Range: (text) => parseRange(`bytes=${text}`, 10),
   Vary: (text) => [

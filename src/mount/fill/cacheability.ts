@@ -1,6 +1,5 @@
 import type { TagSet } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
-import type { BodyForm } from '../../exchange/exchange.js'
 import {
   ANY_CREDENTIALS,
   type CredentialKinds,
@@ -45,12 +44,14 @@ export function checkCacheable(
   ctx: RequestContext,
   status: number,
   fields: Fields,
-  before: Fields,
+  baseline: Fields,
+  /** The tags that earlier layers gave, which the handler may have overwritten in the head. */
+  earlierTags: readonly string[],
 ): Cacheability | Reason {
   const { rule, exchange, mount } = ctx
   const destination = destinationOf(ctx)
   if (typeof destination === 'string') return destination
-  const own = changedFields(fields, before)
+  const own = changedFields(fields, baseline)
   const freshness = freshnessOf(own, mount.engine.clock.wall(), rule.user !== undefined)
   const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
   const fills = rule.shared ? ANY_CREDENTIALS : freshness.fills
@@ -76,7 +77,8 @@ export function checkCacheable(
   const final = destination?.ctx
   const life = final ? joinLifetimes(ctx, lifeFor(ctx), lifeFor(final)) : lifeFor(ctx)
   if (typeof life === 'string') return life
-  const tags = storable ? tagsOf(final ? [ctx, final] : [ctx], own) : templateTags(ctx)
+  const listed = [...earlierTags, ...tagsIn(fields)]
+  const tags = storable ? tagsOf(final ? [ctx, final] : [ctx], listed) : templateTags(ctx)
   if (typeof tags === 'string') return tags
   const { age } = freshness
   const aliases = destination?.aliases
@@ -89,11 +91,10 @@ export function bodyRefusal(
   head: Head,
   cacheability: Cacheability,
   body: Buffer,
-  form: BodyForm,
 ): Reason | undefined {
   if (body.length > ctx.mount.limits.bodyBytes) return 'too-large'
   const promised = head.get('content-length')
-  const checked = promised !== undefined && hasBody(head.status) && form !== 'text'
+  const checked = promised !== undefined && hasBody(head.status)
   if (checked && Number(promised) !== body.length) return 'incomplete'
   return mentionsNonce(body, cacheability.nonces) ? 'csp-nonce' : undefined
 }
@@ -126,10 +127,13 @@ function redirectsToItself({ exchange, headers }: RequestContext, status: number
 }
 
 /** There is a second context if a rewrite took the request to another rule. */
-function tagsOf(contexts: [RequestContext, ...RequestContext[]], own: Fields): string[] | Reason {
+function tagsOf(
+  contexts: [RequestContext, ...RequestContext[]],
+  listed: string[],
+): string[] | Reason {
   const outer = outerTags(contexts[0])
   if (!outer) return 'callback-error'
-  let tags = [...outer, ...contexts.flatMap(templateTags), ...tagsIn(own)]
+  let tags = [...outer, ...contexts.flatMap(templateTags), ...listed]
   for (const { rule, mount, exchange, scope } of contexts) {
     for (const source of rule.tags) {
       if (source instanceof Template) continue

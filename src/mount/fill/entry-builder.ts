@@ -2,14 +2,16 @@ import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
 import { makeEntry, type Provenance, type ReadVersion } from '../../entry/entry.js'
-import type { TagSet } from '../../entry/invalidation.js'
+import { joinTagSets, type TagSet } from '../../entry/invalidation.js'
 import type { BodyForm } from '../../exchange/exchange.js'
+import { LENGTH_FIRST, type Manner, NO_LENGTH, NON_ASCII, PLAIN } from '../../exchange/manner.js'
 import type { Validators } from '../../http/conditional.js'
 import { isEncodable } from '../../http/encoding.js'
 import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { redirectIn } from '../../http/redirect.js'
 import { lengthOf, storedFields } from '../../http/stored-fields.js'
+import { tagsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
 import { exactUrlOf, type RequestContext } from '../request/context.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
@@ -22,32 +24,62 @@ export function validatorsOf(head: Head): Validators {
   return { etag: combined(head.get('etag')), lastModified: combined(head.get('last-modified')) }
 }
 
+/** What is known about a shareable response when its head is opened. */
+export interface Shareable {
+  readonly cacheability: Cacheability
+  /** The headers that are not the handler's. */
+  readonly baseline: Fields
+  /** Undefined for a stream. */
+  readonly body: Buffer | undefined
+  readonly form: BodyForm
+  readonly manner: Manner
+  readonly renewed: ResponseEntry | undefined
+}
+
+/** Adds what the headers show to what the adapter saw. A renewal's length is the cache's own. */
+function mannerOf(fields: Fields, seen: Manner, renewed: ResponseEntry | undefined): Manner {
+  const isWide = Object.values(fields).some((value) => /[\x80-\xff]/.test(combined(value) ?? ''))
+  const manner = isWide ? seen | NON_ASCII : seen
+  if (renewed) return manner
+  const names = Object.keys(fields)
+  const lengthAt = names.indexOf('content-length')
+  if (lengthAt < 0) return manner | NO_LENGTH
+  return lengthAt < names.indexOf('content-disposition') ? manner | LENGTH_FIRST : manner
+}
+
 /** Builds an entry from a cacheable response's head, and later its body. */
 export class EntryBuilder {
   /** The body's actual length, or the `Content-Length` that a stream declared. */
   readonly length: number | undefined
+  readonly cacheability: Cacheability
+  /** The tags in the head as it leaves the cache, which the entry has already. */
+  readonly listedTags: readonly string[]
   #meta: ResponseMeta
+  readonly #now: number
   /** Counted in the entry's size: in V8 a substring keeps the whole URL in memory. */
   readonly #urlLength: number
 
   constructor(
     ctx: RequestContext,
     head: Head,
-    before: Fields,
-    form: BodyForm,
-    readonly cacheability: Cacheability,
-    readonly tagSet: TagSet,
-    private readonly now: number,
-    whole: Buffer | undefined,
+    { cacheability, baseline, body: whole, form, manner: given, renewed }: Shareable,
+    public tagSet: TagSet,
+    hidesTags: boolean,
   ) {
+    this.cacheability = cacheability
+    this.#now = ctx.mount.engine.now()
     const { rule, headers, exchange, query } = ctx
     this.#urlLength = exchange.originalUrl.length
     const { status, message } = head
     const all = head.fields()
-    const fields = storedFields(all, head.names(), before, rule.omitHeaders)
+    const fields = storedFields(all, head.names(), baseline, rule.omitHeaders)
+    const manner = mannerOf(all, renewed ? (renewed.meta.manner ?? PLAIN) : given, renewed)
+    this.listedTags = tagsIn(all)
     const length = combined(all['content-length'])
     this.length = whole?.length ?? (length === undefined ? undefined : Number(length))
-    const offered = cacheability.storable && rule.encodings.offered.length > 0
+    // A compressed body would change how Node encodes a non-ASCII header.
+    const offered =
+      cacheability.storable && !(manner & NON_ASCII) && rule.encodings.offered.length > 0
     this.#meta = {
       kind: 'response',
       id: ID_PREFIX + ++built,
@@ -57,11 +89,11 @@ export class EntryBuilder {
       status,
       message: message && message !== STATUS_CODES[status] ? message : undefined,
       fields,
-      form,
+      form: renewed?.meta.form ?? form,
       etag: combined(all.etag),
       madeEtag: false,
       lastModified: combined(all['last-modified']),
-      hasCacheControl: combined(all['cache-control']) !== combined(before['cache-control']),
+      hasCacheControl: combined(all['cache-control']) !== combined(baseline['cache-control']),
       encodable: offered && isEncodable(all, this.length),
       askAlways: cacheability.askAlways,
       upstream: combined(all['cache-status']),
@@ -70,12 +102,18 @@ export class EntryBuilder {
       owner: ctx.owner,
       ruleTtl: cacheability.ruleTtl,
       initialAge: cacheability.age,
+      manner,
+      hidesTags: hidesTags || undefined,
       redirectFrom: redirectIn(status, all) === undefined ? undefined : exactUrlOf(ctx),
     }
   }
 
   get encodable(): boolean {
     return this.#meta.encodable
+  }
+
+  addTags(tagSet: TagSet): void {
+    this.tagSet = joinTagSets(this.tagSet, tagSet)
   }
 
   /** Generates an ETag if the handler set none, and returns it only in that case. */
@@ -90,7 +128,8 @@ export class EntryBuilder {
 
   finish(body: Buffer, readVersion: ReadVersion, source: Provenance): ResponseEntry {
     this.ensureEtag(body)
-    const { cacheability, tagSet, now } = this
+    const { cacheability, tagSet } = this
+    const now = this.#now
     const { upstream, host } = this.#meta
     return makeEntry({
       tags: tagSet.tags,

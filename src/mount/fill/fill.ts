@@ -1,32 +1,27 @@
-import { ownedCopy } from '../../entry/bytes.js'
-import { joinTagSets } from '../../entry/invalidation.js'
 import type { Reason, StaleReason } from '../../entry/reasons.js'
 import type { BodyForm, Interruption, ResponseBody } from '../../exchange/exchange.js'
-import { cacheStatus, type Forward, unstored } from '../../http/cache-status.js'
-import { combined, type Fields } from '../../http/fields.js'
+import type { Manner } from '../../exchange/manner.js'
+import { type Forward, unstored } from '../../http/cache-status.js'
+import type { Fields } from '../../http/fields.js'
 import { hasBody, type Head, restore, snapshot } from '../../http/head.js'
-import { mentionsNonce, noncesIn } from '../../http/nonce.js'
-import { exposeTags, stripTags } from '../../http/tag-fields.js'
-import { addVary, joinNames, varyNames } from '../../http/vary.js'
+import { noncesIn } from '../../http/nonce.js'
+import { stripTags } from '../../http/tag-fields.js'
+import { addVary } from '../../http/vary.js'
+import { HeaderWrites } from '../../wire/header-writes.js'
 import type { RequestContext } from '../request/context.js'
 import type { NestedObserver } from '../request/nesting.js'
 import type { RequestTelemetry } from '../request/telemetry.js'
-import {
-  applyConditionalOrRange,
-  BY_ENCODING,
-  clientControl,
-  setStatus,
-  writeCachedHeaders,
-} from '../respond/headers.js'
+import { applyConditionalOrRange, mannerFor, writeCachedHeaders } from '../respond/headers.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
-import { BodyBuffer } from './body-buffer.js'
-import { bodyRefusal, type Cacheability, checkCacheable } from './cacheability.js'
-import { EntryBuilder, validatorsOf } from './entry-builder.js'
+import { validatorsOf } from './entry-builder.js'
 import type { HandlerRun } from './handler-run.js'
-import { HeaderSnapshot } from './header-snapshot.js'
-import { renewHead, swapValidators } from './revalidation.js'
+import { Judge } from './judge.js'
+import { MissStatus } from './miss-status.js'
+import { hideRiskyRange, restoreWholeRange } from './partial.js'
+import { PendingEntry } from './pending-entry.js'
+import { swapValidators } from './revalidation.js'
 import { RunInputs } from './run-inputs.js'
-import { DETACHED, DONE, type FillState, RUNNING, type Storing, UNINSPECTED } from './state.js'
+import { DETACHED, DONE, FAILED, type FillState, RUNNING, UNINSPECTED } from './state.js'
 
 export interface FillOptions {
   readonly forward: Forward
@@ -34,6 +29,8 @@ export interface FillOptions {
   fallback(): ResponseEntry | undefined
   /** The entry whose validators the handler is asked with. */
   readonly revalidating?: ResponseEntry | undefined
+  /** Called when the handler gives a range of something that could be stored if it were whole. */
+  fetchWhole?(): void
 }
 
 /** Follows a handler's response from its head to its last byte, and builds an entry from it. */
@@ -44,6 +41,8 @@ export class Fill implements NestedObserver {
   /** The headers that earlier layers had set when the handler began. */
   readonly #before: Fields
   readonly #inputs: RunInputs
+  readonly #judge: Judge
+  readonly #status = new MissStatus()
   readonly #restoreValidators: (() => void) | undefined
 
   constructor(
@@ -51,120 +50,118 @@ export class Fill implements NestedObserver {
     private readonly options: FillOptions,
   ) {
     const { ctx, run } = handlerRun
+    const { head, incoming, outgoing, response } = ctx.exchange
     this.#ctx = ctx
-    this.#before = snapshot(ctx.exchange.head)
+    this.#before = snapshot(head)
     this.telemetry = ctx.telemetry
     const span = this.telemetry.beginHandler()
     if (run ?? options.revalidating)
-      this.#restoreValidators = swapValidators(ctx.exchange.incoming.headers, options.revalidating)
+      this.#restoreValidators = swapValidators(incoming.headers, options.revalidating)
+    hideRiskyRange(ctx, incoming.headers)
     this.#inputs = new RunInputs(ctx)
+    const writes = new HeaderWrites(outgoing, response)
+    this.#judge = new Judge(handlerRun, options, this.#inputs, writes, this.#before)
     run?.flight.lead(span)
     run?.onTimeout(this)
   }
 
+  get wantsBody(): boolean {
+    return this.#state.phase === 'inspected' && typeof this.#state.verdict !== 'string'
+  }
+
   get capturing(): boolean {
-    return this.#state.phase === 'storing' && this.#state.body instanceof BodyBuffer
+    return this.#state.phase === 'storing' && !this.#state.pending.body
   }
 
-  inspect(head: Head): boolean {
-    if (this.#state.phase === 'detached') return false
+  inspect(head: Head): void {
+    if (this.#state.phase === 'detached') return
     this.#restoreValidators?.()
-    const renewed = head.status === 304 ? this.options.revalidating : undefined
-    if (renewed) renewHead(head, renewed, this.#before)
-    const judged = checkCacheable(this.#ctx, head.status, head.fields(), this.#before)
-    const unwanted = typeof judged !== 'string' && head.status >= 500 && !this.#wantsError(judged)
-    const verdict = unwanted
-      ? 'status'
-      : typeof judged === 'string'
-        ? judged
-        : (this.#inputs.refusal() ?? judged)
-    this.#enter({ phase: 'inspected', verdict, renewed })
-    return typeof verdict !== 'string'
+    this.#enter(this.#judge.ofHead(head))
   }
 
-  open(head: Head, whole: Buffer | undefined, form: BodyForm): ResponseBody | undefined {
+  open(head: Head, whole: Buffer | undefined, form: BodyForm, manner: Manner) {
     if (this.#state.phase === 'detached') return undefined
-    const { verdict, renewed } = this.#state.phase === 'inspected' ? this.#state : UNINSPECTED
-    const { rule } = this.#ctx
-    const { status } = head
-    const stale = status >= 500 ? this.options.fallback() : undefined
-    if (stale) {
-      this.handlerRun.fail(String(status))
-      return this.#serveStale(head, stale, 'stale-if-error', status)
-    }
+    const inspected = this.#state.phase === 'inspected' ? this.#state : UNINSPECTED
+    const { verdict, baseline, renewed, wholeRange } = inspected
+    const ctx = this.#ctx
+    const stale = this.#standIn(head)
+    if (stale) return stale
 
-    const upstream = combined(head.get('cache-status'))
-    addVary(head, rule.vary)
-    if (!rule.exposeTags) stripTags(head)
-    const body = renewed?.body ?? (hasBody(status) ? whole : Buffer.alloc(0))
-    const outcome =
-      typeof verdict === 'string'
-        ? verdict
-        : (this.#bodyRefusal(head, verdict, body, form) ?? verdict)
+    addVary(head, ctx.rule.vary)
+    if (!ctx.rule.exposeTags) stripTags(head)
+    const body = renewed?.body ?? (hasBody(head.status) ? whole : Buffer.alloc(0))
+    const outcome = typeof verdict === 'string' ? verdict : this.#judge.ofBody(head, verdict, body)
+    const stored = renewed && { body, form: renewed.meta.form, manner: mannerFor(ctx, renewed) }
     if (typeof outcome === 'string') {
-      this.#refuse(head, upstream, outcome)
+      const needsWhole = outcome === 'status' && this.#judge.isWorthWhole(head, baseline)
+      if (wholeRange) restoreWholeRange(head, wholeRange)
+      this.#refuse(head, outcome)
+      if (needsWhole) this.options.fetchWhole?.()
       // A 304 would pair this request's nonce with the body that the client has from another.
-      const hasNonce = outcome === 'csp-nonce' || noncesIn(head.fields()).length > 0
-      const conditional = hasNonce
-        ? undefined
-        : applyConditionalOrRange(this.#ctx, head, validatorsOf(head), undefined, form)
-      return conditional ?? (renewed && { body, form: renewed.meta.form })
+      if (outcome === 'csp-nonce' || noncesIn(head.fields()).length > 0) return stored
+      return applyConditionalOrRange(ctx, head, validatorsOf(head), undefined, form) ?? stored
     }
 
-    const storing = this.#begin(head, outcome, body, renewed?.meta.form ?? form, renewed, upstream)
-    const kept = storing.body instanceof BodyBuffer ? undefined : storing.body
-    const partial = applyConditionalOrRange(this.#ctx, head, validatorsOf(head), kept, form)
-    storing.sent.status = head.status
-    return partial ?? (renewed && { body, form: renewed.meta.form })
+    const response = { cacheability: outcome, baseline, body, form, manner, renewed }
+    const pending = new PendingEntry(this.handlerRun, this.#inputs, head, response)
+    this.#enter({ phase: 'storing', pending })
+    if (outcome.askAlways) this.handlerRun.releaseWaiters()
+    if (!body) this.handlerRun.run?.markStreaming()
+    // A stream may yet break off or be refused, so nothing is claimed for it.
+    this.#status.write(head, this.#miss(pending, pending.whyNotStored(), body !== undefined))
+    if (wholeRange) restoreWholeRange(head, wholeRange)
+    const partial = applyConditionalOrRange(ctx, head, validatorsOf(head), pending.body, form)
+    pending.remember(head)
+    return partial ?? stored
   }
 
   review(head: Head): void {
-    const state = this.#state
-    if (state.phase !== 'storing' || state.headSent) return
-    const reason = state.sent.refusal(head)
-    if (!reason) return
-    state.sent.retract(head)
-    this.#refuse(head, state.upstream, reason)
+    if (this.#state.phase !== 'storing') return
+    const reason = this.#state.pending.review(head)
+    if (reason) this.#refuse(head, reason)
   }
 
-  seal(head: Head, touched: boolean): void {
+  recover(head: Head): ResponseBody | undefined {
+    const { phase } = this.#state
+    if (phase === 'detached' || phase === 'done') return undefined
+    const stale = phase === 'failed' ? this.#standIn(head) : undefined
+    if (!stale) this.#refuse(head, head.status >= 500 ? 'status' : 'incomplete')
+    return stale
+  }
+
+  seal(head: Head): void {
     const state = this.#state
+    if (state.phase === 'failed') this.#refuse(head, 'incomplete')
     if (state.phase !== 'storing') return
-    if (touched) {
-      const reason = !state.headSent && state.sent.refusal(head)
-      if (reason) return this.#giveUp(reason, head.status)
-      // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
-      const late = varyNames(head.get('vary')).filter((name) => name !== 'accept-encoding')
-      state.vary = joinNames(state.vary, late)
-      state.nonces = noncesIn(head.fields())
-    }
-    state.headSent = true
-    this.#completeIfWhole(state)
+    const reason = state.pending.seal(head)
+    if (reason) this.#refuse(head, reason)
+    else this.#commitIfReady(state.pending, head)
   }
 
   chunk(bytes: Buffer): void {
-    const state = this.#state
-    if (state.phase !== 'storing' || !(state.body instanceof BodyBuffer)) return
-    const overflow = state.body.add(bytes)
-    if (overflow) this.#giveUp(overflow, state.status)
+    if (this.#state.phase !== 'storing') return
+    const { pending } = this.#state
+    const overflow = pending.add(bytes)
+    if (overflow) this.#giveUp(overflow, pending.status)
   }
 
   end(): void {
-    const state = this.#state
-    if (state.phase !== 'storing' || !(state.body instanceof BodyBuffer)) return
-    const body = (state.body = state.body.take())
-    if ((state.builder.length ?? body.length) !== body.length) return this.lose('broken')
-    // The handler went on after its head was sent, and may have read or changed more since.
-    state.vary = joinNames(state.vary, this.#inputs.headerNames)
-    const reason = this.#inputs.refusal() ?? this.#inputs.bodyRefusal(body)
-    if (reason) this.#giveUp(reason, state.status)
-    else this.#completeIfWhole(state)
+    if (this.#state.phase !== 'storing' || !this.capturing) return
+    const { pending } = this.#state
+    const reason = pending.endStream()
+    if (reason) this.#giveUp(reason, pending.status)
+    else this.#commitIfReady(pending, undefined)
   }
 
   lose(how: Interruption): void {
     const state = this.#state
-    if (how === 'broken') return this.#giveUp('incomplete', 200)
-    if (how === 'trailers') return this.#giveUp(how, state.phase === 'storing' ? state.status : 200)
+    const pending = state.phase === 'storing' ? state.pending : undefined
+    if (how === 'source-failed' && pending && !pending.isSealed) {
+      this.#enter(FAILED)
+      return this.handlerRun.refuse('incomplete', 200)
+    }
+    if (how === 'broken' || how === 'source-failed') return this.#giveUp('incomplete', 200)
+    if (how === 'trailers') return this.#giveUp(how, pending?.status ?? 200)
     // The handler may still finish for the waiters, but there is nobody to answer.
     const { forward } = this.options
     this.telemetry.end({ result: 'miss', forward, reason: 'client-left' }, this.#ctx)
@@ -190,100 +187,33 @@ export class Fill implements NestedObserver {
     exchange.send(this.#serveStale(exchange.head, stale, 'handler-timeout'))
   }
 
-  /** A 5xx is kept only if the rule stores it, or if it is the last answer that waiters will get. */
-  #wantsError(cacheability: Cacheability): boolean {
-    if (this.options.fallback()) return false
-    return cacheability.storable || (this.handlerRun.run?.flight.onLastTry ?? false)
+  /** Replaces a server error with the stale copy, if there is one. */
+  #standIn(head: Head): ResponseBody | undefined {
+    const { status } = head
+    const stale = status >= 500 ? this.options.fallback() : undefined
+    if (!stale) return undefined
+    this.handlerRun.fail(String(status))
+    return this.#serveStale(head, stale, 'stale-if-error', status)
   }
 
-  #bodyRefusal(head: Head, cacheability: Cacheability, body: Buffer | undefined, form: BodyForm) {
-    const { state } = this.handlerRun
-    // A handler that saw its client leave may have stopped early. Only a whole body shows it did not.
-    const cutShort = state === 'client-left' && !body?.length && hasBody(head.status)
-    if (state === 'settled' || cutShort) return 'incomplete'
-    if (!body) return undefined
-    return bodyRefusal(this.#ctx, head, cacheability, body, form) ?? this.#inputs.bodyRefusal(body)
-  }
-
-  #begin(
-    head: Head,
-    cacheability: Cacheability,
-    body: Buffer | undefined,
-    form: BodyForm,
-    renewed: ResponseEntry | undefined,
-    upstream: string | undefined,
-  ): Storing {
-    const { handlerRun } = this
-    const ctx = this.#ctx
-    const { rule, mount } = ctx
-    addVary(head, this.#inputs.headerNames)
-    if (body) this.#inputs.stop()
-    // A handler that encodes its own body often forgets to say that the choice depends on the client.
-    if (head.get('content-encoding') !== undefined) addVary(head, BY_ENCODING)
-    if (rule.exposeTags) exposeTags(head, cacheability.tags)
-    const own = handlerRun.tagSetWith(cacheability)
-    // A handler that answers 304 early may not get as far as giving its tags.
-    const tagSet = renewed ? joinTagSets(own, renewed) : own
-    const now = mount.engine.now()
-    const builder = new EntryBuilder(ctx, head, this.#before, form, cacheability, tagSet, now, body)
-    const vary = joinNames(ctx.vary, varyNames(head.get('vary')))
-    // This is added last, because it is neither stored nor splits the entry.
-    if (builder.encodable) addVary(head, BY_ENCODING)
-    if (cacheability.askAlways) handlerRun.releaseWaiters()
-    if (!body) handlerRun.run?.markStreaming()
-
-    const needsControl =
-      cacheability.storable && !ctx.hasCacheControl && head.get('cache-control') === undefined
-    const state: Storing = {
-      phase: 'storing',
-      builder,
-      sent: new HeaderSnapshot(head, rule, {
-        etag: body && builder.ensureEtag(body),
-        control: needsControl
-          ? clientControl(rule, Math.floor(cacheability.age / 1000))
-          : undefined,
-      }),
-      status: head.status,
-      upstream,
-      body: body ? (renewed ? body : ownedCopy([body])) : new BodyBuffer(mount),
-      vary,
-      nonces: cacheability.nonces,
-      headSent: false,
-    }
-    this.#enter(state)
-    const disposition = {
-      result: 'miss',
-      forward: this.options.forward,
-      reason: this.#whyNotStored(state, builder.length),
-      // A stream of unknown length may yet prove too large, so nothing is claimed for it.
-      stored: builder.length !== undefined,
-      renewed: renewed !== undefined,
-    } as const
-    setStatus(head, upstream, cacheStatus(disposition))
-    return state
-  }
-
-  #whyNotStored({ builder }: Storing, bytes: number | undefined): Reason | undefined {
-    const { cacheability, tagSet } = builder
-    if (!cacheability.storable) return 'status'
-    const reason = this.handlerRun.whyNotStored(tagSet, bytes)
-    return reason ?? (cacheability.askAlways ? 'no-cache' : undefined)
-  }
-
-  #completeIfWhole(state: Storing): void {
-    const { builder, body } = state
-    if (body instanceof BodyBuffer || !state.headSent) return
-    if (mentionsNonce(body, state.nonces)) return this.#giveUp('csp-nonce', state.status)
-    const { handlerRun, telemetry } = this
-    const entry = builder.finish(body, handlerRun.readVersion, telemetry.source())
-    const reason = this.#whyNotStored(state, body.length)
+  /** `head` is given if it has not been serialized yet, so that it can tell the outcome. */
+  #commitIfReady(pending: PendingEntry, head: Head | undefined): void {
+    const { body } = pending
+    if (!body || !pending.isSealed) return
     this.#enter(DONE)
-    handlerRun.complete(entry, state.vary, builder.cacheability.storable)
-    telemetry.end({ result: 'miss', forward: this.options.forward, reason }, this.#ctx, entry)
+    const { entry, reason } = pending.commit(body)
+    if (head) this.#status.write(head, this.#miss(pending, reason, true))
+    this.telemetry.end({ result: 'miss', forward: this.options.forward, reason }, this.#ctx, entry)
   }
 
-  #refuse(head: Head, upstream: string | undefined, reason: Reason): void {
-    setStatus(head, upstream, cacheStatus(unstored(this.options.forward, reason)))
+  #miss({ isRenewal }: PendingEntry, reason: Reason | undefined, stored: boolean) {
+    const { forward } = this.options
+    return { result: 'miss', forward, reason, stored, renewed: isRenewal } as const
+  }
+
+  #refuse(head: Head, reason: Reason): void {
+    if (this.#state.phase === 'storing') this.#state.pending.retract(head)
+    this.#status.write(head, unstored(this.options.forward, reason))
     this.#enter(DONE)
     this.#giveUp(reason, head.status)
   }
@@ -300,9 +230,8 @@ export class Fill implements NestedObserver {
   }
 
   #enter(next: FillState): void {
-    const state = this.#state
-    if (state.phase === 'storing' && state.body instanceof BodyBuffer) state.body.drop()
-    if (next.phase === 'done' || next.phase === 'detached') this.#inputs.stop()
+    if (this.#state.phase === 'storing') this.#state.pending.drop()
+    if (next.phase !== 'inspected' && next.phase !== 'storing') this.#inputs.stop()
     this.#state = next
   }
 

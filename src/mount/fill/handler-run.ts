@@ -66,23 +66,26 @@ export class HandlerRun extends SourceRun<FlightResult> {
     return bytes === undefined ? undefined : this.env.engine.entries.sizeRefusal(bytes)
   }
 
-  /** Stores a whole response if it may be stored, and hands it to the waiters. */
-  complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): void {
+  /** Stores a whole response and hands it to the waiters. Returns the reason if it was not stored. */
+  complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): Reason | undefined {
     const { engine, hints } = this.env
     const flight = this.run?.flight
     const failed = entry.meta.status >= 500
+    let reason: Reason | undefined = 'incomplete'
     this.#settle(failed ? String(entry.meta.status) : undefined, () => {
       if (failed) flight?.fallBack('error')
       const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
-      const fits = storable && !engine.entries.sizeRefusal(bytesOf(slot.key, entry))
       const write = () => slot.store(entry, this.known)
-      const stored = fits && this.commit(slot.key, entry, write) !== undefined
+      reason = storable ? engine.entries.sizeRefusal(bytesOf(slot.key, entry)) : 'status'
+      if (!reason && !this.commit(slot.key, entry, write)) reason = 'invalidated'
+      const stored = reason === undefined
       if (entry.meta.askAlways) return
       const result = { entry, names: slot.names, variant: slot.variant, stored }
       if (storable) return this.share(result, entry)
       if (flight?.options.background) hints.backOff(this.flightKey)
       flight?.complete(result, this.failureInvalidatedAt)
     })
+    return reason
   }
 
   /** Ends the run with a response that is for its own caller only. */

@@ -6,38 +6,32 @@ import type { Head } from '../../http/head.js'
 import type { Rule } from '../../rules/rule.js'
 import { outerRefusal } from './cacheability.js'
 
+const CONTROLS = ['cache-control', 'cdn-cache-control']
+
 /** Records a cacheable head, to detect later changes by outer middleware or hooks. */
 export class HeaderSnapshot {
-  status: number
-  readonly #control: string | undefined
+  readonly #status: number
+  readonly #controls: (string | undefined)[]
 
-  /** Puts the cache's own headers on `head`. */
   constructor(
     head: Head,
     private readonly rule: Rule,
-    private readonly added: { etag: string | undefined; control: string | undefined },
   ) {
-    if (added.etag) head.set('ETag', added.etag)
-    if (added.control) head.set('Cache-Control', added.control)
-    this.status = head.status
-    this.#control = combined(head.get('cache-control'))
+    this.#status = head.status
+    this.#controls = CONTROLS.map((name) => combined(head.get(name)))
   }
 
   /** Returns a reason if those changes made the response uncacheable. */
   refusal(head: Head): Reason | undefined {
-    const ranged = this.status === 200 && (head.status === 206 || head.status === 416)
-    if (head.status !== this.status && !ranged) return 'status'
-    const control = combined(head.get('cache-control'))
-    const changed = control !== this.#control && !ranged
-    const barred = changed && directivesRefusal(parseDirectives(control), !!this.rule.user)
-    return barred || outerRefusal(this.rule, head.fields())
-  }
-
-  /** Takes the cache's own headers off again. */
-  retract(head: Head): void {
-    if (head.status === 304) return
-    if (this.added.etag) head.remove('etag')
-    const untouched = combined(head.get('cache-control')) === this.#control
-    if (this.added.control && untouched) head.remove('cache-control')
+    const ranged = this.#status === 200 && (head.status === 206 || head.status === 416)
+    if (head.status !== this.#status && !ranged) return 'status'
+    for (const [at, name] of CONTROLS.entries()) {
+      const control = combined(head.get(name))
+      // The `no-store` of a 416 is the cache's own.
+      if (control === this.#controls[at] || head.status === 416) continue
+      const barred = directivesRefusal(parseDirectives(control), !!this.rule.user)
+      if (barred) return barred
+    }
+    return outerRefusal(this.rule, head.fields())
   }
 }

@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import { NO_LENGTH, PLAIN } from '../../exchange/manner.js'
 import type { Fields } from '../../http/fields.js'
 import { type Head, setLength } from '../../http/head.js'
 import { applyFields, changedFields } from '../../http/stored-fields.js'
@@ -9,6 +10,9 @@ const VALIDATORS = ['if-none-match', 'if-modified-since'] as const
 
 // These describe the stored bytes, which a 304 does not change (RFC 9111 3.2).
 const OF_THE_BODY = ['content-encoding', 'content-range', 'content-md5', 'content-digest', 'etag']
+
+// Frameworks take these off a response when they make it a 304.
+const LOST_IN_304 = ['content-type', 'content-language', 'content-encoding', 'content-range']
 
 /**
  * Swaps the client's validators for those of `entry`, or for none, so that the handler gives
@@ -41,23 +45,55 @@ export function revalidatable(
     entry.readVersion.at < engine.invalidations.trustedSince()
   )
     return undefined
-  const { status, etag, madeEtag, lastModified } = entry.meta
+  const { status, etag, madeEtag, lastModified, hidesTags } = entry.meta
+  // Whoever hashed the body for its ETag has to make the body again, so asking would save no work.
+  if (hidesTags || (!madeEtag && isBodyHash(etag, entry.body))) return undefined
   const hasValidator = lastModified !== undefined || (etag !== undefined && !madeEtag)
   return status < 300 && hasValidator ? entry : undefined
 }
 
-/** Turns the handler's 304 into a full head, merging it over the stored one (RFC 9111 3.2). */
-export function renewHead(head: Head, { meta, body }: ResponseEntry, before: Fields): void {
-  const own = changedFields(head.fields(), before)
+/** Recognises the `etag` package's format, which Express and Koa use: the length and a SHA-1. */
+function isBodyHash(etag: string | undefined, body: Buffer): boolean {
+  const [, length] = /^(?:W\/)?"([\da-f]+)-[\w+/]{27}"$/.exec(etag ?? '') ?? []
+  return length === body.length.toString(16)
+}
+
+/**
+ * Turns the handler's 304 into a full head, and returns the baseline for that head.
+ *
+ * A handler that answers 304 early sets few headers, so the stored ones fill the gaps (RFC 9111
+ * 3.2). But `res.send` and the file senders make a 304 out of a finished 200. A header that such a
+ * response lacks is one that the app has dropped.
+ */
+export function renewHead(
+  head: Head,
+  { meta, body }: ResponseEntry,
+  baseline: Fields,
+  madeBody: boolean,
+): Fields {
+  const own = changedFields(head.fields(), baseline)
+  const isFinished = madeBody || own['accept-ranges'] !== undefined
   const kept = ([name]: readonly [string, unknown]) => {
     const lower = name.toLowerCase()
     // An old date would make a new `Expires` look later than it is.
     if (lower === 'date' || (lower === 'etag' && meta.madeEtag)) return false
-    return !Object.hasOwn(own, lower) || OF_THE_BODY.includes(lower)
+    if (OF_THE_BODY.includes(lower)) return true
+    return !Object.hasOwn(own, lower) && (!isFinished || LOST_IN_304.includes(lower))
   }
-  const { set, appended, removed } = meta.fields
+  // These were removed because of the status, and not because the handler does not want them.
+  const full = { ...baseline }
+  for (const name of LOST_IN_304) {
+    const earlier = baseline[name]
+    if (!earlier) delete full[name]
+    else if (head.get(name) === undefined) head.set(name, earlier)
+  }
+  const { set, appended } = meta.fields
+  const removed = meta.fields.removed.filter((name) => kept([name, undefined]))
   applyFields(head, { set: set.filter(kept), appended: appended.filter(kept), removed })
   head.status = meta.status
   head.message = meta.message
-  if (meta.status !== 204) setLength(head, body.length)
+  // A length on the 304 says nothing about the stored body.
+  const hadLength = !((meta.manner ?? PLAIN) & NO_LENGTH) || 'content-length' in own
+  if (meta.status !== 204 && hadLength) setLength(head, body.length)
+  return full
 }

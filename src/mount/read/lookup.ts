@@ -180,7 +180,10 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     const handlerRun = new HandlerRun(ctx, found, readVersion, this.flightKey(), run)
     const revalidating = forward === 'stale' ? revalidatable(ctx, found.entry) : undefined
     const fallback = () => this.fallback()
-    proceed(ctx.exchange, new Fill(handlerRun, { forward, revalidating, fallback }))
+    const fetchWhole = () => {
+      if (mayReplay(ctx) && needsRefresh(this.env, found.key)) Refresh.start(ctx, found)
+    }
+    proceed(ctx.exchange, new Fill(handlerRun, { forward, revalidating, fallback, fetchWhole }))
   }
 
   protected serveResult({ entry, names, variant, stored }: FlightResult): boolean {

@@ -8,6 +8,7 @@ import type { Limits } from '../../rules/options.js'
 import { type Routing, RuleSet } from '../../rules/rule-set.js'
 import { type Rule, RULE_CHECKS, type UserCallback } from '../../rules/rule.js'
 import { type Params, paramsFor } from '../../rules/template.js'
+import { restoreEtagsOnArrival } from '../../wire/etag-suffix.js'
 import { HeadCache } from '../../wire/head-cache.js'
 import { keepUrlsAsSent } from '../../wire/replay/entrance.js'
 import { Compressor } from '../stored/compressor.js'
@@ -19,6 +20,7 @@ const DEFAULT_LIMITS: Required<Limits> = {
   keyBytes: 8 * 2 ** 10,
   queryParameters: 256,
   tags: 256,
+  headBytes: 4096,
   variants: 32,
   captureBytes: 24 * 2 ** 20,
   waiters: 10_000,
@@ -70,6 +72,7 @@ export class Mount {
     this.limits = limitsFrom(limits)
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.encodings = new Compressor(this.engine)
+    restoreEtagsOnArrival()
     this.engine.addMountOptions({ ...(options as object), cache: undefined })
     keepUrlsAsSent()
   }

@@ -11,6 +11,7 @@ import { setStatus } from './headers.js'
 
 /** Passes a response through uncached, with the reason in `Cache-Status`. */
 export class Bypass implements ResponseObserver {
+  readonly wantsBody = false
   readonly capturing = false
   #handedOver = false
 
@@ -19,10 +20,6 @@ export class Bypass implements ResponseObserver {
     private readonly reason: Reason,
     readonly telemetry: RequestTelemetry,
   ) {}
-
-  inspect(): boolean {
-    return false
-  }
 
   open(head: Head): undefined {
     if (this.#handedOver) return
@@ -38,7 +35,9 @@ export class Bypass implements ResponseObserver {
     this.#count()
   }
 
+  inspect(): void {}
   review(): void {}
+  recover(): undefined {}
   seal(): void {}
   chunk(): void {}
   end(): void {}

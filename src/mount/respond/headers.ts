@@ -1,14 +1,16 @@
 import { cacheStatus, type Disposition } from '../../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../../http/conditional.js'
-import { type Coding, type Encoded, encodedEtag } from '../../http/encoding.js'
+import { type Coding, type Encoded, encodedEtag, isEncodable } from '../../http/encoding.js'
 import { hasBody, type Head, setLength } from '../../http/head.js'
 import { requestedRange } from '../../http/range.js'
 import { applyFields } from '../../http/stored-fields.js'
 import { addVary } from '../../http/vary.js'
-import type { Rule } from '../../rules/rule.js'
+import { hasCompressor } from '../../wire/layers.js'
 import type { RequestContext } from '../request/context.js'
 import type { BodyForm, ResponseBody } from '../../exchange/exchange.js'
+import { LENGTH_FIRST, type Manner, NO_LENGTH, NON_ASCII, PLAIN } from '../../exchange/manner.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
+import { addClientDefaults } from './client-defaults.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
 
@@ -32,22 +34,32 @@ export function writeCachedHeaders(
 
   head.status = meta.status
   if (meta.message !== undefined) head.message = meta.message
+  const manner = mannerFor(ctx, entry)
+  const hasLength = hasBody(meta.status) && !(manner & NO_LENGTH)
+  if (hasLength && manner & LENGTH_FIRST) setLength(head, body.length)
   applyFields(head, meta.fields)
-  if (!meta.hasCacheControl && !ctx.hasCacheControl) {
-    head.set('Cache-Control', meta.status < 500 ? clientControl(ctx.rule, age) : 'no-cache')
-  }
   if (meta.encodable) addVary(head, BY_ENCODING)
   head.set('Age', String(age))
   setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
+  if (hasLength) setLength(head, body.length)
 
-  if (hasBody(meta.status)) setLength(head, body.length)
-  const responseBody = applyConditionalOrRange(ctx, head, meta, body, meta.form) ?? {
-    body,
-    form: meta.form,
-    encoded,
-  }
+  const partial = applyConditionalOrRange(ctx, head, meta, body, meta.form)
+  const needsControl = !meta.hasCacheControl && !ctx.hasCacheControl
   ctx.telemetry.end(disposition, ctx, entry)
-  return responseBody
+  return {
+    body: partial ? partial.body : body,
+    form: meta.form,
+    range: partial?.range,
+    encoded: partial ? undefined : encoded,
+    manner,
+    addDefaults: needsControl ? (final) => addClientDefaults(ctx, final, age) : undefined,
+  }
+}
+
+/** The handler's way of sending is repeated only where the plain way could give another result. */
+export function mannerFor({ exchange }: RequestContext, { meta }: ResponseEntry): Manner {
+  const { manner = PLAIN } = meta
+  return manner === PLAIN || manner & NON_ASCII || !exchange.passesEncoded() ? manner : PLAIN
 }
 
 /** Returns the 304 or range to send instead of the full body, if either applies. */
@@ -66,8 +78,22 @@ export function applyConditionalOrRange(
     return { body: undefined, form }
   }
   if (headers.range === undefined || !body || exchange.incoming.method !== 'GET') return undefined
-  const range = requestedRange(headers, head.status, validators, body.length)
+  // An outer layer that rewrites bodies would shift the offsets, unless it is used to ranges.
+  if (!exchange.passesEncoded() && head.get('accept-ranges') !== 'bytes') return undefined
+  const resumable = plainValidators(ctx, head, validators, body.length)
+  const range = requestedRange(headers, head.status, resumable, body.length)
   return range && { body, form, range }
+}
+
+/**
+ * Returns the validators that only the uncompressed body has. A client that resumes with any other
+ * may hold compressed bytes, and must get the whole body (RFC 9110 8.8.1).
+ */
+function plainValidators(ctx: RequestContext, head: Head, validators: Validators, length: number) {
+  if (!isEncodable(head.fields(), length)) return validators
+  // Compressing middleware leaves the ETag as it is, whereas our own copies have a suffix.
+  if (hasCompressor(ctx.exchange.outgoing)) return {}
+  return ctx.rule.encodings.offered.length > 0 ? { etag: validators.etag } : validators
 }
 
 /** Returns the encoding of the client's copy if its validators match, or else undefined. */
@@ -82,13 +108,6 @@ export function matchedValidator(
   const coding = rule.encodings.choose(accept)
   const etag = coding && validators.etag && encodedEtag(validators.etag, coding)
   return etag && isNotModified(headers, status, { etag }) ? coding : undefined
-}
-
-/** The `Cache-Control` to send when the app set none. */
-export function clientControl(rule: Rule, age: number): string {
-  // Browsers subtract `Age` from `max-age`, so add it back.
-  if (rule.clientTtl > 0) return `private, max-age=${Math.floor(rule.clientTtl / 1000) + age}`
-  return rule.user ? 'private, no-cache' : 'no-cache'
 }
 
 /** The cache nearest the client comes last (RFC 9211 2). */

@@ -1,3 +1,4 @@
+import { NON_ASCII, PLAIN } from '../../exchange/manner.js'
 import { CLIENT_LEFT, type Disposition, HIT } from '../../http/cache-status.js'
 import {
   type Coding,
@@ -64,6 +65,8 @@ function sendSerialized(
     return ctx.telemetry.end(HIT, ctx, entry)
   }
   send(ctx, entry, HIT, form)
+  // Node's record of such a head does not show which bytes went out.
+  if ((entry.meta.manner ?? PLAIN) & NON_ASCII) return
   const body = held || !hasBody(entry.meta.status) ? undefined : (form ?? entry).body
   mount.headCache.learn(entry, version, outgoing, preset, body)
 }

@@ -1,5 +1,6 @@
 import type { Entry } from '../../entry/entry.js'
 import type { BodyForm } from '../../exchange/exchange.js'
+import type { Manner } from '../../exchange/manner.js'
 import type { CredentialKinds } from '../../http/credentials.js'
 import type { StoredFields } from '../../http/stored-fields.js'
 
@@ -42,6 +43,10 @@ export interface ResponseMeta {
   readonly ruleTtl?: number | undefined
   /** The `Age` that the handler gave it, in milliseconds. */
   readonly initialAge?: number
+  /** How the handler handed its response to Node. */
+  readonly manner?: Manner
+  /** Its tags did not fit in its head, so its `no-store` for CDNs is the cache's own. */
+  readonly hidesTags?: true | undefined
   /** For a redirect, a digest of the one URL that it may answer. */
   readonly redirectFrom?: string | undefined
 }
