@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http'
 import type { WriteGate } from '../exchange/exchange.js'
+import { freezeHead } from './freeze.js'
 import { OriginalMethods, type ResponseMethods, Chunk, pretend } from './methods.js'
 import { hasEnded, OutputHold } from './output-hold.js'
 import { isClosed, isHttp2, RawHead } from './raw-head.js'
@@ -16,6 +17,7 @@ export class ResponseGate {
   #queue: Promise<unknown> | undefined
   #heldBytes = 0
   #pretending = false
+  #thaw: (() => void) | undefined
   #hold: OutputHold | undefined
   readonly #isWrapped: boolean
   readonly #head: RawHead
@@ -26,7 +28,7 @@ export class ResponseGate {
     private readonly gate: WriteGate,
   ) {
     this.#head = new RawHead(outgoing)
-    this.#isWrapped = Object.hasOwn(outgoing, 'end')
+    this.#isWrapped = Object.hasOwn(outgoing, 'end') || Object.hasOwn(outgoing, 'write')
     this.#outer = new OriginalMethods(outgoing, {
       writeHead: (...args) => this.#writeHead(args),
       write: (...args) => this.#pass('write', args) !== false,
@@ -80,6 +82,8 @@ export class ResponseGate {
     this.#heldBytes += length
     const queue = Promise.all([this.#queue, shut])
       .then(() => {
+        this.#thaw?.()
+        this.#thaw = undefined
         const accepted = this.#send(method, args, true)
         if (this.#queue !== queue) return
         const waiting = this.#heldBytes > MAX_HELD_BYTES
@@ -114,13 +118,22 @@ export class ResponseGate {
   /** To the handler and its framework, a held response must look sent. */
   #freezeHead(wholeLength: number | undefined): void {
     const { outgoing } = this
-    if (!outgoing.headersSent && !isHttp2(outgoing)) {
+    const isOpen = !outgoing.headersSent && !isHttp2(outgoing)
+    if (isOpen && this.#isWrapped) {
+      // The layer that wraps `write` or `end` may still set headers when it gets the call.
+      const [status, thaw] = [outgoing.statusCode, freezeHead(outgoing)]
+      this.#thaw = () => {
+        thaw()
+        outgoing.statusCode = status
+      }
+    } else if (isOpen) {
       if (wholeLength !== undefined) this.#head.declareLength(wholeLength)
       outgoing.writeHead(outgoing.statusCode)
     }
     if (this.#pretending) return
     this.#pretending = true
-    pretend(outgoing, 'headersSent', () => !this.#outer.calling)
-    pretend(outgoing, 'writableEnded', () => this.#ended && !this.#outer.calling)
+    const isHeld = () => this.#queue !== undefined && !this.#outer.calling
+    pretend(outgoing, 'headersSent', isHeld)
+    pretend(outgoing, 'writableEnded', () => this.#ended && isHeld())
   }
 }

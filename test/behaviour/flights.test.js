@@ -19,6 +19,9 @@ async function herd(app, count, extras) {
 
 const never = () => new Promise(() => {})
 
+// Looking at the response or its socket would count as the handler noticing.
+const clientLeft = (app) => until(() => app.cache.stats().byReason['client-left'])
+
 behaviour('a flight', (start) => {
   it('runs the handler once for 1,000 concurrent cold requests', async () => {
     const held = gate()
@@ -207,14 +210,10 @@ behaviour('a flight', (start) => {
 
   it('serves all from a handler that finishes after its client left', async () => {
     const held = gate()
-    let raw
-    const app = await start(
-      { ttl: '1m' },
-      (context) => ((raw = context.raw), held.then(() => `run ${context.run}`)),
-    )
+    const app = await start({ ttl: '1m' }, ({ run }) => held.then(() => `run ${run}`))
     const { leader, waiters } = await herd(app, 5)
     leader.abort()
-    await until(() => raw.destroyed)
+    await clientLeft(app)
     held.open()
     expect(await texts(waiters)).to.deep.equal(times(5, () => 'run 1'))
     expect(app.runs).to.equal(1)
@@ -232,14 +231,36 @@ behaviour('a flight', (start) => {
     expect((await app.get('/a')).text).to.equal('run 2')
   })
 
+  const signs = {
+    'an earlier layer listens for': {
+      before: [({ req, raw }) => void raw.on('close', () => (req.gone = true))],
+      hasLeft: ({ req }) => req.gone,
+    },
+    'an earlier layer listens on the socket for': {
+      before: [({ req }) => void req.socket.once('close', () => (req.gone = true))],
+      hasLeft: ({ req }) => req.gone,
+    },
+    'the handler asks the response about': { hasLeft: ({ raw }) => raw.destroyed },
+    'the handler asks the socket about': { hasLeft: ({ req }) => req.socket.destroyed },
+  }
+  for (const [how, { before = [], hasLeft }] of Object.entries(signs)) {
+    it(`stores nothing from a run if ${how} the client's leaving`, async () => {
+      const held = gate()
+      const handler = (context) => held.then(() => (hasLeft(context) ? 'cut short' : 'whole'))
+      const app = await start({ ttl: '1m' }, handler, { before })
+      const { leader, waiters } = await herd(app, 2)
+      leader.abort()
+      await clientLeft(app)
+      held.open()
+      expect(await texts([...waiters, app.get('/a')])).to.deep.equal(times(3, () => 'whole'))
+    })
+  }
+
   it('is taken over after a second from a handler that silently gives up', async () => {
-    let raw
-    const app = await start({ ttl: '1m' }, (context) =>
-      context.run > 1 ? 'whole' : ((raw = context.raw), never()),
-    )
+    const app = await start({ ttl: '1m' }, ({ run }) => (run > 1 ? 'whole' : never()))
     const { leader, waiters } = await herd(app, 5)
     leader.abort()
-    await until(() => raw.destroyed)
+    await clientLeft(app)
     await app.advance(1000)
     expect(await texts(waiters)).to.deep.equal(times(5, () => 'whole'))
   })

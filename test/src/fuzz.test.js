@@ -41,10 +41,9 @@ describe('fuzzing', () => {
     body: fc.uint8Array().map((bytes) => Buffer.from(bytes)),
     softened: fc.boolean(),
     ...Object.fromEntries(
-      ['createdAt', 'staleAt', 'staleWhileRevalidate', 'staleIfError', 'revalidateFor'].map((name) => [
-        name,
-        time,
-      ]),
+      ['createdAt', 'staleAt', 'staleWhileRevalidate', 'staleIfError', 'revalidateFor'].map(
+        (name) => [name, time],
+      ),
     ),
   })
   const encode = (content) =>

@@ -1,6 +1,10 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { invalidationOf, tagSetOf } from '../../dist/src/entry/invalidation.js'
+import {
+  invalidationOf,
+  requestedInvalidation,
+  tagSetOf,
+} from '../../dist/src/entry/invalidation.js'
 import { InvalidationLog } from '../../dist/src/engine/invalidation-log.js'
 
 const entryIn = (log, tags) => ({
@@ -9,7 +13,7 @@ const entryIn = (log, tags) => ({
   staleAt: Infinity,
 })
 
-describe('the ledger', () => {
+describe('the invalidation log', () => {
   it('admits an entry exactly while none of its tags was invalidated after it', () => {
     const tags = fc.subarray(['a', 'b', 'c', 'a:1'], { minLength: 1 })
     const steps = fc.array(fc.tuple(fc.constantFrom('fill', 'hard', 'soft'), tags), {
@@ -44,7 +48,7 @@ describe('the ledger', () => {
       )
       log.record(invalidationOf({ tags: ['x'] }), 0)
       for (let index = 0; index < count; index++) {
-        log.record(invalidationOf(make(index)), 0)
+        log.record(requestedInvalidation(make(index)), 0)
         if (index % 500 === 0) log.isValid(checked)
       }
       expect([invalidated, unchecked, checked].map((entry) => log.isValid(entry))).to.deep.equal([

@@ -190,7 +190,7 @@ describe('tags and patterns', () => {
   it('any tag is sent as one safe member of a header', () => {
     check(fc.array(fc.string({ unit: 'binary', minLength: 1 }), { minLength: 1 }), (tags) => {
       const sent = {}
-      exposeTags({ set: (name, value) => (sent[name] = value) }, tags)
+      exposeTags({ set: (name, value) => (sent[name] = value), fields: () => sent }, tags, Infinity)
       expect(sent['Cache-Tag']).to.match(/^[\x21-\x7e]+$/)
       expect(sent['Cache-Tag'].split(',')).to.have.length(tags.length)
       expect(sent['Surrogate-Key'].split(' ')).to.have.length(tags.length)

@@ -18,6 +18,8 @@ const { STACKS = 12, STACK_SEED } = process.env
 const SEEDS = STACK_SEED ? [Number(STACK_SEED)] : times(Number(STACKS), (index) => index + 1)
 const STRANGERS = 3
 const STEPS = 40
+// Most stacks may cache nothing for a caller with credentials, so the hit rate is that of these two.
+const COOKIELESS = [0, 2]
 const LEAST_HIT_RATE = 0.15
 
 const LAYERS = [
@@ -29,6 +31,7 @@ const LAYERS = [
 const ORDERED = [
   ['session', 'passport', 'jwt', 'guard'],
   ['compression', 'footer'],
+  ['session', 'footer'],
   ['override', 'csrf'],
 ]
 
@@ -120,7 +123,10 @@ async function compare(framework, seed) {
       : startExpress(framework, stack, options, upstreamPort))
     return callers.map((caller) => new Browser(port, caller))
   }
-  const [plain, cached] = [await browsersFor(), await browsersFor({ ...optionsFor(stack, framework), cache })]
+  const [plain, cached] = [
+    await browsersFor(),
+    await browsersFor({ ...optionsFor(stack, framework), cache }),
+  ]
 
   let [reads, hits] = [0, 0]
   for (let step = 0; step < STEPS; step++) {
@@ -132,7 +138,9 @@ async function compare(framework, seed) {
         const where = `step ${step}, ${JSON.stringify([request, stack])}`
         expect(expected[index].answer.status, where).to.be.below(500)
         expect(actual[index].answer, where).to.deep.equal(expected[index].answer)
-        if (request[1] === 'GET') reads++
+        const [who, method] = request
+        if (method !== 'GET' || !COOKIELESS.includes(who)) continue
+        reads++
         if (actual[index].hit) hits++
       }
     }

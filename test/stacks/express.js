@@ -131,6 +131,7 @@ export async function startExpress({ express, front }, stack, options, upstreamP
     })
   }
   // eslint-disable-next-line no-unused-vars -- Express knows an error handler by its four arguments.
-  app.use((error, req, res, next) => res.status(error.status ?? 500).send(error.message))
+  const onError = (error, req, res, next) => res.status(error.status ?? 500).send(error.message)
+  for (const one of new Set([app, outer])) one.use(onError)
   return listen(outer)
 }

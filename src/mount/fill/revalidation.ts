@@ -47,15 +47,14 @@ export function revalidatable(
     return undefined
   const { status, etag, madeEtag, lastModified, hidesTags } = entry.meta
   // Whoever hashed the body for its ETag has to make the body again, so asking would save no work.
-  if (hidesTags || (!madeEtag && isBodyHash(etag, entry.body))) return undefined
+  if (hidesTags || (!madeEtag && isBodyHash(etag))) return undefined
   const hasValidator = lastModified !== undefined || (etag !== undefined && !madeEtag)
   return status < 300 && hasValidator ? entry : undefined
 }
 
 /** Recognises the `etag` package's format, which Express and Koa use: the length and a SHA-1. */
-function isBodyHash(etag: string | undefined, body: Buffer): boolean {
-  const [, length] = /^(?:W\/)?"([\da-f]+)-[\w+/]{27}"$/.exec(etag ?? '') ?? []
-  return length === body.length.toString(16)
+function isBodyHash(etag: string | undefined): boolean {
+  return /^(?:W\/)?"[\da-f]+-[\w+/]{27}"$/.test(etag ?? '')
 }
 
 /**
