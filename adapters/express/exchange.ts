@@ -4,6 +4,7 @@ import type { Exchange, Route, Routed } from '../../src/exchange/exchange.js'
 import type { Mount } from '../../src/mount/request/mount.js'
 import { watchRouters } from '../../src/mount/request/specific-route.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
+import { watchStrayWrites } from '../../src/mount/write/stray-writes.js'
 import type { Params } from '../../src/rules/template.js'
 import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
 import { routedIn } from '../../src/wire/routed.js'
@@ -66,6 +67,7 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   protected next(watched: boolean): void {
     this.mount.ruleSet.mountPoint.check(this.base, this.incoming.params)
     watchMethod(this.mount, this)
+    if (watched && this.route().pattern !== undefined) watchStrayWrites(this.mount, this.incoming)
     if (watched) watchRouters(this.mount, this)
     const above = watched && this.entered && spanAbove(this.entered)
     if (above) nextWithin(this.callback, above)

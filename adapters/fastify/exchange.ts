@@ -18,6 +18,7 @@ import { passesEncoded } from '../../src/wire/layers.js'
 import { RawHead } from '../../src/wire/raw-head.js'
 import { ResponseGate } from '../../src/wire/response-gate.js'
 import { holdsUser } from '../../src/wire/signed-in.js'
+import { retag } from './hook-etag.js'
 import { trailersOf } from './internals.js'
 import { discard, formOf, mannerOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
@@ -158,7 +159,7 @@ export class FastifyExchange implements Exchange {
   /** Runs after the other hooks. */
   lastOnSend(payload: unknown): unknown {
     const responseBody = this.#responseBody
-    if (!responseBody) return payload
+    if (!responseBody) return this.#retag(payload)
     const trailers = trailersOf(this.response)
     addDefaultsLast(this.head, responseBody, this.outgoing)
     if (this.head.status === 304) {
@@ -167,9 +168,13 @@ export class FastifyExchange implements Exchange {
       if (trailers) this.#dropTrailers(trailers)
       return null
     }
-    const finished = this.#finish(payload, responseBody)
+    const finished = this.#finish(this.#retag(payload), responseBody)
     if (trailers) this.head.remove('content-length')
     return finished
+  }
+
+  #retag(payload: unknown): unknown {
+    return retag(this.head, this.incoming.headers, this.#payload, payload)
   }
 
   /** A 304 cannot have trailers, but the observer must learn that the full response has them. */
@@ -219,7 +224,7 @@ export class FastifyExchange implements Exchange {
         : Buffer.from((payload ?? '') as string)
     const responseBody = observer.open(this.head, whole, form, mannerOf(form))
     const stream = observer.capturing ? tee(payload, observer, !responseBody) : undefined
-    if (!responseBody) return stream ?? payload
+    if (!responseBody) return (this.#payload = stream ?? payload)
     if (!stream) discard(payload)
     this.#responseBody = responseBody
     return this.#payloadOf(responseBody)

@@ -6,6 +6,7 @@ import { watchMethod } from '../../src/mount/write/method-override.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { restoreEtagsEarly } from '../../src/wire/etag-suffix.js'
+import { noteSession } from '../../src/wire/session-data.js'
 import { FastifyExchange } from './exchange.js'
 import { routeIds, routesMissed } from './gaps.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
@@ -60,6 +61,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   guardEarlierSession(app)
   app.addHook('onRequest', (request, _, done) => {
     guardSession(request)
+    if (mount.ruleSet.hasAudience && request.raw.headers.cookie) noteSession(request)
     // A request that came by HTTP/2 or `inject` still has the suffix here.
     restoreEtagsEarly(request.raw)
     if (isWrite(request.method)) done()

@@ -26,6 +26,11 @@ export class Invalidations {
     this.#log = group.log
   }
 
+  /** True if the two hear the same invalidations, so that a read version holds for both. */
+  sharesLog(other: Invalidations): boolean {
+    return this.#log === other.#log
+  }
+
   /** Take this before reading the source, so that an invalidation during the read is noticed. */
   readVersion(): ReadVersion {
     return {

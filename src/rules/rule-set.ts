@@ -9,6 +9,7 @@ import {
   checkUser,
   credentialsWarning,
   extendRule,
+  hasAudience,
   type Rule,
   RULE_CHECKS,
   type RuleFields,
@@ -45,6 +46,8 @@ export class RuleSet {
   readonly mountPoint: MountPointCheck
   /** True if a pattern with a `:name` sets `shared`, which the mount's own rule does not. */
   sharesByParameter = false
+  /** True if some rule stores responses for callers who have a session. */
+  hasAudience = false
   readonly #mountParams: readonly string[]
   readonly #reads: Table
   readonly #writes = new Map<string, Table>()
@@ -114,6 +117,7 @@ export class RuleSet {
     const rule = extendRule(base, own, option)
     const warning = credentialsWarning(own, rule, option)
     if (warning) this.warn(warning)
+    this.hasAudience ||= hasAudience(rule)
     return rule
   }
 

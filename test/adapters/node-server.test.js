@@ -98,3 +98,17 @@ describe('a Fastify stream that fails before its first byte', () => {
     expect(response.cache).to.include('stale-if-error')
   })
 })
+
+describe('a Fastify hook that gives each caller another body', () => {
+  it('gets an ETag for each body', async () => {
+    const fastify = frameworks.find(({ kind }) => kind === 'fastify')
+    const greet = async (req, reply, body) => `${body} ${req.headers['x-name']}`
+    const use = { fastify: (app) => app.addHook('onSend', greet) }
+    const app = await startApp(fastify, memory, { ttl: '1m' }, () => 'hello', { use })
+    const { etag } = (await warm(app, '/a', { 'X-Name': 'ann' })).headers
+    const as = (name) => app.get('/a', { 'X-Name': name, 'If-None-Match': etag })
+    expect(await as('bob')).to.include({ status: 200, text: 'hello bob' })
+    expect(await as('ann')).to.include({ status: 304, text: '' })
+    expect(app.runs).to.equal(1)
+  })
+})

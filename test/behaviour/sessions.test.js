@@ -1,6 +1,7 @@
 import fastifyCookie from '@fastify/cookie'
 import fastifySession from '@fastify/session'
 import { expect } from 'chai'
+import cookieSession from 'cookie-session'
 import session from 'express-session'
 import { doNotStore } from 'herdless'
 import { behaviour, counting } from '../support/app.js'
@@ -102,4 +103,53 @@ behaviour("the app's own word against storing", (start) => {
         cache: 'fwd=uri-miss; detail=callback-error',
       })
   })
+})
+
+behaviour('a write to the session that changes nothing', (start) => {
+  it('is not stored, because it would change the next session', async () => {
+    const routes = {
+      'POST /login': signIn,
+      '/logout': ({ req }) => (delete req.session.name, 'bye'),
+      '/rename': ({ req }) => ((req.session.name = 'ann'), 'renamed'),
+      '/who': ({ req, header }) => (header('Cache-Control', 'no-store'), `${req.session.name}`),
+    }
+    const app = await start({ ttl: '1m', shared: true }, routes, { use })
+    const [ann, bob] = [await signedIn(app, 'ann'), await signedIn(app, 'bob')]
+    await app.get('/rename', ann)
+    await app.get('/rename', bob)
+    expect((await app.get('/who', bob)).text).to.equal('ann')
+    await app.get('/logout')
+    await app.get('/logout', ann)
+    expect((await app.get('/who', ann)).text).to.equal('undefined')
+  })
+})
+
+behaviour('a flash message that a layer before the look-up takes', (start, framework) => {
+  if (framework.front) return
+  const take = ({ req }) => {
+    req.message = req.session.flash?.pop() ?? 'none'
+  }
+  const routes = {
+    'POST /mail': ({ req }) => ((req.session.flash = ['sent']), 'ok'),
+    '/a': ({ req }) => req.message,
+  }
+  const stores = { 'a session store': use }
+  if (framework.kind === 'express')
+    stores['cookie-session'] = {
+      express: (app) => app.use(cookieSession({ secret, signed: false })),
+    }
+  for (const [name, sessions] of Object.entries(stores)) {
+    it(`is shown once, and to its owner only, with ${name}`, async () => {
+      const layers = framework.kind === 'express' ? { before: [take] } : { after: [take] }
+      const app = await start({ ttl: '1m', shared: true }, routes, { use: sessions, ...layers })
+      for (const state of ['cold', 'warm']) {
+        const cookie = (await app.post('/mail')).headers['set-cookie'][0].split(';')[0]
+        expect(await app.get('/a', { Cookie: cookie }), state).to.include({
+          text: 'sent',
+          cache: 'fwd=bypass; detail=session',
+        })
+        expect((await warm(app, '/a')).text).to.equal('none')
+      }
+    })
+  }
 })

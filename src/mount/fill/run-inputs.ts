@@ -42,6 +42,7 @@ export class RunInputs {
   /** Call this when the handler is done, so that what outer layers read afterwards is not counted. */
   stop(): void {
     this.#reads?.stop()
+    this.#session.stop()
   }
 
   /** Says why the run must not be stored, as far as that can be told without its body. */

@@ -1,38 +1,41 @@
-interface WithSession {
-  session?: unknown
-}
+import { dataOf, isObject, type WithSession } from '../../wire/session-data.js'
 
 // A shorter text is likely to be in a page by chance.
 const SHORTEST_SECRET = 10
 
-/** The session's id and data as text. Its cookie is left out, since the expiry always moves. */
 function contentOf(session: unknown): string | undefined {
-  if (typeof session !== 'object' || session === null) return undefined
-  const { id, sessionId, data } = session as Record<string, unknown>
-  // @fastify/secure-session keeps its fields behind a method.
-  const fields = (typeof data === 'function' ? data.call(session) : session) as object
-  return JSON.stringify([id, sessionId, { ...fields, cookie: undefined }], (_, value: unknown) =>
+  if (!isObject(session)) return undefined
+  return JSON.stringify([session.id, session.sessionId, dataOf(session)], (_, value: unknown) =>
     typeof value === 'bigint' ? String(value) : value,
   )
 }
 
 /**
- * Notices a run that changes `req.session`. Such a run did something, such as a logout, that a hit
- * would not do again. No header shows it, because a session that exists needs no new cookie.
+ * Notices a run that writes to `req.session`. Such a run did something, such as a logout, that a hit
+ * would not do again. No header shows it, because a session that exists needs no new cookie. A write
+ * counts even if it changes nothing, since it would change the next caller's session.
  */
 export class SessionWatch {
   readonly #request: WithSession
   #before: string | undefined
+  #written = false
+  #unwatch: (() => void) | undefined
 
-  /** With `mayComeLater`, a session that middleware behind the cache loads is watched too. */
-  constructor(request: unknown, mayComeLater: boolean) {
+  /** Without `mayHaveSession`, no caller who could be given the response has a session. */
+  constructor(request: unknown, mayHaveSession: boolean) {
     this.#request = request as WithSession
-    if ('session' in this.#request) this.#before = this.#content()
-    else if (mayComeLater) this.#awaitSession()
+    this.#before = this.#content()
+    if (mayHaveSession) this.#watch()
   }
 
   get changed(): boolean {
-    return this.#before !== undefined && this.#before !== this.#content()
+    return this.#written || (this.#before !== undefined && this.#before !== this.#content())
+  }
+
+  /** Gives the request its own session back, for the layers that save it. */
+  stop(): void {
+    this.#unwatch?.()
+    this.#unwatch = undefined
   }
 
   /** True if the body holds a text from the session, such as a CSRF token made on an earlier visit. */
@@ -56,13 +59,54 @@ export class SessionWatch {
     }
   }
 
-  #awaitSession(): void {
+  #watch(): void {
     const request = this.#request
-    const set = (value: unknown) => {
-      const plain = { value, configurable: true, enumerable: true, writable: true }
-      Object.defineProperty(request, 'session', plain)
-      this.#before = this.#content()
+    const own = Object.getOwnPropertyDescriptor(request, 'session')
+    let plain = request.session
+    const accessor = own?.get && plain !== undefined ? own : undefined
+    let view: { readonly of: object; readonly proxy: object } | undefined
+    const get = () => {
+      const session: unknown = accessor ? accessor.get?.call(request) : plain
+      if (!isObject(session)) return session
+      if (view?.of !== session) view = { of: session, proxy: this.#proxyOf(session) }
+      return view.proxy
     }
-    Object.defineProperty(request, 'session', { configurable: true, get: () => undefined, set })
+    const set = (given: unknown) => {
+      const isLoad = !isObject(plain) && isObject(given)
+      const session = view && given === view.proxy ? view.of : given
+      accessor?.set?.call(request, session)
+      plain = session
+      if (isLoad) this.#before = this.#content()
+      else this.#written = true
+    }
+    const enumerable = plain !== undefined
+    Object.defineProperty(request, 'session', { configurable: true, enumerable, get, set })
+    this.#unwatch = () => {
+      // A session library may have deleted the property, or put its own in place.
+      if (Object.getOwnPropertyDescriptor(request, 'session')?.get !== get) return
+      const data = { value: plain, configurable: true, enumerable: true, writable: true }
+      if (plain === undefined) delete request.session
+      else Object.defineProperty(request, 'session', accessor ?? data)
+    }
+  }
+
+  #proxyOf(session: object): object {
+    // Session libraries keep the cookie and their own bookkeeping on the session too.
+    const note = (name: string | symbol) => {
+      if (this.#unwatch && typeof name === 'string' && name !== 'cookie') this.#written = true
+    }
+    return new Proxy(session, {
+      get: (target, name, proxy: object) => {
+        const value: unknown = Reflect.get(target, name)
+        if (typeof value !== 'function' || name === 'constructor') return value
+        // The method gets the session itself, because it may have private fields.
+        return function (this: unknown, ...args: unknown[]): unknown {
+          if (name === 'set' || name === 'delete') note(name)
+          return value.apply(this === proxy ? target : this, args) as unknown
+        }
+      },
+      set: (target, name, value) => (note(name), Reflect.set(target, name, value)),
+      deleteProperty: (target, name) => (note(name), Reflect.deleteProperty(target, name)),
+    })
   }
 }

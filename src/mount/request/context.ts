@@ -13,9 +13,10 @@ import { type RequestDirectives, requestDirectivesOf } from '../../http/request-
 import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
 import { joinNames, varyNames } from '../../http/vary.js'
 import { isPlainSpelling } from '../../rules/pattern.js'
-import type { Rule } from '../../rules/rule.js'
+import { hasAudience, type Rule } from '../../rules/rule.js'
 import { type Params, Template, type TemplateVars } from '../../rules/template.js'
 import { unwatched } from '../../wire/header-reads.js'
+import { tookFromSession } from '../../wire/session-data.js'
 import type { FlightResult } from '../stored/response-entry.js'
 import { credentialsOf } from './credentials.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
@@ -84,6 +85,8 @@ export function buildContext(
 
   const skipped = rule.skip && mount.call(rule.skip, exchange, params)
   if (skipped) return skipped === FAILED ? 'callback-error' : 'skip'
+
+  if (hasAudience(rule) && tookFromSession(exchange.request as object)) return 'session'
 
   const user = userOf(mount, rule, exchange, params)
   if (rule.user && user === undefined) return 'no-user'

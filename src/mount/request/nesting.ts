@@ -26,6 +26,8 @@ export interface NestingState {
   /** What it may still spend on waiting for stores. */
   deadline: Deadline | undefined
   doNotStore: boolean
+  /** It is a write, and some mount will invalidate for it. */
+  isGated: boolean
 }
 
 // A symbol, which no header or URL can set.
@@ -45,6 +47,7 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
     refresh: undefined,
     deadline: undefined,
     doNotStore: false,
+    isGated: false,
   })
 }
 
@@ -52,7 +55,7 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
 export function arrivalAt(engine: Engine, incoming: IncomingMessage): ReadVersion {
   const nesting = ensureNesting(incoming)
   nesting.arrival ??= { engine, readVersion: engine.invalidations.readVersion() }
-  return nesting.arrival.engine === engine
+  return nesting.arrival.engine.invalidations.sharesLog(engine.invalidations)
     ? nesting.arrival.readVersion
     : engine.invalidations.readVersion()
 }

@@ -12,6 +12,7 @@ import { splitTarget } from '../../http/target.js'
 import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
 import type { Mount } from '../request/mount.js'
+import { ensureNesting } from '../request/nesting.js'
 import { pathBelow, rewriteOf } from '../request/rewrite.js'
 import { WriteRules } from './write-rules.js'
 
@@ -33,6 +34,7 @@ export class WriteInvalidator implements WriteGate {
     private readonly exchange: Exchange,
     private readonly route = exchange.route(),
   ) {
+    ensureNesting(exchange.incoming).isGated = true
     this.#rules = new WriteRules(mount, exchange, route)
     this.#parent = mount.engine.reporter.tracing.context
   }
