@@ -14,7 +14,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   authorization: ['The request has an Authorization header', WHOSE],
   cookie: [
     'The request has a cookie',
-    'Set `user` or `shared: true`, or name the cookies that matter in `sessionCookies`.',
+    'Set `user` or `shared: true`, or name cookies in `sessionCookies` or `ignoreCookies`.',
   ],
   'credential-header': [
     'The request has a header that is listed in `credentials`, or looks like one',
@@ -56,7 +56,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'If middleware before the cache sets it, `shared` or `user` leaves it out.',
   ],
   session: [
-    'The run changed the session, or the body holds a text from it',
+    'The session was written to, or the body holds a text from it',
     'Keep CSRF tokens and flash messages out of cached pages, or give the route a rule of `false`.',
   ],
   'do-not-store': ['The handler called `doNotStore`', 'None: the handler decides.'],

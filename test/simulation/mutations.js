@@ -8,9 +8,9 @@ export const MUTATIONS = {
       'tagSet, this.env.engine.invalidations.readVersion())',
     ],
     [
-      'mount/fill/fill.js',
+      'mount/fill/pending-entry.js',
       'handlerRun.readVersion',
-      'this.#ctx.mount.engine.invalidations.readVersion()',
+      'handlerRun.ctx.mount.engine.invalidations.readVersion()',
     ],
   ],
   'waiters-vary-check': [
