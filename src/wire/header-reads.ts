@@ -1,4 +1,5 @@
 import { isToken } from '../http/fields.js'
+import { defineAccessor } from './accessor.js'
 
 type Headers = Record<string | symbol, unknown>
 
@@ -34,15 +35,13 @@ export class HeaderReads implements ProxyHandler<Headers> {
     const own = Object.getOwnPropertyDescriptor(holder, property)
     if (own?.configurable === false) return
     // Express replaces a request's prototype, so an inherited accessor is looked up on each use.
-    const kept = own && (Object.defineProperty({}, property, own) as object)
+    const kept = own && Object.defineProperty<object>({}, property, own)
     const source = () => kept ?? (Object.getPrototypeOf(holder) as object)
     const receiver = own && 'value' in own ? kept : holder
-    Object.defineProperty(holder, property, {
-      configurable: true,
-      enumerable: own?.enumerable ?? false,
+    defineAccessor(holder, property, own?.enumerable ?? false, {
       get: () => this.#wrap(Reflect.get(source(), property, receiver)),
-      set: (value: object) => {
-        Reflect.set(source(), property, unwatched(value), receiver)
+      set: (value) => {
+        Reflect.set(source(), property, unwatched(value as object), receiver)
       },
     })
   }

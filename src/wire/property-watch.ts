@@ -1,3 +1,5 @@
+import { defineAccessor } from './accessor.js'
+
 /** Calls `assigned` after each assignment to one property of one object. */
 export function watchProperty(
   target: object,
@@ -7,9 +9,7 @@ export function watchProperty(
   // The property is an accessor on an HTTP/2 request, and also when another mount watches it.
   const before = descriptorOf(target, name)
   let value: unknown = before?.value
-  Reflect.defineProperty(target, name, {
-    configurable: true,
-    enumerable: before?.enumerable ?? true,
+  defineAccessor(target, name, before?.enumerable ?? true, {
     get: () => (before?.get ? (before.get.call(target) as unknown) : value),
     set(next: unknown) {
       if (before?.set) before.set.call(target, next)

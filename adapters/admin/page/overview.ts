@@ -1,4 +1,4 @@
-import type { TierHealth } from '../../../src/engine/health.js'
+import type { TierHealth } from '../../../src/telemetry/health.js'
 import { percent, plural, rate, size, time, whole } from '../../../src/operations/format.js'
 import type { Overview } from '../../../src/operations/overview.js'
 import type { Counts } from '../../../src/telemetry/stats/tally.js'

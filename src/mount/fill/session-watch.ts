@@ -1,3 +1,4 @@
+import { defineAccessor } from '../../wire/accessor.js'
 import { dataOf, isObject, type WithSession } from '../../wire/session-data.js'
 
 // A shorter text is likely to be in a page by chance.
@@ -40,8 +41,10 @@ export class SessionWatch {
 
   /** True if the body holds a text from the session, such as a CSRF token made on an earlier visit. */
   showsIn(body: Buffer): boolean {
+    const content = this.#content()
+    if (content === undefined) return false
     let found = false
-    JSON.parse(this.#content() ?? 'null', (_, value: unknown) => {
+    JSON.parse(content, (_, value: unknown) => {
       // A path, such as where to return after signing in, is also a link on many pages.
       if (typeof value === 'string' && value.length >= SHORTEST_SECRET && !value.startsWith('/'))
         found ||= body.includes(value)
@@ -79,11 +82,10 @@ export class SessionWatch {
       if (isLoad) this.#before = this.#content()
       else this.#written = true
     }
-    const enumerable = plain !== undefined
-    Object.defineProperty(request, 'session', { configurable: true, enumerable, get, set })
+    const getter = defineAccessor(request, 'session', plain !== undefined, { get, set })
     this.#unwatch = () => {
       // A session library may have deleted the property, or put its own in place.
-      if (Object.getOwnPropertyDescriptor(request, 'session')?.get !== get) return
+      if (Object.getOwnPropertyDescriptor(request, 'session')?.get !== getter) return
       const data = { value: plain, configurable: true, enumerable: true, writable: true }
       if (plain === undefined) delete request.session
       else Object.defineProperty(request, 'session', accessor ?? data)
