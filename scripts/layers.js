@@ -11,6 +11,7 @@ export const LAYERS = [
   ['src/store'],
   ['src/fleet'],
   ['src/engine'],
+  ['src/dependencies'],
   ['src/read-through'],
   ['src/values'],
   ['src/cache-options.ts'],

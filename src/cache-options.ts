@@ -1,6 +1,6 @@
 import type { Clock } from './time/clock.js'
-import { count, fields, oneOf, withMethods } from './options/check.js'
-import { type Duration, positiveDuration } from './options/duration.js'
+import { boolean, count, fields, oneOf, withMethods } from './options/check.js'
+import { type Duration, duration, positiveDuration } from './options/duration.js'
 import { checkTierSpecs } from './engine/topology.js'
 import type { StoreRouter } from './store/router.js'
 import type { Store } from './store/store.js'
@@ -22,6 +22,18 @@ export interface CacheOptions extends TelemetryOptions {
   consistency?: 'strict' | 'eventual'
   /** Default options for `set`, `getOrSet` and `wrap`. See {@link ValueDefaults}. */
   values?: ValueDefaults
+  /**
+   * Gives a response or value the tags, remaining lifetime and privacy of the cached values that it
+   * used. Default `true`.
+   *
+   * Warning: with `false`, invalidating a value leaves whatever was built from it in the cache.
+   */
+  observeValues?: boolean
+  /**
+   * How far a read replica can be behind. An entry whose run began within this time of an
+   * invalidation that covers it expires when the time is up, with no stale window. Default 0.
+   */
+  replicaLag?: Duration
   /** Settings of each store's circuit breaker, which stops calls to a failing store. */
   breaker?: {
     /**
@@ -44,6 +56,8 @@ export const checkCacheOptions = fields({
   store: checkTierSpecs,
   consistency: oneOf('strict', 'eventual'),
   values: checkDefaults,
+  observeValues: boolean,
+  replicaLag: duration,
   breaker: fields({ timeout: positiveDuration, threshold: count, maxBackoff: positiveDuration }),
   ...TELEMETRY_CHECKS,
   clock: withMethods<Clock>(['now', 'monotonic', 'after'], 'a clock'),

@@ -1,4 +1,5 @@
 import { type CacheOptions, checkCacheOptions, DEFAULT_BREAKER } from './cache-options.js'
+import { type RunMethods, runMethodsOf } from './dependencies/api.js'
 import { Engine } from './engine/engine.js'
 import { InvalidationGroup } from './engine/invalidation-group.js'
 import { reportOf } from './engine/process-report.js'
@@ -37,7 +38,7 @@ export interface InvalidateOptions {
   soft?: boolean
 }
 
-export interface Cache extends ValueCache {
+export interface Cache extends ValueCache, RunMethods {
   /** No request that begins after this resolves as confirmed gets what it covers. */
   invalidate(options: InvalidateOptions): Promise<InvalidateResult>
   /** Invalidates everything, and frees the space. */
@@ -117,6 +118,7 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     clock,
     reporter,
     breaker: { ...DEFAULT_BREAKER, ...breaker },
+    replicaLag: checked.replicaLag ?? 0,
     rawOptions: options,
   })
   engine.peers?.answerWith((question) => reportOf(engine, question))
@@ -124,7 +126,8 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
   const stats = (given: StatsOptions = {}) =>
     statistics.snapshot([engine.gauges], clock.monotonic(), given)
   const cache: Cache = {
-    ...valueCacheOf(new Values(engine, values), stats),
+    ...valueCacheOf(new Values(engine, values, checked.observeValues), stats),
+    ...runMethodsOf(engine),
     async invalidate(given) {
       const targets = checkInvalidation(given, 'invalidate()')
       if (!(targets.tags ?? targets.paths ?? targets.keys ?? targets.pattern)) {

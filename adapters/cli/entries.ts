@@ -1,5 +1,5 @@
 import type { EntryInfo } from '../../src/operations/describe.js'
-import { freshness, plural, size, time } from '../../src/operations/format.js'
+import { freshness, listed, plural, size, tableReads, time } from '../../src/operations/format.js'
 import type { Inspection } from '../../src/operations/inspect.js'
 import type { Command } from './command.js'
 import { csv, json, type Output, OUTPUT_FLAGS, printable, warn, withOutput } from './output.js'
@@ -148,6 +148,9 @@ function explanation({ target, entries, refusals }: Inspection, output: Output):
       status: entry.status,
       key: entry.key,
       tags: entry.tags.join(' '),
+      // A server on release 0.1.0 does not send `dependsOn`.
+      values: listed(entry.dependsOn?.values ?? []),
+      tables: tableReads(entry.dependsOn?.tables),
       vary: entry.vary,
       for: entry.private && 'one user',
     }

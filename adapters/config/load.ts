@@ -5,9 +5,9 @@ import { asGiven, fields, text } from '../../src/options/check.js'
 import type { MountOptions } from '../../src/rules/options.js'
 import { BASE_RULE, extendRule, RULE_CHECKS } from '../../src/rules/rule.js'
 import { RuleSet } from '../../src/rules/rule-set.js'
-import { checkTables } from '../postgres/tables.js'
+import { checkTables } from '../postgres/watching/tables.js'
 import { buildTopology, checkTierSpecs } from '../../src/engine/topology.js'
-import { WATCH_CHECKS, type WatchPostgresOptions } from '../postgres/options.js'
+import { WATCH_CHECKS, type WatchPostgresOptions } from '../postgres/watching/options.js'
 import { substitute } from './environment.js'
 import { schema } from './schema.js'
 import { Source } from './source.js'
@@ -41,10 +41,17 @@ export async function load(
   const given = substitute(source, env)
   const data = await source.checked([], '', () => checkSections(given, ''))
   const { stores, rules = {}, routes, limits, postgres, warm = {} } = data
-  const { name, consistency, breaker, values, metrics, tracing } = data
-  const own = Object.entries({ name, consistency, breaker, values, metrics, tracing }).filter(
-    ([, value]) => value !== undefined,
-  )
+  const { name, consistency, breaker, values, observeValues, replicaLag, metrics, tracing } = data
+  const own = Object.entries({
+    name,
+    consistency,
+    breaker,
+    values,
+    observeValues,
+    replicaLag,
+    metrics,
+    tracing,
+  }).filter(([, value]) => value !== undefined)
   const cache: CacheOptions = Object.fromEntries(own)
 
   await source.checked([], '', () => checkCacheOptions(cache, ''))

@@ -158,7 +158,7 @@ const store = any(
 )
 
 const router = storeOf('router', { prefixes: map(any(store, list(store))) }, 'prefixes')
-const table = object({ tags: list(), on: list(choice('insert', 'update', 'delete')) }, 'tags')
+const table = object({ tags: list(), key: list(), on: list(choice('insert', 'update', 'delete')) })
 
 export const schema: Schema = {
   $schema: 'http://json-schema.org/draft-07/schema#',
@@ -170,6 +170,8 @@ export const schema: Schema = {
     consistency: choice('strict', 'eventual'),
     breaker: object({ timeout: duration, threshold: count, maxBackoff: duration }),
     values: about('Defaults for values and functions.', object(VALUES)),
+    observeValues: flag,
+    replicaLag: about('How far a read replica can be behind.', duration),
     metrics: any(flag, object({ sampleRate: share })),
     tracing: any(flag, object({ include: list(choice('keys', 'tags', 'urls', 'users')) })),
     rules: about('Defaults for every route.', object(RULE)),

@@ -10,6 +10,7 @@ import { noteSession } from '../../src/wire/session-data.js'
 import { FastifyExchange } from './exchange.js'
 import { routeIds, routesMissed } from './gaps.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
+import { observeHooks } from './hook-scope.js'
 import { onSendHooksOf } from './internals.js'
 import type { HttpCacheOptions } from './options.js'
 import { RouteInfo, paramsOf } from './route.js'
@@ -59,13 +60,13 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
 
   app.addHook('onSend', first)
   guardEarlierSession(app)
-  app.addHook('onRequest', (request, _, done) => {
+  app.addHook('onRequest', (request, reply, done) => {
     guardSession(request)
     if (mount.ruleSet.hasAudience && request.raw.headers.cookie) noteSession(request)
     // A request that came by HTTP/2 or `inject` still has the suffix here.
     restoreEtagsEarly(request.raw)
     if (isWrite(request.method)) done()
-    else arrive(mount.engine, request.raw, done)
+    else arrive(mount.engine, request.raw, () => observeHooks(mount, request, reply, done))
   })
 
   app.addHook('onError', (request, _, error, done) => {

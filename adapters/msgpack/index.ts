@@ -1,4 +1,5 @@
 import { Packr } from 'msgpackr'
+import { refuseHiddenParts } from '../../src/values/hidden-content.js'
 import type { Serializer } from '../../src/values/options.js'
 
 // Each value includes its own record definitions, so any process can decode it.
@@ -12,6 +13,9 @@ const packr = new Packr({ moreTypes: true, int64AsType: 'bigint' })
  */
 export const msgpack: Serializer = {
   name: 'msgpack',
-  serialize: (value) => packr.pack(value),
+  serialize(value) {
+    refuseHiddenParts(value, (part) => 'toJSON' in part)
+    return packr.pack(value)
+  },
   deserialize: (bytes) => packr.unpack(bytes) as unknown,
 }

@@ -1,22 +1,27 @@
 import type { ClientConfig } from 'pg'
 import { type Cache, engineOf } from '../../src/cache.js'
 import { boolean, fields, isRecord } from '../../src/options/check.js'
-import { checkTables, type TableRules } from './tables.js'
-import { Listener } from './listener.js'
+import { checkTables, type TableRules } from './watching/tables.js'
+import { Listener } from './watching/listener.js'
 import {
   channel,
   type PostgresSqlOptions,
   WATCH_CHECKS,
   type WatchPostgresOptions,
-} from './options.js'
-import { installSql, uninstallSql } from './sql.js'
+} from './watching/options.js'
+import { installSql, uninstallSql } from './watching/sql.js'
 
-export type { TableRule, TableRules } from './tables.js'
+export type { TableAccess, TrackPostgresOptions } from './tracking/options.js'
+export { type PostgresDriver, type PostgresTracker, trackPostgres } from './tracking/track.js'
+export type { TableRule, TableRules } from './watching/tables.js'
 
 export type { PostgresSqlOptions, WatchPostgresOptions }
 
 export interface PostgresWatcher {
+  /** A process that stands by while another one listens for it is `listening` too. */
   readonly state: 'listening' | 'disconnected' | 'closed'
+  /** True in the one process of a fleet that holds the connection. */
+  readonly isElected: boolean
   /** Stops watching and closes the connection. `cache.close()` also does this. */
   close(): Promise<void>
 }
@@ -79,6 +84,9 @@ export async function watchPostgres(
   return {
     get state() {
       return listener.state
+    },
+    get isElected() {
+      return listener.isElected
     },
     close: () => listener.close(),
   }

@@ -33,6 +33,7 @@ export interface EngineSettings extends Topology {
   readonly clock: SteadyClock
   readonly reporter: Reporter
   readonly breaker: BreakerSettings
+  readonly replicaLag: number
   /** The cache's options as the user wrote them. */
   readonly rawOptions: object
 }
@@ -79,7 +80,14 @@ export class Engine {
     const { fleet } = this
     const memory = tiers[0] && !tierSpecs[0]?.serves ? memoryOf(tiers[0].store)?.map : undefined
     const validator = fleet ?? this.#tagVersions ?? ownValidator(group.log)
-    this.invalidations = new Invalidations(group, fleet, this.#tagVersions, clock, reporter)
+    this.invalidations = new Invalidations(
+      group,
+      fleet,
+      this.#tagVersions,
+      clock,
+      reporter,
+      settings.replicaLag,
+    )
     this.entries = new Entries(tiers, memory, validator, this.invalidations, clock, reporter)
     this.flights = new Flights(this.entries, this.invalidations, fleet, clock)
     this.peers = fleet && new Peers(fleet)
@@ -163,7 +171,7 @@ export class Engine {
   #fleetHost(group: InvalidationGroup): FleetHost {
     return {
       now: () => this.now(),
-      record: (invalidation, at) => group.record(invalidation, at),
+      record: (invalidation, at) => group.record(invalidation, at, this.now()),
       wasInvalidated: (flight) => this.flights.wasInvalidated(flight),
       forget: (key) => {
         this.entries.local?.delete(key)

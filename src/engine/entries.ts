@@ -34,6 +34,11 @@ export class Entries {
     if (remote.length > 0) this.remote = new RemoteTiers(remote, validator, host)
   }
 
+  /** True once nothing more is stored. */
+  get closed(): boolean {
+    return this.#closed
+  }
+
   /** True if the entry is neither invalidated nor past its last stale window. */
   isLive(entry: Entry, now = this.clock.now()): boolean {
     return this.invalidations.isValid(entry) && expiryOf(entry) > now

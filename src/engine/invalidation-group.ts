@@ -16,8 +16,8 @@ export class InvalidationGroup {
     this.#members.add(new WeakRef(member))
   }
 
-  record(invalidation: Invalidation, at: number): void {
-    this.log.record(invalidation, at)
+  record(invalidation: Invalidation, at: number, heardAt = at): void {
+    this.log.record(invalidation, at, heardAt)
     for (const reference of this.#members) {
       const member = reference.deref()
       if (member) member.onInvalidated(invalidation)

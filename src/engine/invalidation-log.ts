@@ -5,6 +5,8 @@ import { type Invalidation, patternTest, type TagSet } from '../entry/invalidati
 interface LogRecord {
   readonly position: number
   readonly at: number
+  /** When this process heard of it. Unlike `at`, this does not depend on another host's clock. */
+  readonly heardAt: number
   readonly tags: readonly string[]
   readonly soft: boolean
   readonly matches?: (tagSet: TagSet) => boolean
@@ -26,28 +28,37 @@ export class InvalidationLog {
    * must be treated as invalid.
    */
   #floor = 0
+  /** When the latest discarded record was heard of. */
+  #floorAt = -Infinity
+  #latestAt = -Infinity
   readonly #records = new Map<number, LogRecord>()
   #weight = 0
   #patterns: LogRecord[] = []
   readonly #lastHard = new Map<string, LogRecord>()
   readonly #lastSoft = new Map<string, LogRecord>()
 
-  record({ tags, patterns, soft, all }: Invalidation, at: number): void {
-    if (all) return this.#forgetThrough(++this.position)
+  record({ tags, patterns, soft, all }: Invalidation, at: number, heardAt = at): void {
+    this.#latestAt = heardAt
+    if (all) {
+      this.#forgetThrough(++this.position)
+      this.#floorAt = heardAt
+      return
+    }
     if (tags.length > 0) {
-      const record = this.#append({ position: ++this.position, at, tags, soft })
+      const record = this.#append({ position: ++this.position, at, heardAt, tags, soft })
       for (const tag of tags) (soft ? this.#lastSoft : this.#lastHard).set(tag, record)
     }
     for (const pattern of patterns) {
       const matches = patternTest(pattern)
-      this.#patterns.push(this.#append({ position: ++this.position, at, tags: [], soft, matches }))
+      const record = { position: ++this.position, at, heardAt, tags: [], soft, matches }
+      this.#patterns.push(this.#append(record))
     }
     this.#trim()
   }
 
   /** Advances the position without invalidating anything. */
   advance(): number {
-    this.#append({ position: ++this.position, at: 0, tags: [], soft: false })
+    this.#append({ position: ++this.position, at: 0, heardAt: -Infinity, tags: [], soft: false })
     this.#trim()
     return this.position
   }
@@ -78,6 +89,23 @@ export class InvalidationLog {
       if (record.soft) continue
       if (record.matches?.(tagSet) || record.tags.some((tag) => tags.has(tag))) return position
     }
+  }
+
+  /** True if a record that is still held invalidated `tag` after `since`. */
+  hasRecord(tag: string, since: number): boolean {
+    return (this.#lastHard.get(tag)?.position ?? 0) > since
+  }
+
+  /** When the latest invalidation that may cover `tagSet` was heard of. Without one, any counts. */
+  lastHeardAt(tagSet?: TagSet): number {
+    if (!tagSet) return this.#latestAt
+    const pattern = this.#patterns.findLast((record) => record.matches?.(tagSet))
+    let latest = Math.max(this.#floorAt, pattern?.heardAt ?? -Infinity)
+    for (const tag of tagSet.tags) {
+      for (const last of [this.#lastHard, this.#lastSoft])
+        latest = Math.max(latest, last.get(tag)?.heardAt ?? -Infinity)
+    }
+    return latest
   }
 
   #covers(tagSet: TagSet, since: number): boolean {
@@ -111,6 +139,7 @@ export class InvalidationLog {
       const record = this.#records.get(++this.#floor)
       if (!record) continue
       this.#records.delete(record.position)
+      this.#floorAt = Math.max(this.#floorAt, record.heardAt)
       this.#weight -= record.tags.length + 1
       if (record.matches) this.#patterns.shift()
       const last = record.soft ? this.#lastSoft : this.#lastHard

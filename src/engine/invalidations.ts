@@ -14,6 +14,7 @@ export class Invalidations {
   readonly #log: InvalidationLog
   /** `clear()` does not apply to the other caches of a group, so it stays out of their log. */
   #clearedAt = 0
+  #clearedTime = -Infinity
   #closed = false
 
   constructor(
@@ -22,6 +23,7 @@ export class Invalidations {
     private readonly tagVersions: TagVersions | undefined,
     private readonly clock: Clock,
     private readonly reporter: Reporter,
+    readonly replicaLag: number,
   ) {
     this.#log = group.log
   }
@@ -29,6 +31,11 @@ export class Invalidations {
   /** True if the two hear the same invalidations, so that a read version holds for both. */
   sharesLog(other: Invalidations): boolean {
     return this.#log === other.#log
+  }
+
+  /** Where the log stands now. */
+  get position(): number {
+    return this.#log.position
   }
 
   /** Take this before reading the source, so that an invalidation during the read is noticed. */
@@ -66,9 +73,23 @@ export class Invalidations {
   }
 
   /** The position of the first invalidation of `tagSet` since a read began, or Infinity. */
-  invalidatedAt(tagSet: TagSet, { position }: ReadVersion): number {
+  invalidatedAt(tagSet: TagSet, { position }: Pick<ReadVersion, 'position'>): number {
     const cleared = this.#clearedAt > position ? this.#clearedAt : Infinity
     return Math.min(cleared, this.#log.firstAfter(tagSet, position))
+  }
+
+  /** True if this very tag was invalidated since `position`, as far as the log remembers. */
+  wasNamed(tag: string, position: number): boolean {
+    return this.#log.hasRecord(tag, position)
+  }
+
+  /**
+   * Until when a replica may lack a write that covers `tagSet`, or any write if none is given. It is
+   * -Infinity without `replicaLag`.
+   */
+  lagEndsAt(tagSet?: TagSet): number {
+    if (this.replicaLag === 0) return -Infinity
+    return Math.max(this.#clearedTime, this.#log.lastHeardAt(tagSet)) + this.replicaLag
   }
 
   /** Takes effect in this process at once, and says whether the other processes confirmed it. */
@@ -92,6 +113,7 @@ export class Invalidations {
   /** Invalidates all of this cache's entries, and none of the other caches' in its group. */
   async clear(): Promise<boolean> {
     this.#clearedAt = this.#log.advance()
+    this.#clearedTime = this.clock.now()
     return (await (this.fleet ?? this.tagVersions)?.invalidate(EVERYTHING)) ?? true
   }
 

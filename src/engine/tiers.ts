@@ -6,6 +6,7 @@ import type { TierSpec } from '../store/router.js'
 import { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import type { SteadyClock } from '../time/steady-clock.js'
+import { asStoreCall } from './ambient.js'
 import type { InvalidationLog } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */
@@ -26,7 +27,9 @@ export function makeTiers(
       .slice(0, index)
       .filter((other) => other.store.name === store.name).length
     const name = before > 0 ? `${store.name}-${before + 1}` : store.name
-    return new Tier(tierSpec, name, breaker, coordinatorOf(store)?.clock ?? clock, reporter)
+    const coordinator = coordinatorOf(store)
+    if (coordinator) return new Tier(tierSpec, name, breaker, coordinator.clock, reporter)
+    return new Tier(tierSpec, name, breaker, clock, reporter, asStoreCall)
   })
 }
 

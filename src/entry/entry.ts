@@ -81,13 +81,18 @@ export function makeEntry<Meta>(content: Content<Meta>): Entry<Meta> {
   }
 }
 
+export type Times = Pick<
+  Entry,
+  'staleAt' | 'staleWhileRevalidate' | 'staleIfError' | 'revalidateFor'
+>
+
 /** The time at which the entry's last stale window ends. */
-export function servableUntil(entry: Entry): number {
+export function servableUntil(entry: Times): number {
   return entry.staleAt + Math.max(entry.staleWhileRevalidate, entry.staleIfError)
 }
 
 /** The time after which the entry is useless. This can be long after it turns stale. */
-export function expiryOf(entry: Entry): number {
+export function expiryOf(entry: Times): number {
   return Math.max(servableUntil(entry), entry.staleAt + entry.revalidateFor)
 }
 

@@ -7,7 +7,10 @@ import { hasWildcard, pathGlobOf } from './url-pattern.js'
 export interface TagSet {
   /** Tags, paths and keys, prefixed with `t`, `p` or `k`. Long ones are replaced by a digest. */
   readonly tags: readonly string[]
-  /** The prefixed paths and key, never shortened, so that patterns can be matched against them. */
+  /**
+   * The prefixed paths and key, never shortened, so that patterns can be matched against them. The
+   * keys of the values that an entry was built from are here too, prefixed with `u`.
+   */
   readonly names: readonly string[]
 }
 
@@ -55,7 +58,7 @@ export function tagSetOf({ tags = [], paths = [], keys = [] }: Targets): TagSet 
 /**
  * Picks the tags, paths or keys out of `tags` and strips the prefix. Digested ones are left out.
  */
-export function namesIn(tags: readonly string[], kind: 't' | 'p' | 'k'): string[] {
+export function namesIn(tags: readonly string[], kind: 't' | 'p' | 'k' | 'u'): string[] {
   return tags.filter((tag) => tag.startsWith(kind)).map((tag) => tag.slice(1))
 }
 
@@ -110,6 +113,7 @@ export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
     return ({ tags }) => tags.some((tag) => tests.some((test) => test(tag)))
   }
   const key = glob(`k${pattern}`)
+  const used = glob(`u${pattern}`)
   const path = glob(`p${plainPath(pattern)}`)
-  return ({ names }) => names.some((name) => key(name) || path(name))
+  return ({ names }) => names.some((name) => key(name) || path(name) || used(name))
 }

@@ -82,10 +82,40 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     "Raise `limits.bodyBytes`, or the store's or value's `maxBytes`.",
   ],
   'too-small': ['No tier takes an entry this small', 'Lower `minEntryBytes`, or add a tier.'],
-  'too-many-tags': ['It has too many tags', 'Raise `limits.tags`.'],
+  'too-many-tags': [
+    'It has too many tags',
+    'Raise `limits.tags`, or use fewer cached values in it.',
+  ],
   'too-many-variants': ['It has too many variants', 'Vary by less, or raise `limits.variants`.'],
   'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],
-  invalidated: ['An invalidation came while it was being made', 'Give it narrower `tags`.'],
+  invalidated: [
+    'An invalidation came while it was being made',
+    'Give it narrower `tags`. If it writes what it reads, do one of the two in `cache.untracked`.',
+  ],
+  'stale-value': [
+    'It used a cached value that had no lifetime left',
+    'Give the value a `ttl`, or the rule a `staleWhileRevalidate`.',
+  ],
+  'private-value': [
+    'It used a cached value that is `private`',
+    'Set `user`. If the value does not show in the response, read it in `cache.untracked`.',
+  ],
+  'replica-lag': [
+    'It began within `replicaLag` of a write, and that time was up when it ended',
+    'None: the next run is stored.',
+  ],
+  'uncommitted-read': [
+    'It read inside a transaction that had written',
+    'Read before the write or after the commit, or add the written table to `ignore`.',
+  ],
+  'old-snapshot': [
+    'It read through a transaction or cursor that began before a write to the same data',
+    'Begin the transaction inside the handler or loader.',
+  ],
+  'untracked-read': [
+    'It read a temporary table, or its SQL could not be followed',
+    `Read in \`cache.untracked\`, and give tags with \`cache.tag\`. ${SEE_LOG}`,
+  ],
   'inner-mount': ['A mount further in took the request over', 'None: that mount decides.'],
   rewritten: [
     'Middleware after the cache changed its method, or sent it to a path with a stricter rule',

@@ -1,6 +1,7 @@
 import { inspect } from 'node:util'
 import { expiryOf } from '../entry/entry.js'
 import { nameOf, namesIn } from '../entry/invalidation.js'
+import { isSqlTag, type TableRead, tablesIn } from '../entry/sql-tags.js'
 import type { ResponseMeta } from '../mount/stored/response-entry.js'
 import type { ValueMeta } from '../values/pack.js'
 import { BUILT_IN } from '../values/serializers.js'
@@ -19,6 +20,8 @@ export interface EntryInfo {
   readonly route: string | undefined
   readonly status: number | undefined
   readonly tags: readonly string[]
+  /** The keys of the cached values that it was built from, and the tables that its run read. */
+  readonly dependsOn: { readonly values: readonly string[]; readonly tables: readonly TableRead[] }
   /** The response's own `Vary`. */
   readonly vary: string | undefined
   /** True if the entry belongs to one user. */
@@ -60,6 +63,7 @@ export function labelOf(entry: ScannedEntry['entry']): string {
 export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): EntryInfo {
   const meta = entry.meta as Meta
   const response = meta.kind === 'response' ? meta : undefined
+  const tags = namesIn(entry.tags, 't')
   return {
     id,
     kind: meta.kind,
@@ -68,7 +72,8 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
     key: namesIn(entry.names, 'k')[0],
     route: entry.source.route,
     status: response?.status,
-    tags: namesIn(entry.tags, 't'),
+    tags: tags.filter((tag) => !isSqlTag(tag)),
+    dependsOn: { values: namesIn(entry.names, 'u'), tables: tablesIn(tags) },
     vary: headersOf(meta).find(([name]) => name.toLowerCase() === 'vary')?.[1],
     private: meta.personal,
     tier,

@@ -1,3 +1,5 @@
+import type { TableRead } from '../entry/sql-tags.js'
+
 // Number formatting shared by the dashboard and the CLI.
 
 export const whole = (value: number) => Math.round(value).toLocaleString('en')
@@ -39,3 +41,19 @@ export const freshness = (freshMs: number) =>
 
 export const plural = (count: number, one: string, many = `${one}s`) =>
   `${whole(count)} ${count === 1 ? one : many}`
+
+const MAX_LISTED = 20
+
+/** The first few items, and how many more there are. */
+export function listed(items: readonly string[]): string {
+  const more = items.length - MAX_LISTED
+  return items.slice(0, MAX_LISTED).join(', ') + (more > 0 ? ` and ${more} more` : '')
+}
+
+export function tableReads(reads: readonly TableRead[] = []): string {
+  const one = ({ table, rows }: TableRead) => {
+    if (table === '*') return 'every table'
+    return rows ? `${table} (${rows.length > 1 ? 'rows' : 'row'} ${listed(rows)})` : table
+  }
+  return listed(reads.map(one))
+}

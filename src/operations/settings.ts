@@ -56,6 +56,8 @@ export function effectiveCache({
   consistency = 'strict',
   breaker,
   values,
+  observeValues = true,
+  replicaLag = 0,
 }: Record<string, unknown>) {
   const { timeout, threshold, maxBackoff } = DEFAULT_BREAKER
   return {
@@ -68,6 +70,8 @@ export function effectiveCache({
       ...(breaker as object),
     },
     values: { ttl: '1h', serializer: 'json', ...(values as object) },
+    observeValues,
+    replicaLag,
   }
 }
 

@@ -1,10 +1,11 @@
+import { watchForHotTables } from '../dependencies/hot-tables.js'
 import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
 import type { Run } from '../flight/flight.js'
 import type { Environment } from './environment.js'
 
 /** One run of a handler or a loader. It decides whether the result is stored, and who gets it. */
-export class SourceRun<Result> {
+export class SourceRun<Result extends { readonly entry?: Entry | undefined }> {
   readonly #startedAt: number
 
   constructor(
@@ -59,6 +60,7 @@ export class SourceRun<Result> {
 
   /** Hands a good result to the waiters that arrived before any invalidation of it. */
   share(result: Result, tagSet: TagSet): void {
+    if (result.entry) watchForHotTables(this.env.engine, this.flightKey, result.entry)
     this.env.hints.clear(this.flightKey)
     this.run?.flight.complete(result, this.invalidatedAt(tagSet))
   }

@@ -1,11 +1,15 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
+import { namesIn } from '../entry/invalidation.js'
 import type { Reason, StaleReason } from '../entry/reasons.js'
+import { tablesIn } from '../entry/sql-tags.js'
 import type { Flight, FlightEnd, Outcome } from '../flight/flight.js'
 import { RESULT_EVENTS } from '../telemetry/events.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import type { Attributes, Span, SpanRef } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
+
+const MAX_LISTED = 256
 
 /** What became of one request or call. */
 export interface CallResult {
@@ -48,7 +52,18 @@ export function reportResult(
     'herdless.age': entry && Math.max(0, engine.now() - entry.createdAt) / 1000,
     'herdless.size': entry?.body.length,
   })
+  if (entry) span?.set(dependenciesOf(entry, reporter.tracing.shows('keys')))
   if (result !== 'miss') span?.link(entry?.source.span, result === 'collapsed' ? 'leader' : 'fill')
+}
+
+function dependenciesOf({ tags, names }: Entry, showsKeys: boolean): Attributes {
+  const listed = (all: string[]) => (all.length > 0 ? all.slice(0, MAX_LISTED) : undefined)
+  const values = namesIn(names, 'u')
+  return {
+    'herdless.depends_on.tables': listed(tablesIn(namesIn(tags, 't')).map(({ table }) => table)),
+    'herdless.depends_on.value_count': values.length || undefined,
+    'herdless.depends_on.values': showsKeys ? listed(values) : undefined,
+  }
 }
 
 /** Returns a function to call after the wait. The span is made then, when the leader is known. */

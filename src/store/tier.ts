@@ -29,6 +29,8 @@ export class Tier {
     defaults: BreakerSettings,
     readonly clock: Clock,
     readonly reporter: Reporter,
+    /** Surrounds each call of the store. */
+    private readonly around = async <T>(work: () => Promise<T>) => work(),
   ) {
     this.store = store
     this.serves = serves
@@ -65,7 +67,7 @@ export class Tier {
     if (this.state !== 'closed') return undefined
     const started = this.clock.monotonic()
     // Only reads are retried, because they have no side effects. Both attempts share one timeout.
-    const attempt = async () => work()
+    const attempt = () => this.around(work)
     const repeatable = operation === 'get' || operation === 'check'
     const withRetry = () =>
       attempt().catch((error: unknown) => {
@@ -90,7 +92,7 @@ export class Tier {
    */
   async clear(): Promise<void> {
     if (this.state !== 'closed') return
-    const clear = () => this.breaker.timed(async () => this.store.clear(), CLEAR_MS)
+    const clear = () => this.breaker.timed(() => this.around(() => this.store.clear()), CLEAR_MS)
     await this.observe('clear', clear).catch((error) => this.report('clear', error))
   }
 

@@ -1,4 +1,5 @@
 import { types } from 'node:util'
+import { isPlainObject } from './plain.js'
 
 const MAX_DEPTH = 64
 
@@ -41,7 +42,7 @@ function encodeObject(value: object, depth: number): string {
   if (depth > MAX_DEPTH) refuse('an object that is circular or nested too deeply')
   const prototype = Object.getPrototypeOf(value) as { constructor?: { name: string } } | null
   if (prototype === Array.prototype) return `[${encodeArguments(value as unknown[], depth)}]`
-  if (prototype === Object.prototype || prototype === null) {
+  if (prototype === null || isPlainObject(value)) {
     const names = Object.keys(value).sort()
     if (Reflect.ownKeys(value).length > names.length)
       refuse('an object with hidden or symbol fields')

@@ -6,6 +6,7 @@ import type { ValueRule } from './rule.js'
 /** What all the values of one cache share. */
 export interface ValueEnv extends Environment {
   readonly defaults: ValueRule
+  readonly observesValues: boolean
 }
 
 /** One value that someone asks for or sets. */
@@ -23,15 +24,24 @@ export const idOf = (key: string) => `v${key}`
 /** An id for a key that other arguments could give too. `lengths` tells them apart. */
 export const distinctId = (key: string, lengths: readonly number[]) => `w${lengths.join()}v${key}`
 
+/**
+ * Splits an id by `qualifier`. The key stays the same, so one invalidation covers all such ids. The
+ * letter v is escaped because the key begins after the first one.
+ */
+export const qualifiedId = (id: string, qualifier: string) =>
+  `q${JSON.stringify(qualifier).replaceAll('v', '\\u0076')}${id}`
+
 export const keyIn = (id: string) => id.slice(id.indexOf('v') + 1)
 
 // Unlike the tag of a key, these two never cover a response.
 const ownTag = (key: string) => shorten(`v${key}`)
 const groupTag = (group: string) => shorten(`f${group}`)
 
-const only = (tag: string): Invalidation => ({ ...NOTHING, tags: [tag] })
-export const ofValue = (key: string) => only(ownTag(key))
-export const ofGroup = (group: string) => only(groupTag(group))
+export const ofValues = (...keys: string[]): Invalidation => ({
+  ...NOTHING,
+  tags: keys.map(ownTag),
+})
+export const ofGroup = (group: string): Invalidation => ({ ...NOTHING, tags: [groupTag(group)] })
 
 export function contextOf(
   env: ValueEnv,
@@ -39,14 +49,17 @@ export function contextOf(
   rule: ValueRule,
   tags = rule.tags,
   group?: string,
+  /** Other keys whose invalidation covers the value. */
+  aliases: readonly string[] = [],
 ): ValueContext {
   const key = keyIn(id)
   const named = tagSetOf({ keys: [key], tags })
   const own = group === undefined ? [ownTag(key)] : [ownTag(key), groupTag(group)]
-  const tagSet = { names: named.names, tags: named.tags.concat(own) }
+  const tagSet = { names: named.names, tags: named.tags.concat(own, aliases.map(ownTag)) }
   return {
     engine: env.engine,
     defaults: env.defaults,
+    observesValues: env.observesValues,
     hints: env.hints,
     id,
     key,

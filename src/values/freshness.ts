@@ -10,12 +10,11 @@ const SLIDE_STEP = 0.1
 /** The expiry that the remote tiers have for a sliding entry. */
 const written = new WeakMap<ValueEntry, number>()
 
-/** False once the caller's `maxAge` or the value's `expiresAt` has passed. */
-export function isYoungEnough(
-  { createdAt, meta }: ValueEntry,
-  rule: ValueRule,
-  now: number,
-): boolean {
+/** False once the caller's `maxAge` or the value's `expiresAt` has passed, or for another's value. */
+export function suits({ createdAt, meta }: ValueEntry, rule: ValueRule, now: number): boolean {
+  // In another process, another function may have this one's name.
+  if (meta.author !== rule.author && meta.author !== undefined && rule.author !== undefined)
+    return false
   return (
     now - createdAt < rule.maxAge && (meta.endsIn === undefined || now - createdAt < meta.endsIn)
   )
@@ -29,7 +28,7 @@ export function usabilityOf(
   now: number,
   id?: string,
 ): Usability | undefined {
-  return isYoungEnough(entry, rule, now) ? freshnessDecision(env, entry, id, now) : undefined
+  return suits(entry, rule, now) ? freshnessDecision(env, entry, id, now) : undefined
 }
 
 /** Restarts the lifetime of a sliding entry. With `id`, the remote tiers are updated too. */

@@ -1,4 +1,7 @@
+import type { Dependency } from '../dependencies/dependency.js'
+import { RunScope } from '../dependencies/scope.js'
 import type { Provenance, ReadVersion } from '../entry/entry.js'
+import { joinTagSets } from '../entry/invalidation.js'
 import type { Reason } from '../entry/reasons.js'
 import type { Flight } from '../flight/flight.js'
 import { NO_TRAITS } from '../flight/traits.js'
@@ -16,6 +19,8 @@ export interface Loaded {
   /** Why it was not stored. */
   readonly reason?: Reason | undefined
   readonly failure?: { readonly error: unknown }
+  /** What the loader used. */
+  readonly used?: Dependency
   /** Settles when the remote tiers have it. */
   readonly written?: Promise<unknown> | undefined
 }
@@ -47,14 +52,16 @@ export function packed(
   raw: unknown,
   readVersion: ReadVersion,
   source: Provenance,
+  scope: RunScope,
 ): Loaded {
-  if (raw === undefined) return {}
+  const used = scope.used()
+  if (raw === undefined) return { used, reason: used.refusal }
   try {
-    const entry = pack(ctx, raw, readVersion, source)
-    return { entry, raw, reason: obstacleTo(ctx, entry) }
+    const made = pack(ctx, raw, readVersion, source, scope)
+    return { entry: made.entry, raw, used, reason: used.refusal ?? obstacleTo(ctx, made) }
   } catch (error) {
     ctx.engine.reporter.callbackFailed(`storing a value of ${ctx.rule.name}`, error)
-    return { raw, reason: 'callback-error' }
+    return { raw, used, reason: 'callback-error' }
   }
 }
 
@@ -73,13 +80,16 @@ export async function load(
   const started = clock.monotonic()
   run?.flight.lead(span?.ref)
 
+  const scope = new RunScope(engine, controller.signal)
   let loaded: Loaded
   try {
-    const raw = await within(span, () => timed(ctx, loader, controller))
+    const raw = await within(span, () =>
+      timed(ctx, () => inScope(scope, loader, controller), controller),
+    )
     const source = { route, costMs: clock.monotonic() - started, span: span?.ref }
-    loaded = packed(ctx, raw, readVersion, source)
+    loaded = packed(ctx, raw, readVersion, source, scope)
   } catch (error) {
-    loaded = { failure: { error } }
+    loaded = { failure: { error }, used: scope.used() }
     span?.fail(error)
   }
   const errorType = loaded.failure && reporter.failure(loaded.failure.error).errorType
@@ -94,13 +104,21 @@ export async function load(
   return loaded
 }
 
+async function inScope(scope: RunScope, loader: Loader<unknown>, { signal }: AbortController) {
+  try {
+    return await scope.run(() => loader(signal))
+  } finally {
+    scope.close()
+  }
+}
+
 async function timed(
   ctx: ValueContext,
-  loader: Loader<unknown>,
+  work: () => Promise<unknown>,
   controller: AbortController,
 ): Promise<unknown> {
   const { loadTimeout, name } = ctx.rule
-  if (loadTimeout === undefined) return loader(controller.signal)
+  if (loadTimeout === undefined) return work()
   let cancel = () => {}
   const timeout = new Promise((_, reject) => {
     cancel = ctx.engine.clock.after(loadTimeout, () => {
@@ -112,7 +130,7 @@ async function timed(
     })
   })
   try {
-    return await Promise.race([timeout, loader(controller.signal)])
+    return await Promise.race([timeout, work()])
   } finally {
     cancel()
   }
@@ -121,19 +139,21 @@ async function timed(
 /** Stores the value if it may be stored, and hands it to the waiters. */
 function complete(ctx: ValueContext, loaded: Loaded, sourceRun: SourceRun<Loaded>): Loaded {
   const { engine, id, tagSet, rule } = ctx
-  const { entry, reason } = loaded
+  const { entry, reason, used } = loaded
   const flight = sourceRun.run?.flight
-  if (reason === 'callback-error') {
+  const covering =
+    entry ?? joinTagSets(tagSet, { tags: used?.tags ?? [], names: used?.names ?? [] })
+  if (reason === 'callback-error' || used?.refusal) {
     flight?.release(NO_TRAITS)
     return loaded
   }
   let written: Promise<unknown> | undefined
   if (entry && !reason) written = sourceRun.commit(id, entry)?.written
-  else if (flight?.options.background && sourceRun.isCurrent(id, entry ?? tagSet)) {
+  else if (flight?.options.background && sourceRun.isCurrent(id, covering)) {
     // The value is gone or can no longer be stored, so the stale one must not go on being served.
     flight.holdLockUntil(engine.entries.remove(id, tagSet, rule.name))
   }
-  sourceRun.share({ entry }, entry ?? tagSet)
+  sourceRun.share({ entry, used }, covering)
   return { ...loaded, written }
 }
 

@@ -6,12 +6,12 @@ import { SourceRun } from '../read-through/source-run.js'
 import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
 import type { ValueContext } from './context.js'
-import { isYoungEnough, slide, usabilityOf } from './freshness.js'
+import { slide, suits, usabilityOf } from './freshness.js'
 import { load, type Loaded, openFlight } from './load.js'
-import type { Loader } from './options.js'
 import type { ValueEntry } from './pack.js'
 import { reload } from './reload.js'
 import type { ValueResult } from './report.js'
+import type { Source } from './source.js'
 import { valueIn } from './unpack.js'
 
 interface FoundValue {
@@ -22,15 +22,15 @@ interface FoundValue {
 const MISS: ValueResult = { result: 'miss' }
 
 /**
- * Takes one call through the cache. Without a loader it only looks, and a stale value does not
+ * Takes one call through the cache. Without a source it only looks, and a stale value does not
  * count. With `isUse` false, a sliding expiry stays where it is. The promise never rejects.
  */
 export function lookUpValue(
   ctx: ValueContext,
-  loader: Loader<unknown> | undefined,
+  source: Source | undefined,
   isUse = true,
 ): Promise<ValueResult> {
-  return new Promise((resolve) => new ValueLookup(ctx, loader, isUse, resolve).start())
+  return new Promise((resolve) => new ValueLookup(ctx, source, isUse, resolve).start())
 }
 
 class ValueLookup extends ReadThrough<FoundValue, Loaded> {
@@ -40,7 +40,7 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
 
   constructor(
     private readonly ctx: ValueContext,
-    private readonly loader: Loader<unknown> | undefined,
+    private readonly source: Source | undefined,
     private readonly isUse: boolean,
     private readonly answer: (result: ValueResult) => void,
   ) {
@@ -76,15 +76,16 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   }
 
   protected serveFound(): boolean {
-    const { ctx, loader } = this
+    const { ctx, source } = this
     const { entry, tier } = this.found
     const now = ctx.engine.now()
     const use = entry && usabilityOf(ctx, entry, ctx.rule, now, ctx.id)
-    if (!entry || !use || (use !== 'fresh' && !loader)) return false
+    if (!entry || !use || (use !== 'fresh' && !source)) return false
     const value = valueIn(ctx, entry)
     if (value === undefined) return false
     if (use === 'fresh' && this.isUse) slide(ctx.engine, entry, now, ctx.id)
-    if (loader && isDueForRefresh(entry, ctx.rule.refreshAhead, now)) reload(ctx, loader, entry)
+    if (source && isDueForRefresh(entry, ctx.rule.refreshAhead, now))
+      reload(ctx, source.loadDetached, entry)
     if (use !== 'fresh') this.answer({ result: 'stale', reason: use, entry, value, tier })
     else if (this.waitedElsewhere) this.answer({ result: 'collapsed', entry, value })
     else this.answer({ result: 'hit', entry, value, tier })
@@ -98,7 +99,7 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   }
 
   protected isAllowed(entry: ValueEntry): boolean {
-    return isYoungEnough(entry, this.ctx.rule, this.ctx.engine.now())
+    return suits(entry, this.ctx.rule, this.ctx.engine.now())
   }
 
   protected flightKey(): string {
@@ -106,7 +107,7 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   }
 
   protected roleOnMiss() {
-    if (this.loader) return 'join-or-lead'
+    if (this.source) return 'join-or-lead'
     this.answer(MISS)
     return 'answered'
   }
@@ -116,8 +117,10 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   }
 
   protected runSource(run?: Run<Loaded>): void {
-    const { ctx, loader, readVersion } = this
-    if (!loader) return this.answer(MISS)
+    const { ctx, source, readVersion } = this
+    if (!source) return this.answer(MISS)
+    // If the run is slow, the caller is given the stale value and moves on.
+    const loader = this.fallback() ? source.loadDetached : source.load
     const sourceRun = new SourceRun(ctx, ctx.id, readVersion, run)
     const controller = new AbortController()
     run?.onTimeout({
@@ -131,18 +134,25 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
       if (!entry || entry.readVersion === readVersion || !ctx.engine.entries.isLive(entry)) return
       if (this.serveResult({ entry })) controller.abort()
     })
-    void load(ctx, loader, sourceRun, controller).then(({ entry, raw, reason, failure }) => {
+    void load(ctx, loader, sourceRun, controller).then(({ entry, raw, reason, failure, used }) => {
       if (failure && this.#serveFallback('stale-if-error')) return
       // The caller that loaded the value gets it as a hit would, so that the two never differ.
       const value = entry && valueIn(ctx, entry)
-      this.answer({ ...MISS, entry, reason, failure, value: value === undefined ? raw : value })
+      this.answer({
+        ...MISS,
+        entry,
+        reason,
+        failure,
+        used,
+        value: value === undefined ? raw : value,
+      })
     })
   }
 
-  protected serveResult({ entry, failure }: Loaded): boolean {
+  protected serveResult({ entry, failure, used }: Loaded): boolean {
     const value = entry && valueIn(this.ctx, entry)
     if (entry && value === undefined) return false
-    this.answer({ result: 'collapsed', entry, value, failure })
+    this.answer({ result: 'collapsed', entry, value, failure, used })
     return true
   }
 

@@ -1,8 +1,10 @@
+import { activateScopes } from '../dependencies/scope.js'
 import type { EngineListener } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import { keptAlive } from '../time/keep-alive.js'
 import type { ValueContext } from './context.js'
 import type { ValueEntry } from './pack.js'
+import { askingRun, passUp } from './pass-up.js'
 import { valueIn } from './unpack.js'
 
 /** The last value of a scheduled key, kept in this process. */
@@ -31,6 +33,7 @@ export class LocalMirror implements EngineListener {
   start(): Mirror<unknown> {
     const { engine } = this.ctx
     if (engine.closing) throw new Error('herdless: the cache is closed')
+    if (this.ctx.observesValues) activateScopes()
     engine.subscribe(this)
     void this.begin()
     return {
@@ -84,13 +87,18 @@ export class LocalMirror implements EngineListener {
   }
 
   #get(): unknown {
-    const { entry } = this
-    return entry && valueIn(this.ctx, entry)
+    const { entry, ctx } = this
+    const value = entry && valueIn(ctx, entry)
+    const run = askingRun(ctx)
+    // The first load invalidates nothing, so whatever is made without the value cannot be kept.
+    if (run && !entry) run.add({ engine: ctx.engine, tags: [], staleAt: ctx.engine.now() })
+    if (run) passUp(run, ctx, { result: entry ? 'hit' : 'miss', entry })
+    return value
   }
 
   async #ready(): Promise<unknown> {
     for (;;) {
-      const value = this.#get()
+      const value = this.entry && this.#get()
       if (value !== undefined) return value
       if (this.stopped) throw new Error('herdless: the mirror was closed before it had a value')
       await (this.#change ??= new Promise((resolve) => {

@@ -77,8 +77,8 @@ export interface ValueOptions<Value = unknown> extends Omit<ValueDefaults, 'ttl'
   /** An absolute expiry, after which the value is never returned, even as stale. Default: none. */
   expiresAt?: Date | ((value: Value) => Date)
   /**
-   * Marks the value as one user's data, which hides it from the dashboard and search. Default
-   * `false`.
+   * Marks the value as one user's data. That hides it from the dashboard and search, and a response
+   * that uses it is stored only under a rule with `user`. Default `false`.
    *
    * Warning: this does not separate users. Put the user's id in the key.
    */
@@ -101,9 +101,15 @@ export interface WrapOptions<Args extends unknown[], Value> extends Omit<
   /**
    * The name used in statistics, spans and default keys. Default: the function's name.
    *
-   * Warning: without `key`, functions that are given the same name share their cached values.
+   * Functions that are given the same name still keep their own values.
    */
   name?: string
+  /**
+   * Returns ambient context that the result depends on, such as the tenant. It is called on every
+   * call, and each result has values of its own. If it returns `undefined`, the call is not cached.
+   * Default: none.
+   */
+  scope?: () => string | number | bigint | null | undefined
   /**
    * The cache key: a template such as `'user:{id}'` (a field of the first argument) or `'user:{0}'`
    * (an argument by position), or a function. Default: the name and all the arguments.

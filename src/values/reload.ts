@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { needsRefresh, refreshInBackground } from '../read-through/refresh.js'
 import { SourceRun } from '../read-through/source-run.js'
 import { RefreshTelemetry } from '../read-through/telemetry.js'
@@ -10,6 +11,8 @@ import type { ValueEntry } from './pack.js'
 /** Renews a value in the background, unless a run is under way or the last one failed just now. */
 export function reload(ctx: ValueContext, loader: Loader<unknown>, entry: ValueEntry): void {
   if (!needsRefresh(ctx, ctx.id)) return
+  // The loader may depend on the caller's context, such as its tenant.
+  const caller = new AsyncResource('herdless.reload')
   refreshInBackground(ctx, {
     key: ctx.id,
     entry,
@@ -17,7 +20,8 @@ export function reload(ctx: ValueContext, loader: Loader<unknown>, entry: ValueE
     openFlight: (readVersion) => openFlight(ctx, readVersion, true),
     start(run, span) {
       const sourceRun = new SourceRun(ctx, ctx.id, run.readVersion, run)
-      queueMicrotask(() => void within(span, () => load(ctx, loader, sourceRun)))
+      const begin = () => void within(span, () => load(ctx, loader, sourceRun))
+      queueMicrotask(() => caller.runInAsyncScope(begin))
     },
   })
 }

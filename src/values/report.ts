@@ -1,3 +1,4 @@
+import type { Dependency } from '../dependencies/dependency.js'
 import { namesIn } from '../entry/invalidation.js'
 import type { Reason, StaleReason } from '../entry/reasons.js'
 import { reportResult } from '../read-through/telemetry.js'
@@ -14,6 +15,8 @@ export interface ValueResult {
   readonly tier?: string | undefined
   readonly value?: unknown
   readonly failure?: { readonly error: unknown }
+  /** What the loader used, if one ran. */
+  readonly used?: Dependency | undefined
 }
 
 export function startSpan(

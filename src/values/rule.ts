@@ -56,7 +56,12 @@ type Unset = 'jitter' | 'refreshAhead' | 'loadTimeout' | 'expiresAt'
 
 /** Options with their defaults filled in. Durations are in milliseconds. */
 export type ValueRule = Readonly<
-  Required<Omit<Fields, Unset | 'tagsFrom'>> & Pick<Fields, Unset> & { tagsFrom?: Callback }
+  Required<Omit<Fields, Unset | 'tagsFrom'>> &
+    Pick<Fields, Unset> & {
+      tagsFrom?: Callback
+      /** Identifies a wrapped function's code, if its name is all that tells its values from others. */
+      author?: string
+    }
 >
 
 // Every field is present, so that all rules have one shape.
@@ -77,6 +82,7 @@ export const BASE_RULE: ValueRule = {
   name: 'values',
   tags: [],
   tagsFrom: undefined,
+  author: undefined,
 }
 
 export const checkDefaults = fields(DEFAULT_CHECKS)

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { RENEW_MS } from '../fleet/locks.js'
 import { fields, invalid, text } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
@@ -52,6 +53,8 @@ export function schedule(
 /** A mirror that also reloads its value, for as long as this process is the fleet's writer. */
 class Schedule extends LocalMirror {
   readonly #leaderLock
+  /** The loader runs where it was scheduled, and not in the request that invalidated its value. */
+  readonly #context = new AsyncResource('herdless.schedule')
   #isWriter = false
   #claiming: Promise<unknown> | undefined
   #loading: AbortController | undefined
@@ -109,7 +112,7 @@ class Schedule extends LocalMirror {
       this.#retryAt - clock.monotonic(),
     )
     if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#planNextLoad())
-    else void this.#reload()
+    else void this.#context.runInAsyncScope(() => this.#reload())
   }
 
   async #reload(): Promise<void> {
@@ -128,7 +131,10 @@ class Schedule extends LocalMirror {
     if (succeeded) {
       engine.announceReplaced(id, written, entry)
       this.#failures = 0
-    } else if (reason !== 'invalidated' && !this.stopped) {
+      // A value that was built from a stale one is due again at once, which must not become a spin.
+      if (entry.staleAt <= engine.now())
+        this.#retryAt = engine.clock.monotonic() + Math.min(FIRST_RETRY_MS, this.every)
+    } else if (reason !== 'invalidated' && reason !== 'replica-lag' && !this.stopped) {
       const pause = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, this.every)
       this.#retryAt = engine.clock.monotonic() + pause
       const error =

@@ -1,6 +1,7 @@
 import { types } from 'node:util'
 import { deserialize, serialize } from 'node:v8'
 import { type Check, invalid, isRecord } from '../options/check.js'
+import { refuseHidden, refuseHiddenParts } from './hidden-content.js'
 import type { Serializer } from './options.js'
 
 const LOST_IN_JSON = [
@@ -21,6 +22,7 @@ function refuseLoss(this: Record<string, unknown>, key: string, value: unknown):
   if (typeof given === 'object' && given !== null && LOST_IN_JSON.some((is) => is(given))) {
     throw new TypeError(`JSON cannot hold a ${given.constructor.name}. Use serializer: 'v8'.`)
   }
+  if (typeof value === 'object' && value !== null) refuseHidden(value)
   return value
 }
 
@@ -30,7 +32,16 @@ const json: Serializer = {
   deserialize: (bytes) => JSON.parse(bytes.toString()) as unknown,
 }
 
-export const BUILT_IN = { json, v8: { name: 'v8', serialize, deserialize } satisfies Serializer }
+const v8: Serializer = {
+  name: 'v8',
+  serialize(value) {
+    refuseHiddenParts(value)
+    return serialize(value)
+  },
+  deserialize,
+}
+
+export const BUILT_IN = { json, v8 }
 
 export const serializer: Check<Serializer> = (value, name) => {
   if (value === 'json' || value === 'v8') return BUILT_IN[value]

@@ -1,11 +1,13 @@
+import { RunScope } from '../dependencies/scope.js'
 import { canServeOnError } from '../read-through/freshness.js'
 import { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
 import type { ValueContext, ValueEnv } from './context.js'
-import { isYoungEnough, slide, usabilityOf } from './freshness.js'
+import { slide, suits, usabilityOf } from './freshness.js'
 import type { HitCounter } from './hit-counter.js'
 import { packed } from './load.js'
 import type { ValueEntry } from './pack.js'
+import { askingRun, passUp, passUpEntry } from './pass-up.js'
 import { report, startSpan, type ValueResult } from './report.js'
 import type { ValueRule } from './rule.js'
 import { unpack, valueIn } from './unpack.js'
@@ -31,7 +33,9 @@ export function getOrLoadSync(
     entry && usabilityOf(env, entry, rule, now) === 'fresh' ? unpack(env, rule, entry) : undefined
   const isHit = entry !== undefined && value !== undefined
   if (isHit) slide(engine, entry, now)
+  const asking = askingRun(env)
   if (isHit && !reporter.tracing.on) {
+    if (asking) passUpEntry(asking, env, rule, entry)
     hits.count(entry, rule.name, now)
     return value
   }
@@ -40,6 +44,7 @@ export function getOrLoadSync(
   const answer: ValueResult = isHit
     ? { result: 'hit', entry, value, tier: local?.tier.name }
     : within(span, () => run(ctx, compute, entry, span?.ref))
+  if (asking) passUp(asking, ctx, answer)
   report(ctx, answer, started, span)
   if (answer.failure) throw answer.failure.error
   return answer.value
@@ -54,20 +59,23 @@ function run(
   const { engine, rule, id } = ctx
   const readVersion = engine.invalidations.readVersion()
   const sourceRun = new SourceRun(ctx, id, readVersion, undefined)
+  const scope = new RunScope(engine)
   let raw: unknown
   try {
-    raw = compute()
+    raw = scope.run(compute)
   } catch (error) {
-    const usable = old && isYoungEnough(old, rule, engine.now()) && canServeOnError(engine, old)
+    const usable = old && suits(old, rule, engine.now()) && canServeOnError(engine, old)
     const value = usable ? valueIn(ctx, old) : undefined
-    if (value === undefined) return { result: 'miss', failure: { error } }
+    if (value === undefined) return { result: 'miss', failure: { error }, used: scope.used() }
     return { result: 'stale', reason: 'stale-if-error', entry: old, value }
+  } finally {
+    scope.close()
   }
   const route = engine.reporter.route(rule.name)
   const source = { route, costMs: engine.clock.monotonic() - readVersion.at, span }
-  const { entry, reason } = packed(ctx, raw, readVersion, source)
+  const { entry, reason, used } = packed(ctx, raw, readVersion, source, scope)
   if (entry && !reason && !engine.closing)
     sourceRun.commit(id, entry, () => void engine.entries.local?.set(id, entry))
   const value = entry && valueIn(ctx, entry)
-  return { result: 'miss', reason, entry, value: value === undefined ? raw : value }
+  return { result: 'miss', reason, entry, used, value: value === undefined ? raw : value }
 }

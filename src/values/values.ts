@@ -7,12 +7,14 @@ import { isDueForRefresh } from '../read-through/freshness.js'
 import { describe } from '../telemetry/log.js'
 import { within } from '../telemetry/span.js'
 import { keptAlive } from '../time/keep-alive.js'
-import { contextOf, idOf, ofValue, type ValueContext, type ValueEnv } from './context.js'
+import { contextOf, idOf, ofValues, type ValueContext, type ValueEnv } from './context.js'
 import { slide, usabilityOf } from './freshness.js'
 import { HitCounter } from './hit-counter.js'
 import { lookUpValue } from './lookup.js'
+import { Names } from './names.js'
 import type { Loader } from './options.js'
-import { obstacleTo, pack, type ValueEntry } from './pack.js'
+import { obstacleTo, pack, type Packed, type ValueEntry } from './pack.js'
+import { askingRun, passUp, passUpEntry } from './pass-up.js'
 import { report, startSpan } from './report.js'
 import {
   BASE_RULE,
@@ -23,6 +25,7 @@ import {
   VALUE_CHECKS,
   type ValueRule,
 } from './rule.js'
+import { type Source, sourceOf } from './source.js'
 import { type Decoded, unpack } from './unpack.js'
 
 const MAX_HINTS = 10_000
@@ -42,13 +45,13 @@ export function checkLoader(loader: unknown, name: string): Loader<unknown> {
 export class Values implements ValueEnv {
   readonly defaults: ValueRule
   readonly hints: KeyHints
-  /** How many wrapped functions have each name. */
-  readonly names = new Map<string, number>()
+  readonly names = new Names()
   readonly #hits: HitCounter
 
   constructor(
     readonly engine: Engine,
     defaults: ReturnType<typeof checkDefaults> = {},
+    readonly observesValues = true,
   ) {
     this.defaults = { ...BASE_RULE, ...defaults }
     this.hints = new KeyHints(MAX_HINTS, engine.clock)
@@ -64,7 +67,10 @@ export class Values implements ValueEnv {
   async has(key: unknown, options: unknown): Promise<boolean> {
     const ctx = contextOf(this, idOf(text(key, 'the key')), this.#ruleFor('get', options))
     const span = startSpan(ctx, 'has')
-    const { result } = await keptAlive(within(span, () => lookUpValue(ctx, undefined, false)))
+    const run = askingRun(this)
+    const answer = await keptAlive(within(span, () => lookUpValue(ctx, undefined, false)))
+    const { result } = answer
+    if (run) passUp(run, ctx, answer)
     span?.set({ 'herdless.result': result }).end()
     return result === 'hit'
   }
@@ -72,7 +78,10 @@ export class Values implements ValueEnv {
   async getOrSet(key: unknown, loader: unknown, options: unknown): Promise<unknown> {
     const [id, rule] = [idOf(text(key, 'the key')), this.#ruleFor('getOrSet', options)]
     const load = checkLoader(loader, 'the loader')
-    return this.fastHit(id, rule) ?? this.getOrLoad(contextOf(this, id, rule), 'getOrSet', load)
+    return (
+      this.fastHit(id, rule) ??
+      this.getOrLoad(contextOf(this, id, rule), 'getOrSet', sourceOf(load))
+    )
   }
 
   /** The old value is invalidated first, so that no process and no load under way brings it back. */
@@ -82,19 +91,19 @@ export class Values implements ValueEnv {
     if (value === undefined) return { ...(await this.delete(ctx)), stored: false }
     return this.#observed(ctx, 'set', async (span) => {
       const source = { route: engine.reporter.route(ctx.rule.name), costMs: 0, span }
-      let entry: ValueEntry
+      let made: Packed
       try {
-        entry = pack(ctx, value, engine.invalidations.readVersion(), source)
+        made = pack(ctx, value, engine.invalidations.readVersion(), source)
       } catch (cause) {
         throw new TypeError(`herdless: set() cannot store this value: ${describe(cause)}`, {
           cause,
         })
       }
       if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
-      const confirmed = engine.invalidations.invalidate(ofValue(ctx.key))
+      const confirmed = engine.invalidations.invalidate(ofValues(ctx.key))
       const readVersion = engine.invalidations.readVersion()
-      entry = { ...entry, readVersion, checkedTo: readVersion.position }
-      const stored = obstacleTo(ctx, entry) === undefined
+      const entry = { ...made.entry, readVersion, checkedTo: readVersion.position }
+      const stored = !engine.entries.closed && obstacleTo(ctx, { ...made, entry }) === undefined
       if (stored) {
         await engine.entries.write(ctx.id, entry)
         engine.reporter.emit('cache.set', { route: source.route, bytes: entry.body.length })
@@ -103,10 +112,11 @@ export class Values implements ValueEnv {
     })
   }
 
-  delete(ctx: ValueContext) {
+  /** `aliases` are the keys of other values that go with it. */
+  delete(ctx: ValueContext, aliases: readonly string[] = []) {
     const { engine, id, key, tagSet, rule } = ctx
     return this.#observed(ctx, 'delete', async () => {
-      const confirmed = engine.invalidations.invalidate(ofValue(key))
+      const confirmed = engine.invalidations.invalidate(ofValues(key, ...aliases))
       await engine.entries.remove(id, tagSet, rule.name)
       return { confirmed: await confirmed }
     })
@@ -132,17 +142,17 @@ export class Values implements ValueEnv {
     }
     if (entry.meta.slide !== undefined) slide(engine, entry, now, entry.localKey)
     hits.count(entry, rule.name, now)
+    const run = askingRun(this)
+    if (run) passUpEntry(run, this, rule, entry)
     return promise
   }
 
-  async getOrLoad(
-    ctx: ValueContext,
-    operation: string,
-    loader?: Loader<unknown>,
-  ): Promise<unknown> {
+  async getOrLoad(ctx: ValueContext, operation: string, source?: Source): Promise<unknown> {
     const started = this.engine.reporter.startTimer()
     const span = startSpan(ctx, operation)
-    const answer = await keptAlive(within(span, () => lookUpValue(ctx, loader)))
+    const run = askingRun(this)
+    const answer = await keptAlive(within(span, () => lookUpValue(ctx, source)))
+    if (run) passUp(run, ctx, answer)
     report(ctx, answer, started, span)
     if (answer.failure) throw answer.failure.error
     return answer.value

@@ -1,19 +1,21 @@
+import { activateScopes } from '../dependencies/scope.js'
 import type { InvalidateResult } from '../entry/invalidation.js'
 import { fields, invalid } from '../options/check.js'
 import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
 import { type Counts, countsOf } from '../telemetry/stats/tally.js'
 import { keptAlive } from '../time/keep-alive.js'
 import { ArgumentIndex } from './argument-index.js'
-import { contextOf, ofGroup } from './context.js'
+import { contextOf, ofGroup, qualifiedId } from './context.js'
 import { HitCounter } from './hit-counter.js'
 import { NAMING_CHECKS, namingOf } from './naming.js'
 import { checksBut, extendRule, VALUE_CHECKS } from './rule.js'
+import { callSource } from './source.js'
 import { getOrLoadSync } from './sync.js'
 import type { Values } from './values.js'
 
 /** The methods attached to a wrapped function. */
 export interface Wrapped<Args extends unknown[]> {
-  /** Invalidates the value for these arguments. */
+  /** Invalidates the value for these arguments, in every `scope`. */
   invalidate(...args: Args): Promise<InvalidateResult>
   /** Invalidates all of this function's values. */
   clear(): Promise<InvalidateResult>
@@ -48,22 +50,25 @@ export function wrap(
     throw invalid('the first argument of wrapSync()', given, 'Use wrap() for an async function.')
   }
   const fn = given as (...args: unknown[]) => unknown
-  const { key, tags, ...own } = CHECKS[method](options, `${method}()`)
-  const { name, group, idFor } = namingOf(
-    values,
-    fn,
-    own.name,
-    key,
-    isSync || !engine.entries.remote,
-  )
-  const rule = extendRule(values.defaults, { ...own, name })
+  const { key, tags, scope, ...own } = CHECKS[method](options, `${method}()`)
+  const naming = namingOf(values, fn, own.name, key, isSync || !engine.entries.remote)
+  const { name, group, idFor } = naming
+  const rule = { ...extendRule(values.defaults, { ...own, name }), author: naming.author }
   const contextFor = (id: string, args: unknown[]) =>
-    contextOf(values, id, rule, tags?.(args), group)
+    contextOf(values, id, rule, tags?.(args), group, naming.aliasesOf(args))
+  if (values.observesValues) activateScopes()
 
-  const loaderFor = (args: unknown[]) => () => fn(...args)
+  /** Undefined if the call is not to be cached. */
+  const scopedId = (args: unknown[]): string | undefined => {
+    if (!scope) return idFor(args)
+    const current = scope()
+    if (current !== undefined) return qualifiedId(idFor(args), `s${current}`)
+    engine.reporter.warn(`${name} was called while its scope gave nothing, and so was not cached.`)
+    return undefined
+  }
   const hits = new HitCounter(engine)
-  // A key function may depend on more than its arguments, so its calls cannot be indexed by them.
-  const argumentIndex = !key || key.template ? new ArgumentIndex(engine) : undefined
+  // A key function or a scope depends on more than the arguments, so those cannot index the calls.
+  const argumentIndex = !scope && (!key || key.template) ? new ArgumentIndex(engine) : undefined
 
   const call = (...args: unknown[]): Promise<unknown> => {
     const slot = args.length === 1 ? argumentIndex?.slotFor(args[0]) : undefined
@@ -71,21 +76,31 @@ export function wrap(
   }
   const callById = (...args: unknown[]): Promise<unknown> => {
     try {
-      const id = idFor(args)
+      const id = scopedId(args)
+      if (id === undefined) return Promise.resolve(fn(...args))
       const hit = values.fastHit(id, rule, hits)
       if (hit && args.length === 1) argumentIndex?.learn(args[0], id)
-      return hit ?? values.getOrLoad(contextFor(id, args), method, loaderFor(args))
+      return hit ?? values.getOrLoad(contextFor(id, args), method, callSource(fn, args, idFor, key))
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
       return Promise.reject(error)
     }
   }
   const callSync = (...args: unknown[]) => {
-    const id = idFor(args)
-    return getOrLoadSync(values, id, rule, hits, () => contextFor(id, args), loaderFor(args))
+    const id = scopedId(args)
+    if (id === undefined) return fn(...args)
+    return getOrLoadSync(
+      values,
+      id,
+      rule,
+      hits,
+      () => contextFor(id, args),
+      () => fn(...args),
+    )
   }
   const controls: Wrapped<unknown[]> = {
-    invalidate: async (...args) => values.delete(contextOf(values, idFor(args), rule)),
+    invalidate: async (...args) =>
+      values.delete(contextOf(values, idFor(args), rule), naming.synonymsOf(args)),
     clear: async () => ({
       confirmed: await keptAlive(engine.invalidations.invalidate(ofGroup(group))),
     }),

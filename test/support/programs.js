@@ -6,6 +6,7 @@ export const PROGRAMS = {
   'redis-server': 'redis-server',
   memcached: 'memcached',
   initdb: 'postgresql',
+  pgbouncer: 'pgbouncer',
   promtool: 'prometheus',
   chromium: 'chromium',
   openssl: 'openssl',
@@ -14,7 +15,7 @@ export const PROGRAMS = {
   script: 'bsdutils',
 }
 
-export const SERVERS = ['redis-server', 'memcached', 'initdb', 'promtool', 'chromium']
+export const SERVERS = ['redis-server', 'memcached', 'initdb', 'pgbouncer', 'promtool', 'chromium']
 
 /** Packages are installed without their scripts, and this one has a binary to fetch or compile. */
 export function hasSqlite() {

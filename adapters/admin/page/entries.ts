@@ -1,5 +1,13 @@
 import type { EntryInfo } from '../../../src/operations/describe.js'
-import { freshness, plural, size, time, whole } from '../../../src/operations/format.js'
+import {
+  freshness,
+  listed,
+  plural,
+  size,
+  tableReads,
+  time,
+  whole,
+} from '../../../src/operations/format.js'
 import type { Inspection } from '../../../src/operations/inspect.js'
 import { call } from './api.js'
 import { confirmAndInvalidate } from './confirm.js'
@@ -50,6 +58,8 @@ async function detailOf({ id, tier, name }: EntryInfo): Promise<Child> {
       ['Age', `${time(entry.ageMs)}, ${freshness(entry.freshMs)}, kept for ${time(entry.keptMs)}`],
       ['Size', `${size(entry.bytes)} in ${entry.tier}`],
       ['Tags', entry.tags.length > 0 ? tagsOf(entry) : undefined],
+      ['Values used', listed(entry.dependsOn.values) || undefined],
+      ['Tables read', tableReads(entry.dependsOn.tables) || undefined],
       ...(content?.headers ?? []),
     ]),
     !content &&

@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
-import { makeEntry, type Provenance, type ReadVersion } from '../../entry/entry.js'
+import { bounded, type Bounds } from '../../dependencies/bounds.js'
+import { makeEntry, type Provenance, type ReadVersion, type Times } from '../../entry/entry.js'
 import { joinTagSets, type TagSet } from '../../entry/invalidation.js'
 import type { BodyForm } from '../../exchange/exchange.js'
 import { LENGTH_FIRST, type Manner, NO_LENGTH, NON_ASCII, PLAIN } from '../../exchange/manner.js'
@@ -126,10 +127,21 @@ export class EntryBuilder {
     return etag
   }
 
-  finish(body: Buffer, readVersion: ReadVersion, source: Provenance): ResponseEntry {
+  timesWithin(bounds: Bounds): Times {
+    const { freshFor, staleWhileRevalidate, staleIfError, revalidateFor } = this.cacheability
+    const staleAt = this.#now + freshFor
+    return bounded({ staleAt, staleWhileRevalidate, staleIfError, revalidateFor }, bounds)
+  }
+
+  finish(
+    body: Buffer,
+    bounds: Bounds,
+    readVersion: ReadVersion,
+    source: Provenance,
+  ): ResponseEntry {
     this.ensureEtag(body)
-    const { cacheability, tagSet } = this
-    const now = this.#now
+    const { tagSet } = bounds
+    const times = this.timesWithin(bounds)
     const { upstream, host } = this.#meta
     return makeEntry({
       tags: tagSet.tags,
@@ -141,12 +153,12 @@ export class EntryBuilder {
         (host?.length ?? 0) +
         this.#urlLength,
       body,
-      createdAt: now - cacheability.age,
-      staleAt: now + cacheability.freshFor,
+      createdAt: this.#now - this.cacheability.age,
+      staleAt: times.staleAt,
       softened: false,
-      staleWhileRevalidate: cacheability.staleWhileRevalidate,
-      staleIfError: cacheability.staleIfError,
-      revalidateFor: cacheability.revalidateFor,
+      staleWhileRevalidate: times.staleWhileRevalidate,
+      staleIfError: times.staleIfError,
+      revalidateFor: times.revalidateFor,
       readVersion,
       source,
     })

@@ -1,3 +1,4 @@
+import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason, StaleReason } from '../../entry/reasons.js'
 import type { BodyForm, Interruption, ResponseBody } from '../../exchange/exchange.js'
 import type { Manner } from '../../exchange/manner.js'
@@ -36,6 +37,7 @@ export interface FillOptions {
 /** Follows a handler's response from its head to its last byte, and builds an entry from it. */
 export class Fill implements NestedObserver {
   readonly telemetry: RequestTelemetry
+  readonly scope: RunScope
   #state = RUNNING
   readonly #ctx: RequestContext
   /** The headers that earlier layers had set when the handler began. */
@@ -59,6 +61,7 @@ export class Fill implements NestedObserver {
       this.#restoreValidators = swapValidators(incoming.headers, options.revalidating)
     hideRiskyRange(ctx, incoming.headers)
     this.#inputs = new RunInputs(ctx)
+    this.scope = this.#inputs.scope
     const writes = new HeaderWrites(outgoing, response)
     this.#judge = new Judge(handlerRun, options, this.#inputs, writes, this.#before)
     run?.flight.lead(span)

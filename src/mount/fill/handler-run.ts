@@ -25,6 +25,8 @@ const INDEFINITE: readonly Reason[] = [
   'callback-error',
   'store-if',
   'session',
+  'uncommitted-read',
+  'old-snapshot',
   'authorization',
   'cookie',
   'credential-header',
@@ -67,7 +69,12 @@ export class HandlerRun extends SourceRun<FlightResult> {
   }
 
   /** Stores a whole response and hands it to the waiters. Returns the reason if it was not stored. */
-  complete(entry: ResponseEntry, vary: readonly string[], storable: boolean): Reason | undefined {
+  complete(
+    entry: ResponseEntry,
+    vary: readonly string[],
+    storable: boolean,
+    obstacle?: Reason,
+  ): Reason | undefined {
     const { engine, hints } = this.env
     const flight = this.run?.flight
     const failed = entry.meta.status >= 500
@@ -76,7 +83,9 @@ export class HandlerRun extends SourceRun<FlightResult> {
       if (failed) flight?.fallBack('error')
       const slot = new VariantSlot(this.ctx, vary, this.found.variantIndex)
       const write = () => slot.store(entry, this.known)
-      reason = storable ? engine.entries.sizeRefusal(bytesOf(slot.key, entry)) : 'status'
+      reason = storable
+        ? (obstacle ?? engine.entries.sizeRefusal(bytesOf(slot.key, entry)))
+        : 'status'
       if (!reason && !this.commit(slot.key, entry, write)) reason = 'invalidated'
       const stored = reason === undefined
       if (entry.meta.askAlways) return

@@ -1,4 +1,6 @@
+import { type Bounds, boundsOf } from '../../dependencies/bounds.js'
 import { ownedCopy } from '../../entry/bytes.js'
+import { expiryOf } from '../../entry/entry.js'
 import { joinTagSets, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Head } from '../../http/head.js'
@@ -43,7 +45,8 @@ export class PendingEntry {
     if (body) inputs.stop()
     // A handler that encodes its own body often forgets to say that the choice depends on the client.
     if (head.get('content-encoding') !== undefined) addVary(head, BY_ENCODING)
-    const hidesTags = ctx.rule.exposeTags && !exposeTagsOf(ctx, head, cacheability.tags)
+    const hidesTags =
+      ctx.rule.exposeTags && !exposeTagsOf(ctx, head, cacheability.tags, inputs.scope)
     const own = handlerRun.tagSetWith(cacheability)
     // A handler that answers 304 early may not get as far as giving its tags.
     const tagSet = renewed ? joinTagSets(own, renewed) : own
@@ -120,21 +123,34 @@ export class PendingEntry {
   }
 
   /** Says why the response will only be handed to the waiters, as far as that can be told yet. */
-  whyNotStored(): Reason | undefined {
-    const { cacheability, tagSet, length } = this.#builder
+  whyNotStored(bounds = this.#bounds()): Reason | undefined {
+    const { cacheability, length } = this.#builder
     if (!cacheability.storable) return 'status'
-    const reason = this.handlerRun.whyNotStored(tagSet, this.body?.length ?? length)
-    return reason ?? (cacheability.askAlways ? 'no-cache' : undefined)
+    const reason = this.handlerRun.whyNotStored(bounds.tagSet, this.body?.length ?? length)
+    return reason ?? this.#outOfTime(bounds) ?? (cacheability.askAlways ? 'no-cache' : undefined)
   }
 
   /** Stores the entry if it may be stored, and wakes the waiters. */
   commit(body: Buffer): { entry: ResponseEntry; reason: Reason | undefined } {
     const { handlerRun } = this
     const builder = this.#builder
-    const entry = builder.finish(body, handlerRun.readVersion, handlerRun.ctx.telemetry.source())
-    const foreseen = this.whyNotStored()
-    const found = handlerRun.complete(entry, this.#vary, builder.cacheability.storable)
+    const { readVersion, ctx } = handlerRun
+    const bounds = this.#bounds()
+    const entry = builder.finish(body, bounds, readVersion, ctx.telemetry.source())
+    const foreseen = this.whyNotStored(bounds)
+    const { storable } = builder.cacheability
+    const found = handlerRun.complete(entry, this.#vary, storable, this.#outOfTime(bounds))
     return { entry, reason: foreseen ?? found }
+  }
+
+  #bounds(): Bounds {
+    return boundsOf(this.inputs.scope, this.#builder.tagSet, this.handlerRun.readVersion)
+  }
+
+  #outOfTime(bounds: Bounds): Reason | undefined {
+    const now = this.handlerRun.ctx.mount.engine.now()
+    const isOver = bounds.staleAt <= now && expiryOf(this.#builder.timesWithin(bounds)) <= now
+    return isOver ? bounds.cause : undefined
   }
 
   #nonceRefusal(): Reason | undefined {

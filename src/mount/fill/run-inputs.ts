@@ -1,3 +1,4 @@
+import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
@@ -8,18 +9,21 @@ import type { RequestContext } from '../request/context.js'
 import { isCredential } from '../request/credentials.js'
 import { strippedUrl } from '../request/dropped-query.js'
 import { FAILED } from '../request/mount.js'
-import { nestingOf } from '../request/nesting.js'
+import { nestingOf, scopeOf } from '../request/nesting.js'
 import { notePassed, outerVary } from '../request/outer-rules.js'
 import { SessionWatch } from './session-watch.js'
 
-/** Watches what one handler run takes from its request, beyond what is in the key. */
+/** Watches what one handler run takes from its request, beyond what is in the key, and its data. */
 export class RunInputs {
+  readonly scope: RunScope
   readonly #reads: HeaderReads | undefined
   readonly #session: SessionWatch
 
   constructor(private readonly ctx: RequestContext) {
     const { mount, rule, exchange, credentials, scope } = ctx
     notePassed({ mount, exchange, rule, params: scope.params })
+    this.scope = scopeOf(mount.engine, exchange.incoming)
+    if (rule.shared) this.scope.forgetPrivacy()
     // Any other run with a session of its own gets a new cookie, and is refused for that.
     const mayHaveSession = hasAudience(rule) || credentials !== NO_CREDENTIALS
     this.#session = new SessionWatch(exchange.request, mayHaveSession)
@@ -43,6 +47,7 @@ export class RunInputs {
   stop(): void {
     this.#reads?.stop()
     this.#session.stop()
+    this.scope.close()
   }
 
   /** Says why the run must not be stored, as far as that can be told without its body. */
@@ -51,6 +56,8 @@ export class RunInputs {
     if (nestingOf(exchange.incoming)?.doNotStore) return 'do-not-store'
     // Without an audience the session is new, so its cookie is about to be set.
     if (this.#session.changed) return hasAudience(rule) ? 'session' : 'set-cookie'
+    const { refusal, personal } = this.scope
+    if (refusal ?? (personal && !rule.user)) return refusal ?? 'private-value'
     return strippedUrl(this.ctx) === undefined ? undefined : 'dropped-query'
   }
 

@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http'
+import { RunScope } from '../../dependencies/scope.js'
 import type { Engine } from '../../engine/engine.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import type { ResponseObserver } from '../../exchange/exchange.js'
@@ -10,6 +11,8 @@ import type { RequestTelemetry } from './telemetry.js'
 /** An observer that steps aside when a mount further in takes its request. */
 export interface NestedObserver extends ResponseObserver {
   readonly telemetry: RequestTelemetry
+  /** Set if it may store the response, and so has to know what the handler uses. */
+  readonly scope?: RunScope
   handOver(): void
 }
 
@@ -19,6 +22,8 @@ export interface NestingState {
   depth: number
   /** When a cache first saw the request. Anything loaded since then may end up in its response. */
   arrival: { readonly engine: Engine; readonly readVersion: ReadVersion } | undefined
+  /** What it has used since then. */
+  scope: RunScope | undefined
   /** The outer mount that is watching for its response. */
   outer: NestedObserver | undefined
   /** Set on the request that a background refresh sends. */
@@ -43,6 +48,7 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
   return ((incoming as WithNesting)[NESTING] ??= {
     depth: 0,
     arrival: undefined,
+    scope: undefined,
     outer: undefined,
     refresh: undefined,
     deadline: undefined,
@@ -58,6 +64,15 @@ export function arrivalAt(engine: Engine, incoming: IncomingMessage): ReadVersio
   return nesting.arrival.engine.invalidations.sharesLog(engine.invalidations)
     ? nesting.arrival.readVersion
     : engine.invalidations.readVersion()
+}
+
+/** One scope serves all the mounts of a cache, since what an outer one saw shapes the response too. */
+export function scopeOf(engine: Engine, incoming: IncomingMessage): RunScope {
+  const nesting = ensureNesting(incoming)
+  const earlier = nesting.scope
+  if (earlier?.engine.invalidations.sharesLog(engine.invalidations)) return earlier
+  earlier?.close()
+  return (nesting.scope = new RunScope(engine))
 }
 
 export function deadlineOf(engine: Engine, incoming: IncomingMessage): Deadline {

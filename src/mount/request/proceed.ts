@@ -9,5 +9,7 @@ export function proceed(exchange: Exchange, observer?: NestedObserver): void {
   restoreEtags(exchange.incoming)
   nesting.depth++
   nesting.outer = observer
-  within(observer?.telemetry.current, () => exchange.proceed(observer))
+  const next = () => within(observer?.telemetry.current, () => exchange.proceed(observer))
+  if (observer?.scope) observer.scope.run(next)
+  else next()
 }

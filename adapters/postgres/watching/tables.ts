@@ -1,4 +1,4 @@
-import { splitBraces } from '../../src/options/braces.js'
+import { splitBraces } from '../../../src/options/braces.js'
 import {
   type Check,
   fields,
@@ -7,16 +7,21 @@ import {
   listOf,
   oneOf,
   text,
-} from '../../src/options/check.js'
+} from '../../../src/options/check.js'
 
 export type TableChange = 'insert' | 'update' | 'delete'
 
 export interface TableRule {
   /**
    * The tags to invalidate. `{name}` is replaced by that column of the changed row, with both its
-   * old and its new value. Required.
+   * old and its new value. Default: only the tags that `trackPostgres` gives.
    */
-  tags: readonly string[]
+  tags?: readonly string[]
+  /**
+   * The columns of the primary key. With them, a change invalidates only what `trackPostgres` saw
+   * read from that row. Default: the columns in `tags` if they include the key, else the whole table.
+   */
+  key?: readonly string[]
   /**
    * The changes that invalidate. `TRUNCATE` always does. Default: `['insert', 'update', 'delete']`.
    */
@@ -46,6 +51,7 @@ const template: Check<ReturnType<typeof splitBraces>> = (value, name) => {
 
 const checkRule = fields({
   tags: listOf(template, "['products', 'product:{id}']"),
+  key: listOf(text, "['id']"),
   on: listOf(oneOf(...CHANGES), "['update', 'delete']"),
 })
 
@@ -57,10 +63,12 @@ export const checkTables: Check<Watched[]> = (value, option) => {
     const at = `${option}['${name}']`
     if (!/^[^.\0]+(?:\.[^\0]+)?$/.test(name))
       throw invalid(`a key of ${option}`, name, "Use 'table' or 'schema.table'.")
-    const { tags: templates = [], on = [...CHANGES] } = checkRule(given, at)
-    if (templates.length === 0) throw invalid(`${at}.tags`, templates, 'Give at least one tag.')
+    const { tags, key = [], on = [...CHANGES] } = checkRule(given, at)
+    if (tags?.length === 0)
+      throw invalid(`${at}.tags`, tags, 'Give at least one tag, or leave it out.')
+    const templates = tags ?? []
     if (on.length === 0) throw invalid(`${at}.on`, on, 'Give at least one change, or leave it out.')
-    const columns = [...new Set(templates.flatMap(({ names }) => names))].sort()
+    const columns = [...new Set([...key, ...templates.flatMap(({ names }) => names)])].sort()
     return { name, on: CHANGES.filter((change) => on.includes(change)), templates, columns }
   })
 }

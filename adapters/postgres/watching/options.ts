@@ -1,5 +1,5 @@
-import { boolean, type Check, invalid } from '../../src/options/check.js'
-import { type Duration, positiveDuration } from '../../src/options/duration.js'
+import { boolean, type Check, invalid } from '../../../src/options/check.js'
+import { type Duration, positiveDuration } from '../../../src/options/duration.js'
 import { checkTables, type TableRules } from './tables.js'
 
 export interface PostgresSqlOptions {

@@ -1,0 +1,194 @@
+import { ambient, bindAmbient, STORE_CALL } from '../../../src/engine/ambient.js'
+import { isRecord } from '../../../src/options/check.js'
+import { type Call, Connection, type Method, type Outcome, type PgClient } from './connection.js'
+
+/** Follows one call. Neither method throws. */
+export interface CallWatch {
+  /** A cursor or a stream is about to be sent, and will give rows before it ends. */
+  streaming(): void
+  /** The caller is not told until the returned promise settles. */
+  ended(outcome: Outcome): Promise<unknown> | undefined
+}
+
+export interface Observer {
+  /** Returns undefined for a client that is none of its business. It does not throw. */
+  watch(connection: Connection, call: Call): CallWatch | undefined
+}
+
+export const observers = new Set<Observer>()
+/** The library's own clients. */
+export const unobserved = new WeakSet<object>()
+
+const connections = new WeakMap<object, Connection>()
+const patched = new WeakSet<object>()
+
+// A config object may have these as getters on its prototype, as SQL template tags do.
+const CONFIG_FIELDS =
+  'text values name rows types rowMode queryMode binary portal query_timeout'.split(' ')
+// pg calls these from the socket's context, and they call the app's listeners.
+const HANDLERS = 'RowDescription DataRow PortalSuspended CommandComplete CopyInResponse CopyData'
+  .split(' ')
+  .map((name) => `handle${name}`)
+
+const isFunction = (value: unknown): value is Method => typeof value === 'function'
+
+function callOf({ client }: Connection, config: Record<string, unknown>, values: unknown): Call {
+  const { text, name, rowMode, types } = config
+  const prepared = typeof name === 'string' ? client.connection.parsedStatements?.[name] : undefined
+  const given: readonly unknown[] = Array.isArray(values) ? values : []
+  // pg reads the values when the query's turn comes, which may be after the caller has reused them.
+  const flat = given.flat()
+  const isUnchanged = () => {
+    const now = given.flat()
+    return now.length === flat.length && now.every((value, at) => Object.is(value, flat[at]))
+  }
+  return {
+    text: typeof text === 'string' ? text : prepared,
+    parameters: () => (isUnchanged() ? given : []),
+    isRaw: rowMode === 'array' && types !== undefined,
+  }
+}
+
+/** Tells the observers of a call, and returns a function that ends it. Undefined if none cares. */
+function begin(connection: Connection, call: Call) {
+  const watches: CallWatch[] = []
+  for (const observer of observers) {
+    const watch = observer.watch(connection, call)
+    if (watch) watches.push(watch)
+  }
+  if (watches.length === 0) return undefined
+  connection.calls++
+  let ended = false
+  return {
+    watches,
+    /** pg can report on a call twice, as after a timeout. Only the first report counts. */
+    end(failure: Outcome['failure'], result: unknown, deliver: () => void): void {
+      if (ended) return connection.hold([], deliver)
+      ended = true
+      connection.calls--
+      const outcome = connection.outcomeOf(failure, result)
+      const waits = watches.map((watch) => watch.ended(outcome))
+      connection.hold(
+        waits.filter((wait) => wait !== undefined),
+        deliver,
+      )
+    },
+  }
+}
+
+/** For an object with a `submit` of its own: a `pg.Query`, a cursor or a stream. */
+function watchSubmittable(connection: Connection, query: Record<string, unknown>): void {
+  const source = isRecord(query.cursor) ? query.cursor : query
+  const running = begin(connection, callOf(connection, source, source.values))
+  if (!running) return
+  const replace = (name: string, by: (original: () => unknown, first: unknown) => unknown) => {
+    const original = query[name]
+    if (!isFunction(original)) return
+    const bound = bindAmbient(original)
+    Reflect.set(query, name, (...args: unknown[]) => by(() => bound.apply(query, args), args[0]))
+  }
+  for (const name of HANDLERS) replace(name, (original) => original())
+  replace('submit', (original) => {
+    for (const watch of running.watches) watch.streaming()
+    return original()
+  })
+  replace('handleReadyForQuery', (original) => running.end(undefined, undefined, original))
+  replace('handleError', (original, error) => running.end({ error }, undefined, original))
+}
+
+function observedQuery(
+  connection: Connection,
+  send: (args: unknown[]) => unknown,
+  args: unknown[],
+) {
+  const [given, second, third] = args
+  const config = typeof given === 'string' ? { text: given } : (given as Record<string, unknown>)
+  if (isFunction(config.submit)) {
+    watchSubmittable(connection, config)
+    return send(args)
+  }
+  const callback = third || (isFunction(second) ? second : config.callback)
+  if (callback && !isFunction(callback)) return send(args)
+  const values = second && !isFunction(second) ? second : undefined
+  const running = begin(connection, callOf(connection, config, values ?? config.values))
+  if (!running) return send(args)
+
+  // Older versions of pg would write our callback into the caller's object.
+  const copy: Record<string, unknown> = { ...config, callback: undefined }
+  for (const name of CONFIG_FIELDS) if (config[name] !== undefined) copy[name] = config[name]
+  const start = (deliver: (error: unknown, result?: unknown) => unknown) => {
+    const done = (...answer: [error: unknown, result?: unknown]) => {
+      const [error, result] = answer
+      running.end(error ? { error } : undefined, result, () => deliver(...answer))
+    }
+    try {
+      const first = typeof given === 'string' ? given : copy
+      const result = send(values ? [first, values, done] : [first, done])
+      // Another wrapper below this one may know only promises.
+      if (result instanceof Promise) result.then((value) => value && done(null, value), done)
+    } catch (error) {
+      running.end({ error }, undefined, () => {})
+      throw error
+    }
+  }
+  if (isFunction(callback)) return start(bindAmbient(callback))
+  let settle: (error: unknown, result: unknown) => void
+  const promise = new (connection.client._Promise ?? Promise)((resolve, reject) => {
+    settle = (error, result) => (error ? reject(error as Error) : resolve(result))
+  })
+  start((error, result) => settle(error, result))
+  return promise.catch((error: unknown) => {
+    // As in pg, the stack then leads to the app's `await` and not to the socket.
+    if (isRecord(error)) Error.captureStackTrace(error)
+    throw error
+  })
+}
+
+/** The furthest prototype that has a method, so that all subclasses get the wrapper. */
+function ownerOf(prototype: object, name: string): object {
+  const parent = Object.getPrototypeOf(prototype) as object
+  return name in parent ? ownerOf(parent, name) : prototype
+}
+
+/**
+ * Shows the observers every query of this class of client. The wrappers stay for good, since others
+ * may be put round them, and they do nothing while there is no observer.
+ */
+export function instrumentClients(given: object): void {
+  const prototype = ownerOf(given, 'query')
+  if (patched.has(prototype)) return
+  patched.add(prototype)
+  const query = Reflect.get(prototype, 'query') as Method
+  const connectionOf = (client: PgClient) => {
+    const connection = connections.get(client) ?? new Connection(client, query)
+    connections.set(client, connection)
+    return connection
+  }
+  Reflect.set(prototype, 'query', function (this: PgClient, ...args: unknown[]) {
+    const isOurs = unobserved.has(this) || ambient() === STORE_CALL
+    const isQuery = typeof args[0] === 'string' || isRecord(args[0])
+    if (observers.size === 0 || isOurs || !isQuery) return query.apply(this, args)
+    return observedQuery(connectionOf(this), (all) => query.apply(this, all), args)
+  })
+  bindConnect(prototype, (client) => void connectionOf(client as PgClient))
+}
+
+/** A pool calls a waiting callback from the code that released the client, which is another request's. */
+export function instrumentPools(given: object): void {
+  const prototype = ownerOf(given, 'connect')
+  if (patched.has(prototype)) return
+  patched.add(prototype)
+  bindConnect(prototype)
+}
+
+function bindConnect(prototype: object, before?: (self: unknown) => void): void {
+  const connect = Reflect.get(prototype, 'connect') as Method
+  Reflect.set(prototype, 'connect', function (this: unknown, ...args: unknown[]) {
+    if (observers.size === 0) return connect.apply(this, args)
+    before?.(this)
+    return connect.apply(
+      this,
+      args.map((arg) => (isFunction(arg) ? bindAmbient(arg) : arg)),
+    )
+  })
+}

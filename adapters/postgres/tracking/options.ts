@@ -1,0 +1,75 @@
+import { type Check, fields, invalid, isRecord, listOf, text } from '../../../src/options/check.js'
+import { type Duration, positiveDuration } from '../../../src/options/duration.js'
+
+/** The tables that a function or trigger touches. `{}` means none. */
+export interface TableAccess {
+  /** Default: none. */
+  reads?: readonly string[]
+  /** Their cascades and triggers are added from the catalog. Default: none. */
+  writes?: readonly string[]
+}
+
+export interface TrackPostgresOptions {
+  /**
+   * What the app's own functions, procedures and operators touch, by name. Default: each counts as
+   * reading every table, and unless it is `STABLE` or `IMMUTABLE`, as writing every table too.
+   *
+   * Warning: a table that is left out here can be served out of date.
+   */
+  functions?: Readonly<Record<string, TableAccess>>
+  /**
+   * What triggers write besides the row that fired them, by the trigger's name. Declaring a trigger's
+   * function in `functions` does the same. Default: each counts as writing every table.
+   */
+  triggers?: Readonly<Record<string, TableAccess>>
+  /**
+   * Tables whose reads tag nothing and whose writes invalidate nothing, such as sessions, logs and
+   * queues. Default: none.
+   *
+   * Warning: what a response shows from these tables can be as old as its `ttl`.
+   */
+  ignore?: readonly string[]
+  /** How often the catalog is read again, to notice migrations from outside the app. Default `'1m'`. */
+  catalogTtl?: Duration
+}
+
+/** A name in options may have a schema, though tracking goes by the bare name. */
+const bare = (name: string) => name.slice(name.indexOf('.') + 1)
+
+const tables: Check<string[]> = (value, name) => listOf(text, "['products']")(value, name).map(bare)
+const checkAccess = fields({ reads: tables, writes: tables })
+
+const declarations: Check<Map<string, Required<TableAccess>>> = (value, option) => {
+  if (!isRecord(value) || Array.isArray(value))
+    throw invalid(option, value, "Use tables by name: { audit: { writes: ['audit_log'] } }.")
+  const declared = new Map<string, Required<TableAccess>>()
+  for (const [name, given] of Object.entries(value)) {
+    const { reads = [], writes = [] } = checkAccess(given, `${option}['${name}']`)
+    const other = declared.get(bare(name))
+    declared.set(bare(name), {
+      reads: [...reads, ...(other?.reads ?? [])],
+      writes: [...writes, ...(other?.writes ?? [])],
+    })
+  }
+  return declared
+}
+
+const check = fields({
+  functions: declarations,
+  triggers: declarations,
+  ignore: tables,
+  catalogTtl: positiveDuration,
+})
+
+export function checkTrackOptions(options: unknown) {
+  const none = new Map<string, Required<TableAccess>>()
+  const {
+    functions = none,
+    triggers = none,
+    ignore = [],
+    catalogTtl = 60_000,
+  } = check(options, 'trackPostgres()')
+  return { functions, triggers, ignore, catalogTtl }
+}
+
+export type TrackSettings = ReturnType<typeof checkTrackOptions>

@@ -1,0 +1,89 @@
+import type { EventEmitter } from 'node:events'
+import { type Cache, engineOf } from '../../../src/cache.js'
+import { activateScopes } from '../../../src/dependencies/scope.js'
+import { markStoreCalls } from '../../../src/engine/ambient.js'
+import type { Engine } from '../../../src/engine/engine.js'
+import { loadParser } from '../statements/parser.js'
+import { instrumentClients, instrumentPools } from './instrument.js'
+import { checkTrackOptions, type TrackPostgresOptions } from './options.js'
+import { Tracker } from './tracker.js'
+
+type Class = abstract new (...args: never[]) => object
+
+/** The `pg` module, or one `pg.Pool`. */
+export type PostgresDriver =
+  | { readonly Client: Class; readonly Pool: Class }
+  | { readonly totalCount: number; connect(): Promise<unknown> }
+
+export interface PostgresTracker {
+  /** Stops tracking, after which writes invalidate nothing. `cache.close()` also does this. */
+  close(): Promise<void>
+}
+
+interface Driver extends Partial<EventEmitter> {
+  readonly Client?: { readonly prototype?: object }
+  readonly Pool?: { readonly prototype?: object }
+  readonly _clients?: object[]
+}
+
+const trackers = new WeakMap<Engine, Tracker>()
+
+/** The error never shows the value, because a pool or a client holds a password. */
+function prototypesOf(given: unknown) {
+  const driver = (given ?? {}) as Driver
+  const isPool = Array.isArray(driver._clients) && typeof driver.on === 'function'
+  const client = driver.Client?.prototype
+  const pool = isPool ? (Object.getPrototypeOf(driver) as object) : driver.Pool?.prototype
+  if (!client || !pool || !('query' in client) || !('connect' in pool)) {
+    throw new TypeError(
+      "herdless: trackPostgres() needs the pg module (import pg from 'pg') or a pg.Pool.",
+    )
+  }
+  if (!('_handleReadyForQuery' in client)) {
+    throw new TypeError(
+      'herdless: trackPostgres() does not support this pg. Use the JavaScript client of pg 8.15 ' +
+        'or later, and not pg-native.',
+    )
+  }
+  return { client, pool, only: isPool ? (driver as EventEmitter & Driver) : undefined }
+}
+
+/**
+ * Tags each response and value with the tables and rows that its SQL read, and invalidates them
+ * before a write's commit resolves. It needs the package `libpg-query`.
+ *
+ * @example
+ * await trackPostgres(cache, pg)
+ * app.use(httpCache({ cache, ttl: '1h' }))
+ */
+export async function trackPostgres(
+  cache: Cache,
+  driver: PostgresDriver,
+  options: TrackPostgresOptions = {},
+): Promise<PostgresTracker> {
+  const engine = engineOf(cache, 'the cache')
+  const settings = checkTrackOptions(options)
+  const { client, pool, only } = prototypesOf(driver)
+  const parser = await loadParser()
+  if (engine.closing) throw new Error('herdless: the cache is closed')
+  activateScopes()
+  markStoreCalls()
+  instrumentClients(client)
+  instrumentPools(pool)
+
+  const members = new WeakSet(only?._clients)
+  const admit = (member: object) => void members.add(member)
+  // This goes first, since the app's own listener may send a query.
+  only?.prependListener('connect', admit)
+  const tracker = trackers.get(engine) ?? new Tracker(engine, parser)
+  trackers.set(engine, tracker)
+  const registration = { settings, covers: (one: object) => !only || members.has(one) }
+  tracker.add(registration)
+  return {
+    close() {
+      only?.off('connect', admit)
+      tracker.remove(registration)
+      return Promise.resolve()
+    },
+  }
+}

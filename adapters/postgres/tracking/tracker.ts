@@ -1,0 +1,194 @@
+import { currentDependent, RunScope } from '../../../src/dependencies/scope.js'
+import type { Engine, EngineListener } from '../../../src/engine/engine.js'
+import { invalidationOf } from '../../../src/entry/invalidation.js'
+import { DATABASE, SCHEMA } from '../../../src/entry/sql-tags.js'
+import { keptAlive } from '../../../src/time/keep-alive.js'
+import type { Catalog } from '../catalog/catalog.js'
+import type { Parser } from '../statements/parser.js'
+import { opaqueStatement } from '../statements/statement.js'
+import { CatalogSource } from './catalog-source.js'
+import type { Call, Connection, Outcome, PgClient } from './connection.js'
+import { type CallWatch, type Observer, observers } from './instrument.js'
+import type { TrackSettings } from './options.js'
+import { Reader } from './reader.js'
+import { type Committed, Session } from './session.js'
+
+/** One call of `trackPostgres`. */
+export interface Registration {
+  readonly settings: TrackSettings
+  covers(client: PgClient): boolean
+}
+
+interface Database {
+  readonly catalogs: CatalogSource
+  readonly prepared: Map<string, readonly string[]>
+}
+
+const NO_TEXT = [opaqueStatement('a query object with no `text`')]
+// A statement that the client gave up on can still commit, such as once a lock is released.
+const REPEAT_AFTER_MS = [250, 1000, 2000, 5000, 10_000, 30_000, 60_000, 300_000]
+// Prisma sends the calls of one tick in the context of the first of them.
+const PRISMA = /^SELECT "t0"\.|SELECT "[^"]+"\."[^"]+"\."[^"]+".* OFFSET \$\d/
+const STORED_BEFORE_WARNING = 20
+
+/** Tags one cache's runs with what they read, and invalidates what is written. */
+export class Tracker implements Observer, EngineListener {
+  readonly #registrations = new Set<Registration>()
+  readonly #sessions = new WeakMap<Connection, { session: Session; database: Database }>()
+  readonly #databases = new Map<string, Database>()
+  #hasSeenPrisma = false
+  #stopCounting: (() => void) | undefined
+
+  constructor(
+    readonly engine: Engine,
+    private readonly parser: Parser,
+  ) {}
+
+  add(registration: Registration): void {
+    if (this.#registrations.size === 0) this.#warnIfNoQueries()
+    this.#registrations.add(registration)
+    observers.add(this)
+    this.engine.subscribe(this)
+  }
+
+  remove(registration: Registration): void {
+    this.#registrations.delete(registration)
+    if (this.#registrations.size === 0) void this.close()
+  }
+
+  close(): Promise<void> {
+    this.#registrations.clear()
+    this.#stopCounting?.()
+    observers.delete(this)
+    this.engine.unsubscribe(this)
+    return Promise.resolve()
+  }
+
+  watch(connection: Connection, call: Call): CallWatch | undefined {
+    const settings = this.#settingsFor(connection.client)
+    if (!settings) return undefined
+    this.#stopCounting?.()
+    this.#stopCounting = undefined
+    const { engine } = this
+    const { text, isRaw } = call
+    this.#hasSeenPrisma ||= isRaw && PRISMA.test(text ?? '')
+    const reader = new Reader(engine, this.#currentRun(), isRaw && this.#hasSeenPrisma)
+    const { position } = engine.invalidations
+    const statements = text === undefined ? NO_TEXT : this.parser.statementsIn(text)
+    const { session, database } = this.#stateOf(connection, settings)
+    const query = () => ({ statements, parameters: call.parameters(), reader, position })
+    const guarded = <T>(work: () => T): T | undefined => {
+      try {
+        return work()
+      } catch (error) {
+        engine.reporter.callbackFailed('the tracking of a query', error)
+        reader.refuse('untracked-read')
+        return undefined
+      }
+    }
+    const settle = (outcome: Outcome) => {
+      const committed = guarded(() => session.apply(query(), outcome))
+      // A new session takes an open transaction for one that may have written anything.
+      if (!committed) this.#sessions.delete(connection)
+      return this.#invalidate(committed ?? { tags: [DATABASE], isInDoubt: false }, connection)
+    }
+    guarded(() => database.catalogs.loadFor(statements, connection))
+    return {
+      streaming: () => guarded(() => session.preview(query(), connection.status)),
+      ended: (outcome) => {
+        if (database.catalogs.current || outcome.failure) return settle(outcome)
+        // The connection was busy when the call was made, and may be free now.
+        let resume = () => {}
+        const loaded = new Promise((resolve) => (resume = () => resolve(settle(outcome))))
+        const isLoading = guarded(() => database.catalogs.loadFor(statements, connection, resume))
+        return isLoading ? loaded : settle(outcome)
+      },
+    }
+  }
+
+  /** If several registrations cover a client, the latest one's options hold. */
+  #settingsFor(client: PgClient): TrackSettings | undefined {
+    let settings: TrackSettings | undefined
+    for (const one of this.#registrations) if (one.covers(client)) settings = one.settings
+    return settings
+  }
+
+  /** Leaves out the run of another cache, if that cache has a tracker of its own. */
+  #currentRun() {
+    const run = currentDependent()
+    if (!(run instanceof RunScope) || run.engine === this.engine) return run
+    const hasOwn = [...observers].some((one) => one instanceof Tracker && one.engine === run.engine)
+    return hasOwn ? undefined : run
+  }
+
+  #stateOf(connection: Connection, settings: TrackSettings) {
+    const known = this.#sessions.get(connection)
+    if (known) return known
+    const { engine } = this
+    const { client } = connection
+    const address = JSON.stringify([client.host, client.port, client.database])
+    const database = this.#databases.get(address) ?? {
+      catalogs: new CatalogSource(engine, settings.catalogTtl, (one) =>
+        this.#checkNames(one, client),
+      ),
+      prepared: new Map(),
+    }
+    this.#databases.set(address, database)
+    const warn = (message: string) => engine.reporter.warn(message)
+    const session = new Session({
+      prepared: database.prepared,
+      schemaChangedSince: (position) => engine.invalidations.wasNamed(`t${SCHEMA}`, position),
+      surroundings: (temporary) => ({
+        catalog: database.catalogs.current,
+        settings: this.#settingsFor(client) ?? settings,
+        temporary,
+        warn,
+      }),
+    })
+    this.#sessions.set(connection, { session, database })
+    return { session, database }
+  }
+
+  #invalidate(
+    { tags, isInDoubt }: Committed,
+    connection: Connection,
+  ): Promise<unknown> | undefined {
+    if (tags.length === 0) return undefined
+    const { engine } = this
+    const invalidation = invalidationOf({ tags })
+    if (isInDoubt) {
+      const repeat = () => void (engine.closing || engine.invalidations.invalidate(invalidation))
+      let isAnswered = false
+      connection.onceReady(() => {
+        isAnswered = true
+        repeat()
+      })
+      for (const ms of REPEAT_AFTER_MS) engine.clock.after(ms, () => isAnswered || repeat())
+    }
+    const confirmed = engine.invalidations.invalidate(invalidation)
+    return typeof confirmed === 'boolean' ? undefined : keptAlive(confirmed)
+  }
+
+  /** A misspelt table in a declaration would make every call count as touching all tables. */
+  #checkNames(catalog: Catalog, client: PgClient): void {
+    const { functions = [], triggers = [] } = this.#settingsFor(client) ?? {}
+    for (const [name, { reads, writes }] of [...functions, ...triggers]) {
+      for (const table of [...reads, ...writes].filter((one) => !catalog.relation(one)))
+        this.engine.reporter.warn(
+          `${name} is declared to touch ${table}, and there is no such table.`,
+        )
+    }
+  }
+
+  #warnIfNoQueries(): void {
+    let stored = 0
+    this.#stopCounting = this.engine.reporter.on('cache.set', () => {
+      if (++stored < STORED_BEFORE_WARNING) return
+      this.#stopCounting?.()
+      this.engine.reporter.warn(
+        `trackPostgres() has seen no query, though ${stored} entries were stored. If the app's ORM ` +
+          'has a copy of pg of its own, pass that copy or its Pool.',
+      )
+    })
+  }
+}

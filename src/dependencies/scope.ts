@@ -1,0 +1,171 @@
+import { ambient, holdAmbient, isAmbientHeld, releaseAmbient, runFor } from '../engine/ambient.js'
+import type { Engine } from '../engine/engine.js'
+import type { Reason } from '../entry/reasons.js'
+import type { Dependency, Dependent } from './dependency.js'
+import { Unattributed } from './unattributed.js'
+
+const MAX_TAGS = 4096
+
+const OTHER_CACHE =
+  'a cached response or value was built from data that another cache tags. Unless the two share ' +
+  "a Redis namespace, that cache's invalidations do not reach it. Give both the same `cache`."
+
+/** False until the app uses something that needs scopes, so that other apps pay nothing for them. */
+let isActive = false
+/** What was used outside any scope, while runs that began before scopes were active may be going on. */
+let strays: Unattributed | undefined
+/** What was used for several runs at once, in the context of only one of them. */
+const batched = new Unattributed()
+
+/** Everything that a run used, as one dependency. */
+export type Used = Required<Omit<Dependency, 'refusal'>> & Pick<Dependency, 'refusal'>
+
+const NOBODY: Dependent = { add() {} }
+
+export function activateScopes(): void {
+  isActive = true
+}
+
+export function currentScope(): RunScope | undefined {
+  const owner = ambient()
+  return owner instanceof RunScope ? owner : undefined
+}
+
+/** Who depends on what the running code uses. Undefined if nobody does. */
+export function currentDependent(): Dependent | undefined {
+  const owner = ambient()
+  if (owner instanceof RunScope) return owner.isOpen ? owner : undefined
+  return owner === undefined && strays?.hasOverflowed === false ? strays : undefined
+}
+
+/** Stands for every run that is under way. Undefined if none is. */
+export function everyRun(): Dependent | undefined {
+  return isAmbientHeld() ? batched : undefined
+}
+
+/** Runs `work` so that no run depends on what it uses. */
+export function outsideRun<T>(work: () => T): T {
+  return runFor(NOBODY, work)
+}
+
+/** Collects what one run of a handler or a loader uses, at any depth of calls. */
+export class RunScope implements Dependent {
+  /** The position of the invalidation log when the scope was made. */
+  readonly position: number
+  #tags: Set<string> | undefined
+  #names: Set<string> | undefined
+  #staleAt = Infinity
+  #endsAt = Infinity
+  #personal = false
+  #refusal: Reason | undefined
+  #state: 'closed' | 'open' | 'blind' = 'closed'
+  #batchedSeen = 0
+  /** Undefined unless a part of the run went unobserved, because scopes were not active yet. */
+  #straysSeen: number | undefined
+
+  constructor(
+    readonly engine: Engine,
+    /** A loader's signal. */
+    readonly signal?: AbortSignal,
+  ) {
+    this.position = engine.invalidations.position
+  }
+
+  get isOpen(): boolean {
+    return this.#state === 'open'
+  }
+
+  get size(): number {
+    return this.#tags?.size ?? 0
+  }
+
+  /** Opens the scope, and runs `work` in it. What `work` starts stays in it until `close`. */
+  run<T>(work: () => T): T {
+    if (!isActive) {
+      strays ??= new Unattributed()
+      this.#straysSeen = 0
+      this.#state = 'blind'
+      return work()
+    }
+    if (this.#state !== 'open') {
+      this.#state = 'open'
+      this.#batchedSeen = batched.count
+      holdAmbient()
+    }
+    return runFor(this, work)
+  }
+
+  close(): void {
+    const wasOpen = this.isOpen
+    this.#takeUnattributed()
+    this.#state = 'closed'
+    if (wasOpen) releaseAmbient()
+  }
+
+  add(dependency: Dependency): void {
+    if (this.#state === 'closed') return
+    if (dependency.tags.length > 0 && !this.#hears(dependency))
+      this.engine.reporter.warn(OTHER_CACHE)
+    this.#take(dependency)
+  }
+
+  /** For a rule that says that every caller gets the same, whatever the hooks before it loaded. */
+  forgetPrivacy(): void {
+    this.#personal = false
+  }
+
+  get refusal(): Reason | undefined {
+    this.#takeUnattributed()
+    return this.#refusal
+  }
+
+  get personal(): boolean {
+    return this.#personal
+  }
+
+  used(): Used {
+    const { refusal } = this
+    return {
+      engine: this.engine,
+      tags: this.#tags ? [...this.#tags] : [],
+      names: this.#names ? [...this.#names] : [],
+      staleAt: this.#staleAt,
+      endsAt: this.#endsAt,
+      personal: this.#personal,
+      refusal,
+    }
+  }
+
+  #hears({ engine }: Dependency): boolean {
+    return engine.invalidations.sharesLog(this.engine.invalidations)
+  }
+
+  #take({ engine, tags, names, staleAt, endsAt, personal, refusal }: Dependency): void {
+    const offset = engine === this.engine ? 0 : this.engine.now() - engine.now()
+    this.#staleAt = Math.min(this.#staleAt, (staleAt ?? Infinity) + offset)
+    this.#endsAt = Math.min(this.#endsAt, (endsAt ?? Infinity) + offset)
+    this.#personal ||= personal === true
+    this.#refusal ??= refusal
+    if (this.#refusal) return
+    for (const tag of tags) (this.#tags ??= new Set()).add(tag)
+    for (const name of names ?? []) (this.#names ??= new Set()).add(name)
+    if (this.size > MAX_TAGS) this.#refusal = 'too-many-tags'
+  }
+
+  #takeUnattributed(): void {
+    if (this.#state === 'closed') return
+    if (this.isOpen && this.#batchedSeen < batched.count) {
+      this.#takeAll(batched.after(this.#batchedSeen)?.filter((one) => this.#hears(one)))
+      this.#batchedSeen = batched.count
+    }
+    if (strays && this.#straysSeen !== undefined && this.#straysSeen < strays.count) {
+      this.#takeAll(strays.hasOverflowed ? undefined : strays.after(this.#straysSeen))
+      this.#straysSeen = strays.count
+    }
+  }
+
+  #takeAll(dependencies: readonly Dependency[] | undefined): void {
+    if (dependencies) for (const dependency of dependencies) this.add(dependency)
+    else this.#refusal ??= 'untracked-read'
+  }
+}
