@@ -29,6 +29,8 @@ export function hasCommand(command) {
     const folder = `:${POSTGRES}/${version}/bin`
     if (!process.env.PATH.includes(folder)) process.env.PATH += folder
   }
+  // PgBouncer is here, which is not on an ordinary user's path.
+  if (!process.env.PATH.split(':').includes('/usr/sbin')) process.env.PATH += ':/usr/sbin'
   return spawnSync('/bin/sh', ['-c', 'command -v "$0"', command]).status === 0
 }
 

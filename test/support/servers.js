@@ -59,15 +59,51 @@ export async function startMemcached({ port, args = [], cleanUp = later } = {}) 
   }
 }
 
-async function startPostgres() {
-  const [cwd, port, user] = [temporaryFolder(atEnd), await freePort(), ordinaryUser()]
+/** The options to run a server with, in a folder of its own. */
+function serverOptions(cleanUp) {
+  const [cwd, user] = [temporaryFolder(cleanUp), ordinaryUser()]
   if (user.uid) chownSync(cwd, user.uid, user.gid)
-  const options = { ...user, cwd, env: { ...process.env, LC_ALL: 'C' } }
-  execFileSync('initdb', ['-D', 'data', '-U', 'test', '-A', 'trust', '-E', 'UTF8', '-N'], options)
+  return { ...user, cwd, env: { ...process.env, LC_ALL: 'C' } }
+}
+
+/** With `primary`, a port, it is a streaming replica of that server. `settings` are `name=value`. */
+export async function startPostgres({ primary, settings = [], cleanUp = later } = {}) {
+  const [options, port] = [serverOptions(cleanUp), await freePort()]
+  const { cwd } = options
+  const source = `postgres://test@127.0.0.1:${primary}/postgres`
+  if (primary)
+    execFileSync('pg_basebackup', ['-D', 'data', '-d', source, '-R', '-c', 'fast', '-N'], options)
+  else
+    execFileSync('initdb', ['-D', 'data', '-U', 'test', '-A', 'trust', '-E', 'UTF8', '-N'], options)
   const rules = ['guarded 127.0.0.1/32 scram-sha-256', 'all 127.0.0.1/32 trust']
-  writeFileSync(join(cwd, 'data/pg_hba.conf'), rules.map((rule) => `host all ${rule}\n`).join(''))
+  const lines = [
+    ...rules.map((rule) => `host all ${rule}`),
+    'host replication all 127.0.0.1/32 trust',
+  ]
+  writeFileSync(join(cwd, 'data/pg_hba.conf'), `${lines.join('\n')}\n`)
   const args = ['-D', 'data', '-h', '127.0.0.1', '-p', `${port}`, '-k', '', '-F']
-  await startProgram('postgres', args, /ready to accept/, atEnd, { ...options, signal: 'SIGQUIT' })
+  args.push(...['max_prepared_transactions=4', ...settings].flatMap((one) => ['-c', one]))
+  await startProgram('postgres', args, /ready to accept/, cleanUp, {
+    ...options,
+    signal: 'SIGQUIT',
+  })
+  return port
+}
+
+/** A PgBouncer in front of the server on `target`. It gives its own port. */
+export async function startPgBouncer(target, mode) {
+  const [options, port] = [serverOptions(later), await freePort()]
+  const settings = `[databases]
+* = host=127.0.0.1 port=${target} user=test
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = ${port}
+unix_socket_dir =
+auth_type = any
+pool_mode = ${mode}
+`
+  writeFileSync(join(options.cwd, 'pgbouncer.ini'), settings)
+  await startProgram('pgbouncer', ['pgbouncer.ini'], /process up/, later, options)
   return port
 }
 
@@ -81,15 +117,16 @@ async function connect(url) {
 let postgres
 let databases = 0
 
-/** An empty database on a server that all tests share. */
-export async function newDatabase() {
-  const port = await (postgres ??= startPostgres())
+/** An empty database on the server at `port`, or else on one that all tests share. */
+export async function newDatabase(port) {
+  port ??= await (postgres ??= startPostgres({ cleanUp: atEnd }))
   const name = `test${++databases}`
   const urlOn = (port, database = name) => `postgres://test@127.0.0.1:${port}/${database}`
   await (await connect(urlOn(port, 'postgres'))).query(`CREATE DATABASE ${name}`)
   const client = await connect(urlOn(port))
   return {
     port,
+    name,
     urlOn,
     url: urlOn(port),
     query: (...args) => client.query(...args),

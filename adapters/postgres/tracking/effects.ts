@@ -156,7 +156,8 @@ export class Effects {
     this.writes.add(ANY_TABLE).add(scanTag(label))
     for (const one of keys ?? []) this.writes.add(rowTag(label, one))
     if (!keys) this.writes.add(change === 'insert' ? insertTag(label) : tableTag(label))
-    else if (hasTrigger) this.writes.add(insertTag(label))
+    // A trigger can give the row another key.
+    else if (hasTrigger && change !== 'delete') this.writes.add(insertTag(label))
   }
 
   #cascade({ references }: Relation, { change, columns, cascades }: Write): void {

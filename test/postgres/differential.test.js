@@ -1,0 +1,131 @@
+import { expect } from 'chai'
+import { Catalog } from '../../dist/adapters/postgres/catalog/catalog.js'
+import { CATALOG_QUERY } from '../../dist/adapters/postgres/catalog/query.js'
+import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'
+import { Effects } from '../../dist/adapters/postgres/tracking/effects.js'
+import { checkTrackOptions } from '../../dist/adapters/postgres/tracking/options.js'
+import { tablesIn } from '../../dist/src/entry/sql-tags.js'
+import { clientFor } from '../support/app.js'
+import { newNamespace } from '../support/member.js'
+import { describeWith, launch } from '../support/process.js'
+import { seeded } from '../support/random.js'
+import { describeWithRedis, sharedRedis } from '../support/redis.js'
+import { newDatabase } from '../support/servers.js'
+import { times } from '../support/wait.js'
+import { OPTIONS, randomSql, SCHEMA, textOf } from './random-sql.js'
+
+const SEEDS = times(Number(process.env.SQL_SEEDS ?? 4), (at) => at + 1)
+const ROUNDS = 40
+
+/** Sends reads and writes to two processes at once, and after each round checks every read. */
+async function compare(seed, options) {
+  const random = seeded(seed)
+  const sql = randomSql(random)
+  const database = await newDatabase()
+  await database.query(SCHEMA)
+  const shared = {
+    database: database.url,
+    redis: (await sharedRedis()).url,
+    namespace: newNamespace(),
+    options,
+  }
+  const servers = await Promise.all(
+    ['express', 'fastify'].map(async (framework) => {
+      const child = launch(process.execPath, [
+        'test/postgres/sql-server.js',
+        JSON.stringify({ ...shared, framework }),
+      ])
+      return clientFor(Number((await child.printed(/port (\d+)/))[1]))
+    }),
+  )
+  const encoded = (value) => encodeURIComponent(JSON.stringify(value))
+  const reads = times(50, () => ({ query: sql.read(), as: random.pick(['value', 'response']) }))
+  const ask = ({ query, as }) => random.pick(servers).get(`/read?as=${as}&sql=${encoded(query)}`)
+  const old = []
+  let hits = 0
+  for (let round = 0; round < ROUNDS; round++) {
+    // New reads are misses, so that their runs race with the writes.
+    const racing = times(
+      4,
+      () =>
+        (reads[random.below(reads.length)] = {
+          query: sql.read(),
+          as: random.pick(['value', 'response']),
+        }),
+    )
+    const writes = times(1 + random.below(3), sql.writes)
+    await Promise.all([
+      ...racing.flatMap((read) => [ask(read), ask(read)]),
+      ...writes.map((list) => random.pick(servers).post(`/write?sql=${encoded(list)}`)),
+    ])
+    const answers = await Promise.all(reads.map(ask))
+    for (const [at, { query }] of reads.entries()) {
+      const right = `rows: ${textOf((await database.query(query)).rows)}`
+      if (answers[at].text !== right)
+        old.push({ round, query, writes, right, given: answers[at].text })
+      if (/hit/.test(answers[at].headers['cache-status'])) hits++
+    }
+  }
+  return { old, hitRate: hits / (ROUNDS * reads.length) }
+}
+
+describeWith('initdb')('random SQL', () => {
+  describeWithRedis('on two processes', function () {
+    this.timeout(120_000)
+    for (const seed of SEEDS) {
+      it(`gives no old read with seed ${seed}`, async () => {
+        const { old, hitRate } = await compare(seed, OPTIONS)
+        expect(old.slice(0, 1), JSON.stringify(old[0])).to.deep.equal([])
+        expect(hitRate).to.be.above(0.4)
+      })
+    }
+
+    it('does give old reads if a trigger is declared wrongly', async () => {
+      expect((await compare(1, { triggers: { declared: {} } })).old).not.to.have.length(0)
+    })
+  })
+
+  for (const seed of SEEDS) {
+    it(`names every table that PostgreSQL locks, with seed ${seed}`, async () => {
+      const sql = randomSql(seeded(seed))
+      const { query } = await newDatabase()
+      await query(SCHEMA)
+      const catalog = new Catalog(JSON.parse((await query(CATALOG_QUERY)).rows[0].json_agg))
+      const around = {
+        catalog,
+        settings: checkTrackOptions(OPTIONS),
+        temporary: new Set(),
+        warn() {},
+      }
+      const parser = await loadParser()
+      const namesIn = (tags) => tablesIn([...tags]).map(({ table }) => table)
+      let compared = 0
+      for (let n = 0; n < 600; n++) {
+        const statement = n % 2 ? sql.read() : sql.write()
+        await query('BEGIN')
+        const locks = await query(statement).then(
+          () =>
+            query(`SELECT relname, mode FROM pg_locks JOIN pg_class c ON c.oid = relation
+              WHERE pid = pg_backend_pid() AND relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p')`),
+          (error) => expect(error.code, statement.text).to.match(/^2[13]/) && undefined,
+        )
+        await query('ROLLBACK')
+        const [parsed] = parser.statementsIn(statement.text)
+        const { reads, writes } = new Effects(parsed, { parameters: statement.values }, around)
+        if (!locks || reads.has('pg:*') || writes.has('pg')) continue
+        const locked = (mode) => [
+          ...new Set(
+            locks.rows
+              .filter((row) => row.mode === mode)
+              .map(({ relname }) => catalog.relation(relname).label),
+          ),
+        ]
+        // A cascade takes its lock only if there is a row to follow, so a write may name more.
+        expect(namesIn(writes), statement.text).to.include.members(locked('RowExclusiveLock'))
+        if (n % 2) expect(namesIn(reads), statement.text).to.have.members(locked('AccessShareLock'))
+        compared++
+      }
+      expect(compared).to.be.above(400)
+    })
+  }
+})
