@@ -1,16 +1,15 @@
 import type { FastifyInstance, FastifyRequest, onSendHookHandler, RouteOptions } from 'fastify'
 import { handle } from '../../src/mount/handle.js'
-import { arrive } from '../../src/mount/request/nesting.js'
 import { Mount } from '../../src/mount/request/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { invalid } from '../../src/options/check.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { restoreEtagsEarly } from '../../src/wire/etag-suffix.js'
 import { noteSession } from '../../src/wire/session-data.js'
+import { noteArrivals } from './arrival.js'
 import { FastifyExchange } from './exchange.js'
 import { routeIds, routesMissed } from './gaps.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
-import { observeHooks } from './hook-scope.js'
 import { onSendHooksOf } from './internals.js'
 import type { HttpCacheOptions } from './options.js'
 import { RouteInfo, paramsOf } from './route.js'
@@ -60,13 +59,13 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
 
   app.addHook('onSend', first)
   guardEarlierSession(app)
-  app.addHook('onRequest', (request, reply, done) => {
+  noteArrivals(app, mount.engine)
+  app.addHook('onRequest', (request, _, done) => {
     guardSession(request)
     if (mount.ruleSet.hasAudience && request.raw.headers.cookie) noteSession(request)
     // A request that came by HTTP/2 or `inject` still has the suffix here.
     restoreEtagsEarly(request.raw)
-    if (isWrite(request.method)) done()
-    else arrive(mount.engine, request.raw, () => observeHooks(mount, request, reply, done))
+    done()
   })
 
   app.addHook('onError', (request, _, error, done) => {
