@@ -10,6 +10,7 @@ const SUITES = [
   'parsers',
   'redis',
   'postgres',
+  'tracking',
   'telemetry',
 ]
 

@@ -51,6 +51,8 @@ export const apps = {
     return createServer((req, res) => res.writeHead(200, headers).end(body))
   },
 
+  shop: async (settings) => (await import('./shop.js')).shop(settings),
+
   uncached: (settings) => onExpress(undefined, settings),
 
   front: (settings) =>

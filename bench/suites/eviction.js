@@ -1,25 +1,9 @@
 import { createCache, memoryStore } from '../herdless.js'
 import { progress, table } from '../lib/report.js'
+import { zipf } from '../lib/zipf.js'
 
 const [KEYS, CALLS] = [100_000, 400_000]
 const POLICIES = ['s3-fifo', 'lfu', 'lru']
-
-/** Ranks by Zipf's law with exponent 1. The same on every run. */
-function zipf() {
-  let sum = 0
-  const upTo = Array.from({ length: KEYS }, (_, rank) => (sum += 1 / (rank + 1)))
-  let seed = 1
-  return () => {
-    const target = ((seed = (seed * 48271) % 2147483647) / 2147483647) * sum
-    let [low, high] = [0, KEYS - 1]
-    while (low < high) {
-      const middle = (low + high) >> 1
-      if (upTo[middle] < target) low = middle + 1
-      else high = middle
-    }
-    return low
-  }
-}
 
 const LOADS = {
   Zipf: {},
@@ -31,7 +15,7 @@ function hitRate(eviction, maxEntries, { scan, shifts = 1 }) {
   let runs = 0
   const cache = createCache({ store: memoryStore({ maxEntries, eviction }) })
   const read = cache.wrapSync(() => ++runs)
-  const rank = zipf()
+  const rank = zipf(KEYS)
   let hits = 0
   for (let call = 0; call < CALLS; call++) {
     if (scan) read('scanned', call)

@@ -1,0 +1,51 @@
+// A shop on PostgreSQL. `invalidation` is 'no cache', 'ttl', 'tags' or 'tracking'.
+import { createServer } from 'node:http'
+import express from 'express'
+import pg from 'pg'
+import { trackPostgres } from '../../dist/adapters/postgres/index.js'
+import { createCache, middleware } from '../herdless.js'
+
+export const PRODUCTS = 10_000
+export const CATEGORIES = 100
+
+export const SCHEMA = `
+  CREATE TABLE categories (id int PRIMARY KEY, name text);
+  CREATE TABLE products (id int PRIMARY KEY, category_id int REFERENCES categories, price int, about text);
+  CREATE INDEX ON products (category_id);
+  INSERT INTO categories SELECT i, 'Category ' || i FROM generate_series(0, ${CATEGORIES - 1}) i;
+  INSERT INTO products SELECT i, i % ${CATEGORIES}, 0, repeat(md5(i::text), 60) FROM generate_series(0, ${PRODUCTS - 1}) i;
+  ANALYZE`
+
+const BY_HAND = {
+  '/products/:id': { tags: ['product:{id}'] },
+  '/categories/:id': { tags: ['category:{id}'] },
+  'PUT /prices/:id': {
+    invalidates: (req) => [`product:${req.params.id}`, `category:${req.params.id % CATEGORIES}`],
+  },
+}
+
+const PRODUCT = `SELECT p.id, p.price, p.about, c.name AS category
+  FROM products p JOIN categories c ON c.id = p.category_id WHERE p.id = `
+
+export async function shop({ database, invalidation, inline, read }) {
+  const pool = new pg.Pool({ connectionString: database })
+  const app = express()
+  const cache = createCache()
+  if (invalidation === 'tracking') await trackPostgres(cache, pg)
+  if (invalidation !== 'no cache')
+    app.use(middleware({ cache, ttl: '1h', routes: invalidation === 'tags' ? BY_HAND : undefined }))
+  const rowsOf = async (...query) => (read(), (await pool.query(...query)).rows)
+  app.get('/products/:id', async (req, res) => {
+    // Ids wrap round, so that there is no end to the URLs that miss.
+    const id = req.params.id % PRODUCTS
+    res.json(await (inline ? rowsOf(PRODUCT + id) : rowsOf(`${PRODUCT}$1`, [id])))
+  })
+  app.get('/categories/:id', async (req, res) => {
+    res.json(await rowsOf('SELECT id, price FROM products WHERE category_id = $1', [req.params.id]))
+  })
+  app.put('/prices/:id', async (req, res) => {
+    const raise = 'UPDATE products SET price = price + 1 WHERE id = $1 RETURNING price'
+    res.json((await pool.query(raise, [req.params.id])).rows[0].price)
+  })
+  return createServer(app)
+}
