@@ -68,7 +68,7 @@ async function cpu() {
   let start = 0
   const misses = {
     runs: 'all',
-    warmUp: 3,
+    warmUp: 10,
     prepare: () => ({ urls: () => ['sequence', 1e9, (start += 1e6)].map(String) }),
   }
   const hits = {

@@ -29,5 +29,13 @@ describe('the example', () => {
       const text = await output('database', { DATABASE_URL: (await newDatabase()).url })
       expect(text.match(/a query|\d+/g)).to.deep.equal(['a query', '25', '25', 'a query', '19'])
     })
+
+    it('on an ORM drops only the pages that a write changed', async () => {
+      const text = await output('orm-shop', { DATABASE_URL: (await newDatabase()).url })
+      expect(text.match(/hit|miss/g).join(' ')).to.equal(
+        'miss miss miss hit hit hit miss hit miss hit miss miss',
+      )
+      expect(text.trim().split('\n').at(-1)).to.match(/"price":19.*"price":12/)
+    })
   })
 })
