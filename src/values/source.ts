@@ -1,5 +1,4 @@
 import { copyArguments } from './argument-copy.js'
-import type { Key } from './naming.js'
 import type { Loader } from './options.js'
 
 /** A loader, and how to run it once its caller may have moved on. */
@@ -16,7 +15,7 @@ export function callSource(
   fn: (...args: unknown[]) => unknown,
   args: unknown[],
   idFor: (args: readonly unknown[]) => string,
-  key: Key | undefined,
+  template: string | undefined,
 ): Source {
   if (args.every((arg) => typeof arg !== 'object' || arg === null))
     return sourceOf(() => fn(...args))
@@ -35,8 +34,8 @@ export function callSource(
     async loadDetached() {
       const value = await fn(...copy)
       // A template can name a field of a class instance, which was not copied.
-      if (!key?.template || isUnchanged(copy)) return value
-      throw new Error(`herdless: the arguments for ${key.template} changed while it was loading`)
+      if (!template || isUnchanged(copy)) return value
+      throw new Error(`herdless: the arguments for ${template} changed while it was loading`)
     },
   }
 }

@@ -80,7 +80,10 @@ export function wrap(
       if (id === undefined) return Promise.resolve(fn(...args))
       const hit = values.fastHit(id, rule, hits)
       if (hit && args.length === 1) argumentIndex?.learn(args[0], id)
-      return hit ?? values.getOrLoad(contextFor(id, args), method, callSource(fn, args, idFor, key))
+      return (
+        hit ??
+        values.getOrLoad(contextFor(id, args), method, callSource(fn, args, idFor, key?.template))
+      )
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
       return Promise.reject(error)

@@ -40,7 +40,7 @@ export class Parser {
     if (text.length > LONGEST_PARSED) return TOO_LONG
     if (text.trim() === '') return []
     try {
-      const { stmts = [] } = this.library.parseSync(text) as Library.ParseResult
+      const { stmts = [] } = this.library.parseSync(text)
       return stmts.map(({ stmt }) => analyse(stmt))
     } catch {
       return UNPARSED

@@ -125,7 +125,8 @@ function observedQuery(
       const first = typeof given === 'string' ? given : copy
       const result = send(values ? [first, values, done] : [first, done])
       // Another wrapper below this one may know only promises.
-      if (result instanceof Promise) result.then((value) => value && done(null, value), done)
+      if (result instanceof Promise)
+        result.then((value: unknown) => value && done(null, value), done)
     } catch (error) {
       running.end({ error }, undefined, () => {})
       throw error
@@ -134,7 +135,7 @@ function observedQuery(
   if (isFunction(callback)) return start(bindAmbient(callback))
   let settle: (error: unknown, result: unknown) => void
   const promise = new (connection.client._Promise ?? Promise)((resolve, reject) => {
-    settle = (error, result) => (error ? reject(error as Error) : resolve(result))
+    settle = (error, result) => (error ? reject(error) : resolve(result))
   })
   start((error, result) => settle(error, result))
   return promise.catch((error: unknown) => {
