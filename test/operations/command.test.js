@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { expect } from 'chai'
 import { memoryStore } from 'herdless'
 import { redisStore } from 'herdless/redis'
-import { startShop } from '../support/admin.js'
+import { fillDependent, startShop } from '../support/admin.js'
 import { COMMAND, ENV, fileWith, herdless } from '../support/command.js'
 import { newNamespace } from '../support/member.js'
 import { launch, run } from '../support/process.js'
@@ -87,6 +87,14 @@ for (const way of Object.keys(WAYS)) {
       expect(names(await json('search', 'teapot', '--by', 'manhattan'))).to.deep.equal([
         '/products/2',
       ])
+    })
+
+    it('shows the values and tables that an entry depends on', async () => {
+      const { shop, cli } = await start(way)
+      await fillDependent(shop.cache)
+      expect((await cli('inspect', 'basket')).out).to.match(
+        /tags +sale\n +values +price:7\n +tables +products \(rows 7, 8\), brands\n/,
+      )
     })
 
     it('invalidates, and asks before all', async () => {

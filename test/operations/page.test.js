@@ -4,7 +4,7 @@ import { memoryStore } from 'herdless'
 import { traceRecorder } from 'herdless/admin'
 import { redisStore } from 'herdless/redis'
 import { chromium } from 'playwright-core'
-import { startShop, TOKEN } from '../support/admin.js'
+import { fillDependent, startShop, TOKEN } from '../support/admin.js'
 import { later } from '../support/cleanup.js'
 import { describeWith } from '../support/process.js'
 import { describeWithRedis, startRedis } from '../support/redis.js'
@@ -98,6 +98,16 @@ describeWith('chromium')('the dashboard in Chromium', function () {
       0,
       'default: herdless',
     ])
+  })
+
+  it('shows the values and tables that an entry depends on', async () => {
+    const shop = await startShop()
+    await fillDependent(shop.cache)
+    const page = await open(shop)
+    await page.push('Entries', 'link')
+    await page.push('basket')
+    await page.sees('products (rows 7, 8), brands')
+    expect(await page.locator('dialog').innerText()).to.match(/Values used\s+price:7/)
   })
 
   it('searches entries, and hides a per-user body', async () => {

@@ -1,4 +1,6 @@
 import { once } from 'node:events'
+import { cpSync, mkdirSync, symlinkSync } from 'node:fs'
+import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import KeyvPostgres from '@keyv/postgres'
@@ -12,8 +14,8 @@ import Cursor from 'pg-cursor'
 import QueryStream from 'pg-query-stream'
 import { newCache } from '../support/caches.js'
 import { later } from '../support/cleanup.js'
-import { describeWith, itWith, run } from '../support/process.js'
-import { newDatabase, startPgBouncer } from '../support/servers.js'
+import { describeWith, itWith, root, run } from '../support/process.js'
+import { newDatabase, startPgBouncer, temporaryFolder } from '../support/servers.js'
 import { checkOut, newPool, READS, SHOP, startTracked, warningsOf } from '../support/tracked.js'
 import { rejection, times } from '../support/wait.js'
 
@@ -221,6 +223,23 @@ describeWith('initdb')('trackPostgres', () => {
     const { cache } = await startTracked()
     for (let n = 0; n < 20; n++) await cache.getOrSet(`${n}`, () => n)
     expect(warningsOf(cache).join()).to.include('has seen no query')
+  })
+
+  it('says how to install libpg-query if it is missing, and loads without it', async () => {
+    const folder = temporaryFolder()
+    for (const part of ['dist', 'package.json'])
+      cpSync(join(root, part), join(folder, part), { recursive: true })
+    mkdirSync(join(folder, 'node_modules'))
+    for (const name of ['@opentelemetry', 'pg'])
+      symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name))
+    const program = `import pg from 'pg'
+      import { createCache } from './dist/src/cache.js'
+      import { trackPostgres } from 'herdless/postgres'
+      await trackPostgres(createCache(), pg).catch((error) => console.log(error.message))`
+    const output = await run(process.execPath, ['--input-type=module', '-e', program], {
+      cwd: folder,
+    })
+    expect(output).to.include('npm install libpg-query@18')
   })
 
   it('says what is wrong with its arguments, and shows no password', async () => {

@@ -64,3 +64,18 @@ export async function startShop(cacheOptions, adminOptions) {
     origin: `http://127.0.0.1:${port}`,
   })
 }
+
+/** Stores `basket`, built from the value `price:7`, with the tags that its SQL would give. */
+export async function fillDependent(cache) {
+  const tags = [
+    'sale',
+    'pg',
+    'pg:products',
+    'pg:products:7',
+    'pg:products:8',
+    'pg:brands',
+    'pg:brands:*',
+  ]
+  await cache.getOrSet('basket', () => cache.getOrSet('price:7', () => 1, { tags }))
+  await cache.idle()
+}

@@ -133,11 +133,11 @@ function observedQuery(
     }
   }
   if (isFunction(callback)) return start(bindAmbient(callback))
-  let settle: (error: unknown, result: unknown) => void
+  let settle: (error: Error | undefined, result: unknown) => void
   const promise = new (connection.client._Promise ?? Promise)((resolve, reject) => {
     settle = (error, result) => (error ? reject(error) : resolve(result))
   })
-  start((error, result) => settle(error, result))
+  start((error, result) => settle(error as Error | undefined, result))
   return promise.catch((error: unknown) => {
     // As in pg, the stack then leads to the app's `await` and not to the socket.
     if (isRecord(error)) Error.captureStackTrace(error)
