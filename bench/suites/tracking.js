@@ -1,6 +1,8 @@
 import { once } from 'node:events'
 import { Agent, request } from 'node:http'
 import { json } from 'node:stream/consumers'
+import { Catalog } from '../../dist/adapters/postgres/catalog/catalog.js'
+import { catalogQuery, parseAnswer } from '../../dist/adapters/postgres/catalog/query.js'
 import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'
 import { mochaHooks } from '../../test/support/cleanup.js'
 import { seeded } from '../../test/support/random.js'
@@ -117,6 +119,33 @@ async function parsing() {
   )
 }
 
+/** How long the query that has the catalog read waits for it. */
+async function catalogReads() {
+  const rows = []
+  for (const count of [10, 1000]) {
+    const { query } = await newDatabase()
+    for (let n = 0; n < count; n++)
+      await query(`CREATE TABLE t${n} (id serial PRIMARY KEY, up int REFERENCES t0)`)
+    async function time(known) {
+      const times = []
+      let version
+      while (times.length < 5) {
+        const started = performance.now()
+        const answer = parseAnswer(
+          (await query(catalogQuery(known))).at(-1).rows[0].json_build_array,
+        )
+        if (answer[1]) new Catalog(answer[1])
+        times.push(performance.now() - started)
+        version = answer[0]
+      }
+      return [`${median(times).toFixed(0)} ms`, version]
+    }
+    const [read, version] = await time()
+    rows.push([whole(count), read, (await time(version))[0]])
+  }
+  return table(['Tables', 'Reading the catalog', 'Checking that it is unchanged'], rows)
+}
+
 export default async function ({ quick }) {
   const requests = quick ? 20_000 : 200_000
   const rows = []
@@ -131,6 +160,7 @@ export default async function ({ quick }) {
     table(['Reads', 'Set-up', 'Queries for reads', 'Hit rate', 'Old reads'], rows),
     await cpu(),
     await parsing(),
+    await catalogReads(),
   ]
   await mochaHooks.afterEach()
   await mochaHooks.afterAll()

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { Catalog } from '../../dist/adapters/postgres/catalog/catalog.js'
-import { CATALOG_QUERY } from '../../dist/adapters/postgres/catalog/query.js'
+import { catalogQuery } from '../../dist/adapters/postgres/catalog/query.js'
 import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'
 import { Effects } from '../../dist/adapters/postgres/tracking/effects.js'
 import { checkTrackOptions } from '../../dist/adapters/postgres/tracking/options.js'
@@ -90,7 +90,9 @@ describeWith('initdb')('random SQL', () => {
       const sql = randomSql(seeded(seed))
       const { query } = await newDatabase()
       await query(SCHEMA)
-      const catalog = new Catalog(JSON.parse((await query(CATALOG_QUERY)).rows[0].json_agg))
+      const catalog = new Catalog(
+        JSON.parse((await query(catalogQuery())).at(-1).rows[0].json_build_array)[1],
+      )
       const around = {
         catalog,
         settings: checkTrackOptions(OPTIONS),

@@ -1,6 +1,7 @@
 import { once } from 'node:events'
-import { cpSync, mkdirSync, symlinkSync } from 'node:fs'
-import { join } from 'node:path'
+import { cpSync, mkdirSync, readdirSync, realpathSync, symlinkSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { dirname, join } from 'node:path'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import KeyvPostgres from '@keyv/postgres'
@@ -17,7 +18,7 @@ import { later } from '../support/cleanup.js'
 import { describeWith, itWith, root, run } from '../support/process.js'
 import { newDatabase, startPgBouncer, temporaryFolder } from '../support/servers.js'
 import { checkOut, newPool, READS, SHOP, startTracked, warningsOf } from '../support/tracked.js'
-import { rejection, times } from '../support/wait.js'
+import { rejection, times, until } from '../support/wait.js'
 
 const BY_ID = 'SELECT * FROM products WHERE id = $1'
 const CUT = 'UPDATE products SET price = 1 WHERE id = $1'
@@ -159,6 +160,56 @@ describeWith('initdb')('trackPostgres', () => {
     expect(invalidations).to.equal(2)
     for (const one of trackers) await one.close()
     expect(await lostTo(write(pool), READS)).to.deep.equal([])
+  })
+
+  it('sends the values of the first query as they were at the call', async () => {
+    const { pool } = await startTracked()
+    const batch = [7, 8]
+    const inserted = (await checkOut(pool)).query('INSERT INTO brands SELECT unnest($1::int[])', [
+      batch,
+    ])
+    batch.length = 0
+    expect((await inserted).rowCount).to.equal(2)
+  })
+
+  for (const first of ['BEGIN', 'SELECT 1 + 1']) {
+    it(`fails no query by the timeouts of a client whose ${first} waits for the catalog`, async () => {
+      const poolOptions = { query_timeout: 500, statement_timeout: 500, max: 1 }
+      const { pool, database, cache } = await startTracked({ poolOptions })
+      const client = await checkOut(pool)
+      await database.query('BEGIN; LOCK pg_policy')
+      const answer = client.query(first)
+      const waiter = await database.connect()
+      const waiting = "SELECT FROM pg_locks WHERE waitstart < clock_timestamp() - interval '600 ms'"
+      await until(async () => (await waiter.query(waiting)).rowCount > 0)
+      await database.query('COMMIT')
+      await answer
+      expect(cache.logger.events('callback.error')).to.deep.equal([])
+    })
+  }
+
+  it("covers an ORM's own copy of pg, loaded before or after the call", async () => {
+    function copyOfPg() {
+      const folder = join(temporaryFolder(), 'node_modules')
+      const real = realpathSync(join(root, 'node_modules/pg'))
+      cpSync(real, join(folder, 'pg'), { recursive: true })
+      for (const name of readdirSync(dirname(real)).filter((one) => /^pg.+/.test(one)))
+        symlinkSync(join(dirname(real), name), join(folder, name))
+      return createRequire(join(folder, 'app.js'))('pg')
+    }
+    const { database, cache } = await startTracked()
+    const early = copyOfPg()
+    await trackPostgres(cache, pg)
+    for (const { Pool } of [copyOfPg(), early]) {
+      const pool = new Pool({ connectionString: database.url })
+      later(() => pool.end())
+      const price = () =>
+        cache.getOrSet('price', async () => (await pool.query(READS.one)).rows[0].price)
+      const before = await price().then(price)
+      await pool.query('UPDATE products SET price = price + 1')
+      expect(await price()).to.equal(before + 1)
+      await cache.delete('price')
+    }
   })
 
   it('serves two caches at once', async () => {

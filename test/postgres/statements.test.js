@@ -31,6 +31,7 @@ describeWith('initdb')('tracked SQL', () => {
       ['UPDATE products SET price = 1 FROM brands b WHERE b.id = 1', EVERY_PRODUCT],
       ['UPDATE products SET price = 1 WHERE price < 0', []],
       ['DELETE FROM products WHERE id IN (1)', FIRST],
+      [[{ text: 'DELETE FROM products RETURNING id', rows: 1 }], EVERY_PRODUCT],
       ['INSERT INTO products (id, price) VALUES (3, 1)', NEW],
       ['INSERT INTO products (id, price) VALUES (-3, 1)', ['all']],
       ['INSERT INTO products (price) VALUES (1)', NEW],
@@ -73,7 +74,7 @@ describeWith('initdb')('tracked SQL', () => {
       ['DO $$ BEGIN DELETE FROM products; END $$', EVERYTHING],
     ]
     for (const [sql, lost] of cases) {
-      it([sql].flat()[0], async () => {
+      it(JSON.stringify(sql), async () => {
         expect(await (await startTracked()).lostTo(sql, READS)).to.deep.equal(lost)
       })
     }
@@ -245,6 +246,26 @@ describeWith('initdb')('tracked SQL', () => {
   it('leaves ignored tables out, but not what they cascade to', async () => {
     const { lostTo } = await startTracked({ ignore: ['brands'] })
     expect(await lostTo('DELETE FROM brands WHERE id = 1', READS)).to.deep.equal(EVERY_PRODUCT)
+  })
+
+  it('ignores a name with a schema only if no other schema has that table', async () => {
+    const { lostTo, cache } = await startTracked({
+      schema: `${SHOP} CREATE SCHEMA queue; CREATE TABLE queue.products (); CREATE TABLE queue.jobs ()`,
+      ignore: ['queue.products', 'queue.jobs'],
+    })
+    const reads = { all: READS.all, jobs: 'TABLE queue.jobs' }
+    expect(await lostTo('TRUNCATE products, queue.jobs', reads)).to.deep.equal(['all'])
+    expect(warningsOf(cache).join()).to.match(/^queue.products is not ignored[^;]*schema\.$/)
+  })
+
+  it("drops an enum's values after DDL, and knows the functions of information_schema", async () => {
+    const { lostTo, cache } = await startTracked({ schema: "CREATE TYPE size AS ENUM ('s')" })
+    const reads = {
+      sizes: 'SELECT enum_range(null::size)',
+      columns: 'TABLE information_schema.columns LIMIT 1',
+    }
+    expect(await lostTo("ALTER TYPE size ADD VALUE 'm'", reads)).to.deep.equal(['sizes', 'columns'])
+    expect(warningsOf(cache)).to.deep.equal([])
   })
 
   it('reads the catalog again after DDL', async () => {

@@ -31,6 +31,8 @@ interface Uses {
  */
 export class Relation {
   readonly names: string[] = []
+  /** Each of them, as its schema and its name. */
+  readonly members: (readonly [schema: string, name: string])[] = []
   /** The name in tags. */
   label = ''
   /** Undefined unless all of them have the same primary key, of types whose values can be compared. */
@@ -111,11 +113,12 @@ export class Catalog {
     const byLeader = new Map<string, { relation: Relation; keys: Set<string> }>()
     for (const fact of facts) {
       if (fact[0] !== 'relation') continue
-      const [, name, kind, key] = fact
+      const [, name, kind, key, schema] = fact
       const group = byLeader.get(leaderOf(name)) ?? { relation: new Relation(), keys: new Set() }
       byLeader.set(leaderOf(name), group)
       if (!this.#relations.has(name)) group.relation.names.push(name)
       this.#relations.set(name, group.relation)
+      group.relation.members.push([schema, name])
       group.relation.hasTable ||= kind !== 'v'
       // Under inheritance, a parent and its child can each have a row with the same key.
       const typed = inheriting.has(name)

@@ -3,7 +3,14 @@
 
 /** The facts that the query gives, as one JSON array. Relations and functions go by their bare name. */
 export type Fact =
-  | ['relation', name: string, kind: string, key: [column: string, type: string][] | null]
+  | [
+      'relation',
+      name: string,
+      kind: string,
+      key: [column: string, type: string][] | null,
+      schema: string,
+      columns: number,
+    ]
   | ['parent', child: string, parent: string, isPartition: boolean]
   | [
       'uses',
@@ -37,10 +44,11 @@ const columns = (relation: string, numbers: string) => `(
   SELECT json_agg(CASE WHEN attgenerated = '' THEN attname ELSE '*' END ORDER BY attnum)
   FROM pg_attribute WHERE attrelid = ${relation} AND attnum = ANY (${numbers}))`
 
-export const CATALOG_QUERY = `WITH routines AS (
+// Whatever comes with PostgreSQL itself has an oid below 16384.
+const FACTS = `WITH routines AS (
   SELECT p.oid, p.proname,
     CASE
-      WHEN p.pronamespace = 'pg_catalog'::regnamespace AND p.oid < 16384 THEN
+      WHEN p.oid < 16384 THEN
         (p.proname ~ '^((query|table|cursor|schema|database)_to_xml|ts_stat$|ts_rewrite$)')::int
       WHEN e.extname IN (${PURE_EXTENSIONS}) THEN 0
       WHEN e.extname = 'postgis' AND p.provolatile <> 'v' THEN 0
@@ -71,7 +79,8 @@ export const CATALOG_QUERY = `WITH routines AS (
     JOIN pg_type t ON t.oid = atttypid
     JOIN pg_type base ON base.oid = coalesce(nullif(t.typbasetype, 0), t.oid)
     LEFT JOIN pg_collation o ON o.oid = attcollation
-    WHERE conrelid = c.oid AND contype = 'p'))
+    WHERE conrelid = c.oid AND contype = 'p'),
+    (SELECT nspname FROM pg_namespace WHERE oid = relnamespace), relnatts)
   FROM relations c
   UNION ALL SELECT json_build_array('parent', c.relname, p.relname, c.relispartition)
   FROM pg_inherits JOIN relations c ON c.oid = inhrelid JOIN relations p ON p.oid = inhparent
@@ -98,4 +107,33 @@ export const CATALOG_QUERY = `WITH routines AS (
   UNION ALL SELECT json_build_array('routine', oprname, max(reach), false)
   FROM pg_operator JOIN routines r ON r.oid = oprcode GROUP BY oprname
 )
-SELECT json_agg(fact)::text FROM facts`
+SELECT json_agg(fact) FROM facts`
+
+// A change to a row gives it another xmin, so this differs after any DDL. It is far quicker to get.
+const VERSION = [
+  'class',
+  'proc',
+  'operator',
+  'trigger',
+  'rewrite',
+  'constraint',
+  'policy',
+  'attrdef',
+  'inherits',
+]
+  .map((name) => `(SELECT count(*) || '.' || coalesce(sum(xmin::text::int8), 0) FROM pg_${name})`)
+  .join(" || '.' || ")
+
+export const CATALOG_TIMEOUT_MS = 60_000
+
+/**
+ * Gives the catalog's version and its facts as JSON. The facts are null if the version is still
+ * `known`. The settings last for this query alone; compiling it would take longer than running it.
+ */
+export const catalogQuery = (known = '') => `SET LOCAL jit = off;
+SET LOCAL statement_timeout = ${CATALOG_TIMEOUT_MS};
+SELECT json_build_array(version, CASE WHEN version <> '${known.replace(/[^\d.]/g, '')}' THEN (${FACTS}) END)::text
+FROM (SELECT ${VERSION} AS version OFFSET 0) now`
+
+export const parseAnswer = (json: string) =>
+  JSON.parse(json) as [version: string, facts: Fact[] | null]

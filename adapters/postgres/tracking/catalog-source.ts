@@ -3,9 +3,14 @@ import { invalidationOf, tagSetOf } from '../../../src/entry/invalidation.js'
 import { DATABASE, SCHEMA } from '../../../src/entry/sql-tags.js'
 import { untraced } from '../../../src/telemetry/span.js'
 import { Catalog } from '../catalog/catalog.js'
-import { CATALOG_QUERY, type Fact } from '../catalog/query.js'
+import { CATALOG_TIMEOUT_MS, catalogQuery, parseAnswer } from '../catalog/query.js'
 import type { Statement } from '../statements/statement.js'
 import type { Connection } from './connection.js'
+
+interface Versioned {
+  readonly version: string
+  readonly catalog: Catalog
+}
 
 const SCHEMA_TAGS = tagSetOf({ tags: [SCHEMA] })
 const RETRY_MS = 5000
@@ -17,6 +22,9 @@ const MAX_MISSING = 1000
  */
 export class CatalogSource {
   #catalog: Catalog | undefined
+  /** The last one read, even if it is in doubt. It is used again if its version still holds. */
+  #latest: Versioned | undefined
+  #loading: Promise<void> | undefined
   /** The log's position up to which no change of schema has been announced. */
   #checkedTo = 0
   #dueAt = -Infinity
@@ -40,39 +48,75 @@ export class CatalogSource {
     return this.#catalog
   }
 
-  /** Reads the catalog if these statements need that and the connection is free, and says if it did. */
-  loadFor(statements: readonly Statement[], connection: Connection, then?: () => void): boolean {
-    if (!connection.isIdle || !statements.some(needsCatalog)) return false
-    const { engine } = this
-    const now = engine.clock.monotonic()
-    const known = this.current
-    const isNew = known !== undefined && this.#noteMissing(known, statements)
-    if (now < this.#retryAt || (known && now < this.#dueAt && !isNew)) return false
-    if (now >= this.#dueAt) this.#missing.clear()
-    this.#dueAt = now + this.ttl
-    const { position } = engine.invalidations
-    const answered = (error: unknown, json = '') => {
-      try {
-        if (error) throw error as Error
-        this.#adopt(new Catalog(JSON.parse(json) as Fact[]), position)
-      } catch (cause) {
-        this.#retryAt = engine.clock.monotonic() + RETRY_MS
-        engine.reporter.callbackFailed("reading PostgreSQL's catalog", cause)
-      }
-      then?.()
-    }
-    untraced(() => connection.ask(CATALOG_QUERY, answered))
+  /**
+   * A transaction needs the catalog from its start, since it cannot be read inside one. This puts a
+   * read ahead of a BEGIN if one is due, and says whether it did. Other calls are never made to
+   * queue, because pg would then send their values later than the caller expects.
+   */
+  loadBefore(statements: readonly Statement[], connection: Connection): boolean {
+    const begins =
+      statements.some(({ control }) => control?.kind === 'begin') && !statements.some(needsCatalog)
+    if (!begins || !connection.isIdle || !this.#isDue()) return false
+    void this.#load(connection)
     return true
   }
 
-  #adopt(catalog: Catalog, position: number): void {
+  /** Call this when a call has ended. If its statements need a newer catalog, wait for the result. */
+  loadAfter(statements: readonly Statement[], connection: Connection): Promise<void> | undefined {
+    if (!connection.isIdle || !statements.some(needsCatalog)) return undefined
+    const known = this.current
+    if (!known && this.#loading) return this.#loading
+    const isNew = known !== undefined && this.#noteMissing(known, statements)
+    return this.#isDue(isNew) ? this.#load(connection) : undefined
+  }
+
+  #isDue(lacksName = false): boolean {
+    const now = this.engine.clock.monotonic()
+    return now >= this.#retryAt && (lacksName || now >= this.#dueAt || !this.current)
+  }
+
+  /** It never rejects. */
+  #load(connection: Connection): Promise<void> {
+    const { clock, invalidations, reporter } = this.engine
+    if (clock.monotonic() >= this.#dueAt) this.#missing.clear()
+    this.#dueAt = clock.monotonic() + this.ttl
+    const { position } = invalidations
+    const latest = this.#latest
+    const loading: Promise<void> = new Promise<void>((resolve, reject) => {
+      // The catalog is adopted in the callback, so that it is there when the next call ends.
+      const answered = (error: unknown, json = '') => {
+        try {
+          if (error) throw error as Error
+          const [version, facts] = parseAnswer(json)
+          this.#adopt(
+            facts || !latest ? { version, catalog: new Catalog(facts ?? []) } : latest,
+            position,
+          )
+          resolve()
+        } catch (cause) {
+          reject(cause as Error)
+        }
+      }
+      untraced(() => connection.ask(catalogQuery(latest?.version), CATALOG_TIMEOUT_MS, answered))
+    })
+      .catch((error: unknown) => {
+        this.#retryAt = clock.monotonic() + RETRY_MS
+        reporter.callbackFailed("reading PostgreSQL's catalog", error)
+      })
+      .then(() => void (this.#loading === loading && (this.#loading = undefined)))
+    return (this.#loading = loading)
+  }
+
+  #adopt(latest: Versioned, position: number): void {
     const { invalidations } = this.engine
+    const { catalog } = latest
     const earlier = this.current
     // A change that was announced while the query ran may be missing from its result.
     if (invalidations.invalidatedAt(SCHEMA_TAGS, { position }) !== Infinity) return
     // Someone changed the schema from outside, so tags that were given since may be too few.
-    if (earlier && catalog.differsFrom(earlier))
+    if (earlier && earlier !== catalog && catalog.differsFrom(earlier))
       void invalidations.invalidate(invalidationOf({ tags: [DATABASE, SCHEMA] }))
+    this.#latest = latest
     this.#catalog = catalog
     this.#checkedTo = invalidations.position
     this.onLoad(catalog)
@@ -92,6 +136,7 @@ export class CatalogSource {
   }
 }
 
-/** A transaction needs it from its start, since it cannot be read inside one. */
 const needsCatalog = ({ reads, writes, calls, control }: Statement) =>
-  reads.length + writes.length + calls.size > 0 || control !== undefined
+  reads.length + writes.length + calls.size > 0 ||
+  control?.kind === 'execute' ||
+  control?.kind === 'declare'

@@ -10,6 +10,7 @@ export interface PgClient {
   readonly database?: string
   readonly readyForQuery?: boolean
   readonly connection: EventEmitter & { readonly parsedStatements?: Record<string, string> }
+  readonly connectionParameters?: { readonly query_timeout?: number | false }
   readonly _Promise?: PromiseConstructor
   getTransactionStatus?(): Status | null
 }
@@ -29,6 +30,7 @@ export interface Call {
 export interface Result {
   readonly command?: string | null
   readonly rowCount?: number | null
+  readonly rows?: readonly unknown[]
 }
 
 /** How a call ended. A status is undefined if the server has not told it. */
@@ -83,11 +85,16 @@ export class Connection {
     this.#whenReady.push(listener)
   }
 
-  /** Sends a query of our own, and gives its first value as text whatever parsers the app has set. */
-  ask(text: string, callback: (error: unknown, value?: string) => void): void {
-    const config = { text, rowMode: 'array', types: { getTypeParser: () => String } }
-    this.query.call(this.client, config, (error: unknown, result?: { rows: string[][] }) =>
-      callback(error, result?.rows[0]?.[0]),
+  /** Sends a query of our own, and gives its last value as text whatever parsers the app has set. */
+  ask(text: string, timeout: number, callback: (error: unknown, value?: string) => void): void {
+    const config = {
+      text,
+      rowMode: 'array',
+      types: { getTypeParser: () => String },
+      query_timeout: timeout,
+    }
+    this.query.call(this.client, config, (error: unknown, results?: { rows: string[][] }[]) =>
+      callback(error, results?.at(-1)?.rows[0]?.[0]),
     )
   }
 

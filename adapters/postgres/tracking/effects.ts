@@ -10,6 +10,7 @@ import {
 import type { Catalog, Relation } from '../catalog/catalog.js'
 import { rowKeys } from '../catalog/row-keys.js'
 import type { Read, Statement, Write } from '../statements/statement.js'
+import { isIgnored } from './names.js'
 import type { TableAccess, TrackSettings } from './options.js'
 
 /** What a statement is resolved with. */
@@ -62,7 +63,8 @@ export class Effects {
       this.writes.add(SCHEMA)
       if (schema === 'changes') this.writes.add(DATABASE)
     }
-    if (this.reads.size > 0) this.reads.add(DATABASE)
+    // A call with no table can still depend on the schema, as `enum_range` does.
+    if (this.reads.size > 0 || (reads.length === 0 && calls.size > 0)) this.reads.add(DATABASE)
   }
 
   #isFirst(step: string): boolean {
@@ -75,10 +77,6 @@ export class Effects {
     return temporary.has(name) && catalog !== undefined && !catalog.relation(name)
   }
 
-  #isIgnored({ names }: Relation): boolean {
-    return this.around.settings.ignore.some((name) => names.includes(name))
-  }
-
   #touchEverything(): void {
     this.reads.add(ANY_TABLE)
     this.writes.add(DATABASE)
@@ -89,7 +87,7 @@ export class Effects {
     this.readsTemporary ||= this.around.temporary.has(table)
     if (!relation)
       return void (this.around.settings.ignore.includes(table) || this.reads.add(ANY_TABLE))
-    if (this.#isIgnored(relation)) return
+    if (isIgnored(this.around.settings, relation)) return
     const { label, view, policy } = relation
     for (const uses of [view, policy]) {
       if (uses.tables.size + uses.calls.size === 0) continue
@@ -135,7 +133,7 @@ export class Effects {
     // A view's columns need not have the names of its table's, so nothing narrows this.
     for (const base of relation.view.tables) this.#writeAnyRows({ table: base, change })
     if (isEmpty && triggers.length === 0) return
-    if (relation.hasTable && !this.#isIgnored(relation))
+    if (relation.hasTable && !isIgnored(this.around.settings, relation))
       this.#tagWrite(relation, write, triggers.length > 0)
     // A trigger can set any column.
     this.#cascade(

@@ -4,6 +4,8 @@ import { type Call, Connection, type Method, type Outcome, type PgClient } from 
 
 /** Follows one call. Neither method throws. */
 export interface CallWatch {
+  /** How long the call may have to queue behind a query of the observer's. */
+  readonly delay: number
   /** A cursor or a stream is about to be sent, and will give rows before it ends. */
   streaming(): void
   /** The caller is not told until the returned promise settles. */
@@ -116,13 +118,19 @@ function observedQuery(
   // Older versions of pg would write our callback into the caller's object.
   const copy: Record<string, unknown> = { ...config, callback: undefined }
   for (const name of CONFIG_FIELDS) if (config[name] !== undefined) copy[name] = config[name]
+  const delay = Math.max(...running.watches.map((watch) => watch.delay))
+  const timeout = Number(
+    config.query_timeout || connection.client.connectionParameters?.query_timeout,
+  )
+  const isExtended = delay > 0 && timeout > 0
+  if (isExtended) copy.query_timeout = timeout + delay
   const start = (deliver: (error: unknown, result?: unknown) => unknown) => {
     const done = (...answer: [error: unknown, result?: unknown]) => {
       const [error, result] = answer
       running.end(error ? { error } : undefined, result, () => deliver(...answer))
     }
     try {
-      const first = typeof given === 'string' ? given : copy
+      const first = typeof given === 'string' && !isExtended ? given : copy
       const result = send(values ? [first, values, done] : [first, done])
       // Another wrapper below this one may know only promises.
       if (result instanceof Promise)
@@ -153,11 +161,12 @@ function ownerOf(prototype: object, name: string): object {
 
 /**
  * Shows the observers every query of this class of client. The wrappers stay for good, since others
- * may be put round them, and they do nothing while there is no observer.
+ * may be put round them, and they do nothing while there is no observer. False means that they
+ * were there already.
  */
-export function instrumentClients(given: object): void {
+export function instrumentClients(given: object): boolean {
   const prototype = ownerOf(given, 'query')
-  if (patched.has(prototype)) return
+  if (patched.has(prototype)) return false
   patched.add(prototype)
   const query = Reflect.get(prototype, 'query') as Method
   const connectionOf = (client: PgClient) => {
@@ -172,6 +181,7 @@ export function instrumentClients(given: object): void {
     return observedQuery(connectionOf(this), (all) => query.apply(this, all), args)
   })
   bindConnect(prototype, (client) => void connectionOf(client as PgClient))
+  return true
 }
 
 /** A pool calls a waiting callback from the code that released the client, which is another request's. */

@@ -29,12 +29,12 @@ export interface TrackPostgresOptions {
    * Warning: what a response shows from these tables can be as old as its `ttl`.
    */
   ignore?: readonly string[]
-  /** How often the catalog is read again, to notice migrations from outside the app. Default `'1m'`. */
+  /** After this long, the next query checks the catalog for a migration from outside the app. Default `'1m'`. */
   catalogTtl?: Duration
 }
 
 /** A name in options may have a schema, though tracking goes by the bare name. */
-const bare = (name: string) => name.slice(name.indexOf('.') + 1)
+export const bare = (name: string) => name.slice(name.indexOf('.') + 1)
 
 const tables: Check<string[]> = (value, name) => listOf(text, "['products']")(value, name).map(bare)
 const checkAccess = fields({ reads: tables, writes: tables })
@@ -42,22 +42,24 @@ const checkAccess = fields({ reads: tables, writes: tables })
 const declarations: Check<Map<string, Required<TableAccess>>> = (value, option) => {
   if (!isRecord(value) || Array.isArray(value))
     throw invalid(option, value, "Use tables by name: { audit: { writes: ['audit_log'] } }.")
-  const declared = new Map<string, Required<TableAccess>>()
-  for (const [name, given] of Object.entries(value)) {
-    const { reads = [], writes = [] } = checkAccess(given, `${option}['${name}']`)
-    const other = declared.get(bare(name))
-    declared.set(bare(name), {
-      reads: [...reads, ...(other?.reads ?? [])],
-      writes: [...writes, ...(other?.writes ?? [])],
-    })
-  }
-  return declared
+  return new Map(
+    Object.entries(value).map(([name, given]) => {
+      if (name.includes('.'))
+        throw invalid(
+          `a key of ${option}`,
+          name,
+          'Leave out the schema, and list what all of that name touch.',
+        )
+      const { reads = [], writes = [] } = checkAccess(given, `${option}['${name}']`)
+      return [name, { reads, writes }]
+    }),
+  )
 }
 
 const check = fields({
   functions: declarations,
   triggers: declarations,
-  ignore: tables,
+  ignore: listOf(text, "['sessions']"),
   catalogTtl: positiveDuration,
 })
 

@@ -13,6 +13,8 @@ export interface Query {
   readonly reader: Reader
   /** The invalidation log's position when it was sent. */
   readonly position: number
+  /** It has not run yet, so its writes are not to be counted. */
+  readonly isPreview?: boolean
 }
 
 export interface SessionHost {
@@ -43,6 +45,10 @@ const isDefinite = (error: unknown) =>
   typeof error.severity === 'string' &&
   !/^(?:08|57P|58|XX|40003)/.test(String(error.code))
 
+/** Under pg's `rows` option, `rowCount` is only that of the last page. */
+const countOf = ({ rowCount, rows = [] }: Result = {}) =>
+  typeof rowCount === 'number' ? Math.max(rowCount, rows.length) : undefined
+
 const has = ({ statements }: Query, ...kinds: Control['kind'][]) =>
   statements.some(({ control }) => control && kinds.includes(control.kind))
 
@@ -60,7 +66,8 @@ export class Session {
   /** Tells the reader early of what a stream reads, since its rows come before its end. */
   preview(query: Query, status: Status | undefined): void {
     if (status === 'I') this.#isExplicit = false
-    for (const statement of query.statements) this.#execute(statement, query, undefined)
+    for (const statement of query.statements)
+      this.#execute(statement, { ...query, isPreview: true }, undefined)
   }
 
   /** Tells the reader what a call read, and returns what it committed. */
@@ -119,12 +126,12 @@ export class Session {
       inner ?? given,
       {
         parameters: query.parameters,
-        rowCount: result?.rowCount ?? undefined,
+        rowCount: countOf(result),
         isCoarse: reader.isCoarse,
       },
       this.host.surroundings(this.#temporary),
     )
-    if (effects.writes.size > 0) this.#open(query).add(effects.writes)
+    if (effects.writes.size > 0 && !query.isPreview) this.#open(query).add(effects.writes)
     const transaction = this.#isExplicit ? this.#transaction : undefined
     if (control?.kind === 'declare') {
       const since = transaction?.position ?? query.position

@@ -4,6 +4,7 @@ import { activateScopes } from '../../../src/dependencies/scope.js'
 import { markStoreCalls } from '../../../src/engine/ambient.js'
 import type { Engine } from '../../../src/engine/engine.js'
 import { loadParser } from '../statements/parser.js'
+import { followCopies } from './copies.js'
 import { instrumentClients, instrumentPools } from './instrument.js'
 import { checkTrackOptions, type TrackPostgresOptions } from './options.js'
 import { Tracker } from './tracker.js'
@@ -79,9 +80,11 @@ export async function trackPostgres(
   trackers.set(engine, tracker)
   const registration = { settings, covers: (one: object) => !only || members.has(one) }
   tracker.add(registration)
+  const stopFollowing = only ? undefined : followCopies(engine)
   return {
     close() {
       only?.off('connect', admit)
+      stopFollowing?.()
       tracker.remove(registration)
       return Promise.resolve()
     },

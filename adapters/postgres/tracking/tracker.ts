@@ -3,12 +3,13 @@ import type { Engine, EngineListener } from '../../../src/engine/engine.js'
 import { invalidationOf } from '../../../src/entry/invalidation.js'
 import { DATABASE, SCHEMA } from '../../../src/entry/sql-tags.js'
 import { keptAlive } from '../../../src/time/keep-alive.js'
-import type { Catalog } from '../catalog/catalog.js'
+import { CATALOG_TIMEOUT_MS } from '../catalog/query.js'
 import type { Parser } from '../statements/parser.js'
 import { opaqueStatement } from '../statements/statement.js'
 import { CatalogSource } from './catalog-source.js'
 import type { Call, Connection, Outcome, PgClient } from './connection.js'
 import { type CallWatch, type Observer, observers } from './instrument.js'
+import { checkNames } from './names.js'
 import type { TrackSettings } from './options.js'
 import { Reader } from './reader.js'
 import { type Committed, Session } from './session.js'
@@ -24,6 +25,13 @@ interface Database {
   readonly prepared: Map<string, readonly string[]>
 }
 
+interface ConnectionState {
+  readonly session: Session
+  readonly catalogs: CatalogSource
+  /** Settles when the calls that wait for the catalog have been applied. Later ones must follow them. */
+  backlog: Promise<void> | undefined
+}
+
 const NO_TEXT = [opaqueStatement('a query object with no `text`')]
 // A statement that the client gave up on can still commit, such as once a lock is released.
 const REPEAT_AFTER_MS = [250, 1000, 2000, 5000, 10_000, 30_000, 60_000, 300_000]
@@ -34,7 +42,7 @@ const STORED_BEFORE_WARNING = 20
 /** Tags one cache's runs with what they read, and invalidates what is written. */
 export class Tracker implements Observer, EngineListener {
   readonly #registrations = new Set<Registration>()
-  readonly #sessions = new WeakMap<Connection, { session: Session; database: Database }>()
+  readonly #states = new WeakMap<Connection, ConnectionState>()
   readonly #databases = new Map<string, Database>()
   #hasSeenPrisma = false
   #stopCounting: (() => void) | undefined
@@ -75,7 +83,8 @@ export class Tracker implements Observer, EngineListener {
     const reader = new Reader(engine, this.#currentRun(), isRaw && this.#hasSeenPrisma)
     const { position } = engine.invalidations
     const statements = text === undefined ? NO_TEXT : this.parser.statementsIn(text)
-    const { session, database } = this.#stateOf(connection, settings)
+    const state = this.#stateOf(connection, settings)
+    const { session, catalogs } = state
     const query = () => ({ statements, parameters: call.parameters(), reader, position })
     const guarded = <T>(work: () => T): T | undefined => {
       try {
@@ -89,19 +98,23 @@ export class Tracker implements Observer, EngineListener {
     const settle = (outcome: Outcome) => {
       const committed = guarded(() => session.apply(query(), outcome))
       // A new session takes an open transaction for one that may have written anything.
-      if (!committed) this.#sessions.delete(connection)
+      if (!committed) this.#states.delete(connection)
       return this.#invalidate(committed ?? { tags: [DATABASE], isInDoubt: false }, connection)
     }
-    guarded(() => database.catalogs.loadFor(statements, connection))
     return {
+      delay: guarded(() => catalogs.loadBefore(statements, connection)) ? CATALOG_TIMEOUT_MS : 0,
       streaming: () => guarded(() => session.preview(query(), connection.status)),
       ended: (outcome) => {
-        if (database.catalogs.current || outcome.failure) return settle(outcome)
-        // The connection was busy when the call was made, and may be free now.
-        let resume = () => {}
-        const loaded = new Promise((resolve) => (resume = () => resolve(settle(outcome))))
-        const isLoading = guarded(() => database.catalogs.loadFor(statements, connection, resume))
-        return isLoading ? loaded : settle(outcome)
+        const wait =
+          state.backlog ??
+          (outcome.failure ? undefined : guarded(() => catalogs.loadAfter(statements, connection)))
+        if (!wait) return settle(outcome)
+        let confirmed: Promise<unknown> | undefined
+        const backlog = (state.backlog = wait.then(() => {
+          if (state.backlog === backlog) state.backlog = undefined
+          confirmed = settle(outcome)
+        }))
+        return backlog.then(() => confirmed)
       },
     }
   }
@@ -121,20 +134,20 @@ export class Tracker implements Observer, EngineListener {
     return hasOwn ? undefined : run
   }
 
-  #stateOf(connection: Connection, settings: TrackSettings) {
-    const known = this.#sessions.get(connection)
+  #stateOf(connection: Connection, settings: TrackSettings): ConnectionState {
+    const known = this.#states.get(connection)
     if (known) return known
     const { engine } = this
     const { client } = connection
+    const warn = (message: string) => engine.reporter.warn(message)
     const address = JSON.stringify([client.host, client.port, client.database])
     const database = this.#databases.get(address) ?? {
       catalogs: new CatalogSource(engine, settings.catalogTtl, (one) =>
-        this.#checkNames(one, client),
+        checkNames(this.#settingsFor(client) ?? settings, one, warn),
       ),
       prepared: new Map(),
     }
     this.#databases.set(address, database)
-    const warn = (message: string) => engine.reporter.warn(message)
     const session = new Session({
       prepared: database.prepared,
       schemaChangedSince: (position) => engine.invalidations.wasNamed(`t${SCHEMA}`, position),
@@ -145,8 +158,9 @@ export class Tracker implements Observer, EngineListener {
         warn,
       }),
     })
-    this.#sessions.set(connection, { session, database })
-    return { session, database }
+    const state = { session, catalogs: database.catalogs, backlog: undefined }
+    this.#states.set(connection, state)
+    return state
   }
 
   #invalidate(
@@ -167,17 +181,6 @@ export class Tracker implements Observer, EngineListener {
     }
     const confirmed = engine.invalidations.invalidate(invalidation)
     return typeof confirmed === 'boolean' ? undefined : keptAlive(confirmed)
-  }
-
-  /** A misspelt table in a declaration would make every call count as touching all tables. */
-  #checkNames(catalog: Catalog, client: PgClient): void {
-    const { functions = [], triggers = [] } = this.#settingsFor(client) ?? {}
-    for (const [name, { reads, writes }] of [...functions, ...triggers]) {
-      for (const table of [...reads, ...writes].filter((one) => !catalog.relation(one)))
-        this.engine.reporter.warn(
-          `${name} is declared to touch ${table}, and there is no such table.`,
-        )
-    }
   }
 
   #warnIfNoQueries(): void {

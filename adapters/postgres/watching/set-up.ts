@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import pg from 'pg'
 import { systemClock } from '../../../src/time/system-clock.js'
 import { Catalog } from '../catalog/catalog.js'
-import { CATALOG_QUERY, type Fact } from '../catalog/query.js'
+import { catalogQuery, parseAnswer } from '../catalog/query.js'
 import { unobserved } from '../tracking/instrument.js'
 import { checkQuery, installSql } from './sql.js'
 import type { Watched } from './tables.js'
@@ -107,7 +107,7 @@ export async function probeDelivery(client: pg.Client, settings: Settings): Prom
 async function textFrom(client: pg.Client, text: string): Promise<string> {
   const types = { getTypeParser: () => String }
   const query = { text, rowMode: 'array' as const, types, query_timeout: SLOW_QUERY_MS }
-  return (await client.query<[string]>(query)).rows[0]?.[0] ?? ''
+  return [await client.query<[string]>(query)].flat().at(-1)?.rows[0]?.[0] ?? ''
 }
 
 /** Copies of one database have the same system identifier, but hardly the same start time. */
@@ -118,4 +118,4 @@ export const serverNameOf = (client: pg.Client) =>
   )
 
 export const catalogOf = async (client: pg.Client) =>
-  new Catalog(JSON.parse(await textFrom(client, CATALOG_QUERY)) as Fact[])
+  new Catalog(parseAnswer(await textFrom(client, catalogQuery()))[1] ?? [])
