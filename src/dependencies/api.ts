@@ -23,7 +23,9 @@ export interface RunMethods {
    *
    * Warning: whatever `work` reads can be out of date in a stored response, for its whole `ttl`.
    */
-  untracked<Result>(work: () => Result): Result
+  untracked<Result>(
+    work: () => Result,
+  ): Result extends PromiseLike<infer Value> ? Promise<Value> : Result
   /** The signal of the loader or wrapped function that is running, or `undefined` outside one. */
   signal(): AbortSignal | undefined
   /**
@@ -40,6 +42,12 @@ export interface RunMethods {
 /** A write to a row invalidates the tag of a table's scans, and not the table's own. */
 const withWrites = (tag: string) => (isSqlTag(tag) ? [tag, `${tag}:*`, DATABASE] : tag)
 
+/** A query builder does nothing until its `then` is called, and that has to happen in our context. */
+const started = (result: unknown) =>
+  typeof (result as { then?: unknown } | undefined)?.then === 'function'
+    ? Promise.resolve(result)
+    : result
+
 export function runMethodsOf(engine: Engine): RunMethods {
   return {
     tag(...given) {
@@ -48,12 +56,12 @@ export function runMethodsOf(engine: Engine): RunMethods {
       currentDependent()?.add({ engine, tags })
     },
     untracked(work) {
-      if (typeof work === 'function') return outsideRun(work)
+      if (typeof work === 'function') return outsideRun(() => started(work())) as never
       throw invalid('the argument of untracked()', work, 'Use a function.')
     },
     signal() {
       activateScopes()
-      return currentScope()?.signal
+      return currentScope()?.load?.signal
     },
     inReplicaLag(...given) {
       const tags = returnedTags(given, 'the arguments of inReplicaLag()').flatMap(withWrites)

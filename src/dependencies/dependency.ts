@@ -1,6 +1,14 @@
 import type { Engine } from '../engine/engine.js'
 import type { Reason } from '../entry/reasons.js'
 
+/** A call of a wrapped function that has a `scope`. */
+export interface ScopedCall {
+  readonly name: string
+  readonly scope: string
+  /** Gives the scope of the code that is running now. */
+  readonly read: () => string | undefined
+}
+
 /** Something that a run used, and the limits that it sets for the run's entry. */
 export interface Dependency {
   /** The cache whose invalidations cover `tags`, and whose clock the times are on. */
@@ -15,6 +23,7 @@ export interface Dependency {
   readonly endsAt?: number
   /** True if it is one user's data. */
   readonly personal?: boolean
+  readonly scoped?: ScopedCall
   /** Set if the run's result must reach nobody but its own caller. */
   readonly refusal?: Reason | undefined
 }

@@ -1,7 +1,7 @@
 import { ambient, holdAmbient, isAmbientHeld, releaseAmbient, runFor } from '../engine/ambient.js'
 import type { Engine } from '../engine/engine.js'
 import type { Reason } from '../entry/reasons.js'
-import type { Dependency, Dependent } from './dependency.js'
+import type { Dependency, Dependent, ScopedCall } from './dependency.js'
 import { Unattributed } from './unattributed.js'
 
 const MAX_TAGS = 4096
@@ -18,7 +18,7 @@ let strays: Unattributed | undefined
 const batched = new Unattributed()
 
 /** Everything that a run used, as one dependency. */
-export type Used = Required<Omit<Dependency, 'refusal'>> & Pick<Dependency, 'refusal'>
+export type Used = Required<Omit<Dependency, 'refusal' | 'scoped'>> & Pick<Dependency, 'refusal'>
 
 const NOBODY: Dependent = { add() {} }
 
@@ -45,7 +45,15 @@ export function everyRun(): Dependent | undefined {
 
 /** Runs `work` so that no run depends on what it uses. */
 export function outsideRun<T>(work: () => T): T {
-  return runFor(NOBODY, work)
+  const scope = currentScope()
+  // A scope that is never opened takes note of nothing, and still has the loader's signal.
+  return runFor(scope ? new RunScope(scope.engine, scope.load) : NOBODY, work)
+}
+
+export interface Load {
+  readonly signal: AbortSignal
+  /** The id of the value, after those of the loads that asked for it. */
+  readonly ids: readonly string[]
 }
 
 /** Collects what one run of a handler or a loader uses, at any depth of calls. */
@@ -54,6 +62,7 @@ export class RunScope implements Dependent {
   readonly position: number
   #tags: Set<string> | undefined
   #names: Set<string> | undefined
+  #scoped: Map<string, ScopedCall> | undefined
   #staleAt = Infinity
   #endsAt = Infinity
   #personal = false
@@ -65,8 +74,8 @@ export class RunScope implements Dependent {
 
   constructor(
     readonly engine: Engine,
-    /** A loader's signal. */
-    readonly signal?: AbortSignal,
+    /** Undefined for a handler's run. */
+    readonly load?: Load,
   ) {
     this.position = engine.invalidations.position
   }
@@ -107,6 +116,12 @@ export class RunScope implements Dependent {
     if (dependency.tags.length > 0 && !this.#hears(dependency))
       this.engine.reporter.warn(OTHER_CACHE)
     this.#take(dependency)
+    const { scoped } = dependency
+    if (scoped) (this.#scoped ??= new Map()).set(`${scoped.name} ${scoped.scope}`, scoped)
+  }
+
+  get scopedCalls(): Iterable<ScopedCall> {
+    return this.#scoped?.values() ?? []
   }
 
   /** For a rule that says that every caller gets the same, whatever the hooks before it loaded. */

@@ -43,6 +43,7 @@ export const RESPONSE_REASONS = [
   'invalidated',
   'stale-value',
   'private-value',
+  'scope',
   'replica-lag',
   'uncommitted-read',
   'old-snapshot',

@@ -100,6 +100,10 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'It used a cached value that is `private`',
     'Set `user`. If the value does not show in the response, read it in `cache.untracked`.',
   ],
+  scope: [
+    "A wrapped function's scope gave nothing, changed during the call, or is missing from a value that used it",
+    'Set the scope before the call and leave it. Give the same `scope` to functions that use this one.',
+  ],
   'replica-lag': [
     'It began within `replicaLag` of a write, and that time was up when it ended',
     'None: the next run is stored.',

@@ -1,5 +1,5 @@
 import type { Dependency } from '../dependencies/dependency.js'
-import { RunScope } from '../dependencies/scope.js'
+import { currentScope, RunScope } from '../dependencies/scope.js'
 import type { Provenance, ReadVersion } from '../entry/entry.js'
 import { joinTagSets } from '../entry/invalidation.js'
 import type { Reason } from '../entry/reasons.js'
@@ -9,6 +9,7 @@ import type { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
 import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'
+import { ignoresScope } from './scoping.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 
 /** What came of one run of a loader. */
@@ -54,14 +55,19 @@ export function packed(
   source: Provenance,
   scope: RunScope,
 ): Loaded {
-  const used = scope.used()
+  const own = scope.used()
+  const used = ignoresScope(ctx, scope) ? { ...own, refusal: 'scope' as const } : own
   if (raw === undefined) return { used, reason: used.refusal }
   try {
     const made = pack(ctx, raw, readVersion, source, scope)
     return { entry: made.entry, raw, used, reason: used.refusal ?? obstacleTo(ctx, made) }
   } catch (error) {
     ctx.engine.reporter.callbackFailed(`storing a value of ${ctx.rule.name}`, error)
-    return { raw, used, reason: 'callback-error' }
+    const { tagsFrom, ttl, expiresAt } = ctx.rule
+    // The runs that use the value cannot be given the tags or the lifetime that only it would tell.
+    const isUnknown = [tagsFrom, ttl, expiresAt].some((option) => typeof option === 'function')
+    const reason = 'callback-error'
+    return { raw, used: isUnknown ? { ...used, refusal: reason } : used, reason }
   }
 }
 
@@ -80,7 +86,10 @@ export async function load(
   const started = clock.monotonic()
   run?.flight.lead(span?.ref)
 
-  const scope = new RunScope(engine, controller.signal)
+  const scope = new RunScope(engine, {
+    signal: controller.signal,
+    ids: [...(currentScope()?.load?.ids ?? []), ctx.id],
+  })
   let loaded: Loaded
   try {
     const raw = await within(span, () =>
@@ -106,7 +115,8 @@ export async function load(
 
 async function inScope(scope: RunScope, loader: Loader<unknown>, { signal }: AbortController) {
   try {
-    return await scope.run(() => loader(signal))
+    // A query builder runs only when its `then` is called, and that too must be in the scope.
+    return await scope.run(() => Promise.resolve(loader(signal)))
   } finally {
     scope.close()
   }

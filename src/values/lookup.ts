@@ -1,3 +1,4 @@
+import { currentScope } from '../dependencies/scope.js'
 import type { ReadVersion } from '../entry/entry.js'
 import type { Flight, Run } from '../flight/flight.js'
 import { isDueForRefresh } from '../read-through/freshness.js'
@@ -37,6 +38,8 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   protected readonly deadline: Deadline
   protected readonly span: Span | undefined
   protected readVersion!: ReadVersion
+  /** The call comes from this value's own loader, so that a wait would be a wait for itself. */
+  readonly #isRecursive: boolean
 
   constructor(
     private readonly ctx: ValueContext,
@@ -47,6 +50,7 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
     super(ctx)
     this.deadline = ctx.engine.deadline()
     this.span = ctx.engine.reporter.tracing.active()
+    this.#isRecursive = currentScope()?.load?.ids.includes(ctx.id) ?? false
   }
 
   start(): void {
@@ -107,7 +111,7 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   }
 
   protected roleOnMiss() {
-    if (this.source) return 'join-or-lead'
+    if (this.source) return this.#isRecursive || this.ctx.rule.lacksScope ? 'alone' : 'join-or-lead'
     this.answer(MISS)
     return 'answered'
   }

@@ -104,6 +104,7 @@ export function obstacleTo(
   { engine, id, key, rule }: ValueContext,
   { entry, reason }: Packed,
 ): Reason | undefined {
+  if (rule.lacksScope) return 'scope'
   if (engine.invalidations.invalidatedAt(entry, entry.readVersion) !== Infinity)
     return 'invalidated'
   if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'

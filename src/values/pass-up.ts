@@ -43,5 +43,7 @@ export function passUp(run: Dependent, ctx: ValueContext, { entry, used }: Value
   const { engine, tagSet, rule } = ctx
   if (used) run.add(used)
   if (entry) return passUpEntry(run, ctx, rule, entry)
-  run.add({ engine, tags: tagSet.tags, names: usedNames(tagSet.names), personal: rule.private })
+  const ttl = used && typeof rule.ttl === 'number' ? rule.ttl : Infinity
+  const [names, staleAt] = [usedNames(tagSet.names), engine.now() + ttl]
+  run.add({ engine, tags: tagSet.tags, names, staleAt, personal: rule.private })
 }

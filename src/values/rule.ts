@@ -61,6 +61,10 @@ export type ValueRule = Readonly<
       tagsFrom?: Callback
       /** Identifies a wrapped function's code, if its name is all that tells its values from others. */
       author?: string
+      /** It is a wrapped function with a `scope`. */
+      isScoped?: boolean
+      /** The scope gave nothing for this call, so its value is neither looked up, shared nor stored. */
+      lacksScope?: boolean
     }
 >
 
@@ -83,6 +87,8 @@ export const BASE_RULE: ValueRule = {
   tags: [],
   tagsFrom: undefined,
   author: undefined,
+  isScoped: false,
+  lacksScope: false,
 }
 
 export const checkDefaults = fields(DEFAULT_CHECKS)

@@ -1,3 +1,4 @@
+import { currentScope } from '../dependencies/scope.js'
 import { copyArguments } from './argument-copy.js'
 import type { Loader } from './options.js'
 
@@ -10,32 +11,45 @@ export interface Source {
 
 export const sourceOf = (load: Loader<unknown>): Source => ({ load, loadDetached: load })
 
-/** The source for one call of a wrapped function. It loads what the arguments said at this moment. */
-export function callSource(
-  fn: (...args: unknown[]) => unknown,
-  args: unknown[],
-  idFor: (args: readonly unknown[]) => string,
-  template: string | undefined,
-): Source {
-  if (args.every((arg) => typeof arg !== 'object' || arg === null))
-    return sourceOf(() => fn(...args))
-  const copy = copyArguments(args)
-  const id = idFor(args)
-  const isUnchanged = (some: unknown[]) => {
-    try {
-      return idFor(some) === id
-    } catch {
-      return false
-    }
+/** A wrapped function, and what its ids are made from. */
+export interface Callee {
+  readonly name: string
+  readonly fn: (...args: unknown[]) => unknown
+  readonly idFor: (args: readonly unknown[]) => string
+  /** With a `key`, an id can depend on what is not copied: a class instance, or ambient context. */
+  readonly hasKey: boolean
+  readonly scope: (() => string | undefined) | undefined
+}
+
+function gives(read: () => unknown, expected: unknown): boolean {
+  try {
+    return read() === expected
+  } catch {
+    return false
+  }
+}
+
+/** The source for one call of a wrapped function. It loads what the call meant at this moment. */
+export function callSource({ name, fn, idFor, hasKey, scope }: Callee, args: unknown[]): Source {
+  const isFlat = args.every((arg) => typeof arg !== 'object' || arg === null)
+  if (isFlat && !hasKey && !scope) return sourceOf(() => fn(...args))
+  const copy = isFlat ? args : copyArguments(args)
+  const [id, tenant] = [idFor(args), scope?.()]
+  const hasId = (some: unknown[]) => gives(() => idFor(some), id)
+  const hasScope = () => !scope || gives(scope, tenant)
+
+  async function call(given: unknown[], isStillRight: () => boolean) {
+    if (!hasScope()) throw new Error(`herdless: the scope of ${name} changed before it could run`)
+    const wasRight = isStillRight()
+    const value = await fn(...given)
+    const run = currentScope()
+    if (!wasRight || !isStillRight() || !hasScope())
+      run?.add({ engine: run.engine, tags: [], refusal: 'scope' })
+    return value
   }
   return {
     // The caller's own objects are passed if possible, since the function may know them by identity.
-    load: () => fn(...(isUnchanged(args) ? args : copy)),
-    async loadDetached() {
-      const value = await fn(...copy)
-      // A template can name a field of a class instance, which was not copied.
-      if (!template || isUnchanged(copy)) return value
-      throw new Error(`herdless: the arguments for ${template} changed while it was loading`)
-    },
+    load: () => call(isFlat || hasId(args) ? args : copy, () => true),
+    loadDetached: () => call(copy, () => !hasKey || hasId(copy)),
   }
 }

@@ -8,6 +8,7 @@ import { ArgumentIndex } from './argument-index.js'
 import { contextOf, ofGroup, qualifiedId } from './context.js'
 import { HitCounter } from './hit-counter.js'
 import { NAMING_CHECKS, namingOf } from './naming.js'
+import { askingRun } from './pass-up.js'
 import { checksBut, extendRule, VALUE_CHECKS } from './rule.js'
 import { callSource } from './source.js'
 import { getOrLoadSync } from './sync.js'
@@ -29,6 +30,10 @@ const CHECKS = {
     ...NAMING_CHECKS,
   }),
 }
+
+const NO_SCOPE = '!'
+/** How the id of a call with no scope begins. */
+const UNSCOPED = qualifiedId('', NO_SCOPE)
 
 export function wrap(
   values: Values,
@@ -53,18 +58,31 @@ export function wrap(
   const { key, tags, scope, ...own } = CHECKS[method](options, `${method}()`)
   const naming = namingOf(values, fn, own.name, key, isSync || !engine.entries.remote)
   const { name, group, idFor } = naming
-  const rule = { ...extendRule(values.defaults, { ...own, name }), author: naming.author }
-  const contextFor = (id: string, args: unknown[]) =>
-    contextOf(values, id, rule, tags?.(args), group, naming.aliasesOf(args))
+  const { author } = naming
+  const rule = {
+    ...extendRule(values.defaults, { ...own, name }),
+    author,
+    isScoped: Boolean(scope),
+  }
+  const unscopedRule = { ...rule, lacksScope: true }
+  const callee = { name, fn, idFor, hasKey: key !== undefined, scope }
   if (values.observesValues) activateScopes()
 
-  /** Undefined if the call is not to be cached. */
-  const scopedId = (args: unknown[]): string | undefined => {
+  const scopedId = (args: unknown[]): string => {
     if (!scope) return idFor(args)
     const current = scope()
-    if (current !== undefined) return qualifiedId(idFor(args), `s${current}`)
-    engine.reporter.warn(`${name} was called while its scope gave nothing, and so was not cached.`)
-    return undefined
+    if (current === undefined) {
+      engine.reporter.warn(
+        `${name} was called while its scope gave nothing, and so was not cached.`,
+      )
+      return qualifiedId(idFor(args), NO_SCOPE)
+    }
+    askingRun(values)?.add({ engine, tags: [], scoped: { name, scope: current, read: scope } })
+    return qualifiedId(idFor(args), `s${current}`)
+  }
+  const contextFor = (id: string, args: unknown[]) => {
+    const applying = id.startsWith(UNSCOPED) ? unscopedRule : rule
+    return contextOf(values, id, applying, tags?.(args), group, naming.aliasesOf(args))
   }
   const hits = new HitCounter(engine)
   // A key function or a scope depends on more than the arguments, so those cannot index the calls.
@@ -77,13 +95,9 @@ export function wrap(
   const callById = (...args: unknown[]): Promise<unknown> => {
     try {
       const id = scopedId(args)
-      if (id === undefined) return Promise.resolve(fn(...args))
       const hit = values.fastHit(id, rule, hits)
       if (hit && args.length === 1) argumentIndex?.learn(args[0], id)
-      return (
-        hit ??
-        values.getOrLoad(contextFor(id, args), method, callSource(fn, args, idFor, key?.template))
-      )
+      return hit ?? values.getOrLoad(contextFor(id, args), method, callSource(callee, args))
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
       return Promise.reject(error)
@@ -91,7 +105,6 @@ export function wrap(
   }
   const callSync = (...args: unknown[]) => {
     const id = scopedId(args)
-    if (id === undefined) return fn(...args)
     return getOrLoadSync(
       values,
       id,

@@ -144,6 +144,30 @@ describeWith('initdb')('invalidation from PostgreSQL', () => {
     expect(await after('TRUNCATE low')).to.deep.equal(WHOLE_TABLE)
   })
 
+  it('follows the rows of a child table', async () => {
+    const { after } = await start({
+      schema: `${PRODUCTS}; CREATE TABLE child () INHERITS (products); INSERT INTO child VALUES (3)`,
+    })
+    expect(await after('DELETE FROM products WHERE id = 3')).to.deep.equal([
+      'products',
+      'product:3',
+    ])
+  })
+
+  it('notices that a migration replaced the table, and installs its triggers again', async () => {
+    const { database, cache, watcher, fill, lost, after } = await start({ heartbeat: '1s' })
+    await fill()
+    await database.query(`DROP TABLE products; ${PRODUCTS}`)
+    await until(() => watcher.state === 'disconnected')
+    await until(() => watcher.state === 'listening')
+    expect(await lost()).to.deep.equal(WHOLE_TABLE)
+    expect(cache.logger.events('callback.error')[0].message).to.include('"products" are gone')
+    expect(await after('DELETE FROM products WHERE id = 2')).to.deep.equal([
+      'products',
+      'product:2',
+    ])
+  })
+
   it('quotes every name', async () => {
     const [schemaName, name, column] = [
       `My "S"`,

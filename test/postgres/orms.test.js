@@ -4,7 +4,7 @@ import pg from 'pg'
 import { ORMS } from '../support/orms.js'
 import { describeWith } from '../support/process.js'
 import { SHOP, startTracked, warningsOf } from '../support/tracked.js'
-import { rejection, times } from '../support/wait.js'
+import { gate, rejection, times } from '../support/wait.js'
 
 describeWith('initdb')('trackPostgres with an ORM', () => {
   for (const [name, connect] of Object.entries(ORMS)) {
@@ -38,6 +38,17 @@ describeWith('initdb')('trackPostgres with an ORM', () => {
         expect(warningsOf(cache)).to.deep.equal([])
       })
 
+      it('follows a query that a loader returns without awaiting it', async () => {
+        const { db, cache } = await start()
+        const options = { serializer: 'v8' }
+        await cache.getOrSet('tracked', () => db.find(1), options)
+        await cache.getOrSet('untracked', () => cache.untracked(() => db.find(1)), options)
+        await db.update(1, 11)
+        expect(await cache.has('tracked')).to.equal(false)
+        // A read of Prisma's may be any run's, so none can opt out of it.
+        expect(await cache.has('untracked')).to.equal(name !== 'Prisma')
+      })
+
       it('invalidates at the commit, and not on a rollback', async () => {
         const { db, lost, cache } = await start()
         const write = (then) => () =>
@@ -48,7 +59,11 @@ describeWith('initdb')('trackPostgres with an ORM', () => {
           })
         const undone = write(() => expect.fail('undo'))
         const fails = async () => expect((await rejection(undone())).message).to.equal('undo')
-        expect(await lost(fails)).to.deep.equal([])
+        // Under Prisma, this run may have been given the row that the update returned.
+        const running = gate()
+        void cache.getOrSet('running', () => running)
+        expect(await lost(fails)).to.deep.equal(name === 'Prisma' ? FIRST : [])
+        running.open()
         expect(await lost(write(() => {}))).to.deep.equal(FIRST)
       })
 

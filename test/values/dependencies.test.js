@@ -117,6 +117,70 @@ onEachStore('a value that uses others', (start) => {
     }
   })
 
+  it('stores no load whose scope or key changed under it', async () => {
+    const cache = await start()
+    let tenant
+    const stale = { ttl: '1m', staleWhileRevalidate: '1h' }
+    const load = async () => (await new Promise(setImmediate), `for ${tenant}`)
+    const scoped = cache.wrap(load, { ...stale, name: 'scoped', scope: () => tenant })
+    const keyed = cache.wrap(load, { ...stale, key: () => `keyed ${tenant}` })
+    for (let round = 0; round < 3; round++) {
+      for (const fn of [scoped, keyed])
+        for (tenant of ['a', 'b']) expect(await fn()).to.equal(`for ${tenant}`)
+      await cache.idle()
+      await cache.advance(60_000)
+    }
+  })
+
+  it("does not give one scope what was built from another's value", async () => {
+    const cache = await start()
+    const tenant = new AsyncLocalStorage()
+    const scope = () => tenant.getStore()
+    const inner = cache.wrap(async () => scope(), { name: 'inner', scope })
+    const outers = {
+      careless: cache.wrap(() => inner(), { name: 'careless' }),
+      scoped: cache.wrap(() => inner(), { name: 'scoped', scope }),
+      keyed: () => cache.getOrSet(`report:${scope()}`, () => inner(), { name: 'keyed' }),
+    }
+    for (const outer of Object.values(outers))
+      for (const one of ['ann', 'bob', 'ann']) expect(await tenant.run(one, outer)).to.equal(one)
+    const all = () => cache.getOrSet('all', () => tenant.run('ann', inner), { name: 'all' })
+    await all().then(all)
+    const hitsOf = (name) => cache.stats().byRoute[name].hits
+    expect([...Object.keys(outers), 'all'].map(hitsOf)).to.deep.equal([0, 1, 1, 1])
+    expect(warningsOf(cache)).to.match(
+      /^a value of careless was not stored[^,]*, because it used inner/,
+    )
+  })
+
+  it('gets tags and a lifetime from a value that was not stored', async () => {
+    const cache = await start()
+    const options = { ttl: '1m', tags: ['inner'] }
+    const inners = [
+      cache.wrap(async () => 1, { ...options, scope: () => undefined }),
+      () => cache.getOrSet('map', () => new Map(), options),
+      () => cache.getOrSet('nothing', () => undefined, options),
+    ]
+    for (const inner of inners) {
+      const load = counter(async (run) => (await inner(), run))
+      const outer = () => cache.getOrSet(`outer ${inners.indexOf(inner)}`, load)
+      const runs = [await outer(), await outer()]
+      await cache.invalidate({ tags: ['inner'] })
+      runs.push(await outer())
+      await cache.advance(60_000)
+      expect([...runs, await outer()]).to.deep.equal([1, 1, 2, 3])
+    }
+    const untold = () => cache.getOrSet('map', () => new Map(), { tagsFrom: () => 'a' })
+    await cache.getOrSet('unsure', async () => (await untold(), 1))
+    expect(await cache.has('unsure')).to.equal(false)
+  })
+
+  it('does not wait for itself', async () => {
+    const cache = await start()
+    const again = () => cache.getOrSet('a', () => 1)
+    expect(await cache.getOrSet('a', () => cache.getOrSet('b', again))).to.equal(1)
+  })
+
   it('keeps the values of two functions with one name apart', async () => {
     const cache = await start()
     const from = (table) => async (id) => `${table} ${id}`
@@ -196,7 +260,7 @@ describe('the run of a value', () => {
     const cache = newCache()
     const resume = gate()
     let signal
-    const slow = cache.wrap(async () => (await resume, (signal = cache.signal())), {
+    const slow = cache.wrap(async () => (await resume, (signal = cache.untracked(cache.signal))), {
       loadTimeout: '1s',
     })
     const failed = rejection(slow())

@@ -16,6 +16,7 @@ import {
   serverNameOf,
   type Settings,
 } from './set-up.js'
+import { unwatchedQuery } from './sql.js'
 
 const FIRST_RETRY_MS = 100
 const LONGEST_RETRY_MS = 5000
@@ -134,11 +135,14 @@ export class Listener {
 
   /**
    * Pings the server, because a dead connection is otherwise indistinguishable from an idle
-   * database.
+   * database. The ping also notices a migration that has taken the triggers away.
    */
   #beat(client: pg.Client, catalogAt: number): void {
     const ping = async () => {
-      await client.query('SELECT')
+      const { tables, channel } = this.settings
+      const { rows } = await client.query<{ name: string }>(unwatchedQuery(tables, channel))
+      if (rows.length > 0)
+        throw new Error(`the triggers of ${rows.map(({ name }) => name).join(', ')} are gone`)
       const now = systemClock.monotonic()
       const isDue = now - catalogAt >= CATALOG_MS
       if (isDue) this.#catalog = await catalogOf(client)

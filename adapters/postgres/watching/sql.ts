@@ -63,23 +63,25 @@ END`
 export function installSql(watched: Watched, channel: string): string {
   const { table, trigger, routine, version } = namesOf(watched, channel)
   const events = watched.on.map((change) => change.toUpperCase()).join(' OR ')
-  // Partitions inherit row triggers but not TRUNCATE triggers, so each one needs its own.
-  const truncation = `DECLARE
+  // Partitions inherit row triggers but not TRUNCATE triggers. Other children inherit neither.
+  const family = `DECLARE
   part regclass;
 BEGIN
   PERFORM ${watched.columns.map(quoted).join(', ') || '1'} FROM ${table} LIMIT 0;
-  FOR part IN SELECT ${literal(table)}::regclass UNION SELECT relid FROM pg_partition_tree(${literal(table)}) LOOP
+  FOR part IN WITH RECURSIVE family (id) AS (
+    SELECT ${literal(table)}::regclass::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
+  ) SELECT id FROM family LOOP
     EXECUTE format('DROP TRIGGER IF EXISTS ${trigger}_all ON %s', part);
     EXECUTE format('CREATE TRIGGER ${trigger}_all AFTER TRUNCATE ON %s EXECUTE FUNCTION %s()', part, ${literal(routine)});
     EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER ${trigger}_all', part);
+    CONTINUE WHEN part <> ${literal(table)}::regclass AND (SELECT relispartition FROM pg_class WHERE oid = part);
+    EXECUTE format('DROP TRIGGER IF EXISTS ${trigger} ON %s', part);
+    EXECUTE format('CREATE TRIGGER ${trigger} AFTER ${events} ON %s FOR EACH ROW EXECUTE FUNCTION %s(%L)', part, ${literal(routine)}, '${version}');
+    EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER ${trigger}', part);
   END LOOP;
 END`
   return `CREATE OR REPLACE FUNCTION ${routine}() RETURNS trigger LANGUAGE plpgsql AS ${dollarQuoted(routineBody(watched, channel, `herdless.${trigger}`))};
-DO ${dollarQuoted(truncation)};
-DROP TRIGGER IF EXISTS ${trigger} ON ${table};
-CREATE TRIGGER ${trigger} AFTER ${events} ON ${table}
-  FOR EACH ROW EXECUTE FUNCTION ${routine}('${version}');
-ALTER TABLE ${table} ENABLE ALWAYS TRIGGER ${trigger};
+DO ${dollarQuoted(family)};
 `
 }
 
@@ -94,5 +96,18 @@ export function checkQuery(watched: Watched, channel: string) {
     text: `SELECT FROM pg_trigger WHERE tgrelid = to_regclass($1) AND tgname = $2
       AND tgenabled <> 'D' AND strpos(pg_get_triggerdef(oid), $3) > 0`,
     values: [table, trigger, version],
+  }
+}
+
+/**
+ * A query for the tables that have lost their trigger. Any version of it counts, since during a
+ * deploy two releases would otherwise keep replacing each other's.
+ */
+export function unwatchedQuery(tables: readonly Watched[], channel: string) {
+  const names = tables.map((table) => namesOf(table, channel))
+  return {
+    text: `SELECT name FROM unnest($1::text[], $2::text[]) AS watched (name, trigger) WHERE NOT EXISTS (
+      SELECT FROM pg_trigger WHERE tgrelid = to_regclass(name) AND tgname = trigger AND tgenabled <> 'D')`,
+    values: [names.map(({ table }) => table), names.map(({ trigger }) => trigger)],
   }
 }
