@@ -1,3 +1,4 @@
+import { registerScope } from '../dependencies/ambient-scopes.js'
 import { activateScopes } from '../dependencies/scope.js'
 import type { InvalidateResult } from '../entry/invalidation.js'
 import { fields, invalid } from '../options/check.js'
@@ -67,6 +68,7 @@ export function wrap(
   const unscopedRule = { ...rule, lacksScope: true }
   const callee = { name, fn, idFor, hasKey: key !== undefined, scope }
   if (values.observesValues) activateScopes()
+  if (scope) registerScope(name, scope)
 
   const scopedId = (args: unknown[]): string => {
     if (!scope) return idFor(args)

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { Readable } from 'node:stream'
 import { expect } from 'chai'
 import { behaviour } from '../support/app.js'
@@ -100,6 +101,33 @@ behaviour('a response that uses values', (start, framework) => {
     const personal = await priced({ user: () => 'ann' }, { private: true })
     expect(statusOf(await personal.page())).to.include('stored')
   })
+
+  if (!framework.front) {
+    it('is served only under the scope that an earlier layer set, to waiters too', async () => {
+      const tenant = new AsyncLocalStorage()
+      const enter = (req, _, next) => tenant.run(req.headers['x-tenant'], next)
+      const use = {
+        express: (app) => app.use(enter),
+        fastify: (app) => app.addHook('onRequest', enter),
+      }
+      const answer = gate()
+      const app = await start({ ttl: '1h' }, () => answer.then(() => name()), { use })
+      const name = app.cache.wrap(async () => `${tenant.getStore()}`, {
+        scope: () => tenant.getStore(),
+      })
+      const ask = (one) => app.get('/', one && { 'X-Tenant': one })
+      const first = ask('ann')
+      await app.ran(1)
+      const waiter = ask('bob')
+      await app.waiting(1)
+      answer.open()
+      expect([(await first).text, (await waiter).text]).to.deep.equal(['ann', 'bob'])
+      await app.idle()
+      expect(statusOf(await ask('bob'))).to.include('hit')
+      expect([(await ask('ann')).text, (await ask()).text]).to.deep.equal(['ann', 'undefined'])
+      expect(app.logger.events('config.warning')[0].message).to.include('differ in the scope of')
+    })
+  }
 
   it('gets the tags of a load that it only waited for', async () => {
     const app = await priced({}, { tags: [] })

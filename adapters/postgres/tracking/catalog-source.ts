@@ -94,7 +94,7 @@ export class CatalogSource {
           )
           resolve()
         } catch (cause) {
-          reject(cause as Error)
+          reject(cause instanceof Error ? cause : new Error(String(cause)))
         }
       }
       untraced(() => connection.ask(catalogQuery(latest?.version), CATALOG_TIMEOUT_MS, answered))

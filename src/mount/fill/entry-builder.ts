@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
 import makeEtag from 'etag'
+import type { ScopeDigests } from '../../dependencies/ambient-scopes.js'
 import { bounded, type Bounds } from '../../dependencies/bounds.js'
 import { makeEntry, type Provenance, type ReadVersion, type Times } from '../../entry/entry.js'
 import { joinTagSets, type TagSet } from '../../entry/invalidation.js'
@@ -105,6 +106,7 @@ export class EntryBuilder {
       initialAge: cacheability.age,
       manner,
       hidesTags: hidesTags || undefined,
+      scopes: renewed?.meta.scopes,
       redirectFrom: redirectIn(status, all) === undefined ? undefined : exactUrlOf(ctx),
     }
   }
@@ -115,6 +117,10 @@ export class EntryBuilder {
 
   addTags(tagSet: TagSet): void {
     this.tagSet = joinTagSets(this.tagSet, tagSet)
+  }
+
+  requireScopes(scopes: ScopeDigests | undefined): void {
+    if (scopes) this.#meta = { ...this.#meta, scopes: { ...this.#meta.scopes, ...scopes } }
   }
 
   /** Generates an ETag if the handler set none, and returns it only in that case. */

@@ -1,3 +1,4 @@
+import { hasScopes } from '../../dependencies/ambient-scopes.js'
 import type { Entry } from '../../entry/entry.js'
 import { joinNames, variantOf } from '../../http/vary.js'
 import type { Rule } from '../../rules/rule.js'
@@ -76,11 +77,12 @@ export function isOwn(ctx: RequestContext, entry: Entry): boolean {
 }
 
 /**
- * False if the entry was made for another owner, or is a redirect from another URL. Several URLs can
+ * False if the entry was made for another owner or scope, or is a redirect from another URL. Several URLs can
  * have one key, and the redirect may well point at this one.
  */
 export function suits(ctx: RequestContext, entry: ResponseEntry): boolean {
-  const { redirectFrom } = entry.meta
+  const { redirectFrom, scopes } = entry.meta
+  if (scopes && !hasScopes(ctx.mount.engine, scopes)) return false
   return isOwn(ctx, entry) && (redirectFrom === undefined || redirectFrom === exactUrlOf(ctx))
 }
 

@@ -136,6 +136,7 @@ export class PendingEntry {
     const builder = this.#builder
     const { readVersion, ctx } = handlerRun
     const bounds = this.#bounds()
+    builder.requireScopes(this.inputs.inheritedScopes)
     const entry = builder.finish(body, bounds, readVersion, ctx.telemetry.source())
     const foreseen = this.whyNotStored(bounds)
     const { storable } = builder.cacheability

@@ -1,3 +1,4 @@
+import { inheritedScopes, type ScopeDigests, scopesNow } from '../../dependencies/ambient-scopes.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
@@ -18,6 +19,7 @@ export class RunInputs {
   readonly scope: RunScope
   readonly #reads: HeaderReads | undefined
   readonly #session: SessionWatch
+  readonly #scopesBefore = scopesNow()
 
   constructor(private readonly ctx: RequestContext) {
     const { mount, rule, exchange, credentials, scope } = ctx
@@ -41,6 +43,10 @@ export class RunInputs {
     const splits = (name: string) =>
       !isInfrastructure(name) && !rule.ignoreHeaders?.(name) && !isCredential(rule, name)
     return joinNames(this.#reads?.names.filter(splits).sort() ?? NO_NAMES, outerVary(this.ctx))
+  }
+
+  get inheritedScopes(): ScopeDigests | undefined {
+    return inheritedScopes(this.#scopesBefore, this.scope.scopedCalls)
   }
 
   /** Call this when the handler is done, so that what outer layers read afterwards is not counted. */

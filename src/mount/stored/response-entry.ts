@@ -1,3 +1,4 @@
+import type { ScopeDigests } from '../../dependencies/ambient-scopes.js'
 import type { Entry } from '../../entry/entry.js'
 import type { BodyForm } from '../../exchange/exchange.js'
 import type { Manner } from '../../exchange/manner.js'
@@ -49,6 +50,8 @@ export interface ResponseMeta {
   readonly hidesTags?: true | undefined
   /** For a redirect, a digest of the one URL that it may answer. */
   readonly redirectFrom?: string | undefined
+  /** The scopes of wrapped functions that a request must have to be given it. */
+  readonly scopes?: ScopeDigests | undefined
 }
 
 /** Stored under the base key of a response with `Vary`, to locate its variants. */
