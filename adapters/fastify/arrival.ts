@@ -1,4 +1,5 @@
 import type { FastifyInstance, onRequestHookHandler } from 'fastify'
+import { lingerAmbient } from '../../src/engine/ambient.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { arrive, scopeOf } from '../../src/mount/request/nesting.js'
 import { isWrite } from '../../src/rules/rule-set.js'
@@ -16,6 +17,7 @@ export function noteArrivals(app: FastifyInstance, engine: Engine): void {
       scope.run(done)
       // A hit closes no scope, and neither does a request that a hook answers.
       if (!scope.isOpen) return
+      lingerAmbient()
       if (reply.raw.writableEnded) scope.close()
       else reply.raw.once('finish', () => scope.close())
     })

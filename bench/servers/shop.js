@@ -1,9 +1,10 @@
 // A shop on PostgreSQL. `invalidation` is 'no cache', 'ttl', 'tags' or 'tracking'.
 import { createServer } from 'node:http'
 import express from 'express'
+import fastify from 'fastify'
 import pg from 'pg'
 import { trackPostgres } from '../../dist/adapters/postgres/index.js'
-import { createCache, middleware } from '../herdless.js'
+import { createCache, middleware, plugin } from '../herdless.js'
 
 export const PRODUCTS = 10_000
 export const CATEGORIES = 100
@@ -27,19 +28,27 @@ const BY_HAND = {
 const PRODUCT = `SELECT p.id, p.price, p.about, c.name AS category
   FROM products p JOIN categories c ON c.id = p.category_id WHERE p.id = `
 
-export async function shop({ database, invalidation, inline, read }) {
+export async function shop({ database, invalidation, inline, inFastify, read }) {
   const pool = new pg.Pool({ connectionString: database })
-  const app = express()
   const cache = createCache()
   if (invalidation === 'tracking') await trackPostgres(cache, pg)
-  if (invalidation !== 'no cache')
-    app.use(middleware({ cache, ttl: '1h', routes: invalidation === 'tags' ? BY_HAND : undefined }))
+  const options = { cache, ttl: '1h', routes: invalidation === 'tags' ? BY_HAND : undefined }
   const rowsOf = async (...query) => (read(), (await pool.query(...query)).rows)
-  app.get('/products/:id', async (req, res) => {
+  function product({ params }) {
     // Ids wrap round, so that there is no end to the URLs that miss.
-    const id = req.params.id % PRODUCTS
-    res.json(await (inline ? rowsOf(PRODUCT + id) : rowsOf(`${PRODUCT}$1`, [id])))
-  })
+    const id = params.id % PRODUCTS
+    return inline ? rowsOf(PRODUCT + id) : rowsOf(`${PRODUCT}$1`, [id])
+  }
+  if (inFastify) {
+    const app = fastify()
+    await app.register(plugin, options)
+    await app.get('/products/:id', product).ready()
+    return app.server
+  }
+
+  const app = express()
+  if (invalidation !== 'no cache') app.use(middleware(options))
+  app.get('/products/:id', async (req, res) => res.json(await product(req)))
   app.get('/categories/:id', async (req, res) => {
     res.json(await rowsOf('SELECT id, price FROM products WHERE category_id = $1', [req.params.id]))
   })

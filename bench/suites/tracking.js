@@ -77,22 +77,23 @@ async function cpu() {
     prepare: (server) => fetchFrom(server, '/products/7').then(() => ({ path: '/products/7' })),
   }
   const contenders = {
-    tags: app('shop', { invalidation: 'tags' }),
+    ttl: app('shop', { invalidation: 'ttl' }),
     tracking: app('shop', { invalidation: 'tracking' }),
   }
   const rows = []
-  for (const [title, scenario, inline, most] of [
-    ['A hit', hits, false, 0],
-    ['A miss', misses, false, 10],
-    ['A miss whose SQL text is new', misses, true, 10],
+  for (const [title, scenario, own, most] of [
+    ['A hit', hits, {}, 0],
+    ['A hit in Fastify', hits, { inFastify: true }, 0],
+    ['A miss', misses, {}, 10],
+    ['A miss whose SQL text is new', misses, { inline: true }, 10],
   ]) {
-    const settings = { bytes: 100, database: database.url, inline }
-    const { tags, tracking } = await compare(title, contenders, { ...scenario, settings }, 2)
-    const more = 100 * (ratio(tags, tracking) - 1)
-    const micros = [tags, tracking].map((own) => median(own.micros).toFixed(0))
+    const settings = { bytes: 100, database: database.url, ...own }
+    const { ttl, tracking } = await compare(title, contenders, { ...scenario, settings }, 2)
+    const more = 100 * (ratio(ttl, tracking) - 1)
+    const micros = [ttl, tracking].map((one) => median(one.micros).toFixed(0))
     rows.push([title, ...micros, `${more > 0 ? '+' : ''}${more.toFixed(1)}%`, `${most}%`])
   }
-  return table(['µs of CPU', 'Tags by hand', 'Tracking', 'Difference', 'Target'], rows)
+  return table(['µs of CPU', '`ttl` alone', 'Tracking', 'Difference', 'Target'], rows)
 }
 
 async function parsing() {

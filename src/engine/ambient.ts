@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { systemClock } from '../time/system-clock.js'
 
 /** What the code that is running now works for. It is shared by all the caches of a process. */
 const storage = new AsyncLocalStorage<object | undefined>()
@@ -16,6 +17,20 @@ export function holdAmbient(): void {
 
 export function releaseAmbient(): void {
   if (--holders === 0) storage.disable()
+}
+
+const LINGER_MS = 1000
+let isLingering = false
+
+/** Keeps it on for a moment. To switch it for each of a stream of hits would cost more than it saves. */
+export function lingerAmbient(): void {
+  if (isLingering) return
+  isLingering = true
+  holdAmbient()
+  systemClock.after(LINGER_MS, () => {
+    isLingering = false
+    releaseAmbient()
+  })
 }
 
 export const isAmbientHeld = () => holders > 0

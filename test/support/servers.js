@@ -117,9 +117,14 @@ async function connect(url) {
 let postgres
 let databases = 0
 
+function startSharedPostgres() {
+  atEnd(() => (postgres = undefined))
+  return startPostgres({ cleanUp: atEnd })
+}
+
 /** An empty database on the server at `port`, or else on one that all tests share. */
 export async function newDatabase(port) {
-  port ??= await (postgres ??= startPostgres({ cleanUp: atEnd }))
+  port ??= await (postgres ??= startSharedPostgres())
   const name = `test${++databases}`
   const urlOn = (port, database = name) => `postgres://test@127.0.0.1:${port}/${database}`
   await (await connect(urlOn(port, 'postgres'))).query(`CREATE DATABASE ${name}`)
