@@ -51,7 +51,7 @@ async function commitRates() {
   }
   return [plain, notifying]
     .map((rates) => Math.round(median(rates)).toLocaleString('en'))
-    .join(', ')
+    .join(' and ')
 }
 
 export default async function () {

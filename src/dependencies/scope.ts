@@ -34,8 +34,8 @@ export function currentScope(): RunScope | undefined {
 /** Who depends on what the running code uses. Undefined if nobody does. */
 export function currentDependent(): Dependent | undefined {
   const owner = ambient()
-  if (owner instanceof RunScope) return owner.isOpen ? owner : undefined
-  return owner === undefined && strays?.hasOverflowed === false ? strays : undefined
+  if (owner === undefined) return strays?.hasOverflowed === false ? strays : undefined
+  return owner instanceof RunScope && owner.isOpen ? owner : undefined
 }
 
 /** Stands for every run that is under way. Undefined if none is. */

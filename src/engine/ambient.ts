@@ -5,7 +5,7 @@ import { systemClock } from '../time/system-clock.js'
 const storage = new AsyncLocalStorage<object | undefined>()
 let holders = 0
 
-export const ambient = (): object | undefined => storage.getStore()
+export const ambient = (): object | undefined => (holders > 0 ? storage.getStore() : undefined)
 
 /**
  * Keeps the context flowing until `releaseAmbient` is called. On Node 20 that makes every `await` in
