@@ -34,14 +34,18 @@ const HANDLERS = 'RowDescription DataRow PortalSuspended CommandComplete CopyInR
 
 const isFunction = (value: unknown): value is Method => typeof value === 'function'
 
+// `flat` is slow, and few queries have an array among their values.
+const flatten = (values: readonly unknown[]) =>
+  values.some(Array.isArray) ? values.flat() : [...values]
+
 function callOf({ client }: Connection, config: Record<string, unknown>, values: unknown): Call {
   const { text, name, rowMode, types } = config
   const prepared = typeof name === 'string' ? client.connection.parsedStatements?.[name] : undefined
   const given: readonly unknown[] = Array.isArray(values) ? values : []
   // pg reads the values when the query's turn comes, which may be after the caller has reused them.
-  const flat = given.flat()
+  const flat = flatten(given)
   const isUnchanged = () => {
-    const now = given.flat()
+    const now = flatten(given)
     return now.length === flat.length && now.every((value, at) => Object.is(value, flat[at]))
   }
   return {
@@ -117,7 +121,8 @@ function observedQuery(
 
   // Older versions of pg would write our callback into the caller's object.
   const copy: Record<string, unknown> = { ...config, callback: undefined }
-  for (const name of CONFIG_FIELDS) if (config[name] !== undefined) copy[name] = config[name]
+  if (Object.getPrototypeOf(config) !== Object.prototype)
+    for (const name of CONFIG_FIELDS) copy[name] = config[name]
   const delay = Math.max(...running.watches.map((watch) => watch.delay))
   const timeout = Number(
     config.query_timeout || connection.client.connectionParameters?.query_timeout,
