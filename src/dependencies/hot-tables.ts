@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import { namesIn } from '../entry/invalidation.js'
-import { DATABASE, isSqlTag, tablesIn } from '../entry/sql-tags.js'
+import { DATABASE, tablesIn } from '../entry/sql-tags.js'
 
 const MAX_KEYS = 1000
 /** A route is judged after this many runs that writes to one table made necessary. */
@@ -40,8 +40,7 @@ class HotTables {
     if (since === undefined || route === undefined) return
     const { invalidations } = this.engine
     const written = tags.filter((tag) => invalidations.wasNamed(tag, since))
-    for (const { table } of tablesIn(namesIn(written, 't').filter(isSqlTag)))
-      this.#count(route, table)
+    for (const { table } of tablesIn(namesIn(written, 't'))) this.#count(route, table)
   }
 
   #count(route: string, table: string): void {

@@ -20,7 +20,8 @@ const batched = new Unattributed()
 /** Everything that a run used, as one dependency. */
 export type Used = Required<Omit<Dependency, 'refusal' | 'scoped'>> & Pick<Dependency, 'refusal'>
 
-const NOBODY: Dependent = { add() {} }
+/** The owner of untracked work outside any run, so that what it uses is not taken for a stray. */
+const NOBODY = {}
 
 export function activateScopes(): void {
   isActive = true

@@ -90,7 +90,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],
   invalidated: [
     'An invalidation came while it was being made',
-    'Give it narrower `tags`. If it writes what it reads, do one of the two in `cache.untracked`.',
+    'Give it narrower `tags`. If it writes what it reads, do the read in `cache.untracked`.',
   ],
   'stale-value': [
     'It used a cached value that had no lifetime left',

@@ -63,7 +63,7 @@ export type ValueRule = Readonly<
       author?: string
       /** It is a wrapped function with a `scope`. */
       isScoped?: boolean
-      /** The scope gave nothing for this call, so its value is neither looked up, shared nor stored. */
+      /** The scope gave nothing for this call, so its value is neither shared nor stored. */
       lacksScope?: boolean
     }
 >

@@ -1,11 +1,10 @@
-import type { ScopedCall } from '../dependencies/dependency.js'
 import type { RunScope } from '../dependencies/scope.js'
 import type { ValueContext } from './context.js'
 
-/** True if the caller's own context gave the scope, and not the loader, as when it visits each tenant. */
-function isInherited({ read, scope }: ScopedCall): boolean {
+/** True if a user's function returns `expected`. One that throws does not. */
+export function gives(read: () => unknown, expected: unknown): boolean {
   try {
-    return read() === scope
+    return read() === expected
   } catch {
     return false
   }
@@ -20,7 +19,9 @@ const words = (text: string) => ` ${text.replace(/[^\p{L}\p{N}]+/gu, ' ')} `
 export function ignoresScope({ engine, rule, key }: ValueContext, run: RunScope): boolean {
   if (rule.isScoped) return false
   for (const call of run.scopedCalls) {
-    if (!isInherited(call) || words(key).includes(words(call.scope))) continue
+    // The loader may have set the scope itself, as when it visits each tenant.
+    const isInherited = gives(call.read, call.scope)
+    if (!isInherited || words(key).includes(words(call.scope))) continue
     engine.reporter.warn(
       `a value of ${rule.name} was not stored, because it used ${call.name}, which has a scope. ` +
         'Give it that `scope` too, or put the scope in its key.',

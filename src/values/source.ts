@@ -1,6 +1,7 @@
 import { currentScope } from '../dependencies/scope.js'
 import { copyArguments } from './argument-copy.js'
 import type { Loader } from './options.js'
+import { gives } from './scoping.js'
 
 /** A loader, and how to run it once its caller may have moved on. */
 export interface Source {
@@ -19,14 +20,6 @@ export interface Callee {
   /** With a `key`, an id can depend on what is not copied: a class instance, or ambient context. */
   readonly hasKey: boolean
   readonly scope: (() => string | undefined) | undefined
-}
-
-function gives(read: () => unknown, expected: unknown): boolean {
-  try {
-    return read() === expected
-  } catch {
-    return false
-  }
 }
 
 /** The source for one call of a wrapped function. It loads what the call meant at this moment. */

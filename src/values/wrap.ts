@@ -58,8 +58,7 @@ export function wrap(
   const fn = given as (...args: unknown[]) => unknown
   const { key, tags, scope, ...own } = CHECKS[method](options, `${method}()`)
   const naming = namingOf(values, fn, own.name, key, isSync || !engine.entries.remote)
-  const { name, group, idFor } = naming
-  const { author } = naming
+  const { name, group, idFor, author } = naming
   const rule = {
     ...extendRule(values.defaults, { ...own, name }),
     author,

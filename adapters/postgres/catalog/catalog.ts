@@ -56,6 +56,9 @@ const ON_DELETE: Readonly<Record<string, Change | undefined>> = {
   d: 'update',
 }
 
+/** A name in options may have a schema, though the catalog and the tags go by the bare name. */
+export const bareName = (name: string) => name.slice(name.indexOf('.') + 1)
+
 /** Escapes the characters that have a meaning in a tag. */
 export const labelFor = (name: string) =>
   name.replace(/[%:*]/g, (one) => `%${one.charCodeAt(0).toString(16)}`)

@@ -76,10 +76,9 @@ export class Connection {
 
   /** Call this when a call ends. pg reports a failure before the server says that it is ready. */
   outcomeOf(failure: Outcome['failure'], result: unknown): Outcome {
-    const results = (
-      failure || !result ? [] : Array.isArray(result) ? result : [result]
-    ) as Result[]
-    if (failure) return { failure, results, before: this.#current, after: undefined }
+    if (failure) return { failure, results: [], before: this.#current, after: undefined }
+    const given = result || []
+    const results = (Array.isArray(given) ? given : [given]) as Result[]
     return { failure, results, before: this.#previous, after: this.#current }
   }
 

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module'
 import type { Engine } from '../../../src/engine/engine.js'
-import { instrumentClients, instrumentPools } from './instrument.js'
+import { instrumentClients, instrumentPools, isSupportedClient } from './instrument.js'
 
 const { cache: modules } = createRequire(import.meta.url)
 
@@ -13,7 +13,7 @@ function instrumentCopies(): boolean {
       string,
       { prototype: object } | undefined
     >
-    if (!Client || !Pool || !('_handleReadyForQuery' in Client.prototype)) continue
+    if (!Client || !Pool || !isSupportedClient(Client.prototype)) continue
     if (instrumentClients(Client.prototype)) isNew = true
     instrumentPools(Pool.prototype)
   }

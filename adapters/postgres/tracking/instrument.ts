@@ -158,6 +158,9 @@ function observedQuery(
   })
 }
 
+/** True for the prototype of pg's JavaScript client. That of pg-native has no connection to follow. */
+export const isSupportedClient = (prototype: object) => '_handleReadyForQuery' in prototype
+
 /** The furthest prototype that has a method, so that all subclasses get the wrapper. */
 function ownerOf(prototype: object, name: string): object {
   const parent = Object.getPrototypeOf(prototype) as object

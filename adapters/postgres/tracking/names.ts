@@ -1,10 +1,10 @@
-import type { Catalog, Relation } from '../catalog/catalog.js'
-import { bare, type TrackSettings } from './options.js'
+import { bareName, type Catalog, type Relation } from '../catalog/catalog.js'
+import type { TrackSettings } from './options.js'
 
 /** A name with a schema is ignored only if no other schema has a tracked table of that name. */
 export function isIgnored({ ignore }: TrackSettings, { names, members }: Relation): boolean {
   return ignore.some((given) => {
-    const table = bare(given)
+    const table = bareName(given)
     if (!names.includes(table)) return false
     return (
       given === table ||
@@ -24,7 +24,7 @@ export function checkNames(
       warn(`${name} is declared to touch ${table}, and there is no such table.`)
   }
   for (const name of settings.ignore) {
-    const relation = catalog.relation(bare(name))
+    const relation = catalog.relation(bareName(name))
     if (relation && !isIgnored(settings, relation))
       warn(
         `${name} is not ignored, because it shares its tags with a table of that name in another schema.`,

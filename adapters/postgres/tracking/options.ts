@@ -1,5 +1,6 @@
 import { type Check, fields, invalid, isRecord, listOf, text } from '../../../src/options/check.js'
 import { type Duration, positiveDuration } from '../../../src/options/duration.js'
+import { bareName } from '../catalog/catalog.js'
 
 /** The tables that a function or trigger touches. `{}` means none. */
 export interface TableAccess {
@@ -33,14 +34,12 @@ export interface TrackPostgresOptions {
   catalogTtl?: Duration
 }
 
-/** A name in options may have a schema, though tracking goes by the bare name. */
-export const bare = (name: string) => name.slice(name.indexOf('.') + 1)
-
-const tables: Check<string[]> = (value, name) => listOf(text, "['products']")(value, name).map(bare)
+const tables: Check<string[]> = (value, name) =>
+  listOf(text, "['products']")(value, name).map(bareName)
 const checkAccess = fields({ reads: tables, writes: tables })
 
 const declarations: Check<Map<string, Required<TableAccess>>> = (value, option) => {
-  if (!isRecord(value) || Array.isArray(value))
+  if (!isRecord(value))
     throw invalid(option, value, "Use tables by name: { audit: { writes: ['audit_log'] } }.")
   return new Map(
     Object.entries(value).map(([name, given]) => {

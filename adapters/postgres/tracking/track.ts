@@ -5,7 +5,7 @@ import { markStoreCalls } from '../../../src/engine/ambient.js'
 import type { Engine } from '../../../src/engine/engine.js'
 import { loadParser } from '../statements/parser.js'
 import { followCopies } from './copies.js'
-import { instrumentClients, instrumentPools } from './instrument.js'
+import { instrumentClients, instrumentPools, isSupportedClient } from './instrument.js'
 import { checkTrackOptions, type TrackPostgresOptions } from './options.js'
 import { Tracker } from './tracker.js'
 
@@ -40,7 +40,7 @@ function prototypesOf(given: unknown) {
       "herdless: trackPostgres() needs the pg module (import pg from 'pg') or a pg.Pool.",
     )
   }
-  if (!('_handleReadyForQuery' in client)) {
+  if (!isSupportedClient(client)) {
     throw new TypeError(
       'herdless: trackPostgres() does not support this pg. Use the JavaScript client of pg 8.15 ' +
         'or later, and not pg-native.',

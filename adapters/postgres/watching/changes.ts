@@ -6,7 +6,7 @@ import {
 } from '../../../src/entry/invalidation.js'
 import { ANY_TABLE, rowTag, scanTag, tableTag } from '../../../src/entry/sql-tags.js'
 import { isRecord } from '../../../src/options/check.js'
-import { type Catalog, labelFor } from '../catalog/catalog.js'
+import { bareName, type Catalog, labelFor } from '../catalog/catalog.js'
 import { keyOfRow } from '../catalog/row-keys.js'
 import type { Watched } from './tables.js'
 
@@ -18,7 +18,7 @@ type Row = Record<string, string | null>
 
 /** The tags that `trackPostgres` would invalidate for these rows, or for any if none are given. */
 function sqlTags({ name }: Watched, catalog: Catalog | undefined, rows?: readonly Row[]): string[] {
-  const bare = name.slice(name.indexOf('.') + 1)
+  const bare = bareName(name)
   const { label = labelFor(bare), key } = catalog?.relation(bare) ?? {}
   const keys = rows?.map((row) => keyOfRow(key, row))
   const own = keys?.every((one) => one !== undefined)

@@ -77,8 +77,8 @@ export function isOwn(ctx: RequestContext, entry: Entry): boolean {
 }
 
 /**
- * False if the entry was made for another owner or scope, or is a redirect from another URL. Several URLs can
- * have one key, and the redirect may well point at this one.
+ * False if the entry was made for another owner or scope, or is a redirect from another URL.
+ * Several URLs can have one key, and the redirect may well point at this one.
  */
 export function suits(ctx: RequestContext, entry: ResponseEntry): boolean {
   const { redirectFrom, scopes } = entry.meta
