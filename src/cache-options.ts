@@ -1,7 +1,8 @@
 import type { Clock } from './time/clock.js'
-import { boolean, count, fields, oneOf, withMethods } from './options/check.js'
+import { boolean, count, fields, oneOf, text, withMethods } from './options/check.js'
 import { type Duration, duration, positiveDuration } from './options/duration.js'
 import { checkTierSpecs } from './engine/topology.js'
+import { type MaxConcurrentRuns, runLimit } from './flight/run-limit.js'
 import type { StoreRouter } from './store/router.js'
 import type { Store } from './store/store.js'
 import { TELEMETRY_CHECKS, type TelemetryOptions } from './telemetry/options.js'
@@ -20,6 +21,16 @@ export interface CacheOptions extends TelemetryOptions {
    * old data until it expires, so give their `memoryStore` a short `maxTtl`.
    */
   consistency?: 'strict' | 'eventual'
+  /**
+   * Names this release of the app, for example by its commit. Entries and locks belong to one
+   * version, and invalidations reach all of them. Default: none, so all releases share entries.
+   */
+  version?: string | undefined
+  /**
+   * Bounds the handler and loader runs that this process has under way, across all keys. A caller
+   * that gets no slot in time is given a stale-if-error copy, or else a 503. Default: no bound.
+   */
+  maxConcurrentRuns?: MaxConcurrentRuns
   /** Default options for `set`, `getOrSet` and `wrap`. See {@link ValueDefaults}. */
   values?: ValueDefaults
   /**
@@ -55,6 +66,8 @@ export const DEFAULT_BREAKER = { timeout: 250, threshold: 5, maxBackoff: 10_000 
 export const checkCacheOptions = fields({
   store: checkTierSpecs,
   consistency: oneOf('strict', 'eventual'),
+  version: text,
+  maxConcurrentRuns: runLimit,
   values: checkDefaults,
   observeValues: boolean,
   replicaLag: duration,

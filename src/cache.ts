@@ -3,6 +3,7 @@ import { type RunMethods, runMethodsOf } from './dependencies/api.js'
 import { Engine } from './engine/engine.js'
 import { InvalidationGroup } from './engine/invalidation-group.js'
 import { reportOf } from './engine/process-report.js'
+import { warnOfSiblings } from './engine/siblings.js'
 import { buildTopology, claim } from './engine/topology.js'
 import { type InvalidateResult, requestedInvalidation } from './entry/invalidation.js'
 import { splitTarget } from './http/target.js'
@@ -112,15 +113,19 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     sampleRate: metrics ? (metrics.sampleRate ?? 1) : 1,
     tracing: new Tracing(name, tracing !== false, (tracing && tracing.include) || []),
   })
+  const topology = claim(buildTopology(store, consistency === 'eventual'))
   const engine = new Engine({
-    ...claim(buildTopology(store, consistency === 'eventual')),
+    ...topology,
     group,
     clock,
     reporter,
     breaker: { ...DEFAULT_BREAKER, ...breaker },
     replicaLag: checked.replicaLag ?? 0,
+    version: checked.version,
+    runLimit: checked.maxConcurrentRuns,
     rawOptions: options,
   })
+  if (!topology.coordinating && consistency !== 'eventual') warnOfSiblings(reporter)
   engine.peers?.answerWith((question) => reportOf(engine, question))
   let closing: Promise<void> | undefined
   const stats = (given: StatsOptions = {}) =>

@@ -28,6 +28,19 @@ export interface Config {
 
 export type Environment = Readonly<Record<string, string | undefined>>
 
+const CACHE_OPTIONS: readonly (keyof CacheOptions)[] = [
+  'name',
+  'version',
+  'consistency',
+  'maxConcurrentRuns',
+  'breaker',
+  'values',
+  'observeValues',
+  'replicaLag',
+  'metrics',
+  'tracing',
+]
+
 const checkSections = fields(
   Object.fromEntries(Object.keys(schema.properties ?? {}).map((name) => [name, asGiven])),
 )
@@ -41,24 +54,14 @@ export async function load(
   const given = substitute(source, env)
   const data = await source.checked([], '', () => checkSections(given, ''))
   const { stores, rules = {}, routes, limits, postgres, warm = {} } = data
-  const { name, consistency, breaker, values, observeValues, replicaLag, metrics, tracing } = data
-  const own = Object.entries({
-    name,
-    consistency,
-    breaker,
-    values,
-    observeValues,
-    replicaLag,
-    metrics,
-    tracing,
-  }).filter(([, value]) => value !== undefined)
-  const cache: CacheOptions = Object.fromEntries(own)
+  const own = CACHE_OPTIONS.filter((name) => data[name] !== undefined)
+  const cache: CacheOptions = Object.fromEntries(own.map((name) => [name, data[name]]))
 
   await source.checked([], '', () => checkCacheOptions(cache, ''))
   if (stores !== undefined) {
     cache.store = await storesIn(source, stores, dirname(path))
     await source.checked(['stores'], 'store', () =>
-      buildTopology(checkTierSpecs(cache.store, 'store'), consistency === 'eventual'),
+      buildTopology(checkTierSpecs(cache.store, 'store'), cache.consistency === 'eventual'),
     )
   }
   await source.checked([], '', () => {

@@ -36,6 +36,17 @@ const object = (properties: Record<string, Schema>, ...required: string[]): Sche
 })
 const about = (description: string, schema: Schema): Schema => ({ description, ...schema })
 
+const runLimit = about(
+  'How many runs a process may have under way at once.',
+  any(
+    count,
+    object(
+      { limit: count, queue: any(count, { type: 'integer', const: 0 }), timeout: duration },
+      'limit',
+    ),
+  ),
+)
+
 // Options that take only a function are left out, because a file cannot contain functions.
 const RULE: Record<
   Exclude<keyof typeof RULE_CHECKS, 'user' | 'skip' | 'forceRefresh' | 'storeIf'>,
@@ -54,6 +65,7 @@ const RULE: Record<
     'How long to wait for a run before serving stale or starting another.',
     duration,
   ),
+  maxConcurrentRuns: runLimit,
   key: about('A template that names the entry in place of its path.', text),
   ignoreParams: about('Route parameters that the key leaves out on purpose.', list()),
   query: about(
@@ -75,6 +87,7 @@ const RULE: Record<
   ignoreCookies: about('Cookies that are no credentials.', list()),
   tags: about('Templates that the entry can be invalidated by.', list()),
   invalidates: about('Templates of the tags that a write invalidates.', list()),
+  softInvalidates: about('Templates of the tags that a write marks stale.', list()),
   autoInvalidate: about('Whether a write invalidates its own path.', flag),
   exposeTags: about('Sends the tags in headers, for a CDN.', flag),
   encodings: about('The encodings to store.', any(flag, list(choice('br', 'zstd', 'gzip')))),
@@ -137,6 +150,7 @@ const store = any(
       object({ name: text, urls: list(), username: text, password: text }, 'name', 'urls'),
     ),
     namespace: text,
+    offlineTtl: about('How long a process that cannot reach Redis serves what it holds.', duration),
     keyPrefix: text,
     tls: { type: 'object' },
   }),
@@ -149,6 +163,17 @@ const store = any(
     'memcached',
     { ...TIER, servers: any(text, list()), namespace: text, itemBytes: count },
     'servers',
+  ),
+  storeOf(
+    'keyv',
+    {
+      ...TIER,
+      adapter: about('The package, such as @keyv/mongo.', text),
+      url: text,
+      options: about("The adapter's own options.", { type: 'object' }),
+      namespace: text,
+    },
+    'adapter',
   ),
   storeOf(
     's3',
@@ -167,6 +192,8 @@ export const schema: Schema = {
     $schema: text,
     name: about('Tells this cache from others in metrics, spans and logs.', text),
     stores: about('The nearest first.', list(any(store, router))),
+    version: about('Names this release. Entries belong to one version.', text),
+    maxConcurrentRuns: runLimit,
     consistency: choice('strict', 'eventual'),
     breaker: object({ timeout: duration, threshold: count, maxBackoff: duration }),
     values: about('Defaults for values and functions.', object(VALUES)),

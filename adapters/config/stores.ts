@@ -12,21 +12,11 @@ import {
 } from '../../src/options/check.js'
 import { prefixRouter, type StoreRouter } from '../../src/store/router.js'
 import type { Store } from '../../src/store/store.js'
+import { keyv } from './keyv.js'
+import { withPeer } from './peer.js'
 import type { Path, Source } from './source.js'
 
 type Given = Record<string, unknown>
-
-/**
- * Imports an optional peer dependency on demand, and explains how to install it if it is missing.
- */
-export async function withPeer<T>(name: string, load: () => Promise<T>): Promise<T> {
-  try {
-    return await load()
-  } catch (cause) {
-    if ((cause as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw cause
-    throw new Error(`herdless: this needs the package ${name}. Run: npm install ${name}`, { cause })
-  }
-}
 
 /** Makes a store close its client too. The client was created here, so the user cannot close it. */
 const closing = (store: Store, end: () => void): Store => ({
@@ -53,13 +43,12 @@ const nodes = listOf(nodeAt, '[redis://host:6379]')
 const checkSentinel = fields({ name: text, urls: nodes, username: text, password: text })
 
 export async function redis({ url, cluster, sentinel, ...options }: Given): Promise<Store> {
-  const [{ redisStore }, { Cluster, Redis }] = await withPeer('ioredis', () =>
-    Promise.all([import('../redis/index.js'), import('ioredis')]),
-  )
+  const { redisStore } = await import('../redis/index.js')
   if ([url, cluster, sentinel].filter(Boolean).length > 1)
     throw new Error('keep one of url, cluster and sentinel.')
   if (!cluster && !sentinel) return redisStore(url as string, options)
 
+  const { Cluster, Redis } = await withPeer('ioredis', () => import('ioredis'))
   const { keyPrefix, tls, ...rest } = options as { keyPrefix?: string; tls?: object }
   const { urls, ...primary } = cluster
     ? { urls: nodes(cluster, 'redisStore.cluster') }
@@ -93,6 +82,7 @@ export async function redis({ url, cluster, sentinel, ...options }: Given): Prom
 const MAKERS = {
   memory: (options: Given) => memoryStore(options),
   redis,
+  keyv,
   async sqlite({ path, ...options }: Given, folder: string) {
     const { sqliteStore } = await withPeer('better-sqlite3', () => import('../sqlite/index.js'))
     return sqliteStore(resolve(folder, text(path, 'sqliteStore.path')), options)

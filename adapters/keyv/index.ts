@@ -18,6 +18,18 @@ function checkKeyv(keyv: unknown): void {
   }
 }
 
+interface Listable {
+  iterator(namespace: string | undefined): AsyncIterable<[key: string, value: unknown]>
+  delete(key: string): Promise<unknown>
+}
+
+/** @keyv/mongo's own `clear` also empties every namespace that only begins with this one. */
+async function clear(keyv: Keyv): Promise<void> {
+  const adapter = keyv.store as Listable
+  if (adapter.constructor.name !== 'KeyvMongo') return keyv.clear()
+  for await (const [key] of adapter.iterator(keyv.namespace)) await adapter.delete(key)
+}
+
 /**
  * Creates a store backed by any Keyv adapter. Closing the cache does not disconnect the Keyv.
  *
@@ -43,6 +55,6 @@ export function keyvStore(keyv: Keyv, options: KeyvStoreOptions = {}): Store {
       if (!isSet) throw new Error('the Keyv adapter refused the entry')
     },
     delete: async (key) => void (await keyv.delete(key)),
-    clear: () => keyv.clear(),
+    clear: () => clear(keyv),
   }
 }

@@ -1,130 +1,173 @@
-import type { Cluster, Redis } from 'ioredis'
-import type { Script } from './scripts.js'
+import { systemClock } from '../../src/time/system-clock.js'
+import {
+  type Argument,
+  type Client,
+  type Command,
+  plainError,
+  replyCode,
+} from './clients/client.js'
+import type { Script } from './scripts/script.js'
 
-export type Client = Redis | Cluster
+const POLL_MS = 5
 
-const HANDSHAKE_MS = 2000
-// A GET wrapped in a script, because ioredis always sends scripts to the primary.
-const GET_ON_PRIMARY = "return redis.call('GET', KEYS[1])"
-
-export const isCluster = (client: Client): client is Cluster => client.isCluster
-
-/**
- * Copies only an error's message and code. ioredis attaches the failed command's arguments, which
- * may include a password or a whole response.
- */
-export function plainError(error: unknown): Error {
-  const { message, code } = error as Partial<NodeJS.ErrnoException>
-  const plain = new Error(message || code || 'the connection failed')
-  // A Redis error reply starts with its code, such as OOM.
-  return Object.assign(plain, { code: code ?? /^[A-Z]{3,}(?= )/.exec(plain.message)?.[0] })
-}
+export const pause = (ms: number) => new Promise<void>((resolve) => systemClock.after(ms, resolve))
 
 /** Sends commands only while the client is ready, so they never pile up in its offline queue. */
 export class Commands {
   /** The error that explains why the connection is down, if known. */
   trouble: Error | undefined
+  onReady = () => {}
+  onPublishFailed: (error: unknown) => void = () => {}
+  /** The client as it was given, which further connections are copied from. */
+  readonly model: Promise<Client>
+  #client: Client | undefined
   #closed = false
-  #first: Promise<void> | undefined
   #started = false
-  readonly #unlisten: (() => void)[] = []
+  /** An attempt to connect has failed since the client was last ready, and none is under way. */
+  #isRefused = false
+  #polling: Promise<void> | undefined
+  #unwatch: (() => void) | undefined
+  /** The scripts that the server is known to have, so that none costs a second round trip. */
+  readonly #loaded = new Set<Script>()
 
-  /** `owned` is true if herdless created the client, and so may close it. */
-  constructor(
-    readonly client: Client,
-    private readonly owned: boolean,
-  ) {
-    if (!owned || isCluster(client)) return
-    let refused: object | undefined
-    client.on('error', (error: Error & { command?: { name: string } }) => {
-      if (refused && refused === client.stream) return
-      this.trouble = plainError(error)
-      // If SELECT fails, ioredis would carry on in database 0, which may belong to another app.
-      if (error.command?.name === 'select') refused = client.stream.destroy()
-    })
-    // ioredis would wait forever for a server that accepts the connection but never replies.
-    client.on('connect', () => {
-      const { stream } = client
-      const giveUp = () =>
-        stream === client.stream && client.status === 'connect' && stream.destroy()
-      setTimeout(giveUp, HANDSHAKE_MS).unref()
-    })
+  constructor(given: Client | Promise<Client>) {
+    this.model = Promise.resolve(given)
+    if (!(given instanceof Promise)) this.#client = given
+    this.model.then(
+      (client) => (this.#client ??= client),
+      (error: unknown) => {
+        this.trouble = plainError(error)
+        this.#started = this.#isRefused = true
+      },
+    )
   }
 
   get state(): 'connecting' | 'ready' | 'disconnected' | 'closed' {
     if (this.#closed) return 'closed'
-    if (this.client.status === 'ready') return 'ready'
+    if (this.#client?.isReady) return 'ready'
     return this.#started ? 'disconnected' : 'connecting'
   }
 
-  /** The current socket. ioredis swaps it without a `close` event in a maintenance handoff. */
-  get socket(): object | undefined {
-    return isCluster(this.client) ? undefined : this.client.stream
-  }
-
-  on(event: 'ready' | 'close' | 'end' | '-node' | 'node error', listener: () => void): void {
-    this.client.on(event, listener)
-    this.#unlisten.push(() => this.client.off(event, listener))
-  }
-
-  async send<T>(command: (client: Client) => Promise<T>): Promise<T> {
-    if (!this.#started && !this.#closed) await (this.#first ??= this.#connect())
-    if (this.state !== 'ready') throw this.trouble ?? new Error(`the connection is ${this.state}`)
+  /** Waits for the first connection attempt only. After that, it fails fast while disconnected. */
+  async send<T>(work: (client: Client) => Promise<T>): Promise<T> {
+    if (!this.#started) await this.#connected()
+    const client = this.#client
+    if (!client || this.state !== 'ready')
+      throw this.trouble ?? new Error(`the connection is ${this.state}`)
     this.trouble = undefined
     try {
-      return await command(this.client)
+      return await work(client)
     } catch (error) {
-      throw plainError(error)
+      const plain = plainError(error)
+      // This follows a failover. A new connection to the same host name reaches the new primary.
+      if (plain.message.startsWith('READONLY') && client === this.#client) this.reconnect()
+      throw plain
     }
   }
 
   /**
-   * Reads from the primary, because a replica may not yet have what another process just stored.
+   * For work whose failure would open the breaker. A connection that was merely closed says nothing
+   * about the server, so this waits for the next attempt to connect, and tries once more.
    */
-  read(key: string): Promise<Buffer | null> {
+  async insist<T>(work: () => Promise<T>): Promise<T> {
+    if (this.state !== 'ready') await this.#connected()
+    if (this.state !== 'ready') return work()
+    try {
+      return await work()
+    } catch (error) {
+      if (replyCode((error as Error).message)) throw error
+      await pause(POLL_MS)
+      await this.#connected()
+      return work()
+    }
+  }
+
+  /** Sends a command whose first argument is a key. */
+  onKey(name: string, key: string, ...args: Argument[]): Promise<unknown> {
+    return this.send((client) => client.call([name, client.key(key), ...args], client.key(key)))
+  }
+
+  /** Reads from the primary, because a replica may not yet have what another process just stored. */
+  readBytes(name: string, key: string, ...args: Argument[]): Promise<Buffer | null> {
     return this.send((client) =>
-      isCluster(client) && client.options.scaleReads !== 'master'
-        ? (client.callBuffer('eval', GET_ON_PRIMARY, 1, key) as Promise<Buffer | null>)
-        : client.getBuffer(key),
+      client.readBytes([name, client.key(key), ...args], client.key(key)),
     )
   }
 
-  run<T>({ sha, source }: Script, keys: readonly string[], args: (string | number)[]): Promise<T> {
-    // Pass one array, which ioredis flattens. Spreading this many arguments could overflow the
-    // stack.
-    const all = [...keys, ...args] as string[]
-    return this.send((client) =>
-      client.evalsha(sha, keys.length, all).catch((error: Error) => {
-        if (!error.message.startsWith('NOSCRIPT')) throw error
-        return client.eval(source, keys.length, all)
-      }),
-    ) as Promise<T>
+  async publish(channel: string, message: string): Promise<void> {
+    await this.send((client) => client.call(['publish', channel, message]))
   }
 
-  /** Destroys a socket that has gone silent, which makes the client reconnect. */
+  async run<T>(script: Script, keys: readonly string[], args: Argument[]): Promise<T> {
+    const [unsent, result] = (await this.send((client) => {
+      const names = keys.map((key) => client.key(key))
+      const call = (...start: Command) =>
+        client.call([...start, names.length, ...names, ...args], names[0])
+      if (!this.#loaded.has(script)) {
+        this.#loaded.add(script)
+        return call('eval', script.source)
+      }
+      return call('evalsha', script.sha).catch((error: Error) => {
+        if (!error.message.startsWith('NOSCRIPT')) throw error
+        return call('eval', script.source)
+      })
+    })) as [string[], T]
+    for (let at = 0; at < unsent.length; at += 2)
+      this.publish(unsent[at] ?? '', unsent[at + 1] ?? '').catch(this.onPublishFailed)
+    return result
+  }
+
+  /** Moves to a new connection. A client that belongs to the user is left as it is. */
   reconnect(): void {
-    const { client } = this
-    if (this.owned && !isCluster(client) && client.status === 'ready') client.stream.destroy()
+    const old = this.#client
+    if (this.#closed || !old) return
+    this.#use(old.duplicate())
+    old.close()
   }
 
   close(): void {
     this.#closed = true
-    for (const unlisten of this.#unlisten.splice(0)) unlisten()
-    if (this.owned) this.client.disconnect()
+    this.#unwatch?.()
+    this.#client?.close()
   }
 
-  /**
-   * Waits for the first connection attempt only. After that, commands fail fast while disconnected.
-   */
-  async #connect(): Promise<void> {
-    const { client } = this
-    if (client.status === 'wait') client.connect().catch(() => {})
-    if (client.status === 'connecting' || client.status === 'connect') {
-      await new Promise<void>((resolve) => {
-        for (const event of ['ready', 'close', 'end'] as const) this.on(event, resolve)
-        this.#unlisten.push(resolve)
-      })
-    }
+  #use(client: Client): void {
+    this.#unwatch?.()
+    this.#client = client
+    this.#isRefused = false
+    let wasReady = client.isReady
+    this.#unwatch = client.watch({
+      opening: () => (this.#isRefused = false),
+      ready: () => {
+        wasReady = true
+        this.#isRefused = false
+        this.onReady()
+      },
+      lost: () => {
+        this.#loaded.clear()
+        this.#isRefused = !wasReady
+        wasReady = false
+      },
+      // The first error of a connection is its cause. Later ones come from closing it.
+      failed: (error) => {
+        const plain = plainError(error)
+        const isEcho = replyCode(this.trouble?.message ?? '') && !replyCode(plain.message)
+        if (!isEcho || this.#isRefused) this.trouble = plain
+      },
+    })
+    if (!client.open()) this.reconnect()
+  }
+
+  /** Resolves once the client is ready, or an attempt to connect has failed. */
+  async #connected(): Promise<void> {
+    if (!this.#client) await this.model.catch(() => {})
+    if (this.#client && !this.#unwatch && !this.#closed) this.#use(this.#client)
+    while (!this.#closed && !this.#isRefused && this.state !== 'ready') await this.#change()
     this.#started = true
+  }
+
+  /** Not every client tells when it becomes ready, so all who wait share one poll. */
+  #change(): Promise<void> {
+    return (this.#polling ??= pause(POLL_MS).then(() => (this.#polling = undefined)))
   }
 }

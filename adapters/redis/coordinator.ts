@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { Position } from '../../src/entry/codec.js'
+import type { TagSet } from '../../src/entry/invalidation.js'
+import { anchorOf, stemsOf } from '../../src/fleet/anchors.js'
 import {
   type AppendResult,
   type Coordinator,
@@ -14,23 +16,24 @@ import {
 import { parseMessage, parseRecord } from '../../src/fleet/messages.js'
 import type { Connection } from '../../src/telemetry/health.js'
 import { systemClock } from '../../src/time/system-clock.js'
-import type { Commands } from './commands.js'
+import { type Commands, pause } from './commands.js'
 import type { Keys } from './keys.js'
-import {
-  APPEND,
-  CHECK,
-  LEAVE,
-  LOCK,
-  MEMBERS,
-  RENEW,
-  type Script,
-  TRACK,
-  UNLOCK,
-} from './scripts.js'
+import { APPEND, CHECK, LEAVE, LOCK, MEMBERS, RENEW, TRACK, UNLOCK } from './scripts/index.js'
+import { CHECKING } from './scripts/epoch.js'
+import type { Script } from './scripts/script.js'
 import { Subscriber } from './subscriber.js'
+import { moment, Witness } from './witness.js'
 
 /** A client with the `stringNumbers` option returns numbers as strings. */
 type Numeric = number | string
+
+const CHECK_AGAIN_MS = 50
+
+/** Reads a pattern from the index: its time, a space, and some fields of its log record. */
+function parsePattern(text: string): InvalidationRecord {
+  const space = text.indexOf(' ')
+  return parseRecord(`{"tags":[],"at":${text.slice(0, space)},${text.slice(space)}}`)
+}
 
 export class RedisCoordinator implements Coordinator {
   readonly clock = systemClock
@@ -38,18 +41,15 @@ export class RedisCoordinator implements Coordinator {
   #member = ''
   #listener: Listener | undefined
   #subscriber: Subscriber | undefined
-  /**
-   * How many connections have been lost, and how many of those losses a script has been told about.
-   */
-  #losses = 0
-  #toldLosses = 0
-  #socket: object | undefined
+  readonly #witness = new Witness()
+  #publishFailed = false
 
   constructor(
     private readonly commands: Commands,
     private readonly keys: Keys,
     readonly lease: number,
     readonly queueLimit: number,
+    readonly offlineTtl: number,
   ) {}
 
   get connection(): Connection {
@@ -63,53 +63,70 @@ export class RedisCoordinator implements Coordinator {
     const { commands, keys } = this
     this.#member = member
     this.#listener = listener
-    commands.on('close', () => this.#losses++)
-    // A Cluster client does not emit `close` when only one of its nodes fails.
-    for (const event of ['-node', 'node error'] as const)
-      commands.on(event, () => commands.state === 'ready' && this.#losses++)
-    commands.on('ready', () => listener.connected())
-    this.#subscriber = new Subscriber(commands.client, [keys.channel, keys.channelOf(member)], {
+    commands.onReady = () => listener.connected()
+    commands.onPublishFailed = (error) => {
+      if (!this.#publishFailed && commands.state === 'ready') listener.failed('publish', error)
+      this.#publishFailed = true
+    }
+    const audience = {
       subscribed: () => listener.connected(),
-      failed: (error) => {
-        commands.trouble ??= error
+      failed: (error: unknown) => {
+        commands.trouble ??= error as Error
         listener.failed('subscribe', error)
       },
-      message(text) {
+      message: (text: string) => {
         try {
-          listener.heard(parseMessage(text))
+          const message = parseMessage(text)
+          if (message.kind === 'line') this.#witness.heard(message.position, message.line)
+          listener.heard(message)
         } catch (error) {
           listener.failed('decode', error)
         }
       },
-    })
+    }
+    commands.model
+      .then((model) => {
+        if (commands.state === 'closed') return
+        this.#subscriber = new Subscriber(model, [keys.channel, keys.channelOf(member)], audience)
+      })
+      .catch(audience.failed)
   }
 
   async renew(known: Position | undefined): Promise<Renewal> {
-    type Reply = [string, Numeric, Numeric, string[]]
+    type Reply = [string, Numeric, Numeric, Numeric, string, string, string[]]
     const args = [known?.epoch ?? '', known?.counter ?? 0]
-    const [epoch, counter, time, texts] = await this.#inEpoch<Reply>(RENEW, [], args)
+    const reply = await this.#inEpoch<Reply>(RENEW, [], args)
+    const [epoch, counter, time, renewals, history, ended, texts] = reply
     this.#subscriber?.expectMessage()
     let lines: InvalidationRecord[] | undefined
     try {
-      lines = texts.map(parseRecord)
+      if (history !== 'lost') lines = texts.map(parseRecord)
     } catch (error) {
       this.#listener?.failed('decode', error)
     }
-    return { position: { epoch, counter: Number(counter) }, lines, time: Number(time) }
+    const position = { epoch, counter: Number(counter) }
+    this.#witness.replied(position, lines?.at(-1), Number(renewals))
+    const [before = '', reach] = ended.split(' ')
+    const previous = reach === undefined ? undefined : { epoch: before, counter: Number(reach) }
+    return { position, lines, time: Number(time), continues: history === 'continued', previous }
   }
 
   async append(line: InvalidationRecord): Promise<AppendResult> {
     type Reply = [string, Numeric, Numeric, Numeric, string[]]
+    const [pattern] = line.patterns
     const strength = line.soft ? 'soft' : 'hard'
-    const kind = line.all ? 'all' : line.patterns.length > 0 ? 'pattern' : strength
-    const args = [JSON.stringify(line), kind, line.at]
+    const kind = line.all ? 'all' : pattern === undefined ? strength : 'pattern'
+    const args = [JSON.stringify(line), kind, line.at, anchorOf(pattern ?? '')]
     const [epoch, counter, now, quiet, flat] = await this.#inEpoch<Reply>(APPEND, line.tags, args)
+    const position = { epoch, counter: Number(counter) }
+    this.#witness.replied(position, line)
     const leases = flat.flatMap((member, at) =>
       at % 2 === 0 && member !== this.#member
         ? [[member, Number(flat[at + 1]) - Number(now)] as const]
         : [],
     )
-    return { position: { epoch, counter: Number(counter) }, leases, quiet: Number(quiet) }
+    const afterJump = this.#witness.quietAfterJump(this.lease)
+    return { position, leases, quiet: Math.max(Number(quiet), afterJump) }
   }
 
   async track(tags: readonly string[], ttlMs: number): Promise<Position | undefined> {
@@ -119,11 +136,12 @@ export class RedisCoordinator implements Coordinator {
     return epoch === undefined ? undefined : { epoch, counter: Number(counter) }
   }
 
-  async check(tags: readonly string[], { epoch, counter }: Position): Promise<ValidityCheck> {
-    const keys = this.keys.withMarkers(tags)
-    const [softened, ...lines] = await this.commands.run<string[]>(CHECK, keys, [epoch, counter])
+  async check(tagSet: TagSet, { epoch, counter }: Position): Promise<ValidityCheck> {
+    const keys = this.keys.withMarkers(tagSet.tags)
+    const args = [epoch, counter, stemsOf(tagSet).join('\n')]
+    const [softened, ...lines] = await this.commands.run<string[]>(CHECK, keys, args)
     const softenedAt = softened ? Number(softened) : undefined
-    return { valid: softened !== undefined, softenedAt, patterns: lines.map(parseRecord) }
+    return { valid: softened !== undefined, softenedAt, patterns: lines.map(parsePattern) }
   }
 
   lock(name: string, owner: string, ttlMs: number): Promise<string> {
@@ -137,7 +155,7 @@ export class RedisCoordinator implements Coordinator {
 
   async tell(message: Message, member?: string): Promise<void> {
     const channel = member === undefined ? this.keys.channel : this.keys.channelOf(member)
-    await this.commands.send((client) => client.publish(channel, JSON.stringify(message)))
+    await this.commands.publish(channel, JSON.stringify(message))
   }
 
   async leave(): Promise<void> {
@@ -147,11 +165,13 @@ export class RedisCoordinator implements Coordinator {
   }
 
   async members(): Promise<string[]> {
-    return this.commands.run<string[]>(MEMBERS, [this.keys.fixed[1]], [])
+    const { commands, keys } = this
+    return commands.insist(() => commands.run<string[]>(MEMBERS, [keys.fixed[1]], []))
   }
 
   reconnect(): void {
     this.commands.reconnect()
+    this.#subscriber?.reconnect()
   }
 
   close(): void {
@@ -159,17 +179,30 @@ export class RedisCoordinator implements Coordinator {
     this.#subscriber = undefined
   }
 
-  /** Runs a script that starts a new epoch if the old one cannot be trusted. */
-  async #inEpoch<T>(script: Script, tags: readonly string[], args: Numeric[]): Promise<T> {
+  /**
+   * Runs a script that starts a new epoch if the old one cannot be trusted. After a failover it
+   * repeats until the other members have been heard. The third part of the reply is Redis's time.
+   */
+  async #inEpoch<T extends [string, Numeric, Numeric, ...unknown[]]>(
+    script: Script,
+    tags: readonly string[],
+    args: Numeric[],
+  ): Promise<T> {
     const { keys, commands } = this
-    if (this.#socket && this.#socket !== commands.socket) this.#losses++
-    this.#socket = commands.socket
-    const losses = this.#losses
-    const reconnected = losses > this.#toldLosses
-    const random = randomBytes(6).toString('base64url')
-    const common = [this.#member, keys.channel, this.lease, random, Number(reconnected)]
-    const reply = await commands.run<T>(script, keys.withMarkers(tags), [...common, ...args])
-    this.#toldLosses = Math.max(this.#toldLosses, losses)
-    return reply
+    const attempt = async () => {
+      const random = randomBytes(6).toString('base64url')
+      const common = [this.#member, keys.channel, this.lease, random, ...this.#witness.arguments]
+      const sent = moment()
+      const reply = await commands.run<T>(script, keys.withMarkers(tags), [...common, ...args])
+      this.#witness.clocked(Number(reply[2]), sent)
+      return reply
+    }
+    for (; ; await pause(CHECK_AGAIN_MS)) {
+      try {
+        return await commands.insist(attempt)
+      } catch (error) {
+        if (!(error as Error).message.startsWith(CHECKING)) throw error
+      }
+    }
   }
 }

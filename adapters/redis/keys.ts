@@ -14,7 +14,7 @@ export class Keys {
    */
   readonly #together: string
 
-  /** ioredis adds `clientPrefix` to keys automatically, but not to channels or SCAN patterns. */
+  /** The client adds `clientPrefix` to keys, but not to channels or SCAN patterns. */
   constructor(
     namespace: string,
     private readonly clientPrefix: string,

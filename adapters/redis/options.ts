@@ -1,10 +1,18 @@
 import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { type Check, fields, invalid, isRecord, text, word } from '../../src/options/check.js'
+import { type Duration, duration } from '../../src/options/duration.js'
 import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
 import type { TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS } from '../../src/store/tier-options.js'
-import type { Client } from './commands.js'
+import type { Client } from './clients/client.js'
+import { IoredisClient } from './clients/ioredis.js'
+import { NodeRedisClient } from './clients/node-redis.js'
+
+/** A client of node-redis, ioredis or iovalkey, for one server, for Cluster or for Sentinel. */
+export type RedisClient =
+  | { readonly isOpen: boolean; sendCommand(...args: never[]): unknown }
+  | { readonly isCluster: boolean; getBuffer(...args: never[]): unknown }
 
 export interface RedisStoreOptions extends TierOptions, FleetOptions {
   /**
@@ -15,6 +23,12 @@ export interface RedisStoreOptions extends TierOptions, FleetOptions {
    * each other's entries.
    */
   namespace?: string
+  /**
+   * How long a process that cannot reach Redis keeps serving what it holds. Default: one `lease`.
+   *
+   * Warning: for this long, it may serve what other processes have invalidated.
+   */
+  offlineTtl?: Duration
   /**
    * An extra prefix for every key and channel. Allowed only with a URL; if you pass a client, set
    * it there. Default: none.
@@ -37,6 +51,7 @@ const checkFields = fields({
   namespace: word,
   ...TIER_CHECKS,
   ...FLEET_CHECKS,
+  offlineTtl: duration,
   keyPrefix: text,
   tls,
 })
@@ -47,7 +62,12 @@ export function checkOptions(options: unknown, source: string | Client) {
   if (misplaced && typeof source !== 'string') {
     throw new TypeError(`herdless: redisStore.${misplaced} goes with a URL. Set it on your client.`)
   }
-  return { namespace: 'default', ...FLEET_DEFAULTS, ...checked }
+  const { lease = FLEET_DEFAULTS.lease, offlineTtl = lease } = checked
+  if (offlineTtl < lease) {
+    const { offlineTtl: given } = options as RedisStoreOptions
+    throw invalid('redisStore.offlineTtl', given, 'Use at least the lease, or shorten the lease.')
+  }
+  return { namespace: 'default', ...FLEET_DEFAULTS, ...checked, offlineTtl }
 }
 
 function isDecodable(text: string): boolean {
@@ -71,7 +91,8 @@ export function tlsFor(url: string, given: ConnectionOptions | undefined) {
 export function checkSource(source: unknown): string | Client {
   const refuse = (what: string, fix: string) =>
     new TypeError(`herdless: redisStore was given ${what}. ${fix}`)
-  const usual = "Give a URL such as 'redis://localhost:6379', or an ioredis client."
+  const usual =
+    "Give a URL such as 'redis://localhost:6379', or a client of node-redis, ioredis or iovalkey."
   if (source == null || source === '') {
     throw refuse('no URL', `Is its environment variable set? ${usual}`)
   }
@@ -81,19 +102,30 @@ export function checkSource(source: unknown): string | Client {
     if (!/^rediss?:\/\//.test(url) || !URL.canParse(url))
       throw refuse('text that is no redis:// or rediss:// URL', usual)
     const { username, password, pathname } = new URL(url)
-    // ioredis would silently use database 0 if the path is not a number.
+    // A client would silently use database 0 if the path is not a number.
     if (!/^\/?\d*$/.test(pathname))
       throw refuse('a URL whose path is no database', "Use a number, as in 'redis://host/2'.")
     if (!isDecodable(username + ':' + password))
       throw refuse("a URL with a stray '%' in its user or password", "Write it as '%25'.")
     return url
   }
-  if (!isRecord(source) || typeof source.getBuffer !== 'function' || !isRecord(source.options)) {
-    const isNodeRedis = isRecord(source) && 'isOpen' in source
-    throw refuse(isNodeRedis ? 'a node-redis client' : 'neither a URL nor an ioredis client', usual)
+  if (isRecord(source) && 'isOpen' in source && typeof source.sendCommand === 'function') {
+    if (typeof source.duplicate !== 'function')
+      throw refuse('a node-redis pool', 'Use createClient, createCluster or createSentinel.')
+    if (typeof source.destroy !== 'function') throw refuse('a node-redis 4 client', 'Use 5 or 6.')
+    return new NodeRedisClient(source as never, false)
   }
+  if (!isRecord(source) || typeof source.getBuffer !== 'function' || !isRecord(source.options))
+    throw refuse('neither a URL nor a Redis client', usual)
   if ('dropBufferSupport' in source.options) throw refuse('an ioredis 4 client', 'Use 5 or 6.')
   if ((source.options.role ?? 'master') !== 'master')
     throw refuse('a client of a replica', "Use role: 'master'.")
-  return source as unknown as Client
+  return new IoredisClient(source as never, false)
+}
+
+/** The database and the key prefix that a URL names, as ioredis reads them. */
+export function scopeOf(url: string, keyPrefix: string | undefined) {
+  const { pathname, searchParams } = new URL(url, 'redis://socket')
+  const database = (!url.startsWith('/') && pathname.slice(1)) || searchParams.get('db')
+  return { database: Number(database), keyPrefix: searchParams.get('keyPrefix') ?? keyPrefix ?? '' }
 }

@@ -1,30 +1,22 @@
-import { type Client, isCluster, plainError } from './commands.js'
-
-export const retryDelay = (attempt: number) => Math.min(50 * attempt, 1000) + Math.random() * 50
+import { type Audience, type Client, plainError } from './clients/client.js'
 
 // The connection counts as dead only when both limits are passed, so a slow one is not dropped.
 const MAX_UNHEARD = 6
 const MAX_SILENCE_MS = 3000
 
-interface SubscriberEvents {
-  message(text: string): void
-  subscribed(): void
-  failed(error: Error): void
-}
-
 /** A second Redis connection, used only for subscriptions. */
 export class Subscriber {
   state: 'connecting' | 'listening' | 'lost' = 'connecting'
-  #client: Client
+  #client: Client | undefined
   #unheard = 0
   #heardAt = performance.now()
 
   constructor(
     private readonly model: Client,
     private readonly channels: readonly string[],
-    private readonly audience: SubscriberEvents,
+    private readonly audience: Audience,
   ) {
-    this.#client = this.#open()
+    this.#open()
   }
 
   /**
@@ -32,17 +24,20 @@ export class Subscriber {
    * this reconnects if too many heartbeats fail to arrive.
    */
   expectMessage(): void {
-    if (++this.#unheard <= MAX_UNHEARD || performance.now() - this.#heardAt < MAX_SILENCE_MS) return
+    if (++this.#unheard > MAX_UNHEARD && performance.now() - this.#heardAt >= MAX_SILENCE_MS)
+      this.reconnect()
+  }
+
+  reconnect(): void {
     this.close()
     this.state = 'lost'
     this.#heard()
-    this.#client = this.#open()
+    this.#open()
   }
 
   close(): void {
-    const client = this.#client
-    client.removeAllListeners('ready').removeAllListeners('message').removeAllListeners('error')
-    client.on('error', () => {}).disconnect()
+    this.#client?.close()
+    this.#client = undefined
   }
 
   #heard(): void {
@@ -50,13 +45,8 @@ export class Subscriber {
     this.#heardAt = performance.now()
   }
 
-  #open(): Client {
-    const { model } = this
-    const options = { lazyConnect: false, enableOfflineQueue: true }
-    const own = { autoResubscribe: false, retryStrategy: retryDelay, disconnectTimeout: 100 }
-    const client = isCluster(model)
-      ? model.duplicate([], { ...options, clusterRetryStrategy: retryDelay })
-      : model.duplicate({ ...options, ...own })
+  #open(): void {
+    const client = (this.#client = this.model.duplicate())
     const lost = () => {
       if (client === this.#client) this.state = 'lost'
     }
@@ -65,18 +55,21 @@ export class Subscriber {
       if (client === this.#client && this.state !== 'lost') this.audience.failed(plainError(error))
       lost()
     }
-    client.on('error', failed).on('close', lost)
-    client.on('ready', () => {
-      client.subscribe(...this.channels).then(() => {
+    client.watch({ ready() {}, lost, failed })
+    client.subscribe(this.channels, {
+      failed,
+      subscribed: () => {
+        if (client !== this.#client) return
         this.state = 'listening'
         this.audience.subscribed()
-      }, failed)
+      },
+      message: (text) => {
+        if (client !== this.#client) return
+        this.state = 'listening'
+        this.#heard()
+        if (text) this.audience.message(text)
+      },
     })
-    client.on('message', (_: string, text: string) => {
-      this.state = 'listening'
-      this.#heard()
-      if (text) this.audience.message(text)
-    })
-    return client
+    client.open()
   }
 }

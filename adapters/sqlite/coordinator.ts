@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { Position } from '../../src/entry/codec.js'
 import { digest } from '../../src/entry/digest.js'
+import type { TagSet } from '../../src/entry/invalidation.js'
 import {
   type AppendResult,
   type Coordinator,
@@ -14,23 +15,8 @@ import {
 } from '../../src/fleet/coordinator.js'
 import type { Connection } from '../../src/telemetry/health.js'
 import type { Clock } from '../../src/time/clock.js'
-
-/**
- * A key-value view of JSON records within one transaction. A record with a TTL may be evicted
- * early.
- */
-export interface Records {
-  /** Wall-clock time, which all processes on the host share. */
-  readonly now: number
-  get<T>(key: string): T | undefined
-  /** Without `ttlMs`, an existing record keeps its expiry and a new one never expires. */
-  set(key: string, value: unknown, ttlMs?: number): void
-  /** Extends a record's expiry to at least `ttlMs` from now. */
-  extend(key: string, ttlMs: number): void
-  delete(key: string): void
-  /** Sends a message to `member`, or to all processes if it is omitted. */
-  publish(message: Message, member?: string): void
-}
+import { fileRecord, patternsFor, type PatternState } from './patterns.js'
+import { lineKey, linesAt, type Records } from './records.js'
 
 export interface Backend {
   readonly clock: Clock
@@ -43,14 +29,9 @@ export interface Backend {
   listen(member: string, listener: Listener): void
 }
 
-interface State {
-  readonly epoch: string
+interface State extends PatternState {
   readonly began: number
   counter: number
-  /** Entries stored before this log position are invalid. */
-  floor: number
-  /** The log positions of the records that contain patterns. */
-  patterns: number[]
   leases: [member: string, until: number, length: number][]
 }
 
@@ -66,26 +47,14 @@ interface Lock {
 }
 
 const LOG_LINES = 4096
-const PATTERNS = 256
 const LINE_MS = 60_000
 const PATTERN_MS = 365 * 24 * 3_600_000
 
 const markerKey = (tag: string) => `m:${digest(tag).slice(0, 22)}`
-const lineKey = (epoch: string, counter: number) => `i:${epoch}:${counter}`
 
 function markerOf(records: Records, { epoch }: State, tag: string): Marker | undefined {
   const marker = records.get<Marker>(markerKey(tag))
   return marker?.epoch === epoch ? marker : undefined
-}
-
-/** Returns the log records at these positions, or undefined if any of them is missing. */
-function linesAt(
-  records: Records,
-  { epoch }: State,
-  counters: number[],
-): InvalidationRecord[] | undefined {
-  const lines = counters.map((counter) => records.get<InvalidationRecord>(lineKey(epoch, counter)))
-  return lines.every((line) => line !== undefined) ? lines : undefined
 }
 
 /** The same protocol as the Redis coordinator, with one transaction in place of each Lua script. */
@@ -98,6 +67,7 @@ export class RecordsCoordinator implements Coordinator {
     private readonly backend: Backend,
     readonly lease: number,
     readonly queueLimit: number,
+    readonly offlineTtl = lease,
   ) {
     this.clock = backend.clock
   }
@@ -118,7 +88,7 @@ export class RecordsCoordinator implements Coordinator {
       state.leases = [...others, [this.#member, records.now + this.lease, this.lease]]
       const behind = known?.epoch === epoch ? counter - known.counter : Infinity
       const missed = () => Array.from({ length: behind }, (_, at) => counter - behind + at + 1)
-      const lines = behind <= LOG_LINES ? linesAt(records, state, missed()) : undefined
+      const lines = behind <= LOG_LINES ? linesAt(records, epoch, missed()) : undefined
       return { position: { epoch, counter }, lines, time: records.now }
     })
   }
@@ -152,14 +122,8 @@ export class RecordsCoordinator implements Coordinator {
         if (marker) records.set(markerKey(tag), { ...marker, soft: [counter, line.at] })
         else records.delete(markerKey(tag))
       }
-      if (line.all) state.floor = counter
-      const hasPatterns = line.patterns.length > 0
-      if (hasPatterns && state.patterns.push(counter) > PATTERNS) {
-        const oldest = state.patterns.shift() ?? 0
-        state.floor = Math.max(state.floor, oldest)
-        records.delete(lineKey(epoch, oldest))
-      }
-      records.set(lineKey(epoch, counter), line, hasPatterns ? PATTERN_MS : LINE_MS)
+      fileRecord(records, state, line)
+      records.set(lineKey(epoch, counter), line, line.patterns.length > 0 ? PATTERN_MS : LINE_MS)
       records.publish({ kind: 'line', position, line })
       const leases = state.leases
         .filter(([member]) => member !== this.#member)
@@ -188,23 +152,19 @@ export class RecordsCoordinator implements Coordinator {
     })
   }
 
-  check(tags: readonly string[], { epoch, counter }: Position): Promise<ValidityCheck> {
+  check(tagSet: TagSet, { epoch, counter }: Position): Promise<ValidityCheck> {
     return this.backend.transact('read', (records) => {
       const invalid = { valid: false, softenedAt: undefined, patterns: [] }
       const state = records.get<State>('state')
-      if (state?.epoch !== epoch || counter < state.floor || counter > state.counter) return invalid
+      if (state?.epoch !== epoch || counter > state.counter) return invalid
       let softenedAt: number | undefined
-      for (const tag of tags) {
+      for (const tag of tagSet.tags) {
         const marker = markerOf(records, state, tag)
         if (!marker || marker.since > counter) return invalid
         if (marker.soft && marker.soft[0] > counter)
           softenedAt = Math.min(softenedAt ?? Infinity, marker.soft[1])
       }
-      const patterns = linesAt(
-        records,
-        state,
-        state.patterns.filter((at) => at > counter),
-      )
+      const patterns = patternsFor(records, state, tagSet, counter)
       return patterns ? { valid: true, softenedAt, patterns } : invalid
     })
   }

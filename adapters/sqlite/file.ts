@@ -3,7 +3,8 @@ import type { Listener } from '../../src/fleet/coordinator.js'
 import { parseMessage } from '../../src/fleet/messages.js'
 import type { Connection } from '../../src/telemetry/health.js'
 import { systemClock } from '../../src/time/system-clock.js'
-import type { Backend, Records } from './coordinator.js'
+import type { Backend } from './coordinator.js'
+import type { Records } from './records.js'
 import { Table } from './table.js'
 
 const POLL_MS = 20

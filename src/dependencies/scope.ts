@@ -1,6 +1,7 @@
 import { ambient, holdAmbient, isAmbientHeld, releaseAmbient, runFor } from '../engine/ambient.js'
 import type { Engine } from '../engine/engine.js'
 import type { Reason } from '../entry/reasons.js'
+import type { Deadline } from '../time/deadline.js'
 import type { Dependency, Dependent, ScopedCall } from './dependency.js'
 import { Unattributed } from './unattributed.js'
 
@@ -61,6 +62,8 @@ export interface Load {
 export class RunScope implements Dependent {
   /** The position of the invalidation log when the scope was made. */
   readonly position: number
+  /** What the run's caller may still spend on stores. Undefined if no caller waits for the run. */
+  deadline: Deadline | undefined
   #tags: Set<string> | undefined
   #names: Set<string> | undefined
   #scoped: Map<string, ScopedCall> | undefined
@@ -83,6 +86,10 @@ export class RunScope implements Dependent {
 
   get isOpen(): boolean {
     return this.#state === 'open'
+  }
+
+  deadlineFor(engine: Engine): Deadline | undefined {
+    return this.isOpen && engine === this.engine ? this.deadline : undefined
   }
 
   get size(): number {

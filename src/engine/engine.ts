@@ -1,8 +1,10 @@
+import { digest } from '../entry/digest.js'
 import type { Entry } from '../entry/entry.js'
 import { EVERYTHING, type Invalidation } from '../entry/invalidation.js'
 import { coordinatorOf } from '../fleet/coordinator.js'
 import { Fleet, type FleetHost } from '../fleet/fleet.js'
 import { TagVersions } from '../fleet/tag-versions.js'
+import type { RunLimit } from '../flight/run-limit.js'
 import type { BreakerSettings } from '../store/breaker.js'
 import { memoryOf } from '../store/memory-store.js'
 import type { CacheGauges } from '../telemetry/events.js'
@@ -14,6 +16,7 @@ import { Entries } from './entries.js'
 import { Flights } from './flights.js'
 import { healthOf } from './health.js'
 import type { InvalidationGroup } from './invalidation-group.js'
+import { shareOfLog } from './invalidation-log.js'
 import { Invalidations } from './invalidations.js'
 import { Peers } from './peers.js'
 import { makeTiers, ownValidator } from './tiers.js'
@@ -34,14 +37,18 @@ export interface EngineSettings extends Topology {
   readonly reporter: Reporter
   readonly breaker: BreakerSettings
   readonly replicaLag: number
+  readonly version: string | undefined
+  readonly runLimit: RunLimit | undefined
   /** The cache's options as the user wrote them. */
   readonly rawOptions: object
 }
 
-// Each invalidation checks this many entries in memory, so that even unread ones are checked before
-// the log forgets. The log keeps far fewer patterns than tags, so a pattern checks more.
-const SWEPT_PER_TAG = 32
-const SWEPT_PER_PATTERN = 512
+// Each invalidation checks at least this many entries in memory.
+const FEWEST_SWEPT = 32
+
+// A store call that takes less than this share of the timeout is not charged to a request. A run
+// that reads a thousand values from a healthy store would otherwise load most of them again.
+const FREE_SHARE = 1 / 25
 
 const MAX_MOUNTS_SHOWN = 1000
 
@@ -55,6 +62,10 @@ export class Engine {
   /** Undefined unless a store coordinates this process with others. */
   readonly peers: Peers | undefined
   readonly gauges: CacheGauges
+  /** The cache's `maxConcurrentRuns`. */
+  readonly runLimit: RunLimit | undefined
+  /** The name of a key's entry and lock in the remote tiers. Each `version` has its own. */
+  readonly storedName: (key: string) => string
   private readonly fleet: Fleet | undefined
   readonly #tagVersions: TagVersions | undefined
   readonly #listeners = new Set<EngineListener>()
@@ -68,6 +79,11 @@ export class Engine {
     const { tierSpecs, coordinating, marked, group, clock, reporter, breaker } = settings
     this.clock = clock
     this.reporter = reporter
+    this.runLimit = settings.runLimit
+    const { version } = settings
+    // No key begins with a quote, so these never meet the names of a cache with no version.
+    const prefix = version === undefined ? '' : JSON.stringify(version)
+    this.storedName = (key) => digest(prefix + key)
     this.#rawOptions = { cache: settings.rawOptions, mounts: [] }
     const tiers = makeTiers(tierSpecs, breaker, clock, reporter)
     this.#timeout = Math.max(...tiers.map((tier) => tier.breaker.settings.timeout))
@@ -88,7 +104,7 @@ export class Engine {
       reporter,
       settings.replicaLag,
     )
-    this.entries = new Entries(tiers, memory, validator, this.invalidations, clock, reporter)
+    this.entries = new Entries(tiers, memory, validator, this.invalidations, this)
     this.flights = new Flights(this.entries, this.invalidations, fleet, clock)
     this.peers = fleet && new Peers(fleet)
     group.add(this.#member)
@@ -127,7 +143,11 @@ export class Engine {
 
   /** A new budget for the time that one request may spend waiting for stores. */
   deadline(): Deadline {
-    return new Deadline(this.fleet?.tier.clock ?? this.clock, this.#timeout)
+    return new Deadline(
+      this.fleet?.tier.clock ?? this.clock,
+      this.#timeout,
+      this.#timeout * FREE_SHARE,
+    )
   }
 
   subscribe(listener: EngineListener): void {
@@ -171,6 +191,12 @@ export class Engine {
   #fleetHost(group: InvalidationGroup): FleetHost {
     return {
       now: () => this.now(),
+      monotonic: () => this.clock.monotonic(),
+      storedName: this.storedName,
+      doubt: () => {
+        this.invalidations.doubt()
+        this.#onInvalidated(EVERYTHING)
+      },
       record: (invalidation, at) => group.record(invalidation, at, this.now()),
       wasInvalidated: (flight) => this.flights.wasInvalidated(flight),
       forget: (key) => {
@@ -180,8 +206,10 @@ export class Engine {
     }
   }
 
-  #onInvalidated({ patterns }: Invalidation): void {
-    this.entries.local?.sweep(patterns.length > 0 ? SWEPT_PER_PATTERN : SWEPT_PER_TAG)
+  #onInvalidated(invalidation: Invalidation): void {
+    // Memory is swept twice while the log fills once, so even an unread entry is checked in time.
+    const { local } = this.entries
+    local?.sweep(Math.max(FEWEST_SWEPT, Math.ceil(2 * local.map.size * shareOfLog(invalidation))))
     this.fleet?.locks.releaseInvalidated()
     for (const listener of this.#listeners) listener.invalidated?.()
   }

@@ -7,7 +7,13 @@ import type { Reporter } from '../telemetry/reporter.js'
 import type { Clock } from '../time/clock.js'
 import type { Invalidations } from './invalidations.js'
 import { LocalTier } from './local-tier.js'
-import { RemoteTiers } from './remote-tiers.js'
+import { type ReadKind, RemoteTiers } from './remote-tiers.js'
+
+interface EntriesHost {
+  readonly clock: Clock
+  readonly reporter: Reporter
+  readonly storedName: (key: string) => string
+}
 
 /** Reads and writes entries across all tiers, and never returns one that was invalidated. */
 export class Entries {
@@ -15,6 +21,8 @@ export class Entries {
   readonly local: LocalTier | undefined
   /** L2 and beyond. */
   readonly remote: RemoteTiers | undefined
+  private readonly clock: Clock
+  private readonly reporter: Reporter
   #closed = false
 
   /** `memory` is the first tier's map, if that tier is this process's memory. */
@@ -23,14 +31,21 @@ export class Entries {
     memory: BoundedMap<Entry> | undefined,
     validator: EntryValidator,
     private readonly invalidations: Invalidations,
-    private readonly clock: Clock,
-    private readonly reporter: Reporter,
+    { clock, reporter, storedName }: EntriesHost,
   ) {
+    this.clock = clock
+    this.reporter = reporter
     const isLive = (entry: Entry, now?: number) => this.isLive(entry, now)
     const [first] = tiers
     if (first && memory) this.local = new LocalTier(first, memory, isLive)
     const remote = tiers.slice(memory ? 1 : 0)
-    const host = { now: () => clock.now(), readVersion: () => invalidations.readVersion(), isLive }
+    const host = {
+      now: () => clock.now(),
+      readVersion: () => invalidations.readVersion(),
+      isLive,
+      isDoubted: (entry: Entry) => invalidations.isDoubted(entry),
+      storedName,
+    }
     if (remote.length > 0) this.remote = new RemoteTiers(remote, validator, host)
   }
 
@@ -50,8 +65,8 @@ export class Entries {
   }
 
   /** Returns the freshest live entry in any tier. It never rejects. */
-  async read(key: string, tagSet: TagSet, skipCoalescing = false): Promise<Entry | undefined> {
-    const remote = await this.remote?.read(key, tagSet, skipCoalescing)
+  async read(key: string, tagSet: TagSet, kind: ReadKind = 'look-up'): Promise<Entry | undefined> {
+    const remote = await this.remote?.read(key, tagSet, kind)
     const local = this.peek(key)
     if (!remote || !this.isLive(remote) || (local && local.staleAt >= remote.staleAt)) return local
     this.local?.set(key, remote)

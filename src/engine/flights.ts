@@ -1,15 +1,20 @@
 import type { ReadVersion } from '../entry/entry.js'
 import type { Fleet } from '../fleet/fleet.js'
 import type { LockRequest } from '../fleet/locks.js'
-import { Flight, type FlightOptions, type Waiter } from '../flight/flight.js'
+import { Flight, type FlightOptions } from '../flight/flight.js'
+import { Overlap } from '../flight/overlap.js'
 import type { Clock } from '../time/clock.js'
 import type { Entries } from './entries.js'
 import type { Invalidations } from './invalidations.js'
 
+// A run that a write overtook, and the one that replaces it.
+const RUNS_FOR_A_KEY = 2
+
 /** The flights that are under way in this process, and their locks in the fleet. */
 export class Flights {
   readonly #flights = new Map<string, Flight<unknown>>()
-  readonly #waitingRequests = new Set<Waiter<never>>()
+  readonly #overlaps = new Map<string, Overlap>()
+  readonly #waitingRequests = new Set<object>()
 
   constructor(
     private readonly entries: Entries,
@@ -28,7 +33,7 @@ export class Flights {
   }
 
   /** Counts a waiter as an HTTP request until the returned function is called. */
-  countRequest(waiter: Waiter<never>): () => void {
+  countRequest(waiter: object): () => void {
     this.#waitingRequests.add(waiter)
     return () => this.#waitingRequests.delete(waiter)
   }
@@ -37,9 +42,10 @@ export class Flights {
   find<Result>(key: string, arrival: ReadVersion): Flight<Result> | undefined {
     const flight = this.#flights.get(key)
     if (!flight) return undefined
-    const { tagSet, readVersion } = flight.options
+    if (this.#overlaps.get(key)?.held.has(flight)) return flight as Flight<Result>
+    const { readVersion, options } = flight
     if (readVersion.at < arrival.trustedSince) return undefined
-    return this.invalidations.invalidatedAt(tagSet, readVersion) > arrival.position
+    return this.invalidations.invalidatedAt(options.tagSet, readVersion) > arrival.position
       ? (flight as Flight<Result>)
       : undefined
   }
@@ -47,6 +53,9 @@ export class Flights {
   /** Newcomers join this flight from now on. An earlier one keeps the waiters that it has. */
   open<Result>(key: string, options: FlightOptions): Flight<Result> {
     const flight = new Flight<unknown>(key, options, this.clock)
+    const earlier = this.#flights.get(key)
+    if (earlier) this.#overlapOf(key).add(earlier)
+    this.#overlaps.get(key)?.add(flight)
     this.#flights.set(key, flight)
     flight.onEnd(() => {
       if (this.#flights.get(key) === flight) this.#flights.delete(key)
@@ -54,8 +63,26 @@ export class Flights {
     return flight as Flight<Result>
   }
 
-  wasInvalidated({ options }: Flight<unknown>): boolean {
-    return this.invalidations.invalidatedAt(options.tagSet, options.readVersion) !== Infinity
+  /** True if the key has too many runs already. `start` is then called when one of them ends. */
+  hold(flight: Flight<unknown>, start: () => void): boolean {
+    return this.#overlaps.get(flight.key)?.hold(flight, start) ?? false
+  }
+
+  /** The flight, and those that it has to wait for. */
+  withThoseAhead(flight: Flight<unknown>): Flight<unknown>[] {
+    const overlap = this.#overlaps.get(flight.key)
+    return overlap?.held.has(flight) ? [flight, ...overlap.running] : [flight]
+  }
+
+  /** True if a run for the key has taken so long that a process which is cut off cannot trust it. */
+  hasOutlasted(key: string, { trustedSince }: ReadVersion): boolean {
+    if (trustedSince === -Infinity) return false
+    const flights = this.#overlaps.get(key)?.running ?? [this.#flights.get(key)]
+    return [...flights].some((flight) => flight && flight.readVersion.at < trustedSince)
+  }
+
+  wasInvalidated({ options, readVersion }: Flight<unknown>): boolean {
+    return this.invalidations.invalidatedAt(options.tagSet, readVersion) !== Infinity
   }
 
   /** True if there are other processes to share a run with, and they can be reached. */
@@ -77,5 +104,17 @@ export class Flights {
   async drain(): Promise<void> {
     const refreshes = [...this.#flights.values()].filter((flight) => flight.options.background)
     await Promise.all(refreshes.map((flight) => new Promise((resolve) => flight.onEnd(resolve))))
+  }
+
+  #overlapOf(key: string): Overlap {
+    const overlap =
+      this.#overlaps.get(key) ??
+      new Overlap(
+        // Without the fleet's lock every process makes its own runs, so each makes fewer.
+        () => (this.invalidations.isCutOff ? 1 : RUNS_FOR_A_KEY),
+        () => this.#overlaps.delete(key),
+      )
+    this.#overlaps.set(key, overlap)
+    return overlap
   }
 }

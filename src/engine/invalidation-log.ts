@@ -15,6 +15,10 @@ interface LogRecord {
 const MAX_TAGS = 32_768
 const MAX_PATTERNS = 1024
 
+/** The share of the log's capacity that an invalidation takes. */
+export const shareOfLog = ({ tags, patterns }: Invalidation) =>
+  (tags.length + patterns.length + 1) / MAX_TAGS + patterns.length / MAX_PATTERNS
+
 /**
  * The ordered log of invalidations that this process knows about. Recording one touches no entry,
  * so it costs the same however many entries it covers. Each entry is checked when it is next read.

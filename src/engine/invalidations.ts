@@ -1,4 +1,4 @@
-import type { Entry, ReadVersion } from '../entry/entry.js'
+import { demote, type Entry, type ReadVersion } from '../entry/entry.js'
 import { EVERYTHING, type Invalidation, type TagSet } from '../entry/invalidation.js'
 import type { Fleet } from '../fleet/fleet.js'
 import type { TagVersions } from '../fleet/tag-versions.js'
@@ -15,6 +15,9 @@ export class Invalidations {
   /** `clear()` does not apply to the other caches of a group, so it stays out of their log. */
   #clearedAt = 0
   #clearedTime = -Infinity
+  /** Where the log stood when the fleet's was lost, and when that was. */
+  #doubtedAt = 0
+  #doubtedTime = -Infinity
   #closed = false
 
   constructor(
@@ -47,19 +50,27 @@ export class Invalidations {
     }
   }
 
-  /**
-   * A process that is cut off from its fleet may have missed invalidations, so it uses nothing that
-   * was read more than one lease ago. This returns that time, on the monotonic clock.
-   */
-  trustedSince(): number {
-    const { fleet } = this
-    if (fleet === undefined || fleet.lease.leased) return -Infinity
-    return this.clock.monotonic() - (this.#closed ? 0 : fleet.coordinator.lease)
+  /** True if this process may be missing its fleet's invalidations. */
+  get isCutOff(): boolean {
+    return this.fleet !== undefined && !this.fleet.lease.leased
   }
 
-  /** True if the lease has lapsed, as after a pause, though the fleet seems to be in reach. */
+  /** Nothing that was read before this time, on the monotonic clock, may be used. */
+  trustedSince(): number {
+    if (!this.isCutOff) return -Infinity
+    const since = this.#offlineSince()
+    return this.#vouchedAt() >= since ? -Infinity : since
+  }
+
+  /** How much longer something that was read at `at` may be used, if the fleet stays out of reach. */
+  trustLeft(at: number): number {
+    return this.isCutOff ? Math.max(at, this.#vouchedAt()) - this.#offlineSince() : Infinity
+  }
+
+  /** True if the lease has lapsed, as after a pause, though the fleet may well be in reach. */
   get leaseExpired(): boolean {
-    return this.fleet !== undefined && !this.fleet.lease.leased && this.fleet.lease.up
+    const lease = this.fleet?.lease
+    return lease !== undefined && !lease.leased && (lease.up || lease.justWoke)
   }
 
   /** Renews the lease, and so applies the invalidations that this process has missed. */
@@ -69,13 +80,25 @@ export class Invalidations {
 
   /** False if the entry was invalidated. A soft invalidation makes it stale instead. */
   isValid(entry: Entry): boolean {
+    if (entry.checkedTo < this.#doubtedAt) demote(entry, this.#doubtedTime)
     return entry.checkedTo >= this.#clearedAt && this.#log.isValid(entry)
+  }
+
+  /** Voids the runs under way, and leaves the entries that are held for stale-if-error only. */
+  doubt(): void {
+    this.#doubtedAt = this.#log.advance()
+    this.#doubtedTime = this.clock.now()
+  }
+
+  isDoubted(entry: Entry): boolean {
+    return entry.readVersion.position < this.#doubtedAt
   }
 
   /** The position of the first invalidation of `tagSet` since a read began, or Infinity. */
   invalidatedAt(tagSet: TagSet, { position }: Pick<ReadVersion, 'position'>): number {
     const cleared = this.#clearedAt > position ? this.#clearedAt : Infinity
-    return Math.min(cleared, this.#log.firstAfter(tagSet, position))
+    const doubted = this.#doubtedAt > position ? this.#doubtedAt : Infinity
+    return Math.min(cleared, doubted, this.#log.firstAfter(tagSet, position))
   }
 
   /** True if this very tag was invalidated since `position`, as far as the log remembers. */
@@ -89,7 +112,10 @@ export class Invalidations {
    */
   lagEndsAt(tagSet?: TagSet): number {
     if (this.replicaLag === 0) return -Infinity
-    return Math.max(this.#clearedTime, this.#log.lastHeardAt(tagSet)) + this.replicaLag
+    return (
+      Math.max(this.#clearedTime, this.#doubtedTime, this.#log.lastHeardAt(tagSet)) +
+      this.replicaLag
+    )
   }
 
   /** Takes effect in this process at once, and says whether the other processes confirmed it. */
@@ -123,5 +149,20 @@ export class Invalidations {
     const others = this.fleet ?? this.tagVersions
     if (others && !(await others.close()))
       this.reporter.emit('invalidation.lost', { tier: others.tier.name })
+  }
+
+  /** The time on the monotonic clock that lies `offlineTtl` back. */
+  #offlineSince(): number {
+    const { fleet } = this
+    const span = this.#closed ? 0 : fleet?.lease.pauses.monotonicSpan(fleet.coordinator.offlineTtl)
+    return this.clock.monotonic() - (span ?? 0)
+  }
+
+  /** With `offlineTtl`, everything that is held counts as read at the last renewal, or later. */
+  #vouchedAt(): number {
+    const { fleet } = this
+    if (!fleet || this.#closed || fleet.coordinator.offlineTtl === fleet.coordinator.lease)
+      return -Infinity
+    return fleet.lease.renewedAt
   }
 }

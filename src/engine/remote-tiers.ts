@@ -1,14 +1,21 @@
-import { decodeEntry, encodeEntry } from '../entry/codec.js'
-import { digest } from '../entry/digest.js'
+import { decodeEntry, encodeEntry, type Position } from '../entry/codec.js'
 import { type Entry, expiryOf, type ReadVersion, ttlOf } from '../entry/entry.js'
 import { nameOf, type TagSet } from '../entry/invalidation.js'
 import type { EntryValidator } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
 
+/**
+ * A `recheck` must see what was stored a moment ago, so it joins no read that is under way. So does
+ * a `handover`, which follows another process's run and is spared the round trip of validation.
+ */
+export type ReadKind = 'look-up' | 'recheck' | 'handover'
+
 interface TierHost {
   now(): number
   readVersion(): ReadVersion
   isLive(entry: Entry): boolean
+  isDoubted(entry: Entry): boolean
+  storedName(key: string): string
 }
 
 interface Read {
@@ -44,20 +51,23 @@ export class RemoteTiers {
     return entry && this.host.isLive(entry) ? entry : undefined
   }
 
-  /** Concurrent reads of a key share one store call, unless `skipCoalescing` is true. */
-  read(key: string, tagSet: TagSet, skipCoalescing: boolean): Promise<Entry | undefined> {
+  /** Concurrent reads of a key share one store call if they are look-ups. */
+  read(key: string, tagSet: TagSet, kind: ReadKind): Promise<Entry | undefined> {
     const pending = this.pending(key)
-    if (pending && !skipCoalescing) return Promise.resolve(pending)
+    if (pending && kind === 'look-up') return Promise.resolve(pending)
     const reads = this.#reads.get(key) ?? new Set()
     const [running] = reads
-    if (running && !skipCoalescing) return running.promise
+    if (running && kind === 'look-up') return running.promise
+    const horizon = kind === 'handover' ? this.validator.horizon?.() : undefined
     const read: Read = {
       overtaken: pending && { entry: pending },
-      promise: this.#fetch(this.#chainFor(tagSet), digest(key)).then((entry) => {
-        reads.delete(read)
-        if (reads.size === 0) this.#reads.delete(key)
-        return read.overtaken ? read.overtaken.entry : entry
-      }),
+      promise: this.#fetch(this.#chainFor(tagSet), this.host.storedName(key), horizon).then(
+        (entry) => {
+          reads.delete(read)
+          if (reads.size === 0) this.#reads.delete(key)
+          return read.overtaken ? read.overtaken.entry : entry
+        },
+      ),
     }
     this.#reads.set(key, reads.add(read))
     return read.promise
@@ -71,8 +81,8 @@ export class RemoteTiers {
     }
     const isCurrent = () => this.#pending.get(key)?.entry === entry
     const done = this.validator.commit(entry).then(async (position) => {
-      if (position && isCurrent() && this.host.isLive(entry)) {
-        const name = digest(key)
+      if (position && isCurrent() && this.host.isLive(entry) && !this.host.isDoubted(entry)) {
+        const name = this.host.storedName(key)
         const bytes = encodeEntry(name, entry, position, this.validator.skew)
         await this.#replace(this.#chainFor(entry), name, bytes, entry)
       }
@@ -85,7 +95,7 @@ export class RemoteTiers {
   async remove(key: string, tagSet: TagSet): Promise<void> {
     this.#overtake(key, undefined)
     this.#pending.delete(key)
-    await this.#delete(this.#chainFor(tagSet), digest(key))
+    await this.#delete(this.#chainFor(tagSet), this.host.storedName(key))
   }
 
   /** Resolves when all pending writes have finished. */
@@ -102,14 +112,18 @@ export class RemoteTiers {
     return this.tiers.filter((tier) => tier.serves(name))
   }
 
-  async #fetch(chain: readonly Tier[], name: string): Promise<Entry | undefined> {
+  async #fetch(
+    chain: readonly Tier[],
+    name: string,
+    horizon: Position | undefined,
+  ): Promise<Entry | undefined> {
     // Take the version before reading, so that an invalidation during the read still applies.
     const readVersion = this.host.readVersion()
     let best: Entry | undefined
     for (const [index, tier] of chain.entries()) {
       const bytes = await tier.call('get', () => tier.store.get(name))
       if (bytes == null) continue
-      const entry = await this.#open(tier, name, bytes, readVersion)
+      const entry = await this.#open(tier, name, bytes, readVersion, horizon)
       if (!entry || (best && best.staleAt >= entry.staleAt)) continue
       entry.tier = tier.name
       best = entry
@@ -124,11 +138,14 @@ export class RemoteTiers {
     name: string,
     bytes: Uint8Array,
     readVersion: ReadVersion,
+    horizon: Position | undefined,
   ): Promise<Entry | undefined> {
     try {
       const { entry, position } = decodeEntry(name, bytes, readVersion, this.validator.skew)
+      const isRecent = horizon?.epoch === position.epoch && horizon.counter <= position.counter
       const good =
-        expiryOf(entry) > this.host.now() && (await this.validator.validate(entry, position))
+        expiryOf(entry) > this.host.now() &&
+        (isRecent || (await this.validator.validate(entry, position)))
       return good && this.host.isLive(entry) ? entry : undefined
     } catch (error) {
       tier.report('decode', error)

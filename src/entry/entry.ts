@@ -34,8 +34,8 @@ export interface Entry<Meta = unknown> extends TagSet {
   staleAt: number
   /** True if a soft invalidation made the entry stale, so its validators cannot be relied on. */
   softened: boolean
-  readonly staleWhileRevalidate: number
-  readonly staleIfError: number
+  staleWhileRevalidate: number
+  staleIfError: number
   /** How long the entry is kept after it turns stale, so that it can be revalidated. */
   readonly revalidateFor: number
   readonly readVersion: ReadVersion
@@ -111,6 +111,12 @@ export function isNewer(entry: Entry | undefined, than: Entry | undefined): bool
 export function soften(entry: Entry, at: number): void {
   entry.staleAt = Math.min(entry.staleAt, at)
   entry.softened = true
+}
+
+/** Leaves the entry good for nothing but standing in for a source that fails. */
+export function demote(entry: Entry, at: number): void {
+  soften(entry, at)
+  entry.staleWhileRevalidate = 0
 }
 
 // The bytes V8 spends on an entry's objects, arrays and buffer. `npm run bench -- memory` checks

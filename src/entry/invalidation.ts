@@ -37,7 +37,7 @@ export const EVERYTHING: Invalidation = { tags: [], patterns: [], soft: false, a
 export const NOTHING: Invalidation = { ...EVERYTHING, all: false }
 
 /** Normalizes a path, so that all spellings that some router treats as equal become the same. */
-function plainPath(path: string): string {
+export function plainPath(path: string): string {
   const lower = (path.includes('%') ? unescape(path) : path).toLowerCase()
   const single = lower.includes('//') ? lower.replace(/\/{2,}/g, '/') : lower
   return single.length > 1 && single.endsWith('/') ? single.slice(0, -1) : single
@@ -94,7 +94,8 @@ export function requestedInvalidation(
   return { ...invalidationOf(targets), patterns: [...new Set(globs)] }
 }
 
-const TAGS = '\0'
+/** Begins each glob in a pattern for tags. */
+export const TAGS = '\0'
 
 /** Builds a pattern that matches tags against any of `globs`, and does not match keys or paths. */
 export const tagPattern = (globs: readonly string[]) =>
@@ -116,4 +117,19 @@ export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
   const used = glob(`u${pattern}`)
   const path = glob(`p${plainPath(pattern)}`)
   return ({ names }) => names.some((name) => key(name) || path(name) || used(name))
+}
+
+const TAGS_IN_A_PIECE = 256
+
+export const sizeOf = ({ tags, patterns, all }: Invalidation) =>
+  tags.length + patterns.length + Number(all)
+
+/** Splits an invalidation into pieces that are each quick to apply: some tags, or one pattern. */
+export function piecesOf({ tags, patterns, soft, all }: Invalidation): Invalidation[] {
+  if (all) return [EVERYTHING]
+  const pieces: Invalidation[] = []
+  for (let at = 0; at < tags.length; at += TAGS_IN_A_PIECE)
+    pieces.push({ ...NOTHING, soft, tags: tags.slice(at, at + TAGS_IN_A_PIECE) })
+  for (const pattern of patterns) pieces.push({ ...NOTHING, soft, patterns: [pattern] })
+  return pieces
 }

@@ -11,6 +11,7 @@ export const REQUEST_REASONS = [
   'key-too-long',
   'too-many-parameters',
   'too-many-waiters',
+  'too-many-runs',
   'request-body',
   'request-no-store',
   'precondition',
@@ -63,4 +64,4 @@ export type Reason =
 
 /** Why a stale copy was served. */
 export type StaleReason =
-  'stale-while-revalidate' | 'stale-if-error' | 'handler-timeout' | 'max-stale'
+  'stale-while-revalidate' | 'stale-if-error' | 'handler-timeout' | 'max-stale' | 'too-many-runs'

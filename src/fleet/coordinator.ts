@@ -1,5 +1,5 @@
 import type { Position } from '../entry/codec.js'
-import type { Invalidation } from '../entry/invalidation.js'
+import type { Invalidation, TagSet } from '../entry/invalidation.js'
 import type { FlightEnd } from '../flight/flight.js'
 import type { Store } from '../store/store.js'
 import type { Connection } from '../telemetry/health.js'
@@ -45,9 +45,16 @@ export type Message =
 
 export interface Renewal {
   readonly position: Position
-  /** All log records after the position passed to `renew`, or undefined if some have been lost. */
+  /**
+   * All log records after the position passed to `renew`, or undefined if some have been lost. If
+   * that position's epoch has ended, these are all the records of the new one.
+   */
   readonly lines: readonly InvalidationRecord[] | undefined
   readonly time: number
+  /** True if the epoch has changed with nothing lost, so that the log and its counter go on. */
+  readonly continues?: boolean
+  /** The furthest that anybody saw the previous epoch go, if that is known. */
+  readonly previous?: Position | undefined
 }
 
 export interface AppendResult {
@@ -66,8 +73,8 @@ export interface ValidityCheck {
   readonly valid: boolean
   /** When one of the entry's tags was soft-invalidated, if any was. */
   readonly softenedAt: number | undefined
-  /** The pattern invalidations since the entry's position. The caller has to match them. */
-  readonly patterns: readonly InvalidationRecord[]
+  /** The patterns since the entry's position that may cover it. The caller has to match them. */
+  readonly patterns: readonly Pick<InvalidationRecord, 'patterns' | 'soft' | 'at'>[]
 }
 
 export interface Listener {
@@ -90,10 +97,9 @@ export interface Coordinator {
   /** Whether only processes on one host can share the store, or any on the network. */
   readonly reach: 'host' | 'network'
   readonly lease: number
-  /**
-   * How many tags and patterns may be queued for the store. Beyond that, the queue collapses into
-   * one invalidation of everything.
-   */
+  /** How long a process that is cut off trusts what it holds. It is at least `lease`. */
+  readonly offlineTtl: number
+  /** How many tags and patterns may be queued for the store. Beyond that, they are widened. */
   readonly queueLimit: number
   readonly connection: Connection
 
@@ -114,7 +120,7 @@ export interface Coordinator {
    * has ended.
    */
   track(tags: readonly string[], ttlMs: number): Promise<Position | undefined>
-  check(tags: readonly string[], position: Position): Promise<ValidityCheck>
+  check(tagSet: TagSet, position: Position): Promise<ValidityCheck>
 
   /**
    * Acquires a lock, or extends it if `owner` already holds it. Always returns the current owner.

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { Position } from '../entry/codec.js'
 import { type Entry, soften, ttlOf } from '../entry/entry.js'
-import { EVERYTHING, type Invalidation, patternTest } from '../entry/invalidation.js'
+import { EVERYTHING, type Invalidation, patternTest, sizeOf } from '../entry/invalidation.js'
 import type { Flight } from '../flight/flight.js'
 import type { EntryValidator } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
@@ -10,14 +10,19 @@ import { Acks } from './acks.js'
 import type { Coordinator, InvalidationRecord, Message } from './coordinator.js'
 import { Lease } from './lease.js'
 import { Locks } from './locks.js'
-import { Outbox } from './outbox.js'
+import { CHUNK_SIZE, Outbox } from './outbox.js'
 import { PeerQuery } from './peer-query.js'
 
 /** The fleet's callbacks into the engine of this process. */
 export interface FleetHost {
   now(): number
+  monotonic(): number
+  /** The name of a key's entry and lock in the store. */
+  storedName(key: string): string
   /** Applies an invalidation in this process only. */
   record(invalidation: Invalidation, at: number): void
+  /** Keeps what this process holds for stale-if-error only. */
+  doubt(): void
   wasInvalidated(flight: Flight<unknown>): boolean
   /** Drops the local copy of `key`, because another process has stored a newer entry. */
   forget(key: string): void
@@ -44,16 +49,18 @@ export class Fleet implements EntryValidator {
     this.lease = new Lease(coordinator, tier, {
       apply: (lines, position) => this.#apply(lines, position),
       missed: () => host.record(EVERYTHING, host.now()),
+      doubted: () => host.doubt(),
       clockWentBack: () => {
         host.record(EVERYTHING, host.now())
         this.outbox.sendSoon(EVERYTHING)
       },
-      replay: () => this.outbox.flush(),
+      monotonic: () => host.monotonic(),
+      replay: (timeout) => this.outbox.flush(timeout),
     })
     this.outbox = new Outbox(coordinator, this.lease, (piece, awaited) => {
       return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited }
     })
-    this.locks = new Locks(coordinator, tier, this.#id, (flight) => host.wasInvalidated(flight))
+    this.locks = new Locks(coordinator, tier, this.#id, host)
     this.peers = new PeerQuery(coordinator, tier, this.#id)
     this.#acks = new Acks(coordinator.clock)
     coordinator.join(this.#id, {
@@ -80,19 +87,13 @@ export class Fleet implements EntryValidator {
    * once none of them can serve the old data.
    */
   invalidate(invalidation: Invalidation): Promise<boolean> {
-    const confirmed = this.outbox.send(invalidation).then(async (receipts) => {
-      await Promise.all(receipts?.map((receipt) => this.#acks.all(receipt)) ?? [])
-      this.#confirming.delete(confirmed)
-      return receipts !== undefined
-    })
-    this.#confirming.add(confirmed)
-    if (this.lease.joined) return confirmed
-    // Count the wait for the first connection too. Otherwise a write could wait for two leases.
     const { clock, lease } = this.coordinator
-    return new Deadline(clock, this.tier.breaker.settings.timeout + lease).race(
-      confirmed,
-      () => false,
-    )
+    const deadline = new Deadline(clock, this.tier.breaker.settings.timeout + lease)
+    deadline.extend(Math.floor(sizeOf(invalidation) / CHUNK_SIZE) * this.lease.timeout)
+    const confirmed = this.#confirm(invalidation, deadline)
+    this.#confirming.add(confirmed)
+    void confirmed.then(() => this.#confirming.delete(confirmed))
+    return deadline.race(confirmed, () => false)
   }
 
   /**
@@ -111,9 +112,7 @@ export class Fleet implements EntryValidator {
 
   async validate(entry: Entry, position: Position): Promise<boolean> {
     if (!(await this.outbox.clearFor(entry.tags))) return false
-    const validity = await this.tier.call('check', () =>
-      this.coordinator.check(entry.tags, position),
-    )
+    const validity = await this.tier.call('check', () => this.coordinator.check(entry, position))
     if (!validity?.valid) return false
     if (validity.softenedAt !== undefined) soften(entry, validity.softenedAt - this.skew)
     for (const { patterns, soft, at } of validity.patterns) {
@@ -124,8 +123,15 @@ export class Fleet implements EntryValidator {
     return true
   }
 
+  horizon(): Position | undefined {
+    const { applied } = this.lease.log
+    const { lastSent = applied, isEmpty } = this.outbox
+    if (!applied || !isEmpty || !this.lease.leased || lastSent?.epoch !== applied.epoch) return
+    return lastSent.counter > applied.counter ? lastSent : applied
+  }
+
   announceReplaced(key: string): void {
-    this.#tell({ kind: 'replaced', from: this.#id, key })
+    if (this.lease.up) this.#tell({ kind: 'replaced', from: this.#id, key })
   }
 
   /** Leaves the fleet. Resolves to true if every invalidation reached the coordinator. */
@@ -133,6 +139,25 @@ export class Fleet implements EntryValidator {
     const [sent] = await Promise.all([this.outbox.close(), this.locks.close(), ...this.#confirming])
     await this.lease.leave()
     return sent
+  }
+
+  async #confirm(invalidation: Invalidation, deadline: Deadline): Promise<boolean> {
+    const { lease, outbox, coordinator } = this
+    let receipts = await outbox.send(invalidation)
+    if (!receipts && lease.justWoke) {
+      deadline.extend(coordinator.lease)
+      await lease.recover()
+      if (lease.up) receipts = await outbox.send(invalidation)
+    }
+    if (!receipts) {
+      lease.breaker.hurry()
+      return false
+    }
+    // Another process may have been given a longer lease than this one.
+    const longest = Math.max(0, ...(receipts.at(-1)?.leases.map(([, ms]) => ms) ?? []))
+    deadline.extend(Math.max(0, longest - coordinator.lease))
+    await Promise.all(receipts.map((receipt) => this.#acks.all(receipt)))
+    return true
   }
 
   #apply(lines: readonly InvalidationRecord[], position: Position): void {
@@ -165,7 +190,7 @@ export class Fleet implements EntryValidator {
   }
 
   #tell(message: Message, member?: string): void {
-    if (this.lease.up) this.coordinator.tell(message, member).catch(() => {})
+    this.coordinator.tell(message, member).catch(() => {})
   }
 
   /**

@@ -1,8 +1,10 @@
-import { EVERYTHING, type Invalidation, NOTHING } from '../entry/invalidation.js'
+import { EVERYTHING, type Invalidation, piecesOf, tagPattern, TAGS } from '../entry/invalidation.js'
 
-// These limits keep each atomic operation in the store short.
-const TAGS_IN_A_LINE = 256
 const LONGEST_PATTERN = 1024
+
+// What the tags and paths of one kind have in common, such as `product:` or `/api/products/`. The
+// second is shorter, for when the first does not merge enough of them.
+const STEMS = [/^[tp][a-z_/:.-]*[a-z_][/:]/i, /^[tp]\/?[\w-]+[/:]/]
 
 const emptyKind = (soft: boolean) => ({
   soft,
@@ -10,15 +12,20 @@ const emptyKind = (soft: boolean) => ({
   patterns: new Set<string>(),
 })
 
-/**
- * Merges invalidations into sets. None is ever dropped: beyond `limit`, the batch collapses into
- * one invalidation of everything.
- */
+/** Gives patterns that are short enough to store, and match at least what `pattern` does. */
+function shortened(pattern: string): string[] {
+  if (pattern.length <= LONGEST_PATTERN) return [pattern]
+  const globs = pattern.startsWith(TAGS) ? pattern.split(TAGS).slice(1) : []
+  if (globs.length > 1) return globs.flatMap((one) => shortened(tagPattern([one])))
+  // Stop before anything that is normalized differently when it is cut in two.
+  const start = /^[^%\u0080-\uffff]{0,1000}/.exec(pattern)?.[0] ?? ''
+  return [`${start.replace(/\/{1,1000}$/, '')}*`]
+}
+
+/** Merges invalidations into sets. None is ever dropped, though `shrinkTo` may widen them. */
 export class InvalidationBatch {
   #all = false
   #kinds = [emptyKind(false), emptyKind(true)] as const
-
-  constructor(private readonly limit: number) {}
 
   /** The number of tags and patterns. An invalidation of everything counts as one. */
   get size(): number {
@@ -30,15 +37,36 @@ export class InvalidationBatch {
   }
 
   add({ tags, patterns, soft, all }: Invalidation): this {
+    if (all) this.#reset(true)
     if (this.#all) return this
     const kind = this.#kinds[soft ? 1 : 0]
     for (const tag of tags) kind.tags.add(tag)
-    for (const pattern of patterns) kind.patterns.add(pattern)
-    if (all || this.size > this.limit || patterns.some(({ length }) => length > LONGEST_PATTERN)) {
-      this.take()
-      this.#all = true
-    }
+    for (const pattern of patterns.flatMap(shortened)) kind.patterns.add(pattern)
     return this
+  }
+
+  /** Replaces tags by patterns for their stems, and if that is not enough, by everything. */
+  shrinkTo(limit: number): void {
+    if (this.size <= limit) return
+    for (const stem of STEMS) {
+      const kinds = this.#kinds.map(({ soft, tags, patterns }) => {
+        const kind = { ...emptyKind(soft), patterns: new Set(patterns) }
+        for (const tag of tags) {
+          const glob = stem.exec(tag)?.[0].slice(1).concat('*')
+          if (!glob) kind.tags.add(tag)
+          else kind.patterns.add(tag.startsWith('t') ? tagPattern([glob]) : glob)
+        }
+        return kind
+      })
+      // Leave room, or each further invalidation would do all this again.
+      if (kinds.reduce((sum, one) => sum + one.tags.size + one.patterns.size, 0) > limit / 2)
+        continue
+      this.#reset(false)
+      for (const { soft, tags, patterns } of kinds)
+        this.add({ soft, tags: [...tags], patterns: [...patterns], all: false })
+      return
+    }
+    this.#reset(true)
   }
 
   /** True if the batch might invalidate an entry with these tags. */
@@ -49,17 +77,16 @@ export class InvalidationBatch {
     )
   }
 
-  /** Empties the batch, and returns it as invalidations that each fit in one log record. */
-  take(): Invalidation[] {
-    const pieces = this.#all ? [EVERYTHING] : []
-    for (const { soft, tags, patterns } of this.#kinds) {
-      for (const list = [...tags]; list.length > 0;) {
-        pieces.push({ ...NOTHING, soft, tags: list.splice(0, TAGS_IN_A_LINE) })
-      }
-      for (const pattern of patterns) pieces.push({ ...NOTHING, soft, patterns: [pattern] })
-    }
-    this.#all = false
+  /** Returns the batch as invalidations that each fit in one log record. */
+  pieces(): Invalidation[] {
+    if (this.#all) return [EVERYTHING]
+    return this.#kinds.flatMap(({ soft, tags, patterns }) =>
+      piecesOf({ soft, tags: [...tags], patterns: [...patterns], all: false }),
+    )
+  }
+
+  #reset(all: boolean): void {
+    this.#all = all
     this.#kinds = [emptyKind(false), emptyKind(true)]
-    return pieces
   }
 }

@@ -1,4 +1,3 @@
-import { digest } from '../entry/digest.js'
 import type { FlightEnd, Flight } from '../flight/flight.js'
 import type { Deadline } from '../time/deadline.js'
 import type { Tier } from '../store/tier.js'
@@ -17,11 +16,16 @@ export interface LockRequest {
   readonly span: string | undefined
   /**
    * Reads the remote tiers again. Resolves to true if they hold an entry that makes the run
-   * unnecessary.
+   * unnecessary. `isHandover` means that the lock's holder has just stored one.
    */
-  recheck(): Promise<boolean>
+  recheck(isHandover: boolean): Promise<boolean>
   /** Called if the first attempt finds that another process holds the lock. */
   readonly lost?: (() => void) | undefined
+}
+
+interface LockHost {
+  storedName(key: string): string
+  wasInvalidated(flight: Flight<unknown>): boolean
 }
 
 interface HeldLock {
@@ -44,7 +48,7 @@ export class Locks {
     private readonly coordinator: Coordinator,
     private readonly tier: Tier,
     private readonly member: string,
-    private readonly wasInvalidated: (flight: Flight<unknown>) => boolean,
+    private readonly host: LockHost,
   ) {}
 
   get size(): number {
@@ -56,7 +60,7 @@ export class Locks {
    * unnecessary.
    */
   async contend(flight: Flight<unknown>, request: LockRequest): Promise<void> {
-    const name = digest(flight.key)
+    const name = this.host.storedName(flight.key)
     const owner = `${this.member}:${++this.#lockCount} ${request.span ?? ''}`
     // Subscribe first. Otherwise the holder could finish between our failed attempt and our wait.
     const news = this.#listen(name, flight)
@@ -71,21 +75,28 @@ export class Locks {
       return holder === owner
     }
 
-    let { deadline } = request
-    let taken = await deadline.race(attempt(), () => undefined)
+    const { deadline } = request
+    const tryLock = async () => {
+      const { left } = deadline
+      const taken = await deadline.race(attempt(), () => undefined)
+      // The request had to wait for the other process's run in any case, so this time was not lost.
+      if (taken === false) deadline.extend(left - deadline.left)
+      return taken
+    }
+
+    let taken = await tryLock()
     if (taken === false) request.lost?.()
     while (taken === false && !flight.ended) {
       const { ending, leader } = (await news.next()) ?? {}
       if (leader) flight.lead(leader)
-      deadline = this.tier.deadline()
-      if (ending?.kind === 'landed') await deadline.race(request.recheck(), () => false)
+      if (ending?.kind === 'landed') await deadline.race(request.recheck(true), () => false)
       if (ending && !flight.running) flight.follow(ending)
-      if (!flight.ended) taken = await deadline.race(attempt(), () => undefined)
+      if (!flight.ended) taken = await tryLock()
     }
     news.stop()
     // The previous holder may have stored the entry between our cache lookup and getting the lock.
     const needless =
-      taken && !flight.running && (await deadline.race(request.recheck(), () => false))
+      taken && !flight.running && (await deadline.race(request.recheck(false), () => false))
     if (needless) flight.follow({ kind: 'landed' })
     else flight.ensureRun()
   }
@@ -93,7 +104,10 @@ export class Locks {
   /** A lock for leader election. A process keeps it by calling `claim` every `RENEW_MS`. */
   leaderLock(key: string) {
     const { coordinator, tier } = this
-    const [name, owner] = [digest(`post ${key}`), `${this.member}:${++this.#lockCount}`]
+    const [name, owner] = [
+      this.host.storedName(`post ${key}`),
+      `${this.member}:${++this.#lockCount}`,
+    ]
     // Skip tracing here: each renewal would start a new trace, twice a second.
     const quietly = async <T>(work: () => Promise<T>) =>
       tier.state === 'closed' ? tier.breaker.run(work).catch(() => undefined) : undefined
@@ -115,7 +129,7 @@ export class Locks {
    */
   releaseInvalidated(): void {
     for (const held of this.#held.values()) {
-      if (this.wasInvalidated(held.flight)) void held.release(DROPPED)
+      if (this.host.wasInvalidated(held.flight)) void held.release(DROPPED)
     }
   }
 
@@ -147,7 +161,7 @@ export class Locks {
     }
     const held: HeldLock = { flight, release: (ending) => (released ??= unlock(ending)) }
     this.#held.set(name, held)
-    if (flight.ended || this.wasInvalidated(flight)) void held.release(DROPPED)
+    if (flight.ended || this.host.wasInvalidated(flight)) void held.release(DROPPED)
     else flight.onEnd((ending) => void held.release(ending))
   }
 

@@ -10,8 +10,8 @@ export interface FleetOptions {
    */
   lease?: Duration
   /**
-   * How many invalidated tags and patterns may be queued for the store, for example while it is
-   * down. Beyond this, they are replaced by one invalidation of everything. Default 10,000.
+   * How many invalidated tags and patterns may be queued while the store is down. Beyond this, they
+   * are replaced by wider patterns, or else by one invalidation of everything. Default 10,000.
    */
   queuedInvalidations?: number
 }

@@ -1,16 +1,34 @@
-import type { Invalidation } from '../entry/invalidation.js'
+import type { Position } from '../entry/codec.js'
+import { type Invalidation, sizeOf } from '../entry/invalidation.js'
 import { InvalidationBatch } from './invalidation-batch.js'
 import type { Coordinator, InvalidationRecord, AppendResult } from './coordinator.js'
 import type { Lease } from './lease.js'
 
 const BATCH_MS = 50
 const BATCH_SIZE = 256
+/** How many tags and patterns are sent at once. Each chunk has a timeout of its own. */
+export const CHUNK_SIZE = 512
+
+function* chunksOf(pieces: readonly Invalidation[]): Generator<Invalidation[]> {
+  let chunk: Invalidation[] = []
+  let size = 0
+  for (const piece of pieces) {
+    chunk.push(piece)
+    if ((size += sizeOf(piece)) < CHUNK_SIZE) continue
+    yield chunk
+    ;[chunk, size] = [[], 0]
+  }
+  if (chunk.length > 0) yield chunk
+}
 
 /**
  * Holds this process's invalidations from when they apply locally until the coordinator has them.
  */
 export class Outbox {
-  readonly #backlog: InvalidationBatch
+  /** Where the log has the last invalidation that this process sent. */
+  lastSent: Position | undefined
+  #backlog = new InvalidationBatch()
+  #replaying = 0
   readonly #underWay = new Map<InvalidationBatch, Promise<unknown>>()
   #cancelBatch: (() => void) | undefined
 
@@ -18,32 +36,40 @@ export class Outbox {
     private readonly coordinator: Coordinator,
     private readonly lease: Lease,
     private readonly sign: (piece: Invalidation, awaited: boolean) => InvalidationRecord,
-  ) {
-    this.#backlog = this.#newBacklog()
-  }
+  ) {}
 
   get queued(): number {
-    return this.#backlog.size
+    return this.#backlog.size + this.#replaying
+  }
+
+  get isEmpty(): boolean {
+    return this.#backlog.size + this.#underWay.size === 0
   }
 
   /** Sends an invalidation now. If that fails, queues it and resolves to undefined. */
   async send(invalidation: Invalidation): Promise<AppendResult[] | undefined> {
-    if (!this.lease.up) return void this.#backlog.add(invalidation)
-    return this.#transmit(this.#newBacklog().add(invalidation).take(), true).catch(() => undefined)
+    if (!this.lease.up) return void this.#queue([invalidation])
+    return this.#transmit(new InvalidationBatch().add(invalidation), true).catch(() => undefined)
   }
 
   sendSoon(invalidation: Invalidation): void {
     const flush = () => void (this.lease.up && this.flush().catch(() => {}))
-    if (this.#backlog.add(invalidation).size >= BATCH_SIZE) return flush()
+    this.#queue([invalidation])
+    if (this.#backlog.size >= BATCH_SIZE) return flush()
     this.#cancelBatch ??= this.coordinator.clock.after(BATCH_MS, () => {
       this.#cancelBatch = undefined
       flush()
     })
   }
 
-  /** Sends all queued invalidations. If that fails, queues them again and rejects. */
-  async flush(): Promise<void> {
-    if (this.#backlog.size > 0) await this.#transmit(this.#backlog.take(), false)
+  /** Sends all queued invalidations. If that fails, queues the rest again and rejects. */
+  async flush(timeout?: number): Promise<void> {
+    const batch = this.#backlog
+    const { size } = batch
+    if (size === 0) return
+    this.#backlog = new InvalidationBatch()
+    this.#replaying += size
+    await this.#transmit(batch, false, timeout).finally(() => (this.#replaying -= size))
   }
 
   /**
@@ -64,34 +90,44 @@ export class Outbox {
     this.#cancelBatch?.()
     await Promise.all(this.#underWay.values())
     await this.flush().catch(() => {})
-    return this.queued === 0
+    return this.#backlog.size === 0
   }
 
-  #transmit(pieces: Invalidation[], awaited: boolean): Promise<AppendResult[]> {
-    const sent = pieces.reduce((all, piece) => all.add(piece), this.#newBacklog())
-    const receipts = this.#append(pieces, awaited)
-    const done = () => this.#underWay.delete(sent)
-    this.#underWay.set(sent, receipts.then(done, done))
+  #queue(invalidations: readonly Invalidation[]): void {
+    for (const one of invalidations) this.#backlog.add(one)
+    this.#backlog.shrinkTo(this.coordinator.queueLimit)
+  }
+
+  #transmit(batch: InvalidationBatch, awaited: boolean, timeout = this.lease.timeout) {
+    const receipts = this.#append(batch.pieces(), awaited, timeout)
+    const done = () => this.#underWay.delete(batch)
+    this.#underWay.set(batch, receipts.then(done, done))
     return receipts
   }
 
-  async #append(pieces: Invalidation[], awaited: boolean): Promise<AppendResult[]> {
+  async #append(pieces: Invalidation[], awaited: boolean, timeout: number) {
     const { lease, coordinator } = this
+    const receipts: AppendResult[] = []
+    const append = async (piece: Invalidation) => {
+      const receipt = await coordinator.append(this.sign(piece, awaited))
+      const [{ position }, last] = [receipt, this.lastSent]
+      if (last?.epoch !== position.epoch || last.counter < position.counter)
+        this.lastSent = position
+      return receipt
+    }
     try {
       // A process that has just started has to connect first.
       if (!lease.joined) await lease.sync()
-      const append = (piece: Invalidation) => coordinator.append(this.sign(piece, awaited))
-      const all = () => lease.breaker.timed(() => Promise.all(pieces.map(append)))
-      return await lease.tier.observe('append', all)
+      for (const chunk of chunksOf(pieces)) {
+        const all = () => lease.breaker.timed(() => Promise.all(chunk.map(append)), timeout)
+        receipts.push(...(await lease.tier.observe('append', all)))
+      }
+      return receipts
     } catch (error) {
-      // Some may have arrived, but sending an invalidation twice costs only a cache miss.
-      for (const piece of pieces) this.#backlog.add(piece)
+      // Some of the last chunk may have arrived, but sending those twice costs only a cache miss.
+      this.#queue(pieces.slice(receipts.length))
       lease.fail('invalidate', error)
       throw error
     }
-  }
-
-  #newBacklog(): InvalidationBatch {
-    return new InvalidationBatch(this.coordinator.queueLimit)
   }
 }

@@ -29,7 +29,7 @@ const token = () => randomBytes(9).toString('base64url')
 export class TagVersions implements EntryValidator {
   readonly reachable = true
   readonly #id = token()
-  readonly #backlog = new InvalidationBatch(QUEUE_LIMIT)
+  #backlog = new InvalidationBatch()
   readonly #making = new Map<string, Promise<string | undefined>>()
   #sending = Promise.resolve(true)
   #cancelRetry = () => {}
@@ -126,12 +126,14 @@ export class TagVersions implements EntryValidator {
   async #send(): Promise<boolean> {
     // Wait for versions that are being created, so that they cannot overwrite this invalidation.
     if (this.queued > 0) await Promise.all(this.#making.values())
-    const pieces = this.#backlog.take()
+    const pieces = this.#backlog.pieces()
+    this.#backlog = new InvalidationBatch()
     for (const piece of pieces) {
       const tags = piece.all || piece.patterns.length > 0 ? [ALL] : piece.tags
       const replace = (tag: string) => this.#write(tag, this.clock.wall(), SHORTEST_LIFE)
       if ((await Promise.all(tags.map(replace))).every(Boolean)) continue
-      for (const one of pieces) this.#backlog.add(one)
+      for (const one of pieces.slice(pieces.indexOf(piece))) this.#backlog.add(one)
+      this.#backlog.shrinkTo(QUEUE_LIMIT)
       this.#cancelRetry()
       this.#cancelRetry = this.clock.after(RETRY_MS, () => void this.#flush())
       return false

@@ -1,6 +1,7 @@
 import type { ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
 import type { Clock } from '../time/clock.js'
+import type { RunLimit } from './run-limit.js'
 import { NO_TRAITS, type Traits } from './traits.js'
 
 /** What a waiter is told, and what it does next. */
@@ -15,6 +16,8 @@ export type Outcome<Result> =
   | { kind: 'fall-back'; cause: 'error' | 'timeout' }
   /** The leader's result is not shareable. Waiters that have all its `traits` run alone. */
   | { kind: 'released'; traits: Traits; elsewhere?: boolean }
+  /** The run got no slot in `limit`. */
+  | { kind: 'shed'; limit: RunLimit }
 
 export interface Waiter<Result> {
   readonly readVersion: ReadVersion
@@ -74,12 +77,14 @@ export class Run<Result> {
 
 /** The requests that wait for one entry, and the runs that work for them. */
 export class Flight<Result> {
+  /** Every run of the flight sees what was written before this. */
+  readVersion: ReadVersion
   #superseded = false
   #result: Result | undefined
   #written: Promise<unknown> | undefined
   #leader: string | undefined
   #hadLeader = false
-  #timeouts: TimeoutListener | undefined
+  readonly #timeouts: TimeoutListener[] = []
   readonly #onEnd: ((ending: FlightEnd) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
   readonly #runs: Run<Result>[] = []
@@ -93,6 +98,7 @@ export class Flight<Result> {
     readonly options: FlightOptions,
     private readonly clock: Clock,
   ) {
+    this.readVersion = options.readVersion
     this.#cancelTimer = clock.after(options.timeout, () => this.#overdue())
   }
 
@@ -142,7 +148,7 @@ export class Flight<Result> {
   }
 
   onTimeout(listener: TimeoutListener): void {
-    this.#timeouts = listener
+    this.#timeouts.push(listener)
   }
 
   supersede(): void {
@@ -160,6 +166,11 @@ export class Flight<Result> {
 
   leave(waiter: Waiter<Result>): void {
     this.#waiters.delete(waiter)
+  }
+
+  /** For a flight that has not begun, so that it can serve all who have joined it meanwhile. */
+  catchUpWithWaiters(): void {
+    this.readVersion = this.#latestFirst()[0]?.readVersion ?? this.readVersion
   }
 
   launch(readVersion: ReadVersion): Run<Result> {
@@ -187,6 +198,12 @@ export class Flight<Result> {
 
   release(traits: Traits): void {
     this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits }))
+  }
+
+  /** Turns the waiters away, unless the flight has another run. */
+  shed(run: Run<Result>, limit: RunLimit): void {
+    this.#drop(run)
+    if (this.#runs.length === 0) this.#end({ kind: 'dropped' }, () => ({ kind: 'shed', limit }))
   }
 
   /** Another process is running the handler. */
@@ -243,7 +260,7 @@ export class Flight<Result> {
   }
 
   #overdue(): void {
-    this.#timeouts?.timedOut()
+    for (const listener of this.#timeouts) listener.timedOut()
     const runs = [...this.#runs]
     for (const run of runs) run.timedOut()
     this.fallBack('timeout')
@@ -251,7 +268,7 @@ export class Flight<Result> {
     if (this.#elsewhere === 'awaited' && runs.length === 0) {
       // The lock's holder now starts a second run or gives the lock up. It gets one timeout for that.
       this.#elsewhere = 'overdue'
-      return this.#restartTimer()
+      return this.restartTimer()
     }
     if (runs.some((run) => run.streaming)) return this.release(NO_TRAITS)
     this.#runs.length = 0
@@ -263,17 +280,21 @@ export class Flight<Result> {
     const [next] = this.#latestFirst()
     if (!next) return this.#end({ kind: ifNobody }, () => ({ kind: 'again' }))
     this.#waiters.delete(next)
-    this.#restartTimer()
+    this.restartTimer()
     next.wake({ kind: 'lead', run: this.launch(next.readVersion) })
   }
 
-  #restartTimer(): void {
+  restartTimer(): void {
+    if (this.#ended) return
     this.#cancelTimer()
     this.#cancelTimer = this.clock.after(this.options.timeout, () => this.#overdue())
   }
 
   #latestFirst(): Waiter<Result>[] {
-    return [...this.#waiters].sort((a, b) => b.readVersion.position - a.readVersion.position)
+    return [...this.#waiters].sort(
+      ({ readVersion: a }, { readVersion: b }) =>
+        b.position - a.position || b.trustedSince - a.trustedSince || 0,
+    )
   }
 
   #end(ending: FlightEnd, outcomeFor: (waiter: Waiter<Result>) => Outcome<Result>): void {
@@ -285,7 +306,7 @@ export class Flight<Result> {
       this.#waiters.clear()
     }
     this.#runs.length = 0
-    this.#timeouts = undefined
+    this.#timeouts.length = 0
     for (const listener of this.#onEnd.splice(0)) listener(ending)
   }
 }

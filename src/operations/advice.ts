@@ -31,6 +31,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'key-too-long': ['The URL or key is too long', 'Raise `limits.keyBytes`.'],
   'too-many-parameters': ['The query has too many parameters', 'Raise `limits.queryParameters`.'],
   'too-many-waiters': ['Too many requests were waiting', 'Raise `limits.waiters`.'],
+  'too-many-runs': ['The run got no slot, and the answer was 503', 'Raise `maxConcurrentRuns`.'],
   'request-body': ['The GET has a body', AS_IT_SHOULD],
   'request-no-store': ['The client said no-store', 'Turn off `obeyRequestDirectives`.'],
   'only-if-cached': ['The client said only-if-cached', 'Turn off `obeyRequestDirectives`.'],

@@ -1,5 +1,4 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { digest } from '../entry/digest.js'
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import { decodeEntry, headLength } from '../entry/codec.js'
@@ -70,7 +69,7 @@ export class EntryScan {
       local ? this.#held(local.tier, key, local.map.slotOf(key)?.value) : [],
     )
     const reads = (remote?.tiers ?? []).flatMap((tier) =>
-      keys.map((key) => this.read(tier, digest(key)).catch(() => [])),
+      keys.map((key) => this.read(tier, this.engine.storedName(key)).catch(() => [])),
     )
     return [...held, ...(await Promise.all(reads)).flat()]
   }
@@ -104,7 +103,7 @@ export class EntryScan {
   #held(tier: Tier, key: string, entry: Entry | undefined): ScannedEntry[] {
     if (!entry || !isContent(entry) || !this.wanted(entry) || !this.engine.entries.isLive(entry))
       return []
-    return [{ id: digest(key), tier: tier.name, entry, bytes: entry.body.length }]
+    return [{ id: this.engine.storedName(key), tier: tier.name, entry, bytes: entry.body.length }]
   }
 
   async *#local(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {

@@ -53,7 +53,9 @@ export function effectiveMount({ routes, limits, ...rules }: Record<string, unkn
 
 export function effectiveCache({
   name = 'default',
+  version,
   consistency = 'strict',
+  maxConcurrentRuns,
   breaker,
   values,
   observeValues = true,
@@ -62,7 +64,9 @@ export function effectiveCache({
   const { timeout, threshold, maxBackoff } = DEFAULT_BREAKER
   return {
     name,
+    ...(version !== undefined && { version }),
     consistency,
+    ...(maxConcurrentRuns !== undefined && { maxConcurrentRuns }),
     breaker: {
       timeout: asDuration(timeout),
       threshold,

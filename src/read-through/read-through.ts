@@ -1,9 +1,13 @@
 import { AsyncResource } from 'node:async_hooks'
+import type { ReadKind } from '../engine/remote-tiers.js'
 import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { Flight, Outcome, Run, Waiter } from '../flight/flight.js'
+import type { RunLimit } from '../flight/run-limit.js'
+import { holdsSlot, type RunSlot } from '../flight/run-slot.js'
 import type { Traits } from '../flight/traits.js'
 import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
+import { admit, noteWaiter, type RunRequest } from './admission.js'
 import type { Environment } from './environment.js'
 import { canServeOnError } from './freshness.js'
 import { timeWait } from './telemetry.js'
@@ -13,7 +17,7 @@ const MAX_WAITS = 6
 /** Past this, processes would only take turns at runs whose results do not reach the others. */
 const MAX_WAITS_ELSEWHERE = 2
 
-export type FallbackReason = 'stale-if-error' | 'handler-timeout'
+export type FallbackReason = 'stale-if-error' | 'handler-timeout' | 'too-many-runs'
 
 /**
  * One caller's way through the cache: memory, then the remote tiers, then a flight. Responses and
@@ -28,6 +32,8 @@ export abstract class ReadThrough<
   protected found!: Found
   #waits = 0
   #waitsElsewhere = 0
+  /** What another process stored while this caller waited, so that it is not fetched twice. */
+  #fetched: Found | undefined
 
   constructor(protected readonly env: Environment) {}
 
@@ -38,7 +44,7 @@ export abstract class ReadThrough<
   protected abstract readonly span: Span | undefined
   /** `remote` is given after a remote read, since a run here may have finished in the meantime. */
   protected abstract findLocal(remote?: { readonly found: Found | undefined }): Found
-  protected abstract findRemote(skipCoalescing: boolean): Promise<Found>
+  protected abstract findRemote(kind: ReadKind): Promise<Found>
   /** Answers from `found` if its entry may be served at once, and says whether it did. */
   protected abstract serveFound(): boolean
   /** True if what another process stored spares this caller's flight its run. */
@@ -50,7 +56,11 @@ export abstract class ReadThrough<
   protected abstract roleOnMiss(key: string): 'join-or-lead' | 'join-only' | 'alone' | 'answered'
   protected abstract openFlight(key: string): Flight<Result>
   /** Runs the source, for a flight or alone. */
-  protected abstract runSource(run?: Run<Result>): void
+  protected abstract runSource(run: Run<Result> | undefined, slot: RunSlot | undefined): void
+  /** What `maxConcurrentRuns` needs to know of this caller's run. Undefined if no limit applies. */
+  protected abstract admission(): Pick<RunRequest, 'limits' | 'timeout' | 'kind'> | undefined
+  /** Answers that there are too many runs. */
+  protected abstract refuse(limit: RunLimit): void
   /** Answers with the leader's result. False means that it does not suit, so look again. */
   protected abstract serveResult(result: Result): boolean
   protected abstract serveStale(entry: NonNullable<Found['entry']>, reason: FallbackReason): boolean
@@ -70,11 +80,11 @@ export abstract class ReadThrough<
   }
 
   protected turnAway(): void {
-    this.runSource()
+    this.run()
   }
 
   /** Lets a subclass end a wait early by calling `leave`. It returns its own clean-up. */
-  protected watchWait?(waiter: Waiter<Result>, leave: () => void): () => void
+  protected watchWait?(waiter: object, leave: () => void): () => void
 
   /** True if the entry in hand was made by another process while this caller waited. */
   protected get waitedElsewhere(): boolean {
@@ -96,11 +106,44 @@ export abstract class ReadThrough<
       : undefined
   }
 
+  protected serveFallback(reason: FallbackReason): boolean {
+    const stale = this.fallback()
+    return stale !== undefined && this.serveStale(stale, reason)
+  }
+
+  /** Runs the source once there is a slot for it. */
+  protected run(run?: Run<Result>): void {
+    const admission = this.admission()
+    if (!admission) return this.runSource(run, undefined)
+    let unwatch: (() => void) | undefined
+    const withdraw = admit(this.env.engine, {
+      ...admission,
+      flight: run?.flight,
+      admitted: (slot, waited) => {
+        unwatch?.()
+        if (!waited || !run?.flight.ended) return this.runSource(run, slot)
+        slot?.release()
+        this.lookUp()
+      },
+      refused: (limit) => {
+        unwatch?.()
+        run?.flight.shed(run, limit)
+        if (!this.serveFallback('too-many-runs')) this.refuse(limit)
+      },
+    })
+    if (!withdraw) return
+    unwatch = this.watchWait?.(withdraw, () => {
+      unwatch?.()
+      withdraw()
+      run?.flight.abandon(run)
+    })
+  }
+
   async #readRemote(): Promise<void> {
     const { deadline } = this
-    const found = deadline.spent
-      ? undefined
-      : await deadline.race(this.findRemote(false), () => undefined)
+    let found = this.#fetched
+    this.#fetched = undefined
+    if (!deadline.spent) found ??= await deadline.race(this.findRemote('look-up'), () => undefined)
     if (this.isGone()) return
     this.found = this.findLocal({ found })
     if (!this.serveFound()) this.#joinOrLead()
@@ -110,29 +153,41 @@ export abstract class ReadThrough<
     const key = this.flightKey()
     const role = this.roleOnMiss(key)
     if (role === 'answered') return
-    if (role === 'alone' || this.#waits >= MAX_WAITS) return this.runSource()
-    const flight = this.env.engine.flights.find<Result>(key, this.readVersion)
+    if (role === 'alone' || this.#waits >= MAX_WAITS) return this.run()
+    const { flights } = this.env.engine
+    // The store has failed, and no run is quick enough to make up for it.
+    if (flights.hasOutlasted(key, this.readVersion) && this.serveFallback('stale-if-error')) return
+    const flight = flights.find<Result>(key, this.readVersion)
     if (flight) this.waitFor(flight)
-    else if (role === 'join-only') this.runSource()
+    else if (role === 'join-only') this.run()
     else this.lead(this.openFlight(key))
   }
 
   /**
    * In a fleet, the flight first has to win the lock. If another process has it, the caller waits
-   * like any other, or looks again because it has a stale copy to serve.
+   * like any other, or looks again because it has a stale copy to serve. It also waits if the key
+   * has too many runs already, and then whoever came last makes the run for all.
    */
   protected lead(flight: Flight<Result>, ifLocked: 'wait' | 'look-again' = 'wait'): void {
     const { flights } = this.env.engine
-    const contends =
-      flights.canContend &&
-      !this.deadline.spent &&
-      this.#waitsElsewhere < MAX_WAITS_ELSEWHERE &&
-      !this.isCrowded()
-    if (!contends) return this.runSource(flight.launch(this.readVersion))
+    const contends = () =>
+      flights.canContend && !this.deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
+    const recheck = async (isHandover: boolean) => {
+      const found = await this.findRemote(isHandover ? 'handover' : 'recheck')
+      const isNeedless = this.makesRunNeedless(found, flight.key)
+      if (isNeedless && found.entry) this.#fetched = found
+      return isNeedless
+    }
+    const start = () => {
+      if (!contends()) return flight.ensureRun()
+      const lost = ifLocked === 'look-again' ? stopWaiting : undefined
+      flights.contend(flight, { deadline: this.deadline, recheck, lost, span: this.span?.ref })
+    }
+    const isHeld = !this.isCrowded() && flights.hold(flight, start)
+    if (!isHeld && (!contends() || this.isCrowded()))
+      return this.run(flight.launch(this.readVersion))
     const stopWaiting = this.waitFor(flight)
-    const lost = ifLocked === 'look-again' ? stopWaiting : undefined
-    const recheck = async () => this.makesRunNeedless(await this.findRemote(true), flight.key)
-    flights.contend(flight, { deadline: this.deadline, recheck, lost, span: this.span?.ref })
+    if (!isHeld) start()
   }
 
   /** Returns a function that ends the wait early, and has the caller look again. */
@@ -160,6 +215,8 @@ export abstract class ReadThrough<
     }
     const unwatch = this.watchWait?.(waiter, leave)
     flight.join(waiter)
+    const admission = this.admission()
+    if (admission) noteWaiter(this.env.engine, flight, admission.limits.every(holdsSlot))
     return () => void (waiting && waiter.wake({ kind: 'again' }))
   }
 
@@ -168,18 +225,18 @@ export abstract class ReadThrough<
       return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
     switch (outcome.kind) {
       case 'lead':
-        return this.runSource(outcome.run)
+        return this.run(outcome.run)
       case 'landed':
         if (this.serveResult(outcome.result)) return
         break
-      case 'fall-back': {
-        const stale = this.fallback()
-        const reason = outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'
-        if (stale && this.serveStale(stale, reason)) return
+      case 'fall-back':
+        if (this.serveFallback(outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'))
+          return
         break
-      }
+      case 'shed':
+        return this.serveFallback('too-many-runs') ? undefined : this.refuse(outcome.limit)
       case 'released':
-        if (this.sharesFate(outcome.traits, outcome.elsewhere === true)) return this.runSource()
+        if (this.sharesFate(outcome.traits, outcome.elsewhere === true)) return this.run()
         break
       case 'again':
         if (outcome.elsewhere) this.#waitsElsewhere++

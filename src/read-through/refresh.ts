@@ -1,6 +1,9 @@
 import { type Entry, isNewer, type ReadVersion } from '../entry/entry.js'
 import type { Flight, Run } from '../flight/flight.js'
+import type { RunLimit } from '../flight/run-limit.js'
+import type { RunSlot } from '../flight/run-slot.js'
 import { type Span, within } from '../telemetry/span.js'
+import { admit } from './admission.js'
 import type { Environment } from './environment.js'
 import type { RefreshTelemetry } from './telemetry.js'
 
@@ -9,9 +12,10 @@ export interface RefreshTask<Result> {
   /** The entry that is to be replaced. */
   readonly entry: Entry | undefined
   readonly telemetry: RefreshTelemetry
+  readonly limits: readonly RunLimit[]
   openFlight(readVersion: ReadVersion): Flight<Result>
   /** It is called in the middle of other work, so it must only schedule the run. */
-  start(run: Run<Result>, span: Span | undefined): void
+  start(run: Run<Result>, span: Span | undefined, slot: RunSlot | undefined): void
 }
 
 /** False if a run for the entry is under way, or the last refresh failed a moment ago. */
@@ -41,12 +45,20 @@ export function refreshInBackground<Result>(
     wake(outcome) {
       if (outcome.kind !== 'lead') return
       ranHere = true
-      task.start(outcome.run, span)
+      const { run } = outcome
+      admit(engine, {
+        limits: task.limits,
+        timeout: flight.options.timeout,
+        flight,
+        kind: 'refresh',
+        admitted: (slot) => (flight.ended ? slot?.release() : task.start(run, span, slot)),
+        refused: (limit) => flight.shed(run, limit),
+      })
     },
   })
   if (!engine.flights.canContend) return flight.ensureRun()
   const recheck = async () =>
-    isNewer(await engine.entries.read(key, flight.options.tagSet, true), task.entry)
+    isNewer(await engine.entries.read(key, flight.options.tagSet, 'recheck'), task.entry)
   const request = { deadline: engine.deadline(), recheck, span: span?.ref }
   within(span, () => engine.flights.contend(flight, request))
 }

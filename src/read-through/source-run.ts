@@ -2,6 +2,7 @@ import { watchForHotTables } from '../dependencies/hot-tables.js'
 import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
 import type { Run } from '../flight/flight.js'
+import type { RunSlot } from '../flight/run-slot.js'
 import type { Environment } from './environment.js'
 
 /** One run of a handler or a loader. It decides whether the result is stored, and who gets it. */
@@ -15,6 +16,8 @@ export class SourceRun<Result extends { readonly entry?: Entry | undefined }> {
     readonly readVersion: ReadVersion,
     /** Undefined for a caller that runs alone. */
     readonly run: Run<Result> | undefined,
+    /** Its place under `maxConcurrentRuns`. */
+    readonly slot?: RunSlot,
   ) {
     this.#startedAt = env.engine.now()
   }

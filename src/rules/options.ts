@@ -1,4 +1,5 @@
 import type { Cache } from '../cache.js'
+import type { MaxConcurrentRuns } from '../flight/run-limit.js'
 import type { Duration } from '../options/duration.js'
 
 /** Computes tags for a request. It must be synchronous. `undefined` and `null` are ignored. */
@@ -63,6 +64,11 @@ export interface RuleOptions<Request, Response> {
    * the handler again. The slow handler is not aborted. Default `'10s'`.
    */
   handlerTimeout?: Duration
+  /**
+   * Bounds the handler runs that this process has under way for this rule, across all keys. Routes
+   * that inherit it from their mount share one bound. Default: only the cache's bound.
+   */
+  maxConcurrentRuns?: MaxConcurrentRuns
 
   /**
    * Replaces the path in the cache key: a template such as `'product:{id}'`, or a function. The
@@ -175,6 +181,11 @@ export interface RuleOptions<Request, Response> {
    * empty one opts out. Default: none.
    */
   invalidates?: Tags<Request, Response>
+  /**
+   * As `invalidates`, but the entries are only marked stale, so `staleWhileRevalidate` and
+   * `staleIfError` still apply to them. Default: none.
+   */
+  softInvalidates?: Tags<Request, Response>
   /**
    * Whether a successful write also invalidates its own path, the paths in its `Location` and
    * `Content-Location`, and the groups in its `Cache-Group-Invalidation`. Default `true`.

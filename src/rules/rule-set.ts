@@ -30,7 +30,7 @@ export interface Routing {
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY'])
 export const isWrite = (method: string) => !SAFE_METHODS.has(method)
 
-const WRITE_FIELDS = ['invalidates', 'autoInvalidate', 'user']
+const WRITE_FIELDS = ['invalidates', 'softInvalidates', 'autoInvalidate', 'user']
 const checkRule = fields(RULE_CHECKS)
 
 type Table = RouteTable<Rule | false>
@@ -136,7 +136,11 @@ export class RuleSet {
       throw invalid('a key of routes', name, 'Use GET, a method that writes, or no method.')
     }
     const methods = method ? [method] : ['GET']
-    if (!method && isRecord(given) && (given.invalidates ?? given.autoInvalidate) !== undefined) {
+    if (
+      !method &&
+      isRecord(given) &&
+      (given.invalidates ?? given.softInvalidates ?? given.autoInvalidate) !== undefined
+    ) {
       methods.push(...METHODS.filter(isWrite))
     }
     const rule = this.#rule(given, option, methods, pattern.params)
@@ -177,7 +181,7 @@ export class RuleSet {
       if (!reads && !WRITE_FIELDS.includes(field)) {
         throw misplaced(`Only GET is cached. A write takes ${WRITE_FIELDS.join(', ')}.`)
       }
-      if (!writes && field === 'invalidates') {
+      if (!writes && (field === 'invalidates' || field === 'softInvalidates')) {
         throw misplaced('A GET invalidates nothing. Move it to the route that writes.')
       }
     }

@@ -1,4 +1,5 @@
 import { glob } from '../entry/glob.js'
+import { runLimit } from '../flight/run-limit.js'
 import { DEFAULT_CREDENTIALS } from '../http/credentials.js'
 import { isToken } from '../http/fields.js'
 import { joinNames, varyNames } from '../http/vary.js'
@@ -67,6 +68,17 @@ function anyOf(patterns: string[]): (name: string) => boolean {
 const headerPatterns: Check<(name: string) => boolean> = (value, option) =>
   anyOf(listOf(text, "['X-Request-Id']")(value, option).map((name) => name.toLowerCase()))
 
+/** How the user wrote each option that was compiled into a function, so that rules can be compared. */
+export const written = new WeakMap<object, string>()
+
+const remembered =
+  <T extends object>(check: Check<T>): Check<T> =>
+  (value, option) => {
+    const checked = check(value, option)
+    written.set(checked, JSON.stringify(value))
+    return checked
+  }
+
 export const RULE_CHECKS = {
   ttl: (value: unknown, option: string): number | UserCallback =>
     typeof value === 'function' ? named("() => '1m'")(value, option) : duration(value, option),
@@ -76,29 +88,32 @@ export const RULE_CHECKS = {
   jitter: portion,
   refreshAhead: portion,
   handlerTimeout: positiveDuration,
+  maxConcurrentRuns: runLimit,
   key: templateOr("(req) => 'name'"),
   ignoreParams: listOf(text, "['slug']"),
-  query: queryFilter,
+  query: remembered(queryFilter),
   vary: (value: unknown, option: string) =>
     varyNames(listOf(headerName, "['Accept-Language']")(value, option)),
   host: boolean,
   user: named('(req) => req.user?.id'),
   shared: boolean,
   credentials: listOf(headerName, "['Authorization', 'Cookie']"),
-  ignoreCookies: (value: unknown, option: string) => anyOf(listOf(text, "['_ga*']")(value, option)),
-  sessionCookies: (value: unknown, option: string) =>
+  ignoreCookies: remembered((value, option) => anyOf(listOf(text, "['_ga*']")(value, option))),
+  sessionCookies: remembered((value, option) =>
     anyOf(listOf(text, "['connect.sid']")(value, option)),
+  ),
   observeHeaders: boolean,
-  ignoreHeaders: headerPatterns,
+  ignoreHeaders: remembered(headerPatterns),
   storeIf: named("(req, res, body) => !body.includes('error')"),
   overrideTtl: boolean,
   refresh: oneOf('background', 'foreground'),
   tags,
   invalidates: tags,
+  softInvalidates: tags,
   autoInvalidate: boolean,
   exposeTags: boolean,
   encodings: codings,
-  omitHeaders: headerPatterns,
+  omitHeaders: remembered(headerPatterns),
   statuses: listOf(status, '[200, 404]'),
   skip: named("(req) => 'preview' in req.query"),
   forceRefresh: named("(req) => req.headers['x-refresh'] === secret"),
@@ -109,6 +124,7 @@ export type RuleFields = Checked<typeof RULE_CHECKS>
 
 type Unset =
   | 'ttl'
+  | 'maxConcurrentRuns'
   | 'key'
   | 'user'
   | 'ignoreCookies'
@@ -140,6 +156,7 @@ export const BASE_RULE: Rule = {
   jitter: undefined,
   refreshAhead: undefined,
   handlerTimeout: 10_000,
+  maxConcurrentRuns: undefined,
   key: undefined,
   ignoreParams: [],
   query: () => true,
@@ -158,6 +175,7 @@ export const BASE_RULE: Rule = {
   refresh: undefined,
   tags: [],
   invalidates: [],
+  softInvalidates: [],
   autoInvalidate: true,
   exposeTags: false,
   encodings: new Codings(),
@@ -191,7 +209,7 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
   // A route that is not per user has nothing to put in the mount's `{user}` tags.
   const fits = (source: Template | UserCallback) =>
     rule.user !== undefined || !(source instanceof Template) || source.names('user').length === 0
-  for (const field of ['tags', 'invalidates'] as const) {
+  for (const field of ['tags', 'invalidates', 'softInvalidates'] as const) {
     if (own[field]?.length) rule[field] = [...defaults[field].filter(fits), ...own[field]]
   }
   if (own.credentials?.length && !own.credentials.some((one) => DEFAULT_CREDENTIALS.includes(one)))
@@ -223,9 +241,12 @@ export function credentialsWarning(
   )
 }
 
+/** Everything that names the tags of a write. */
+export const writeSourcesOf = (rule: Rule) => [...rule.invalidates, ...rule.softInvalidates]
+
 /** Returns the templates that a rule renders for reads (`key`, `tags`) or for writes. */
 export function templatesOf(rule: Rule, use: 'read' | 'write'): Template[] {
-  const sources = use === 'read' ? [rule.key, ...rule.tags] : rule.invalidates
+  const sources = use === 'read' ? [rule.key, ...rule.tags] : writeSourcesOf(rule)
   return sources.filter((source) => source instanceof Template)
 }
 

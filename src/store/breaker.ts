@@ -30,6 +30,7 @@ export class Breaker {
   #hurried = false
   #stopped = false
   #cancelProbe = () => {}
+  #probing = Promise.resolve()
 
   constructor(
     readonly settings: BreakerSettings,
@@ -75,9 +76,18 @@ export class Breaker {
     this.#cancelProbe = this.clock.after(Math.max(0, FIRST_BACKOFF - waited), () => this.#probe())
   }
 
+  /** Probes without any pause, or joins the probe under way. Resolves when that has ended. */
+  probeNow(): Promise<void> {
+    if (this.state === 'open' && !this.#stopped) {
+      this.#cancelProbe()
+      this.#probe()
+    }
+    return this.#probing
+  }
+
   #probe(): void {
     this.#enter('half-open')
-    this.owner.probe().then(
+    this.#probing = this.owner.probe().then(
       () => {
         // Keep the backoff until a real call succeeds, in case only probes work.
         this.#failures = 0

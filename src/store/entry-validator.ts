@@ -13,4 +13,9 @@ export interface EntryValidator {
    * stale.
    */
   validate(entry: Entry, position: Position): Promise<boolean>
+  /**
+   * An entry that was stored at this position or later needs no `validate`, because this process
+   * has yet to apply any invalidation that came after it.
+   */
+  horizon?(): Position | undefined
 }

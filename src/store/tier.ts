@@ -3,7 +3,6 @@ import type { BreakerState } from '../telemetry/health.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import { type Span, within } from '../telemetry/span.js'
 import type { Clock } from '../time/clock.js'
-import { Deadline } from '../time/deadline.js'
 import { Breaker, type BreakerSettings } from './breaker.js'
 import type { TierSpec } from './router.js'
 import type { Store } from './store.js'
@@ -54,10 +53,6 @@ export class Tier {
 
   fits(bytes: number): boolean {
     return bytes >= this.settings.minEntryBytes && bytes <= this.settings.maxEntryBytes
-  }
-
-  deadline(): Deadline {
-    return new Deadline(this.clock, this.breaker.settings.timeout)
   }
 
   /**

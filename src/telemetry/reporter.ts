@@ -20,7 +20,12 @@ export interface ReporterSettings {
 
 type Listener = (event: CacheEvent) => unknown
 
-const ALWAYS_SHOWN: readonly EventType[] = ['breaker.open', 'breaker.close', 'config.warning']
+const ALWAYS_SHOWN: readonly EventType[] = [
+  'breaker.open',
+  'breaker.close',
+  'config.warning',
+  'invalidation.lost',
+]
 
 const MAX_ROUTES = 500
 const MAX_ERROR_TYPES = 50

@@ -5,32 +5,44 @@ const SLICES = 10
 /**
  * A time budget for waiting on stores. The budget is spent in slices, and a slice that a blocked
  * event loop stretched counts only a little more than a normal one. A stall in this process is
- * therefore not mistaken for a slow store.
+ * therefore not mistaken for a slow store. Waits that overlap are charged once.
  */
 export class Deadline {
   #left: number
+  #chargedUntil = -Infinity
   readonly #slice: number
 
+  /** A wait that is shorter than `freeMs` costs nothing. */
   constructor(
     private readonly clock: Clock,
     ms: number,
+    private readonly freeMs = 0,
   ) {
     this.#left = ms
     this.#slice = ms / SLICES
+  }
+
+  get left(): number {
+    return this.#left
   }
 
   get spent(): boolean {
     return this.#left <= 0
   }
 
+  extend(ms: number): void {
+    this.#left += ms
+  }
+
   /** Settles with `work`, or with the result of `instead()` if the budget runs out first. */
   race<T, U>(work: Promise<T>, instead: () => U): Promise<T | U> {
     let cancel = () => {}
-    let since = this.clock.monotonic()
+    const began = this.clock.monotonic()
     const spend = () => {
       const now = this.clock.monotonic()
-      this.#left -= Math.min(now - since, this.#slice * 1.25)
-      since = now
+      if (now - began < Math.min(this.freeMs, this.#left)) return
+      this.#left -= Math.min(now - Math.max(began, this.#chargedUntil), this.#slice * 1.25)
+      this.#chargedUntil = now
     }
     const timeout = new Promise<void>((resolve) => {
       const wait = () => {

@@ -4,11 +4,14 @@ import type { Provenance, ReadVersion } from '../entry/entry.js'
 import { joinTagSets } from '../entry/invalidation.js'
 import type { Reason } from '../entry/reasons.js'
 import type { Flight } from '../flight/flight.js'
+import { inSlot } from '../flight/run-slot.js'
 import { NO_TRAITS } from '../flight/traits.js'
 import type { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
+import type { Deadline } from '../time/deadline.js'
 import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'
+import type { ValueRule } from './rule.js'
 import { ignoresScope } from './scoping.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 
@@ -31,13 +34,16 @@ const SLOW_MS = 10_000
 // A load's own timer must fire before its flight's.
 const MARGIN_MS = 1000
 
+export const timeoutOf = ({ loadTimeout }: ValueRule) =>
+  loadTimeout === undefined ? SLOW_MS : loadTimeout + MARGIN_MS
+
 export function openFlight(
   ctx: ValueContext,
   readVersion: ReadVersion,
   background = false,
 ): Flight<Loaded> {
   const { engine, id, tagSet, rule } = ctx
-  const timeout = rule.loadTimeout === undefined ? SLOW_MS : rule.loadTimeout + MARGIN_MS
+  const timeout = timeoutOf(rule)
   const flight = engine.flights.open<Loaded>(id, { tagSet, readVersion, timeout, background })
   flight.onTimeout({ timedOut: () => reportTimeout(ctx) })
   return flight
@@ -77,12 +83,14 @@ export async function load(
   loader: Loader<unknown>,
   sourceRun: SourceRun<Loaded>,
   controller = new AbortController(),
+  /** The caller's time for stores, which the values that the loader reads share. */
+  deadline?: Deadline,
 ): Promise<Loaded> {
   const { engine, rule } = ctx
   const { reporter, clock } = engine
   const route = reporter.route(rule.name)
   const span = reporter.tracing.start('load', { 'herdless.name': rule.name })
-  const { readVersion, run } = sourceRun
+  const { readVersion, run, slot } = sourceRun
   const started = clock.monotonic()
   run?.flight.lead(span?.ref)
 
@@ -90,11 +98,15 @@ export async function load(
     signal: controller.signal,
     ids: [...(currentScope()?.load?.ids ?? []), ctx.id],
   })
+  scope.deadline = deadline
+  // A loader that has timed out may still be at work, so the slot is kept until it really ends.
+  const work = () => {
+    const result = inSlot(slot, () => inScope(scope, loader, controller))
+    return slot ? result.finally(() => slot.release()) : result
+  }
   let loaded: Loaded
   try {
-    const raw = await within(span, () =>
-      timed(ctx, () => inScope(scope, loader, controller), controller),
-    )
+    const raw = await within(span, () => timed(ctx, work, controller))
     const source = { route, costMs: clock.monotonic() - started, span: span?.ref }
     loaded = packed(ctx, raw, readVersion, source, scope)
   } catch (error) {

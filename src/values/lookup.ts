@@ -1,6 +1,10 @@
 import { currentScope } from '../dependencies/scope.js'
+import type { ReadKind } from '../engine/remote-tiers.js'
 import type { ReadVersion } from '../entry/entry.js'
 import type { Flight, Run } from '../flight/flight.js'
+import type { RunLimit } from '../flight/run-limit.js'
+import type { RunSlot } from '../flight/run-slot.js'
+import { limitsOf, retryAfter } from '../read-through/admission.js'
 import { isDueForRefresh } from '../read-through/freshness.js'
 import { type FallbackReason, ReadThrough } from '../read-through/read-through.js'
 import { SourceRun } from '../read-through/source-run.js'
@@ -8,7 +12,7 @@ import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
 import type { ValueContext } from './context.js'
 import { slide, suits, usabilityOf } from './freshness.js'
-import { load, type Loaded, openFlight } from './load.js'
+import { load, type Loaded, openFlight, timeoutOf } from './load.js'
 import type { ValueEntry } from './pack.js'
 import { reload } from './reload.js'
 import type { ValueResult } from './report.js'
@@ -48,7 +52,7 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
     private readonly answer: (result: ValueResult) => void,
   ) {
     super(ctx)
-    this.deadline = ctx.engine.deadline()
+    this.deadline = currentScope()?.deadlineFor(ctx.engine) ?? ctx.engine.deadline()
     this.span = ctx.engine.reporter.tracing.active()
     this.#isRecursive = currentScope()?.load?.ids.includes(ctx.id) ?? false
   }
@@ -73,9 +77,9 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
     }
   }
 
-  protected async findRemote(skipCoalescing: boolean): Promise<FoundValue> {
+  protected async findRemote(kind: ReadKind): Promise<FoundValue> {
     const { engine, id, tagSet } = this.ctx
-    const entry = await engine.entries.read(id, tagSet, skipCoalescing)
+    const entry = await engine.entries.read(id, tagSet, kind)
     return { entry: entry as ValueEntry | undefined }
   }
 
@@ -120,16 +124,34 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
     return openFlight(this.ctx, this.readVersion)
   }
 
-  protected runSource(run?: Run<Loaded>): void {
+  protected admission() {
+    const { engine, rule } = this.ctx
+    if (!engine.runLimit) return undefined
+    return { limits: limitsOf(engine), timeout: timeoutOf(rule), kind: 'request' } as const
+  }
+
+  /** Express and Fastify both make a 503 with `Retry-After` of such an error. */
+  protected refuse(limit: RunLimit): void {
+    const message = `herdless: a load of ${this.ctx.rule.name} got no slot under maxConcurrentRuns`
+    const error = Object.assign(new Error(message), {
+      code: 'HERDLESS_TOO_MANY_RUNS',
+      status: 503,
+      statusCode: 503,
+      headers: { 'Retry-After': String(retryAfter(limit)) },
+    })
+    this.answer({ ...MISS, reason: 'too-many-runs', failure: { error } })
+  }
+
+  protected runSource(run: Run<Loaded> | undefined, slot: RunSlot | undefined): void {
     const { ctx, source, readVersion } = this
     if (!source) return this.answer(MISS)
     // If the run is slow, the caller is given the stale value and moves on.
     const loader = this.fallback() ? source.loadDetached : source.load
-    const sourceRun = new SourceRun(ctx, ctx.id, readVersion, run)
+    const sourceRun = new SourceRun(ctx, ctx.id, readVersion, run, slot)
     const controller = new AbortController()
     run?.onTimeout({
       timedOut: () => {
-        if (this.#serveFallback('handler-timeout')) sourceRun.markSlow()
+        if (this.serveFallback('handler-timeout')) sourceRun.markSlow()
       },
     })
     // Another run may finish first, and then this one is needless.
@@ -138,19 +160,21 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
       if (!entry || entry.readVersion === readVersion || !ctx.engine.entries.isLive(entry)) return
       if (this.serveResult({ entry })) controller.abort()
     })
-    void load(ctx, loader, sourceRun, controller).then(({ entry, raw, reason, failure, used }) => {
-      if (failure && this.#serveFallback('stale-if-error')) return
-      // The caller that loaded the value gets it as a hit would, so that the two never differ.
-      const value = entry && valueIn(ctx, entry)
-      this.answer({
-        ...MISS,
-        entry,
-        reason,
-        failure,
-        used,
-        value: value === undefined ? raw : value,
-      })
-    })
+    void load(ctx, loader, sourceRun, controller, this.deadline).then(
+      ({ entry, raw, reason, failure, used }) => {
+        if (failure && this.serveFallback('stale-if-error')) return
+        // The caller that loaded the value gets it as a hit would, so that the two never differ.
+        const value = entry && valueIn(ctx, entry)
+        this.answer({
+          ...MISS,
+          entry,
+          reason,
+          failure,
+          used,
+          value: value === undefined ? raw : value,
+        })
+      },
+    )
   }
 
   protected serveResult({ entry, failure, used }: Loaded): boolean {
@@ -173,10 +197,5 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
 
   protected route(): string | undefined {
     return this.ctx.engine.reporter.route(this.ctx.rule.name)
-  }
-
-  #serveFallback(reason: FallbackReason): boolean {
-    const stale = this.fallback()
-    return stale !== undefined && this.serveStale(stale, reason)
   }
 }

@@ -77,7 +77,7 @@ export class LocalMirror implements EngineListener {
   protected async fetch(): Promise<void> {
     const { engine, id, tagSet } = this.ctx
     if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
-    const entry = await engine.entries.read(id, tagSet, true)
+    const entry = await engine.entries.read(id, tagSet, 'recheck')
     if (entry) this.#adopt(entry)
   }
 

@@ -26,8 +26,8 @@ export function passUpEntry(
   // This applies any soft invalidation that came while the value was loading.
   engine.invalidations.isValid(entry)
   const { createdAt, meta, readVersion } = entry
-  // A process that is cut off from its fleet trusts what it has read for one lease, and no longer.
-  const trustedUntil = engine.now() + readVersion.at - engine.invalidations.trustedSince()
+  // A process that is cut off from its fleet trusts what it has read for a limited time.
+  const trustedUntil = engine.now() + engine.invalidations.trustLeft(readVersion.at)
   run.add({
     engine,
     tags: entry.tags,

@@ -1,4 +1,5 @@
 import { AsyncResource } from 'node:async_hooks'
+import { limitsOf } from '../read-through/admission.js'
 import { needsRefresh, refreshInBackground } from '../read-through/refresh.js'
 import { SourceRun } from '../read-through/source-run.js'
 import { RefreshTelemetry } from '../read-through/telemetry.js'
@@ -17,9 +18,10 @@ export function reload(ctx: ValueContext, loader: Loader<unknown>, entry: ValueE
     key: ctx.id,
     entry,
     telemetry: reloadTelemetry(ctx, ctx.engine.reporter.tracing.active()?.ref),
+    limits: limitsOf(ctx.engine),
     openFlight: (readVersion) => openFlight(ctx, readVersion, true),
-    start(run, span) {
-      const sourceRun = new SourceRun(ctx, ctx.id, run.readVersion, run)
+    start(run, span, slot) {
+      const sourceRun = new SourceRun(ctx, ctx.id, run.readVersion, run, slot)
       const begin = () => void within(span, () => load(ctx, loader, sourceRun))
       queueMicrotask(() => caller.runInAsyncScope(begin))
     },

@@ -27,6 +27,8 @@ const LATE_OPTIONS: readonly (keyof Rule)[] = [
   'key',
   'ignoreParams',
   'invalidates',
+  'softInvalidates',
+  'maxConcurrentRuns',
   'autoInvalidate',
   'refreshAhead',
   'handlerTimeout',

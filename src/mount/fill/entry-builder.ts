@@ -103,6 +103,10 @@ export class EntryBuilder {
       fills: cacheability.fills,
       owner: ctx.owner,
       ruleTtl: cacheability.ruleTtl,
+      ruleWindows:
+        rule.staleWhileRevalidate + rule.staleIfError > 0
+          ? [rule.staleWhileRevalidate, rule.staleIfError]
+          : undefined,
       initialAge: cacheability.age,
       manner,
       hidesTags: hidesTags || undefined,

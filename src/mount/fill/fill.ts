@@ -77,6 +77,7 @@ export class Fill implements NestedObserver {
   }
 
   inspect(head: Head): void {
+    this.handlerRun.answered()
     if (this.#state.phase === 'detached') return
     this.#restoreValidators?.()
     this.#enter(this.#judge.ofHead(head))

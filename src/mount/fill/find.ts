@@ -1,4 +1,5 @@
 import { hasScopes } from '../../dependencies/ambient-scopes.js'
+import type { ReadKind } from '../../engine/remote-tiers.js'
 import type { Entry } from '../../entry/entry.js'
 import { joinNames, variantOf } from '../../http/vary.js'
 import type { Rule } from '../../rules/rule.js'
@@ -37,17 +38,17 @@ function findInProcess(ctx: RequestContext): LookupResult {
 
 export async function findRemote(
   ctx: RequestContext,
-  skipCoalescing = false,
+  kind: ReadKind = 'look-up',
 ): Promise<LookupResult> {
   const { engine, lastVary } = ctx.mount
   const indexKey = ctx.key
   const keyFor = (names: readonly string[]) => indexKey + variantOf(names, ctx.headers)
-  const read = (key: string) => engine.entries.read(key, knownTagSet(ctx), skipCoalescing)
+  const read = (key: string) => engine.entries.read(key, knownTagSet(ctx), kind)
   // The likely variant is fetched together with the index, to save a round trip.
   const guess = keyFor(joinNames(ctx.vary, lastVary.get(ctx.rule) ?? []))
   const guessed = guess === indexKey ? undefined : read(guess)
   const first = await read(indexKey)
-  if (first && !isOwn(ctx, first) && useOwnKey(ctx)) return findRemote(ctx, skipCoalescing)
+  if (first && !isOwn(ctx, first) && useOwnKey(ctx)) return findRemote(ctx, kind)
   if (!isVariantIndex(first)) {
     if (first) lastVary.delete(ctx.rule)
     return resultOf(ctx, first, indexKey, undefined)
@@ -64,7 +65,7 @@ function resultOf(
   variantIndex: VariantIndex | undefined,
 ): LookupResult {
   const entry = stored as ResponseEntry | undefined
-  if (!entry || !suits(ctx, entry) || !applyShorterTtl(ctx.rule, entry))
+  if (!entry || !suits(ctx, entry) || !applyShorterTimes(ctx.rule, entry))
     return { entry: undefined, key, variantIndex }
   if (variantIndex) ctx.mount.variantUse.touch(ctx.key, key)
   return { entry, key, variantIndex }
@@ -86,9 +87,14 @@ export function suits(ctx: RequestContext, entry: ResponseEntry): boolean {
   return isOwn(ctx, entry) && (redirectFrom === undefined || redirectFrom === exactUrlOf(ctx))
 }
 
-/** Holds an entry to the rule's `ttl` if that is shorter now. False if the rule has none any more. */
-function applyShorterTtl({ ttl }: Rule, entry: ResponseEntry): boolean {
-  const { ruleTtl, initialAge = 0 } = entry.meta
+/** Holds an entry to the rule's lifetimes where they are shorter now. False if it has no `ttl` left. */
+function applyShorterTimes(rule: Rule, entry: ResponseEntry): boolean {
+  const { ttl, staleWhileRevalidate, staleIfError } = rule
+  const { ruleTtl, ruleWindows, initialAge = 0 } = entry.meta
+  if (ruleWindows && staleWhileRevalidate < ruleWindows[0])
+    entry.staleWhileRevalidate = Math.min(entry.staleWhileRevalidate, staleWhileRevalidate)
+  if (ruleWindows && staleIfError < ruleWindows[1])
+    entry.staleIfError = Math.min(entry.staleIfError, staleIfError)
   if (ruleTtl === undefined || typeof ttl === 'object') return true
   if (ttl === undefined) return false
   if (ttl < ruleTtl) entry.staleAt = Math.min(entry.staleAt, entry.createdAt + initialAge + ttl)

@@ -2,6 +2,7 @@ import { bytesOf, type ReadVersion } from '../../entry/entry.js'
 import { joinTagSets, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Run } from '../../flight/flight.js'
+import type { RunSlot } from '../../flight/run-slot.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { SourceRun } from '../../read-through/source-run.js'
 import { within } from '../../telemetry/span.js'
@@ -38,6 +39,7 @@ export class HandlerRun extends SourceRun<FlightResult> {
   /** The tags that were known before the handler ran. */
   readonly known: TagSet
   #state: 'active' | 'client-left' | 'settled' = 'active'
+  #hasAnswered = false
   #cancelGrace: (() => void) | undefined
 
   constructor(
@@ -47,14 +49,21 @@ export class HandlerRun extends SourceRun<FlightResult> {
     readVersion: ReadVersion,
     flightKey: string,
     run: Run<FlightResult> | undefined,
+    slot: RunSlot | undefined,
   ) {
-    super(ctx.mount, flightKey, readVersion, run)
+    super(ctx.mount, flightKey, readVersion, run, slot)
     copyHeaders(ctx)
     this.known = knownTagSet(ctx)
   }
 
   get state() {
     return this.#state
+  }
+
+  /** The handler has given a head. If nobody waits for the rest, its slot is free. */
+  answered(): void {
+    this.#hasAnswered = true
+    if (this.#state === 'settled') this.slot?.release()
   }
 
   tagSetWith({ tags, aliases }: Cacheability): TagSet {
@@ -130,12 +139,12 @@ export class HandlerRun extends SourceRun<FlightResult> {
 
   /** The caller got the stale copy instead. The flight has its own timer, and goes on by that. */
   timeOut(): void {
-    this.#settle('timeout', () => this.markSlow())
+    this.#settle('timeout', () => this.markSlow(), !this.#hasAnswered)
   }
 
   /** Lets a waiter take over, because this run's response can no longer be trusted to be whole. */
   abandon(): void {
-    this.#settle(undefined, () => this.run?.flight.abandon(this.run))
+    this.#settle(undefined, () => this.run?.flight.abandon(this.run), !this.#hasAnswered)
   }
 
   /** The client left, but the handler cannot know, so it may still finish for the waiters. */
@@ -143,11 +152,12 @@ export class HandlerRun extends SourceRun<FlightResult> {
     if (this.#state !== 'active') return
     this.#state = 'client-left'
     const { run } = this
+    this.slot?.releaseSoon()
     if (run)
       this.#cancelGrace = this.env.engine.clock.after(GRACE_MS, () => run.flight.abandon(run))
   }
 
-  #settle(errorType: string | undefined, action: () => void): void {
+  #settle(errorType: string | undefined, action: () => void, isStillAtWork = false): void {
     if (this.#state === 'settled') return
     this.#state = 'settled'
     this.#cancelGrace?.()
@@ -155,6 +165,8 @@ export class HandlerRun extends SourceRun<FlightResult> {
     // Both are read first, since the action wakes the waiters and takes time of its own.
     const [source, waiting] = [telemetry.source(), this.waiting]
     within(telemetry.current, action)
+    if (isStillAtWork) this.slot?.releaseSoon()
+    else this.slot?.release()
     telemetry.endHandler(source, waiting, errorType)
   }
 }

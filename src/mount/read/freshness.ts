@@ -21,7 +21,9 @@ export function usabilityOf(
   if (!directives || !isTrusted(mount.engine, entry)) return usability
   if (declines(directives, now - entry.createdAt, entry.staleAt - now)) return 'declined'
   if (usability === 'fresh' || usability === 'stale-while-revalidate') return usability
-  return directives.maxStale !== undefined && now < servableUntil(entry) ? 'max-stale' : usability
+  // A softened entry may lack a write, and a client only accepts one that is past its lifetime.
+  const isAccepted = directives.maxStale !== undefined && !entry.softened
+  return isAccepted && now < servableUntil(entry) ? 'max-stale' : usability
 }
 
 /** False if the request's credentials let it read the entry, but not replace it. */

@@ -1,15 +1,13 @@
+import type { ReadKind } from '../../engine/remote-tiers.js'
 import { isNewer, type ReadVersion, servableUntil } from '../../entry/entry.js'
-import type { Flight, Run, Waiter } from '../../flight/flight.js'
+import type { Flight, Run } from '../../flight/flight.js'
+import type { RunLimit } from '../../flight/run-limit.js'
+import { inSlot, type RunSlot } from '../../flight/run-slot.js'
 import { sharesTraits, type Traits } from '../../flight/traits.js'
-import {
-  cacheStatus,
-  CLIENT_LEFT,
-  type Disposition,
-  type Forward,
-  HIT,
-} from '../../http/cache-status.js'
+import { CLIENT_LEFT, type Disposition, type Forward, HIT } from '../../http/cache-status.js'
 import { credentialsRefusal, NO_CREDENTIALS } from '../../http/credentials.js'
 import { joinNames, variantOf } from '../../http/vary.js'
+import { limitsOf } from '../../read-through/admission.js'
 import { isDueForRefresh } from '../../read-through/freshness.js'
 import { type FallbackReason, ReadThrough } from '../../read-through/read-through.js'
 import { needsRefresh } from '../../read-through/refresh.js'
@@ -26,6 +24,7 @@ import { arrivalAt, arrive, deadlineOf } from '../request/nesting.js'
 import { proceed } from '../request/proceed.js'
 import { traitsOf } from '../request/traits.js'
 import { Bypass } from '../respond/bypass.js'
+import { refuseUncached, refuseUnderLoad } from '../respond/refusals.js'
 import { isGone, serve } from '../respond/serve.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
 import { mayRenew, usabilityOf } from './freshness.js'
@@ -79,8 +78,8 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     return remote.found?.entry ? remote.found : findAgain(ctx, remote.found)
   }
 
-  protected findRemote(skipCoalescing: boolean): Promise<LookupResult> {
-    return findRemote(this.ctx, skipCoalescing)
+  protected findRemote(kind: ReadKind): Promise<LookupResult> {
+    return findRemote(this.ctx, kind)
   }
 
   protected serveFound(): boolean {
@@ -122,7 +121,7 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
   protected roleOnMiss(key: string) {
     const { ctx } = this
     if (ctx.directives?.onlyIfCached) {
-      this.#refuseUncached()
+      refuseUncached(ctx)
       return 'answered'
     }
     const { entry } = this.found
@@ -165,25 +164,38 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     return openFlight(this.ctx, key, this.readVersion)
   }
 
+  protected admission() {
+    const { rule } = this.ctx
+    const limits = limitsOf(this.env.engine, rule.maxConcurrentRuns)
+    if (limits.length === 0) return undefined
+    const kind = this.#refreshing && this.fallback() ? 'stand-by' : 'request'
+    return { limits, timeout: rule.handlerTimeout, kind } as const
+  }
+
+  protected refuse(limit: RunLimit): void {
+    refuseUnderLoad(this.ctx, limit)
+  }
+
   /** Even for a request that runs alone, a shareable response is stored. */
-  protected runSource(run?: Run<FlightResult>): void {
+  protected runSource(run: Run<FlightResult> | undefined, slot: RunSlot | undefined): void {
     const { ctx, readVersion } = this
     if (run && !this.#sentCopy && strippedUrl(ctx) !== undefined && mayReplay(ctx)) {
       // The request itself stays whole, so it can still run if the copy's response is not shareable.
       this.#sentCopy = true
-      Refresh.fill(ctx, this.found, run)
+      Refresh.fill(ctx, this.found, run, slot)
       return void this.waitFor(run.flight)
     }
     const { entry } = this.found
     const found = entry && !this.isAllowed(entry) ? { ...this.found, entry: undefined } : this.found
     const forward = found.entry || this.#forward !== 'stale' ? this.#forward : 'uri-miss'
-    const handlerRun = new HandlerRun(ctx, found, readVersion, this.flightKey(), run)
+    const handlerRun = new HandlerRun(ctx, found, readVersion, this.flightKey(), run, slot)
     const revalidating = forward === 'stale' ? revalidatable(ctx, found.entry) : undefined
     const fallback = () => this.fallback()
     const fetchWhole = () => {
       if (mayReplay(ctx) && needsRefresh(this.env, found.key)) Refresh.start(ctx, found)
     }
-    proceed(ctx.exchange, new Fill(handlerRun, { forward, revalidating, fallback, fetchWhole }))
+    const fill = new Fill(handlerRun, { forward, revalidating, fallback, fetchWhole })
+    inSlot(slot, () => proceed(ctx.exchange, fill))
   }
 
   protected serveResult({ entry, names, variant, stored }: FlightResult): boolean {
@@ -191,14 +203,14 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     if (!suits(ctx, entry)) {
       // Another copy would only get the same redirect, which lacks this caller's parameters.
       if (!isOwn(ctx, entry) || strippedUrl(ctx) === undefined) return false
-      this.runSource()
+      this.run()
       return true
     }
     this.#vary = joinNames(this.#vary, names)
     if (variantOf(names, ctx.headers) !== variant) return false
     const own = { result: 'miss', forward: this.#forward, stored } as const
     if (this.isAllowed(entry)) serve(ctx, entry, this.#sentCopy ? own : this.#collapsed())
-    else this.runSource()
+    else this.run()
     return true
   }
 
@@ -230,7 +242,7 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     proceed(exchange, new Bypass(rule, 'too-many-waiters', telemetry))
   }
 
-  protected override watchWait(waiter: Waiter<FlightResult>, leave: () => void): () => void {
+  protected override watchWait(waiter: object, leave: () => void): () => void {
     const { exchange, telemetry } = this.ctx
     const uncount = this.env.engine.flights.countRequest(waiter)
     const closed = () => {
@@ -260,21 +272,11 @@ export class Lookup extends ReadThrough<LookupResult, FlightResult> {
     const { engine } = this.env
     this.found = findLocal(this.ctx)
     this.#forward = 'request'
-    if (this.ctx.exchange.incoming.method === 'HEAD') return this.runSource()
+    if (this.ctx.exchange.incoming.method === 'HEAD') return this.run()
     const key = this.flightKey()
     engine.flights.find(key, this.readVersion)?.supersede()
     const flight = this.openFlight(key)
     flight.onEnd(() => engine.announceReplaced(key, flight.written))
-    this.runSource(flight.launch(this.readVersion))
-  }
-
-  /** Answers `only-if-cached` when nothing usable is stored (RFC 9111 5.2.1.7). */
-  #refuseUncached(): void {
-    const { exchange } = this.ctx
-    exchange.head.status = 504
-    const disposition = { result: 'bypass', reason: 'only-if-cached' } as const
-    exchange.head.set('Cache-Status', cacheStatus(disposition))
-    this.ctx.telemetry.end(disposition, this.ctx)
-    exchange.send({ body: Buffer.alloc(0), form: 'text' })
+    this.run(flight.launch(this.readVersion))
   }
 }

@@ -1,6 +1,8 @@
 import type { Run } from '../../flight/flight.js'
+import { inSlot, type RunSlot } from '../../flight/run-slot.js'
 import { NO_TRAITS } from '../../flight/traits.js'
 import { variantOf } from '../../http/vary.js'
+import { limitsOf } from '../../read-through/admission.js'
 import { refreshInBackground } from '../../read-through/refresh.js'
 import { RefreshTelemetry } from '../../read-through/telemetry.js'
 import { type Span, within } from '../../telemetry/span.js'
@@ -43,6 +45,7 @@ export class Refresh {
           { 'http.route': route },
           telemetry.span?.ref,
         ),
+        limits: limitsOf(mount.engine, ctx.rule.maxConcurrentRuns),
         openFlight: (readVersion) => openFlight(ctx, found.key, readVersion, true),
         start,
       }),
@@ -50,8 +53,13 @@ export class Refresh {
   }
 
   /** Fills an entry for a request that waits, because it has parameters that the run must not see. */
-  static fill(ctx: RequestContext, found: LookupResult, run: Run<FlightResult>): void {
-    Refresh.#prepare(ctx, found)(run, ctx.telemetry.span)
+  static fill(
+    ctx: RequestContext,
+    found: LookupResult,
+    run: Run<FlightResult>,
+    slot: RunSlot | undefined,
+  ): void {
+    Refresh.#prepare(ctx, found)(run, ctx.telemetry.span, slot)
   }
 
   /** Copies the request now, and returns a function that sends the copy. */
@@ -65,9 +73,10 @@ export class Refresh {
     const dropped = droppedParameters(ctx)
     const urls = dropped.length > 0 ? [withoutParameters(whole, dropped), whole] : [whole]
     const snapshots = urls.map((url) => record(exchange.incoming, entrance?.server, url, omit))
-    return (run: Run<FlightResult>, span: Span | undefined) => {
+    return (run: Run<FlightResult>, span: Span | undefined, slot: RunSlot | undefined) => {
       const [first, second] = snapshots.map((one) => withHeaders(one, span?.headers ?? {}))
-      const replay = () => first && new Refresh(ctx, found, run, anonymous).#replay(first, second)
+      const refresh = new Refresh(ctx, found, run, anonymous, slot)
+      const replay = () => first && inSlot(slot, () => refresh.#replay(first, second))
       // The stale response goes out first.
       mount.background.runInAsyncScope(() => setImmediate(() => within(span, replay)))
     }
@@ -78,6 +87,7 @@ export class Refresh {
     private readonly found: LookupResult,
     private readonly run: Run<FlightResult>,
     private readonly anonymous: boolean,
+    private readonly slot: RunSlot | undefined,
   ) {}
 
   /** Returns the fill for the replayed request, once it reaches the cache and key it was made for. */
@@ -91,7 +101,7 @@ export class Refresh {
     if (entry && ctx.key + (variant ?? '') !== found.key) return
     this.#claimed = true
     hideDropped(ctx)
-    const handlerRun = new HandlerRun(ctx, found, run.readVersion, run.flight.key, run)
+    const handlerRun = new HandlerRun(ctx, found, run.readVersion, run.flight.key, run, this.slot)
     const revalidating = revalidatable(ctx, entry)
     return new Fill(handlerRun, { forward: 'stale', fallback: () => undefined, revalidating })
   }
@@ -117,7 +127,7 @@ export class Refresh {
       if (this.#claimed) return
       if (!second || this.run.flight.ended)
         return this.#stoppedShort(outgoing.writableEnded ? outgoing.statusCode : 500)
-      mount.background.runInAsyncScope(() => this.#replay(second))
+      mount.background.runInAsyncScope(() => inSlot(this.slot, () => this.#replay(second)))
     })
     try {
       if (!snapshot.server) return exchange.replay(incoming, outgoing)
@@ -133,6 +143,7 @@ export class Refresh {
   /** Something ahead of the cache answered, such as authentication. */
   #stoppedShort(status: number): void {
     const { entry, key } = this.found
+    this.slot?.release()
     // `ctx` has the caller's credentials, which an anonymous replay did not show.
     const refused = this.anonymous && (status === 401 || status === 403)
     if (entry && status >= 400 && (refused || isDefinite(this.ctx, status)))

@@ -72,7 +72,9 @@ export function scopeOf(engine: Engine, incoming: IncomingMessage): RunScope {
   const earlier = nesting.scope
   if (earlier?.engine.invalidations.sharesLog(engine.invalidations)) return earlier
   earlier?.close()
-  return (nesting.scope = new RunScope(engine))
+  const scope = (nesting.scope = new RunScope(engine))
+  if (engine.entries.remote && !nesting.refresh) scope.deadline = deadlineOf(engine, incoming)
+  return scope
 }
 
 export function deadlineOf(engine: Engine, incoming: IncomingMessage): Deadline {

@@ -1,6 +1,6 @@
 import type { Engine } from '../../engine/engine.js'
 import { digest } from '../../entry/digest.js'
-import type { Rule, UserCallback } from '../../rules/rule.js'
+import { type Rule, type UserCallback, written } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 
 /** How many mounts of each cache have had each fingerprint. */
@@ -12,10 +12,22 @@ const TOO_MANY_MOUNTS = 2000
 const sourceOf = (one: Template | UserCallback) =>
   one instanceof Template ? one.text : String(one.call)
 
-/** What must agree for two rules to share entries: audience, key and tags. */
+/**
+ * What must agree for two rules to share entries: every option that decides whether a response is
+ * stored, what is in it, who gets it, and what invalidates it. Lifetimes are compared on each hit.
+ */
 function fingerprintOf(rule: Rule): string {
-  const audience = rule.user ? 'user' : rule.shared ? 'shared' : 'public'
-  return JSON.stringify([audience, rule.key && sourceOf(rule.key), rule.tags.map(sourceOf).sort()])
+  const { ttl, key, user, storeIf } = rule
+  const { query, ignoreCookies, sessionCookies, ignoreHeaders, omitHeaders } = rule
+  return JSON.stringify([
+    rule.tags.map(sourceOf).sort(),
+    [key, user, storeIf, typeof ttl === 'object' && ttl].map((one) => one && sourceOf(one)),
+    [query, ignoreCookies, sessionCookies, ignoreHeaders, omitHeaders].map(
+      (one) => one && written.get(one),
+    ),
+    [rule.shared, rule.credentials, rule.observeHeaders, rule.statuses, rule.exposeTags],
+    rule.overrideTtl,
+  ])
 }
 
 /**

@@ -42,6 +42,8 @@ export interface ResponseMeta {
   readonly owner?: string
   /** The rule's `ttl` at the time, if that is where its lifetime came from. */
   readonly ruleTtl?: number | undefined
+  /** The rule's stale windows at the time, if it had any. */
+  readonly ruleWindows?: readonly [staleWhileRevalidate: number, staleIfError: number] | undefined
   /** The `Age` that the handler gave it, in milliseconds. */
   readonly initialAge?: number
   /** How the handler handed its response to Node. */

@@ -2,6 +2,7 @@ import {
   EVERYTHING,
   type Invalidation,
   invalidationOf,
+  sizeOf,
   tagPattern,
 } from '../../entry/invalidation.js'
 import type { Exchange, WriteGate } from '../../exchange/exchange.js'
@@ -17,10 +18,13 @@ import { pathBelow, rewriteOf } from '../request/rewrite.js'
 import { WriteRules } from './write-rules.js'
 
 interface Plan {
-  readonly invalidation: Invalidation
+  /** A hard invalidation, a soft one, or both. */
+  readonly steps: readonly Invalidation[]
   /** False for a POST that no rule mentions. Other processes hear of it in a batch. */
   readonly awaited: boolean
 }
+
+const patternsFor = (globs: string[]) => (globs.length > 0 ? [tagPattern([...new Set(globs)])] : [])
 
 /** Invalidates what a write request changed, before the client receives the response. */
 export class WriteInvalidator implements WriteGate {
@@ -47,13 +51,15 @@ export class WriteInvalidator implements WriteGate {
   repeat(): Promise<unknown> | undefined {
     this.#cancelWait?.()
     if (!this.#plan) return undefined
-    const { invalidation, awaited } = this.#plan
+    const { steps, awaited } = this.#plan
     const { invalidations } = this.mount.engine
     const route = this.route.template ?? this.exchange.matchedRoute()
     const cause = { route, parent: this.#parent }
-    if (!awaited) return void invalidations.invalidateSoon(invalidation, cause)
-    const result = invalidations.invalidate(invalidation, cause)
-    return typeof result === 'boolean' ? undefined : result
+    if (!awaited) return void steps.forEach((step) => invalidations.invalidateSoon(step, cause))
+    const waits = steps
+      .map((step) => invalidations.invalidate(step, cause))
+      .filter((result) => typeof result !== 'boolean')
+    return waits.length > 1 ? Promise.all(waits) : waits[0]
   }
 
   /**
@@ -73,14 +79,18 @@ export class WriteInvalidator implements WriteGate {
     // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
     if (head.status >= 400 && head.status < 500) return undefined
     const verdict = this.#rules.verdict()
-    if (!verdict) return { invalidation: EVERYTHING, awaited: true }
+    if (!verdict) return { steps: [EVERYTHING], awaited: true }
 
     const implied = head.status < 400 && verdict.autoInvalidate
     const paths = implied ? this.#paths(head) : []
     const groups = implied ? groupsIn(head.get('cache-group-invalidation')) : []
     const tags = [...verdict.tags, ...groups]
-    const patterns = verdict.globs.length > 0 ? [tagPattern([...new Set(verdict.globs)])] : []
-    const named = tags.length + patterns.length > 0
+    const patterns = patternsFor(verdict.globs)
+    const soft = {
+      ...invalidationOf({ tags: verdict.soft.tags, soft: true }),
+      patterns: verdict.soft.all ? ['*'] : patternsFor(verdict.soft.globs),
+    }
+    const named = tags.length + patterns.length + sizeOf(soft) > 0
     if (!named && paths.length === 0) return undefined
     const keys = paths.flatMap((path) => this.#keysAt(path))
     const awaited =
@@ -88,7 +98,8 @@ export class WriteInvalidator implements WriteGate {
       named ||
       verdict.explicit ||
       paths.some((path) => this.#hasOwnRule(path))
-    return { invalidation: { ...invalidationOf({ tags, paths, keys }), patterns }, awaited }
+    const hard = { ...invalidationOf({ tags, paths, keys }), patterns }
+    return { steps: [hard, soft].filter((step) => sizeOf(step) > 0), awaited }
   }
 
   /** The request's path and its `Location` and `Content-Location` (RFC 9111 4.4), if cacheable. */

@@ -1,6 +1,6 @@
 import type { Exchange, Route } from '../../exchange/exchange.js'
 import { splitTarget, type Target } from '../../http/target.js'
-import type { Rule } from '../../rules/rule.js'
+import { type Rule, writeSourcesOf } from '../../rules/rule.js'
 import { isWrite } from '../../rules/rule-set.js'
 import type { Params } from '../../rules/template.js'
 import { fitsDefaults } from '../request/match-rule.js'
@@ -8,8 +8,14 @@ import type { Mount } from '../request/mount.js'
 import { rewriteOf } from '../request/rewrite.js'
 import { type NamedTags, WriteTags } from './write-tags.js'
 
+interface SoftTags extends NamedTags {
+  all?: boolean
+}
+
 /** What the rules say about a write that has been answered. */
 export interface WriteVerdict extends NamedTags {
+  /** What `softInvalidates` names. */
+  readonly soft: SoftTags
   /** True if the write also invalidates its own path, its `Location` and its groups. */
   readonly autoInvalidate: boolean
   /** True if a rule was written for this route, so that not only the mount's default applies. */
@@ -51,16 +57,19 @@ export class WriteRules {
     if (this.#defaults && !found.at(-1)) found.push([this.#defaults])
 
     const named: NamedTags = { tags: [], globs: [] }
+    const soft: SoftTags = { tags: [], globs: [] }
     const { query } = splitTarget(exchange.incoming.url ?? exchange.url)
     for (const one of found.flatMap((rules) => rules ?? [])) {
-      const mayMisfit = one === this.#defaults && one.rule.invalidates.length > 0
+      const mayMisfit = one === this.#defaults && writeSourcesOf(one.rule).length > 0
       if (mayMisfit && !fitsDefaults(mount, this.route, 'write')) return undefined
-      if (!one.addTo(named, query)) return undefined
+      if (!one.addTo(named, query, 'invalidates')) return undefined
+      // If the function failed, this marks every entry stale.
+      if (!one.addTo(soft, query, 'softInvalidates')) soft.all = true
     }
     const autoInvalidate = found.some(
       (rules) => rules?.length && rules.every(({ rule }) => rule.autoInvalidate),
     )
-    return { ...named, autoInvalidate, explicit }
+    return { ...named, soft, autoInvalidate, explicit }
   }
 
   /**

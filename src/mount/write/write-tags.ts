@@ -1,5 +1,5 @@
 import type { Exchange } from '../../exchange/exchange.js'
-import type { Rule, UserCallback } from '../../rules/rule.js'
+import { type Rule, type UserCallback, writeSourcesOf } from '../../rules/rule.js'
 import { type Params, Template, type TemplateVars } from '../../rules/template.js'
 import { unwatched } from '../../wire/header-reads.js'
 import { userOf } from '../request/context.js'
@@ -35,7 +35,7 @@ export class WriteTags {
     query: string,
   ) {
     this.#params = { ...params }
-    if (rule.invalidates.length === 0) return
+    if (rule.invalidates.length + rule.softInvalidates.length === 0) return
     this.#arrived = this.#vars(query)
     for (const name of IDENTITY_FIELDS) {
       // A getter is left alone, because reading it may start a session.
@@ -45,10 +45,10 @@ export class WriteTags {
   }
 
   /** Adds the tags to `named`. Returns false if a function failed, so that nothing is known. */
-  addTo(named: NamedTags, query: string): boolean {
-    if (!this.#arrived) return true
+  addTo(named: NamedTags, query: string, option: 'invalidates' | 'softInvalidates'): boolean {
+    if (!this.#arrived || this.rule[option].length === 0) return true
     const moments = [this.#arrived, this.#asArrived(false, () => this.#vars(query))]
-    for (const source of this.rule.invalidates) {
+    for (const source of this.rule[option]) {
       if (source instanceof Template) {
         const complete = moments.filter((vars) => source.isComplete(vars))
         named.tags.push(...complete.map((vars) => source.render(vars)))
@@ -70,7 +70,7 @@ export class WriteTags {
     const { mount, exchange, rule } = this
     const params = this.#params
     const uses = (kind: 'user' | 'header') =>
-      rule.invalidates.some((one) => one instanceof Template && one.names(kind).length > 0)
+      writeSourcesOf(rule).some((one) => one instanceof Template && one.names(kind).length > 0)
     const user = uses('user') ? userOf(mount, rule, exchange, params)?.toString() : undefined
     const headers = uses('header') ? { ...unwatched(exchange.incoming.headers) } : {}
     return { params, query, headers, user }

@@ -1,0 +1,127 @@
+import type { ConnectionOptions } from 'node:tls'
+import type { Cluster, Redis } from 'ioredis'
+import {
+  type Audience,
+  type Client,
+  type Command,
+  listen,
+  retryDelay,
+  type Watcher,
+} from './client.js'
+
+// The circuit breaker decides when to retry, so the client must not queue or resend commands.
+const OWN = {
+  lazyConnect: true,
+  enableOfflineQueue: false,
+  autoResendUnfulfilledCommands: false,
+  autoResubscribe: false,
+  maxRetriesPerRequest: 0,
+  disconnectTimeout: 100,
+  retryStrategy: retryDelay,
+}
+
+// A Cluster asks its nodes for their slots before it is ready, and needs their queues for that.
+const OWN_CLUSTER = { lazyConnect: true, clusterRetryStrategy: retryDelay }
+
+// ioredis always sends a script to the primary, whatever `scaleReads` says.
+const ON_PRIMARY = 'return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))'
+
+const isCluster = (client: Redis | Cluster): client is Cluster => client.isCluster
+
+/** A client of ioredis, or of its fork iovalkey. */
+export class IoredisClient implements Client {
+  constructor(
+    private readonly raw: Redis | Cluster,
+    private readonly owned: boolean,
+  ) {
+    if (!owned) return
+    raw.on('error', (error: Error & { command?: { name: string } }) => {
+      // If SELECT fails, ioredis would carry on in database 0, which may belong to another app.
+      if (error.command?.name === 'select' && !isCluster(raw)) raw.stream.destroy()
+    })
+  }
+
+  static fromUrl(Library: typeof Redis, url: string, keyPrefix?: string, tls?: ConnectionOptions) {
+    return new IoredisClient(new Library(url, { ...OWN, keyPrefix, tls }), true)
+  }
+
+  get isReady(): boolean {
+    return this.raw.status === 'ready'
+  }
+
+  get keyPrefix(): string {
+    return String(this.raw.options.keyPrefix ?? '')
+  }
+
+  get database(): number {
+    return isCluster(this.raw) ? 0 : (this.raw.options.db ?? 0)
+  }
+
+  key(name: string): string {
+    return name
+  }
+
+  watch(watcher: Watcher): () => void {
+    return listen(this.raw, {
+      connect: () => watcher.opening?.(),
+      ready: () => watcher.ready(),
+      close: () => watcher.lost(),
+      // A listener would silence the errors of a client that belongs to the user.
+      ...(this.owned && { error: (error) => watcher.failed(error) }),
+    })
+  }
+
+  open(): boolean {
+    if (this.raw.status === 'wait') this.raw.connect().catch(() => {})
+    return true
+  }
+
+  call([name, ...args]: Command): Promise<unknown> {
+    return this.#method(name)(args)
+  }
+
+  readBytes([name, ...args]: Command): Promise<Buffer | null> {
+    const { raw } = this
+    const isScaled = isCluster(raw) && raw.options.scaleReads !== 'master'
+    const reply = isScaled
+      ? this.#method('evalBuffer')([ON_PRIMARY, 1, ...args.slice(0, 1), name, ...args.slice(1)])
+      : this.#method(`${name}Buffer`)(args)
+    return reply as Promise<Buffer | null>
+  }
+
+  primaries() {
+    const nodes = isCluster(this.raw) ? this.raw.nodes('master') : [this.raw]
+    const callers = nodes.map((node) => new IoredisClient(node, false))
+    return Promise.resolve(callers.map((node) => (command: Command) => node.call(command)))
+  }
+
+  subscribe(channels: readonly string[], audience: Audience): void {
+    const { raw } = this
+    raw.on('message', (_: string, text: string) => audience.message(text))
+    raw.on('ready', () => {
+      raw.subscribe(...channels).then(
+        () => audience.subscribed(),
+        (error: unknown) => audience.failed(error),
+      )
+    })
+  }
+
+  duplicate(): Client {
+    const { raw } = this
+    return new IoredisClient(
+      isCluster(raw) ? raw.duplicate([], OWN_CLUSTER) : raw.duplicate(OWN),
+      true,
+    )
+  }
+
+  close(): void {
+    if (this.owned) this.raw.removeAllListeners('message').disconnect()
+  }
+
+  /** The named methods work with `enableAutoPipelining`, which `call` does not in every version. */
+  #method(name: string): (args: unknown[]) => Promise<unknown> {
+    const method = Reflect.get(this.raw, name) as (...args: unknown[]) => Promise<unknown>
+    // ioredis flattens an array. Spreading this many arguments could overflow the stack.
+    return ([first, ...rest]) => method.call(this.raw, first, rest)
+  }
+}

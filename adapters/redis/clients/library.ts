@@ -1,0 +1,63 @@
+import { createRequire } from 'node:module'
+import type { ConnectionOptions } from 'node:tls'
+import type { Redis } from 'ioredis'
+import type { Client } from './client.js'
+import { IoredisClient } from './ioredis.js'
+import { type NodeRedis, NodeRedisClient } from './node-redis.js'
+
+type Library = { Redis: typeof Redis } | { createClient(options: object): NodeRedis }
+
+// ioredis comes first, so that an app which has several keeps the one that release 0.1.0 used.
+const NAMES = ['ioredis', 'iovalkey', 'redis']
+
+const missing = () =>
+  new Error('herdless: redisStore needs a client for its URL. Run: npm install redis')
+
+function required(): Library | undefined {
+  for (const name of NAMES) {
+    try {
+      return createRequire(import.meta.url)(name) as Library
+    } catch (error) {
+      const { code, message } = error as NodeJS.ErrnoException
+      if (!isBundled() && (code !== 'MODULE_NOT_FOUND' || !message.includes(`'${name}'`)))
+        throw error
+    }
+  }
+  return undefined
+}
+
+const isBundled = () => !String(import.meta.url).endsWith('/redis/clients/library.js')
+
+/** A bundler takes in whichever of these is installed, and leaves the others to fail. */
+async function imported(): Promise<Library> {
+  try {
+    return await import('ioredis')
+  } catch {
+    try {
+      // The cast keeps the build from needing this library's types.
+      return (await import('redis' as string)) as Library
+    } catch {
+      throw missing()
+    }
+  }
+}
+
+/** Makes a client with whichever library is installed. In a bundle, that takes a moment. */
+export function clientFor(
+  url: string,
+  keyPrefix: string | undefined,
+  tls: ConnectionOptions | undefined,
+): Client | Promise<Client> {
+  const make = (library: Library) =>
+    'Redis' in library
+      ? IoredisClient.fromUrl(library.Redis, url, keyPrefix, tls)
+      : NodeRedisClient.fromUrl((options) => library.createClient(options), url, keyPrefix, tls)
+  const library = required()
+  if (library && !('Redis' in library || 'createSentinel' in library))
+    throw new Error(
+      'herdless: redisStore needs node-redis 5 or later. Run: npm install redis@latest',
+    )
+  if (library) return make(library)
+  if (isBundled()) return imported().then(make)
+  throw missing()
+}
