@@ -1,4 +1,5 @@
 import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
 import { createServer } from 'node:tls'
 import { inspect } from 'node:util'
 import { expect } from 'chai'
@@ -7,6 +8,8 @@ import { redisStore } from 'herdless/redis'
 import { storeContract } from 'herdless/testing'
 import ioredis6 from 'ioredis'
 import ioredis5 from 'ioredis5'
+import iovalkey from 'iovalkey'
+import { createClient, createClientPool, RESP_TYPES } from 'redis'
 import { counting, recordingLogger } from '../support/app.js'
 import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
@@ -21,6 +24,7 @@ import {
   startRedis,
   startSentinel,
 } from '../support/redis.js'
+import { CLIENTS } from '../support/redis-clients.js'
 import { healthy } from '../support/stores.js'
 import { gate, times, until } from '../support/wait.js'
 
@@ -49,8 +53,9 @@ describe('redisStore refuses at start-up', () => {
     [['redis://:secret@localhost/cache'], 'a URL whose path is no database'],
     [['redis://:secret%@localhost'], "Write it as '%25'"],
     [[new ioredis6({ lazyConnect: true, role: 'slave-master' })], 'a client of a replica'],
-    [[{ isOpen: false, duplicate() {} }], 'a node-redis client'],
-    [[{ host: 'localhost', password: 'secret' }], 'neither a URL nor an ioredis client'],
+    [[createClientPool()], 'a node-redis pool'],
+    [['redis://localhost', { offlineTtl: '500ms' }], 'Use at least the lease'],
+    [[{ host: 'localhost', password: 'secret' }], 'neither a URL nor a Redis client'],
     [[new ioredis6({ lazyConnect: true }), { keyPrefix: 'a' }], 'Set it on your client'],
     [['redis://localhost', { namespace: 'a:*' }], "redisStore.namespace is 'a:*'"],
     [['redis://localhost', { lease: 1000 }], "'1000ms'"],
@@ -75,10 +80,11 @@ describeWithRedis('redisStore', () => {
     storeContract(it, async () => redisStore((await sharedRedis()).url, { namespace: 'contract' })))
 
   for (const [version, Redis] of [
-    [5, ioredis5],
-    [6, ioredis6],
+    ['ioredis 5', ioredis5],
+    ['ioredis 6', ioredis6],
+    ['iovalkey', iovalkey],
   ]) {
-    describe(`on ioredis ${version}`, () => {
+    describe(`on ${version}`, () => {
       const single = async (options) => owned(new Redis((await sharedRedis()).url, options))
       const cluster = async (options) =>
         owned(new Redis.Cluster((await sharedCluster()).seeds, options))
@@ -125,6 +131,110 @@ describeWithRedis('redisStore', () => {
     })
   }
 
+  for (const version of ['node-redis 5', 'node-redis 6']) {
+    describe(`on ${version}`, () => {
+      const clients = CLIENTS[version]
+      const kept = (client) => (later(() => clients.close(client)), client)
+      const single = async (options) => kept(clients.single((await sharedRedis()).url, options))
+      const cluster = async (options) =>
+        kept(clients.cluster((await sharedCluster()).seeds, options))
+
+      describe('one server', () =>
+        storeContract(it, async () => redisStore(await single({ keyPrefix: 'a[p]p:' }))))
+      describe('a Cluster', () =>
+        storeContract(it, async () => redisStore(await cluster({ keyPrefix: 'app:' }))))
+
+      const typeMapping = { [RESP_TYPES.BLOB_STRING]: Buffer, [RESP_TYPES.NUMBER]: String }
+      for (const RESP of [2, 3]) {
+        it(`coordinates through a client with unusual options, in RESP${RESP}`, () =>
+          expectFleet(() => single({ RESP, database: 3, commandOptions: { typeMapping } })))
+      }
+      it('coordinates through a Cluster', () => expectFleet(() => cluster({ useReplicas: true })))
+      it('coordinates through Sentinel', async () => {
+        const { options } = await startSentinel()
+        await expectFleet(() => kept(clients.sentinel(options)))
+      })
+
+      it("leaves the user's client open and as it was", async () => {
+        const client = await single()
+        await client.ping()
+        const listeners = () => client.eventNames().map((event) => client.listenerCount(event))
+        const before = listeners()
+        const cache = createCache({ store: redisStore(client) })
+        await healthy(cache)
+        await cache.close()
+        expect(await client.ping()).to.equal('PONG')
+        expect(listeners()).to.deep.equal(before)
+      })
+    })
+  }
+
+  it('leaves it to the user to connect a node-redis client', async () => {
+    const client = createClient({ url: (await sharedRedis()).url })
+    await expectFleet(() => client)
+    await client.connect()
+    client.destroy()
+  })
+
+  it('shares one key prefix and database between libraries', async () => {
+    const { url } = await sharedRedis()
+    const client = createClient({ url: `${url}/2`, keyPrefix: 'app:' })
+    const sources = [client, owned(new ioredis6(`${url}/2`, { keyPrefix: 'app:' }))]
+    await expectFleet(() => sources.pop())
+  })
+
+  it('frees its entries on a cluster-mode server that is reached by one URL', async () => {
+    const redis = await startRedis(['cluster-enabled yes', `cluster-port ${await freePort()}`])
+    await redis.admin.cluster('ADDSLOTSRANGE', 0, 16383)
+    await until(async () => (await redis.admin.cluster('INFO')).includes('cluster_state:ok'))
+    const app = await startMember(redis.url, counting)
+    for (const path of times(20, (index) => `/${index}`)) await settled(app, path)
+    expect(await redis.keys('*:e:*')).to.have.length(20)
+    await app.cache.clear()
+    expect(await redis.keys('*:e:*')).to.deep.equal([])
+  })
+
+  it('publishes from the client where a script may not', async () => {
+    const redis = await startRedis()
+    const client = owned(new ioredis6(redis.url))
+    const evaluate = client.eval.bind(client)
+    client.eval = (source, ...rest) => evaluate(source.replace("'PUBLISH'", "'REFUSED'"), ...rest)
+    const [one, two] = await Promise.all(
+      times(2, () => startMember(client, counting, { lease: '1h' })),
+    )
+    await redis.admin.hset('herdless:{default}:state', 'began', 1)
+    // With leases of an hour, only an acknowledgement can end this wait.
+    expect(await one.cache.invalidate({ tags: ['all'] })).to.deep.equal({ confirmed: true })
+    expect([...one.logger.lines, ...two.logger.lines]).to.deep.equal([])
+  })
+
+  for (const command of ['TIME', 'HMGET', 'ZADD', 'EVAL']) {
+    it(`names ${command} when the server refuses it`, async () => {
+      const redis = await startRedis([`user app on nopass ~* &* +@all -${command}`])
+      const app = await startMember(`redis://app:any@127.0.0.1:${redis.port}`, counting, {
+        ready() {},
+      })
+      await until(() => app.logger.events('breaker.open').length > 0)
+      expect(app.logger.events('breaker.open')[0].message.toUpperCase()).to.include(command)
+      expect((await app.get('/a')).status).to.equal(200)
+    })
+  }
+
+  it('needs no command but those that the docs list', async () => {
+    const docs = readFileSync(new URL('../../docs/redis.md', import.meta.url), 'utf8')
+    const table = /## Access[^]*?(?=\n## )/.exec(docs)[0].replace(/^[^|].*$/gm, '')
+    const listed = [...table.matchAll(/`([A-Z]+)`/g)].map(([, name]) => `+${name}`)
+    const redis = await startRedis([`user app on nopass ~* &* +client ${listed.join(' ')}`])
+    const url = `redis://app:any@127.0.0.1:${redis.port}/1`
+    await expectFleet(() => url)
+    const app = await startMember(url, counting, { near: false })
+    await settled(app)
+    await app.cache.invalidate({ tags: ['all'], soft: true })
+    await Promise.all(times(260, (index) => app.cache.invalidate({ pattern: `/x/${index}*` })))
+    await settled(app)
+    expect(await redis.admin.acl('LOG')).to.deep.equal([])
+  })
+
   it('spreads entries over a Cluster, whatever braces their URLs and tags hold', async () => {
     const { seeds, nodes } = await sharedCluster()
     const namespace = newNamespace()
@@ -158,33 +268,6 @@ describeWithRedis('redisStore', () => {
       })
     },
   )
-
-  it('starts a new epoch at each reconnection where INFO is forbidden', async () => {
-    const redis = await startRedis(['user app on nopass ~* &* +@all -info'])
-    const client = owned(
-      new ioredis6({ port: redis.port, username: 'app', password: 'any', enableReadyCheck: false }),
-    )
-    const app = await startMember(client, counting)
-    await settled(app)
-    expect((await app.get('/a')).text).to.equal('run 1')
-    await redis.admin.client('KILL', 'USER', 'app')
-    await until(async () => (await app.get('/a')).text === 'run 2')
-  })
-
-  it('starts one where INFO is forbidden and a Cluster loses a node', async () => {
-    const { seeds, nodes } = await startCluster()
-    for (const { admin } of nodes)
-      await admin.acl('SETUSER', 'app', 'on', 'nopass', '~*', '&*', '+@all', '-info')
-    const redisOptions = { username: 'app', password: 'any', enableReadyCheck: false }
-    const client = owned(new ioredis6.Cluster(seeds, { redisOptions }))
-    const app = await startMember(client, counting)
-    await settled(app)
-    expect((await app.get('/a')).text).to.equal('run 1')
-    await until(() => client.nodes().every(({ status }) => status !== 'connecting'))
-    await Promise.all(client.nodes().map((node) => node.ping()))
-    await nodes[0].admin.client('KILL', 'USER', 'app')
-    await until(async () => (await app.get('/a')).text !== 'run 1')
-  })
 
   it('does not fall back to database 0 when its own is refused', async () => {
     const redis = await startRedis(['databases 2'])

@@ -1,10 +1,10 @@
 import { expect } from 'chai'
 import { counting } from '../support/app.js'
 import { newNamespace, settled, startMember } from '../support/member.js'
-import { describeWithRedis, sharedRedis, startRedis } from '../support/redis.js'
+import { describeOnEachServer, sharedRedis, startRedis } from '../support/redis.js'
 import { times } from '../support/wait.js'
 
-describeWithRedis('what is kept in Redis', () => {
+describeOnEachServer('what is kept in Redis', () => {
   let redis, namespace, app
   const fixed = (name) => `herdless:{${namespace}}:${name}`
   beforeEach(async () => {

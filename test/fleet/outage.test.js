@@ -3,7 +3,7 @@ import { engineOf } from '../../dist/src/cache.js'
 import { texts } from '../support/client.js'
 import { settled, startMember } from '../support/member.js'
 import { startProxy } from '../support/proxy.js'
-import { describeWithRedis, startRedis, startReplica } from '../support/redis.js'
+import { describeOnEachServer, startRedis, startReplica } from '../support/redis.js'
 import { healthy } from '../support/stores.js'
 import { gate, times, until } from '../support/wait.js'
 
@@ -12,7 +12,7 @@ const redisTier = (app) => app.cache.health().tiers.at(-1)
 const cutOff = (app) => until(() => redisTier(app).breaker !== 'closed' && !leaseOf(app).leased)
 const back = (app) => healthy(app.cache).then(() => until(() => leaseOf(app).leased))
 
-describeWithRedis('a cache whose way to Redis breaks', () => {
+describeOnEachServer('a cache whose way to Redis breaks', () => {
   let redis, proxy, runs
   const counting = () => `run ${++runs}`
   const refuse = () => ((proxy.mode = 'refuse'), proxy.cut())

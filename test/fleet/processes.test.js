@@ -2,7 +2,7 @@ import { expect } from 'chai'
 import { startFleet, startTraffic } from '../support/fleet.js'
 import { kill } from '../support/process.js'
 import {
-  describeWithRedis,
+  describeOnEachServer,
   sharedCluster,
   sharedRedis,
   startRedis,
@@ -25,7 +25,7 @@ async function startHealthy(settings) {
   return fleet
 }
 
-describeWithRedis('four processes', function () {
+describeOnEachServer('four processes', function () {
   this.timeout(180_000)
 
   for (const [name, topology] of Object.entries(topologies)) {

@@ -3,10 +3,10 @@ import { engineOf } from '../../dist/src/cache.js'
 import { texts } from '../support/client.js'
 import { frameworks } from '../support/frameworks.js'
 import { newNamespace, settled, startMember } from '../support/member.js'
-import { describeWithRedis, sharedRedis } from '../support/redis.js'
+import { describeOnEachServer, sharedRedis } from '../support/redis.js'
 import { gate, times, until } from '../support/wait.js'
 
-describeWithRedis('two caches on one Redis', () => {
+describeOnEachServer('two caches on one Redis', () => {
   let redis, namespace, runs
   const counting = () => `run ${++runs}`
   const member = (handler, settings) => startMember(redis.url, handler, { namespace, ...settings })

@@ -5,6 +5,7 @@ import { later } from './cleanup.js'
 import { send } from './client.js'
 import { newNamespace } from './member.js'
 import { kill } from './process.js'
+import { stack } from './redis.js'
 import { times, until } from './wait.js'
 
 /** Four real processes, Express and Fastify by turns. `settings` may be a function of the index. */
@@ -19,7 +20,12 @@ export async function startFleet(settings) {
 
   async function startWorker(index) {
     const own = typeof settings === 'function' ? settings(index) : settings
-    const json = JSON.stringify({ namespace, onFastify: index % 2 === 1, ...own })
+    const json = JSON.stringify({
+      namespace,
+      library: stack.client,
+      onFastify: index % 2 === 1,
+      ...own,
+    })
     const child = fork(new URL('worker.js', import.meta.url), [json], { execArgv: [] })
     const agent = new Agent({ keepAlive: true })
     later(() => (agent.destroy(), kill(child)))

@@ -2,6 +2,7 @@ import { memoryStore } from 'herdless'
 import { redisStore } from 'herdless/redis'
 import { startApp } from './app.js'
 import { frameworks } from './frameworks.js'
+import { sourceFor } from './redis.js'
 import { healthy, lasting, patient } from './stores.js'
 
 let namespaces = 0
@@ -17,11 +18,15 @@ export function startMember(source, handler, settings = {}) {
     wrap = (store) => store,
     breaker = patient,
     ready = healthy,
+    cache,
     framework = frameworks[1],
     ...options
   } = settings
-  const far = wrap(lasting(redisStore(source, { lease: '200ms', ...options })))
-  const store = { options: () => ({ store: near ? [memoryStore(), far] : far, breaker }), ready }
+  const far = wrap(lasting(redisStore(sourceFor(source), { lease: '200ms', ...options })))
+  const store = {
+    options: () => ({ store: near ? [memoryStore(), far] : far, breaker, ...cache }),
+    ready,
+  }
   return startApp(framework, store, { ...RULE, ...rule }, handler)
 }
 

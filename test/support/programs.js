@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process'
+import { addCondaCommands } from '../../scripts/conda.js'
 import { hasCommand } from '../../scripts/install.js'
 
 /** Each program that the tests run, and the Debian package that has it. */
@@ -15,7 +16,23 @@ export const PROGRAMS = {
   script: 'bsdutils',
 }
 
-export const SERVERS = ['redis-server', 'memcached', 'initdb', 'pgbouncer', 'promtool', 'chromium']
+/** Those that come from conda-forge, with the package and the program's name in it. */
+export const CONDA_PROGRAMS = {
+  'redis8-server': ['redis-server=8', 'redis-server'],
+  'valkey-server': ['valkey-server=9', 'valkey-server'],
+  mongod: ['mongodb=8.0', 'mongod'],
+}
+addCondaCommands()
+
+export const SERVERS = [
+  ...Object.keys(CONDA_PROGRAMS),
+  'redis-server',
+  'memcached',
+  'initdb',
+  'pgbouncer',
+  'promtool',
+  'chromium',
+]
 
 /** Packages are installed without their scripts, and this one has a binary to fetch or compile. */
 export function hasSqlite() {

@@ -7,9 +7,39 @@ import { join } from 'node:path'
 import { Redis } from 'ioredis'
 import { atEnd, later } from './cleanup.js'
 import { describeWith, kill } from './process.js'
+import { CLIENTS } from './redis-clients.js'
 import { times, until } from './wait.js'
 
 export const describeWithRedis = describeWith('redis-server')
+
+const USUAL = { name: 'Redis', server: 'redis-server' }
+const STACKS = [
+  USUAL,
+  { name: 'Redis 8, node-redis', server: 'redis8-server', client: 'node-redis 6' },
+  { name: 'Valkey, iovalkey', server: 'valkey-server', client: 'iovalkey' },
+]
+
+/** The server that tests start, and the client that their caches use. With none, they use a URL. */
+export let stack = USUAL
+
+/** Defines the same tests for each server, each with another client. */
+export function describeOnEachServer(title, define) {
+  for (const one of STACKS) {
+    describeWith(one.server)(`${title} (${one.name})`, function () {
+      before(() => void (stack = one))
+      after(() => void (stack = USUAL))
+      define.call(this)
+    })
+  }
+}
+
+/** What to give `redisStore` for a URL in the current stack. */
+export function sourceFor(url) {
+  if (typeof url !== 'string' || !stack.client) return url
+  const client = CLIENTS[stack.client].single(url)
+  later(() => CLIENTS[stack.client].close(client))
+  return client
+}
 
 export async function freePort() {
   const server = createServer().listen(0, '127.0.0.1')
@@ -21,6 +51,7 @@ export async function freePort() {
 
 /** A real server on loopback, which ends with the test unless `cleanUp` says otherwise. */
 export async function startRedis(config = [], { cleanUp = later, args = [], stopped } = {}) {
+  const { server: command } = stack
   const port = await freePort()
   const cwd = mkdtempSync(join(tmpdir(), 'herdless-redis-'))
   const base = [`port ${port}`, 'bind 127.0.0.1', 'save ""', 'repl-diskless-sync-delay 0']
@@ -42,11 +73,11 @@ export async function startRedis(config = [], { cleanUp = later, args = [], stop
     signal: (name) => child.kill(name),
     kill: () => child && kill(child),
     async start() {
-      child = spawn('redis-server', ['redis.conf', ...args], { cwd })
+      child = spawn(command, ['redis.conf', ...args], { cwd })
       let output = ''
       child.stdout.on('data', (text) => (output = (output + text).slice(-4000)))
       await until(() => /Ready to accept|\+monitor/.test(output) || child.exitCode !== null)
-      if (child.exitCode !== null) throw new Error(`redis-server did not start:\n${output}`)
+      if (child.exitCode !== null) throw new Error(`${command} did not start:\n${output}`)
     },
     /** Every key, by SCAN. */
     keys: async (match = '*') => (await admin.scanStream({ match, count: 1000 }).toArray()).flat(),
@@ -62,13 +93,13 @@ export async function startRedis(config = [], { cleanUp = later, args = [], stop
   return server
 }
 
-let shared
+const shared = {}
 /** One server for all the tests that do it no harm. */
-export const sharedRedis = () => (shared ??= startRedis([], { cleanUp: atEnd }))
+export const sharedRedis = () => (shared[stack.server] ??= startRedis([], { cleanUp: atEnd }))
 
-let cluster
+const clusters = {}
 /** Three primaries, shared in the same way. */
-export const sharedCluster = () => (cluster ??= startCluster(atEnd))
+export const sharedCluster = () => (clusters[stack.server] ??= startCluster(atEnd))
 
 export async function startCluster(cleanUp = later) {
   const nodes = []

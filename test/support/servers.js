@@ -1,4 +1,4 @@
-// Real memcached, PostgreSQL and S3 servers, each on a free loopback port.
+// Real memcached, PostgreSQL, MongoDB and S3 servers, each on a free loopback port.
 import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { chownSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
@@ -26,8 +26,12 @@ async function startProgram(
 ) {
   const child = spawn(command, args, options)
   let output = ''
+  let isReady = false
   for (const stream of [child.stdout, child.stderr])
-    stream.on('data', (text) => (output = (output + text).slice(-4000)))
+    stream.on('data', (text) => {
+      isReady ||= ready.test(output + text)
+      output = (output + text).slice(-4000)
+    })
   const stop = () => child.kill(signal)
   process.once('exit', stop)
   cleanUp(async () => {
@@ -35,7 +39,7 @@ async function startProgram(
     if (signal === 'SIGKILL') await kill(child)
     else if (child.exitCode === null && stop()) await once(child, 'exit')
   })
-  await until(() => ready.test(output) || child.exitCode !== null, 60_000)
+  await until(() => isReady || child.exitCode !== null, 60_000)
   if (child.exitCode !== null) throw new Error(`${command} did not start:\n${output}`)
   return child
 }
@@ -137,6 +141,13 @@ export async function newDatabase(port) {
     query: (...args) => client.query(...args),
     connect: () => connect(urlOn(port)),
   }
+}
+
+export async function startMongo({ port, cleanUp = later } = {}) {
+  port ??= await freePort()
+  const args = ['--dbpath', temporaryFolder(cleanUp), '--bind_ip', '127.0.0.1', '--port', `${port}`]
+  await startProgram('mongod', [...args, '--nounixsocket'], /Waiting for connections/, cleanUp)
+  return `mongodb://127.0.0.1:${port}/test`
 }
 
 export async function startS3(cleanUp = later) {

@@ -1,11 +1,13 @@
 // Installs the programs that the tests run. A suite whose program stays missing is skipped.
+import { installFromConda } from '../../scripts/conda.js'
 import { attempt, installCommands } from '../../scripts/install.js'
-import { hasSqlite, PROGRAMS } from './programs.js'
+import { CONDA_PROGRAMS, hasSqlite, PROGRAMS } from './programs.js'
 
 const COMPILERS = { 'g++': 'g++', make: 'make', python3: 'python3' }
 
 const isBuilt = hasSqlite()
 await installCommands({ ...PROGRAMS, ...(!isBuilt && COMPILERS) })
+installFromConda(CONDA_PROGRAMS)
 
 if (!isBuilt) {
   console.log('Building better-sqlite3')

@@ -6,11 +6,12 @@ import { createCache, memoryStore } from 'herdless'
 import { httpCache as middleware } from 'herdless/express'
 import { httpCache as plugin } from 'herdless/fastify'
 import { redisStore } from 'herdless/redis'
-import { Cluster, Redis } from 'ioredis'
 import { engineOf } from '../../dist/src/cache.js'
+import { CLIENTS } from './redis-clients.js'
 
 const {
   onFastify,
+  library,
   url,
   seeds,
   sentinel,
@@ -21,8 +22,10 @@ const {
 const { now } = Date
 Date.now = () => now() + skew
 
-const client = seeds ? new Cluster(seeds) : sentinel && new Redis(sentinel)
-const store = [memoryStore(), redisStore(client?.on('error', () => {}) ?? url, { namespace })]
+const clients = CLIENTS[library ?? 'ioredis 6']
+const single = () => (library ? clients.single(url) : url)
+const source = seeds ? clients.cluster(seeds) : sentinel ? clients.sentinel(sentinel) : single()
+const store = [memoryStore(), redisStore(source, { namespace })]
 const quiet = { debug() {}, info() {}, warn() {}, error() {} }
 const cache = createCache({ store, breaker: { timeout }, logger: quiet })
 
