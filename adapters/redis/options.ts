@@ -110,6 +110,9 @@ export function checkSource(source: unknown): string | Client {
     return url
   }
   if (isRecord(source) && 'isOpen' in source && typeof source.sendCommand === 'function') {
+    // Without `duplicate` there is no way to open the connection that listens.
+    if ('getSentinelNode' in source && typeof source.duplicate !== 'function')
+      throw refuse('a Sentinel client of node-redis 5', 'For Sentinel, use node-redis 6.')
     if (typeof source.duplicate !== 'function')
       throw refuse('a node-redis pool', 'Use createClient, createCluster or createSentinel.')
     if (typeof source.destroy !== 'function') throw refuse('a node-redis 4 client', 'Use 5 or 6.')

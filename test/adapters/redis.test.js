@@ -10,6 +10,7 @@ import ioredis6 from 'ioredis'
 import ioredis5 from 'ioredis5'
 import iovalkey from 'iovalkey'
 import { createClient, createClientPool, RESP_TYPES } from 'redis'
+import { createSentinel } from 'redis5'
 import { counting, recordingLogger } from '../support/app.js'
 import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
@@ -54,6 +55,7 @@ describe('redisStore refuses at start-up', () => {
     [['redis://:secret%@localhost'], "Write it as '%25'"],
     [[new ioredis6({ lazyConnect: true, role: 'slave-master' })], 'a client of a replica'],
     [[createClientPool()], 'a node-redis pool'],
+    [[createSentinel({ name: 'main', sentinelRootNodes: [] })], 'For Sentinel, use node-redis 6'],
     [['redis://localhost', { offlineTtl: '500ms' }], 'Use at least the lease'],
     [[{ host: 'localhost', password: 'secret' }], 'neither a URL nor a Redis client'],
     [[new ioredis6({ lazyConnect: true }), { keyPrefix: 'a' }], 'Set it on your client'],
@@ -150,10 +152,6 @@ describeWithRedis('redisStore', () => {
           expectFleet(() => single({ RESP, database: 3, commandOptions: { typeMapping } })))
       }
       it('coordinates through a Cluster', () => expectFleet(() => cluster({ useReplicas: true })))
-      it('coordinates through Sentinel', async () => {
-        const { options } = await startSentinel()
-        await expectFleet(() => kept(clients.sentinel(options)))
-      })
 
       it("leaves the user's client open and as it was", async () => {
         const client = await single()
@@ -168,6 +166,16 @@ describeWithRedis('redisStore', () => {
       })
     })
   }
+
+  it("coordinates through node-redis's Sentinel client", async () => {
+    const { options } = await startSentinel()
+    const { sentinel, close } = CLIENTS['node-redis 6']
+    await expectFleet(() => {
+      const client = sentinel(options)
+      later(() => close(client))
+      return client
+    })
+  })
 
   it('leaves it to the user to connect a node-redis client', async () => {
     const client = createClient({ url: (await sharedRedis()).url })

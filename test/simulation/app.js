@@ -11,6 +11,8 @@ export const ROUTES = {
   },
   // Its tag is known only once it has run.
   '/late/:id': { ttl: '3s', staleIfError: '2s', refreshAhead: '1s' },
+  // It has no tags, and depends only on the value that its handler is seen to use.
+  '/deep/:id': { ttl: '3s', staleWhileRevalidate: '1s' },
   // It neither fails nor is invalidated, so nothing excuses a second run.
   '/calm/:id': { ttl: '1s' },
   'PUT /items/:id': { invalidates: ['item:{id}'] },
@@ -30,7 +32,7 @@ export function appFor(node, { world, random, faults, judge }) {
     }
     const { cookie } = req.headers
     const isCalm = route === 'calm'
-    const run = judge.began(node, req.url)
+    const run = judge.began(node, req.url, route === 'page' && cookie !== undefined)
     const fails = !isCalm && faults.failures && random.chance(0.15)
     const setsCookie = route === 'late' && !fails && random.chance(0.1)
     run.madeFor = {
@@ -47,7 +49,8 @@ export function appFor(node, { world, random, faults, judge }) {
       ...(setsCookie && { 'set-cookie': `run=${run.id}` }),
     }
     const end = (text) => (judge.ended(run), res.end(text))
-    after(isCalm ? random.below(400) : duration(), () => {
+    const respond = () => {
+      run.answeredAt = world.time
       if (res.headersSent) return judge.ended(run)
       res.writeHead(run.status, {
         ...run.headers,
@@ -59,7 +62,16 @@ export function appFor(node, { world, random, faults, judge }) {
       after(random.below(100), () =>
         run.breaks ? (judge.ended(run), res.destroy()) : end(run.body.slice(4)),
       )
-    })
+    }
+    const respondLater = () => after(isCalm ? random.below(400) : duration(), respond)
+    if (route === 'deep') {
+      value(id)
+        .then(
+          (body) => (run.used = judge.runIn(body)),
+          () => (run.status = 500),
+        )
+        .then(respondLater)
+    } else respondLater()
     judge.reached(req.headers['x-request'], run)
   }
 
@@ -77,5 +89,12 @@ export function appFor(node, { world, random, faults, judge }) {
       )
     })
 
-  return { listener, loader }
+  const value = (id) =>
+    node.cache.getOrSet(`/value/${id}`, loader(id), {
+      ttl: '2s',
+      staleWhileRevalidate: '1s',
+      ...(id === '1' ? { tags: ['item:1'] } : { tagsFrom: () => 'item:2' }),
+    })
+
+  return { listener, value }
 }

@@ -3,7 +3,7 @@ import { withCache } from 'herdless/node'
 import { seeded } from '../support/random.js'
 import { sendInProcess } from '../support/socketless.js'
 import { appFor, ROUTES } from './app.js'
-import { Judge, STORE_TIMEOUT } from './judge.js'
+import { HANDLER_TIMEOUT, Judge } from './judge.js'
 import { LEASE, SimulatedStore } from './store.js'
 import { World } from './world.js'
 
@@ -17,7 +17,10 @@ const FAULTS = [
   'flaky',
   'deaf',
   'skew',
+  'suspensions',
+  'slowLinks',
 ]
+const SETTINGS = ['versions', 'offlineTtl', 'runLimit']
 const STEPS = 45
 const LONGEST_REQUEST = 60_000
 const LONGEST_RECOVERY = 10_000
@@ -25,6 +28,9 @@ const LONGEST_RECOVERY = 10_000
 function startNode(name, scene) {
   const { world, random, faults, store, judge } = scene
   const node = { name, pausedUntil: -1, deaf: faults.deaf && random.chance(0.5) }
+  if (faults.versions) node.version = random.pick(['one', 'two'])
+  if (faults.offlineTtl) node.offlineTtl = 2 * LEASE
+  if (faults.runLimit) node.limit = 1 + random.below(3)
   node.clock = world.clockOf(node, faults.skew ? random.pick([0, 40, -5000, 60_000]) : 0)
   const near = random.chance(0.8) ? [memoryStore({ maxEntries: faults.evictions ? 4 : 1000 })] : []
   const error = ({ event }, message) => event === 'callback.error' && judge.break(4, message)
@@ -41,16 +47,18 @@ function startNode(name, scene) {
     logger,
     store: [...near, store.storeFor(node)],
     breaker: { maxBackoff: '400ms' },
+    version: node.version,
+    maxConcurrentRuns: node.limit && { limit: node.limit, queue: random.below(5), timeout: '800ms' },
   })
-  const { listener, loader } = appFor(node, scene)
+  const { listener, value } = appFor(node, scene)
   const options = {
     cache: node.cache,
     routes: ROUTES,
-    handlerTimeout: '1500ms',
+    handlerTimeout: `${HANDLER_TIMEOUT}ms`,
     encodings: false,
     ignoreHeaders: ['x-request'],
   }
-  return Object.assign(node, { loader, listener: withCache(listener, options) })
+  return Object.assign(node, { value, listener: withCache(listener, options) })
 }
 
 /** What can happen next, each at one process. */
@@ -59,7 +67,7 @@ function stepsOf({ world, random, faults, store, judge }, nodes) {
 
   function read(
     node,
-    url = `/${random.pick(['page', 'page', 'me', 'late', 'calm'])}/${item()}`,
+    url = `/${random.pick(['page', 'page', 'me', 'late', 'deep', 'calm'])}/${item()}`,
     alone = false,
   ) {
     const users = url.startsWith('/me/')
@@ -88,14 +96,9 @@ function stepsOf({ world, random, faults, store, judge }, nodes) {
     const id = item()
     const request = judge.asked(node, `/value/${id}`, {})
     const answer = (status, body) => judge.answered(request, { status, body, headers: {} })
-    const options = {
-      ttl: '2s',
-      staleWhileRevalidate: '1s',
-      ...(id === '1' ? { tags: ['item:1'] } : { tagsFrom: () => 'item:2' }),
-    }
-    node.cache.getOrSet(`/value/${id}`, node.loader(id), options).then(
+    node.value(id).then(
       (body) => answer(200, body),
-      (error) => answer(500, error.message),
+      (error) => answer(error.status ?? 500, error.message),
     )
   }
 
@@ -108,7 +111,7 @@ function stepsOf({ world, random, faults, store, judge }, nodes) {
       { method: 'PUT', url: `/items/${id}`, headers: { committed } },
       (response) => {
         if (response?.status !== 200) return judge.break(4, 'a write failed')
-        judge.waited(node, since, STORE_TIMEOUT + LEASE, 'a write')
+        judge.wrote(node, since)
         // A client cannot tell whether a process that is cut off got through.
         done(!node.troubled)
       },
@@ -136,7 +139,7 @@ function stepsOf({ world, random, faults, store, judge }, nodes) {
     const [ms, delay, url] = [
       random.below(2500),
       random.below(200),
-      `/${random.pick(['page', 'late'])}/1`,
+      `/${random.pick(['page', 'late', 'deep'])}/1`,
     ]
     world.after(delay, () => begin(node, ms))
     if (random.chance(0.4)) return
@@ -150,11 +153,22 @@ function stepsOf({ world, random, faults, store, judge }, nodes) {
   )
   const all = [
     ...common,
-    (node) => read(node, `/calm/alone-${world.moment()}`, true),
+    (node) => read(node, `/calm/alone-${world.moment()}`, !node.limit),
     ...fault('evictions', () => store.evict(random.chance(0.15))),
     ...fault(
       'pauses',
-      absence((node, ms) => (node.pausedUntil = Math.max(node.pausedUntil, world.time + ms))),
+      absence((node, ms) => world.pause(node, ms)),
+    ),
+    ...fault(
+      'suspensions',
+      absence((node, ms) => world.pause(node, ms, true)),
+    ),
+    ...fault(
+      'slowLinks',
+      absence((node, ms) => {
+        node.roundTrip = random.pick([80, 300, 700])
+        world.after(ms, () => (node.roundTrip = 0))
+      }),
     ),
     ...fault(
       'partitions',
@@ -195,6 +209,7 @@ async function play(scene) {
   await settle()
   const isWell = (node) =>
     !node.cutOff &&
+    !node.roundTrip &&
     node.pausedUntil <= world.time - LEASE &&
     (!node.troubled || node.cache.health().status === 'ok')
   for (let waited = 0; !judge.broken && !nodes.every(isWell); waited += LEASE) {
@@ -202,25 +217,36 @@ async function play(scene) {
     await run(LEASE)
   }
   if (judge.broken) return
+  if (faults.runLimit) {
+    // No slot may have been lost, so each process starts as many runs at once as its limit allows.
+    while (!judge.broken && judge.runs.some(({ running }) => running)) await run(LEASE)
+    await run(HANDLER_TIMEOUT)
+    for (const node of nodes) {
+      for (let slot = 0; slot < node.limit; slot++)
+        world.after(0, () => steps.read(node, `/calm/alone-${world.moment()}`, true), node)
+    }
+    await run(1)
+    await settle()
+  }
   for (const node of [...nodes, ...nodes])
     world.after(random.below(5), () => steps.read(node, '/calm/last'), node)
   await run(5)
   await settle()
   const runs = judge.runs.filter(({ url }) => url === '/calm/last').length
   judge.seen.herds = 1
-  if (runs !== 1) judge.break(2, `a herd after the faults had ${runs} runs`)
+  if (runs !== new Set(nodes.map(({ version }) => version)).size) judge.break(2, `a herd after the faults had ${runs} runs`)
 }
 
 /** One history. Gives its judge, whose `broken` says what went wrong, if anything did. */
 export async function simulate(seed, log) {
   const [world, random] = [new World(), seeded(seed)]
   // Each has only some of the faults, since one can hide what another would show.
-  const faults = Object.fromEntries(FAULTS.map((name) => [name, random.chance(0.4)]))
+  const faults = Object.fromEntries([...FAULTS, ...SETTINGS].map((name) => [name, random.chance(0.35)]))
   const judge = new Judge(
     world,
     log && ((line) => log(`${String(world.time).padStart(6)} ${line}`)),
   )
-  log?.(`Faults: ${FAULTS.filter((name) => faults[name]).join(', ')}`)
+  log?.(`Faults: ${Object.keys(faults).filter((name) => faults[name]).join(', ')}`)
   const { random: original } = Math
   Math.random = random.next
   try {

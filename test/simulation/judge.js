@@ -1,6 +1,7 @@
 import { LEASE } from './store.js'
 
-export const STORE_TIMEOUT = 250
+const STORE_TIMEOUT = 250
+export const HANDLER_TIMEOUT = 1500
 // Timers are whole milliseconds, and a timeout has ten of them.
 const SLACK = 15
 
@@ -10,7 +11,7 @@ export class Judge {
   /** A fault has come after which a second run is allowed. */
   disturbed = false
   /** How often each check had something to look at. */
-  seen = { answers: 0, shared: 0, afterWrite: 0, excused: 0 }
+  seen = { answers: 0, shared: 0, afterWrite: 0, excused: 0, tracked: 0, atLimit: 0, shed: 0 }
   runs = []
   open = new Map()
   #requests = 0
@@ -24,14 +25,41 @@ export class Judge {
     this.broken ??= `Promise ${promise} is broken at ${this.world.time} ms: ${what}`
   }
 
-  began(node, url) {
-    const run = { id: this.runs.length, node, url, moment: this.world.moment(), running: true }
+  began(node, url, isBypass = false) {
+    const { time } = this.world
+    const run = { id: this.runs.length, node, url, time, moment: this.world.moment(), running: true }
     this.log?.(`${node.name} starts run ${run.id} of ${url}`)
-    const rival =
-      url.startsWith('/calm/') && this.runs.find((other) => other.running && other.url === url)
+    const isRival = (other) =>
+      other.running && other.url === url && other.node.version === node.version
+    const rival = url.startsWith('/calm/') && this.runs.find(isRival)
     if (rival && !this.disturbed) this.break(2, `runs ${rival.id} and ${run.id} of ${url} overlap`)
     this.runs.push(run)
+    run.isLimited = !isBypass
+    if (node.limit) this.#checkLimit(node)
     return run
+  }
+
+  /** A run that has passed its timeout may lose its slot, and a value may borrow a handler's. */
+  #checkLimit(node) {
+    const atWork = this.runs.filter(
+      (run) =>
+        run.node === node &&
+        run.isLimited &&
+        run.running &&
+        run.answeredAt === undefined &&
+        this.world.time - run.time < HANDLER_TIMEOUT,
+    )
+    const values = atWork.filter(({ url }) => url.startsWith('/value/')).length
+    const lenders = this.runs.filter(
+      (run) => run.node === node && run.url.startsWith('/deep/') && run.running && !run.used,
+    )
+    const count = atWork.length - (lenders.length > 0 ? values : 0)
+    if (count === node.limit) this.seen.atLimit++
+    if (count > node.limit) this.break(2, `${node.name} has ${count} runs, past its limit`)
+  }
+
+  runIn(body) {
+    return this.runs[/^run (\d+)/.exec(body)?.[1]]
   }
 
   ended(run) {
@@ -73,6 +101,12 @@ export class Judge {
     if (request?.alone) this.waited(request.node, request.at, STORE_TIMEOUT, `request ${id}`)
   }
 
+  /** A process that has just woken takes up to one more lease to reconnect. */
+  wrote(node, since) {
+    const leases = node.pausedUntil >= 0 && since - node.pausedUntil < 1.5 * LEASE ? 2 : 1
+    this.waited(node, since, STORE_TIMEOUT + leases * LEASE, 'a write')
+  }
+
   waited(node, since, allowed, what) {
     const took = this.world.time - since
     if (took > allowed + SLACK && node.pausedUntil < since)
@@ -87,7 +121,12 @@ export class Judge {
     )
     if (!response)
       return void (request.left || request.run?.breaks || this.break(4, `request ${id} broke off`))
-    const run = this.runs[/^run (\d+)/.exec(response.body)?.[1]]
+    if (response.status === 503 && node.limit && !request.alone) {
+      // Its flight may have held the fleet's lock, and kept other processes waiting in vain.
+      this.disturbed = true
+      return void this.seen.shed++
+    }
+    const run = this.runIn(response.body)
     if (!run) return this.break(4, `request ${id} got ${response.status} from no run`)
     this.seen.answers++
     if (run !== request.run) this.seen.shared++
@@ -100,6 +139,9 @@ export class Judge {
     if (run.url !== url || isForOther || (run.onlyFor ?? id) !== id)
       this.break(1, `request ${id} got run ${run.id}, which was made for another`)
 
+    if (run.node.version !== node.version)
+      this.break(5, `request ${id} got run ${run.id}, which another version made`)
+
     const hasHeaders = Object.entries(run.headers).every(
       ([name, value]) => response.headers[name] === value,
     )
@@ -107,10 +149,13 @@ export class Judge {
       this.break(5, `request ${id} did not get what run ${run.id} gave`)
 
     if (request.changes.length > 0) this.seen.afterWrite++
-    for (const change of request.changes.filter(({ moment }) => run.moment < moment)) {
+    if (run.used && request.changes.length > 0) this.seen.tracked++
+    const readAt = Math.min(run.moment, run.used?.moment ?? Infinity)
+    for (const change of request.changes.filter(({ moment }) => readAt < moment)) {
       // The documented window of a process that is cut off.
-      const stoodIn = /stale-if-error|handler-timeout/.test(response.headers['cache-status'] ?? '')
-      if (node.troubled && change.node !== node && (stoodIn || request.at - change.doneAt <= LEASE))
+      const stoodIn = /stale-if-error|handler-timeout|too-many-runs/.test(response.headers['cache-status'] ?? '')
+      const isInWindow = request.at - change.doneAt <= (node.offlineTtl ?? LEASE)
+      if (node.troubled && change.node !== node && (stoodIn || isInWindow))
         this.seen.excused++
       else
         this.break(

@@ -9,7 +9,7 @@ describe('the simulation', function () {
 
   it('finds no broken promise in 1,200 histories', async () => {
     const totals = JSON.parse(/\{.*/.exec(await simulate('--histories', 1200))[0])
-    for (const name of ['shared', 'afterWrite']) expect(totals[name], name).to.be.above(1000)
+    for (const name of ['shared', 'afterWrite', 'tracked', 'atLimit', 'shed']) expect(totals[name], name).to.be.above(1000)
     expect(totals.herds).to.equal(1200)
   })
 
@@ -31,6 +31,11 @@ describe('the simulation', function () {
     'position-before-fill': 3,
     'waiters-vary-check': 1,
     'lease-check': 3,
+    'wall-clock-lease': 3,
+    'offline-bound': 3,
+    'value-tags': 3,
+    'run-limit': 2,
+    'version-prefix': 5,
     'credential-check': 1,
     'fleet-lock': 2,
     'store-timeout': 4,

@@ -5,7 +5,8 @@ export const LEASE = 1000
 
 /**
  * A store across a network. Calls and messages overtake each other; for a process that is `flaky`
- * they are also held up, lost and repeated, and for one that is `cutOff` all are lost.
+ * they are also held up, lost and repeated, and for one that is `cutOff` all are lost. A process's
+ * `roundTrip` is added to each call.
  */
 export class SimulatedStore {
   #data = new Map()
@@ -38,7 +39,7 @@ export class SimulatedStore {
         call(() =>
           [...this.#data.keys()].forEach((key) => key.startsWith('e:') && this.#data.delete(key)),
         ),
-      [COORDINATOR]: new RecordsCoordinator(backend, LEASE, 4),
+      [COORDINATOR]: new RecordsCoordinator(backend, node.lease ?? LEASE, node.queue ?? 4, node.offlineTtl),
     }
   }
 
@@ -86,10 +87,11 @@ export class SimulatedStore {
     const fault = node.cutOff
       ? random.pick(['lost', 'refused'])
       : node.flaky && random.chance(0.06) && random.pick(['lost', 'refused', 'late', 'twice'])
-    if (fault) node.troubled = true
+    const slowness = (node.roundTrip ?? 0) / 2
+    if (fault || slowness) node.troubled = true
     if (fault === 'refused' && reject) world.after(1, () => reject(new Error('refused')), node)
     if (fault === 'late' || fault === 'twice') world.after(50 + random.below(2500), arrive, owner)
     if (!fault || fault === 'twice')
-      world.after(1 + random.below(random.chance(0.1) ? 12 : 3), arrive, owner)
+      world.after(slowness + 1 + random.below(random.chance(0.1) ? 12 : 3), arrive, owner)
   }
 }

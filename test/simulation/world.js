@@ -24,12 +24,24 @@ export class World {
     return () => (event.action = undefined)
   }
 
+  /** With `suspended`, the owner's monotonic clock and its timers stand still too. */
+  pause(owner, ms, suspended = false) {
+    const from = Math.max(owner.pausedUntil, this.time)
+    owner.pausedUntil = Math.max(from, this.time + ms)
+    if (suspended) owner.slept = (owner.slept ?? 0) + owner.pausedUntil - from
+  }
+
   clockOf(owner, skew = 0) {
-    return {
-      now: () => this.now + skew,
-      monotonic: () => this.time,
-      after: (ms, action) => this.after(ms, action, owner),
+    const monotonic = () => this.time - (owner.slept ?? 0)
+    const after = (ms, action) => {
+      const due = monotonic() + ms
+      let cancel
+      const wait = () => (cancel = this.after(due - monotonic(), wake, owner))
+      const wake = () => (monotonic() + 1e-6 < due ? wait() : action())
+      wait()
+      return () => cancel()
     }
+    return { now: () => this.now + skew, monotonic, after }
   }
 
   /** Runs for `ms`, or until `afterStep` gives true. */
