@@ -32,6 +32,10 @@ export class RunLimit {
     readonly timeout: number,
   ) {}
 
+  get queued(): number {
+    return this.#requests.size + this.#refreshes.size
+  }
+
   /** Takes a slot if one is free. */
   take(): boolean {
     if (this.#running >= this.limit) return false
@@ -41,7 +45,7 @@ export class RunLimit {
 
   /** Returns false if the queue is full. A refresh gives up its place to a request. */
   enqueue(applicant: Applicant): boolean {
-    if (this.#requests.size + this.#refreshes.size >= this.queue) {
+    if (this.queued >= this.queue) {
       const [refresh] = applicant.isRefresh ? [] : this.#refreshes
       if (!refresh) return false
       this.#refreshes.delete(refresh)

@@ -1,6 +1,7 @@
 import { readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { HeadObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3'
+import KeyvMongo from '@keyv/mongo'
 import KeyvPostgres from '@keyv/postgres'
 import Database from 'better-sqlite3'
 import { expect } from 'chai'
@@ -14,7 +15,7 @@ import Keyv from 'keyv'
 import { newCache, readyCache } from '../support/caches.js'
 import { atEnd, later } from '../support/cleanup.js'
 import { describeWith } from '../support/process.js'
-import { newDatabase, startMemcached, startS3, temporaryFolder } from '../support/servers.js'
+import { newDatabase, startMemcached, startMongo, startS3, temporaryFolder } from '../support/servers.js'
 import { rejection, times, until } from '../support/wait.js'
 
 const HOUR = 3_600_000
@@ -236,6 +237,37 @@ describeWith('initdb')('keyvStore on PostgreSQL', () => {
     expect(() => keyvStore(new Keyv({ namespace: 'a' }))).to.throw('hides errors')
     expect(() => keyvStore(new Keyv({ throwOnErrors: true }))).to.throw('no namespace of its own')
     expect(() => keyvStore(new Map())).to.throw('no Keyv')
+  })
+})
+
+describeWith('mongod')('keyvStore on MongoDB', () => {
+  let url
+  before(async () => (url = await startMongo({ cleanUp: atEnd })))
+  function start(namespace = 'herdless') {
+    const keyv = new Keyv(new KeyvMongo(url), { namespace, throwOnErrors: true })
+    later(() => keyv.disconnect())
+    return keyvStore(keyv)
+  }
+  storeContract(it, () => start())
+
+  it('expires entries', () => expectExpiry(start()))
+
+  it('clears only its own namespace, even where another begins with it', async () => {
+    const stores = [start('shop'), start('shop-admin')]
+    for (const store of stores) await store.set('k', Buffer.from('x'), HOUR)
+    await stores[0].clear()
+    expect(await Promise.all(stores.map((store) => present(store, ['k'])))).to.deep.equal([
+      [],
+      ['k'],
+    ])
+  })
+
+  it('shares entries and invalidations between caches', async () => {
+    const [one, other] = times(2, () => newCache({ store: start('pair'), consistency: 'eventual' }))
+    await one.set('k', 'old', { tags: ['t'] })
+    expect(await other.get('k')).to.equal('old')
+    await other.invalidate({ tags: ['t'] })
+    expect(await one.has('k')).to.equal(false)
   })
 })
 

@@ -17,7 +17,7 @@ import { fileWith, herdless, SAVED_AS } from '../support/command.js'
 import { listen } from '../support/frameworks.js'
 import { describeWith, itWith, root, run } from '../support/process.js'
 import { describeWithRedis, sharedRedis, startSentinel } from '../support/redis.js'
-import { newDatabase, startMemcached, startS3 } from '../support/servers.js'
+import { newDatabase, startMemcached, startMongo, startS3 } from '../support/servers.js'
 import { gate, rejection, times, until } from '../support/wait.js'
 
 const read = (path) => readFileSync(join(root, path), 'utf8')
@@ -95,6 +95,38 @@ describe('loadConfig', () => {
   describeWith('memcached')('on memcached', () => {
     it('shares entries', async () =>
       expectShared({ type: 'memcached', servers: (await startMemcached()).address }))
+  })
+
+  describeWith('mongod')('on Keyv and MongoDB', () => {
+    it('shares entries', async () =>
+      expectShared({ type: 'keyv', adapter: '@keyv/mongo', url: await startMongo() }))
+  })
+
+  describeWith('initdb')('on Keyv and PostgreSQL', () => {
+    it("shares entries, with the adapter's own options", async () => {
+      const { url, query } = await newDatabase()
+      await expectShared({ type: 'keyv', adapter: '@keyv/postgres', url, options: { table: 'own' } })
+      expect((await query('SELECT key FROM own')).rows).not.to.be.empty
+    })
+  })
+
+  it('imports only Keyv adapters, and names one that is not installed', async () => {
+    const named = (adapter) => refusal(`stores: [{ type: keyv, adapter: '${adapter}' }]`)
+    expect(await named('./script.js')).to.include('Name a Keyv adapter package')
+    expect(await named('@keyv/etcd')).to.include('npm install @keyv/etcd')
+  })
+
+  it('takes version, maxConcurrentRuns and softInvalidates', async () => {
+    const text = `version: \${RELEASE}
+maxConcurrentRuns: { limit: 5, timeout: 2s }
+routes:
+  /a: { ttl: 1m, maxConcurrentRuns: 2, softInvalidates: [list] }`
+    expect(isValid(parse(text))).to.equal(true)
+    expect(await plain(text, { RELEASE: '1.10' })).to.nested.include({
+      'cache.version': '1.10',
+      'cache.maxConcurrentRuns.limit': 5,
+      'http.routes./a.maxConcurrentRuns': 2,
+    })
   })
 
   it('shares entries in S3, with credentials from the environment', async () => {

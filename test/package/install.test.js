@@ -13,6 +13,8 @@ import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { expect } from 'chai'
 import { describeWith, root, run } from '../support/process.js'
+import { describeWithRedis, startRedis } from '../support/redis.js'
+import { rejection } from '../support/wait.js'
 
 const json = (...path) => JSON.parse(readFileSync(join(...path)))
 const versions = {
@@ -20,6 +22,7 @@ const versions = {
   ...json(root, 'tools/package.json').dependencies,
 }
 const bin = (name) => join(root, 'node_modules/.bin', name)
+const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund']
 const withVersion = (name) => `${name}@${versions[name]}`
 
 // What follows the imports. It prints the second of two responses.
@@ -104,6 +107,35 @@ describeWith('git')('the package', function () {
     expect(await run(bin('attw'), args)).to.include('No problems found')
   })
 
+  describeWithRedis('installed with one Redis client', () => {
+    const SCRIPT = `
+      import { createCache } from 'herdless'
+      import { redisStore } from 'herdless/redis'
+      const start = () => createCache({ store: redisStore(process.argv[1]), breaker: { timeout: '10s' } })
+      const [one, two] = [start(), start()]
+      await one.set('k', 'shared', { tags: ['t'] })
+      console.log(await two.get('k'), await two.invalidate({ tags: ['t'] }), await one.get('k'))
+      await Promise.all([one.close(), two.close()])`
+
+    async function runWith(...clients) {
+      const cwd = mkdtempSync(join(folder, 'client-'))
+      writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
+      await run('npm', [...INSTALL, sources.tarball, ...clients.map(withVersion)], { cwd })
+      const { url } = await startRedis()
+      return run(process.execPath, ['--input-type=module', '-e', SCRIPT, url], { cwd })
+    }
+
+    for (const client of ['redis', 'iovalkey']) {
+      it(`uses ${client} for a URL, and lets the process end`, async () => {
+        expect(await runWith(client)).to.equal('shared { confirmed: true } undefined\n')
+      })
+    }
+
+    it('says what to install if there is none', async () => {
+      expect((await rejection(runWith())).message).to.include('Run: npm install redis')
+    })
+  })
+
   for (const source of ['tarball', 'git URL']) {
     for (const [name, { packages, other, app, typed }] of Object.entries(FRAMEWORKS)) {
       describe(`installed from a ${source} with only ${name}`, () => {
@@ -118,8 +150,7 @@ describeWith('git')('the package', function () {
           cwd = join(folder, `${source.replace(' ', '-')}-${name}`)
           mkdirSync(cwd)
           writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
-          const flags = ['--prefer-offline', '--no-audit', '--no-fund']
-          await run('npm', ['install', ...flags, sources[source], ...packages.map(withVersion)], {
+          await run('npm', [...INSTALL, sources[source], ...packages.map(withVersion)], {
             cwd,
           })
           expect(existsSync(join(cwd, 'node_modules', other))).to.equal(false)

@@ -16,6 +16,11 @@ export class SimulatedStore {
     Object.assign(this, { world, random })
   }
 
+  /** How many invalidations the log has taken. */
+  get counter() {
+    return this.#records().get('state').counter
+  }
+
   evict(all) {
     if (all) this.#data.clear()
     else this.#data.delete(this.random.pick([...this.#data.keys()]))
@@ -30,6 +35,8 @@ export class SimulatedStore {
       transact: (_, work) => call(() => work(this.#records())),
       listen: (member, listener) => this.#listeners.set(member, { node, listener }),
     }
+    const coordinator = new RecordsCoordinator(backend, LEASE, node.queue ?? 4, node.offlineTtl)
+    coordinator.reconnect = () => node.onReconnect?.()
     return {
       name: 'simulated',
       get: (key) => call(() => this.#get(`e:${key}`)),
@@ -39,7 +46,7 @@ export class SimulatedStore {
         call(() =>
           [...this.#data.keys()].forEach((key) => key.startsWith('e:') && this.#data.delete(key)),
         ),
-      [COORDINATOR]: new RecordsCoordinator(backend, node.lease ?? LEASE, node.queue ?? 4, node.offlineTtl),
+      [COORDINATOR]: coordinator,
     }
   }
 

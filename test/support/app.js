@@ -64,6 +64,7 @@ export async function startApp(framework, store, options, routes, extras = {}) {
   return Object.assign(app, clientFor(port), {
     ran: (count) => until(() => app.runs >= count),
     waiting: (count) => until(() => engine.flights.waitingRequests === count),
+    queuedRuns: () => engine.runLimit.queued,
     /** No run, refresh or store write is under way. */
     idle: () => until(() => engine.pendingWork === 0),
     async advance(ms) {

@@ -20,6 +20,8 @@ export async function startProxy(port) {
   const relay = {
     /** Decides for each new connection: 'pass', 'refuse' or 'silent'. */
     mode: 'pass',
+    /** The port that new connections lead to. */
+    target: port,
     /** Milliseconds that are added to each round trip. */
     delay: 0,
     /** Sees all that clients send. */
@@ -32,7 +34,7 @@ export async function startProxy(port) {
   }
   const server = createServer({ noDelay: true }, (client) => {
     if (relay.mode === 'refuse') return client.destroy()
-    const upstream = connect({ port, host: '127.0.0.1', noDelay: true })
+    const upstream = connect({ port: relay.target, host: '127.0.0.1', noDelay: true })
     const cut = () => (pairs.delete(pair), client.destroy(), upstream.destroy())
     const pair = { cut, silent: relay.mode === 'silent', subscriber: false }
     const [toServer, toClient] = [upstream, client].map((socket) => writerTo(socket, relay))

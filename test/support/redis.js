@@ -122,8 +122,8 @@ export async function startCluster(cleanUp = later) {
   return { nodes, seeds: nodes.map(({ port }) => ({ host: '127.0.0.1', port })) }
 }
 
-export async function startReplica(primary) {
-  const replica = await startRedis([`replicaof 127.0.0.1 ${primary.port}`])
+export async function startReplica(primary, config = []) {
+  const replica = await startRedis([`replicaof 127.0.0.1 ${primary.port}`, ...config])
   await until(async () => (await replica.admin.info('replication')).includes('link_status:up'))
   return replica
 }

@@ -1,0 +1,113 @@
+import { join } from 'node:path'
+import Database from 'better-sqlite3'
+import { expect } from 'chai'
+import { clientFor } from '../support/app.js'
+import { describeWith, launch, root, run } from '../support/process.js'
+import { startRedis } from '../support/redis.js'
+import { temporaryFolder } from '../support/servers.js'
+import { until } from '../support/wait.js'
+import { buildRelease, missingHistory, RELEASES } from './releases.js'
+
+/** By the program that each needs. `entries` counts what has been stored. */
+const STORES = {
+  async 'redis-server'() {
+    const { url, keys } = await startRedis()
+    return { address: url, entries: async () => (await keys('*:e:*')).length }
+  },
+  'better-sqlite3'() {
+    const address = join(temporaryFolder(), 'cache.db')
+    function entries() {
+      const file = new Database(address, { readonly: true })
+      const count = file.prepare('SELECT count(*) FROM records WHERE key LIKE ?').pluck().get('e:%')
+      return (file.close(), count)
+    }
+    return { address, entries }
+  },
+}
+
+async function startApp(folder, name, address) {
+  const child = launch(process.execPath, [join(folder, 'release-app.js'), name, address])
+  const { get } = clientFor(Number((await child.printed(/Port (\d+)\./))[1]))
+  const json = async (path) => JSON.parse((await get(path)).text)
+  await until(async () => (await json('/health')).status === 'ok')
+  return {
+    read: async (path) => (await get(path)).text,
+    invalidate: (what) =>
+      json(what ? `/invalidate?q=${encodeURIComponent(JSON.stringify(what))}` : '/clear'),
+  }
+}
+
+for (const [release, commit] of Object.entries(RELEASES)) {
+  const missing = missingHistory(commit)
+  if (missing) {
+    process.once('exit', () => console.warn(`Not tested beside release ${release}. ${missing}`))
+    continue
+  }
+
+  let built
+  for (const [need, startStore] of Object.entries(STORES)) {
+    describeWith(need)(`beside release ${release}, on one ${need}`, function () {
+      this.timeout(120_000)
+      let old, current, store
+      const startCurrent = (name) => startApp(join(root, 'test/formats'), name, store.address)
+
+      beforeEach(async () => {
+        store = await startStore()
+        old = await startApp(await (built ??= buildRelease(commit)), 'old', store.address)
+        current = await startCurrent('new')
+      })
+
+      it('its entries hit', async () => {
+        expect([await old.read('/pages/1'), await old.read('/values/1')]).to.deep.equal([
+          'old 1',
+          'old 2',
+        ])
+        await until(async () => (await store.entries()) === 2)
+        expect(await current.read('/pages/1')).to.equal('old 1')
+        expect(await current.read('/values/1')).to.equal('old 2')
+      })
+
+      it('invalidations of every kind cross both ways', async () => {
+        const kinds = [
+          { tags: ['item:1'] },
+          { paths: ['/pages/1'], keys: ['/values/1'] },
+          { pattern: '/*/1' },
+          undefined,
+        ]
+        const readAll = async (...apps) => {
+          const texts = []
+          for (const app of apps) texts.push(await app.read('/pages/1'), await app.read('/values/1'))
+          return texts
+        }
+        for (const writer of [old, current]) {
+          for (const [turn, what] of [...kinds, ...kinds].entries()) {
+            const apps = turn < kinds.length ? [old, current] : [current, old]
+            const before = await readAll(...apps)
+            expect(await writer.invalidate(what)).to.deep.equal({ confirmed: true })
+            for (const text of await readAll(...apps)) expect(before).not.to.include(text)
+          }
+        }
+      })
+
+      it("a process that starts later honours both releases' patterns, and keeps the rest", async () => {
+        for (const id of ['a', 'b', 'c']) await old.read(`/pages/${id}`)
+        await until(async () => (await store.entries()) === 3)
+        await old.invalidate({ pattern: '/pages/a*' })
+        await current.invalidate({ pattern: '/pages/b*' })
+        const lateOld = await startApp(await built, 'late', store.address)
+        for (const late of [await startCurrent('late'), lateOld]) {
+          for (const id of ['a', 'b']) expect(await late.read(`/pages/${id}`)).to.match(/^late/)
+          expect(await late.read('/pages/c')).to.equal('old 3')
+        }
+      })
+    })
+  }
+}
+
+describeWith('git')('a checkout without the history', () => {
+  it('is told how to get it', async () => {
+    const cwd = temporaryFolder()
+    await run('git', ['init'], { cwd })
+    expect(missingHistory(RELEASES['0.1.0'], cwd)).to.include('git fetch --unshallow')
+  })
+})
