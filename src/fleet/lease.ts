@@ -218,8 +218,8 @@ export class Lease {
   #beatAfter(ms: number): void {
     this.#cancelBeat()
     if (this.#stopped) return
+    this.pauses.note()
     const beat = () => {
-      this.pauses.note()
       this.#beatAfter(this.coordinator.lease / 3)
       if (this.up) this.listener.replay().catch(() => {})
       void this.sync()

@@ -8,9 +8,10 @@ const TIMEOUTS_HELD = 6
 const storage = new AsyncLocalStorage<RunSlot>()
 let slotsInUse = 0
 
-/** True if the running code is part of a run that has a slot in `limit`. */
-export function holdsSlot(limit: RunLimit): boolean {
-  return slotsInUse > 0 && storage.getStore()?.covers(limit) === true
+/** The slot of the run that the running code is part of, if that is a slot in one of `limits`. */
+export function currentSlot(limits: readonly RunLimit[]): RunSlot | undefined {
+  const slot = slotsInUse > 0 ? storage.getStore() : undefined
+  return limits.some((limit) => slot?.covers(limit)) ? slot : undefined
 }
 
 export interface SlotRequest {
@@ -27,8 +28,10 @@ export interface SlotRequest {
 export class RunSlot implements Applicant {
   #isRefresh: boolean
   #state: 'waiting' | 'held' | 'released' = 'waiting'
-  readonly #missing: RunLimit[]
+  #missing: RunLimit[]
   readonly #taken: RunLimit[] = []
+  #lender: RunSlot | undefined
+  #borrowers = 0
   #cancelTimer = () => {}
 
   constructor(private readonly request: SlotRequest) {
@@ -57,8 +60,7 @@ export class RunSlot implements Applicant {
 
   admit(): void {
     this.#taken.push(...this.#missing.splice(0, 1))
-    const result = this.acquire()
-    if (result !== 'waiting') this.request.decided(result === 'held' ? undefined : result)
+    this.#goOn()
   }
 
   refuse(limit: RunLimit): void {
@@ -75,12 +77,20 @@ export class RunSlot implements Applicant {
     limit.enqueue(this)
   }
 
-  /** A run that has a slot now waits for this one, which takes its place. */
-  skipQueue(): void {
-    if (this.#state !== 'waiting') return
-    this.#missing.splice(0)[0]?.dequeue(this)
-    this.acquire()
-    this.request.decided(undefined)
+  /** Shares the slots of a run that needs this one. They are free once both runs have ended. */
+  borrow(lender: RunSlot): void {
+    this.#missing = this.#missing.filter((limit) => !lender.covers(limit))
+    this.#lender = lender
+    lender.#borrowers++
+  }
+
+  /** A run that has a slot now waits for this one, which is in the queue. */
+  skipQueue(lender: RunSlot): void {
+    const [limit] = this.#missing
+    if (this.#state !== 'waiting' || this.#lender || !limit || !lender.covers(limit)) return
+    limit.dequeue(this)
+    this.borrow(lender)
+    this.#goOn()
   }
 
   covers(limit: RunLimit): boolean {
@@ -103,7 +113,22 @@ export class RunSlot implements Applicant {
     this.#state = 'released'
     this.#cancelTimer()
     this.#missing.splice(0)[0]?.dequeue(this)
+    this.#giveBack()
+  }
+
+  #giveBack(): void {
+    if (this.#state !== 'released' || this.#borrowers > 0) return
     for (const limit of this.#taken.splice(0)) limit.release()
+    const lender = this.#lender
+    if (!lender) return
+    this.#lender = undefined
+    lender.#borrowers--
+    lender.#giveBack()
+  }
+
+  #goOn(): void {
+    const result = this.acquire()
+    if (result !== 'waiting') this.request.decided(result === 'held' ? undefined : result)
   }
 
   #after(ms: number, action: () => void): void {

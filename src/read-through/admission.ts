@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 import type { Engine } from '../engine/engine.js'
 import type { Flight } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
-import { holdsSlot, RunSlot } from '../flight/run-slot.js'
+import { currentSlot, RunSlot } from '../flight/run-slot.js'
 
 /** A run that `maxConcurrentRuns` applies to. Exactly one of its callbacks is called. */
 export interface RunRequest {
@@ -16,8 +16,8 @@ export interface RunRequest {
 }
 
 const queued = new WeakMap<Flight<unknown>, Set<RunSlot>>()
-/** Flights that a run with a slot waits for. */
-const sponsored = new WeakSet<Flight<unknown>>()
+/** The slots of the runs that wait for a flight. */
+const sponsors = new WeakMap<Flight<unknown>, RunSlot[]>()
 
 const NO_LIMITS: readonly RunLimit[] = []
 
@@ -28,9 +28,8 @@ export function limitsOf({ runLimit }: Engine, own?: RunLimit): readonly RunLimi
 
 /** Gets a slot for a run. If it has to wait, this returns a function that gives up its place. */
 export function admit({ clock }: Engine, request: RunRequest): (() => void) | undefined {
-  const { flight, kind, timeout } = request
+  const { flight, kind, timeout, limits } = request
   const isRefresh = kind === 'refresh'
-  const limits = request.limits.filter((limit) => isRefresh || !holdsSlot(limit))
   if (limits.length === 0) return void request.admitted(undefined, false)
 
   const context = new AsyncResource('herdless.admission')
@@ -47,12 +46,15 @@ export function admit({ clock }: Engine, request: RunRequest): (() => void) | un
     context.runInAsyncScope(() => queueMicrotask(go))
   }
   const slot = new RunSlot({ limits, clock, timeout, isRefresh, decided })
-  const isSponsored = flight !== undefined && sponsored.has(flight)
-  const result = isSponsored ? undefined : slot.acquire(kind !== 'stand-by')
+  const waiting = (flight && sponsors.get(flight)) ?? []
+  const lender =
+    (isRefresh ? undefined : currentSlot(limits)) ??
+    waiting.find((one) => limits.some((limit) => one.covers(limit)))
+  if (lender) slot.borrow(lender)
+  const result = slot.acquire(kind !== 'stand-by')
   if (result === 'held') return void request.admitted(slot, false)
   if (typeof result === 'object') return void request.refused(result)
-  if (isSponsored) slot.skipQueue()
-  else if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(slot))
+  if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(slot))
   return () => {
     withdrawn = true
     slot.release()
@@ -60,15 +62,16 @@ export function admit({ clock }: Engine, request: RunRequest): (() => void) | un
 }
 
 /**
- * Call this when a caller starts to wait for a flight. If that caller holds a slot, the flight takes
- * its place. Otherwise all the slots could be held by runs that wait for one in the queue.
+ * Call this when a caller starts to wait for a flight. If that caller holds a slot, the flight borrows
+ * it. Otherwise all the slots could be held by runs that wait for one in the queue.
  */
-export function noteWaiter(engine: Engine, awaited: Flight<unknown>, ownSlot: boolean): void {
+export function noteWaiter(engine: Engine, awaited: Flight<unknown>, limits: readonly RunLimit[]): void {
+  const own = currentSlot(limits)
   for (const flight of engine.flights.withThoseAhead(awaited)) {
-    if (ownSlot) sponsored.add(flight)
+    if (own) sponsors.set(flight, [...(sponsors.get(flight) ?? []), own])
     for (const slot of [...(queued.get(flight) ?? [])]) {
-      if (ownSlot) slot.skipQueue()
-      else slot.promote()
+      if (own) slot.skipQueue(own)
+      slot.promote()
     }
   }
 }

@@ -3,7 +3,7 @@ import type { ReadKind } from '../engine/remote-tiers.js'
 import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { Flight, Outcome, Run, Waiter } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
-import { holdsSlot, type RunSlot } from '../flight/run-slot.js'
+import type { RunSlot } from '../flight/run-slot.js'
 import type { Traits } from '../flight/traits.js'
 import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
@@ -216,7 +216,7 @@ export abstract class ReadThrough<
     const unwatch = this.watchWait?.(waiter, leave)
     flight.join(waiter)
     const admission = this.admission()
-    if (admission) noteWaiter(this.env.engine, flight, admission.limits.every(holdsSlot))
+    if (admission) noteWaiter(this.env.engine, flight, admission.limits)
     return () => void (waiting && waiter.wake({ kind: 'again' }))
   }
 

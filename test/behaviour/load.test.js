@@ -135,27 +135,26 @@ behaviour('maxConcurrentRuns', (start) => {
 
   it('does not run for a client that left the queue', async () => {
     const { app, handler, holder } = await busy({})
-    const leaving = new AbortController()
-    const request = app.get('/gone', {}, { signal: leaving.signal }).catch(() => {})
+    const request = app.get('/gone')
     await until(() => app.queuedRuns() === 1)
-    leaving.abort()
-    await request.then(() => until(() => app.queuedRuns() === 0))
+    request.abort()
+    await until(() => app.queuedRuns() === 0)
     handler.open()
     await holder
     expect((await app.get('/a')).text).to.equal('run 3')
   })
 
-  it('leaves hits, writes and bypasses alone', async () => {
+  it('leaves hits, writes and skipped requests alone', async () => {
     const hang = gate()
     const app = await limited(
       { limit: 1, queue: 0 },
-      {},
+      { skip: (req) => req.url.includes('preview') },
       { '/busy': () => hang, '/a': counting, 'PUT /b': () => 'saved' },
     )
     await app.get('/a').then(app.idle)
     const holder = app.get('/busy')
     await app.ran(2)
-    const others = [app.get('/a'), app.get('/a', { Cookie: 'user=1' }), app.put('/b')]
+    const others = [app.get('/a'), app.get('/a?preview'), app.put('/b')]
     expect(await texts(others)).to.deep.equal(['run 1', 'run 3', 'saved'])
     hang.open('done')
     await holder

@@ -68,7 +68,13 @@ describeOnEachServer('entries in a fleet', () => {
       const promote = () => replica.admin.replicaof('NO', 'ONE')
       const move = (proxy) => ((proxy.target = replica.port), (proxy.mode = 'pass'), proxy.cut())
 
-      beforeEach(async () => (replica = await startReplica(primary, [NO_INFO])))
+      beforeEach(async () => {
+        replica = await startReplica(primary, [NO_INFO])
+        // ioredis prints a notice for each connection on which it may not use INFO.
+        const { warn } = console
+        console.warn = (text) => String(text).includes('ready check') || warn(text)
+        later(() => void (console.warn = warn))
+      })
 
       it('outlast the lost connections of one process', async () => {
         const [sick, well] = [await start(urlOf(way)), await start(urlOf(primary))]

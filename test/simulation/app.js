@@ -32,7 +32,7 @@ export function appFor(node, { world, random, faults, judge }) {
     }
     const { cookie } = req.headers
     const isCalm = route === 'calm'
-    const run = judge.began(node, req.url, route === 'page' && cookie !== undefined)
+    const run = judge.began(node, req.url)
     const fails = !isCalm && faults.failures && random.chance(0.15)
     const setsCookie = route === 'late' && !fails && random.chance(0.1)
     run.madeFor = {

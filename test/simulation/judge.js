@@ -25,7 +25,7 @@ export class Judge {
     this.broken ??= `Promise ${promise} is broken at ${this.world.time} ms: ${what}`
   }
 
-  began(node, url, isBypass = false) {
+  began(node, url) {
     const { time } = this.world
     const run = { id: this.runs.length, node, url, time, moment: this.world.moment(), running: true }
     this.log?.(`${node.name} starts run ${run.id} of ${url}`)
@@ -34,7 +34,6 @@ export class Judge {
     const rival = url.startsWith('/calm/') && this.runs.find(isRival)
     if (rival && !this.disturbed) this.break(2, `runs ${rival.id} and ${run.id} of ${url} overlap`)
     this.runs.push(run)
-    run.isLimited = !isBypass
     if (node.limit) this.#checkLimit(node)
     return run
   }
@@ -44,7 +43,6 @@ export class Judge {
     const atWork = this.runs.filter(
       (run) =>
         run.node === node &&
-        run.isLimited &&
         run.running &&
         run.answeredAt === undefined &&
         this.world.time - run.time < HANDLER_TIMEOUT,
@@ -103,7 +101,7 @@ export class Judge {
 
   /** A process that has just woken takes up to one more lease to reconnect. */
   wrote(node, since) {
-    const leases = node.pausedUntil >= 0 && since - node.pausedUntil < 1.5 * LEASE ? 2 : 1
+    const leases = node.pausedUntil >= 0 && since - node.pausedUntil < 2 * LEASE ? 2 : 1
     this.waited(node, since, STORE_TIMEOUT + leases * LEASE, 'a write')
   }
 

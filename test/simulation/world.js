@@ -45,7 +45,7 @@ export class World {
   }
 
   /** Runs for `ms`, or until `afterStep` gives true. */
-  async run(ms, afterStep) {
+  async run(ms, afterStep = () => false) {
     const end = this.time + ms
     while (this.#events.at(-1)?.at <= end) {
       const event = this.#events.pop()

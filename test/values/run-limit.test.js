@@ -35,6 +35,18 @@ onEachStore('values under maxConcurrentRuns', (start) => {
     await holder
   })
 
+  it('keep a slot taken while a loader that borrowed it is still at work', async () => {
+    const cache = await start({ maxConcurrentRuns: { limit: 1, queue: 0 } })
+    const end = gate()
+    const inner = counter(() => end)
+    let detached
+    await cache.getOrSet('outer', () => ((detached = cache.getOrSet('inner', inner)), inner.ran(1)))
+    expect((await rejection(cache.getOrSet('other', () => 1))).status).to.equal(503)
+    end.open(1)
+    await detached
+    expect(await cache.getOrSet('other', () => 1)).to.equal(1)
+  })
+
   it('do not deadlock when the holder of the last slot needs a value that is queued', async () => {
     const cache = await start({ maxConcurrentRuns: 1 })
     const go = gate()
