@@ -126,6 +126,11 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     rawOptions: options,
   })
   if (!topology.coordinating && consistency !== 'eventual') warnOfSiblings(reporter)
+  if (engine.entries.remote && 'version' in options && options.version === undefined) {
+    reporter.warn(
+      'version is undefined, so this release shares entries with every other. Is its environment variable set?',
+    )
+  }
   engine.peers?.answerWith((question) => reportOf(engine, question))
   let closing: Promise<void> | undefined
   const stats = (given: StatsOptions = {}) =>

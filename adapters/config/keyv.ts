@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type { Keyv, KeyvStoreAdapter } from 'keyv'
 import { type Check, fields, invalid, isRecord, text, word } from '../../src/options/check.js'
-import type { Store, TierOptions } from '../../src/store/store.js'
+import type { Store } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
 import { keyvStore } from '../keyv/index.js'
 import { withPeer } from './peer.js'
@@ -70,7 +70,7 @@ export async function keyv(given: Record<string, unknown>, folder: string): Prom
   return {
     name: 'keyv',
     shared: true,
-    ...tierOptionsIn(given as TierOptions),
+    ...tierOptionsIn(given),
     get: async (key) => open().get(key),
     set: async (key, bytes, ttlMs) => open().set(key, bytes, ttlMs),
     delete: async (key) => open().delete(key),

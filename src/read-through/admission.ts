@@ -65,7 +65,11 @@ export function admit({ clock }: Engine, request: RunRequest): (() => void) | un
  * Call this when a caller starts to wait for a flight. If that caller holds a slot, the flight borrows
  * it. Otherwise all the slots could be held by runs that wait for one in the queue.
  */
-export function noteWaiter(engine: Engine, awaited: Flight<unknown>, limits: readonly RunLimit[]): void {
+export function noteWaiter(
+  engine: Engine,
+  awaited: Flight<unknown>,
+  limits: readonly RunLimit[],
+): void {
   const own = currentSlot(limits)
   for (const flight of engine.flights.withThoseAhead(awaited)) {
     if (own) sponsors.set(flight, [...(sponsors.get(flight) ?? []), own])

@@ -115,7 +115,7 @@ export abstract class ReadThrough<
   protected run(run?: Run<Result>): void {
     const admission = this.admission()
     if (!admission) return this.runSource(run, undefined)
-    let unwatch: (() => void) | undefined
+    let unwatch: (() => void) | undefined = undefined
     const withdraw = admit(this.env.engine, {
       ...admission,
       flight: run?.flight,

@@ -21,7 +21,6 @@ import {
   freePort,
   sharedCluster,
   sharedRedis,
-  startCluster,
   startRedis,
   startSentinel,
 } from '../support/redis.js'

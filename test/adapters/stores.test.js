@@ -15,7 +15,13 @@ import Keyv from 'keyv'
 import { newCache, readyCache } from '../support/caches.js'
 import { atEnd, later } from '../support/cleanup.js'
 import { describeWith } from '../support/process.js'
-import { newDatabase, startMemcached, startMongo, startS3, temporaryFolder } from '../support/servers.js'
+import {
+  newDatabase,
+  startMemcached,
+  startMongo,
+  startS3,
+  temporaryFolder,
+} from '../support/servers.js'
 import { rejection, times, until } from '../support/wait.js'
 
 const HOUR = 3_600_000

@@ -28,6 +28,12 @@ describeWithRedis('a deploy', () => {
     })
   }
 
+  it('warns of a version that is undefined, and not of one that is left out', async () => {
+    const warnings = (app) => app.logger.events('config.warning').map(({ message }) => message)
+    expect(warnings(await release(undefined)).join()).to.include('environment variable')
+    expect(warnings(await start(() => ''))).to.deep.equal([])
+  })
+
   it("with a version does not wait for the other's run", async () => {
     const held = gate()
     const [old, next] = [await release('one', () => held), await release('two')]

@@ -5,6 +5,7 @@ import {
   describeOnEachServer,
   sharedCluster,
   sharedRedis,
+  stack,
   startRedis,
   startSentinel,
 } from '../support/redis.js'
@@ -55,9 +56,11 @@ describeOnEachServer('four processes', function () {
     expect(fleet.runs).to.have.length(2)
   })
 
-  describe('read nothing older than the last of 1,000 acknowledged writes', () => {
+  describe('read nothing older than the last acknowledged write', () => {
+    // The long run is made on one server only, to keep the suite within its time.
+    const writes = () => (stack.client ? 300 : 1000)
     async function expectNoOldRead(traffic) {
-      await traffic.run(1000 - traffic.writes)
+      await traffic.run(writes() - traffic.writes)
       await traffic.stop()
       expect(traffic.oldReads).to.deep.equal([])
       expect(traffic.hits).to.be.above(100)
@@ -108,7 +111,7 @@ describeOnEachServer('four processes', function () {
     it('with Redis evicting under allkeys-lru', async () => {
       const { url, admin } = await startRedis(['maxmemory 3mb', 'maxmemory-policy allkeys-lru'])
       const traffic = startTraffic(await startHealthy({ url, timeout }))
-      for (let round = 0; traffic.writes < 900; round++) {
+      for (let round = 0; traffic.writes < 0.9 * writes(); round++) {
         for (let index = 0; index < 20; index++)
           await admin.set(`filler:${round}:${index}`, Buffer.alloc(20_000))
         await traffic.run(20)

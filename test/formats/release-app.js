@@ -16,8 +16,12 @@ app.get('/health', (req, res) => res.json(cache.health()))
 app.get('/values/:id', async ({ params: { id } }, res) =>
   res.send(await cache.getOrSet(`/values/${id}`, made, { ttl: '1h', tags: [`item:${id}`] })),
 )
-app.get('/invalidate', async (req, res) => res.json(await cache.invalidate(JSON.parse(req.query.q))))
+app.get('/invalidate', async (req, res) =>
+  res.json(await cache.invalidate(JSON.parse(req.query.q))),
+)
 app.get('/clear', async (req, res) => res.json(await cache.clear()))
-app.use(httpCache({ cache, host: false, routes: { '/pages/:id': { ttl: '1h', tags: ['item:{id}'] } } }))
+app.use(
+  httpCache({ cache, host: false, routes: { '/pages/:id': { ttl: '1h', tags: ['item:{id}'] } } }),
+)
 app.get('/pages/:id', (req, res) => res.send(made()))
 const server = app.listen(0, '127.0.0.1', () => console.log(`Port ${server.address().port}.`))

@@ -76,7 +76,8 @@ for (const [release, commit] of Object.entries(RELEASES)) {
         ]
         const readAll = async (...apps) => {
           const texts = []
-          for (const app of apps) texts.push(await app.read('/pages/1'), await app.read('/values/1'))
+          for (const app of apps)
+            texts.push(await app.read('/pages/1'), await app.read('/values/1'))
           return texts
         }
         for (const writer of [old, current]) {

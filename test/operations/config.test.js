@@ -105,7 +105,12 @@ describe('loadConfig', () => {
   describeWith('initdb')('on Keyv and PostgreSQL', () => {
     it("shares entries, with the adapter's own options", async () => {
       const { url, query } = await newDatabase()
-      await expectShared({ type: 'keyv', adapter: '@keyv/postgres', url, options: { table: 'own' } })
+      await expectShared({
+        type: 'keyv',
+        adapter: '@keyv/postgres',
+        url,
+        options: { table: 'own' },
+      })
       expect((await query('SELECT key FROM own')).rows).not.to.be.empty
     })
   })

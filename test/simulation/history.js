@@ -48,7 +48,11 @@ function startNode(name, scene) {
     store: [...near, store.storeFor(node)],
     breaker: { maxBackoff: '400ms' },
     version: node.version,
-    maxConcurrentRuns: node.limit && { limit: node.limit, queue: random.below(5), timeout: '800ms' },
+    maxConcurrentRuns: node.limit && {
+      limit: node.limit,
+      queue: random.below(5),
+      timeout: '800ms',
+    },
   })
   const { listener, value } = appFor(node, scene)
   const options = {
@@ -234,19 +238,26 @@ async function play(scene) {
   await settle()
   const runs = judge.runs.filter(({ url }) => url === '/calm/last').length
   judge.seen.herds = 1
-  if (runs !== new Set(nodes.map(({ version }) => version)).size) judge.break(2, `a herd after the faults had ${runs} runs`)
+  if (runs !== new Set(nodes.map(({ version }) => version)).size)
+    judge.break(2, `a herd after the faults had ${runs} runs`)
 }
 
 /** One history. Gives its judge, whose `broken` says what went wrong, if anything did. */
 export async function simulate(seed, log) {
   const [world, random] = [new World(), seeded(seed)]
   // Each has only some of the faults, since one can hide what another would show.
-  const faults = Object.fromEntries([...FAULTS, ...SETTINGS].map((name) => [name, random.chance(0.35)]))
+  const faults = Object.fromEntries(
+    [...FAULTS, ...SETTINGS].map((name) => [name, random.chance(0.35)]),
+  )
   const judge = new Judge(
     world,
     log && ((line) => log(`${String(world.time).padStart(6)} ${line}`)),
   )
-  log?.(`Faults: ${Object.keys(faults).filter((name) => faults[name]).join(', ')}`)
+  log?.(
+    `Faults: ${Object.keys(faults)
+      .filter((name) => faults[name])
+      .join(', ')}`,
+  )
   const { random: original } = Math
   Math.random = random.next
   try {

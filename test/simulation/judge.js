@@ -27,7 +27,14 @@ export class Judge {
 
   began(node, url) {
     const { time } = this.world
-    const run = { id: this.runs.length, node, url, time, moment: this.world.moment(), running: true }
+    const run = {
+      id: this.runs.length,
+      node,
+      url,
+      time,
+      moment: this.world.moment(),
+      running: true,
+    }
     this.log?.(`${node.name} starts run ${run.id} of ${url}`)
     const isRival = (other) =>
       other.running && other.url === url && other.node.version === node.version
@@ -151,10 +158,11 @@ export class Judge {
     const readAt = Math.min(run.moment, run.used?.moment ?? Infinity)
     for (const change of request.changes.filter(({ moment }) => readAt < moment)) {
       // The documented window of a process that is cut off.
-      const stoodIn = /stale-if-error|handler-timeout|too-many-runs/.test(response.headers['cache-status'] ?? '')
+      const stoodIn = /stale-if-error|handler-timeout|too-many-runs/.test(
+        response.headers['cache-status'] ?? '',
+      )
       const isInWindow = request.at - change.doneAt <= (node.offlineTtl ?? LEASE)
-      if (node.troubled && change.node !== node && (stoodIn || isInWindow))
-        this.seen.excused++
+      if (node.troubled && change.node !== node && (stoodIn || isInWindow)) this.seen.excused++
       else
         this.break(
           3,

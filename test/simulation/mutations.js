@@ -16,11 +16,17 @@ export const MUTATIONS = {
   'waiters-vary-check': [
     ['mount/read/lookup.js', 'variantOf(names, ctx.headers) !== variant', 'false'],
   ],
-  'lease-check': [['engine/invalidations.js', '!this.fleet.lease.leased', '!this.fleet.lease.joined']],
+  'lease-check': [
+    ['engine/invalidations.js', '!this.fleet.lease.leased', '!this.fleet.lease.joined'],
+  ],
   'wall-clock-lease': [['fleet/lease.js', 'wallTimeOf(clock) < this.#leasedUntilWall', 'true']],
-  'offline-bound': [['engine/invalidations.js', 'this.#vouchedAt() >= since', 'this.#vouchedAt() > 0']],
+  'offline-bound': [
+    ['engine/invalidations.js', 'this.#vouchedAt() >= since', 'this.#vouchedAt() > 0'],
+  ],
   'value-tags': [['values/pass-up.js', 'tags: entry.tags', 'tags: []']],
-  'run-limit': [['flight/run-limit.js', 'this.#running >= this.limit', 'this.#running > this.limit']],
+  'run-limit': [
+    ['flight/run-limit.js', 'this.#running >= this.limit', 'this.#running > this.limit'],
+  ],
   'version-prefix': [['engine/engine.js', 'digest(prefix + key)', 'digest(key)']],
   'credential-check': [['http/credentials.js', 'barred === 0', 'true']],
   'fleet-lock': [['fleet/locks.js', 'return holder === owner', 'return true']],

@@ -9,7 +9,8 @@ describe('the simulation', function () {
 
   it('finds no broken promise in 1,200 histories', async () => {
     const totals = JSON.parse(/\{.*/.exec(await simulate('--histories', 1200))[0])
-    for (const name of ['shared', 'afterWrite', 'tracked', 'atLimit', 'shed']) expect(totals[name], name).to.be.above(1000)
+    for (const name of ['shared', 'afterWrite', 'tracked', 'atLimit', 'shed'])
+      expect(totals[name], name).to.be.above(1000)
     expect(totals.herds).to.equal(1200)
   })
 

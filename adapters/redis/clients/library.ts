@@ -35,6 +35,7 @@ async function imported(): Promise<Library> {
   } catch {
     try {
       // The cast keeps the build from needing this library's types.
+      // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-assertion
       return (await import('redis' as string)) as Library
     } catch {
       throw missing()
