@@ -62,21 +62,23 @@ export function admit({ clock }: Engine, request: RunRequest): (() => void) | un
 }
 
 /**
- * Call this when a caller starts to wait for a flight. If that caller holds a slot, the flight borrows
- * it. Otherwise all the slots could be held by runs that wait for one in the queue.
+ * Call this when a caller starts to wait for a flight, and the result when it stops. If that caller
+ * holds a slot, the flight borrows it. Otherwise all the slots could be held by runs that wait for
+ * one in the queue.
  */
-export function noteWaiter(
-  engine: Engine,
-  awaited: Flight<unknown>,
-  limits: readonly RunLimit[],
-): void {
+export function noteWaiter(engine: Engine, awaited: Flight<unknown>, limits: readonly RunLimit[]) {
   const own = currentSlot(limits)
-  for (const flight of engine.flights.withThoseAhead(awaited)) {
+  const flights = engine.flights.withThoseAhead(awaited)
+  for (const flight of flights) {
     if (own) sponsors.set(flight, [...(sponsors.get(flight) ?? []), own])
     for (const slot of [...(queued.get(flight) ?? [])]) {
       if (own) slot.skipQueue(own)
       slot.promote()
     }
+  }
+  return () => {
+    for (const slots of flights.map((flight) => sponsors.get(flight) ?? []))
+      if (own && slots.includes(own)) slots.splice(slots.indexOf(own), 1)
   }
 }
 

@@ -202,6 +202,7 @@ export abstract class ReadThrough<
     const leave = (outcome?: Outcome<Result>) => {
       waiting = false
       unwatch?.()
+      unnote?.()
       flight.leave(waiter)
       report(outcome, this.route(outcome?.kind === 'landed' ? outcome.result : undefined))
     }
@@ -214,9 +215,9 @@ export abstract class ReadThrough<
       },
     }
     const unwatch = this.watchWait?.(waiter, leave)
-    flight.join(waiter)
     const admission = this.admission()
-    if (admission) noteWaiter(this.env.engine, flight, admission.limits)
+    const unnote = admission && noteWaiter(this.env.engine, flight, admission.limits)
+    flight.join(waiter)
     return () => void (waiting && waiter.wake({ kind: 'again' }))
   }
 

@@ -25,6 +25,10 @@ const STEPS = 45
 const LONGEST_REQUEST = 60_000
 const LONGEST_RECOVERY = 10_000
 
+// A process follows runs only once it has used a value. Without this, a history would play
+// differently as the first in a process, and could not be replayed from its seed.
+await createCache().get('any')
+
 function startNode(name, scene) {
   const { world, random, faults, store, judge } = scene
   const node = { name, pausedUntil: -1, deaf: faults.deaf && random.chance(0.5) }
