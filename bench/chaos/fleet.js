@@ -1,9 +1,13 @@
 import { once } from 'node:events'
 import { Agent } from 'node:http'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
+import { run } from '../../test/support/process.js'
 import { startProxy } from '../../test/support/proxy.js'
 import { startRedis } from '../../test/support/redis.js'
+import { temporaryFolder } from '../../test/support/servers.js'
+import { until } from '../../test/support/wait.js'
 import { pinned } from '../lib/server.js'
 
 const program = fileURLToPath(new URL('worker.js', import.meta.url))
@@ -13,17 +17,30 @@ const RECOVERY_MS = 3000
 
 /** Four processes, each with a way to Redis that can be cut. `onCall` holds their data. */
 export async function startFleet(onCall) {
-  const redis = await startRedis()
+  let redis = await startRedis()
+  let release = 1
 
   async function start(slot) {
-    const child = pinned('0,1', process.execPath, [program, slot.proxy.url, slot.framework], {
-      stdio: ['ignore', 1, 2, 'ipc'],
-    })
+    const child = pinned(
+      '0,1',
+      process.execPath,
+      [program, slot.proxy.url, slot.framework, `${release}`],
+      {
+        stdio: ['ignore', 1, 2, 'ipc'],
+      },
+    )
     const [{ port }] = await once(child, 'message')
     child.on('message', async (message) =>
       child.send({ call: message.call, reply: await onCall(message) }, () => {}),
     )
-    slot.worker = { child, port, agent: new Agent({ keepAlive: true }), killed: false }
+    slot.worker = {
+      child,
+      port,
+      release,
+      pending: 0,
+      agent: new Agent({ keepAlive: true }),
+      killed: false,
+    }
     return slot
   }
   const frameworks = ['express', 'fastify', 'express', 'fastify']
@@ -41,7 +58,41 @@ export async function startFleet(onCall) {
     for (const slot of affected) slot.outageUntil = performance.now() + RECOVERY_MS
   }
 
+  /** Replaces the processes one at a time. Each finishes its requests and closes its cache. */
+  async function deploy() {
+    release++
+    for (const slot of slots) {
+      const old = slot.worker
+      await start(slot)
+      while (old.pending > 0) await sleep(10)
+      old.child.send('close')
+      await once(old.child, 'exit')
+    }
+  }
+
+  /** Hands over to a replica that has everything, as a hosted Redis does for maintenance. */
+  async function failover() {
+    const [old, next] = [redis, await startRedis()]
+    await next.admin.replicaof('127.0.0.1', old.port)
+    await until(async () => (await old.admin.info('replication')).includes('state=online'))
+    await old.admin.call('FAILOVER')
+    await until(async () => (await next.admin.role())[0] === 'master')
+    redis = next
+    for (const { proxy } of slots) proxy.target = next.port
+    await old.kill()
+  }
+
   const faults = {
+    'A rolling deploy': deploy,
+    'A backup': () =>
+      run('redis-cli', ['-p', `${redis.port}`, '--rdb', join(temporaryFolder(), 'dump.rdb')]),
+    'A planned failover': failover,
+    'A round trip of 300 ms': ({ proxy }) =>
+      outage(
+        [],
+        () => (proxy.delay = 300),
+        () => (proxy.delay = 0),
+      ),
     'A process is killed': async (slot) => {
       slot.worker.killed = true
       slot.worker.child.kill('SIGKILL')

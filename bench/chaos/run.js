@@ -8,10 +8,12 @@ import { startFleet } from './fleet.js'
 const quick = process.argv.includes('--quick')
 const [REQUESTS, ROUNDS] = quick ? [0, 1] : [1_000_000, 4]
 const [ITEMS, CLIENTS, LEASE_MS, HANDLER_MS] = [20, 12, 1000, 5]
+// These are never written, so a fault that drops entries shows as a burst of runs.
+const ARTICLES = 200
 const CALM = 'None'
 
 const random = seeded(1)
-const items = Array.from({ length: ITEMS }, () => ({
+const items = Array.from({ length: ITEMS + ARTICLES }, () => ({
   version: 0,
   confirmedAt: [],
   newest: 0,
@@ -31,10 +33,23 @@ function enter(name) {
     runs: 0,
     misses: 0,
     repeated: [],
+    perSecond: 0,
+    atOnce: 0,
   }
   rows.set(name, (phase = rows.get(name) ?? zero))
 }
-enter(CALM)
+enter('A cold start')
+
+const lastSecond = []
+let running = 0
+function countLoad() {
+  const now = performance.now()
+  lastSecond.push(now)
+  while (lastSecond[0] < now - 1000) lastSecond.shift()
+  phase.perSecond = Math.max(phase.perSecond, lastSecond.length)
+  phase.atOnce = Math.max(phase.atOnce, ++running)
+  setTimeout(() => running--, HANDLER_MS)
+}
 
 let lastRun = 0
 /** Runs that the cache would not store, since a write had overtaken their request. */
@@ -47,6 +62,7 @@ async function onCall({ read, write, entry }) {
   const run = ++lastRun
   if (entry) {
     phase.runs++
+    countLoad()
     if (item.made.has(entry)) phase.repeated.push(item.made.get(entry))
     else phase.misses++
     if (item.writing === 0) item.made.set(entry, run)
@@ -74,19 +90,20 @@ const send = ({ port, agent }, method, path, headers) =>
       .end()
   })
 
-async function read(slot, worker, id) {
-  const [route, user] = random.pick([
+async function read(slot, worker, item) {
+  const [route, user, id = item] = random.pick([
     ['items'],
     ['items'],
-    ['items'],
-    ['items'],
+    ['items', undefined, ITEMS + random.below(ARTICLES)],
+    ['items', undefined, ITEMS + random.below(ARTICLES)],
     ['me', 'ada'],
     ['me', 'bob'],
     ['items', random.chance(0.1) ? 'ada' : undefined],
   ])
   const [{ newest, confirmedAt }, began] = [items[id], performance.now()]
   const body = await send(worker, 'GET', `/${route}/${id}`, user && { cookie: user })
-  if (body.user !== user || body.id !== String(id)) phase.leaks++
+  if (body.user !== user || body.id !== String(id) || body.release !== String(worker.release))
+    phase.leaks++
   if (body.status.includes('detail=invalidated')) overtaken.add(body.run)
   if (body.version >= newest) return
   const since = began - Math.min(...confirmedAt.slice(body.version + 1).filter(Boolean))
@@ -108,12 +125,14 @@ const total = (field) => [...rows.values()].reduce((sum, row) => sum + row[field
 let stopped = false
 async function client(slot, step, pause) {
   while (!stopped) {
+    if (slot.worker.killed || pause) await sleep(pause ?? 20)
     const { worker } = slot
-    if (worker.killed || pause) await sleep(pause ?? 20)
     if (worker.killed) continue
+    worker.pending++
     await step(slot, worker, random.below(ITEMS)).catch((error) => {
       if (!worker.killed) (phase.failed++, console.error(`A request failed: ${error.message}`))
     })
+    worker.pending--
     phase.requests++
   }
 }
@@ -123,6 +142,8 @@ const clients = slots.flatMap((slot) => [
   client(slot, write, 100),
   ...Array.from({ length: CLIENTS }, () => client(slot, read)),
 ])
+await sleep(4000)
+enter(CALM)
 for (let round = 0; round < ROUNDS || total('requests') < REQUESTS; round++) {
   for (const [name, fault] of Object.entries(faults)) {
     progress(`${total('requests').toLocaleString('en')} requests. ${name}`)
@@ -143,6 +164,8 @@ for (const row of rows.values())
 const all = Object.fromEntries(
   [...FIELDS, 'runs', 'misses', 'excused'].map((field) => [field, total(field)]),
 )
+for (const field of ['perSecond', 'atOnce'])
+  all[field] = Math.max(...[...rows.values()].map((row) => row[field]))
 const markdown = table(
   [
     'Fault',
@@ -154,12 +177,16 @@ const markdown = table(
     'Failed',
     'Runs for a miss',
     'Less overtaken runs',
+    'Peak runs a second',
+    'Most at once',
   ],
   [...rows, ['**All**', all]].map(([name, row]) => [
     name,
     ...FIELDS.map((field) => row[field].toLocaleString('en')),
     (row.runs / row.misses).toFixed(2),
     ((row.runs - row.excused) / row.misses).toFixed(2),
+    row.perSecond,
+    row.atOnce,
   ]),
 )
 progress('')

@@ -4,9 +4,9 @@ import express from 'express'
 import fastify from 'fastify'
 import { createCache, memoryStore, middleware, plugin, redisStore } from '../herdless.js'
 
-const [url, framework] = process.argv.slice(2)
+const [url, framework, version] = process.argv.slice(2)
 const quiet = { debug() {}, info() {}, warn() {}, error() {}, isLevelEnabled: () => false }
-const cache = createCache({ store: [memoryStore(), redisStore(url)], logger: quiet })
+const cache = createCache({ store: [memoryStore(), redisStore(url)], version, logger: quiet })
 
 const replies = new Map()
 let calls = 0
@@ -14,7 +14,11 @@ const parent = (message) =>
   new Promise(
     (resolve) => (replies.set(++calls, resolve), process.send({ call: calls, ...message })),
   )
-process.on('message', ({ call, reply }) => (replies.get(call)(reply), replies.delete(call)))
+process.on('message', (message) => {
+  if (message === 'close') return void cache.close().then(() => process.exit())
+  replies.get(message.call)(message.reply)
+  replies.delete(message.call)
+})
 process.on('disconnect', () => process.exit())
 
 const rule = { ttl: '1h', tags: ['item:{id}'] }
@@ -28,7 +32,8 @@ const options = {
 /** The page is made for its caller if there is a cookie, on both routes. */
 async function read({ params: { id }, headers: { cookie: user }, url }) {
   const isCacheable = url.startsWith('/me/') || !user
-  return { id, user, ...(await parent({ read: id, entry: isCacheable && `${url} ${user}` })) }
+  const entry = isCacheable && `${version} ${url} ${user}`
+  return { id, user, release: version, ...(await parent({ read: id, entry })) }
 }
 
 async function write({ params: { id } }) {
