@@ -1,5 +1,5 @@
 import type { Clock } from './time/clock.js'
-import { boolean, count, fields, oneOf, text, withMethods } from './options/check.js'
+import { boolean, count, fields, invalid, oneOf, text, withMethods } from './options/check.js'
 import { type Duration, duration, positiveDuration } from './options/duration.js'
 import { checkTierSpecs } from './engine/topology.js'
 import { type MaxConcurrentRuns, runLimit } from './flight/run-limit.js'
@@ -66,7 +66,11 @@ export const DEFAULT_BREAKER = { timeout: 250, threshold: 5, maxBackoff: 10_000 
 export const checkCacheOptions = fields({
   store: checkTierSpecs,
   consistency: oneOf('strict', 'eventual'),
-  version: text,
+  version: (value: unknown, name: string) => {
+    // YAML would turn 1.10 into 1.1, so a number is not taken for the text that it looks like.
+    if (typeof value === 'number') throw invalid(name, value, 'Put it in quotes.')
+    return text(value, name)
+  },
   maxConcurrentRuns: runLimit,
   values: checkDefaults,
   observeValues: boolean,

@@ -49,7 +49,7 @@ export function everyRun(): Dependent | undefined {
 export function outsideRun<T>(work: () => T): T {
   const scope = currentScope()
   // A scope that is never opened takes note of nothing, and still has the loader's signal.
-  return runFor(scope ? new RunScope(scope.engine, scope.load) : NOBODY, work)
+  return runFor(scope ? new RunScope(scope.engine, scope.load, scope) : NOBODY, work)
 }
 
 export interface Load {
@@ -80,6 +80,8 @@ export class RunScope implements Dependent {
     readonly engine: Engine,
     /** Undefined for a handler's run. */
     readonly load?: Load,
+    /** The run that pays for untracked work's waits on stores. */
+    private readonly payer?: RunScope,
   ) {
     this.position = engine.invalidations.position
   }
@@ -89,6 +91,7 @@ export class RunScope implements Dependent {
   }
 
   deadlineFor(engine: Engine): Deadline | undefined {
+    if (this.payer) return this.payer.deadlineFor(engine)
     return this.isOpen && engine === this.engine ? this.deadline : undefined
   }
 

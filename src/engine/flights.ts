@@ -42,7 +42,7 @@ export class Flights {
   find<Result>(key: string, arrival: ReadVersion): Flight<Result> | undefined {
     const flight = this.#flights.get(key)
     if (!flight) return undefined
-    if (this.#overlaps.get(key)?.held.has(flight)) return flight as Flight<Result>
+    if (this.isHeld(flight)) return flight as Flight<Result>
     const { readVersion, options } = flight
     if (readVersion.at < arrival.trustedSince) return undefined
     return this.invalidations.invalidatedAt(options.tagSet, readVersion) > arrival.position
@@ -66,6 +66,10 @@ export class Flights {
   /** True if the key has too many runs already. `start` is then called when one of them ends. */
   hold(flight: Flight<unknown>, start: () => void): boolean {
     return this.#overlaps.get(flight.key)?.hold(flight, start) ?? false
+  }
+
+  isHeld(flight: Flight<unknown>): boolean {
+    return this.#overlaps.get(flight.key)?.held.has(flight) ?? false
   }
 
   /** The flight, and those that it has to wait for. */
@@ -93,6 +97,11 @@ export class Flights {
   /** Starts the flight's run once it has the fleet's lock, unless another process does the work. */
   contend(flight: Flight<unknown>, request: LockRequest): void {
     void this.fleet?.locks.contend(flight, request)
+  }
+
+  /** See `Locks.putAside`. */
+  putLockAside(flight: Flight<unknown>): (() => Promise<void>) | undefined {
+    return this.fleet?.locks.putAside(flight)
   }
 
   /** A lock that elects one process for as long as it keeps renewing. Undefined with no fleet. */

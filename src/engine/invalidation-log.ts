@@ -83,14 +83,15 @@ export class InvalidationLog {
     return true
   }
 
-  /** The position of the first hard invalidation of `tagSet` after `since`, or Infinity. */
-  firstAfter(tagSet: TagSet, since: number): number {
-    if (since === this.position || !this.#covers(tagSet, since)) return Infinity
+  /** The position of the first invalidation of `tagSet` after `since`, or Infinity. */
+  firstAfter(tagSet: TagSet, since: number, orSoft = false): number {
+    if (since === this.position) return Infinity
+    if (!this.#covers(tagSet, since) && !(orSoft && this.#softens(tagSet, since))) return Infinity
     const tags = new Set(tagSet.tags)
     for (let position = since + 1; ; position++) {
       const record = this.#records.get(position)
       if (!record) return position
-      if (record.soft) continue
+      if (record.soft && !orSoft) continue
       if (record.matches?.(tagSet) || record.tags.some((tag) => tags.has(tag))) return position
     }
   }
@@ -117,6 +118,13 @@ export class InvalidationLog {
       since < this.#floor ||
       tagSet.tags.some((tag) => (this.#lastHard.get(tag)?.position ?? 0) > since) ||
       this.#patternsAfter(since).some((record) => !record.soft && record.matches?.(tagSet))
+    )
+  }
+
+  #softens(tagSet: TagSet, since: number): boolean {
+    return (
+      tagSet.tags.some((tag) => (this.#lastSoft.get(tag)?.position ?? 0) > since) ||
+      this.#patternsAfter(since).some((record) => record.matches?.(tagSet))
     )
   }
 

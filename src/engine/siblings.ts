@@ -12,8 +12,8 @@ export function warnOfSiblings(reporter: Reporter): void {
   if (hasWarned || !hasSiblings()) return
   hasWarned = true
   reporter.warn(
-    'this process is one of several under node:cluster or PM2, and a write here does not reach ' +
-      "the others' caches, so they will serve old data. Give the cache a redisStore, or on one " +
+    'this process runs under node:cluster or PM2, and a write here does not reach its ' +
+      "siblings' caches, so they will serve old data. Give the cache a redisStore, or on one " +
       "host a sqliteStore. If old data is fine until it expires, set consistency: 'eventual'.",
   )
 }

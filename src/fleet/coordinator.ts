@@ -22,6 +22,8 @@ export interface InvalidationRecord extends Invalidation {
 
 /** Sent when a lock is released: how the holder's run ended, and a reference to that run's span. */
 export interface UnlockNotice {
+  /** The holder's run is only waiting for a slot, so nothing has come of it yet. */
+  readonly isPutAside?: true | undefined
   readonly ending: FlightEnd
   readonly leader?: string | undefined
 }

@@ -30,7 +30,8 @@ interface LockHost {
 
 interface HeldLock {
   readonly flight: Flight<unknown>
-  release(ending: FlightEnd): Promise<unknown>
+  readonly request: LockRequest
+  release(ending: FlightEnd, isPutAside?: true): Promise<unknown>
 }
 
 const DROPPED: FlightEnd = { kind: 'dropped' }
@@ -61,19 +62,9 @@ export class Locks {
    */
   async contend(flight: Flight<unknown>, request: LockRequest): Promise<void> {
     const name = this.host.storedName(flight.key)
-    const owner = `${this.member}:${++this.#lockCount} ${request.span ?? ''}`
     // Subscribe first. Otherwise the holder could finish between our failed attempt and our wait.
     const news = this.#listen(name, flight)
-    const attempt = async () => {
-      // An earlier local flight may still hold the lock, though it has ended or this one replaced
-      // it.
-      await this.#held.get(name)?.release(DROPPED)
-      const holder = await this.#lock(name, owner)
-      if (holder === undefined) return undefined
-      if (holder === owner) this.#hold(name, owner, flight)
-      else if (!flight.running) flight.awaitElsewhere(holder.split(' ')[1])
-      return holder === owner
-    }
+    const attempt = this.#attempts(name, flight, request)
 
     const { deadline } = request
     const tryLock = async () => {
@@ -87,7 +78,8 @@ export class Locks {
     let taken = await tryLock()
     if (taken === false) request.lost?.()
     while (taken === false && !flight.ended) {
-      const { ending, leader } = (await news.next()) ?? {}
+      const notice = await news.next()
+      const { ending, leader } = (notice?.isPutAside ? undefined : notice) ?? {}
       if (leader) flight.lead(leader)
       if (ending?.kind === 'landed') await deadline.race(request.recheck(true), () => false)
       if (ending && !flight.running) flight.follow(ending)
@@ -99,6 +91,25 @@ export class Locks {
       taken && !flight.running && (await deadline.race(request.recheck(false), () => false))
     if (needless) flight.follow({ kind: 'landed' })
     else flight.ensureRun()
+  }
+
+  /**
+   * Gives up a flight's lock while its run waits for a slot, since another process may have one free.
+   * The result takes the lock again, or ends the flight if another process has done or begun its work.
+   */
+  putAside(flight: Flight<unknown>): (() => Promise<void>) | undefined {
+    const name = this.host.storedName(flight.key)
+    const held = this.#held.get(name)
+    if (held?.flight !== flight) return undefined
+    void held.release(DROPPED, true)
+    const { request } = held
+    const isNeedless = async () =>
+      (await this.#attempts(name, flight, request)()) === false || request.recheck(false)
+    return async () => {
+      const { deadline } = request
+      if (flight.ended || deadline.spent) return
+      if (await deadline.race(isNeedless(), () => false)) flight.dissolve()
+    }
   }
 
   /** A lock for leader election. A process keeps it by calling `claim` every `RENEW_MS`. */
@@ -137,11 +148,26 @@ export class Locks {
     await Promise.all(Array.from(this.#held.values(), (held) => held.release(DROPPED)))
   }
 
+  /** The result tries for the lock once. It resolves to undefined if the store cannot tell. */
+  #attempts(name: string, flight: Flight<unknown>, request: LockRequest) {
+    const owner = `${this.member}:${++this.#lockCount} ${request.span ?? ''}`
+    return async () => {
+      // An earlier local flight may still hold the lock, though it has ended or this one replaced
+      // it.
+      await this.#held.get(name)?.release(DROPPED)
+      const holder = await this.#lock(name, owner)
+      if (holder === undefined) return undefined
+      if (holder === owner) this.#hold(name, owner, flight, request)
+      else if (!flight.running) flight.awaitElsewhere(holder.split(' ')[1])
+      return holder === owner
+    }
+  }
+
   #lock(name: string, owner: string): Promise<string | undefined> {
     return this.tier.call('lock', () => this.coordinator.lock(name, owner, TTL_MS))
   }
 
-  #hold(name: string, owner: string, flight: Flight<unknown>): void {
+  #hold(name: string, owner: string, flight: Flight<unknown>, request: LockRequest): void {
     let released: Promise<unknown> | undefined
     let renewal: Promise<unknown> | undefined
     const renewLater = () =>
@@ -150,16 +176,16 @@ export class Locks {
         cancel = renewLater()
       })
     let cancel = renewLater()
-    const unlock = async (ending: FlightEnd) => {
+    const unlock = async (ending: FlightEnd, isPutAside?: true) => {
       cancel()
       // Wait for the write, so that woken processes find the entry. Wait for a pending renewal too,
       // so that it cannot take the lock again after the release.
       await Promise.all([flight.written, renewal])
-      const report = { ending, leader: flight.leader }
+      const report = { ending, leader: flight.leader, isPutAside }
       await this.tier.call('unlock', () => this.coordinator.unlock(name, owner, report))
       if (this.#held.get(name) === held) this.#held.delete(name)
     }
-    const held: HeldLock = { flight, release: (ending) => (released ??= unlock(ending)) }
+    const held: HeldLock = { flight, request, release: (...how) => (released ??= unlock(...how)) }
     this.#held.set(name, held)
     if (flight.ended || this.host.wasInvalidated(flight)) void held.release(DROPPED)
     else flight.onEnd((ending) => void held.release(ending))
@@ -173,7 +199,7 @@ export class Locks {
     let heard: UnlockNotice | undefined
     let wake = () => {}
     const listener = (report?: UnlockNotice) => {
-      heard ??= report
+      if (!heard || heard.isPutAside) heard = report ?? heard
       wake()
     }
     const listeners = this.#listeners.get(name) ?? new Set()
@@ -181,14 +207,17 @@ export class Locks {
     flight.onEnd(() => listener())
     return {
       next: async () => {
-        if (heard) return heard
         let cancel = () => {}
-        await new Promise<void>((resolve) => {
-          wake = resolve
-          cancel = this.coordinator.clock.after(POLL_MS, resolve)
-        })
+        if (!heard) {
+          await new Promise<void>((resolve) => {
+            wake = resolve
+            cancel = this.coordinator.clock.after(POLL_MS, resolve)
+          })
+        }
         cancel()
-        return heard
+        const notice = heard
+        if (notice?.isPutAside) heard = undefined
+        return notice
       },
       stop: () => {
         listeners.delete(listener)

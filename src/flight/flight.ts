@@ -219,6 +219,11 @@ export class Flight<Result> {
     this.#end(ending, () => ({ ...outcome, elsewhere: true }))
   }
 
+  /** Ends with no result, so that every waiter looks again. */
+  dissolve(): void {
+    this.#end({ kind: 'dropped' }, () => ({ kind: 'again' }))
+  }
+
   /** Wakes the waiters that have a stale copy, so that they serve it. */
   fallBack(cause: 'error' | 'timeout'): void {
     for (const waiter of this.#waiters) {

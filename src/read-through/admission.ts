@@ -27,7 +27,7 @@ export function limitsOf({ runLimit }: Engine, own?: RunLimit): readonly RunLimi
 }
 
 /** Gets a slot for a run. If it has to wait, this returns a function that gives up its place. */
-export function admit({ clock }: Engine, request: RunRequest): (() => void) | undefined {
+export function admit({ clock, flights }: Engine, request: RunRequest): (() => void) | undefined {
   const { flight, kind, timeout, limits } = request
   const isRefresh = kind === 'refresh'
   if (limits.length === 0) return void request.admitted(undefined, false)
@@ -36,14 +36,15 @@ export function admit({ clock }: Engine, request: RunRequest): (() => void) | un
   let withdrawn = false
   const decided = (refusedBy: RunLimit | undefined) => {
     if (flight) queued.get(flight)?.delete(slot)
-    const go = () => {
+    const go = async () => {
       if (withdrawn) return
       if (refusedBy) return request.refused(refusedBy)
       // The time in the queue says nothing about how slow the source is.
       flight?.restartTimer()
-      request.admitted(slot, true)
+      if (takeLock) await takeLock()
+      if (!withdrawn) request.admitted(slot, true)
     }
-    context.runInAsyncScope(() => queueMicrotask(go))
+    context.runInAsyncScope(() => queueMicrotask(() => void go()))
   }
   const slot = new RunSlot({ limits, clock, timeout, isRefresh, decided })
   const waiting = (flight && sponsors.get(flight)) ?? []
@@ -54,6 +55,7 @@ export function admit({ clock }: Engine, request: RunRequest): (() => void) | un
   const result = slot.acquire(kind !== 'stand-by')
   if (result === 'held') return void request.admitted(slot, false)
   if (typeof result === 'object') return void request.refused(result)
+  const takeLock = flight && flights.putLockAside(flight)
   if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(slot))
   return () => {
     withdrawn = true

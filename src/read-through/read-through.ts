@@ -158,9 +158,10 @@ export abstract class ReadThrough<
     // The store has failed, and no run is quick enough to make up for it.
     if (flights.hasOutlasted(key, this.readVersion) && this.serveFallback('stale-if-error')) return
     const flight = flights.find<Result>(key, this.readVersion)
-    if (flight) this.waitFor(flight)
-    else if (role === 'join-only') this.run()
-    else this.lead(this.openFlight(key))
+    if (!flight) return role === 'join-only' ? this.run() : this.lead(this.openFlight(key))
+    this.waitFor(flight)
+    // A newcomer's flight must not keep this caller waiting for other processes yet again.
+    if (this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE && !flights.isHeld(flight)) flight.ensureRun()
   }
 
   /**

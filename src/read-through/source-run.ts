@@ -65,7 +65,10 @@ export class SourceRun<Result extends { readonly entry?: Entry | undefined }> {
   share(result: Result, tagSet: TagSet): void {
     if (result.entry) watchForHotTables(this.env.engine, this.flightKey, result.entry)
     this.env.hints.clear(this.flightKey)
-    this.run?.flight.complete(result, this.invalidatedAt(tagSet))
+    // Without a stale window, a result that a soft invalidation overtook is no use to later callers.
+    const orSoft = result.entry?.staleWhileRevalidate === 0
+    const { invalidations } = this.env.engine
+    this.run?.flight.complete(result, invalidations.invalidatedAt(tagSet, this.readVersion, orSoft))
   }
 
   /** Lets later callers have the stale copy at once, until some run succeeds. */

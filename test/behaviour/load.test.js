@@ -35,6 +35,18 @@ behaviour('a key that is written all the time', (start) => {
     expect((await app.get('/a')).text).to.equal('run 3')
   })
 
+  it('gives a request after a soft invalidation a new run, if there is no stale window', async () => {
+    const handler = held()
+    const app = await start({ ttl: '1m', tags: ['list'] }, handler)
+    const early = app.get('/a')
+    await app.ran(1)
+    await app.cache.invalidate({ tags: ['list'], soft: true })
+    const late = app.get('/a')
+    await app.waiting(1)
+    handler.open()
+    expect(await texts([early, late])).to.deep.equal(['run 1', 'run 2'])
+  })
+
   it('is served stale, with one refresh, under softInvalidates', async () => {
     const routes = {
       '/list': { tags: ['list'] },

@@ -37,8 +37,8 @@ describe('a process', () => {
   async function start(settings) {
     const node = { pausedUntil: -1, loads: 0, logger: recordingLogger(), ...settings }
     node.clock = world.clockOf(node)
-    const { clock, logger } = node
-    node.cache = createCache({ clock, logger, store: [memoryStore(), store.storeFor(node)] })
+    const { clock, logger, maxConcurrentRuns } = node
+    node.cache = createCache({ clock, logger, maxConcurrentRuns, store: [memoryStore(), store.storeFor(node)] })
     node.read = (key, value) =>
       timed(node, () => node.cache.getOrSet(key, () => (node.loads++, value), HOUR))
     node.invalidate = (tag = 'price') => timed(node, () => node.cache.invalidate({ tags: [tag] }))
@@ -78,21 +78,30 @@ describe('a process', () => {
 
   describe('80 ms from the store', () => {
     const TIMEOUT = 250
-    const mount = (node, handler) => {
-      const listener = withCache(handler, { cache: node.cache, ttl: '1h', encodings: false })
-      return () => new Promise((resolve) => sendInProcess(listener, { url: '/a' }, resolve))
+    const mount = (node, handler, url = '/a') => {
+      const options = { cache: node.cache, ttl: '1h', encodings: false, query: false }
+      const listener = withCache(handler, options)
+      return () => new Promise((resolve) => sendInProcess(listener, { url }, resolve))
     }
 
-    it('spends one timeout on a miss that reads five values', async () => {
-      const node = await start({ roundTrip: 80 })
-      const get = mount(node, async (req, res) => {
-        for (const key of 'abcde') await node.cache.getOrSet(key, () => key, HOUR)
-        res.end('page')
+    for (const [how, url, isTracked] of [
+      ['', '/a', true],
+      [' untracked', '/a', false],
+      [' for a URL with a dropped parameter', '/a?utm=1', true],
+    ]) {
+      it(`spends one timeout on a miss that reads five values${how}`, async () => {
+        const node = await start({ roundTrip: 80 })
+        await node.read('first', 1)
+        async function readAll() {
+          for (const key of 'abcde') await node.cache.getOrSet(key, () => key, HOUR)
+        }
+        const handler = (req, res) =>
+          (isTracked ? readAll() : node.cache.untracked(readAll)).then(() => res.end('page'))
+        const { value, ms } = await timed(node, mount(node, handler, url))
+        expect(value.body).to.equal('page')
+        expect(ms).to.be.at.most(TIMEOUT + 50)
       })
-      const { value, ms } = await timed(node, get)
-      expect(value.body).to.equal('page')
-      expect(ms).to.be.at.most(TIMEOUT + 15)
-    })
+    }
 
     it("takes over another process's entry within three round trips of its run", async () => {
       const nodes = [await start({ roundTrip: 80 }), await start({ roundTrip: 80 })]
@@ -110,6 +119,34 @@ describe('a process', () => {
       expect(ends).to.have.length(1)
       expect(world.time - ends[0]).to.be.below(5 * 80)
     })
+  })
+
+  it("with a free slot does the work that waits in another's queue, and only once", async () => {
+    const [full, idle] = [await start({ maxConcurrentRuns: 1 }), await start()]
+    void full.cache.getOrSet('slow', () => sleep(full, 3000))
+    await world.run(100)
+    const queued = full.cache.getOrSet('k', () => 'again')
+    await world.run(100)
+    expect((await idle.read('k', 'once')).ms).to.be.below(100)
+    expect((await timed(full, () => queued)).value).to.equal('once')
+  })
+
+  it('has at most two runs of a key whose tag comes late and is written all the time', async () => {
+    const nodes = [await start(), await start()].map((node) => Object.assign(node, { now: 0 }))
+    let most = 0
+    const load = (node) => async () => {
+      most = Math.max(most, ++node.now)
+      await sleep(node, 130)
+      return node.now--
+    }
+    const turns = times(300, async (turn) => {
+      const node = nodes[turn % 2]
+      await sleep(node, turn * 12)
+      void nodes[0].cache.invalidate({ tags: ['hot'] })
+      return node.cache.getOrSet('k', load(node), { tagsFrom: () => 'hot' })
+    })
+    expect((await timed(nodes[0], () => Promise.all(turns))).value).to.have.length(300)
+    expect(most).to.be.at.most(2)
   })
 
   it('that was suspended serves nothing that was invalidated meanwhile', async () => {

@@ -6,6 +6,7 @@ import { limitsOf } from '../../read-through/admission.js'
 import { refreshInBackground } from '../../read-through/refresh.js'
 import { RefreshTelemetry } from '../../read-through/telemetry.js'
 import { type Span, within } from '../../telemetry/span.js'
+import type { Deadline } from '../../time/deadline.js'
 import { isClosed } from '../../wire/raw-head.js'
 import { entranceOf } from '../../wire/replay/entrance.js'
 import { http1Replay } from '../../wire/replay/http1.js'
@@ -19,7 +20,7 @@ import { revalidatable } from '../fill/revalidation.js'
 import { openFlight, type RequestContext, useOwnKey } from '../request/context.js'
 import { isCredential } from '../request/credentials.js'
 import { droppedParameters, hideDropped, withoutParameters } from '../request/dropped-query.js'
-import { ensureNesting } from '../request/nesting.js'
+import { deadlineOf, ensureNesting } from '../request/nesting.js'
 import type { FlightResult } from '../stored/response-entry.js'
 import { mayRenew } from './freshness.js'
 
@@ -59,11 +60,12 @@ export class Refresh {
     run: Run<FlightResult>,
     slot: RunSlot | undefined,
   ): void {
-    Refresh.#prepare(ctx, found)(run, ctx.telemetry.span, slot)
+    const deadline = deadlineOf(ctx.mount.engine, ctx.exchange.incoming)
+    Refresh.#prepare(ctx, found, deadline)(run, ctx.telemetry.span, slot)
   }
 
   /** Copies the request now, and returns a function that sends the copy. */
-  static #prepare(ctx: RequestContext, found: LookupResult) {
+  static #prepare(ctx: RequestContext, found: LookupResult, deadline?: Deadline) {
     const { mount, exchange, rule } = ctx
     // A caller whose own response could not be stored has the entry renewed anonymously.
     const anonymous = found.entry !== undefined && !mayRenew(ctx, found.entry)
@@ -75,7 +77,7 @@ export class Refresh {
     const snapshots = urls.map((url) => record(exchange.incoming, entrance?.server, url, omit))
     return (run: Run<FlightResult>, span: Span | undefined, slot: RunSlot | undefined) => {
       const [first, second] = snapshots.map((one) => withHeaders(one, span?.headers ?? {}))
-      const refresh = new Refresh(ctx, found, run, anonymous, slot)
+      const refresh = new Refresh(ctx, found, run, anonymous, slot, deadline)
       const replay = () => first && inSlot(slot, () => refresh.#replay(first, second))
       // The stale response goes out first.
       mount.background.runInAsyncScope(() => setImmediate(() => within(span, replay)))
@@ -88,6 +90,8 @@ export class Refresh {
     private readonly run: Run<FlightResult>,
     private readonly anonymous: boolean,
     private readonly slot: RunSlot | undefined,
+    /** The budget of the request that waits for this copy, if one does. */
+    private readonly deadline: Deadline | undefined,
   ) {}
 
   /** Returns the fill for the replayed request, once it reaches the cache and key it was made for. */
@@ -114,7 +118,7 @@ export class Refresh {
     const { exchange, mount, rule } = this.ctx
     const replay = (snapshot.http2 ? http2Replay : http1Replay)(snapshot, mount.limits.bodyBytes)
     const { incoming, outgoing } = replay
-    ensureNesting(incoming).refresh = this
+    Object.assign(ensureNesting(incoming), { refresh: this, deadline: this.deadline })
     guardSessions(incoming, outgoing)
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.

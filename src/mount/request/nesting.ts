@@ -73,7 +73,8 @@ export function scopeOf(engine: Engine, incoming: IncomingMessage): RunScope {
   if (earlier?.engine.invalidations.sharesLog(engine.invalidations)) return earlier
   earlier?.close()
   const scope = (nesting.scope = new RunScope(engine))
-  if (engine.entries.remote && !nesting.refresh) scope.deadline = deadlineOf(engine, incoming)
+  // A refresh has a budget only if a request waits for it.
+  if (engine.entries.remote && (!nesting.refresh || nesting.deadline)) scope.deadline = deadlineOf(engine, incoming)
   return scope
 }
 
