@@ -12,6 +12,7 @@ const flags = process.argv.includes('--release') ? ['--sourceMap', 'false'] : []
 const { status } = spawnSync(process.execPath, [tsc, ...flags], { cwd: root, stdio: 'inherit' })
 if (status !== 0) process.exit(status ?? 1)
 await import('./build-page.js')
+await import('./build-commonjs.js')
 
 const { schema } = await import('../dist/adapters/config/schema.js')
 writeFileSync(new URL('dist/config.schema.json', root), `${JSON.stringify(schema, null, 2)}\n`)

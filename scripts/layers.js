@@ -40,8 +40,9 @@ export const LAYERS = [
     'adapters/msgpack',
     'adapters/prometheus',
     'adapters/statsd',
+    'adapters/graphql',
   ],
-  ['adapters/admin', 'adapters/config'],
+  ['adapters/admin', 'adapters/config', 'adapters/nestjs'],
   ['adapters/cli'],
 ]
 

@@ -11,6 +11,11 @@ import { checkDefaults } from './values/rule.js'
 
 /** Options of `createCache()`. */
 export interface CacheOptions extends TelemetryOptions {
+  /**
+   * With `false`, every request reaches its handler and every call its loader, and no store is
+   * used. Options are still checked. Default `true`.
+   */
+  enabled?: boolean
   /** One store, or a list of tiers with the fastest (L1) first. Default `memoryStore()`. */
   store?: Store | StoreRouter | readonly (Store | StoreRouter)[]
   /**
@@ -64,6 +69,7 @@ export interface CacheOptions extends TelemetryOptions {
 export const DEFAULT_BREAKER = { timeout: 250, threshold: 5, maxBackoff: 10_000 }
 
 export const checkCacheOptions = fields({
+  enabled: boolean,
   store: checkTierSpecs,
   consistency: oneOf('strict', 'eventual'),
   version: (value: unknown, name: string) => {

@@ -86,14 +86,14 @@ export function createCache(options: CacheOptions = {}): Cache {
 const implicitGroup = new InvalidationGroup()
 
 /** The cache of a mount that was given none. All of these hear each other's invalidations. */
-export function implicitCache(): Cache {
-  return cacheIn(implicitGroup, {})
+export function implicitCache(enabled: boolean): Cache {
+  return cacheIn(implicitGroup, enabled ? {} : { enabled })
 }
 
 function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
   const checked = checkCacheOptions(options, '')
   const {
-    store = [{ store: memoryStore() }],
+    enabled = true,
     consistency,
     values,
     breaker,
@@ -113,6 +113,7 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     sampleRate: metrics ? (metrics.sampleRate ?? 1) : 1,
     tracing: new Tracing(name, tracing !== false, (tracing && tracing.include) || []),
   })
+  const store = (enabled && checked.store) || [{ store: memoryStore() }]
   const topology = claim(buildTopology(store, consistency === 'eventual'))
   const engine = new Engine({
     ...topology,
@@ -122,10 +123,11 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     breaker: { ...DEFAULT_BREAKER, ...breaker },
     replicaLag: checked.replicaLag ?? 0,
     version: checked.version,
-    runLimit: checked.maxConcurrentRuns,
+    isEnabled: enabled,
+    runLimit: enabled ? checked.maxConcurrentRuns : undefined,
     rawOptions: options,
   })
-  if (!topology.coordinating && consistency !== 'eventual') warnOfSiblings(reporter)
+  if (enabled && !topology.coordinating && consistency !== 'eventual') warnOfSiblings(reporter)
   if (engine.entries.remote && 'version' in options && options.version === undefined) {
     reporter.warn(
       'version is undefined, so this release shares entries with every other. Is its environment variable set?',

@@ -30,6 +30,7 @@ export type Environment = Readonly<Record<string, string | undefined>>
 
 const CACHE_OPTIONS: readonly (keyof CacheOptions)[] = [
   'name',
+  'enabled',
   'version',
   'consistency',
   'maxConcurrentRuns',

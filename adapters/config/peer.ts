@@ -5,7 +5,7 @@ export async function withPeer<T>(name: string, load: () => Promise<T>): Promise
   try {
     return await load()
   } catch (cause) {
-    if ((cause as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw cause
+    if (!(cause as NodeJS.ErrnoException).code?.endsWith('MODULE_NOT_FOUND')) throw cause
     throw new Error(`herdless: this needs the package ${name}. Run: npm install ${name}`, { cause })
   }
 }

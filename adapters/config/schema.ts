@@ -93,11 +93,13 @@ const RULE: Record<
   encodings: about('The encodings to store.', any(flag, list(choice('br', 'zstd', 'gzip')))),
   omitHeaders: about('Response headers that are not stored.', list()),
   statuses: about('Which statuses are stored.', list(count)),
+  safe: about('A POST is a read, and its body is part of the key.', flag),
   obeyRequestDirectives: about("Obeys a client's Cache-Control.", flag),
 }
 
 const LIMITS: Record<keyof Limits, Schema> = {
   bodyBytes: count,
+  requestBodyBytes: count,
   keyBytes: count,
   queryParameters: count,
   tags: count,
@@ -192,6 +194,7 @@ export const schema: Schema = {
     $schema: text,
     name: about('Tells this cache from others in metrics, spans and logs.', text),
     stores: about('The nearest first.', list(any(store, router))),
+    enabled: about('With false, nothing is cached and no store is used.', flag),
     version: about('Names this release. Entries belong to one version.', text),
     maxConcurrentRuns: runLimit,
     consistency: choice('strict', 'eventual'),

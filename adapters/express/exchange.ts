@@ -1,12 +1,14 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
 import type { Exchange, Route, Routed } from '../../src/exchange/exchange.js'
+import { splitTarget } from '../../src/http/target.js'
 import type { Mount } from '../../src/mount/request/mount.js'
 import { watchRouters } from '../../src/mount/request/specific-route.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { watchStrayWrites } from '../../src/mount/write/stray-writes.js'
 import type { Params } from '../../src/rules/template.js'
 import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
+import { entranceOf } from '../../src/wire/replay/entrance.js'
 import { routedIn } from '../../src/wire/routed.js'
 import { nextWithin, spanAbove } from './nesting.js'
 
@@ -15,13 +17,23 @@ interface App {
   parent?: App
 }
 
-/** What the adapter uses of an Express request. It is the same in Express 4 and 5. */
+/** What the adapter uses of an Express request. A Connect-style stack sets at most `originalUrl`. */
 export interface ExpressRequest extends RoutedRequest {
-  app: App
-  baseUrl: string
-  originalUrl: string
-  params: Params
+  app?: App
+  baseUrl?: string
+  originalUrl?: string
+  params?: Params
   next?: unknown
+}
+
+const NO_PARAMS: Params = Object.freeze({})
+
+/** Connect takes the mount point off `url`, and does not say what it was. */
+function mountPointIn(originalUrl: string, url: string): string {
+  if (originalUrl === url) return ''
+  const [whole, rest] = [splitTarget(originalUrl).path, splitTarget(url).path]
+  if (whole.endsWith(rest)) return whole.slice(0, -rest.length)
+  return rest === '/' ? whole : ''
 }
 
 export class ExpressExchange extends RawExchange<ExpressRequest> implements Exchange {
@@ -39,13 +51,13 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     private readonly entered: Context | undefined,
   ) {
     super(incoming, outgoing)
-    this.base = incoming.baseUrl
     this.url = incoming.url ?? '/'
-    this.originalUrl = incoming.originalUrl
+    this.originalUrl = incoming.originalUrl ?? this.url
+    this.base = incoming.baseUrl ?? mountPointIn(this.originalUrl, this.url)
   }
 
   route(): Route {
-    const { route, params } = this.incoming
+    const { route, params = NO_PARAMS } = this.incoming
     // `req.route` stays set after a route calls `next()`. We are on a route only if our `next`
     // differs from the router's `req.next`.
     const onRoute = route !== undefined && this.callback !== this.incoming.next
@@ -56,12 +68,15 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   override matchedRoute(): string | undefined {
     const path = super.matchedRoute()
     // Express unsets it once a request has left the app, as after an error.
-    const { baseUrl = '' } = this.incoming as Partial<ExpressRequest>
+    const { baseUrl = '' } = this.incoming
     return path !== undefined && baseUrl.length > this.base.length ? `*${path}` : path
   }
 
   routed(): Routed {
-    return routedIn(this.incoming)
+    const routed = routedIn(this.incoming)
+    // In Connect, the next layer may have the same mount point, which is then off the URL again.
+    const isBelow = !this.incoming.app && this.incoming.url === this.url
+    return isBelow ? { ...routed, base: this.base } : routed
   }
 
   protected next(watched: boolean): void {
@@ -74,13 +89,17 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     else this.callback()
   }
 
+  canReplay(): boolean {
+    return this.incoming.app !== undefined || entranceOf(this.incoming) !== undefined
+  }
+
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void {
     // An app mounted on a router has no `parent`, so look for the root app on the server first.
     const { server } = incoming.socket as { server?: Server }
     let root = server?.listeners('request').find((listener) => 'handle' in listener) as
       App | undefined
     root ??= this.incoming.app
-    while (root.parent) root = root.parent
-    root(incoming, outgoing)
+    while (root?.parent) root = root.parent
+    root?.(incoming, outgoing)
   }
 }

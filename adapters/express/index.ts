@@ -5,6 +5,7 @@ import { handle } from '../../src/mount/handle.js'
 import { Mount } from '../../src/mount/request/mount.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
+import { tapBodiesOnArrival } from '../../src/wire/request-body.js'
 import { noteSessionsOnArrival } from '../../src/wire/session-data.js'
 import { ExpressExchange, type ExpressRequest } from './exchange.js'
 
@@ -21,7 +22,8 @@ export interface HttpCacheMiddleware {
 }
 
 /**
- * Caches the responses of whatever comes after it: an app, a router or one route.
+ * Caches the responses of whatever comes after it: an app, a router or one route. It also works in
+ * Connect and other stacks that take its middleware.
  *
  * @example
  * app.use(httpCache({ ttl: '1m' }))
@@ -34,6 +36,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   }
   const mount = new Mount(options, { emptyParams: false, mountParams: undefined })
   if (mount.ruleSet.hasAudience) noteSessionsOnArrival()
+  if (mount.ruleSet.readsBodies) tapBodiesOnArrival(mount.limits.requestBodyBytes)
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
     const { context } = mount.engine.reporter.tracing

@@ -1,3 +1,4 @@
+import { isPromise } from 'node:util/types'
 import type {
   FastifyReply,
   FastifyRequest,
@@ -45,7 +46,7 @@ export function beforeHandler(
     const run = (): Ending => {
       try {
         const result: unknown = nested(request, () => handler.call(this, request, reply))
-        if (result instanceof Promise && request.method !== 'GET') {
+        if (isPromise(result) && request.method !== 'GET') {
           const handled = () => {
             if (reply.sent && reply.statusCode >= 500) exchangeOf(request)?.outlasted()
             else setImmediate(() => exchangeOf(request)?.handled())

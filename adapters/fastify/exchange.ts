@@ -51,6 +51,7 @@ export class FastifyExchange implements Exchange {
     readonly response: FastifyReply,
     private readonly attachment: RouteInfo,
     private readonly then: { proceed(): void; sent(): void },
+    private readonly known?: Partial<Route>,
   ) {
     this.incoming = request.raw
     this.outgoing = response.raw
@@ -61,7 +62,14 @@ export class FastifyExchange implements Exchange {
 
   route(): Route {
     const { pattern, template, rule, constraints } = this.attachment
-    return { pattern, template, params: this.request.params as Params, rule, constraints }
+    return {
+      pattern,
+      template,
+      params: this.request.params as Params,
+      rule,
+      constraints,
+      ...this.known,
+    }
   }
 
   matchedRoute(): string {
@@ -208,7 +216,7 @@ export class FastifyExchange implements Exchange {
     // Fastify corrects a wrong length for non-stream payloads, so it does not mean truncation.
     if (
       form !== 'stream' &&
-      this.incoming.method === 'GET' &&
+      this.incoming.method !== 'HEAD' &&
       this.head.get('content-length') !== undefined
     ) {
       this.head.set('content-length', String(Buffer.byteLength((payload ?? '') as string)))
@@ -246,7 +254,7 @@ export class FastifyExchange implements Exchange {
     const bytes = body ?? Buffer.alloc(0)
     if (form === 'empty') this.#payload = undefined
     else if (typed && form === 'text') this.#payload = bytes.toString()
-    else if (typed && form === 'stream' && this.incoming.method === 'GET') {
+    else if (typed && form === 'stream' && this.incoming.method !== 'HEAD') {
       // A hook may change its length, which Fastify does not check for a stream.
       if (hooked) this.head.remove('content-length')
       this.#payload = Readable.from([bytes], { objectMode: false })

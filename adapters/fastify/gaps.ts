@@ -1,38 +1,78 @@
-import type { FastifyInstance } from 'fastify'
+import type { FastifyInstance, PrintRoutesOptions } from 'fastify'
+import type { Mount } from '../../src/mount/request/mount.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 
 interface Listed {
   readonly name: string
+  readonly path: string
+  readonly methods: readonly string[]
   /** One id per GET or write method, normalised so that adding routes does not change it. */
   readonly ids: string[]
-  hooks: string
+  /** Its hooks and its `config`, as Fastify prints them. */
+  details: string
 }
 
 export function routeIds(app: FastifyInstance): Set<string> {
-  return new Set(list(app, false).flatMap(({ ids }) => ids))
+  return new Set(list(app, {}).flatMap(({ ids }) => ids))
 }
 
+const FIX = 'Use "await app.register(httpCache, options)" before adding routes.'
+const MOST_NAMED = 10
+
 /**
- * The `earlier` routes that have the hook named `inScope` but not the one named `attached`. Fastify
- * gives a context's hooks to all its routes, but calls `onRoute` only for those added later.
+ * Finds the `earlier` routes that have the hook named `inScope` but not the one named `attached`.
+ * Fastify gives a context's hooks to all its routes, but calls `onRoute` only for those added later.
+ * It warns of them, or returns an error if a rule was written for one.
  */
-export function routesMissed(
+export function checkMissed(
   app: FastifyInstance,
+  mount: Mount,
   earlier: Set<string>,
   inScope: string,
   attached: string,
-): string[] {
-  const has = (hooks: string, name: string) => hooks.includes(`${name}()`)
-  return list(app, true)
-    .filter(
-      ({ ids, hooks }) =>
-        ids.some((id) => earlier.has(id)) && has(hooks, inScope) && !has(hooks, attached),
+): Error | undefined {
+  if (earlier.size === 0) return undefined
+  const missed = detailed(app).filter(
+    ({ ids, details }) =>
+      ids.some((id) => earlier.has(id)) &&
+      details.includes(`${inScope}()`) &&
+      !details.includes(`${attached}()`),
+  )
+  const ruled = missed.filter((route) => hasRule(mount, route, app.prefix))
+  const names = (routes: Listed[]) =>
+    routes
+      .slice(0, MOST_NAMED)
+      .map(({ name }) => name)
+      .join('; ') + (routes.length > MOST_NAMED ? ` and ${routes.length - MOST_NAMED} more` : '')
+  const problem = 'routes were added before the plugin had loaded'
+  if (ruled.length > 0)
+    return new Error(
+      `herdless: these ${problem}, so their rules cannot apply: ${names(ruled)}. ${FIX}`,
     )
-    .map(({ name }) => name)
+  if (missed.length > 0 && mount.isEnabled)
+    mount.engine.reporter.warn(`these ${problem}, and are not cached: ${names(missed)}. ${FIX}`)
+  return undefined
 }
 
-function list(app: FastifyInstance, includeHooks: boolean): Listed[] {
-  const listing = app.printRoutes({ includeHooks, commonPrefix: false })
+function detailed(app: FastifyInstance): Listed[] {
+  try {
+    return list(app, { includeHooks: true, includeMeta: ['config'] })
+  } catch {
+    // Some route has a `config` that cannot be printed as JSON.
+    return list(app, { includeHooks: true })
+  }
+}
+
+function hasRule({ ruleSet }: Mount, { path, methods, details }: Listed, prefix: string): boolean {
+  if (/\(config\).*"cache":\{/.test(details)) return true
+  const below = `/${path.split('/').filter(Boolean).slice(prefix.split('/').filter(Boolean).length).join('/')}`
+  return methods
+    .flatMap((method) => (method === 'GET' ? ruleSet.reads(below) : ruleSet.writes(method, below)))
+    .some(({ value, pattern }) => value && (!path.endsWith('*') || pattern.text.endsWith('*')))
+}
+
+function list(app: FastifyInstance, options: PrintRoutesOptions): Listed[] {
+  const listing = app.printRoutes({ ...options, commonPrefix: false })
   const routes: Listed[] = []
   const parents: string[] = []
   for (const line of listing.split('\n')) {
@@ -40,7 +80,7 @@ function list(app: FastifyInstance, includeHooks: boolean): Listed[] {
     const [, part = '', methods] = /^(.*?)(?: \(([A-Z, -]+)\).*)?$/.exec(text) ?? []
     const last = routes.at(-1)
     if (text.startsWith('•')) {
-      if (last) last.hooks += text
+      if (last) last.details += text
       continue
     }
     if (branch) parents.splice(indent.length / 4, Infinity, part)
@@ -50,7 +90,13 @@ function list(app: FastifyInstance, includeHooks: boolean): Listed[] {
       .split(', ')
       .filter((method) => method === 'GET' || isWrite(method))
       .map((method) => `${method} ${path.replace(/:[^/]*/g, ':')}`)
-    routes.push({ name: `${methods} ${path}`, ids, hooks: '' })
+    routes.push({
+      name: `${methods} ${path}`,
+      path,
+      methods: methods.split(', '),
+      ids,
+      details: '',
+    })
   }
   return routes
 }

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import makeEtag from 'etag'
 import { isNotModified, makeNotModified } from '../../src/http/conditional.js'
+import { etagOf } from '../../src/http/etag.js'
 import type { Head } from '../../src/http/head.js'
 
 const isWhole = (payload: unknown): payload is string | Buffer =>
@@ -12,9 +12,9 @@ const isWhole = (payload: unknown): payload is string | Buffer =>
  */
 export function retag(head: Head, headers: IncomingHttpHeaders, before: unknown, after: unknown) {
   if (after === before || !isWhole(before) || !isWhole(after)) return after
-  if (head.get('content-encoding') !== undefined || head.get('etag') !== makeEtag(before))
+  if (head.get('content-encoding') !== undefined || head.get('etag') !== etagOf(before))
     return after
-  const etag = makeEtag(after)
+  const etag = etagOf(after)
   head.set('ETag', etag)
   if (!isNotModified(headers, head.status, { etag })) return after
   makeNotModified(head)

@@ -95,7 +95,9 @@ export class RedisCoordinator implements Coordinator {
   async renew(known: Position | undefined): Promise<Renewal> {
     type Reply = [string, Numeric, Numeric, Numeric, string, string, string[]]
     const args = [known?.epoch ?? '', known?.counter ?? 0]
+    const sent = moment()
     const reply = await this.#inEpoch<Reply>(RENEW, [], args)
+    this.#witness.renewed(sent)
     const [epoch, counter, time, renewals, history, ended, texts] = reply
     this.#subscriber?.expectMessage()
     let lines: InvalidationRecord[] | undefined

@@ -9,17 +9,30 @@ const DRIFT_MS = 100
 export const moment = () => ({ monotonic: clock.monotonic(), wall: wallTimeOf(clock) })
 type Moment = ReturnType<typeof moment>
 
+/** By whichever clock has moved more, since either may stand still or be set back. */
+function since(then: Moment, now = moment()): number {
+  return Math.max(now.monotonic - then.monotonic, now.wall - then.wall)
+}
+
 /** The latest that this process has seen of Redis. Scripts tell by it whether writes were lost. */
 export class Witness {
   #position: Position = { epoch: '', counter: 0 }
   /** Tells the record at that position from another that was later given the same counter. */
   #stamp = ''
   #renewals = 0
+  #renewed: Moment | undefined
   #last: { readonly time: number; readonly sent: Moment } | undefined
   #jumpedAt = -Infinity
 
   get arguments(): (string | number)[] {
-    return [this.#position.epoch, this.#position.counter, this.#stamp, this.#renewals]
+    const { epoch, counter } = this.#position
+    const age = this.#renewed ? Math.ceil(since(this.#renewed)) : Number.MAX_SAFE_INTEGER
+    return [epoch, counter, this.#stamp, this.#renewals, age]
+  }
+
+  /** A renewal that was sent at `sent` has succeeded. */
+  renewed(sent: Moment): void {
+    this.#renewed = sent
   }
 
   /** A broadcast may come from another server, so only a reply can change the epoch. */
@@ -44,8 +57,7 @@ export class Witness {
     const [last, now] = [this.#last, moment()]
     this.#last = { time, sent }
     if (!last) return
-    const elapsed = Math.max(now.monotonic - last.sent.monotonic, now.wall - last.sent.wall)
-    if (time - last.time > elapsed + DRIFT_MS) this.#jumpedAt = now.monotonic
+    if (time - last.time > since(last.sent, now) + DRIFT_MS) this.#jumpedAt = now.monotonic
   }
 
   /** A jump forward ends leases in Redis that their holders still rely on. They last this long. */

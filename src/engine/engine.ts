@@ -19,6 +19,7 @@ import type { InvalidationGroup } from './invalidation-group.js'
 import { shareOfLog } from './invalidation-log.js'
 import { Invalidations } from './invalidations.js'
 import { Peers } from './peers.js'
+import { isOnLambda } from './platform.js'
 import { makeTiers, ownValidator } from './tiers.js'
 import type { Topology } from './topology.js'
 
@@ -38,6 +39,7 @@ export interface EngineSettings extends Topology {
   readonly breaker: BreakerSettings
   readonly replicaLag: number
   readonly version: string | undefined
+  readonly isEnabled: boolean
   readonly runLimit: RunLimit | undefined
   /** The cache's options as the user wrote them. */
   readonly rawOptions: object
@@ -62,6 +64,10 @@ export class Engine {
   /** Undefined unless a store coordinates this process with others. */
   readonly peers: Peers | undefined
   readonly gauges: CacheGauges
+  /** The cache's `enabled`. */
+  readonly isEnabled: boolean
+  /** True if a store could miss what is still being sent when a caller gets its answer. */
+  readonly freezesAfterAnswer: boolean
   /** The cache's `maxConcurrentRuns`. */
   readonly runLimit: RunLimit | undefined
   /** The name of a key's entry and lock in the remote tiers. Each `version` has its own. */
@@ -79,6 +85,7 @@ export class Engine {
     const { tierSpecs, coordinating, marked, group, clock, reporter, breaker } = settings
     this.clock = clock
     this.reporter = reporter
+    this.isEnabled = settings.isEnabled
     this.runLimit = settings.runLimit
     const { version } = settings
     // No key begins with a quote, so these never meet the names of a cache with no version.
@@ -105,6 +112,7 @@ export class Engine {
       settings.replicaLag,
     )
     this.entries = new Entries(tiers, memory, validator, this.invalidations, this)
+    this.freezesAfterAnswer = this.entries.remote !== undefined && isOnLambda()
     this.flights = new Flights(this.entries, this.invalidations, fleet, clock)
     this.peers = fleet && new Peers(fleet)
     group.add(this.#member)
@@ -148,6 +156,12 @@ export class Engine {
       this.#timeout,
       this.#timeout * FREE_SHARE,
     )
+  }
+
+  /** Waits, for one timeout at most, until entries are in the stores and their locks are free. */
+  flush(): Promise<unknown> | undefined {
+    const work = [this.entries.remote?.underWay ?? [], this.fleet?.locks.releasing ?? []].flat()
+    return work.length > 0 ? this.deadline().race(Promise.all(work), () => {}) : undefined
   }
 
   subscribe(listener: EngineListener): void {

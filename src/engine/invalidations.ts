@@ -95,7 +95,11 @@ export class Invalidations {
   }
 
   /** The position of the first invalidation of `tagSet` since a read began, or Infinity. */
-  invalidatedAt(tagSet: TagSet, { position }: Pick<ReadVersion, 'position'>, orSoft = false): number {
+  invalidatedAt(
+    tagSet: TagSet,
+    { position }: Pick<ReadVersion, 'position'>,
+    orSoft = false,
+  ): number {
     const cleared = this.#clearedAt > position ? this.#clearedAt : Infinity
     const doubted = this.#doubtedAt > position ? this.#doubtedAt : Infinity
     return Math.min(cleared, doubted, this.#log.firstAfter(tagSet, position, orSoft))

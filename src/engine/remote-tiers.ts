@@ -46,6 +46,10 @@ export class RemoteTiers {
     return this.#pending.size
   }
 
+  get underWay(): Promise<unknown>[] {
+    return Array.from(this.#pending.values(), ({ done }) => done)
+  }
+
   pending(key: string): Entry | undefined {
     const entry = this.#pending.get(key)?.entry
     return entry && this.host.isLive(entry) ? entry : undefined

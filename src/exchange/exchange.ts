@@ -92,8 +92,11 @@ export interface ResponseObserver {
 
 /** Delays the response to a write request until its invalidation completes. */
 export interface WriteGate {
-  /** The handler has answered. Its bytes are held back until the promise settles. */
-  answered(head: Head): Promise<unknown> | undefined
+  /**
+   * The handler has answered. Its bytes are held back until the promise settles. `whole` is the
+   * body, if that came in one piece.
+   */
+  answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined
   /** Invalidates the same again, since a layer outside the cache may have committed meanwhile. */
   repeat(): Promise<unknown> | undefined
   /** The client left before the response was ready. */
@@ -137,6 +140,8 @@ export interface Exchange {
   sendsRaw(): boolean
   /** Tells the framework that the cache will write directly to `outgoing`. */
   tookOver(): void
+  /** False if neither a server nor the app itself can be given a copy of the request. */
+  canReplay?(): boolean
   /** Sends a background refresh straight to the app. It is used only where there is no server. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void
 }

@@ -6,6 +6,15 @@ const LONGEST_PATTERN = 1024
 // second is shorter, for when the first does not merge enough of them.
 const STEMS = [/^[tp][a-z_/:.-]*[a-z_][/:]/i, /^[tp]\/?[\w-]+[/:]/]
 
+function byStem(tags: Iterable<string>, stem: RegExp): Map<string, string[]> {
+  const groups = new Map<string, string[]>()
+  for (const tag of tags) {
+    const start = stem.exec(tag)?.[0]
+    if (start) (groups.get(start) ?? groups.set(start, []).get(start))?.push(tag)
+  }
+  return groups
+}
+
 const emptyKind = (soft: boolean) => ({
   soft,
   tags: new Set<string>(),
@@ -45,26 +54,21 @@ export class InvalidationBatch {
     return this
   }
 
-  /** Replaces tags by patterns for their stems, and if that is not enough, by everything. */
+  /** Widens the most numerous kinds of tag to patterns, and if that is not enough, to everything. */
   shrinkTo(limit: number): void {
     if (this.size <= limit) return
     for (const stem of STEMS) {
-      const kinds = this.#kinds.map(({ soft, tags, patterns }) => {
-        const kind = { ...emptyKind(soft), patterns: new Set(patterns) }
-        for (const tag of tags) {
-          const glob = stem.exec(tag)?.[0].slice(1).concat('*')
-          if (!glob) kind.tags.add(tag)
-          else kind.patterns.add(tag.startsWith('t') ? tagPattern([glob]) : glob)
-        }
-        return kind
-      })
-      // Leave room, or each further invalidation would do all this again.
-      if (kinds.reduce((sum, one) => sum + one.tags.size + one.patterns.size, 0) > limit / 2)
-        continue
-      this.#reset(false)
-      for (const { soft, tags, patterns } of kinds)
-        this.add({ soft, tags: [...tags], patterns: [...patterns], all: false })
-      return
+      const groups = this.#kinds.flatMap((kind) =>
+        Array.from(byStem(kind.tags, stem), ([start, tags]) => ({ kind, start, tags })),
+      )
+      for (const { kind, start, tags } of groups.sort((a, b) => b.tags.length - a.tags.length)) {
+        if (tags.length === 1) break
+        for (const tag of tags) kind.tags.delete(tag)
+        const glob = `${start.slice(1)}*`
+        kind.patterns.add(start.startsWith('t') ? tagPattern([glob]) : glob)
+        // Leave room, or each further invalidation would do all this again.
+        if (this.size <= limit / 2) return
+      }
     }
     this.#reset(true)
   }

@@ -56,6 +56,11 @@ export class Locks {
     return this.#held.size
   }
 
+  get releasing(): Promise<unknown>[] {
+    const ended = [...this.#held.values()].filter(({ flight }) => flight.ended)
+    return ended.map((held) => held.release(DROPPED))
+  }
+
   /**
    * Competes for the lock, then starts the flight's run unless another process's run has made it
    * unnecessary.

@@ -1,13 +1,18 @@
 import { splitTarget, type Target } from '../http/target.js'
 import { isWrite } from '../rules/rule-set.js'
+import { BODY_METHODS } from '../rules/safe.js'
 import { within } from '../telemetry/span.js'
 import { restoreEtags } from '../wire/etag-suffix.js'
+import { OutputHold } from '../wire/output-hold.js'
+import { keepReadable } from '../wire/request-body.js'
+import { readBody, type RequestBody } from './request/body.js'
 import { buildContext } from './request/context.js'
 import { Bypass } from './respond/bypass.js'
-import { type RuleMatch, matchRule } from './request/match-rule.js'
+import { type RuleMatch, matchRule, matchSafeRule } from './request/match-rule.js'
 import type { Exchange } from '../exchange/exchange.js'
 import { RequestTelemetry, noteRefusal } from './request/telemetry.js'
-import { nestingOf } from './request/nesting.js'
+import { ensureNesting, nestingOf } from './request/nesting.js'
+import { classify } from './request/operation.js'
 import { notePassed } from './request/outer-rules.js'
 import { proceed } from './request/proceed.js'
 import type { Mount } from './request/mount.js'
@@ -16,17 +21,67 @@ import { WriteInvalidator } from './write/invalidator.js'
 
 /** Every adapter hands its requests to this. It finds the rule and the key, and starts a `Lookup`. */
 export function handle(mount: Mount, exchange: Exchange): void {
+  const { engine, ruleSet, limits } = mount
   const { method = '' } = exchange.incoming
-  if (method === 'GET' || method === 'HEAD') return read(mount, exchange)
+  if (!engine.isEnabled) return exchange.proceed()
+  if (engine.freezesAfterAnswer) new OutputHold(exchange.outgoing, () => engine.flush())
+  const target = splitTarget(exchange.url)
+  if (method === 'GET' || method === 'HEAD')
+    return dispatch(mount, exchange, matchRule(mount, exchange, target.path), target)
+
   restoreEtags(exchange.incoming)
-  if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(mount, exchange))
+  const mayRead = ruleSet.readsBodies && BODY_METHODS.includes(method)
+  const match = mayRead ? matchSafeRule(mount, exchange, target.path) : undefined
+  if (match) {
+    readBody(exchange, limits.requestBodyBytes, (body) =>
+      dispatch(mount, exchange, body ? match : { ...match, refusal: 'request-body' }, target, body),
+    )
+  } else if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(mount, exchange))
   else exchange.proceed()
 }
 
-function read(mount: Mount, exchange: Exchange): void {
+/** Under a rule such as GraphQL's, it is the request's content that makes it a read or a write. */
+function dispatch(
+  mount: Mount,
+  exchange: Exchange,
+  match: RuleMatch | undefined,
+  target: Target,
+  body?: RequestBody,
+): void {
+  if (!match?.rule.safe) return read(mount, exchange, match, target, body)
+  const { rule, params } = match
+  const kind = typeof rule.safe === 'object' ? classify(rule.safe, exchange, body?.bytes) : 'read'
+  const nesting = ensureNesting(exchange.incoming)
+  keepReadable(exchange.incoming)
+  if (kind === 'write' || kind === 'unknown') {
+    nesting.isSafe = false
+    nesting.outer?.handOver()
+    const route = { ...exchange.route(), rule, params }
+    return exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
+  }
+  nesting.isSafe = true
+  read(
+    mount,
+    exchange,
+    kind === 'read' ? match : { ...match, refusal: 'not-a-query' },
+    target,
+    body,
+  )
+}
+
+function read(
+  mount: Mount,
+  exchange: Exchange,
+  match: RuleMatch | undefined,
+  target: Target,
+  body: RequestBody | undefined,
+): void {
   const nesting = nestingOf(exchange.incoming)
-  const target = splitTarget(exchange.url)
-  const match = matchRule(mount, exchange, target.path)
+  if (!mount.isEnabled) {
+    // An outer mount must not begin to store what this one's guards protect.
+    nesting?.outer?.handOver()
+    return proceed(exchange)
+  }
   nesting?.outer?.telemetry.handOver(match && mount.engine)
   nesting?.outer?.handOver()
   if (!match) {
@@ -40,8 +95,8 @@ function read(mount: Mount, exchange: Exchange): void {
     match.template,
     nesting?.refresh !== undefined,
   )
-  if (!telemetry.span) return lookUp(mount, exchange, match, target, telemetry)
-  within(telemetry.span, lookUp.bind(undefined, mount, exchange, match, target, telemetry))
+  if (!telemetry.span) return lookUp(mount, exchange, match, target, telemetry, body)
+  within(telemetry.span, lookUp.bind(undefined, mount, exchange, match, target, telemetry, body))
 }
 
 function lookUp(
@@ -50,9 +105,10 @@ function lookUp(
   match: RuleMatch,
   target: Target,
   telemetry: RequestTelemetry,
+  body: RequestBody | undefined,
 ): void {
   const nesting = nestingOf(exchange.incoming)
-  const ctx = buildContext(mount, exchange, match, target, nesting?.depth ?? 0, telemetry)
+  const ctx = buildContext(mount, exchange, match, target, nesting?.depth ?? 0, telemetry, body)
   if (typeof ctx === 'string') {
     notePassed({ mount, exchange, rule: match.rule, params: match.params })
     return proceed(exchange, new Bypass(match.rule, ctx, telemetry))

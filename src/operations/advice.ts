@@ -32,7 +32,12 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'too-many-parameters': ['The query has too many parameters', 'Raise `limits.queryParameters`.'],
   'too-many-waiters': ['Too many requests were waiting', 'Raise `limits.waiters`.'],
   'too-many-runs': ['The run got no slot, and the answer was 503', 'Raise `maxConcurrentRuns`.'],
-  'request-body': ['The GET has a body', AS_IT_SHOULD],
+  'request-body': [
+    'The GET has a body, or the body of a safe request is too large or cannot be read',
+    'For large bodies, raise `limits.requestBodyBytes`.',
+  ],
+  'not-a-query': ['The GraphQL request is not known to be a query', AS_IT_SHOULD],
+  disabled: ['The cache has `enabled: false`', AS_IT_SHOULD],
   'request-no-store': ['The client said no-store', 'Turn off `obeyRequestDirectives`.'],
   'only-if-cached': ['The client said only-if-cached', 'Turn off `obeyRequestDirectives`.'],
   precondition: ['The request has If-Match or If-Unmodified-Since', AS_IT_SHOULD],

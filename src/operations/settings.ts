@@ -53,6 +53,7 @@ export function effectiveMount({ routes, limits, ...rules }: Record<string, unkn
 
 export function effectiveCache({
   name = 'default',
+  enabled,
   version,
   consistency = 'strict',
   maxConcurrentRuns,
@@ -64,6 +65,7 @@ export function effectiveCache({
   const { timeout, threshold, maxBackoff } = DEFAULT_BREAKER
   return {
     name,
+    ...(enabled !== undefined && { enabled }),
     ...(version !== undefined && { version }),
     consistency,
     ...(maxConcurrentRuns !== undefined && { maxConcurrentRuns }),

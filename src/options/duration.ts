@@ -1,12 +1,15 @@
 import { type Check, invalid } from './check.js'
 
-/** A number with a unit, such as `'250ms'`, `'30s'`, `'5m'`, `'2h'` or `'30d'`; or 0. */
-export type Duration = `${number}${'ms' | 's' | 'm' | 'h' | 'd'}` | 0
+/**
+ * A number with a unit, such as `'250ms'`, `'30s'`, `'5m'`, `'2h'` or `'30d'`; or 0. Any string
+ * compiles, so that it can come from the environment, and is checked at start-up.
+ */
+export type Duration = string | 0
 
 const UNITS: Record<string, number> = { ms: 1, s: 1e3, m: 6e4, h: 36e5, d: 864e5 }
 
 export const duration: Check<number> = (value, name) => {
-  if (value === 0) return 0
+  if (value === 0 || value === '0') return 0
   if (typeof value === 'number' && value > 0 && Number.isFinite(value)) {
     throw invalid(name, value, `Give it a unit: '${value}s' for seconds or '${value}ms'.`)
   }

@@ -235,6 +235,13 @@ export interface RuleOptions<Request, Response> {
    * Warning: any client can then force the handler to run by sending `no-cache`.
    */
   obeyRequestDirectives?: boolean
+  /**
+   * Makes a POST a read, whose body and content headers are part of its key. Routes do not inherit
+   * it. The object form comes from `graphqlRule`. Default `false`.
+   *
+   * Warning: a hit skips the handler, so this is only for a POST that changes nothing.
+   */
+  safe?: boolean | { readonly classifies: 'operations' }
 }
 
 /**
@@ -244,6 +251,8 @@ export interface RuleOptions<Request, Response> {
 export interface Limits {
   /** The largest response body to store, in bytes. Default 8 MiB. */
   bodyBytes?: number
+  /** The largest body of a `safe` request to look up, in bytes. Default 64 KiB. */
+  requestBodyBytes?: number
   /** The longest URL or custom key, in bytes. Default 8 KiB. */
   keyBytes?: number
   /** The most query parameters in one URL. Default 256. */
@@ -275,6 +284,11 @@ export interface Limits {
 export interface MountOptions<Request, Response> extends RuleOptions<Request, Response> {
   /** The cache to use, from `createCache()`. Default: a new in-memory cache. */
   cache?: Cache
+  /**
+   * With `false`, every request reaches its handler. Writes still invalidate a `cache` that was
+   * given, since others may be reading it. Default `true`.
+   */
+  enabled?: boolean
   /**
    * Rules by route pattern, such as `'/products/:id'` or `'PUT /products/:id'`. The most specific
    * pattern wins, and `false` turns caching off for a route. Default: none.

@@ -15,6 +15,7 @@ import {
   type RuleFields,
   templatesOf,
 } from './rule.js'
+import { BODY_METHODS } from './safe.js'
 import { type Params, Template } from './template.js'
 
 /** What the rules need to know about a framework's router. */
@@ -35,6 +36,19 @@ const checkRule = fields(RULE_CHECKS)
 
 type Table = RouteTable<Rule | false>
 
+/** The methods that a pattern with none applies to. */
+function methodsCoveredBy(given: unknown): string[] {
+  if (!isRecord(given)) return ['GET']
+  const writes = (given.invalidates ?? given.softInvalidates ?? given.autoInvalidate) !== undefined
+  return [
+    ...new Set([
+      'GET',
+      ...(given.safe ? BODY_METHODS : []),
+      ...(writes ? METHODS.filter(isWrite) : []),
+    ]),
+  ]
+}
+
 /** The rules of one mounted middleware, validated at start-up. */
 export class RuleSet {
   readonly defaults: Rule
@@ -48,6 +62,8 @@ export class RuleSet {
   sharesByParameter = false
   /** True if some rule stores responses for callers who have a session. */
   hasAudience = false
+  /** True if some rule reads by POST or QUERY. */
+  readsBodies: boolean
   readonly #mountParams: readonly string[]
   readonly #reads: Table
   readonly #writes = new Map<string, Table>()
@@ -61,6 +77,7 @@ export class RuleSet {
     private readonly warn: (message: string) => void,
   ) {
     this.defaults = this.#extend(BASE_RULE, defaults, '')
+    this.readsBodies = this.defaults.safe !== false
     this.mountPoint = new MountPointCheck(warn)
     this.#mountParams = routing.mountParams ?? []
     this.#reads = new RouteTable(routing.emptyParams)
@@ -70,6 +87,8 @@ export class RuleSet {
     if (coversManyRoutes && this.defaults.key instanceof Template) {
       throw this.defaults.key.error("It would merge all routes. Move it to one route's rule.")
     }
+    if (coversManyRoutes && this.defaults.safe === true)
+      throw invalid('safe', true, "It would cache every POST. Move it to one route's rule.")
     for (const use of ['read', 'write'] as const) {
       if (coversManyRoutes) checkParams(this.defaults, use, [], this.#mountParams)
       else checkUser(this.defaults, use)
@@ -89,6 +108,7 @@ export class RuleSet {
     return this.#reads.match(path)
   }
 
+  /** The rules for a method other than GET. Those that are `safe` are for reads. */
   writes(method: string, path: string): Match<Rule | false>[] {
     return this.#writes.get(method)?.match(path) ?? []
   }
@@ -132,17 +152,12 @@ export class RuleSet {
         "Use a pattern such as '/a/:id', '/a/*' or 'PUT /a/:id'.",
       )
     }
-    if (method && method !== 'GET' && !(METHODS.includes(method) && isWrite(method))) {
-      throw invalid('a key of routes', name, 'Use GET, a method that writes, or no method.')
+    const isKnown = (one: string) =>
+      one === 'GET' || one === 'QUERY' || (METHODS.includes(one) && isWrite(one))
+    if (method && !isKnown(method)) {
+      throw invalid('a key of routes', name, 'Use GET, QUERY, a method that writes, or no method.')
     }
-    const methods = method ? [method] : ['GET']
-    if (
-      !method &&
-      isRecord(given) &&
-      (given.invalidates ?? given.softInvalidates ?? given.autoInvalidate) !== undefined
-    ) {
-      methods.push(...METHODS.filter(isWrite))
-    }
+    const methods = method ? [method] : methodsCoveredBy(given)
     const rule = this.#rule(given, option, methods, pattern.params)
     for (const one of methods) this.#place(one, pattern, rule, name)
     this.mountPoint.add(name, pattern)
@@ -174,15 +189,27 @@ export class RuleSet {
     if (!isRecord(given))
       throw invalid(option, given, "Use a rule such as { ttl: '1m' }, or false.")
     const own = checkRule(given, option)
-    const reads = methods.includes('GET') || methods.includes('HEAD')
-    const writes = methods.some(isWrite)
+    // A QUERY is safe by definition, so a rule that names it need not say so.
+    if (methods.length === 1 && methods[0] === 'QUERY') own.safe ??= true
+    const readsBody = Boolean(own.safe) && methods.some((one) => BODY_METHODS.includes(one))
+    const isClassified = typeof own.safe === 'object'
+    if (own.safe && !readsBody && !(isClassified && methods.includes('GET')))
+      throw invalid(`${option}.safe`, given.safe, 'It is only for POST and QUERY.')
+    this.readsBodies ||= readsBody
+    const reads = readsBody || methods.includes('GET') || methods.includes('HEAD')
+    const writes =
+      isClassified || methods.some((one) => isWrite(one) && !(readsBody && one === 'POST'))
     for (const field of Object.keys(own)) {
       const misplaced = (fix: string) => invalid(`${option}.${field}`, given[field], fix)
-      if (!reads && !WRITE_FIELDS.includes(field)) {
-        throw misplaced(`Only GET is cached. A write takes ${WRITE_FIELDS.join(', ')}.`)
+      if (!reads && !WRITE_FIELDS.includes(field) && field !== 'safe') {
+        throw misplaced(
+          `Only GET is cached, and a POST with safe: true. A write takes ${WRITE_FIELDS.join(', ')}.`,
+        )
       }
       if (!writes && (field === 'invalidates' || field === 'softInvalidates')) {
-        throw misplaced('A GET invalidates nothing. Move it to the route that writes.')
+        throw misplaced(
+          `A ${readsBody ? 'safe request' : 'GET'} invalidates nothing. Move it to the route that writes.`,
+        )
       }
     }
     const stray = own.ignoreParams?.find((param) => !params.includes(param))

@@ -18,6 +18,7 @@ import {
 import { duration, portion, positiveDuration } from '../options/duration.js'
 import { Codings, codings } from './codings.js'
 import { queryFilter } from './query.js'
+import { safe } from './safe.js'
 import { Template } from './template.js'
 
 /** A function from the user's options, with the option's name for error reports. */
@@ -118,6 +119,7 @@ export const RULE_CHECKS = {
   skip: named("(req) => 'preview' in req.query"),
   forceRefresh: named("(req) => req.headers['x-refresh'] === secret"),
   obeyRequestDirectives: boolean,
+  safe,
 }
 
 export type RuleFields = Checked<typeof RULE_CHECKS>
@@ -184,6 +186,7 @@ export const BASE_RULE: Rule = {
   skip: undefined,
   forceRefresh: undefined,
   obeyRequestDirectives: false,
+  safe: false,
 }
 
 export function extendRule(defaults: Rule, own: RuleFields, option: string): Rule {
@@ -201,7 +204,8 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
       'Give a key template, or remove it.',
     )
   }
-  const rule = { ...defaults, ...own }
+  // A route's write rule must never become a read because of its mount.
+  const rule = { ...defaults, safe: false, ...own }
   if (own.user) rule.shared = false
   if (own.shared) rule.user = undefined
 

@@ -132,6 +132,9 @@ export class Tier {
   }
 
   report(operation: string, error: unknown): void {
+    // Other calls keep succeeding, so a command that the server forbids may never open the breaker.
+    if ((error as { isLasting?: boolean } | undefined)?.isLasting)
+      this.reporter.warn(`the ${this.name} store refuses a command: ${(error as Error).message}`)
     const { reporter } = this
     if (operation === 'decode') reporter.tracing.active()?.fail(error)
     reporter.emit('store.error', { tier: this.name, operation, ...reporter.failure(error) })

@@ -115,7 +115,9 @@ class ValueLookup extends ReadThrough<FoundValue, Loaded> {
   }
 
   protected roleOnMiss() {
-    if (this.source) return this.#isRecursive || this.ctx.rule.lacksScope ? 'alone' : 'join-or-lead'
+    const { engine, rule } = this.ctx
+    const isAlone = this.#isRecursive || rule.lacksScope || !engine.isEnabled
+    if (this.source) return isAlone ? 'alone' : 'join-or-lead'
     this.answer(MISS)
     return 'answered'
   }

@@ -105,6 +105,8 @@ export function obstacleTo(
   { entry, reason }: Packed,
 ): Reason | undefined {
   if (rule.lacksScope) return 'scope'
+  // A mirror has no way to get a value but from the cache.
+  if (!engine.isEnabled && !rule.isScheduled) return 'disabled'
   if (engine.invalidations.invalidatedAt(entry, entry.readVersion) !== Infinity)
     return 'invalidated'
   if (Buffer.byteLength(key) > MAX_KEY_BYTES) return 'key-too-long'

@@ -65,6 +65,7 @@ export type ValueRule = Readonly<
       isScoped?: boolean
       /** The scope gave nothing for this call, so its value is neither shared nor stored. */
       lacksScope?: boolean
+      isScheduled?: boolean
     }
 >
 

@@ -45,6 +45,7 @@ export function schedule(
     ttl: every,
     jitter: undefined,
     staleIfError: KEPT_MS,
+    isScheduled: true,
   }
   const ctx = contextOf(env, idOf(text(key, 'the key')), rule)
   return new Schedule(ctx, checkLoader(loader, 'the loader'), every).start()

@@ -1,3 +1,4 @@
+import { currentScope } from '../dependencies/scope.js'
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import type { Slot } from '../eviction/queue.js'
@@ -154,6 +155,9 @@ export class Values implements ValueEnv {
     const answer = await keptAlive(within(span, () => lookUpValue(ctx, source)))
     if (run) passUp(run, ctx, answer)
     report(ctx, answer, started, span)
+    // Inside a handler, its response waits instead.
+    if (this.engine.freezesAfterAnswer && !currentScope()?.isOpen)
+      await keptAlive(Promise.resolve(this.engine.flush()))
     if (answer.failure) throw answer.failure.error
     return answer.value
   }

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Interruption } from '../exchange/exchange.js'
-import { isClosed, isHttp2 } from './raw-head.js'
+import { hasMockSocket, isClosed, isHttp2 } from './raw-head.js'
 
 // Node adds one of these to the socket or stream when it hands out a response. The listeners that
 // come after it were added for this request, and those before it for the whole connection.
@@ -56,7 +56,9 @@ export class CloseWatch {
     const socket = this.#socket
     this.#closed = true
     const clientLeft =
-      !outgoing.errored && (isHttp2(outgoing) || socket.readableEnded || socket.errored)
+      !outgoing.errored &&
+      !hasMockSocket(outgoing) &&
+      (isHttp2(outgoing) || socket.readableEnded || socket.errored)
     if (!clientLeft) return this.onClose('broken')
     const carrier = (incoming as { stream?: EventEmitter }).stream
     const connection = isHttp2(outgoing) && carrier ? carrier : socket

@@ -26,13 +26,26 @@ export class OutputHold {
     if (isHttp2(outgoing)) {
       for (const name of ['respond', 'write', 'end']) this.#intercept(streamOf(outgoing), name)
     } else this.#intercept(outgoing, '_writeRaw')
-    // This covers a response that reaches its client some other way, as under a test or Lambda adapter.
-    outgoing.once('finish', () => void this.#due())
+    this.#holdFinish()
   }
 
   /** Call this once the outer layers' `end` has returned. */
   endReturned(): void {
     this.#returned = true
+  }
+
+  /** Fastify's `inject`, which Lambda adapters use too, hands the response over at `finish`. */
+  #holdFinish(): void {
+    const { outgoing } = this
+    const emit = outgoing.emit.bind(outgoing) as (...args: unknown[]) => boolean
+    let held: Promise<unknown> | undefined
+    outgoing.emit = (event: string | symbol, ...args: unknown[]) => {
+      if (event === 'finish') held ??= this.#due()
+      if (!held || (event !== 'finish' && event !== 'close')) return emit(event, ...args)
+      const pass = () => emit(event, ...args)
+      void held.then(pass, pass)
+      return true
+    }
   }
 
   #intercept(target: object, name: string): void {

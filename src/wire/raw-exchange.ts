@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { isRegExp } from 'node:util/types'
 import type { ResponseBody, ResponseObserver, WriteGate } from '../exchange/exchange.js'
 import { deliver } from './deliver.js'
 import { ResponseInterceptor } from './interceptor.js'
@@ -36,7 +37,7 @@ export abstract class RawExchange<Request extends RoutedRequest> {
 
   matchedRoute(): string | undefined {
     const path = this.incoming.route?.path
-    return typeof path === 'string' || path instanceof RegExp || Array.isArray(path)
+    return typeof path === 'string' || isRegExp(path) || Array.isArray(path)
       ? String(path)
       : undefined
   }

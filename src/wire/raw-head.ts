@@ -86,3 +86,8 @@ export function isHttp2(outgoing: ServerResponse): boolean {
 export function isClosed(outgoing: ServerResponse): boolean {
   return outgoing.destroyed ?? (outgoing as { stream?: { destroyed: boolean } }).stream?.destroyed
 }
+
+/** Some Lambda adapters give a response a plain object with a few of a socket's methods. */
+export function hasMockSocket({ socket }: ServerResponse): boolean {
+  return Boolean(socket) && typeof socket?.listeners !== 'function'
+}

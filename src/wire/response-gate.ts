@@ -3,7 +3,7 @@ import type { WriteGate } from '../exchange/exchange.js'
 import { freezeHead } from './freeze.js'
 import { OriginalMethods, type ResponseMethods, Chunk, pretend } from './methods.js'
 import { hasEnded, OutputHold } from './output-hold.js'
-import { isClosed, isHttp2, RawHead } from './raw-head.js'
+import { hasMockSocket, isClosed, isHttp2, RawHead } from './raw-head.js'
 
 // Beyond this, `write` returns false to apply backpressure, as a full socket would.
 const MAX_HELD_BYTES = 64 * 1024
@@ -74,7 +74,10 @@ export class ResponseGate {
     const due = !this.#answered || (last && !this.#complete)
     this.#answered = true
     this.#complete ||= last
-    const shut = due ? this.gate.answered(this.#head) : undefined
+    const whole = method === 'end' && this.#written === length ? new Chunk(args) : undefined
+    const shut = due
+      ? this.gate.answered(this.#head, whole?.isValid ? whole : undefined)
+      : undefined
     if (!shut && !this.#queue) return this.#send(method, args, false)
 
     this.#freezeHead(method === 'end' ? length : undefined)
@@ -134,6 +137,7 @@ export class ResponseGate {
     this.#pretending = true
     const isHeld = () => this.#queue !== undefined && !this.#outer.calling
     pretend(outgoing, 'headersSent', isHeld)
-    pretend(outgoing, 'writableEnded', () => this.#ended && isHeld())
+    // A Lambda adapter would take the response as it is now, with no body.
+    if (!hasMockSocket(outgoing)) pretend(outgoing, 'writableEnded', () => this.#ended && isHeld())
   }
 }

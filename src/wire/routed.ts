@@ -1,3 +1,4 @@
+import { isRegExp } from 'node:util/types'
 import type { Routed } from '../exchange/exchange.js'
 import { splitTarget } from '../http/target.js'
 import type { RoutedRequest } from './raw-exchange.js'
@@ -12,6 +13,6 @@ export function routedIn(incoming: RoutedRequest, outerBase = ''): Routed {
   return {
     base: base.startsWith(outerBase) ? base.slice(outerBase.length) : base,
     path: splitTarget(incoming.url ?? '/').path,
-    route: route instanceof RegExp ? route.source : route?.toString(),
+    route: isRegExp(route) ? route.source : route?.toString(),
   }
 }

@@ -1,5 +1,6 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage } from 'node:http'
+import { BODY_METHODS } from '../rules/safe.js'
 
 export interface WithSession {
   session?: unknown
@@ -69,7 +70,8 @@ export function noteSessionsOnArrival(): void {
   subscribed = true
   subscribe('http.server.request.start', (message) => {
     const { request } = message as { request: IncomingMessage }
-    if (request.method === 'GET' && request.headers.cookie !== undefined)
+    const mayRead = request.method === 'GET' || BODY_METHODS.includes(request.method ?? '')
+    if (mayRead && request.headers.cookie !== undefined)
       Object.defineProperty(request, 'session', AWAITING)
   })
 }

@@ -227,6 +227,17 @@ describeWithRedis('redisStore', () => {
     })
   }
 
+  for (const command of ['GET', 'SET', 'PTTL']) {
+    it(`warns once of a refused ${command}, though leases are still renewed`, async () => {
+      const redis = await startRedis([`user app on nopass ~* &* +@all -${command}`])
+      const app = await startMember(`redis://app:any@127.0.0.1:${redis.port}`, counting)
+      for (const path of ['/a', '/b']) await settled(app, path)
+      const messages = app.logger.events('config.warning').map(({ message }) => message)
+      expect(messages.join().toUpperCase()).to.include(command)
+      expect(new Set(messages).size).to.equal(messages.length)
+    })
+  }
+
   it('needs no command but those that the docs list', async () => {
     const docs = readFileSync(new URL('../../docs/redis.md', import.meta.url), 'utf8')
     const table = /## Access[^]*?(?=\n## )/.exec(docs)[0].replace(/^[^|].*$/gm, '')

@@ -103,6 +103,29 @@ describeOnEachServer('entries in a fleet', () => {
         for (const app of apps) expect((await app.get('/a')).text).to.equal('run 4')
       })
 
+      it('outlast a failover that loses nothing but takes longer than a lease', async () => {
+        const apps = await Promise.all(times(2, () => start(urlOf(way))))
+        await settled(apps[0])
+        way.mode = 'refuse'
+        way.cut()
+        await until(() => apps.every((app) => !leaseOf(app).leased))
+        await replicated().then(promote)
+        move(way)
+        await Promise.all(apps.map((app) => renewedOn(replica, app)))
+        for (const app of apps) expect((await app.get('/a')).cache).to.match(/^hit/)
+      })
+
+      it('outlast a promotion that lost only renewals, as Sentinel makes one', async () => {
+        const app = await start(urlOf(way), { lease: '5s', near: false })
+        await settled(app)
+        await replicated().then(promote)
+        await leaseOf(app).sync()
+        move(way)
+        await renewedOn(replica, app)
+        await renewedOn(replica, app)
+        expect((await app.get('/a')).cache).to.match(/^hit/)
+      })
+
       it('are left for stale-if-error by a failover that lost an invalidation', async () => {
         const apps = await Promise.all(times(2, () => start(urlOf(way))))
         for (const app of apps) for (const path of ['/a', '/b']) await settled(app, path)
@@ -149,6 +172,22 @@ describeOnEachServer('entries in a fleet', () => {
     isFailing = true
     expect((await app.get('/a')).cache).to.include('detail=stale-if-error')
     isFailing = false
+    expect((await app.get('/a')).text).to.equal('run 2')
+  })
+
+  it('are not trusted from disk, where a writer came and went while the others were away', async () => {
+    const app = await start(way.url)
+    await settled(app)
+    way.mode = 'refuse'
+    way.cut()
+    await primary.admin.save()
+    const writer = await start(primary.url)
+    expect(await writer.cache.invalidate({ paths: ['/a'] })).to.deep.equal({ confirmed: true })
+    await writer.cache.close()
+    await primary.kill()
+    await primary.start()
+    way.mode = 'pass'
+    await renewedOn(primary, app)
     expect((await app.get('/a')).text).to.equal('run 2')
   })
 

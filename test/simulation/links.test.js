@@ -38,7 +38,12 @@ describe('a process', () => {
     const node = { pausedUntil: -1, loads: 0, logger: recordingLogger(), ...settings }
     node.clock = world.clockOf(node)
     const { clock, logger, maxConcurrentRuns } = node
-    node.cache = createCache({ clock, logger, maxConcurrentRuns, store: [memoryStore(), store.storeFor(node)] })
+    node.cache = createCache({
+      clock,
+      logger,
+      maxConcurrentRuns,
+      store: [memoryStore(), store.storeFor(node)],
+    })
     node.read = (key, value) =>
       timed(node, () => node.cache.getOrSet(key, () => (node.loads++, value), HOUR))
     node.invalidate = (tag = 'price') => timed(node, () => node.cache.invalidate({ tags: [tag] }))
@@ -234,11 +239,12 @@ describe('a process', () => {
       expect(queued()).to.equal(0)
     })
 
-    it('widens a backlog that overflows only to the kinds of its tags', async () => {
+    it('widens a backlog that overflows only to its most numerous kind of tag', async () => {
       const [node, other] = [await start({ queue: 10 }), await start()]
-      await other.read('k', 1)
+      await timed(other, () => other.cache.set('k', 1, { tags: ['user:2'] }))
       await timed(other, () => other.cache.set('row', 1, { tags: ['product:3'] }))
       node.cutOff = true
+      await node.invalidate('user:1')
       for (let id = 0; id < 30; id++) await node.invalidate(`product:${id}`)
       node.cutOff = false
       await world.run(60_000)

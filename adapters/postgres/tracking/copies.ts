@@ -2,7 +2,8 @@ import { createRequire } from 'node:module'
 import type { Engine } from '../../../src/engine/engine.js'
 import { instrumentClients, instrumentPools, isSupportedClient } from './instrument.js'
 
-const { cache: modules } = createRequire(import.meta.url)
+// The cache is the same for every path, and a bundle may not know its own.
+const { cache: modules } = createRequire(process.execPath)
 
 /** Instruments every copy of pg that is loaded, and says whether one was new. */
 function instrumentCopies(): boolean {

@@ -52,8 +52,11 @@ export const replyCode = (message: string) => /^[A-Z]{3,}(?= )/.exec(message)?.[
  */
 export function plainError(error: unknown): Error {
   const { message, code } = error as Partial<NodeJS.ErrnoException>
-  const plain = new Error(message || code || 'the connection failed')
-  return Object.assign(plain, { code: code ?? replyCode(plain.message) })
+  const plain = new Error(
+    message?.replace(/, with args beginning.*/s, '') || code || 'the connection failed',
+  )
+  const isLasting = /^NOPERM|unknown command|herdless needs the command/i.test(plain.message)
+  return Object.assign(plain, { code: code ?? replyCode(plain.message), isLasting })
 }
 
 interface Emitter {

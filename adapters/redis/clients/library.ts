@@ -30,17 +30,29 @@ const isBundled = () => !String(import.meta.url).endsWith('/redis/clients/librar
 
 /** A bundler takes in whichever of these is installed, and leaves the others to fail. */
 async function imported(): Promise<Library> {
+  const failures: unknown[] = []
+  // Bundlers accept a missing package only in a `try` block of its own. The casts keep the build
+  // from needing these libraries' types.
+  /* eslint-disable @typescript-eslint/no-unnecessary-type-assertion */
   try {
     return await import('ioredis')
-  } catch {
-    try {
-      // The cast keeps the build from needing this library's types.
-      // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-assertion
-      return (await import('redis' as string)) as Library
-    } catch {
-      throw missing()
-    }
+  } catch (error) {
+    failures.push(error)
   }
+  try {
+    const library = (await import('iovalkey' as string)) as { default?: Library } & Library
+    return library.default && 'Redis' in library.default ? library.default : library
+  } catch (error) {
+    failures.push(error)
+  }
+  try {
+    return (await import('redis' as string)) as Library
+  } catch (error) {
+    failures.push(error)
+  }
+  /* eslint-enable */
+  const isMissing = ({ code }: NodeJS.ErrnoException) => code?.endsWith('MODULE_NOT_FOUND')
+  throw (failures as Error[]).find((error) => !isMissing(error)) ?? missing()
 }
 
 /** Makes a client with whichever library is installed. In a bundle, that takes a moment. */

@@ -5,6 +5,8 @@ export const CHECKING = 'FAILOVER'
 
 // Members have this long to reach a new primary, or a lease if that is longer.
 const HEARING_MS = 3000
+// A member that has been without Redis for longer than this cannot speak for a new primary.
+const LONGEST_GAP_MS = 10_000
 
 // KEYS[1] to KEYS[4] are the fixed keys. The rest are marker keys, one for each tag. A marker
 // records since when its tag has been tracked, and a hard invalidation deletes it.
@@ -54,11 +56,14 @@ end
 `
 
 // ARGV[1] to ARGV[4]: the member id, the channel, the lease in milliseconds, and random text for a
-// new epoch. ARGV[5] to ARGV[8]: the latest that the member has seen of Redis, which is an epoch,
-// its counter, a part of the log record there, and the count of renewals.
+// new epoch. ARGV[5] to ARGV[9]: the latest that the member has seen of Redis, which is an epoch,
+// its counter, a part of the log record there, the count of renewals, and its lease's age.
 export const ENSURE_EPOCH = `${READ_STATE}
 local member, channel, lease = ARGV[1], ARGV[2], tonumber(ARGV[3])
 local seenEpoch, seen, stamp, seenRenewals = ARGV[5], tonumber(ARGV[6]), ARGV[7], tonumber(ARGV[8])
+local age = tonumber(ARGV[9])
+-- Nothing was confirmed without a member whose lease still runs, so its word alone is enough.
+local isLeased = seenEpoch == epoch and age < lease
 local now, micros = clock()
 local renewals = tonumber(kept.renewals) or 0
 local awaited = kept.awaited
@@ -86,29 +91,44 @@ local function begin()
   rename()
 end
 
+local function carryOn()
+  call('HDEL', state, 'awaited', 'awaitedAt')
+  call('HSET', state, 'fork:' .. epoch, counter)
+  call('ZREM', leases, epoch)
+  rename()
+end
+
+-- After a restart or a long gap, writers may have come and gone that no member has heard of.
+local function isRecentPromotion()
+  local replicated = tonumber(string.match(info('stats'), 'total_net_repl_input_bytes:(%d+)') or 0)
+  return replicated > 0 and age < lease + ${LONGEST_GAP_MS}
+end
+
 -- This needs no INFO, and a member that has only lost its own connection never sets it off.
 local function hasLostWrites()
   if seenEpoch ~= epoch then return seen > (reachOf(seenEpoch) or seen) end
-  if seen > counter or seenRenewals > renewals then return true end
+  if seen > counter or (seenRenewals > renewals and not isLeased) then return true end
   local line = stamp ~= '' and read('LINDEX', log, seen - counter - 1)
   return line and not string.find(line, stamp, 1, true)
 end
 
 if not whole or hasLostWrites() or awaited == '  ' then
   begin()
+elseif isLeased and (awaited or seenRenewals > renewals) then
+  carryOn()
 elseif awaited then
-  -- Every confirmed invalidation is known to the members that held a lease on the old primary. The
-  -- entries stand once each of them has come and missed nothing.
+  -- The leases have lapsed. The entries stand once each member that the new primary knows of has
+  -- come and missed nothing.
   local from, to = string.find(awaited, ' ' .. member .. ' ', 1, true)
-  if from and seenEpoch == epoch then
+  local hasCome = from and seenEpoch == epoch
+  if hasCome then
     awaited = string.sub(awaited, 1, from) .. string.sub(awaited, to + 1)
   end
   local since = tonumber(kept.awaitedAt) or now
-  if awaited == ' ' then
-    call('HDEL', state, 'awaited', 'awaitedAt')
-    call('HSET', state, 'fork:' .. epoch, counter)
-    call('ZREM', leases, epoch)
-    rename()
+  if hasCome and not isRecentPromotion() then
+    begin()
+  elseif awaited == ' ' then
+    carryOn()
   elseif math.abs(now - since) > math.max(lease, ${HEARING_MS}) then
     begin()
   else

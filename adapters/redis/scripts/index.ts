@@ -6,7 +6,7 @@ const LOG_LINES = 4096
 const LOG_BYTES = 2 ** 20
 
 /**
- * Renews a lease and returns missed log records. ARGV[9], ARGV[10]: the epoch and counter up to
+ * Renews a lease and returns missed log records. ARGV[10], ARGV[11]: the epoch and counter up to
  * which the member has applied the log.
  */
 export const RENEW = script(`${ENSURE_EPOCH}
@@ -17,20 +17,20 @@ renewals = call('HINCRBY', state, 'renewals', 1)
 -- Lets the member tell whether its subscriber still hears.
 publish(channel .. ':' .. member, '')
 
-local reach = reachOf(ARGV[9])
-local behind = counter - (reach and tonumber(ARGV[10]) or 0)
-local isWhole = ARGV[9] ~= '' and behind <= (read('LLEN', log) or 0)
+local reach = reachOf(ARGV[10])
+local behind = counter - (reach and tonumber(ARGV[11]) or 0)
+local isWhole = ARGV[10] ~= '' and behind <= (read('LLEN', log) or 0)
 local lines = isWhole and behind > 0 and call('LRANGE', log, -behind, -1) or {}
-local history = not isWhole and 'lost' or reach and ARGV[9] ~= epoch and 'continued' or 'whole'
+local history = not isWhole and 'lost' or reach and ARGV[10] ~= epoch and 'continued' or 'whole'
 return { epoch, counter, now, renewals, history, kept.ended or '', lines }
 `)
 
 /**
- * Appends an invalidation to the log. ARGV[9] to ARGV[12]: the record as JSON, its kind ('all',
+ * Appends an invalidation to the log. ARGV[10] to ARGV[13]: the record as JSON, its kind ('all',
  * 'pattern', 'soft' or 'hard'), its time, and the anchor of its pattern.
  */
 export const APPEND = script(`${ENSURE_EPOCH}${PATTERN_INDEX}
-local line, kind = ARGV[9], ARGV[10]
+local line, kind = ARGV[10], ARGV[11]
 counter = counter + 1
 
 for i = 5, #KEYS do
@@ -39,12 +39,12 @@ for i = 5, #KEYS do
   else
     local since = marker(KEYS[i])
     if since then
-      call('SET', KEYS[i], table.concat({ epoch, since, counter, ARGV[11] }, ' '), 'KEEPTTL')
+      call('SET', KEYS[i], table.concat({ epoch, since, counter, ARGV[12] }, ' '), 'KEEPTTL')
     end
   end
 end
 if kind == 'all' then fileRecord(line) end
-if kind == 'pattern' then fileRecord(line, ARGV[12]) end
+if kind == 'pattern' then fileRecord(line, ARGV[13]) end
 
 local length = read('LLEN', log) or 0
 local bytes = tonumber(call('HGET', state, 'bytes')) or 0

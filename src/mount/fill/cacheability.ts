@@ -68,6 +68,8 @@ export function checkCacheable(
       ? 'event-stream'
       : undefined) ??
     (Number(fields['content-length']) > mount.limits.bodyBytes ? 'too-large' : undefined)
+  if (refusal === 'no-store' && typeof rule.safe === 'object')
+    mount.engine.reporter.warn(rule.safe.noStoreAdvice)
   if (refusal) return refusal
 
   const storable = isStoredStatus(rule, status, freshness)

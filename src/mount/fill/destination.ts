@@ -3,7 +3,7 @@ import type { Reason } from '../../entry/reasons.js'
 import { BASE_RULE, type Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 import type { RequestContext } from '../request/context.js'
-import { matchRule } from '../request/match-rule.js'
+import { matchRule, matchSafeRule } from '../request/match-rule.js'
 import { rewriteOf } from '../request/rewrite.js'
 import { specificRoute } from '../request/specific-route.js'
 import type { Lifetime } from './lifetime.js'
@@ -46,7 +46,7 @@ const LATE_OPTIONS: readonly (keyof Rule)[] = [
 export function destinationOf(ctx: RequestContext): Destination | Reason | undefined {
   const { mount, exchange } = ctx
   const { method } = exchange.incoming
-  if (method !== 'GET' && method !== 'HEAD') return 'rewritten'
+  if (ctx.body ? method !== ctx.method : method !== 'GET' && method !== 'HEAD') return 'rewritten'
   if (sharesOtherRoute(ctx, ctx.path)) return 'other-route'
   const rewrite = rewriteOf(exchange)
   if (!rewrite) return undefined
@@ -56,7 +56,8 @@ export function destinationOf(ctx: RequestContext): Destination | Reason | undef
   const unruled = { aliases: tagSetOf({ paths }), ctx: undefined }
   // A mount that awaits its route's parameters has no patterns.
   if (below === undefined || mount.ruleSet.awaitsParams.read) return unruled
-  const match = matchRule(mount, exchange, below)
+  if (ctx.body && mount.ruleSet.writes(ctx.method, below).length === 0) return unruled
+  const match = (ctx.body ? matchSafeRule : matchRule)(mount, exchange, below)
   if (!match) return 'rewritten'
   const { rule, params } = match
   if (rule === mount.ruleSet.defaults) return unruled
@@ -88,10 +89,11 @@ function keeps(used: Rule, wanted: Rule): boolean {
 }
 
 /** `shared` on `/users/:id` says nothing about the app's own `/users/me`. */
-function sharesOtherRoute({ mount, exchange, rule }: RequestContext, path: string): boolean {
+function sharesOtherRoute(ctx: RequestContext, path: string): boolean {
+  const { mount, exchange, rule } = ctx
   const { ruleSet, engine } = mount
   if (!rule.shared || !ruleSet.sharesByParameter || exchange.route().rule) return false
-  const [best] = ruleSet.reads(path)
+  const [best] = ctx.body ? ruleSet.writes(ctx.method, path) : ruleSet.reads(path)
   const other = best && specificRoute(exchange, best.pattern, path)
   if (!other) return false
   engine.reporter.warn(

@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
-import makeEtag from 'etag'
 import type { ScopeDigests } from '../../dependencies/ambient-scopes.js'
 import { bounded, type Bounds } from '../../dependencies/bounds.js'
 import { makeEntry, type Provenance, type ReadVersion, type Times } from '../../entry/entry.js'
@@ -9,6 +8,7 @@ import type { BodyForm } from '../../exchange/exchange.js'
 import { LENGTH_FIRST, type Manner, NO_LENGTH, NON_ASCII, PLAIN } from '../../exchange/manner.js'
 import type { Validators } from '../../http/conditional.js'
 import { isEncodable } from '../../http/encoding.js'
+import { etagOf } from '../../http/etag.js'
 import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { redirectIn } from '../../http/redirect.js'
@@ -130,7 +130,7 @@ export class EntryBuilder {
   /** Generates an ETag if the handler set none, and returns it only in that case. */
   ensureEtag(body: Buffer): string | undefined {
     if (this.#meta.etag !== undefined || !this.cacheability.storable) return undefined
-    const etag = makeEtag(body)
+    const etag = etagOf(body)
     const { fields } = this.#meta
     const set = [...fields.set, ['ETag', etag] as const]
     this.#meta = { ...this.#meta, etag, madeEtag: true, fields: { ...fields, set } }

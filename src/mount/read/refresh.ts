@@ -13,6 +13,7 @@ import { http1Replay } from '../../wire/replay/http1.js'
 import { http2Replay } from '../../wire/replay/http2.js'
 import { guardSessions } from '../../wire/replay/read-only-session.js'
 import { record, type RequestSnapshot, withHeaders } from '../../wire/replay/request-snapshot.js'
+import { tapBody } from '../../wire/request-body.js'
 import { Fill } from '../fill/fill.js'
 import type { LookupResult } from '../fill/find.js'
 import { HandlerRun, isDefinite } from '../fill/handler-run.js'
@@ -74,7 +75,9 @@ export class Refresh {
     const whole = entrance?.url ?? exchange.originalUrl
     const dropped = droppedParameters(ctx)
     const urls = dropped.length > 0 ? [withoutParameters(whole, dropped), whole] : [whole]
-    const snapshots = urls.map((url) => record(exchange.incoming, entrance?.server, url, omit))
+    const snapshots = urls.map((url) =>
+      record(exchange.incoming, entrance?.server, url, omit, ctx.body?.bytes),
+    )
     return (run: Run<FlightResult>, span: Span | undefined, slot: RunSlot | undefined) => {
       const [first, second] = snapshots.map((one) => withHeaders(one, span?.headers ?? {}))
       const refresh = new Refresh(ctx, found, run, anonymous, slot, deadline)
@@ -118,7 +121,8 @@ export class Refresh {
     const { exchange, mount, rule } = this.ctx
     const replay = (snapshot.http2 ? http2Replay : http1Replay)(snapshot, mount.limits.bodyBytes)
     const { incoming, outgoing } = replay
-    Object.assign(ensureNesting(incoming), { refresh: this, deadline: this.deadline })
+    Object.assign(ensureNesting(incoming), { refresh: this, deadline: this.deadline, isSafe: true })
+    if (snapshot.body) tapBody(incoming, snapshot.body.length)
     guardSessions(incoming, outgoing)
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.

@@ -1,3 +1,4 @@
+import { isOnLambda } from '../../engine/platform.js'
 import { unwatched } from '../../wire/header-reads.js'
 import { hiddenField } from '../../wire/replay/entrance.js'
 import type { RequestContext } from '../request/context.js'
@@ -6,9 +7,9 @@ type Cookie = readonly [name: string, value: string]
 
 /** True if the cache may send a copy of this request through the app. */
 export function mayReplay(ctx: RequestContext): boolean {
+  if ((ctx.body && !ctx.body.bytes) || ctx.exchange.canReplay?.() === false) return false
   if (ctx.rule.refresh) return ctx.rule.refresh === 'background'
-  // Lambda freezes a process as soon as it has answered, so background work would not finish.
-  return process.env.AWS_LAMBDA_FUNCTION_NAME === undefined && !hasSpentCookie(ctx)
+  return !isOnLambda() && !hasSpentCookie(ctx)
 }
 
 /**

@@ -18,6 +18,7 @@ import { type Params, Template, type TemplateVars } from '../../rules/template.j
 import { unwatched } from '../../wire/header-reads.js'
 import { tookFromSession } from '../../wire/session-data.js'
 import type { FlightResult } from '../stored/response-entry.js'
+import type { RequestBody } from './body.js'
 import { credentialsOf } from './credentials.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import type { RuleMatch } from './match-rule.js'
@@ -30,6 +31,10 @@ export interface RequestContext {
   readonly exchange: Exchange
   readonly telemetry: RequestTelemetry
   readonly rule: Rule
+  /** The method that it arrived with. */
+  readonly method: string
+  /** Undefined for a GET or a HEAD. */
+  readonly body: RequestBody | undefined
   /** The request's headers. `copyHeaders` replaces them with a copy when the handler starts. */
   headers: IncomingHttpHeaders
   /** Where the entry or its variant index is. Only `useOwnKey` changes it. */
@@ -66,10 +71,12 @@ export function buildContext(
   { path, query }: Target,
   depth: number,
   telemetry: RequestTelemetry,
+  body: RequestBody | undefined,
 ): RequestContext | Reason {
   const { rule, params, pattern } = match
   const { limits } = mount
   const { incoming, base, url, originalUrl, head } = exchange
+  const { method = '' } = incoming
   const headers = unwatched(incoming.headers)
 
   if (originalUrl.length > limits.keyBytes) return 'key-too-long'
@@ -79,7 +86,7 @@ export function buildContext(
   const refusal =
     match.refusal ??
     (rule.ttl === 0 ? 'no-lifetime' : undefined) ??
-    requestRefusal(headers, directives) ??
+    requestRefusal(method, headers, directives, body) ??
     directivesRefusal(parseDirectives(outerControl), rule.user !== undefined)
   if (refusal) return refusal
 
@@ -127,6 +134,7 @@ export function buildContext(
     user: user === undefined ? undefined : `${typeof user}:${user}`,
     vary: vary.length > 0 ? combined(vary) : undefined,
     constraints: match.constraints,
+    body: body?.digest,
   })
   // An earlier layer that sets this has chosen a language, by something that cannot be observed.
   const language = combined(head.get('content-language'))
@@ -138,6 +146,8 @@ export function buildContext(
     exchange,
     telemetry,
     rule,
+    method,
+    body,
     headers,
     key,
     usualKey: key,
@@ -157,16 +167,18 @@ export function buildContext(
 }
 
 function requestRefusal(
+  method: string,
   headers: IncomingHttpHeaders,
   directives: RequestDirectives | undefined,
+  body: RequestBody | undefined,
 ): Reason | undefined {
   if (directives?.noStore) return 'request-no-store'
   if (headers.upgrade !== undefined && !headers.upgrade.startsWith('h2')) return 'upgrade'
-  // A body could change the response, and is no part of the key.
-  const length = headers['content-length']
-  if (headers['transfer-encoding'] !== undefined || (length !== undefined && length !== '0')) {
-    return 'request-body'
-  }
+  // A body that is not in the key could change the response. Lambda adapters give a number here.
+  const hasBody =
+    headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) !== 0
+  if (hasBody && !body) return 'request-body'
+  if (method === 'POST' && headers['if-none-match'] !== undefined) return 'precondition'
   // Only the origin may evaluate these (RFC 9111 4.3.2).
   if ((headers['if-match'] ?? headers['if-unmodified-since']) !== undefined) return 'precondition'
   return undefined

@@ -23,16 +23,19 @@ export interface KeyParts {
   readonly user: string | undefined
   readonly vary: string | undefined
   readonly constraints: string | undefined
+  /** The digest of a safe request's method and body. */
+  readonly body?: string | undefined
 }
 
 // Each part is length-prefixed, so that different parts can never produce the same key.
 const part = (text: string | undefined) => (text === undefined ? '-' : `${text.length}:${text}`)
 
 export function joinKey(parts: KeyParts): string {
-  const { depth, origin, base, path, name, query, original, user, vary, constraints } = parts
+  const { depth, origin, base, path, name, query, original, user, vary, constraints, body } = parts
   const common = `${depth}/${part(origin)}${part(base)}${part(path)}${part(query)}`
-  if ((name ?? original ?? user ?? vary ?? constraints) === undefined) return common
-  return common + part(name) + part(original) + part(user) + part(vary) + part(constraints)
+  if ((name ?? original ?? user ?? vary ?? constraints ?? body) === undefined) return common
+  const rare = part(name) + part(original) + part(user) + part(vary) + part(constraints)
+  return common + rare + (body === undefined ? '' : part(body))
 }
 
 export const plainOrigin = (encrypted: boolean, host: string | undefined) =>

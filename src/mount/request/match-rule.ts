@@ -1,3 +1,4 @@
+import type { Match } from '../../rules/route-table.js'
 import { checkParams, type Rule } from '../../rules/rule.js'
 import type { Params } from '../../rules/template.js'
 import type { Exchange, Route } from '../../exchange/exchange.js'
@@ -12,7 +13,7 @@ export interface RuleMatch {
   readonly params: Params
   readonly constraints: string | undefined
   /** Why the request cannot be cached under this rule. */
-  readonly refusal: 'odd-url' | 'no-key' | undefined
+  readonly refusal: 'odd-url' | 'no-key' | 'request-body' | 'not-a-query' | undefined
 }
 
 /** Finds the rule for a read. Returns undefined if a `false` rule turns caching off. */
@@ -26,6 +27,35 @@ export function matchRule(mount: Mount, exchange: Exchange, path: string): RuleM
   const unescaped = /%2f/i.test(path) ? ruleSet.reads(path.replace(/%2f/gi, '/')) : []
   if (matches.some(isOff) || unescaped.some(isOff)) return undefined
 
+  return bestOf(mount, route, matches)
+}
+
+/** Finds the rule for a POST or a QUERY, if one says that it may be a read. */
+export function matchSafeRule(
+  mount: Mount,
+  exchange: Exchange,
+  path: string,
+): RuleMatch | undefined {
+  const route = exchange.route()
+  if (route.rule !== undefined)
+    return route.rule && route.rule.safe ? byRoute(route.rule, route) : undefined
+  const { ruleSet, engine } = mount
+  const matches = ruleSet.writes(exchange.incoming.method ?? '', path)
+  // Routers differ, so it is a write if any of them could take it for one.
+  if (matches.some(({ value }) => !value || !value.safe)) return undefined
+  if (matches.length === 0 && !ruleSet.defaults.safe) return undefined
+  const coversApp = route.pattern === undefined && exchange.base === ''
+  if (matches.length === 0 && ruleSet.defaults.safe === true && coversApp) {
+    engine.reporter.warn(
+      'safe is ignored on a mount for the whole app. Put it on the route that reads.',
+    )
+    return undefined
+  }
+  return bestOf(mount, route, matches)
+}
+
+function bestOf(mount: Mount, route: Route, matches: Match<Rule | false>[]): RuleMatch {
+  const { ruleSet } = mount
   const [best] = matches
   if (!best?.value) {
     const fits = fitsDefaults(mount, route, 'read')

@@ -1,9 +1,10 @@
 import { AsyncResource } from 'node:async_hooks'
+import { isPromise } from 'node:util/types'
 import { type Cache, engineOf, implicitCache } from '../../cache.js'
 import type { Engine } from '../../engine/engine.js'
 import type { Exchange } from '../../exchange/exchange.js'
 import { KeyHints } from '../../flight/key-hints.js'
-import { asGiven, count, fields } from '../../options/check.js'
+import { asGiven, boolean, count, fields } from '../../options/check.js'
 import type { Limits } from '../../rules/options.js'
 import { type Routing, RuleSet } from '../../rules/rule-set.js'
 import { type Rule, RULE_CHECKS, type UserCallback } from '../../rules/rule.js'
@@ -17,6 +18,7 @@ import { Owners } from './owner.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
   bodyBytes: 8 * 2 ** 20,
+  requestBodyBytes: 64 * 2 ** 10,
   keyBytes: 8 * 2 ** 10,
   queryParameters: 256,
   tags: 256,
@@ -37,6 +39,7 @@ const MAX_HEADER_WARNINGS = 16
 
 export const checkMountOptions = fields({
   cache: asGiven,
+  enabled: boolean,
   routes: asGiven,
   limits: fields(Object.fromEntries(Object.keys(DEFAULT_LIMITS).map((name) => [name, count]))),
   ...RULE_CHECKS,
@@ -49,6 +52,8 @@ export const FAILED = Symbol('failed')
 export class Mount {
   readonly cache: Cache
   readonly engine: Engine
+  /** False if `enabled` is off, for this mount or for its cache. */
+  readonly isEnabled: boolean
   readonly ruleSet: RuleSet
   readonly limits: Required<Limits>
   readonly hints: KeyHints
@@ -64,15 +69,16 @@ export class Mount {
   readonly #warnedHeaders = new Set<string>()
 
   constructor(options: unknown, routing: Routing) {
-    const { cache, routes, limits, ...defaults } = checkMountOptions(options, '')
-    this.cache = (cache === undefined ? implicitCache() : cache) as Cache
+    const { cache, enabled = true, routes, limits, ...defaults } = checkMountOptions(options, '')
+    this.cache = (cache === undefined ? implicitCache(enabled) : cache) as Cache
     this.engine = engineOf(this.cache, 'cache')
+    this.isEnabled = enabled && this.engine.isEnabled
     this.ruleSet = new RuleSet(defaults, routes, routing, (text) => this.engine.reporter.warn(text))
     this.owners = new Owners(this.engine, this.ruleSet.defaults)
     this.limits = limitsFrom(limits)
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.encodings = new Compressor(this.engine)
-    restoreEtagsOnArrival()
+    if (this.engine.isEnabled) restoreEtagsOnArrival()
     this.engine.addMountOptions({ ...(options as object), cache: undefined })
     keepUrlsAsSent()
   }
@@ -95,7 +101,7 @@ export class Mount {
     if (current !== params) request.params = paramsFor(current, params)
     try {
       const result = call(request, exchange.response, body)
-      if (!(result instanceof Promise)) return result
+      if (!isPromise(result)) return result
       result.catch(() => {})
       throw new TypeError('it gave a promise, and must be synchronous')
     } catch (error) {

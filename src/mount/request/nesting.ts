@@ -33,6 +33,10 @@ export interface NestingState {
   doNotStore: boolean
   /** It is a write, and some mount will invalidate for it. */
   isGated: boolean
+  /** Some mount knows that it changes nothing, whatever its method, so no mount invalidates for it. */
+  isSafe: boolean
+  /** Set if that may still turn out. It gets the response's body, if that came in one piece. */
+  provesSafe: ((response: Buffer | undefined) => boolean) | undefined
 }
 
 // A symbol, which no header or URL can set.
@@ -54,6 +58,8 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
     deadline: undefined,
     doNotStore: false,
     isGated: false,
+    isSafe: false,
+    provesSafe: undefined,
   })
 }
 
@@ -74,7 +80,8 @@ export function scopeOf(engine: Engine, incoming: IncomingMessage): RunScope {
   earlier?.close()
   const scope = (nesting.scope = new RunScope(engine))
   // A refresh has a budget only if a request waits for it.
-  if (engine.entries.remote && (!nesting.refresh || nesting.deadline)) scope.deadline = deadlineOf(engine, incoming)
+  if (engine.entries.remote && (!nesting.refresh || nesting.deadline))
+    scope.deadline = deadlineOf(engine, incoming)
   return scope
 }
 

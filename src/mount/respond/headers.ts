@@ -98,10 +98,12 @@ function plainValidators(ctx: RequestContext, head: Head, validators: Validators
 
 /** Returns the encoding of the client's copy if its validators match, or else undefined. */
 export function matchedValidator(
-  { headers, rule }: RequestContext,
+  { headers, rule, method }: RequestContext,
   status: number,
   validators: Validators,
 ): Coding | 'plain' | undefined {
+  // A 304 is no answer to a POST (RFC 9110 13.1.3).
+  if (method === 'POST') return undefined
   if (isNotModified(headers, status, validators)) return 'plain'
   const accept = headers['accept-encoding']
   if (headers['if-none-match'] === undefined || accept === undefined) return undefined

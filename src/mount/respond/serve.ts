@@ -1,3 +1,5 @@
+import type { IncomingMessage } from 'node:http'
+import { isOnLambda } from '../../engine/platform.js'
 import { NON_ASCII, PLAIN } from '../../exchange/manner.js'
 import { CLIENT_LEFT, type Disposition, HIT } from '../../http/cache-status.js'
 import {
@@ -9,6 +11,7 @@ import {
 import { hasBody } from '../../http/head.js'
 import { isUnwatched, sendSerializedHead } from '../../wire/head-cache.js'
 import { isClosed } from '../../wire/raw-head.js'
+import { entranceOf } from '../../wire/replay/entrance.js'
 import type { RequestContext } from '../request/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import { matchedValidator, secondsOf, writeCachedHeaders } from './headers.js'
@@ -23,11 +26,13 @@ export function serve(
   now = ctx.mount.engine.now(),
 ): void {
   const { exchange, headers, mount } = ctx
-  if (headers.range !== undefined || exchange.incoming.method !== 'GET')
-    return send(ctx, entry, disposition)
+  if (headers.range !== undefined || ctx.method === 'HEAD') return send(ctx, entry, disposition)
   const held = matchedValidator(ctx, entry.meta.status, entry.meta)
   const coding = held ? undefined : codingFor(ctx, entry)
-  const form = coding && exchange.passesEncoded() ? mount.encodings.of(entry, coding) : undefined
+  const form =
+    coding && exchange.passesEncoded() && !mayBeText(exchange.incoming)
+      ? mount.encodings.of(entry, coding)
+      : undefined
   if (form instanceof Promise)
     void form.then((made) => isGone(ctx) || send(ctx, entry, disposition, made))
   else if (disposition === HIT && exchange.sendsRaw() && isUnwatched(exchange.outgoing))
@@ -77,6 +82,15 @@ export function isGone(ctx: RequestContext): boolean {
   const gone = isClosed(outgoing) || outgoing.headersSent
   if (gone) ctx.telemetry.end(CLIENT_LEFT, ctx)
   return gone
+}
+
+/**
+ * True if an adapter made the request, and may hand its response on as text. serverless-http does so
+ * with Fastify's `inject`, and differs from a test's `inject` only in always giving a length.
+ */
+function mayBeText(incoming: IncomingMessage): boolean {
+  if (entranceOf(incoming)) return false
+  return incoming.headers['content-length'] !== undefined || isOnLambda()
 }
 
 /** The coding that this request would get the entry in. */

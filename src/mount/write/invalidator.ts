@@ -43,8 +43,10 @@ export class WriteInvalidator implements WriteGate {
     this.#parent = mount.engine.reporter.tracing.context
   }
 
-  answered(head: Head): Promise<unknown> | undefined {
-    this.#plan = this.#planFor(head)
+  answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined {
+    const nesting = ensureNesting(this.exchange.incoming)
+    nesting.isSafe ||= nesting.provesSafe?.(whole?.view()) ?? false
+    this.#plan = nesting.isSafe ? undefined : this.#planFor(head)
     return this.repeat()
   }
 
@@ -95,6 +97,7 @@ export class WriteInvalidator implements WriteGate {
     const keys = paths.flatMap((path) => this.#keysAt(path))
     const awaited =
       this.exchange.incoming.method !== 'POST' ||
+      this.mount.engine.freezesAfterAnswer ||
       named ||
       verdict.explicit ||
       paths.some((path) => this.#hasOwnRule(path))

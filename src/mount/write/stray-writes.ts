@@ -33,7 +33,8 @@ function onRequest(message: unknown): void {
   const paths = [splitTarget(request.url ?? '/').path]
   // Node emits this as it ends the response, so the client's next request cannot come sooner.
   response.once('prefinish', () => {
-    if (nestingOf(request)?.isGated || response.statusCode >= 400) return
+    const nesting = nestingOf(request)
+    if (nesting?.isGated || nesting?.isSafe || response.statusCode >= 400) return
     for (const engine of engines.get(server) ?? [])
       if (!engine.closing) void engine.invalidations.invalidate(invalidationOf({ paths }))
   })

@@ -19,7 +19,7 @@ type ResponseClass = new (incoming: IncomingMessage, options: object) => ServerR
 
 /** Makes the request and the response as the snapshot's HTTP/1 server would. */
 export function http1Replay(snapshot: RequestSnapshot, maxBytes: number): Replay {
-  const { server, url, httpVersion } = snapshot
+  const { server, method, url, body, httpVersion } = snapshot
   const Request = (hiddenField(server, 'IncomingMessage') ??
     IncomingMessage) as typeof IncomingMessage
   const Response = (hiddenField(server, 'ServerResponse') ?? ServerResponse) as ResponseClass
@@ -27,7 +27,7 @@ export function http1Replay(snapshot: RequestSnapshot, maxBytes: number): Replay
 
   const [httpVersionMajor = 1, httpVersionMinor = 0] = httpVersion.split('.').map(Number)
   const incoming = Object.assign(new Request(socket), {
-    method: 'GET',
+    method,
     url,
     httpVersion,
     httpVersionMajor,
@@ -35,6 +35,7 @@ export function http1Replay(snapshot: RequestSnapshot, maxBytes: number): Replay
     complete: true,
     ...headersOf(snapshot),
   })
+  if (body) incoming.push(body)
   incoming.push(null)
 
   const { rejectNonStandardBodyWrites } = (server ?? {}) as Record<string, unknown>

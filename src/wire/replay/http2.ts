@@ -75,6 +75,7 @@ export function http2Replay(snapshot: RequestSnapshot, maxBytes: number): Replay
   // Node's own getter would look for the socket in a real session.
   for (const message of [incoming, outgoing])
     Object.defineProperty(message, 'socket', { value: socket, configurable: true, writable: true })
+  if (snapshot.body) stream.push(snapshot.body)
   stream.push(null)
   stream.once('finish', () => process.nextTick(() => stream.destroy()))
   return { incoming, outgoing }

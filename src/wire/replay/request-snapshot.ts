@@ -22,7 +22,9 @@ export type HeaderLine = readonly [name: string, value: string]
 export interface RequestSnapshot {
   /** The server whose listeners get the replay. Without one, it goes straight to the app. */
   readonly server: Server | undefined
+  readonly method: string
   readonly url: string
+  readonly body: Buffer | undefined
   readonly httpVersion: string
   readonly http2: boolean
   /** The headers as the client sent them, so that middleware does not see its own changes. */
@@ -38,19 +40,25 @@ export function record(
   server: Server | undefined,
   url: string,
   omit: (header: string) => boolean,
+  body: Buffer | undefined,
 ): RequestSnapshot {
   const parsed = unwatched(incoming.headers)
-  const pseudo: Record<string, string> = { ':method': 'GET', ':path': url }
+  const method = body ? (incoming.method ?? 'POST') : 'GET'
+  const pseudo: Record<string, string> = { ':method': method, ':path': url }
   const lines = linesOf(incoming.rawHeaders, parsed)
     .filter(([name]) => !NOT_REPLAYED.has(name.toLowerCase()) && !omit(name.toLowerCase()))
     .map(([name, value]): HeaderLine => [name, name[0] === ':' ? (pseudo[name] ?? value) : value])
+  // The copy is never chunked, so it needs a length.
+  if (body && parsed['content-length'] === undefined)
+    lines.push(['content-length', `${body.length}`])
   const firstOnly = lines
     .map(([name, value]) => [name.toLowerCase(), value] as const)
     .filter(([name, value]) => parsed[name] === value)
     .map(([name]) => name)
   const { httpVersion = '1.1' } = incoming as Partial<IncomingMessage>
   const http2 = isHttp2Request(incoming)
-  return { server, url, httpVersion, http2, lines, firstOnly, connection: connectionOf(incoming) }
+  const connection = connectionOf(incoming)
+  return { server, method, url, body, httpVersion, http2, lines, firstOnly, connection }
 }
 
 /** A request that was made by hand often has no raw headers. */

@@ -1,0 +1,151 @@
+import type {
+  FastifyInstance,
+  FastifyReply,
+  FastifyRequest,
+  onSendHookHandler,
+  RouteOptions,
+} from 'fastify'
+import type { Route } from '../../src/exchange/exchange.js'
+import { handle } from '../../src/mount/handle.js'
+import type { Mount } from '../../src/mount/request/mount.js'
+import { watchMethod } from '../../src/mount/write/method-override.js'
+import { isWrite } from '../../src/rules/rule-set.js'
+import { restoreEtagsEarly } from '../../src/wire/etag-suffix.js'
+import { noteSession } from '../../src/wire/session-data.js'
+import { noteArrivals } from './arrival.js'
+import { FastifyExchange } from './exchange.js'
+import { checkMissed, routeIds } from './gaps.js'
+import { asHook, beforeHandler, type Dispatch } from './enter.js'
+import { onSendHooksOf } from './internals.js'
+import { RouteInfo } from './route.js'
+import { guardEarlierSession, guardSession } from './session.js'
+
+let registrations = 0
+
+/** The mount that caches each route: the innermost one, whose `onRoute` hook runs last. */
+const readers = new WeakMap<RouteOptions, Mount>()
+
+const named = <Hook extends object>(name: string, hook: Hook) =>
+  Object.defineProperty(hook, 'name', { value: name })
+
+/** Hands a request to the cache, with what the caller knows of its route beyond Fastify. */
+export type Entrance = (
+  request: FastifyRequest,
+  reply: FastifyReply,
+  then: Parameters<Dispatch>[2],
+  known: Partial<Route>,
+) => void
+
+/** Adds a mount's hooks to an app. With `'elsewhere'`, only the returned function starts a look-up. */
+export async function attach(
+  app: FastifyInstance,
+  mount: Mount,
+  hook: 'preHandler' | 'onRequest' | 'elsewhere',
+): Promise<Entrance> {
+  const slot = Symbol('herdless.exchange')
+  app.decorateRequest(slot, null)
+  const exchangeOf = (request: FastifyRequest) => (request as unknown as Slots)[slot]
+
+  const info = Symbol('herdless.route')
+  const infoOf = ({ routeOptions }: FastifyRequest) =>
+    Reflect.get(routeOptions.config, info) as RouteInfo | undefined
+  const start = (exchange: FastifyExchange) => {
+    ;(exchange.request as unknown as Slots)[slot] = exchange
+    handle(mount, exchange)
+  }
+
+  // Only hooks can override a method after the cache, and by default they all run before it.
+  const proceeding = (request: FastifyRequest) => {
+    const exchange = exchangeOf(request)
+    if (exchange) watchMethod(mount, exchange)
+  }
+
+  const id = ++registrations
+  const first: onSendHookHandler = (request, _, payload, done) => {
+    const exchange = exchangeOf(request)
+    if (exchange) exchange.firstOnSend(payload, (next) => done(null, next))
+    else done()
+  }
+  const last: onSendHookHandler = (request, _, payload, done) => {
+    done(null, exchangeOf(request)?.lastOnSend(payload))
+  }
+  named(`herdlessCapture${id}`, first)
+  named(`herdlessFinish${id}`, last)
+
+  app.addHook('onSend', first)
+  guardEarlierSession(app)
+  noteArrivals(app, mount)
+  app.addHook('onRequest', (request, _, done) => {
+    guardSession(request)
+    if (mount.ruleSet.hasAudience && request.raw.headers.cookie) noteSession(request)
+    // A request that came by HTTP/2 or `inject` still has the suffix here.
+    restoreEtagsEarly(request.raw)
+    done()
+  })
+
+  app.addHook('onError', (request, _, error, done) => {
+    const exchange = exchangeOf(request)
+    if (exchange) exchange.error = error
+    done()
+  })
+
+  const earlier = routeIds(app)
+  if (earlier.size > 0 && hook !== 'elsewhere') {
+    // Routes that came before the plugin are not cached, but their writes concern those that are.
+    app.addHook('onRequest', (request, reply, done) => {
+      if (!isWrite(request.method) || request.is404 || infoOf(request)) return done()
+      const route = { method: request.method, url: request.routeOptions.url } as RouteOptions
+      const missed = new RouteInfo(app, route, app.prefix, mount.ruleSet)
+      start(new FastifyExchange(request, reply, missed, { proceed: () => done(), sent() {} }))
+    })
+  }
+
+  const getHandlers = new WeakSet<object>()
+  app.addHook('onRoute', function (route) {
+    route.onSend = [route.onSend ?? [], last].flat()
+    // Keep our hook last after later plugins add theirs. Fastify reads the list only at start-up.
+    queueMicrotask(() => {
+      const hooks = [route.onSend ?? []].flat()
+      if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
+    })
+    if (!readsOwnEntry(route, getHandlers)) return
+    const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet)
+    route.config = Object.assign({ [info]: attachment }, route.config)
+    if (hook === 'elsewhere') return
+    readers.set(route, mount)
+    const enter: Dispatch = (request, reply, then) => {
+      if (!isWrite(request.method) && readers.get(route) !== mount) return then.proceed()
+      start(new FastifyExchange(request, reply, attachment, then))
+    }
+    if (hook === 'preHandler') route.handler = beforeHandler(route.handler, enter, exchangeOf)
+    else route.onRequest = [route.onRequest ?? [], asHook(enter, proceeding)].flat()
+  })
+
+  if (hook !== 'elsewhere')
+    app.addHook('onReady', (done) => done(checkMissed(app, mount, earlier, first.name, last.name)))
+
+  await app.after()
+  const hooks = onSendHooksOf(app)
+  // Move our hook first. Remove it by position, because instrumentation may have wrapped it.
+  hooks.pop()
+  hooks.unshift(first)
+
+  return (request, reply, then, known) => {
+    const attachment = infoOf(request)
+    if (attachment) start(new FastifyExchange(request, reply, attachment, then, known))
+    else then.proceed()
+  }
+}
+
+type Slots = Record<symbol, FastifyExchange | null>
+
+/** False for a HEAD route defined by the app, whose hooks may differ from the GET route's. */
+function readsOwnEntry(route: RouteOptions, getHandlers: WeakSet<object>): boolean {
+  const methods = [route.method].flat()
+  if (methods.includes('GET')) getHandlers.add(route.handler)
+  if (!methods.includes('HEAD') || methods.includes('GET')) return true
+  return (
+    (route as { isGeneratedHeadRoute?: boolean }).isGeneratedHeadRoute ??
+    getHandlers.has(route.handler)
+  )
+}

@@ -1,0 +1,106 @@
+import { isRecord } from '../../src/options/check.js'
+import { Classifier, type Operation, type OperationKind } from '../../src/rules/safe.js'
+import { Documents, hashOf, type Operations } from './documents.js'
+import { resultsIn } from './results.js'
+
+export type PersistedDocuments = (id: string) => unknown
+
+// The names under which clients and servers pass the id of a persisted document.
+const ID_FIELDS = ['documentId', 'doc_id', 'id']
+const FIELDS = ['query', 'operationName', 'extensions', 'persisted', ...ID_FIELDS]
+
+// In a batch, the first of these that occurs decides.
+const GRAVEST_FIRST = ['write', 'unknown', 'neither', 'read'] as const
+
+const NOT_FOUND = /^PersistedQueryNot(?:Found|Supported)$/
+
+function json(text: unknown): unknown {
+  try {
+    return JSON.parse(String(text))
+  } catch {
+    return undefined
+  }
+}
+
+export class GraphqlClassifier extends Classifier {
+  readonly noStoreAdvice =
+    'the GraphQL server answered a query with Cache-Control: no-store, so it was not cached. ' +
+    'Apollo Server does so by default: add ApolloServerPluginCacheControlDisabled() to its plugins, ' +
+    'or give the schema @cacheControl hints.'
+
+  readonly #documents = new Documents()
+
+  constructor(private readonly persisted: PersistedDocuments | undefined) {
+    super()
+  }
+
+  kindOf({ method, query, contentType = '', body }: Operation): OperationKind {
+    const search = new URLSearchParams(query)
+    if (method === 'GET' || method === 'HEAD') {
+      // Servers differ in which of two values they take.
+      const isPlain = FIELDS.every((name) => search.getAll(name).length <= 1)
+      const fields = { ...Object.fromEntries(search), extensions: json(search.get('extensions')) }
+      const kind = isPlain ? this.#kindOfOne(fields) : 'unknown'
+      // The protocol allows no mutation by GET, so only one that is plain to see counts as a write.
+      return kind === 'unknown' ? 'neither' : kind
+    }
+    // They also differ in whether the URL or the body of a POST decides.
+    if (FIELDS.some((name) => search.has(name))) return 'unknown'
+    const isUnparsed = typeof body === 'string' || Buffer.isBuffer(body)
+    let sent = body
+    if (/^application\/graphql\s*(?:;|$)/i.test(contentType) && isUnparsed)
+      sent = { query: String(body) }
+    else if (isUnparsed)
+      sent = /^application\/(?:[\w-]+\+)?json\b/i.test(contentType) ? json(body) : undefined
+    const kinds = [sent].flat().map((one) => (isRecord(one) ? this.#kindOfOne(one) : 'unknown'))
+    return GRAVEST_FIRST.find((kind) => kinds.includes(kind)) ?? 'neither'
+  }
+
+  /** This is how a server asks for the text of a persisted query that it does not have. */
+  wasRefused(response: Buffer): boolean {
+    const isNotFound = ({ data, errors }: Record<string, unknown>) =>
+      data == null &&
+      Array.isArray(errors) &&
+      errors.some((one) => isRecord(one) && NOT_FOUND.test(String(one.message)))
+    return resultsIn(response)?.every(isNotFound) ?? false
+  }
+
+  #kindOfOne(fields: Record<string, unknown>): OperationKind {
+    const operations = this.#operationsOf(fields)
+    // A server may accept syntax that this version of `graphql` does not.
+    if (!operations?.length) return 'unknown'
+    const { operationName: wanted } = fields
+    const chosen = wanted ? operations.filter(({ name }) => name === wanted) : operations
+    if (chosen.some(({ type }) => type === 'mutation')) return 'write'
+    return chosen.length === 1 && chosen[0]?.type === 'query' ? 'read' : 'neither'
+  }
+
+  #operationsOf(fields: Record<string, unknown>): Operations | undefined {
+    const { query, extensions, persisted } = fields
+    const automatic = isRecord(extensions) ? extensions.persistedQuery : undefined
+    const ids = [
+      isRecord(automatic) ? automatic.sha256Hash : automatic,
+      // Mercurius takes the id of a prepared query in place of its text.
+      persisted ? query : undefined,
+      ...ID_FIELDS.map((name) => fields[name]),
+    ].filter((id) => id != null)
+    const text = persisted || query == null || query === '' ? undefined : query
+    if (text !== undefined && typeof text !== 'string') return undefined
+
+    const hash = text === undefined ? undefined : hashOf(text)
+    const ofText = text === undefined ? undefined : this.#documents.read(text, hash)
+    const [id] = ids
+    if (id === undefined || (ids.length === 1 && id === hash)) return ofText
+    // With both a text and another document's id, it is not known which the server will run.
+    return ids.length === 1 && typeof id === 'string' && !ofText ? this.#byId(id) : undefined
+  }
+
+  #byId(id: string): Operations | undefined {
+    try {
+      const text = this.persisted?.(id)
+      return typeof text === 'string' ? this.#documents.read(text) : this.#documents.byHash(id)
+    } catch {
+      return undefined
+    }
+  }
+}

@@ -1,0 +1,97 @@
+import { type DynamicModule, Inject, Module, type NestModule } from '@nestjs/common'
+import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core'
+import { type Cache, createCache } from '../../src/cache.js'
+import { Mount } from '../../src/mount/request/mount.js'
+import { callback } from '../../src/options/check.js'
+import type { NestRequest } from './decorators.js'
+import { declareHandlers } from './handlers.js'
+import { CacheInterceptor } from './interceptor.js'
+import {
+  type HerdlessAsyncOptions,
+  HerdlessCache,
+  type HerdlessOptions,
+  splitOptions,
+} from './options.js'
+import { onExpress, onFastify } from './platforms.js'
+
+const OPTIONS = Symbol('herdless.options')
+
+function cacheFrom(options: unknown): Cache {
+  const { cache, mount } = splitOptions(options)
+  return mount.cache ?? createCache(cache)
+}
+
+/** Joins the cache to the app. It is a module of its own, so that users see none of its parts. */
+class Connector implements NestModule {
+  readonly #interceptor = new CacheInterceptor()
+
+  constructor(
+    private readonly options: unknown,
+    private readonly cache: Cache,
+    private readonly config: ApplicationConfig,
+    private readonly host: HttpAdapterHost,
+    private readonly modules: ModulesContainer,
+  ) {
+    // Nest adds the app's own global interceptors later, so this one comes first.
+    config.addGlobalInterceptor(this.#interceptor)
+  }
+
+  /** Nest calls this just before it adds its routes, which is when Fastify needs the hooks. */
+  async configure(): Promise<void> {
+    const { httpAdapter } = this.host
+    const isFastify = httpAdapter.getType() === 'fastify'
+    const options = { ...splitOptions(this.options).mount, cache: this.cache }
+    const mount = new Mount(options, { emptyParams: isFastify, mountParams: [] })
+    const { ruleSet } = mount
+    const handlers = declareHandlers(this.modules, this.config.getGlobalPrefix(), ruleSet)
+    const enter = isFastify ? await onFastify(mount, httpAdapter.getInstance()) : onExpress(mount)
+    this.#interceptor.wiring = { enter, handlers, ruleSet }
+  }
+
+  async onApplicationShutdown(): Promise<void> {
+    if (!splitOptions(this.options).mount.cache) await this.cache.close()
+  }
+}
+
+// Decorators are applied by hand, so that the package needs no compiler flags for them.
+Module({})(Connector)
+for (const [at, token] of [
+  OPTIONS,
+  HerdlessCache,
+  ApplicationConfig,
+  HttpAdapterHost,
+  ModulesContainer,
+].entries())
+  Inject(token)(Connector, undefined, at)
+
+/** Import it once, in the root module. It makes `@Cached`, `@Invalidates` and `HerdlessCache` work. */
+export class HerdlessModule {
+  static forRoot<Request = NestRequest, Response = unknown>(
+    options: HerdlessOptions<Request, Response> = {},
+  ): DynamicModule {
+    return HerdlessModule.forRootAsync({ useFactory: () => options })
+  }
+
+  static forRootAsync<Request = NestRequest, Response = unknown>({
+    imports = [],
+    inject = [],
+    ...rest
+  }: HerdlessAsyncOptions<Request, Response>): DynamicModule {
+    const useFactory = callback("() => ({ ttl: '1m' })")(
+      Reflect.get(rest, 'useFactory'),
+      'useFactory',
+    )
+    return {
+      module: HerdlessModule,
+      global: true,
+      imports: [...imports, Connector],
+      providers: [
+        { provide: OPTIONS, useFactory, inject },
+        { provide: HerdlessCache, useFactory: cacheFrom, inject: [OPTIONS] },
+      ],
+      exports: [OPTIONS, HerdlessCache],
+    }
+  }
+}
+
+Module({})(HerdlessModule)

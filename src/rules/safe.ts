@@ -1,0 +1,32 @@
+import { type Check, invalid } from '../options/check.js'
+
+/** What is known of a request when it has to be told from a write. */
+export interface Operation {
+  readonly method: string
+  /** The URL's query string. */
+  readonly query: string
+  readonly contentType: string | undefined
+  /** What a parser has made of the body, or else its bytes. Undefined if neither is at hand. */
+  readonly body: unknown
+}
+
+/** An `unknown` operation counts as a write, unless more is known once it has been answered. */
+export type OperationKind = 'read' | 'write' | 'neither' | 'unknown'
+
+/** Tells reads from writes for a protocol that sends both by the same methods. */
+export abstract class Classifier {
+  readonly classifies = 'operations'
+  /** The warning to give when the server says `no-store`. */
+  abstract readonly noStoreAdvice: string
+  abstract kindOf(operation: Operation): OperationKind
+  /** True if this whole response shows that the server did not carry the operation out. */
+  abstract wasRefused(response: Buffer): boolean
+}
+
+export const safe: Check<boolean | Classifier> = (value, option) => {
+  if (typeof value === 'boolean' || value instanceof Classifier) return value
+  throw invalid(option, value, 'Use true for a POST that only reads.')
+}
+
+/** The methods whose requests `safe` can turn into reads. */
+export const BODY_METHODS = ['POST', 'QUERY']
