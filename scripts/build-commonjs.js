@@ -1,6 +1,6 @@
 // Makes dist/cjs, for loaders that cannot require an ES module, such as Jest's. Node and bundlers
 // take the ES modules for `require` too, so that one process never has two copies.
-import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { cpSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { buildSync } from 'esbuild'
@@ -24,22 +24,3 @@ for (const file of files.filter((name) => name.endsWith('.d.ts')))
   cpSync(join(dist, file), join(outdir, file))
 for (const { path, text } of outputFiles) writeFileSync(path, text)
 writeFileSync(join(outdir, 'package.json'), '{ "type": "commonjs", "sideEffects": false }\n')
-
-// A loader that takes the CommonJS files for `require` has to take them for `import` too.
-const { exports } = JSON.parse(readFileSync(join(root, 'package.json')))
-for (const { import: wrapper, module: real } of Object.values(exports)) {
-  if (!wrapper) continue
-  const source = readFileSync(join(root, real), 'utf8')
-  const target = join(root, wrapper)
-  const { metafile } = buildSync({
-    stdin: { contents: source },
-    format: 'esm',
-    write: false,
-    metafile: true,
-  })
-  const [{ exports: names }] = Object.values(metafile.outputs)
-  const lines = names.map((name) =>
-    name === 'default' ? 'export default all.default' : `export const ${name} = all.${name}`,
-  )
-  writeFileSync(target, `import all from './index.js'\n${lines.join('\n')}\n`)
-}

@@ -32,7 +32,8 @@ export function missingTools(root) {
   return Object.keys(packages).filter(
     (path) =>
       !packages[path].optional &&
-      !shared.includes(path.replace('node_modules/', '')) &&
+      // A shared package is removed from the tools along with all that lies inside it.
+      !shared.some((name) => `${path}/`.startsWith(`node_modules/${name}/`)) &&
       !existsSync(join(root, 'tools', path, 'package.json')),
   )
 }

@@ -7,7 +7,7 @@ import { warnOfSiblings } from './engine/siblings.js'
 import { buildTopology, claim } from './engine/topology.js'
 import { type InvalidateResult, requestedInvalidation } from './entry/invalidation.js'
 import { splitTarget } from './http/target.js'
-import { boolean, type Check, fields, invalid, listOf, text } from './options/check.js'
+import { boolean, type Check, fields, invalid, isRecord, listOf, text } from './options/check.js'
 import { memoryStore } from './store/memory-store.js'
 import type { CacheEvent, EventType } from './telemetry/events.js'
 import type { Health } from './telemetry/health.js'
@@ -173,6 +173,17 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
 
 export function engineOf(cache: unknown, option: string): Engine {
   const engine = engines.get(cache as Cache)
-  if (!engine) throw invalid(option, cache, 'Use the result of createCache({ store }).')
-  return engine
+  if (engine) return engine
+  if (
+    isRecord(cache) &&
+    typeof cache.getOrSet === 'function' &&
+    typeof cache.untracked === 'function'
+  ) {
+    throw new TypeError(
+      `herdless: ${option} is a copy of a cache, or comes from a second copy of herdless. Pass ` +
+        'the result of createCache() itself. Check for two installed versions, and in Jest load ' +
+        'the package only by require or only by import.',
+    )
+  }
+  throw invalid(option, cache, 'Use the result of createCache({ store }).')
 }

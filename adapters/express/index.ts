@@ -7,7 +7,7 @@ import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
 import { tapBodiesOnArrival } from '../../src/wire/request-body.js'
 import { noteSessionsOnArrival } from '../../src/wire/session-data.js'
-import { ExpressExchange, type ExpressRequest } from './exchange.js'
+import { ExpressExchange } from './exchange.js'
 
 export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
 
@@ -40,7 +40,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
     const { context } = mount.engine.reporter.tracing
-    handle(mount, new ExpressExchange(mount, request as ExpressRequest, response, next, context))
+    handle(mount, new ExpressExchange(mount, request, response, next, context))
   }
   return Object.assign(herdless, { cache: mount.cache })
 }

@@ -17,6 +17,7 @@ import { FastifyExchange } from './exchange.js'
 import { checkMissed, routeIds } from './gaps.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
 import { onSendHooksOf } from './internals.js'
+import { gateMissedWrites } from './missed-writes.js'
 import { RouteInfo } from './route.js'
 import { guardEarlierSession, guardSession } from './session.js'
 
@@ -90,15 +91,11 @@ export async function attach(
   })
 
   const earlier = routeIds(app)
-  if (earlier.size > 0 && hook !== 'elsewhere') {
-    // Routes that came before the plugin are not cached, but their writes concern those that are.
-    app.addHook('onRequest', (request, reply, done) => {
-      if (!isWrite(request.method) || request.is404 || infoOf(request)) return done()
-      const route = { method: request.method, url: request.routeOptions.url } as RouteOptions
-      const missed = new RouteInfo(app, route, app.prefix, mount.ruleSet)
-      start(new FastifyExchange(request, reply, missed, { proceed: () => done(), sent() {} }))
-    })
-  }
+  if (earlier.size > 0 && hook !== 'elsewhere' && mount.engine.isEnabled)
+    app.addHook(
+      'onRequest',
+      gateMissedWrites(app, mount, (request) => infoOf(request) !== undefined),
+    )
 
   const getHandlers = new WeakSet<object>()
   app.addHook('onRoute', function (route) {

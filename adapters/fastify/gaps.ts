@@ -8,8 +8,8 @@ interface Listed {
   readonly methods: readonly string[]
   /** One id per GET or write method, normalised so that adding routes does not change it. */
   readonly ids: string[]
-  /** Its hooks and its `config`, as Fastify prints them. */
-  details: string
+  /** Its hooks, as Fastify prints them. */
+  hooks: string
 }
 
 export function routeIds(app: FastifyInstance): Set<string> {
@@ -22,7 +22,8 @@ const MOST_NAMED = 10
 /**
  * Finds the `earlier` routes that have the hook named `inScope` but not the one named `attached`.
  * Fastify gives a context's hooks to all its routes, but calls `onRoute` only for those added later.
- * It warns of them, or returns an error if a rule was written for one.
+ * It warns of them, or returns an error if `routes` has a rule for one. Fastify does not show their
+ * `config` before a request comes.
  */
 export function checkMissed(
   app: FastifyInstance,
@@ -32,11 +33,11 @@ export function checkMissed(
   attached: string,
 ): Error | undefined {
   if (earlier.size === 0) return undefined
-  const missed = detailed(app).filter(
-    ({ ids, details }) =>
+  const missed = list(app, { includeHooks: true }).filter(
+    ({ ids, hooks }) =>
       ids.some((id) => earlier.has(id)) &&
-      details.includes(`${inScope}()`) &&
-      !details.includes(`${attached}()`),
+      hooks.includes(`${inScope}()`) &&
+      !hooks.includes(`${attached}()`),
   )
   const ruled = missed.filter((route) => hasRule(mount, route, app.prefix))
   const names = (routes: Listed[]) =>
@@ -54,17 +55,7 @@ export function checkMissed(
   return undefined
 }
 
-function detailed(app: FastifyInstance): Listed[] {
-  try {
-    return list(app, { includeHooks: true, includeMeta: ['config'] })
-  } catch {
-    // Some route has a `config` that cannot be printed as JSON.
-    return list(app, { includeHooks: true })
-  }
-}
-
-function hasRule({ ruleSet }: Mount, { path, methods, details }: Listed, prefix: string): boolean {
-  if (/\(config\).*"cache":\{/.test(details)) return true
+function hasRule({ ruleSet }: Mount, { path, methods }: Listed, prefix: string): boolean {
   const below = `/${path.split('/').filter(Boolean).slice(prefix.split('/').filter(Boolean).length).join('/')}`
   return methods
     .flatMap((method) => (method === 'GET' ? ruleSet.reads(below) : ruleSet.writes(method, below)))
@@ -80,7 +71,7 @@ function list(app: FastifyInstance, options: PrintRoutesOptions): Listed[] {
     const [, part = '', methods] = /^(.*?)(?: \(([A-Z, -]+)\).*)?$/.exec(text) ?? []
     const last = routes.at(-1)
     if (text.startsWith('•')) {
-      if (last) last.details += text
+      if (last) last.hooks += text
       continue
     }
     if (branch) parents.splice(indent.length / 4, Infinity, part)
@@ -95,7 +86,7 @@ function list(app: FastifyInstance, options: PrintRoutesOptions): Listed[] {
       path,
       methods: methods.split(', '),
       ids,
-      details: '',
+      hooks: '',
     })
   }
   return routes

@@ -3,7 +3,7 @@ import { Classifier, type Operation, type OperationKind } from '../../src/rules/
 import { Documents, hashOf, type Operations } from './documents.js'
 import { resultsIn } from './results.js'
 
-export type PersistedDocuments = (id: string) => unknown
+type PersistedDocuments = (id: string) => unknown
 
 // The names under which clients and servers pass the id of a persisted document.
 const ID_FIELDS = ['documentId', 'doc_id', 'id']

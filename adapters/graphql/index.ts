@@ -1,6 +1,6 @@
 import { callback, fields, invalid, isRecord } from '../../src/options/check.js'
 import type { RuleOptions } from '../../src/rules/options.js'
-import { GraphqlClassifier, type PersistedDocuments } from './classifier.js'
+import { GraphqlClassifier } from './classifier.js'
 import { isErrorFree } from './results.js'
 
 export interface GraphqlRuleOptions<Request, Response> extends Omit<
@@ -29,7 +29,8 @@ const checkOwn = fields({
 export function graphqlRule<Request, Response>(
   options: GraphqlRuleOptions<Request, Response> = {},
 ): RuleOptions<Request, Response> {
-  if (!isRecord(options as unknown))
+  const given: unknown = options
+  if (!isRecord(given))
     throw invalid('the options of graphqlRule()', options, "Use a rule such as { ttl: '1m' }.")
   const { persisted, storeIf, vary = [], ...rest } = options
   checkOwn({ persisted, storeIf }, 'graphqlRule()')
@@ -39,7 +40,7 @@ export function graphqlRule<Request, Response>(
   isStorable.toString = () => `graphql ${String(storeIf)}`
   return {
     ...rest,
-    safe: new GraphqlClassifier(persisted as PersistedDocuments | undefined),
+    safe: new GraphqlClassifier(persisted),
     // The operation is in the query of a GET, so no list of the mount's may drop it.
     query: true,
     // Servers choose the media type by this, from a copy of the headers that cannot be watched.

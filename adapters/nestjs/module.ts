@@ -2,7 +2,7 @@ import { type DynamicModule, Inject, Module, type NestModule } from '@nestjs/com
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core'
 import { type Cache, createCache } from '../../src/cache.js'
 import { Mount } from '../../src/mount/request/mount.js'
-import { callback } from '../../src/options/check.js'
+import { invalid } from '../../src/options/check.js'
 import type { NestRequest } from './decorators.js'
 import { declareHandlers } from './handlers.js'
 import { CacheInterceptor } from './interceptor.js'
@@ -75,12 +75,10 @@ export class HerdlessModule {
   static forRootAsync<Request = NestRequest, Response = unknown>({
     imports = [],
     inject = [],
-    ...rest
+    useFactory,
   }: HerdlessAsyncOptions<Request, Response>): DynamicModule {
-    const useFactory = callback("() => ({ ttl: '1m' })")(
-      Reflect.get(rest, 'useFactory'),
-      'useFactory',
-    )
+    if (typeof useFactory !== 'function')
+      throw invalid('useFactory', useFactory, "Use a function such as () => ({ ttl: '1m' }).")
     return {
       module: HerdlessModule,
       global: true,

@@ -12,9 +12,9 @@ export type HerdlessOptions<Request = NestRequest, Response = unknown> = CacheOp
 export interface HerdlessAsyncOptions<Request = NestRequest, Response = unknown> {
   imports?: ModuleMetadata['imports']
   inject?: FactoryProvider['inject']
-  useFactory(
+  useFactory: (
     ...dependencies: never[]
-  ): HerdlessOptions<Request, Response> | Promise<HerdlessOptions<Request, Response>>
+  ) => HerdlessOptions<Request, Response> | Promise<HerdlessOptions<Request, Response>>
 }
 
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type

@@ -65,6 +65,7 @@ describe('the docs', () => {
       strict: true,
       noEmit: true,
       skipLibCheck: true,
+      experimentalDecorators: true,
       module: 'nodenext',
       types: ['node'],
     }

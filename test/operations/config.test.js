@@ -317,7 +317,7 @@ routes:
 })
 
 describe('importing herdless/express', () => {
-  it('loads neither the dashboard, the command, the config reader nor any driver', async () => {
+  it('loads neither the dashboard, the command, the config reader, GraphQL, Nest nor any driver', async () => {
     const hook = fileWith(
       'hook.mjs',
       "import { writeSync } from 'node:fs'\nexport const load = (url, context, next) => (writeSync(1, url + '\\n'), next(url, context))",
@@ -328,6 +328,6 @@ describe('importing herdless/express', () => {
       [
         ...new Set(loaded.match(/(?<=node_modules\/|dist\/adapters\/)[^/]+|src\/operations/g)),
       ].sort(),
-    ).to.deep.equal(['@opentelemetry', 'etag', 'express'])
+    ).to.deep.equal(['@opentelemetry', 'express'])
   })
 })

@@ -12,6 +12,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { expect } from 'chai'
+import { INSTALL } from '../support/installed.js'
 import { describeWith, root, run } from '../support/process.js'
 import { describeWithRedis, startRedis } from '../support/redis.js'
 import { rejection } from '../support/wait.js'
@@ -22,7 +23,6 @@ const versions = {
   ...json(root, 'tools/package.json').dependencies,
 }
 const bin = (name) => join(root, 'node_modules/.bin', name)
-const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund']
 const withVersion = (name) => `${name}@${versions[name]}`
 
 // What follows the imports. It prints the second of two responses.
@@ -102,9 +102,7 @@ describeWith('git')('the package', function () {
   })
 
   it('passes arethetypeswrong', async () => {
-    // That rule is for versions of Node whose require() cannot load ESM, which `engines` excludes.
-    const args = [sources.tarball, '--ignore-rules', 'cjs-resolves-to-esm']
-    expect(await run(bin('attw'), args)).to.include('No problems found')
+    expect(await run(bin('attw'), [sources.tarball])).to.include('No problems found')
   })
 
   describeWithRedis('installed with one Redis client', () => {

@@ -6,7 +6,7 @@ import { root } from '../support/process.js'
 
 const { exports } = JSON.parse(readFileSync(join(root, 'package.json')))
 const entries = Object.entries(exports).flatMap(([name, { types }]) =>
-  types ? [[name, join(root, types)]] : [],
+  types ? [[name, join(root, types.import)]] : [],
 )
 const program = ts.createProgram(
   entries.map(([, file]) => file),

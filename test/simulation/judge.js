@@ -2,8 +2,9 @@ import { LEASE } from './store.js'
 
 const STORE_TIMEOUT = 250
 export const HANDLER_TIMEOUT = 1500
-// Timers are whole milliseconds, and a timeout has ten of them.
-const SLACK = 15
+// Timers are whole milliseconds, and a timeout has ten of them. The look-up, the lock and the second
+// look are also free if they take under a 25th of the timeout.
+const SLACK = 15 + (3 * STORE_TIMEOUT) / 25
 
 /** Knows what happened, and none of the cache's state. It notes the first broken promise. */
 export class Judge {

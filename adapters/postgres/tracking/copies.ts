@@ -1,9 +1,8 @@
-import { createRequire } from 'node:module'
 import type { Engine } from '../../../src/engine/engine.js'
 import { instrumentClients, instrumentPools, isSupportedClient } from './instrument.js'
 
-// The cache is the same for every path, and a bundle may not know its own.
-const { cache: modules } = createRequire(process.execPath)
+// The cache is the same for every path. Bundlers would rewrite an imported `createRequire`.
+const { cache: modules } = process.getBuiltinModule('node:module').createRequire(process.execPath)
 
 /** Instruments every copy of pg that is loaded, and says whether one was new. */
 function instrumentCopies(): boolean {

@@ -26,7 +26,12 @@ function required(): Library | undefined {
   return undefined
 }
 
-const isBundled = () => !String(import.meta.url).endsWith('/redis/clients/library.js')
+declare const __webpack_require__: unknown
+
+// webpack gives a module the URL of its source file.
+const isBundled = () =>
+  typeof __webpack_require__ === 'function' ||
+  !String(import.meta.url).endsWith('/redis/clients/library.js')
 
 /** A bundler takes in whichever of these is installed, and leaves the others to fail. */
 async function imported(): Promise<Library> {

@@ -1,0 +1,31 @@
+import type { FastifyInstance, FastifyRequest, onRequestHookHandler, RouteOptions } from 'fastify'
+import type { Mount } from '../../src/mount/request/mount.js'
+import { WriteInvalidator } from '../../src/mount/write/invalidator.js'
+import { isWrite } from '../../src/rules/rule-set.js'
+import { FastifyExchange } from './exchange.js'
+import { RouteInfo } from './route.js'
+
+/** Routes that came before the plugin are not cached, but their writes concern those that are. */
+export function gateMissedWrites(
+  app: FastifyInstance,
+  mount: Mount,
+  isAttached: (request: FastifyRequest) => boolean,
+): onRequestHookHandler {
+  const known = new WeakMap<object, RouteInfo>()
+  return (request, reply, done) => {
+    if (!isWrite(request.method) || request.is404 || isAttached(request)) return done()
+    const { method, url, config } = request.routeOptions
+    const info =
+      known.get(config) ??
+      new RouteInfo(
+        app,
+        { method, url, config } as unknown as RouteOptions,
+        app.prefix,
+        mount.ruleSet,
+      )
+    known.set(config, info)
+    if (info.rule && info.rule.safe === true) return done()
+    const exchange = new FastifyExchange(request, reply, info, { proceed: () => done(), sent() {} })
+    exchange.proceedGated(new WriteInvalidator(mount, exchange))
+  }
+}

@@ -1,0 +1,61 @@
+// A project that has installed the built package from a tarball. It lies inside this one, so that
+// it finds the frameworks and test runners among the tools.
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { atEnd } from './cleanup.js'
+import { root, run } from './process.js'
+
+async function install() {
+  mkdirSync(join(root, 'tmp'), { recursive: true })
+  const cwd = mkdtempSync(join(root, 'tmp/installed-'))
+  atEnd(() => rmSync(cwd, { recursive: true, force: true }))
+
+  // Without its scripts, since `prepare` would build anew under the tests that are running.
+  const manifest = { ...JSON.parse(readFileSync(join(root, 'package.json'))), scripts: {} }
+  cpSync(join(root, 'dist'), join(cwd, 'source/dist'), { recursive: true })
+  writeFileSync(join(cwd, 'source/package.json'), JSON.stringify(manifest))
+  const packed = await run('npm', ['pack', '--silent', './source'], { cwd })
+  rmSync(join(cwd, 'source'), { recursive: true })
+  const tarball = join(cwd, packed.trim())
+
+  writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
+  await run('npm', [...INSTALL, tarball], { cwd })
+  writeFileSync(join(cwd, 'load.mjs'), 'export default (name) => import(name)')
+  const { default: load } = await import(pathToFileURL(join(cwd, 'load.mjs')))
+
+  /** Writes files to a new folder of the project, and returns its path. */
+  function folderWith(files) {
+    const folder = mkdtempSync(join(cwd, 'app-'))
+    for (const [name, text] of Object.entries({ 'package.json': '{}', ...files })) {
+      mkdirSync(dirname(join(folder, name)), { recursive: true })
+      writeFileSync(join(folder, name), text)
+    }
+    return folder
+  }
+  return { cwd, tarball, load, folderWith }
+}
+
+export const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund']
+
+let project
+export const installed = () => (project ??= install())
+
+/** An object that has these entry points' exports once the suite has started. */
+export function fromInstalled(...names) {
+  const exports = {}
+  before(async function () {
+    this.timeout(180_000)
+    const { load } = await installed()
+    for (const name of ['herdless', ...names])
+      exports[name.replace('herdless/', '')] = await load(name)
+  })
+  return exports
+}
+
+/** Runs one of the tools' commands, and gives all that it printed. */
+export const runTool = (name, args, cwd, env) =>
+  run('sh', ['-c', '"$0" "$@" 2>&1', join(root, 'node_modules/.bin', name), ...args], {
+    cwd,
+    env: { ...process.env, NO_COLOR: '1', ...env },
+  })
