@@ -1,6 +1,6 @@
 // Makes dist/cjs, for loaders that cannot require an ES module, such as Jest's. Node and bundlers
 // take the ES modules for `require` too, so that one process never has two copies.
-import { cpSync, readdirSync, writeFileSync } from 'node:fs'
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { buildSync } from 'esbuild'
@@ -24,3 +24,9 @@ for (const file of files.filter((name) => name.endsWith('.d.ts')))
   cpSync(join(dist, file), join(outdir, file))
 for (const { path, text } of outputFiles) writeFileSync(path, text)
 writeFileSync(join(outdir, 'package.json'), '{ "type": "commonjs", "sideEffects": false }\n')
+
+// A program that has both kinds of module must add to Fastify's types only once.
+const fastify = 'adapters/fastify/options'
+const types = readFileSync(join(outdir, `${fastify}.d.ts`), 'utf8')
+const shared = `import type {} from '../../../${fastify}.js' with { 'resolution-mode': 'import' };`
+writeFileSync(join(outdir, `${fastify}.d.ts`), types.replace(/^declare module [^]*?^}/m, shared))

@@ -106,9 +106,9 @@ describe('the Fastify adapter', () => {
     }
   })
 
-  it('fails at ready for a route that was added before it had loaded', async () => {
+  it('fails at ready for a route with a rule that was added before it had loaded', async () => {
     app = fastify()
-    app.register(httpCache, { cache, ttl: '1m' })
+    app.register(httpCache, { cache, routes: { '/early/:id': { ttl: '1m' } } })
     app.get('/early/:id', counting)
     const { message } = await rejection(app.ready())
     expect(message).to.include('/early/:id').and.include('await app.register')

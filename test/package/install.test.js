@@ -58,6 +58,7 @@ const FRAMEWORKS = {
     typed: `
       const app = framework()
       app.register(httpCache, { ttl: '1m', skip: (req) => req.routeOptions.url === '/' })
+      app.register(httpCache, { cache: app.httpCache })
       app.get('/:id', { config: { cache: { tags: ['{id}'] } } }, () => app.httpCache.clear())
       // @ts-expect-error a bare number is no duration
       app.get('/', { config: { cache: { ttl: 60 } } }, () => '')`,

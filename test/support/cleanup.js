@@ -4,8 +4,18 @@ const afterAll = []
 /** Runs `task` when the current test ends, the latest first. */
 export const later = (task) => void afterTest.push(task)
 
-/** The same, when all tests have ended. */
+/** The same, when all tests have ended. In a parallel run, that is after each file. */
 export const atEnd = (task) => void afterAll.push(task)
+
+/** Makes something once for each name, and keeps it until `atEnd`. */
+export function shared(make) {
+  const made = new Map()
+  return (name) => {
+    if (made.size === 0) atEnd(() => made.clear())
+    if (!made.has(name)) made.set(name, make(name))
+    return made.get(name)
+  }
+}
 
 const runAll = (tasks) => async () => {
   for (const task of tasks.splice(0).reverse()) await task()

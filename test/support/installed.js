@@ -3,7 +3,7 @@
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { atEnd } from './cleanup.js'
+import { atEnd, shared } from './cleanup.js'
 import { root, run } from './process.js'
 
 async function install() {
@@ -38,8 +38,7 @@ async function install() {
 
 export const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund']
 
-let project
-export const installed = () => (project ??= install())
+export const installed = shared(install)
 
 /** An object that has these entry points' exports once the suite has started. */
 export function fromInstalled(...names) {

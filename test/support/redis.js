@@ -5,7 +5,7 @@ import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Redis } from 'ioredis'
-import { atEnd, later } from './cleanup.js'
+import { atEnd, later, shared } from './cleanup.js'
 import { describeWith, kill } from './process.js'
 import { CLIENTS } from './redis-clients.js'
 import { times, until } from './wait.js'
@@ -93,13 +93,13 @@ export async function startRedis(config = [], { cleanUp = later, args = [], stop
   return server
 }
 
-const shared = {}
+const servers = shared(() => startRedis([], { cleanUp: atEnd }))
 /** One server for all the tests that do it no harm. */
-export const sharedRedis = () => (shared[stack.server] ??= startRedis([], { cleanUp: atEnd }))
+export const sharedRedis = () => servers(stack.server)
 
-const clusters = {}
+const clusters = shared(() => startCluster(atEnd))
 /** Three primaries, shared in the same way. */
-export const sharedCluster = () => (clusters[stack.server] ??= startCluster(atEnd))
+export const sharedCluster = () => clusters(stack.server)
 
 export async function startCluster(cleanUp = later) {
   const nodes = []
