@@ -171,6 +171,8 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
   return cache
 }
 
+export const isCache = (value: unknown): value is Cache => engines.has(value as Cache)
+
 export function engineOf(cache: unknown, option: string): Engine {
   const engine = engines.get(cache as Cache)
   if (engine) return engine

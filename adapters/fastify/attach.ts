@@ -37,11 +37,14 @@ export type Entrance = (
   known: Partial<Route>,
 ) => void
 
-/** Adds a mount's hooks to an app. With `'elsewhere'`, only the returned function starts a look-up. */
+/**
+ * Adds a mount's hooks to an app. In place of a `hook`, a function can say whether the route being
+ * added is one that the caller hands over itself, through the returned function.
+ */
 export async function attach(
   app: FastifyInstance,
   mount: Mount,
-  hook: 'preHandler' | 'onRequest' | 'elsewhere',
+  hook: 'preHandler' | 'onRequest' | (() => boolean),
 ): Promise<Entrance> {
   const slot = Symbol('herdless.exchange')
   app.decorateRequest(slot, null)
@@ -91,7 +94,7 @@ export async function attach(
   })
 
   const earlier = routeIds(app)
-  if (earlier.size > 0 && hook !== 'elsewhere' && mount.engine.isEnabled)
+  if ((earlier.size > 0 || typeof hook === 'function') && mount.engine.isEnabled)
     app.addHook(
       'onRequest',
       gateMissedWrites(app, mount, (request) => infoOf(request) !== undefined),
@@ -105,10 +108,10 @@ export async function attach(
       const hooks = [route.onSend ?? []].flat()
       if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
     })
-    if (!readsOwnEntry(route, getHandlers)) return
+    if (!readsOwnEntry(route, getHandlers) || (typeof hook === 'function' && !hook())) return
     const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet)
     route.config = Object.assign({ [info]: attachment }, route.config)
-    if (hook === 'elsewhere') return
+    if (typeof hook === 'function') return
     readers.set(route, mount)
     const enter: Dispatch = (request, reply, then) => {
       if (!isWrite(request.method) && readers.get(route) !== mount) return then.proceed()
@@ -118,7 +121,7 @@ export async function attach(
     else route.onRequest = [route.onRequest ?? [], asHook(enter, proceeding)].flat()
   })
 
-  if (hook !== 'elsewhere')
+  if (typeof hook !== 'function')
     app.addHook('onReady', (done) => done(checkMissed(app, mount, earlier, first.name, last.name)))
 
   await app.after()

@@ -5,7 +5,7 @@ import { isWrite } from '../../src/rules/rule-set.js'
 import { FastifyExchange } from './exchange.js'
 import { RouteInfo } from './route.js'
 
-/** Routes that came before the plugin are not cached, but their writes concern those that are. */
+/** Routes that the plugin has not attached to are not cached, but their writes concern those that are. */
 export function gateMissedWrites(
   app: FastifyInstance,
   mount: Mount,

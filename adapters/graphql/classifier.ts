@@ -12,6 +12,9 @@ const FIELDS = ['query', 'operationName', 'extensions', 'persisted', ...ID_FIELD
 // In a batch, the first of these that occurs decides.
 const GRAVEST_FIRST = ['write', 'unknown', 'neither', 'read'] as const
 
+// The statuses with which a server or its middleware turns a request away unread.
+const BEFORE_EXECUTION = [401, 404, 405, 413, 415, 429]
+
 const NOT_FOUND = /^PersistedQueryNot(?:Found|Supported)$/
 
 function json(text: unknown): unknown {
@@ -63,6 +66,14 @@ export class GraphqlClassifier extends Classifier {
       Array.isArray(errors) &&
       errors.some((one) => isRecord(one) && NOT_FOUND.test(String(one.message)))
     return resultsIn(response)?.every(isNotFound) ?? false
+  }
+
+  /** A batch has one status for all its operations, and a resolver can set one too. */
+  wroteDespite(kind: OperationKind, status: number, response: Buffer | undefined): boolean {
+    return (
+      /"data":\s*\{/.test(String(response)) ||
+      (kind === 'write' && !BEFORE_EXECUTION.includes(status))
+    )
   }
 
   #kindOfOne(fields: Record<string, unknown>): OperationKind {

@@ -14,6 +14,8 @@ export interface GraphqlRuleOptions<Request, Response> extends Omit<
   persisted?: (id: string) => string | null | undefined
 }
 
+const ENDPOINT = 'graphql'
+
 const checkOwn = fields({
   persisted: callback('(id) => documents[id]'),
   storeIf: callback('(req, res, body) => true'),
@@ -21,10 +23,10 @@ const checkOwn = fields({
 
 /**
  * A rule for a GraphQL endpoint. Queries are cached, by GET or by POST, unless their result has
- * `errors`. Mutations are writes, which by default invalidate every query at the endpoint.
+ * `errors`. Mutations are writes, which by default invalidate every query.
  *
  * @example
- * httpCache({ routes: { '/graphql': graphqlRule({ ttl: '1m' }) } })
+ * httpCache({ routes: { '/graphql/*': graphqlRule({ ttl: '1m' }) } })
  */
 export function graphqlRule<Request, Response>(
   options: GraphqlRuleOptions<Request, Response> = {},
@@ -40,6 +42,11 @@ export function graphqlRule<Request, Response>(
   isStorable.toString = () => `graphql ${String(storeIf)}`
   return {
     ...rest,
+    // A path would not do, since an endpoint may answer at several.
+    ...(rest.autoInvalidate !== false && {
+      tags: [ENDPOINT, rest.tags ?? []].flat(),
+      invalidates: [ENDPOINT, rest.invalidates ?? []].flat(),
+    }),
     safe: new GraphqlClassifier(persisted),
     // The operation is in the query of a GET, so no list of the mount's may drop it.
     query: true,

@@ -11,6 +11,11 @@ export interface Handler {
   readonly id: string
   readonly rule: Rule | false | undefined
   readonly isCached: boolean
+  readonly hasWildcard: boolean
+  /** Its controller is built anew for each request. */
+  readonly isScoped: boolean
+  /** Its rule where a pattern's applies too. */
+  under(base: Rule): Rule
 }
 
 export type Handlers = Map<Type, Map<unknown, Handler>>
@@ -35,8 +40,9 @@ export function declareHandlers(
     // This is where `RouterModule` keeps a module's prefix.
     const own = metadata(`__module_path__${modules.applicationId}`, module.metatype)
     const base = `${prefix}/${typeof own === 'string' ? own : ''}`
-    for (const { metatype } of module.controllers.values()) {
-      const controller = metatype as Type
+    for (const wrapper of module.controllers.values()) {
+      const controller = wrapper.metatype as Type
+      const isScoped = !wrapper.isDependencyTreeStatic()
       const count = (nameCounts.get(controller.name) ?? 0) + 1
       nameCounts.set(controller.name, count)
       const prototype = controller.prototype as Record<string, object>
@@ -45,7 +51,7 @@ export function declareHandlers(
         const method = prototype[name] as object
         const title = `${controller.name}.${name}`
         const declared = declare(ruleSet, controller, method, title, base)
-        if (declared) found.set(method, { id: `${title} ${count}`, ...declared })
+        if (declared) found.set(method, { id: `${title} ${count}`, isScoped, ...declared })
       }
       handlers.set(controller, found)
     }
@@ -59,19 +65,30 @@ function declare(
   handler: object,
   title: string,
   base: string,
-): Omit<Handler, 'id'> | undefined {
+): Omit<Handler, 'id' | 'isScoped'> | undefined {
   const verb = RequestMethod[metadata('method', handler) as RequestMethod] as string | undefined
   if (verb === undefined) return undefined
   const methods = verb === 'ALL' ? ALL : [verb]
   const given = ruleOf(controller, handler, methods)
-  if (!given) return { rule: given === false ? false : undefined, isCached: false }
   const paths = pathsOf(controller).flatMap((outer) =>
     pathsOf(handler).map((inner) => `/${base}/${outer}/${inner}`.replace(/\/+/g, '/')),
   )
-  const params = [...new Set(paths.join(' ').match(/(?<=[:*])\w+/g))]
+  const params = [...new Set(paths.join(' ').match(/(?<=[:*])\w+|\*(?!\w)/g))]
+  const hasWildcard = params.includes('*')
+  if (!given) {
+    const rule = given === false ? false : undefined
+    return { rule, isCached: false, hasWildcard, under: (base) => base }
+  }
   const { fields, isCached } = given
-  const rule = ruleSet.declare(fields, `the rule of ${title}`, methods, paths[0] ?? '/', params)
-  return { rule, isCached }
+  const option = `the rule of ${title}`
+  const rule = ruleSet.declare(fields, option, methods, paths[0] ?? '/', params)
+  const joined = new Map<Rule, Rule>()
+  function under(base: Rule): Rule {
+    const one = joined.get(base) ?? ruleSet.refine(base, fields, option)
+    joined.set(base, one)
+    return one
+  }
+  return { rule, isCached, hasWildcard, under }
 }
 
 function ruleOf(controller: Type, handler: object, methods: string[]) {

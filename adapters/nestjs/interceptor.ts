@@ -1,10 +1,11 @@
-import type { ServerResponse } from 'node:http'
+import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common'
 import { Observable } from 'rxjs'
-import { splitTarget } from '../../src/http/target.js'
 import type { RuleSet } from '../../src/rules/rule-set.js'
 import type { Handlers } from './handlers.js'
 import type { Entrance } from './platforms.js'
+import { type RoutedRequest, routeOf } from './route.js'
+import { stopWatching } from './scoped-reads.js'
 
 /** What the interceptor needs, all of which is known only once Nest has an HTTP server. */
 export interface Wiring {
@@ -30,15 +31,10 @@ export class CacheInterceptor implements NestInterceptor {
     if (!wiring || !handler) return next.handle()
 
     const http = context.switchToHttp()
-    const request = http.getRequest<{ method: string; url: string }>()
+    const request = http.getRequest<RoutedRequest & IncomingMessage & { raw?: IncomingMessage }>()
     const response = http.getResponse<{ raw?: ServerResponse }>()
-    let { rule } = handler
-    // The module's options are only defaults, so a handler is cached only if something names it.
-    if (!handler.isCached && (request.method === 'GET' || request.method === 'HEAD'))
-      rule =
-        rule !== false &&
-        wiring.ruleSet.reads(splitTarget(request.url).path).length > 0 &&
-        undefined
+    const known = routeOf(wiring.ruleSet, handler, request)
+    if (!handler.isScoped || known.rule === false) stopWatching(request.raw ?? request)
 
     return new Observable((subscriber) => {
       let hasProceeded = false
@@ -54,7 +50,6 @@ export class CacheInterceptor implements NestInterceptor {
       }
       const outgoing = response.raw ?? (response as ServerResponse)
       const sent = () => void (hasProceeded || outgoing.once('close', finish))
-      const known = { rule, constraints: handler.id }
       wiring.enter(request as never, response as never, { proceed, sent }, known)
     })
   }

@@ -1,6 +1,6 @@
 import { type DynamicModule, Inject, Module, type NestModule } from '@nestjs/common'
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core'
-import { type Cache, createCache } from '../../src/cache.js'
+import { type Cache, createCache, isCache } from '../../src/cache.js'
 import { Mount } from '../../src/mount/request/mount.js'
 import { invalid } from '../../src/options/check.js'
 import type { NestRequest } from './decorators.js'
@@ -15,6 +15,7 @@ import {
 import { onExpress, onFastify } from './platforms.js'
 
 const OPTIONS = Symbol('herdless.options')
+const CACHE = Symbol('herdless.cache')
 
 function cacheFrom(options: unknown): Cache {
   const { cache, mount } = splitOptions(options)
@@ -24,10 +25,13 @@ function cacheFrom(options: unknown): Cache {
 /** Joins the cache to the app. It is a module of its own, so that users see none of its parts. */
 class Connector implements NestModule {
   readonly #interceptor = new CacheInterceptor()
+  #isRouting = false
 
   constructor(
     private readonly options: unknown,
     private readonly cache: Cache,
+    /** The same, unless a test has put another cache or a mock in its place. */
+    private readonly injected: unknown,
     private readonly config: ApplicationConfig,
     private readonly host: HttpAdapterHost,
     private readonly modules: ModulesContainer,
@@ -40,12 +44,25 @@ class Connector implements NestModule {
   async configure(): Promise<void> {
     const { httpAdapter } = this.host
     const isFastify = httpAdapter.getType() === 'fastify'
-    const options = { ...splitOptions(this.options).mount, cache: this.cache }
+    const cache = isCache(this.injected) ? this.injected : this.cache
+    const options = { ...splitOptions(this.options).mount, cache }
     const mount = new Mount(options, { emptyParams: isFastify, mountParams: [] })
     const { ruleSet } = mount
     const handlers = declareHandlers(this.modules, this.config.getGlobalPrefix(), ruleSet)
-    const enter = isFastify ? await onFastify(mount, httpAdapter.getInstance()) : onExpress(mount)
+    const all = [...handlers.values()].flatMap((ofController) => [...ofController.values()])
+    const hasScoped = mount.isEnabled && all.some(({ isScoped }) => isScoped)
+    const setting = { hasScoped, isRouting: () => this.#isRouting }
+    const enter = await (isFastify ? onFastify : onExpress)(
+      mount,
+      httpAdapter.getInstance(),
+      setting,
+    )
     this.#interceptor.wiring = { enter, handlers, ruleSet }
+    this.#isRouting = true
+  }
+
+  onModuleInit(): void {
+    this.#isRouting = false
   }
 
   async onApplicationShutdown(): Promise<void> {
@@ -57,6 +74,7 @@ class Connector implements NestModule {
 Module({})(Connector)
 for (const [at, token] of [
   OPTIONS,
+  CACHE,
   HerdlessCache,
   ApplicationConfig,
   HttpAdapterHost,
@@ -85,9 +103,10 @@ export class HerdlessModule {
       imports: [...imports, Connector],
       providers: [
         { provide: OPTIONS, useFactory, inject },
-        { provide: HerdlessCache, useFactory: cacheFrom, inject: [OPTIONS] },
+        { provide: CACHE, useFactory: cacheFrom, inject: [OPTIONS] },
+        { provide: HerdlessCache, useFactory: (cache: Cache) => cache, inject: [CACHE] },
       ],
-      exports: [OPTIONS, HerdlessCache],
+      exports: [OPTIONS, CACHE, HerdlessCache],
     }
   }
 }

@@ -1,12 +1,15 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Express } from 'express'
 import type { FastifyInstance } from 'fastify'
 import type { ResponseBody, Route } from '../../src/exchange/exchange.js'
 import { handle } from '../../src/mount/handle.js'
 import type { Mount } from '../../src/mount/request/mount.js'
+import { isWrite } from '../../src/rules/rule-set.js'
 import { tapBodiesOnArrival } from '../../src/wire/request-body.js'
 import { noteSessionsOnArrival } from '../../src/wire/session-data.js'
 import { ExpressExchange } from '../express/exchange.js'
 import { attach } from '../fastify/attach.js'
+import { watchEarly } from './scoped-reads.js'
 
 export interface Then {
   proceed(): void
@@ -42,13 +45,35 @@ class NestExchange extends ExpressExchange {
   }
 }
 
-export function onExpress(mount: Mount): Entrance {
+export interface Setting {
+  /** Some controller is request-scoped. */
+  readonly hasScoped: boolean
+  /** True while Nest adds the routes of its controllers. */
+  readonly isRouting: () => boolean
+}
+
+const mayRead = ({ ruleSet }: Mount, { method = '' }: IncomingMessage) =>
+  !isWrite(method) || (ruleSet.readsBodies && method === 'POST')
+
+export function onExpress(mount: Mount, app: Express, { hasScoped }: Setting): Entrance {
   if (mount.ruleSet.hasAudience) noteSessionsOnArrival()
   if (mount.ruleSet.readsBodies) tapBodiesOnArrival(mount.limits.requestBodyBytes)
+  if (hasScoped) {
+    app.use((request, _, next) => {
+      if (mayRead(mount, request)) watchEarly(request, request)
+      next()
+    })
+  }
   return (request, response, then, known) =>
     handle(mount, new NestExchange(mount, request, response, then, known))
 }
 
-export async function onFastify(mount: Mount, app: FastifyInstance): Promise<Entrance> {
-  return attach(app, mount, 'elsewhere')
+export function onFastify(mount: Mount, app: FastifyInstance, setting: Setting): Promise<Entrance> {
+  if (setting.hasScoped) {
+    app.addHook('preHandler', (request, _, done) => {
+      if (mayRead(mount, request.raw)) watchEarly(request.raw, request)
+      done()
+    })
+  }
+  return attach(app, mount, setting.isRouting)
 }

@@ -1,4 +1,5 @@
 import { splitTarget, type Target } from '../http/target.js'
+import { writeSourcesOf } from '../rules/rule.js'
 import { isWrite } from '../rules/rule-set.js'
 import { BODY_METHODS } from '../rules/safe.js'
 import { within } from '../telemetry/span.js'
@@ -32,12 +33,32 @@ export function handle(mount: Mount, exchange: Exchange): void {
   restoreEtags(exchange.incoming)
   const mayRead = ruleSet.readsBodies && BODY_METHODS.includes(method)
   const match = mayRead ? matchSafeRule(mount, exchange, target.path) : undefined
-  if (match) {
-    readBody(exchange, limits.requestBodyBytes, (body) =>
-      dispatch(mount, exchange, body ? match : { ...match, refusal: 'request-body' }, target, body),
-    )
-  } else if (isWrite(method)) exchange.proceedGated(new WriteInvalidator(mount, exchange))
-  else exchange.proceed()
+  if (!match) return passOn(mount, exchange, target)
+  readBody(exchange, limits.requestBodyBytes, (body) =>
+    dispatch(mount, exchange, body ? match : { ...match, refusal: 'request-body' }, target, body),
+  )
+}
+
+/** For a request that this mount does not cache, though a mount further in may. */
+function passOn(mount: Mount, exchange: Exchange, { path }: Target): void {
+  const { method = '' } = exchange.incoming
+  const route = exchange.route()
+  const nesting = nestingOf(exchange.incoming)
+  if (route.pattern === undefined && BODY_METHODS.includes(method)) {
+    const match = matchRule(mount, exchange, path)
+    if (match) notePassed({ mount, exchange, rule: match.rule, params: match.params })
+  }
+  if (!isWrite(method)) return exchange.proceed()
+  // A route that names what it invalidates is a write, whatever an outer pattern has assumed.
+  if (
+    nesting?.isSafe &&
+    route.pattern !== undefined &&
+    writeSourcesOf(route.rule || mount.ruleSet.defaults).length > 0
+  ) {
+    nesting.isSafe = false
+    nesting.outer?.handOver()
+  }
+  exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
 }
 
 /** Under a rule such as GraphQL's, it is the request's content that makes it a read or a write. */

@@ -67,6 +67,8 @@ export class RuleSet {
   readonly #mountParams: readonly string[]
   readonly #reads: Table
   readonly #writes = new Map<string, Table>()
+  /** For POST and QUERY. A pattern with no method is in these too, so that it can keep `safe` out. */
+  readonly #withBody = new Map<string, Table>()
   /** Routes with their own rule (Fastify's `config.cache`), so writes know they may be cached. */
   readonly #declared: RouteTable<true>
 
@@ -81,6 +83,8 @@ export class RuleSet {
     this.mountPoint = new MountPointCheck(warn)
     this.#mountParams = routing.mountParams ?? []
     this.#reads = new RouteTable(routing.emptyParams)
+    for (const method of BODY_METHODS)
+      this.#withBody.set(method, new RouteTable(routing.emptyParams))
     this.#declared = new RouteTable(routing.emptyParams)
 
     const coversManyRoutes = routes !== undefined || routing.mountParams !== undefined
@@ -108,7 +112,11 @@ export class RuleSet {
     return this.#reads.match(path)
   }
 
-  /** The rules for a method other than GET. Those that are `safe` are for reads. */
+  /** The rules that decide whether a POST or a QUERY is a read. */
+  withBody(method: string, path: string): Match<Rule | false>[] {
+    return this.#withBody.get(method)?.match(path) ?? []
+  }
+
   writes(method: string, path: string): Match<Rule | false>[] {
     return this.#writes.get(method)?.match(path) ?? []
   }
@@ -131,6 +139,11 @@ export class RuleSet {
     const pattern = parsePattern(path || '/') ?? parsePattern(`${start}*`)
     if (rule && pattern && methods.includes('GET')) this.#declared.add(pattern, true)
     return rule
+  }
+
+  /** Lays a route's own fields, which `declare` has checked, over the rule of a pattern. */
+  refine(base: Rule, given: unknown, option: string): Rule {
+    return extendRule(base, checkRule(given, option), option)
   }
 
   #extend(base: Rule, own: RuleFields, option: string): Rule {
@@ -160,6 +173,11 @@ export class RuleSet {
     const methods = method ? [method] : methodsCoveredBy(given)
     const rule = this.#rule(given, option, methods, pattern.params)
     for (const one of methods) this.#place(one, pattern, rule, name)
+    for (const one of method ? [method] : BODY_METHODS) {
+      const holder = this.#withBody.get(one)?.add(pattern, rule)
+      if (holder && rule && typeof rule.safe === 'object' && one === 'POST')
+        this.warn(`'POST ${holder.text}' keeps ${option} from every POST. Merge the two rules.`)
+    }
     this.mountPoint.add(name, pattern)
     if (rule && rule.shared && !this.defaults.shared)
       this.sharesByParameter ||= pattern.segments.some(({ kind }) => kind === 'param')

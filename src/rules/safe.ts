@@ -21,6 +21,8 @@ export abstract class Classifier {
   abstract kindOf(operation: Operation): OperationKind
   /** True if this whole response shows that the server did not carry the operation out. */
   abstract wasRefused(response: Buffer): boolean
+  /** True if the operation may have changed data though its `status` is a 4xx. */
+  abstract wroteDespite(kind: OperationKind, status: number, response: Buffer | undefined): boolean
 }
 
 export const safe: Check<boolean | Classifier> = (value, option) => {

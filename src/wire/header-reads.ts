@@ -107,3 +107,13 @@ export class HeaderReads implements ProxyHandler<Headers> {
     return proxy
   }
 }
+
+/** Watches a request's headers, in Node's object and in the framework's. */
+export function watchHeaders(incoming: object, request: object): HeaderReads {
+  const reads = new HeaderReads()
+  reads.watch(incoming, 'headers')
+  reads.watch(incoming, 'headersDistinct')
+  // Fastify's request gives a copy of the headers once a hook or a schema has changed them.
+  if (request !== incoming) reads.watch(request, 'headers')
+  return reads
+}

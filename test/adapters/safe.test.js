@@ -33,6 +33,38 @@ describe('safe', () => {
     expect([await post('a'), await post('b'), await post('a')]).to.eql(['run 1', 'run 2', 'run 1'])
   })
 
+  it("on an Express route takes the outer mount's vary and tags", async () => {
+    const cache = newCache()
+    const app = express().use(httpCache({ cache, vary: ['X-Tenant'], tags: ['db'] }))
+    const post = await poster(app.post('/search', httpCache({ cache, ...SAFE }), counting))
+    const as = (tenant) => post('a', { 'X-Tenant': tenant })
+    expect([await as('a'), await as('b'), await as('a')]).to.eql(['run 1', 'run 2', 'run 1'])
+    await cache.invalidate({ tags: ['db'] })
+    expect(await as('a')).to.equal('run 3')
+  })
+
+  for (const [how, routes, inner = []] of [
+    ['a false rule with no method', { '/search': false }],
+    ['any other rule with no method', { '/search': { vary: ['X-Tenant'] } }],
+    ['a mount on the route that invalidates', {}, [httpCache({ invalidates: ['all'] })]],
+  ]) {
+    it(`on a wildcard gives way to ${how}`, async () => {
+      const app = express().use(httpCache({ routes: { 'POST /*': SAFE, ...routes } }))
+      const post = await poster(app.post('/search', inner, counting))
+      expect([await post('a'), await post('a')]).to.eql(['run 1', 'run 2'])
+    })
+  }
+
+  it('on a mount with a prefix covers that path, and none below it', async () => {
+    const client = clientFor(
+      await listen(express().use('/s', httpCache({ cache: newCache(), ...SAFE }), counting)),
+    )
+    const answers = []
+    for (const path of ['/s', '/s', '/s/save', '/s/save'])
+      answers.push((await client.post(path)).text)
+    expect(answers).to.eql(['run 1', 'run 1', 'run 2', 'run 3'])
+  })
+
   it('on a mount for a whole Express app is ignored, with a warning', async () => {
     const cache = newCache()
     const post = await poster(express().use(httpCache({ cache, ...SAFE }), counting))

@@ -159,6 +159,13 @@ describe('graphqlRule', () => {
         expect((await app.post(COUNT)).json.data.count).to.equal(2)
       })
 
+      it('invalidates for a mutation whose batch also has a broken query', async () => {
+        const app = await start(server)
+        await app.post(COUNT)
+        await app.post([ADD, { query: '{ nothing }' }])
+        expect((await app.post(COUNT)).json.data.count).to.equal(1)
+      })
+
       it('goes by operationName, and not by words in a comment', async () => {
         const app = await start(server)
         const read = { query: `# mutation\n${BOTH}`, operationName: 'Read' }
@@ -244,6 +251,18 @@ describe('graphqlRule', () => {
       for (let turn = 0; turn < 2; turn++) await app.post(write)
       expect((await app.post(read)).json.data.count).to.equal(2)
     }
+  })
+
+  it("does not take the public of a server's hint for leave to share", async () => {
+    const hinted = (cache, rule) => {
+      const app = express().use(from.express.httpCache({ cache, routes: { '/graphql/*': rule } }))
+      const answer = (req, res) =>
+        res.set('Cache-Control', 'max-age=30, public').json({ data: req.get('Authorization') })
+      return listen(app.use(answer))
+    }
+    const app = await start(hinted)
+    for (const user of ['ada', 'bob'])
+      expect((await app.post(COUNT, { Authorization: user })).json.data).to.equal(user)
   })
 
   it("obeys Apollo's default no-store, and says how to turn that off", async () => {

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import * as nest from '@nestjs/common'
-import { APP_FILTER, APP_INTERCEPTOR } from '@nestjs/core'
+import { APP_FILTER, APP_INTERCEPTOR, REQUEST } from '@nestjs/core'
 import { ExpressAdapter } from '@nestjs/platform-express'
 import { FastifyAdapter } from '@nestjs/platform-fastify'
 import { Test } from '@nestjs/testing'
@@ -231,6 +231,68 @@ describe('herdless/nestjs', () => {
           expect((await app.get('/a', { 'X-Version': name })).text).to.equal(`v${name}`)
       })
 
+      it('splits an entry by the header that a request-scoped provider has read', async () => {
+        const Scoped = controller({
+          a: [Get('a'), Cached(), ({ tenant }) => `${tenant} ${++runs}`],
+        })
+        nest.Inject('TENANT')(Scoped, undefined, 0)
+        const useFactory = (request) => (request.tenant = request.headers['x-tenant'])
+        const providers = [
+          { provide: 'TENANT', scope: nest.Scope.REQUEST, inject: [REQUEST], useFactory },
+        ]
+        const app = await start(Scoped, { providers })
+        for (const [tenant, run] of [
+          ['acme', 1],
+          ['globex', 2],
+          ['acme', 1],
+        ])
+          expect((await app.get('/a', { 'X-Tenant': tenant })).text).to.equal(`${tenant} ${run}`)
+      })
+
+      it('adds a decorator to the pattern that also matches, and obeys a false one', async () => {
+        const routes = {
+          '/a/:name': { vary: ['X-Tenant'], tags: ['of:{name}'] },
+          '/a/secret': false,
+          'PUT /edit/:name': { invalidates: ['of:{name}'] },
+        }
+        const app = await start(
+          controller({
+            find: [Get('a/:id'), Cached({ ttl: '5m' }), counting],
+            edit: [Put('edit/:id'), Invalidates('other'), () => 'saved'],
+          }),
+          { options: { routes } },
+        )
+        const as = async (tenant, path = '/a/1') =>
+          (await app.get(path, { 'X-Tenant': tenant })).text
+        expect([await as('x'), await as('y'), await as('x')]).to.eql(['run 1', 'run 2', 'run 1'])
+        await app.put('/edit/1')
+        expect([await as('x'), await as('x', '/a/secret'), await as('x', '/a/secret')]).to.eql([
+          'run 3',
+          'run 4',
+          'run 5',
+        ])
+      })
+
+      it('takes a bare wildcard for the parameter *', async () => {
+        const withKey = (key) => start(controller({ a: [Get(':id/*'), Cached({ key }), counting] }))
+        expect((await rejection(withKey('{id}'))).message).to.include('Add {*}')
+        const app = await withKey('{id}:{*}')
+        for (const path of ['/1/x', '/1/y']) await app.get(path)
+        await app.cache.invalidate({ keys: ['1:x'] })
+        expect(await texts([await app.get('/1/x'), await app.get('/1/y')])).to.eql([
+          'run 3',
+          'run 2',
+        ])
+      })
+
+      it('invalidates the path of a write outside any controller', async () => {
+        const prepare = (app) => app.getHttpAdapter().put('/a', (req, res) => res.send('saved'))
+        const app = await start(controller({ a: [Get('a'), Cached(), counting] }), { prepare })
+        await app.get('/a')
+        await app.put('/a')
+        expect((await app.get('/a')).text).to.equal('run 2')
+      })
+
       it('takes its options from a factory, and closes only a cache of its own', async () => {
         class Settings {}
         nest.Module({ providers: [{ provide: 'TTL', useValue: '5m' }], exports: ['TTL'] })(Settings)
@@ -261,6 +323,16 @@ describe('herdless/nestjs', () => {
       })
     })
   }
+
+  it('starts with a mock in place of the cache', async () => {
+    const { HerdlessCache, HerdlessModule } = from.nestjs
+    const mock = { invalidate() {} }
+    const builder = Test.createTestingModule({ imports: [HerdlessModule.forRoot()] })
+    const testing = await builder.overrideProvider(HerdlessCache).useValue(mock).compile()
+    const app = await testing.createNestApplication(new ExpressAdapter()).init()
+    later(() => app.close())
+    expect(app.get(HerdlessCache)).to.equal(mock)
+  })
 
   for (const [title, type, packages] of [
     ['Nest 12, as ES modules', 'module', []],

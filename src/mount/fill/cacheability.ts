@@ -5,6 +5,7 @@ import {
   type CredentialKinds,
   credentialsRefusal,
   joinKinds,
+  NO_CREDENTIALS,
 } from '../../http/credentials.js'
 import { combined, type Fields } from '../../http/fields.js'
 import { directivesRefusal, type Freshness, freshnessOf } from '../../http/freshness.js'
@@ -53,8 +54,10 @@ export function checkCacheable(
   if (typeof destination === 'string') return destination
   const own = changedFields(fields, baseline)
   const freshness = freshnessOf(own, mount.engine.clock.wall(), rule.user !== undefined)
-  const admits = rule.shared ? ANY_CREDENTIALS : freshness.admits
-  const fills = rule.shared ? ANY_CREDENTIALS : freshness.fills
+  // Apollo Server says `public` for any hint that names no scope, so that is not the app's word.
+  const said = typeof rule.safe === 'object' ? undefined : freshness
+  const admits = rule.shared ? ANY_CREDENTIALS : (said?.admits ?? NO_CREDENTIALS)
+  const fills = rule.shared ? ANY_CREDENTIALS : (said?.fills ?? NO_CREDENTIALS)
 
   const refusal =
     // Check credentials again, because authentication may have run after the cache.

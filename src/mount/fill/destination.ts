@@ -56,7 +56,7 @@ export function destinationOf(ctx: RequestContext): Destination | Reason | undef
   const unruled = { aliases: tagSetOf({ paths }), ctx: undefined }
   // A mount that awaits its route's parameters has no patterns.
   if (below === undefined || mount.ruleSet.awaitsParams.read) return unruled
-  if (ctx.body && mount.ruleSet.writes(ctx.method, below).length === 0) return unruled
+  if (ctx.body && mount.ruleSet.withBody(ctx.method, below).length === 0) return unruled
   const match = (ctx.body ? matchSafeRule : matchRule)(mount, exchange, below)
   if (!match) return 'rewritten'
   const { rule, params } = match
@@ -93,7 +93,7 @@ function sharesOtherRoute(ctx: RequestContext, path: string): boolean {
   const { mount, exchange, rule } = ctx
   const { ruleSet, engine } = mount
   if (!rule.shared || !ruleSet.sharesByParameter || exchange.route().rule) return false
-  const [best] = ctx.body ? ruleSet.writes(ctx.method, path) : ruleSet.reads(path)
+  const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
   const other = best && specificRoute(exchange, best.pattern, path)
   if (!other) return false
   engine.reporter.warn(

@@ -5,7 +5,7 @@ import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
 import { joinNames, NO_NAMES } from '../../http/vary.js'
 import { hasAudience } from '../../rules/rule.js'
-import { HeaderReads } from '../../wire/header-reads.js'
+import { type HeaderReads, watchHeaders } from '../../wire/header-reads.js'
 import type { RequestContext } from '../request/context.js'
 import { isCredential } from '../request/credentials.js'
 import { strippedUrl } from '../request/dropped-query.js'
@@ -30,11 +30,8 @@ export class RunInputs {
     const mayHaveSession = hasAudience(rule) || credentials !== NO_CREDENTIALS
     this.#session = new SessionWatch(exchange.request, mayHaveSession)
     if (!rule.observeHeaders) return
-    const reads = (this.#reads = new HeaderReads())
-    reads.watch(exchange.incoming, 'headers')
-    reads.watch(exchange.incoming, 'headersDistinct')
-    // Fastify's request gives a copy of the headers once a hook or a schema has changed them.
-    if (exchange.request !== exchange.incoming) reads.watch(exchange.request as object, 'headers')
+    const { incoming, request } = exchange
+    this.#reads = nestingOf(incoming)?.headerReads ?? watchHeaders(incoming, request as object)
   }
 
   /** The headers that split the entry, in the form of `varyNames`: read so far, or an outer mount's. */

@@ -40,14 +40,14 @@ export function matchSafeRule(
   if (route.rule !== undefined)
     return route.rule && route.rule.safe ? byRoute(route.rule, route) : undefined
   const { ruleSet, engine } = mount
-  const matches = ruleSet.writes(exchange.incoming.method ?? '', path)
+  const matches = ruleSet.withBody(exchange.incoming.method ?? '', path)
   // Routers differ, so it is a write if any of them could take it for one.
   if (matches.some(({ value }) => !value || !value.safe)) return undefined
   if (matches.length === 0 && !ruleSet.defaults.safe) return undefined
-  const coversApp = route.pattern === undefined && exchange.base === ''
-  if (matches.length === 0 && ruleSet.defaults.safe === true && coversApp) {
+  const coversMany = route.pattern === undefined && (exchange.base === '' || path !== '/')
+  if (matches.length === 0 && ruleSet.defaults.safe === true && coversMany) {
     engine.reporter.warn(
-      'safe is ignored on a mount for the whole app. Put it on the route that reads.',
+      'safe is ignored on a mount for more than one path. Put it on the route that reads.',
     )
     return undefined
   }

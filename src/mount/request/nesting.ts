@@ -5,6 +5,7 @@ import type { ReadVersion } from '../../entry/entry.js'
 import type { ResponseObserver } from '../../exchange/exchange.js'
 import { invalid, isRecord } from '../../options/check.js'
 import type { Deadline } from '../../time/deadline.js'
+import type { HeaderReads } from '../../wire/header-reads.js'
 import type { RequestContext } from './context.js'
 import type { RequestTelemetry } from './telemetry.js'
 
@@ -30,6 +31,8 @@ export interface NestingState {
   refresh: { claim(ctx: RequestContext): NestedObserver | undefined } | undefined
   /** What it may still spend on waiting for stores. */
   deadline: Deadline | undefined
+  /** Set if an adapter began to watch its headers before the look-up. */
+  headerReads: HeaderReads | undefined
   doNotStore: boolean
   /** It is a write, and some mount will invalidate for it. */
   isGated: boolean
@@ -37,6 +40,8 @@ export interface NestingState {
   isSafe: boolean
   /** Set if that may still turn out. It gets the response's body, if that came in one piece. */
   provesSafe: ((response: Buffer | undefined) => boolean) | undefined
+  /** Set if a 4xx does not show that nothing was changed. */
+  wroteDespite: ((status: number, response: Buffer | undefined) => boolean) | undefined
 }
 
 // A symbol, which no header or URL can set.
@@ -56,10 +61,12 @@ export function ensureNesting(incoming: IncomingMessage): NestingState {
     outer: undefined,
     refresh: undefined,
     deadline: undefined,
+    headerReads: undefined,
     doNotStore: false,
     isGated: false,
     isSafe: false,
     provesSafe: undefined,
+    wroteDespite: undefined,
   })
 }
 

@@ -25,6 +25,8 @@ export function classify(
     return classifier.kindOf({ method, query, contentType, body })
   }
   const kind = ask()
+  if (kind === 'unknown' || kind === 'write')
+    ensureNesting(incoming).wroteDespite = (...answer) => classifier.wroteDespite(ask(), ...answer)
   if (kind === 'unknown') {
     ensureNesting(incoming).provesSafe = (response) =>
       ['read', 'neither'].includes(ask()) ||

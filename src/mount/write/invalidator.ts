@@ -46,7 +46,10 @@ export class WriteInvalidator implements WriteGate {
   answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined {
     const nesting = ensureNesting(this.exchange.incoming)
     nesting.isSafe ||= nesting.provesSafe?.(whole?.view()) ?? false
-    this.#plan = nesting.isSafe ? undefined : this.#planFor(head)
+    // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
+    const is4xx = head.status >= 400 && head.status < 500
+    const isRefused = is4xx && !nesting.wroteDespite?.(head.status, whole?.view())
+    this.#plan = nesting.isSafe || isRefused ? undefined : this.#planFor(head)
     return this.repeat()
   }
 
@@ -78,12 +81,10 @@ export class WriteInvalidator implements WriteGate {
   }
 
   #planFor(head: Head): Plan | undefined {
-    // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
-    if (head.status >= 400 && head.status < 500) return undefined
     const verdict = this.#rules.verdict()
     if (!verdict) return { steps: [EVERYTHING], awaited: true }
 
-    const implied = head.status < 400 && verdict.autoInvalidate
+    const implied = head.status < 500 && verdict.autoInvalidate
     const paths = implied ? this.#paths(head) : []
     const groups = implied ? groupsIn(head.get('cache-group-invalidation')) : []
     const tags = [...verdict.tags, ...groups]
