@@ -224,6 +224,8 @@ async function play(scene) {
     if (waited >= LONGEST_RECOVERY) judge.break(2, 'a process did not recover after the faults')
     await run(LEASE)
   }
+  // A process that has just recovered sent its backlog, which a deaf one reads at its next renewal.
+  if (faults.deaf) await run(LEASE)
   if (judge.broken) return
   if (faults.runLimit) {
     // No slot may have been lost, so each process starts as many runs at once as its limit allows.
