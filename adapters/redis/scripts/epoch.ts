@@ -98,10 +98,8 @@ local function carryOn()
   rename()
 end
 
--- After a restart or a long gap, writers may have come and gone that no member has heard of.
-local function isRecentPromotion()
-  local replicated = tonumber(string.match(info('stats'), 'total_net_repl_input_bytes:(%d+)') or 0)
-  return replicated > 0 and age < lease + ${LONGEST_GAP_MS}
+local function wasReplica()
+  return tonumber(string.match(info('stats'), 'total_net_repl_input_bytes:(%d+)') or 0) > 0
 end
 
 -- This needs no INFO, and a member that has only lost its own connection never sets it off.
@@ -125,11 +123,15 @@ elseif awaited then
     awaited = string.sub(awaited, 1, from) .. string.sub(awaited, to + 1)
   end
   local since = tonumber(kept.awaitedAt) or now
-  if hasCome and not isRecentPromotion() then
+  -- After a restart or a long gap, writers may have come and gone that no member has heard of. And
+  -- a member that is in an unknown epoch has left this one behind.
+  local isHopeless = hasCome and not (wasReplica() and age < lease + ${LONGEST_GAP_MS})
+    or from and seenEpoch ~= '' and not reachOf(seenEpoch)
+  if isHopeless then
     begin()
   elseif awaited == ' ' then
     carryOn()
-  elseif math.abs(now - since) > math.max(lease, ${HEARING_MS}) then
+  elseif math.abs(now - since) > math.max(lease, wasReplica() and ${HEARING_MS} or 0) then
     begin()
   else
     call('HSET', state, 'awaited', awaited, 'awaitedAt', since)
