@@ -27,8 +27,8 @@ export class SourceRun<Result extends { readonly entry?: Entry | undefined }> {
   }
 
   /** The position of the first invalidation of `tagSet` since the run began, or Infinity. */
-  invalidatedAt(tagSet: TagSet): number {
-    return this.env.engine.invalidations.invalidatedAt(tagSet, this.readVersion)
+  invalidatedAt(tagSet: TagSet, orSoft = false): number {
+    return this.env.engine.invalidations.invalidatedAt(tagSet, this.readVersion, orSoft)
   }
 
   /** A run that failed may not have given its tags yet, so any invalidation counts against it. */
@@ -67,8 +67,7 @@ export class SourceRun<Result extends { readonly entry?: Entry | undefined }> {
     this.env.hints.clear(this.flightKey)
     // Without a stale window, a result that a soft invalidation overtook is no use to later callers.
     const orSoft = result.entry?.staleWhileRevalidate === 0
-    const { invalidations } = this.env.engine
-    this.run?.flight.complete(result, invalidations.invalidatedAt(tagSet, this.readVersion, orSoft))
+    this.run?.flight.complete(result, this.invalidatedAt(tagSet, orSoft))
   }
 
   /** Lets later callers have the stale copy at once, until some run succeeds. */

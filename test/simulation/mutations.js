@@ -4,8 +4,8 @@ export const MUTATIONS = {
   'position-before-fill': [
     [
       'read-through/source-run.js',
-      'tagSet, this.readVersion)',
-      'tagSet, this.env.engine.invalidations.readVersion())',
+      'tagSet, this.readVersion,',
+      'tagSet, this.env.engine.invalidations.readVersion(),',
     ],
     [
       'mount/fill/pending-entry.js',

@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process'
+import { randomInt } from 'node:crypto'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
@@ -41,12 +42,20 @@ export function sourceFor(url) {
   return client
 }
 
+// These lie below the ports that the system hands out, so that no other socket takes one before its
+// server has started. Each of Mocha's workers has a range of its own.
+const PORTS = 5000
+const FIRST_PORT = 12_000 + (Number(process.env.MOCHA_WORKER_ID ?? 3) % 4) * PORTS
+let lastPort = randomInt(PORTS)
+
 export async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
+  for (;;) {
+    const port = FIRST_PORT + (++lastPort % PORTS)
+    const server = createServer().listen(port, '127.0.0.1')
+    if (!(await once(server, 'listening').catch(() => false))) continue
+    await once(server.close(), 'close')
+    return port
+  }
 }
 
 /** A real server on loopback, which ends with the test unless `cleanUp` says otherwise. */

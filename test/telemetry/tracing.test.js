@@ -300,7 +300,7 @@ describe('tracing', () => {
   it("still finds a route that an instrumented Fastify's plugin missed", async () => {
     const app = fastify()
     await app.register(tracing.fastifyOtel.plugin())
-    app.register(httpCache).get('/early', () => 'early')
+    app.register(httpCache, { routes: { '/early': { ttl: '1m' } } }).get('/early', () => 'early')
     expect((await rejection(app.ready())).message).to.include('/early')
   })
 
