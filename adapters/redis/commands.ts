@@ -9,6 +9,8 @@ import {
 import type { Script } from './scripts/script.js'
 
 const POLL_MS = 5
+// Clients try again at least every two seconds, so one that is silent for longer has given up.
+const SILENCE_MS = 3000
 
 export const pause = (ms: number) => new Promise<void>((resolve) => systemClock.after(ms, resolve))
 
@@ -25,6 +27,8 @@ export class Commands {
   #started = false
   /** An attempt to connect has failed since the client was last ready, and none is under way. */
   #isRefused = false
+  /** When the client last connected or tried to. */
+  #activeAt = Infinity
   #polling: Promise<void> | undefined
   #unwatch: (() => void) | undefined
   /** The scripts that the server is known to have, so that none costs a second round trip. */
@@ -70,6 +74,8 @@ export class Commands {
    * about the server, so this waits for the next attempt to connect, and tries once more.
    */
   async insist<T>(work: () => Promise<T>): Promise<T> {
+    const isSilent = systemClock.monotonic() - this.#activeAt > SILENCE_MS
+    if (this.state === 'disconnected' && isSilent) this.reconnect()
     if (this.state !== 'ready') await this.#connected()
     if (this.state !== 'ready') return work()
     try {
@@ -135,6 +141,7 @@ export class Commands {
     this.#unwatch?.()
     this.#client = client
     this.#isRefused = false
+    this.#activeAt = systemClock.monotonic()
     let wasReady = client.isReady
     this.#unwatch = client.watch({
       opening: () => (this.#isRefused = false),
@@ -144,6 +151,7 @@ export class Commands {
         this.onReady()
       },
       lost: () => {
+        this.#activeAt = systemClock.monotonic()
         this.#loaded.clear()
         this.#isRefused = !wasReady
         wasReady = false

@@ -191,6 +191,24 @@ describeOnEachServer('entries in a fleet', () => {
     expect((await app.get('/a')).text).to.equal('run 2')
   })
 
+  it("are shared again when the user's own client has given up reconnecting", async () => {
+    const clients = CLIENTS[stack.client ?? 'ioredis 6']
+    const once = { retryStrategy: () => null, socket: { reconnectStrategy: false } }
+    const client = clients.single(way.url, once)
+    later(() => clients.close(client))
+    const app = await start(client, {
+      near: false,
+      breaker: { timeout: '10s', maxBackoff: '200ms' },
+    })
+    await settled(app)
+    way.mode = 'refuse'
+    way.cut()
+    await until(() => app.cache.health().tiers[0].breaker !== 'closed')
+    way.mode = 'pass'
+    await healthy(app.cache)
+    expect((await app.get('/a')).text).to.equal('run 1')
+  })
+
   it("are shared again when the user's own client hangs on a dead socket", async () => {
     const clients = CLIENTS[stack.client ?? 'ioredis 6']
     const client = clients.single(way.url)

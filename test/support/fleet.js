@@ -52,7 +52,12 @@ export async function startFleet(settings) {
 
   const workers = await Promise.all(times(4, startWorker))
   const states = (some = workers) => Promise.all(some.map((worker) => worker.state()))
-  const all = (test) => until(async () => (await states()).every(test), 40_000)
+  const all = (test) =>
+    until(async () => (await states()).every(test), 40_000).catch(async (error) => {
+      throw new Error(`The processes stayed as they are: ${JSON.stringify(await states())}`, {
+        cause: error,
+      })
+    })
   return Object.assign(fleet, {
     workers,
     waiting: (count) =>
