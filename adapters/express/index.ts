@@ -5,8 +5,7 @@ import { handle } from '../../src/mount/handle.js'
 import { Mount } from '../../src/mount/request/mount.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
-import { tapBodiesOnArrival } from '../../src/wire/request-body.js'
-import { noteSessionsOnArrival } from '../../src/wire/session-data.js'
+import { watchArrivals } from './arrival.js'
 import { ExpressExchange } from './exchange.js'
 
 export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
@@ -35,8 +34,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
     )
   }
   const mount = new Mount(options, { emptyParams: false, mountParams: undefined })
-  if (mount.ruleSet.hasAudience) noteSessionsOnArrival()
-  if (mount.ruleSet.readsBodies) tapBodiesOnArrival(mount.limits.requestBodyBytes)
+  watchArrivals(mount)
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
     const { context } = mount.engine.reporter.tracing

@@ -1,5 +1,6 @@
 import type { FastifyInstance, PrintRoutesOptions } from 'fastify'
 import type { Mount } from '../../src/mount/request/mount.js'
+import { segmentsOf } from '../../src/mount/request/rewrite.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 
 interface Listed {
@@ -56,7 +57,7 @@ export function checkMissed(
 }
 
 function hasRule({ ruleSet }: Mount, { path, methods }: Listed, prefix: string): boolean {
-  const below = `/${path.split('/').filter(Boolean).slice(prefix.split('/').filter(Boolean).length).join('/')}`
+  const below = `/${segmentsOf(path).slice(segmentsOf(prefix).length).join('/')}`
   return methods
     .flatMap((method) => (method === 'GET' ? ruleSet.reads(below) : ruleSet.writes(method, below)))
     .some(({ value, pattern }) => value && (!path.endsWith('*') || pattern.text.endsWith('*')))

@@ -5,8 +5,7 @@ import type { ResponseBody, Route } from '../../src/exchange/exchange.js'
 import { handle } from '../../src/mount/handle.js'
 import type { Mount } from '../../src/mount/request/mount.js'
 import { isWrite } from '../../src/rules/rule-set.js'
-import { tapBodiesOnArrival } from '../../src/wire/request-body.js'
-import { noteSessionsOnArrival } from '../../src/wire/session-data.js'
+import { watchArrivals } from '../express/arrival.js'
 import { ExpressExchange } from '../express/exchange.js'
 import { attach } from '../fastify/attach.js'
 import { watchEarly } from './scoped-reads.js'
@@ -56,8 +55,7 @@ const mayRead = ({ ruleSet }: Mount, { method = '' }: IncomingMessage) =>
   !isWrite(method) || (ruleSet.readsBodies && method === 'POST')
 
 export function onExpress(mount: Mount, app: Express, { hasScoped }: Setting): Entrance {
-  if (mount.ruleSet.hasAudience) noteSessionsOnArrival()
-  if (mount.ruleSet.readsBodies) tapBodiesOnArrival(mount.limits.requestBodyBytes)
+  watchArrivals(mount)
   if (hasScoped) {
     app.use((request, _, next) => {
       if (mayRead(mount, request)) watchEarly(request, request)

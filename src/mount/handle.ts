@@ -73,8 +73,8 @@ function dispatch(
   const { rule, params } = match
   const kind = typeof rule.safe === 'object' ? classify(rule.safe, exchange, body?.bytes) : 'read'
   const nesting = ensureNesting(exchange.incoming)
-  keepReadable(exchange.incoming)
   if (kind === 'write' || kind === 'unknown') {
+    keepReadable(exchange.incoming)
     nesting.isSafe = false
     nesting.outer?.handOver()
     const route = { ...exchange.route(), rule, params }
