@@ -83,6 +83,10 @@ const RULE: Record<
   shared: about('The response is the same for all callers, whatever their credentials.', flag),
   credentials: about('The request headers that are credentials.', list()),
   sessionCookies: about('The only cookies that are credentials.', list()),
+  observeGuards: about(
+    'Does not store a shared response that a guard after the cache may protect.',
+    flag,
+  ),
   observeHeaders: about('Splits an entry by the request headers that its handler read.', flag),
   ignoreHeaders: about(
     'Request headers that neither split an entry nor look like credentials.',

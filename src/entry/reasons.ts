@@ -30,6 +30,7 @@ export const RESPONSE_REASONS = [
   'status',
   'set-cookie',
   'session',
+  'guard',
   'do-not-store',
   'store-if',
   'dropped-query',

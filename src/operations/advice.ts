@@ -73,6 +73,10 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'The session was written to, or the body holds a text from it',
     'Keep CSRF tokens and flash messages out of cached pages, or give the route a rule of `false`.',
   ],
+  guard: [
+    'It is `shared`, and middleware after the cache looked at who the caller is. A hit would skip that check',
+    'Mount the cache after that middleware. If it refuses nobody, set `observeGuards: false`.',
+  ],
   'do-not-store': ['The handler called `doNotStore`', 'None: the handler decides.'],
   'store-if': ["The rule's `storeIf` returned false", 'Change `storeIf`.'],
   'dropped-query': [
@@ -167,7 +171,12 @@ function statusAdvice(statuses: readonly string[]): Advice {
       cause,
       fix: 'Fix the handler. With `staleIfError`, the last good response is served meanwhile.',
     }
-  if (['404', '410', '302', '303', '307'].includes(commonest))
+  if (['302', '303', '307'].includes(commonest))
+    return {
+      cause,
+      fix: `None for a redirect to sign in. If it goes to one place for every caller, store it too with \`statuses: [200, ${commonest}]\`.`,
+    }
+  if (['404', '410'].includes(commonest))
     return {
       cause,
       fix: `If every caller gets that, store it too with \`statuses: [200, ${commonest}]\`.`,

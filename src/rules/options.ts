@@ -142,6 +142,12 @@ export interface RuleOptions<Request, Response> {
    */
   shared?: boolean
   /**
+   * In Express, a `shared` response is not stored if middleware after the cache found out who the
+   * caller is, because that may be a guard. Set to `false` if that middleware refuses nobody.
+   * Default `true`.
+   */
+  observeGuards?: boolean
+  /**
    * The request headers that carry credentials. A request with one of them bypasses the cache,
    * unless `user`, `shared` or the response's headers allow caching. Default
    * `['Authorization', 'Cookie', 'X-API-Key']`.

@@ -1,9 +1,6 @@
-interface Identified {
-  user?: unknown
-  auth?: unknown
-  userId?: unknown
-  currentUser?: unknown
-}
+export const USER_FIELDS = ['user', 'auth', 'userId', 'currentUser'] as const
+
+type Identified = Partial<Record<(typeof USER_FIELDS)[number], unknown>>
 
 /** True if authentication has left a user in one of the usual fields of a request or its locals. */
 export function holdsUser(holder: unknown): boolean {

@@ -7,11 +7,12 @@ import { joinNames, NO_NAMES } from '../../http/vary.js'
 import { hasAudience } from '../../rules/rule.js'
 import { type HeaderReads, watchHeaders } from '../../wire/header-reads.js'
 import type { RequestContext } from '../request/context.js'
-import { isCredential } from '../request/credentials.js'
+import { isCredential, mayMeetGuard } from '../request/credentials.js'
 import { strippedUrl } from '../request/dropped-query.js'
 import { FAILED } from '../request/mount.js'
 import { nestingOf, scopeOf } from '../request/nesting.js'
 import { notePassed, outerVary } from '../request/outer-rules.js'
+import { GuardWatch } from './guard-watch.js'
 import { SessionWatch } from './session-watch.js'
 
 /** Watches what one handler run takes from its request, beyond what is in the key, and its data. */
@@ -19,6 +20,7 @@ export class RunInputs {
   readonly scope: RunScope
   readonly #reads: HeaderReads | undefined
   readonly #session: SessionWatch
+  readonly #guards: GuardWatch | undefined
   readonly #scopesBefore = scopesNow()
 
   constructor(private readonly ctx: RequestContext) {
@@ -29,9 +31,14 @@ export class RunInputs {
     // Any other run with a session of its own gets a new cookie, and is refused for that.
     const mayHaveSession = hasAudience(rule) || credentials !== NO_CREDENTIALS
     this.#session = new SessionWatch(exchange.request, mayHaveSession)
-    if (!rule.observeHeaders) return
     const { incoming, request } = exchange
-    this.#reads = nestingOf(incoming)?.headerReads ?? watchHeaders(incoming, request as object)
+    if (rule.observeHeaders)
+      this.#reads = nestingOf(incoming)?.headerReads ?? watchHeaders(incoming, request as object)
+    if (mayMeetGuard(rule, exchange))
+      this.#guards = new GuardWatch(ctx, {
+        headers: () => this.#reads?.names ?? NO_NAMES,
+        session: () => this.#session.wasRead,
+      })
   }
 
   /** The headers that split the entry, in the form of `varyNames`: read so far, or an outer mount's. */
@@ -59,6 +66,7 @@ export class RunInputs {
     if (nestingOf(exchange.incoming)?.doNotStore) return 'do-not-store'
     // Without an audience the session is new, so its cookie is about to be set.
     if (this.#session.changed) return hasAudience(rule) ? 'session' : 'set-cookie'
+    if (this.#guards?.foundGuard) return 'guard'
     const { refusal, personal } = this.scope
     if (refusal ?? (personal && !rule.user)) return refusal ?? 'private-value'
     return strippedUrl(this.ctx) === undefined ? undefined : 'dropped-query'

@@ -20,17 +20,26 @@ export class SessionWatch {
   readonly #request: WithSession
   #before: string | undefined
   #written = false
+  #read = false
+  readonly #wasLoaded: boolean
   #unwatch: (() => void) | undefined
 
   /** Without `mayHaveSession`, no caller who could be given the response has a session. */
   constructor(request: unknown, mayHaveSession: boolean) {
     this.#request = request as WithSession
     this.#before = this.#content()
+    this.#wasLoaded = this.#before !== undefined
     if (mayHaveSession) this.#watch()
   }
 
   get changed(): boolean {
     return this.#written || (this.#before !== undefined && this.#before !== this.#content())
+  }
+
+  /** True if the run found data in a session that was loaded before the cache. */
+  get wasRead(): boolean {
+    // A session library after the cache reads every field itself.
+    return this.#wasLoaded && this.#read
   }
 
   /** Gives the request its own session back, for the layers that save it. */
@@ -54,11 +63,15 @@ export class SessionWatch {
   }
 
   #content(): string | undefined {
+    const read = this.#read
     try {
       return contentOf(this.#request.session)
     } catch {
       // No session library could save this object either.
       return undefined
+    } finally {
+      // Our own look at the session is not the run's.
+      this.#read = read
     }
   }
 
@@ -100,6 +113,8 @@ export class SessionWatch {
     return new Proxy(session, {
       get: (target, name, proxy: object) => {
         const value: unknown = Reflect.get(target, name)
+        if (value && name !== 'cookie' && Object.prototype.propertyIsEnumerable.call(target, name))
+          this.#read = true
         if (typeof value !== 'function' || name === 'constructor') return value
         // The method gets the session itself, because it may have private fields.
         return function (this: unknown, ...args: unknown[]): unknown {

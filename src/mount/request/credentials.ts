@@ -43,6 +43,13 @@ export function credentialsShown(rule: Rule, exchange: Exchange): CredentialKind
   }
 }
 
+/** True if `shared` lets this request fill an entry, though a guard may have admitted it alone. */
+export function mayMeetGuard(rule: Rule, exchange: Exchange): boolean {
+  // Fastify has a request object of its own, and runs its guards before the look-up.
+  if (!rule.shared || !rule.observeGuards || exchange.request !== exchange.incoming) return false
+  return credentialsShown(rule, exchange) !== NO_CREDENTIALS
+}
+
 /** A CDN may add such a header to every request, and then nothing at all would be cached. */
 function warnOfLookalikes(mount: Mount, rule: Rule, exchange: Exchange): void {
   for (const name in unwatched(exchange.incoming.headers)) {

@@ -27,6 +27,7 @@ function fingerprintOf(rule: Rule): string {
     ),
     [rule.shared, rule.credentials, rule.observeHeaders, rule.statuses, rule.exposeTags],
     rule.overrideTtl,
+    ...(rule.observeGuards ? [] : ['unguarded']),
   ])
 }
 
