@@ -41,7 +41,7 @@ export class RedisShortcuts implements Shortcuts {
     void this.#usable()
   }
 
-  checklist(tagSet: TagSet): unknown {
+  markerList(tagSet: TagSet): unknown {
     if (this.#isOneServer === false) return undefined
     return [this.#idsOf(tagSet.tags).join(''), stemsOf(tagSet).join('\n')]
   }
@@ -89,7 +89,7 @@ export class RedisShortcuts implements Shortcuts {
     return [keys.fixed[0], keys.entry(name), keys.lock(name)]
   }
 
-  /** An entry's checklist and its write need the same digests, one right after the other. */
+  /** An entry's marker list and its write need the same digests, one right after the other. */
   #idsOf(tags: readonly string[]): string[] {
     if (this.#markers?.tags !== tags) this.#markers = { tags, ids: tags.map(markerId) }
     return this.#markers.ids

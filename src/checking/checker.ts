@@ -17,12 +17,12 @@ const MAX_KINDS = 64
 const MAX_BYTES = 8 * 2 ** 20
 const [OBSERVATION_BYTES, DIFFERENCE_BYTES] = [400, 200]
 
-export type Asker = Pick<Observation, 'caller' | 'user'>
+export type Requester = Pick<Observation, 'caller' | 'user'>
 
-export const NOBODY: Asker = { caller: undefined }
+export const NOBODY: Requester = { caller: undefined }
 
 /** A real run that is to be compared. */
-export interface RealRun extends Asker {
+export interface RealRun extends Requester {
   /** From `Checker.tick`, taken before the run. */
   readonly began: number
   readonly readVersion: ReadVersion
@@ -95,13 +95,13 @@ export class Checker {
   }
 
   /** Remembers whom an entry was made for. */
-  stored({ key, id, sample }: Cached, asker: Asker): void {
+  stored({ key, id, sample }: Cached, requester: Requester): void {
     const earlier = this.#cases.get(key)
     if (earlier?.removed) {
       const differences = differencesOf(earlier.removed, sample)
-      earlier.history.push({ ...asker, began: this.tick(), ended: this.tick(), differences })
+      earlier.history.push({ ...requester, began: this.tick(), ended: this.tick(), differences })
     }
-    this.#keep(key, newCase(id, asker))
+    this.#keep(key, newCase(id, requester))
   }
 
   /**
@@ -223,7 +223,7 @@ export class Checker {
   }
 }
 
-const newCase = (id: string, asker: Asker): Case => ({
+const newCase = (id: string, requester: Requester): Case => ({
   id,
-  history: [{ ...asker, began: 0, ended: 0, differences: NO_DIFFERENCES }],
+  history: [{ ...requester, began: 0, ended: 0, differences: NO_DIFFERENCES }],
 })

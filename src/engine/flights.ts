@@ -104,9 +104,9 @@ export class Flights {
     return this.fleet?.locks.adopt(flight, request) ?? false
   }
 
-  /** See `Locks.putAside`. */
+  /** See `Locks.releaseWhileQueued`. */
   putLockAside(flight: Flight<unknown>): (() => Promise<void>) | undefined {
-    return this.fleet?.locks.putAside(flight)
+    return this.fleet?.locks.releaseWhileQueued(flight)
   }
 
   /** A lock that elects one process for as long as it keeps renewing. Undefined with no fleet. */

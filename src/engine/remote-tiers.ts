@@ -102,7 +102,7 @@ export class RemoteTiers {
           entry,
           position,
           this.validator.skew,
-          direct?.checklist(entry),
+          direct?.markerList(entry),
         )
         await this.#replace(chain, name, bytes, entry)
       }

@@ -34,17 +34,17 @@ function checksum(key: string, bytes: Buffer): string {
 /**
  * Serializes an entry for a remote store. `skew` is the store's clock minus ours: timestamps are
  * written in the store's time, because that is the one clock all processes share. Only the store
- * reads `checklist`.
+ * reads `markerList`.
  */
 export function encodeEntry(
   key: string,
   entry: Entry,
   position: Position,
   skew: number,
-  checklist?: unknown,
+  markerList?: unknown,
 ): Buffer {
   const parts = [position.epoch, entry.tags, entry.names, entry.source, entry.meta]
-  const description = JSON.stringify(checklist === undefined ? parts : [...parts, checklist])
+  const description = JSON.stringify(markerList === undefined ? parts : [...parts, markerList])
   const length = Buffer.byteLength(description)
   // Every byte is written below.
   const bytes = Buffer.allocUnsafe(AT.description + length + entry.body.length)

@@ -97,7 +97,7 @@ export interface Shortcuts {
   /** False for a wrapper that has its own `get` or `set`, which must then be called. */
   serve(store: Store): boolean
   /** What to store with an entry, so that `fetch` can check it. */
-  checklist(tagSet: TagSet): unknown
+  markerList(tagSet: TagSet): unknown
   /** Reads an entry and checks it. If there is no valid one, `owner` gets the lock if it is free. */
   fetch(name: string, owner: string | undefined, lockMs: number): Promise<Fetched>
   /** Tracks the tags, stores and unlocks. It does none of that unless the log is at `position`. */

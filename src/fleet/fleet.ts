@@ -15,7 +15,7 @@ import { Deadline } from '../time/deadline.js'
 import { Acks } from './acks.js'
 import { BoardAcks } from './board.js'
 import type { Coordinator, InvalidationRecord, Message, ValidityCheck } from './coordinator.js'
-import { Direct } from './direct.js'
+import { SingleTripAccess } from './single-trip-access.js'
 import { Lease } from './lease.js'
 import { Locks } from './locks.js'
 import { CHUNK_SIZE, Outbox } from './outbox.js'
@@ -45,7 +45,7 @@ export class Fleet implements EntryValidator {
   readonly locks: Locks
   readonly outbox: Outbox
   readonly peers: PeerQuery
-  readonly direct: Direct | undefined
+  readonly direct: SingleTripAccess | undefined
   readonly #board: BoardAcks | undefined
   readonly #id = randomBytes(9).toString('base64url')
   readonly #acks: Acks
@@ -76,7 +76,7 @@ export class Fleet implements EntryValidator {
     this.#acks = new Acks(coordinator.clock)
     const { shortcuts, board } = coordinator
     this.direct = shortcuts?.serve(tier.store)
-      ? new Direct(tier, shortcuts, this, () => host.now())
+      ? new SingleTripAccess(tier, shortcuts, this, () => host.now())
       : undefined
     this.#board =
       board &&

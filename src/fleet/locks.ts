@@ -144,7 +144,7 @@ export class Locks {
    * Gives up a flight's lock while its run waits for a slot, since another process may have one free.
    * The result takes the lock again, or ends the flight if another process has done or begun its work.
    */
-  putAside(flight: Flight<unknown>): (() => Promise<void>) | undefined {
+  releaseWhileQueued(flight: Flight<unknown>): (() => Promise<void>) | undefined {
     const name = this.host.storedName(flight.key)
     const held = this.#held.get(name)
     const request = held?.request

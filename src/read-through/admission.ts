@@ -17,7 +17,7 @@ export interface RunRequest {
 
 const queued = new WeakMap<Flight<unknown>, Set<RunSlot>>()
 /** The slots of the runs that wait for a flight. */
-const sponsors = new WeakMap<Flight<unknown>, RunSlot[]>()
+const waitingSlots = new WeakMap<Flight<unknown>, RunSlot[]>()
 
 const NO_LIMITS: readonly RunLimit[] = []
 
@@ -47,7 +47,7 @@ export function admit({ clock, flights }: Engine, request: RunRequest): (() => v
     context.runInAsyncScope(() => queueMicrotask(() => void go()))
   }
   const slot = new RunSlot({ limits, clock, timeout, isRefresh, decided })
-  const waiting = (flight && sponsors.get(flight)) ?? []
+  const waiting = (flight && waitingSlots.get(flight)) ?? []
   const lender =
     (isRefresh ? undefined : currentSlot(limits)) ??
     waiting.find((one) => limits.some((limit) => one.covers(limit)))
@@ -72,14 +72,14 @@ export function noteWaiter(engine: Engine, awaited: Flight<unknown>, limits: rea
   const own = currentSlot(limits)
   const flights = engine.flights.withThoseAhead(awaited)
   for (const flight of flights) {
-    if (own) sponsors.set(flight, [...(sponsors.get(flight) ?? []), own])
+    if (own) waitingSlots.set(flight, [...(waitingSlots.get(flight) ?? []), own])
     for (const slot of [...(queued.get(flight) ?? [])]) {
       if (own) slot.skipQueue(own)
       slot.promote()
     }
   }
   return () => {
-    for (const slots of flights.map((flight) => sponsors.get(flight) ?? []))
+    for (const slots of flights.map((flight) => waitingSlots.get(flight) ?? []))
       if (own && slots.includes(own)) slots.splice(slots.indexOf(own), 1)
   }
 }

@@ -1,4 +1,4 @@
-import { type Asker, type Cached, checkerOf, type RealRun } from '../checking/checker.js'
+import { type Requester, type Cached, checkerOf, type RealRun } from '../checking/checker.js'
 import type { Subject } from '../checking/mismatches.js'
 import { withRealData } from '../checking/real-data.js'
 import type { Sample } from '../checking/sample.js'
@@ -11,12 +11,12 @@ import { admit } from './admission.js'
 
 const MAX_AT_ONCE = 4
 /** An overdue run is still at work, so it keeps its place for up to this many more timeouts. */
-const LINGER = 6
+const GRACE_TIMEOUTS = 6
 
 export interface Verification {
   readonly subject: Subject
   readonly cached: Cached
-  readonly asker: Asker
+  readonly requester: Requester
   readonly limits: readonly RunLimit[]
   readonly timeout: number
   /**
@@ -93,7 +93,7 @@ async function runOnce(
   task: Verification,
   span: Span | undefined,
 ): Promise<RealRun | 'skipped' | 'discarded'> {
-  const { limits, timeout, asker } = task
+  const { limits, timeout, requester } = task
   // It takes a slot only if one is free, so it never keeps a request waiting in the queue.
   const slot = await new Promise<RunSlot | undefined | false>((resolve) => {
     const refused = () => resolve(false)
@@ -110,10 +110,10 @@ async function runOnce(
     void overdue.then(() => {
       const free = () => void underWay.get(engine)?.delete(running)
       underWay.get(engine)?.add(running)
-      void running.then(engine.clock.after(LINGER * timeout, free)).then(free)
+      void running.then(engine.clock.after(GRACE_TIMEOUTS * timeout, free)).then(free)
     })
     return Promise.race([running, overdue])
   })
   cancel()
-  return sample ? { began, readVersion, ...asker, sample } : 'discarded'
+  return sample ? { began, readVersion, ...requester, sample } : 'discarded'
 }

@@ -13,8 +13,8 @@ export interface DirectAccess {
   readonly tier: Tier
   /** With `claims`, a miss also takes the fleet's lock, for the flight that is about to begin. */
   fetch(name: string, claims: boolean): Promise<Checked | undefined>
-  /** See `Shortcuts.checklist`. */
-  checklist(entry: Entry): unknown
+  /** See `Shortcuts.markerList`. */
+  markerList(entry: Entry): unknown
   /**
    * Commits and stores at once, if `isWanted` still holds. False means that it has to be done step
    * by step. `write` is the promise that the entry's flight waits for.

@@ -36,42 +36,44 @@ export class Deadline {
 
   /** Settles with `work`, or with the result of `instead()` if the budget runs out first. */
   race<T, U>(work: Promise<T>, instead: () => U): Promise<T | U> {
-    let cancel = () => {}
     const began = this.clock.monotonic()
-    const spend = () => {
-      const now = this.clock.monotonic()
-      if (now - began < Math.min(this.freeMs, this.#left)) return
-      this.#left -= Math.min(now - Math.max(began, this.#chargedUntil), this.#slice * 1.25)
-      this.#chargedUntil = now
-    }
     return new Promise((resolve, reject) => {
+      let cancel: () => void
       let isOver = false
-      const end =
-        <Value>(settle: (value: Value) => void) =>
-        (value: Value) => {
-          if (isOver) return
-          isOver = true
-          cancel()
-          spend()
-          settle(value)
-        }
+      /** True for the first caller only, which then settles the promise. */
+      const finish = () => {
+        if (isOver) return false
+        isOver = true
+        cancel()
+        this.#charge(began)
+        return true
+      }
+      const giveUp = () => finish() && resolve(Promise.resolve().then(instead))
       const wait = () => {
         if (this.spent) {
           // The reply may already be in the socket, so let the event loop poll for it first.
-          const immediate = setImmediate(
-            end(() => resolve(Promise.resolve().then(instead))),
-            undefined,
-          )
+          const immediate = setImmediate(giveUp)
           cancel = () => clearImmediate(immediate)
           return
         }
         cancel = this.clock.after(Math.ceil(Math.min(this.#left, this.#slice)), () => {
-          spend()
+          this.#charge(began)
           wait()
         })
       }
       wait()
-      Promise.resolve(work).then(end(resolve), end(reject))
+      Promise.resolve(work).then(
+        (value) => finish() && resolve(value),
+        (error: Error) => finish() && reject(error),
+      )
     })
+  }
+
+  /** Takes the time since the last charge off the budget, for a wait that started at `began`. */
+  #charge(began: number): void {
+    const now = this.clock.monotonic()
+    if (now - began < Math.min(this.freeMs, this.#left)) return
+    this.#left -= Math.min(now - Math.max(began, this.#chargedUntil), this.#slice * 1.25)
+    this.#chargedUntil = now
   }
 }

@@ -80,17 +80,14 @@ export class ArgumentIndex {
   #learnObject(argument: object | null, id: string, slot: Slot<Entry>): void {
     const names = this.indexesObjects ? namesOf(argument) : undefined
     if (!names || names.length === 0 || names.length > MAX_FIELDS) return
+    if (!this.#rootFor(names) && this.#shapes.length >= MAX_SHAPES) return
     // A getter may answer differently now, so the copy that is indexed must give the same id.
     const copy = flatCopyOf(argument as object, names)
     if (!copy || !id.endsWith(`(${encodeArguments([copy])})`)) return
-    if (!this.#rootFor(names) && this.#shapes.length < MAX_SHAPES)
-      this.#shapes.push({ names, root: new Map() })
-    const root = this.#rootFor(names)
-    if (
-      !root ||
-      !this.engine.entries.local?.grow(slot.value, BRANCH_BYTES * names.length + 2 * id.length)
-    )
-      return
+    const bytes = BRANCH_BYTES * names.length + 2 * id.length
+    if (!this.engine.entries.local?.grow(slot.value, bytes)) return
+    let root = this.#rootFor(names)
+    if (!root) this.#shapes.push({ names, root: (root = new Map() as Branch) })
     const values = names.map((name) => copy[name])
     let branch = root
     for (const value of values.slice(0, -1)) {

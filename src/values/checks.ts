@@ -40,7 +40,7 @@ export function verifyValue(ctx: ValueContext, loader: Loader<unknown>, entry: V
   verify(engine, {
     subject,
     cached: cachedValue(ctx, entry),
-    asker: { caller: 'the same' },
+    requester: { caller: 'the same' },
     limits: limitsOf(engine),
     timeout: timeoutOf(rule),
     async run({ enter, span, slot }) {

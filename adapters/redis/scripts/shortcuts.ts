@@ -13,7 +13,7 @@ local state, leases, patterns = KEYS[1], prefix .. 'leases', prefix .. 'patterns
 ${STATE_IN_LOCALS}`
 
 /**
- * Reads an entry, and checks it by the checklist in its description. ARGV: a lock's owner or '', and
+ * Reads an entry, and checks it by the marker list in its description. ARGV: a lock's owner or '', and
  * the lock's lifetime. It gives the entry, and then what `check` gave if it could be checked. With no
  * valid entry it gives 1 if it took the lock, and otherwise 0.
  */

@@ -39,7 +39,7 @@ export interface CaptureListener {
 }
 
 // These answer one request's validators or range, or say that it came at a bad moment.
-const SAY_NOTHING = [206, 304, 408, 412, 416, 429]
+const INCOMPARABLE_STATUSES = [206, 304, 408, 412, 416, 429]
 
 /** Copies a response as it passes, and changes nothing about it. */
 export class Capture implements NestedObserver {
@@ -136,7 +136,7 @@ export class Capture implements NestedObserver {
   #refusal(head: Head, whole: Buffer | undefined): Reason | undefined {
     const { exchange, mount } = this.ctx
     if (exchange.incoming.method === 'HEAD') return 'head'
-    if (!this.wantsBody || SAY_NOTHING.includes(head.status)) return 'status'
+    if (!this.wantsBody || INCOMPARABLE_STATUSES.includes(head.status)) return 'status'
     if (/^\s*text\/event-stream/i.test(combined(head.get('content-type')) ?? ''))
       return 'event-stream'
     const length = whole?.length ?? Number(head.get('content-length'))

@@ -1,4 +1,4 @@
-import { type Asker, checkerOf } from '../../checking/checker.js'
+import { type Requester, checkerOf } from '../../checking/checker.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import type { Reason } from '../../entry/reasons.js'
@@ -15,7 +15,7 @@ import { HandlerRun } from '../fill/handler-run.js'
 import { Judge } from '../fill/judge.js'
 import { PendingEntry } from '../fill/pending-entry.js'
 import { RunInputs } from '../fill/run-inputs.js'
-import { askerOf, cachedResponse } from '../fill/samples.js'
+import { requesterOf, cachedResponse, subjectOf } from '../fill/samples.js'
 import { type Inspected, UNINSPECTED } from '../fill/state.js'
 import { isForced, type RequestContext } from '../request/context.js'
 import { arrivalAt } from '../request/nesting.js'
@@ -32,7 +32,7 @@ export class Shadow implements CaptureListener {
   readonly capture: Capture
   readonly scope: RunScope
   readonly #began: number
-  readonly #asker: Asker
+  readonly #requester: Requester
   readonly #arrivedAt: number
   readonly #readVersion: ReadVersion
   readonly #isForced: boolean
@@ -53,7 +53,7 @@ export class Shadow implements CaptureListener {
     const { engine, shadowLeaders } = ctx.mount
     this.#began = checkerOf(engine).tick()
     // A closed socket no longer tells its address, and later middleware may change the user.
-    this.#asker = askerOf(ctx)
+    this.#requester = requesterOf(ctx)
     this.#arrivedAt = engine.now()
     this.#readVersion = arrivalAt(engine, ctx.exchange.incoming)
     this.#isForced = isForced(ctx)
@@ -158,22 +158,14 @@ export class Shadow implements CaptureListener {
 
   #compare({ entry, key }: LookupResult, result: Captured | Reason): void {
     const { ctx } = this
-    const { mount, telemetry, path } = ctx
-    const checker = checkerOf(mount.engine)
-    const route = telemetry.route(entry)
-    const subject = {
-      route,
-      mode: 'shadow',
-      example: path,
-      hasCallers: true,
-      span: telemetry.span?.ref,
-    } as const
+    const checker = checkerOf(ctx.mount.engine)
+    const subject = subjectOf(ctx, 'shadow', entry)
     if (typeof result === 'string' || !entry || this.#status >= 500)
       return checker.count(subject, 'skipped')
     const run = {
       began: this.#began,
       readVersion: this.#readVersion,
-      ...this.#asker,
+      ...this.#requester,
       sample: result.sample,
     }
     checker.compare(subject, cachedResponse(ctx, key, entry), run)

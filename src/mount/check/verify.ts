@@ -1,14 +1,13 @@
 import { checkerOf } from '../../checking/checker.js'
 import type { Sample } from '../../checking/sample.js'
-import { isOnLambda } from '../../engine/platform.js'
 import { variantOf } from '../../http/vary.js'
 import { limitsOf } from '../../read-through/admission.js'
 import { mayVerify, type RunTools, verify } from '../../read-through/verification.js'
 import type { LookupResult } from '../fill/find.js'
-import { askerOf, cachedResponse } from '../fill/samples.js'
+import { requesterOf, cachedResponse, subjectOf } from '../fill/samples.js'
 import type { RequestContext } from '../request/context.js'
 import { RequestCopy } from '../request/copy.js'
-import { mayReplay } from '../request/replayable.js'
+import { mayReplay, refreshesInForeground } from '../request/replayable.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import { Capture } from './capture.js'
 
@@ -18,18 +17,12 @@ const NO_COPIES =
 
 /** Call this for a fresh hit that was sampled, before it is served. */
 export function verifyHit(ctx: RequestContext, found: LookupResult, entry: ResponseEntry): void {
-  const { mount, rule, telemetry, path } = ctx
+  const { mount, rule, telemetry } = ctx
   const { engine } = mount
-  const route = telemetry.route(entry)
-  const subject = {
-    route,
-    mode: 'verify',
-    example: path,
-    hasCallers: true,
-    span: telemetry.span?.ref,
-  } as const
+  const subject = subjectOf(ctx, 'verify', entry)
+  const { route } = subject
   telemetry.noteRule(route)
-  if (rule.refresh ? rule.refresh === 'foreground' : isOnLambda()) engine.reporter.warn(NO_COPIES)
+  if (refreshesInForeground(rule)) engine.reporter.warn(NO_COPIES)
   // Release 0.1.0 took other headers for the handler's, and its entries have no owner.
   if (!mayReplay(ctx) || entry.meta.owner === undefined)
     return checkerOf(engine).count(subject, 'skipped')
@@ -38,7 +31,7 @@ export function verifyHit(ctx: RequestContext, found: LookupResult, entry: Respo
   const task = {
     subject,
     cached: cachedResponse(ctx, found.key, entry),
-    asker: askerOf(ctx),
+    requester: requesterOf(ctx),
     limits: limitsOf(engine, rule.maxConcurrentRuns),
     timeout: rule.handlerTimeout,
     run: (tools: RunTools) => runCopy(copy, found, tools),

@@ -1,5 +1,6 @@
 import { brotliDecompressSync, unzipSync } from 'node:zlib'
-import { type Asker, type Cached, checkerOf } from '../../checking/checker.js'
+import { type Requester, type Cached, checkerOf } from '../../checking/checker.js'
+import type { Subject } from '../../checking/mismatches.js'
 import { ranAt, type Sample } from '../../checking/sample.js'
 import { digest } from '../../entry/digest.js'
 import { combined } from '../../http/fields.js'
@@ -47,7 +48,7 @@ function userOf({ headers, rule, exchange }: RequestContext): unknown {
 }
 
 /** Digests of all that could make one caller's answer differ from another's. They are never stored. */
-export function askerOf(ctx: RequestContext): Asker {
+export function requesterOf(ctx: RequestContext): Requester {
   const { headers, rule, exchange } = ctx
   const short = (parts: unknown) => digest(JSON.stringify(parts)).slice(0, 16)
   const user = short(userOf(ctx))
@@ -105,8 +106,18 @@ export function cachedResponse(
   }
 }
 
+/** What a check of this request is counted and reported under. */
+export function subjectOf(
+  { telemetry, path }: RequestContext,
+  mode: Subject['mode'],
+  entry: ResponseEntry | undefined,
+): Subject {
+  const route = telemetry.route(entry)
+  return { route, mode, example: path, hasCallers: true, span: telemetry.span?.ref }
+}
+
 /** Tells the checks whom an entry was made for, if its rule has any. */
 export function noteMaker(ctx: RequestContext, key: string, entry: ResponseEntry): void {
   if (ctx.rule.mode === 'live' && ctx.rule.verify === 0) return
-  checkerOf(ctx.mount.engine).stored(cachedResponse(ctx, key, entry), askerOf(ctx))
+  checkerOf(ctx.mount.engine).stored(cachedResponse(ctx, key, entry), requesterOf(ctx))
 }

@@ -13,7 +13,7 @@ import { unwatched } from '../../wire/header-reads.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 /** The part of a request's context that clues are taken from. */
-interface Asker {
+interface RequestParts {
   readonly rule: Rule
   readonly headers: IncomingHttpHeaders
   readonly key: string
@@ -95,7 +95,7 @@ export class Clues {
 
   /** Compares a new entry with the last one for its path, to see what made it necessary. */
   stored(
-    { rule, headers, key, path, query, scope }: Asker,
+    { rule, headers, key, path, query, scope }: RequestParts,
     entry: ResponseEntry,
     vary: readonly string[],
   ): void {

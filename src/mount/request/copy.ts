@@ -13,7 +13,7 @@ import { droppedParameters, hideDropped, withoutParameters } from './dropped-que
 import { ensureNesting, type NestedObserver } from './nesting.js'
 
 // An overdue copy gets this many more timeouts to finish before its response is destroyed.
-const LINGER = 6
+const GRACE_TIMEOUTS = 6
 
 /** What a copy is sent for: a refresh, a fill or a verification. */
 export interface Purpose {
@@ -91,7 +91,9 @@ export class RequestCopy {
     // Nobody reads the response, so an endless one must be ended from here.
     purpose.onOver(() => {
       if (isClosed(outgoing)) return
-      cancel = mount.engine.clock.after(LINGER * rule.handlerTimeout, () => outgoing.destroy())
+      cancel = mount.engine.clock.after(GRACE_TIMEOUTS * rule.handlerTimeout, () =>
+        outgoing.destroy(),
+      )
     })
     outgoing.once('close', () => {
       cancel()

@@ -1,4 +1,5 @@
 import { isOnLambda } from '../../engine/platform.js'
+import type { Rule } from '../../rules/rule.js'
 import { unwatched } from '../../wire/header-reads.js'
 import { hiddenField } from '../../wire/replay/entrance.js'
 import type { RequestContext } from './context.js'
@@ -8,9 +9,12 @@ type Cookie = readonly [name: string, value: string]
 /** True if the cache may send a copy of this request through the app. */
 export function mayReplay(ctx: RequestContext): boolean {
   if ((ctx.body && !ctx.body.bytes) || ctx.exchange.canReplay?.() === false) return false
-  if (ctx.rule.refresh) return ctx.rule.refresh === 'background'
-  return !isOnLambda() && !hasSpentCookie(ctx)
+  if (refreshesInForeground(ctx.rule)) return false
+  return ctx.rule.refresh === 'background' || !hasSpentCookie(ctx)
 }
+
+export const refreshesInForeground = ({ refresh }: Rule) =>
+  refresh ? refresh === 'foreground' : isOnLambda()
 
 /**
  * True if a layer before the cache is replacing a cookie that the request came with. That may be a

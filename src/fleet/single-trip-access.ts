@@ -19,7 +19,7 @@ interface Member {
 }
 
 /** Reads and writes entries in the coordinator's own store with one round trip each. */
-export class Direct implements DirectAccess {
+export class SingleTripAccess implements DirectAccess {
   #pausedUntil = -Infinity
 
   constructor(
@@ -29,8 +29,8 @@ export class Direct implements DirectAccess {
     private readonly now: () => number,
   ) {}
 
-  checklist(entry: Entry): unknown {
-    return this.shortcuts.checklist(entry)
+  markerList(entry: Entry): unknown {
+    return this.shortcuts.markerList(entry)
   }
 
   fetch(name: string, claims: boolean): Promise<Checked | undefined> {
@@ -60,7 +60,7 @@ export class Direct implements DirectAccess {
     if (!(await outbox.clearFor(entry.tags)) || !isWanted()) return true
     const position = lease.log.applied
     if (!position || tier.clock.monotonic() < this.#pausedUntil) return false
-    const bytes = encodeEntry(name, entry, position, lease.skew, shortcuts.checklist(entry))
+    const bytes = encodeEntry(name, entry, position, lease.skew, shortcuts.markerList(entry))
     if (!tier.fits(bytes.length)) return false
     const ttlMs = Math.min(ttlOf(entry, this.now()), tier.settings.maxTtl)
     const release = locks.releaseAfter(name, write())
