@@ -1,18 +1,35 @@
 import { expect } from 'chai'
-import { counting } from '../support/app.js'
 import { newNamespace, settled, startMember } from '../support/member.js'
 import { startProxy } from '../support/proxy.js'
 import { describeOnEachServer, sharedRedis, startRedis } from '../support/redis.js'
 
-/** Lists the commands that touch an entry, its lock or its markers. Renewals of a lease do not. */
+/**
+ * Lists the round trips that touch an entry, its lock or its markers. Renewals of a lease do not.
+ * Commands that are sent together are one trip, named after the first.
+ */
 async function watched(redis) {
   const proxy = await startProxy(redis.port)
   const sent = []
   proxy.onSent = (bytes) => {
-    for (const [command, name] of String(bytes).matchAll(/\*\d+\r\n\$\d+\r\n(\w+)[^*]*/g))
-      if (/:[elm]:/.test(command)) sent.push(name.toLowerCase().replace('evalsha', 'eval'))
+    const commands = [...String(bytes).matchAll(/\*\d+\r\n\$\d+\r\n(\w+)[^*]*/g)]
+    const [, name] = commands.find(([command]) => /:[elm]:/.test(command)) ?? []
+    if (name) sent.push(name.toLowerCase().replace('evalsha', 'eval'))
   }
   return { url: proxy.url, take: () => sent.splice(0) }
+}
+
+/** Counts the round trips of a hit, when its rule last had the same `Vary` and when it had another. */
+async function countVaried(redis) {
+  const { url, take } = await watched(redis)
+  const handler = ({ req, header }) => (header('Vary', `X-${req.url.slice(1)}`), 'text')
+  const app = await startMember(url, handler, { near: false, namespace: newNamespace() })
+  async function count(path) {
+    take()
+    expect((await settled(app, path)).cache).to.match(/^hit/)
+    return take().length
+  }
+  for (const path of ['/a', '/b', '/b']) await settled(app, path)
+  return { known: await count('/b'), other: await count('/a') }
 }
 
 describeOnEachServer('round trips to one Redis', () => {
@@ -60,18 +77,33 @@ describeOnEachServer('round trips to one Redis', () => {
     expect(calls).to.deep.equal(['get'])
   })
 
-  it('go step by step for an account that may not write the keys of the probe', async () => {
-    const redis = await startRedis([
-      'user default on nopass ~herdless:*:e:* ~herdless:*:l:* ~herdless:{*}:* &* +@all',
-    ])
-    const { url, take } = await watched(redis)
-    const app = await startMember(url, counting, { near: false })
-    await settled(app)
-    await settled(app)
-    take()
-    expect((await settled(app)).text).to.equal('run 1')
-    expect(take()).to.deep.equal(['get', 'eval'])
-    await app.cache.invalidate({ tags: ['all'] })
-    expect((await settled(app)).text).to.equal('run 2')
+  it('are one for a hit with the Vary that its rule last had, and two with another', async () => {
+    expect(await countVaried(await sharedRedis())).to.deep.equal({ known: 1, other: 2 })
+  })
+
+  // Cluster takes the same steps, but its client cannot be put behind one proxy.
+  describe('for an account that may not write the keys of the probe', () => {
+    const restricted = () =>
+      startRedis([
+        'user default on nopass ~herdless:*:e:* ~herdless:*:l:* ~herdless:{*}:* &* +@all',
+      ])
+
+    it('are three before a handler starts, and two for a hit', async () => {
+      const { url, take } = await watched(await restricted())
+      const app = await startMember(url, () => take().join(), { near: false })
+      await settled(app, '/first')
+      await settled(app, '/first')
+      take()
+      expect((await settled(app)).text).to.equal('get,eval,get')
+      take()
+      expect((await settled(app)).cache).to.match(/^hit/)
+      expect(take()).to.deep.equal(['get', 'eval'])
+      await app.cache.invalidate({ tags: ['all'] })
+      expect((await settled(app)).cache).not.to.match(/^hit/)
+    })
+
+    it('are four for a hit with another Vary', async () => {
+      expect(await countVaried(await restricted())).to.deep.equal({ known: 2, other: 4 })
+    })
   })
 })

@@ -1,18 +1,22 @@
 import { join } from 'node:path'
 import Database from 'better-sqlite3'
 import { expect } from 'chai'
+import { memoryStore } from 'herdless'
+import { redisStore } from 'herdless/redis'
 import { clientFor } from '../support/app.js'
+import { readyCache } from '../support/caches.js'
 import { describeWith, launch, root, run } from '../support/process.js'
 import { startRedis } from '../support/redis.js'
 import { temporaryFolder } from '../support/servers.js'
-import { until } from '../support/wait.js'
+import { times, until } from '../support/wait.js'
 import { buildRelease, missingHistory, RELEASES } from './releases.js'
 
 /** By the program that each needs. `entries` counts what has been stored. */
 const STORES = {
   async 'redis-server'() {
     const { url, keys } = await startRedis()
-    return { address: url, entries: async () => (await keys('*:e:*')).length }
+    const entries = async () => (await keys('*:e:*')).length
+    return { address: url, entries, boards: () => keys('*}:b:*') }
   },
   'better-sqlite3'() {
     const address = join(temporaryFolder(), 'cache.db')
@@ -89,6 +93,20 @@ for (const [release, commit] of Object.entries(RELEASES)) {
           }
         }
       })
+
+      if (need === 'redis-server')
+        it('it hears of invalidations in a fleet that uses the board', async () => {
+          const join = () => readyCache({ store: [memoryStore(), redisStore(store.address)] })
+          const [sender] = await Promise.all(times(20, join))
+          const write = () => sender.invalidate({ tags: ['item:1'] })
+          await write()
+          for (let turn = 0; turn < 5; turn++) {
+            const before = await old.read('/pages/1')
+            expect(await write()).to.deep.equal({ confirmed: true })
+            expect(await old.read('/pages/1')).not.to.equal(before)
+          }
+          expect(await store.boards()).to.have.length(1)
+        })
 
       it("a process that starts later honours both releases' patterns, and keeps the rest", async () => {
         for (const id of ['a', 'b', 'c']) await old.read(`/pages/${id}`)
