@@ -50,6 +50,7 @@ export const RESPONSE_REASONS = [
   'scope',
   'disabled',
   'replica-lag',
+  'sql-write',
   'uncommitted-read',
   'old-snapshot',
   'untracked-read',

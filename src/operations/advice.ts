@@ -108,7 +108,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],
   invalidated: [
     'It was invalidated while its handler ran',
-    'Give it narrower `tags`. If it writes what it reads, do the read in `cache.untracked`.',
+    'Give it narrower `tags`. If the route itself writes, give it a rule of `false`.',
   ],
   'stale-value': [
     'It used a cached value that had no lifetime left',
@@ -125,6 +125,10 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'replica-lag': [
     'It began within `replicaLag` of a write, and that time was up when it ended',
     'None: the next run is stored.',
+  ],
+  'sql-write': [
+    'Its handler wrote to the database, and a hit would skip that write',
+    'Give the route a rule of `false`. If the write may be skipped, as for a log, add its table to `ignore`.',
   ],
   'uncommitted-read': [
     'It read inside a transaction that had written',

@@ -6,32 +6,15 @@ export function watchProperty(
   name: string,
   assigned: (value: unknown) => void,
 ): void {
-  watch(target, name, undefined, assigned)
-}
-
-/** Calls `read` whenever one property of one object is read. */
-export function watchReads(target: object, name: string, read: () => void): void {
-  watch(target, name, read, undefined)
-}
-
-function watch(
-  target: object,
-  name: string,
-  read: (() => void) | undefined,
-  assigned: ((value: unknown) => void) | undefined,
-): void {
   // The property is an accessor on an HTTP/2 request, and also when another mount watches it.
   const before = descriptorOf(target, name)
   let value: unknown = before?.value
   defineAccessor(target, name, before?.enumerable ?? true, {
-    get() {
-      read?.()
-      return before?.get ? (before.get.call(target) as unknown) : value
-    },
+    get: () => (before?.get ? (before.get.call(target) as unknown) : value),
     set(next: unknown) {
       if (before?.set) before.set.call(target, next)
       else value = next
-      assigned?.(next)
+      assigned(next)
     },
   })
 }

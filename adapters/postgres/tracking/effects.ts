@@ -39,6 +39,8 @@ export class Effects {
   readonly reads = new Set<string>()
   readonly writes = new Set<string>()
   readsTemporary = false
+  /** True if it is known to write to a tracked table, even if it matched no row this time. */
+  isWrite = false
   /** What has been expanded, since views, cascades and declarations can form cycles. */
   #seen: Set<string> | undefined
 
@@ -132,9 +134,10 @@ export class Effects {
     for (const name of relation.view.calls) this.#call(name)
     // A view's columns need not have the names of its table's, so nothing narrows this.
     for (const base of relation.view.tables) this.#writeAnyRows({ table: base, change })
+    const isTracked = relation.hasTable && !isIgnored(this.around.settings, relation)
+    this.isWrite ||= isTracked
     if (isEmpty && triggers.length === 0) return
-    if (relation.hasTable && !isIgnored(this.around.settings, relation))
-      this.#tagWrite(relation, write, triggers.length > 0)
+    if (isTracked) this.#tagWrite(relation, write, triggers.length > 0)
     // A trigger can set any column.
     this.#cascade(
       relation,

@@ -42,6 +42,11 @@ export class Reader {
     run.add({ engine, tags, refusal: refusal ?? (isOld ? 'old-snapshot' : undefined) })
   }
 
+  /** A hit would skip a handler's write. A loader is there to be skipped, so it may write. */
+  wrote(): void {
+    if (this.run instanceof RunScope && !this.run.load) this.refuse('sql-write')
+  }
+
   refuse(refusal: Reason): void {
     this.read([], undefined, refusal)
   }

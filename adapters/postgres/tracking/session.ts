@@ -139,6 +139,7 @@ export class Session {
       remember(this.#cursors, control.name, { tags: effects.reads, since, isUntracked })
     } else if (given.returnsRows && effects.reads.size > 0)
       this.#read(reader, effects.reads, transaction?.position, effects.readsTemporary)
+    if (effects.isWrite) reader.wrote()
   }
 
   #fetch(name: string, { reader }: Query): void {
