@@ -19,6 +19,21 @@ export function watchProperty(
   })
 }
 
+/**
+ * Calls `read` whenever one property of one object is read. A client may have chosen the name, so
+ * this does not use `defineAccessor`, which remembers every name.
+ */
+export function watchReads(target: object, name: string, read: () => void): void {
+  const before = descriptorOf(target, name)
+  let value: unknown = before?.value
+  Reflect.defineProperty(target, name, {
+    configurable: true,
+    enumerable: before?.enumerable ?? true,
+    get: () => (read(), before?.get ? (before.get.call(target) as unknown) : value),
+    set: (next: unknown) => (before?.set ? before.set.call(target, next) : (value = next)),
+  })
+}
+
 function descriptorOf(target: object | null, name: string): PropertyDescriptor | undefined {
   if (!target) return undefined
   const own = Object.getOwnPropertyDescriptor(target, name)

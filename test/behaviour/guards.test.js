@@ -1,5 +1,6 @@
 import { expect } from 'chai'
 import cookieParser from 'cookie-parser'
+import cookieSession from 'cookie-session'
 import express5 from 'express'
 import session from 'express-session'
 import express4 from 'express4'
@@ -26,6 +27,8 @@ const GUARDS = {
   "Passport's user": requireLogin,
   'the session': guardBy((req) => req.session.passport?.user),
   'res.locals': guardBy((req, res) => res.locals.currentUser),
+  'a field with another name': guardBy((req) => req.oidc.isAuthenticated()),
+  'a cookie': guardBy((req) => req.cookies['connect.sid']),
   'a token': guardBy((req) => req.get('Authorization') === TOKEN.Authorization),
 }
 
@@ -47,7 +50,12 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
     const app = express()
     if (!late) {
       sessions(app)
-      app.use(cookieParser(), (req, res, next) => ((res.locals.currentUser = req.user), next()))
+      app.use(cookieParser(), (req, res, next) => {
+        const { user } = req
+        res.locals.currentUser = user
+        req.oidc = { isAuthenticated: () => Boolean(user) }
+        next()
+      })
     }
     define(app, httpCache(rule))
     const client = clientFor(await listen(front ? withCache(app, rule) : app))
@@ -74,6 +82,7 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
       'on a path': (app, cache, guard) => app.use(cache).use('/a', guard).get('/a/page', page),
       'on a route of its own': (app, cache, guard) =>
         app.use(cache).all('/a/:any', guard).get('/a/page', page),
+      'in app.param': (app, cache, guard) => app.use(cache).param('id', guard).get('/a/:id', page),
       'in a router': (app, cache, guard) =>
         app.use(cache).use('/a', express.Router().use(guard).get('/page', page)),
       'before a handler with no route': (app, cache, guard) =>
@@ -87,10 +96,29 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
       }
     }
 
-    it('is noticed on the route, reading a parsed cookie', async () => {
-      const guard = guardBy((req) => req.cookies['connect.sid'])
-      await expectGuarded(await start((app, cache) => app.use(cache).get('/a/page', guard, page)))
-    })
+    const plainSession = () =>
+      session({ secret: 'secret', resave: false, saveUninitialized: false })
+    const hasName = (req) => req.session.name
+    const loaders = {
+      'cookie-parser': [
+        () => [plainSession(), cookieParser()],
+        (req) => req.cookies['connect.sid'],
+      ],
+      'express-session': [plainSession, hasName],
+      'cookie-session': [() => cookieSession({ signed: false }), (req) => req.session.isPopulated],
+    }
+    for (const [name, [load, allows]] of Object.entries(loaders)) {
+      for (const side of ['before', 'after']) {
+        it(`is noticed on the route, with ${name} ${side} the cache`, async () => {
+          const define = (app, cache) => {
+            app.use(side === 'before' ? [load(), cache] : [cache, load()])
+            app.post('/login', (req, res) => ((req.session.name = 'ann'), res.end()))
+            app.get('/a/page', guardBy(allows), page)
+          }
+          await expectGuarded(await start(define, { late: true }))
+        })
+      }
+    }
 
     for (const front of [false, true]) {
       it(`is noticed if sign-in comes after ${front ? 'the front mount' : 'the cache'}`, async () => {
@@ -123,7 +151,7 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
   })
 
   describe(`middleware that is no guard of a shared cache, in Express ${version}`, () => {
-    const greets = (req, res, next) => ((res.locals.known = Boolean(req.user)), next())
+    const greets = (req, res, next) => ((res.locals.known = req.isAuthenticated()), next())
     const cases = {
       'a guard before the cache': (app, cache) => app.get('/a/page', greets, cache, page),
       'middleware that ignores the caller': (app, cache) =>

@@ -5,6 +5,7 @@ import { isObject } from '../../wire/session-data.js'
 import { USER_FIELDS } from '../../wire/signed-in.js'
 import type { RequestContext } from '../request/context.js'
 import { isCredential } from '../request/credentials.js'
+import type { SessionWatch } from './session-watch.js'
 
 /** What Express keeps of a route, in versions 4 and 5. */
 interface Route {
@@ -18,18 +19,22 @@ interface Route {
 /** What the run has read so far, as its other watchers saw it. */
 interface Reads {
   headers(): readonly string[]
-  session(): boolean
+  readonly session: Pick<SessionWatch, 'wasRead' | 'countReads'>
 }
 
 const ERROR_HANDLER_ARITY = 4
+
+/** Names under which sign-in libraries and apps keep their result, such as `req.oidc`. */
+const IDENTITY =
+  /user(?!.?agent)|auth(?!ors?$)|oidc|account|principal|claims|identity|member|viewer|admin|role|permission|logged|signed.?in|jwt|^(?:access|id)?_?token$/i
 
 /**
  * Notices middleware between the cache and the handler that found out who the caller is. It may be
  * a guard, and a hit would skip it. Only a run for an anonymous caller shows that it is not one.
  *
- * Express assigns `req.params` each time its router moves on to another layer, so what was read
- * before that was read by middleware. Within a route there is no such sign, so any read counts if
- * the route has middleware.
+ * Express assigns `req.params` each time its router moves on to another layer, and `req.route` again
+ * after the callbacks of `app.param`. So what was read before either was read by middleware. Within
+ * a route there is no such sign, so any read counts if the route has middleware.
  */
 export class GuardWatch {
   readonly #request: IncomingMessage & { route?: Route }
@@ -37,8 +42,9 @@ export class GuardWatch {
   readonly #headersBefore: readonly string[]
   /** Where authentication after the cache would leave a user. */
   readonly #emptyFields: [holder: object, name: string][] = []
-  #readUser = false
-  #readCookies = false
+  readonly #unwatchedJars = new Set(['cookies', 'signedCookies'])
+  #wasRead = false
+  readonly #noteRead = () => void (this.#wasRead = true)
   /** A parser or a session store reads the cookies of everyone, so those reads prove nothing. */
   #cookiesWereParsed = false
   #verdict: boolean | undefined
@@ -51,42 +57,67 @@ export class GuardWatch {
     this.#request = incoming
     this.#routeBefore = this.#request.route
     this.#headersBefore = reads.headers()
-    const holders = [incoming, (outgoing as { locals?: unknown }).locals].filter(isObject)
-    const fields = holders.flatMap((holder) => USER_FIELDS.map((name) => [holder, name] as const))
-    for (const [holder, name] of fields) {
-      if (isFilled(holder, name)) watchReads(holder, name, () => (this.#readUser = true))
-      else this.#emptyFields.push([holder, name])
-    }
-    for (const name of ['cookies', 'signedCookies'])
-      if (isFilled(incoming, name) && Object.keys(Reflect.get(incoming, name) as object).length > 0)
-        watchReads(incoming, name, () => (this.#readCookies = true))
-    watchProperty(incoming, 'params', () => this.#nextLayer())
+    for (const holder of [incoming, (outgoing as { locals?: unknown }).locals].filter(isObject))
+      this.#watchUserIn(holder)
+    this.#watchLoaded()
+    watchProperty(incoming, 'params', () => this.#nextLayer(false))
+    let route = this.#routeBefore
+    watchProperty(incoming, 'route', (next) => {
+      if (next === route) this.#nextLayer(true)
+      route = next as Route
+    })
   }
 
   /** Ask once the handler has answered. The first answer stays, since outer layers read later. */
   get foundGuard(): boolean {
-    return (this.#verdict ??= this.#routeHasMiddleware() && (this.#identified() || this.#cookies()))
+    return (this.#verdict ??=
+      this.#routeHasMiddleware() && (this.#identified() || this.#readCookieHeader()))
   }
 
-  #nextLayer(): void {
+  #watchUserIn(holder: Record<string, unknown>): void {
+    // Passport gives every request methods and private fields, whether or not it has a user.
+    const isMethod = (name: string) =>
+      typeof Object.getOwnPropertyDescriptor(holder, name)?.value === 'function'
+    const others = Object.keys(holder).filter(
+      (name) => IDENTITY.test(name) && !name.startsWith('_') && !isMethod(name),
+    )
+    for (const name of new Set([...USER_FIELDS, ...others])) {
+      if (isFilled(holder, name)) watchReads(holder, name, this.#noteRead)
+      else this.#emptyFields.push([holder, name])
+    }
+  }
+
+  /** Begins to watch the cookies and the session, once the layers that load them are done. */
+  #watchLoaded(): void {
+    this.reads.session.countReads()
+    for (const field of this.#unwatchedJars) {
+      const jar: unknown = isFilled(this.#request, field) && Reflect.get(this.#request, field)
+      if (!isObject(jar)) continue
+      this.#unwatchedJars.delete(field)
+      for (const name of Object.keys(jar))
+        if (!this.ctx.rule.isIgnoredCookie?.(name)) watchReads(jar, name, this.#noteRead)
+    }
+  }
+
+  #nextLayer(wasOnRoute: boolean): void {
     if (this.#verdict !== undefined) return
-    if (this.#identified()) this.#verdict = true
-    this.#readCookies = false
+    if (this.#identified() || (wasOnRoute && this.#readCookieHeader())) this.#verdict = true
+    this.#watchLoaded()
     this.#cookiesWereParsed = this.#headersRead().includes('cookie')
   }
 
   #identified(): boolean {
     const { rule } = this.ctx
     return (
-      this.#readUser ||
-      this.reads.session() ||
+      this.#wasRead ||
+      this.reads.session.wasRead ||
       this.#emptyFields.some(([holder, name]) => isFilled(holder, name)) ||
       this.#headersRead().some((name) => name !== 'cookie' && isCredential(rule, name))
     )
   }
 
-  #cookies(): boolean {
-    return this.#readCookies || (!this.#cookiesWereParsed && this.#headersRead().includes('cookie'))
+  #readCookieHeader(): boolean {
+    return !this.#cookiesWereParsed && this.#headersRead().includes('cookie')
   }
 
   /** The headers that the request has, and that were read after the cache. */

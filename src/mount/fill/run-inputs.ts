@@ -37,7 +37,7 @@ export class RunInputs {
     if (mayMeetGuard(rule, exchange))
       this.#guards = new GuardWatch(ctx, {
         headers: () => this.#reads?.names ?? NO_NAMES,
-        session: () => this.#session.wasRead,
+        session: this.#session,
       })
   }
 

@@ -11,6 +11,12 @@ function contentOf(session: unknown): string | undefined {
   )
 }
 
+/** cookie-session has getters that tell whether it holds anything. */
+const isData = (session: object, name: string | symbol) =>
+  name === 'isPopulated' ||
+  name === 'length' ||
+  (name !== 'cookie' && Object.prototype.propertyIsEnumerable.call(session, name))
+
 /**
  * Notices a run that writes to `req.session`. Such a run did something, such as a logout, that a hit
  * would not do again. No header shows it, because a session that exists needs no new cookie. A write
@@ -20,15 +26,14 @@ export class SessionWatch {
   readonly #request: WithSession
   #before: string | undefined
   #written = false
-  #read = false
-  readonly #wasLoaded: boolean
+  /** Undefined until reads are counted. */
+  #read: boolean | undefined
   #unwatch: (() => void) | undefined
 
   /** Without `mayHaveSession`, no caller who could be given the response has a session. */
   constructor(request: unknown, mayHaveSession: boolean) {
     this.#request = request as WithSession
     this.#before = this.#content()
-    this.#wasLoaded = this.#before !== undefined
     if (mayHaveSession) this.#watch()
   }
 
@@ -36,10 +41,14 @@ export class SessionWatch {
     return this.#written || (this.#before !== undefined && this.#before !== this.#content())
   }
 
-  /** True if the run found data in a session that was loaded before the cache. */
+  /** True if the run has found data in the session, since `countReads`. */
   get wasRead(): boolean {
-    // A session library after the cache reads every field itself.
-    return this.#wasLoaded && this.#read
+    return this.#read === true
+  }
+
+  /** Does nothing until there is a session, because the library that loads it reads every field. */
+  countReads(): void {
+    if (this.#before !== undefined) this.#read ??= false
   }
 
   /** Gives the request its own session back, for the layers that save it. */
@@ -113,8 +122,7 @@ export class SessionWatch {
     return new Proxy(session, {
       get: (target, name, proxy: object) => {
         const value: unknown = Reflect.get(target, name)
-        if (value && name !== 'cookie' && Object.prototype.propertyIsEnumerable.call(target, name))
-          this.#read = true
+        if (this.#read === false && value && isData(target, name)) this.#read = true
         if (typeof value !== 'function' || name === 'constructor') return value
         // The method gets the session itself, because it may have private fields.
         return function (this: unknown, ...args: unknown[]): unknown {
