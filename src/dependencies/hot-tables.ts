@@ -63,7 +63,7 @@ class HotTables {
   #begin(route: string, size: number): Sample {
     const { reporter, clock } = this.engine
     const counts = reporter.statistics?.snapshot([], clock.monotonic(), {}).byRoute[route]
-    const hits = counts ? counts.hits + counts.staleHits + counts.collapsed : 0
+    const hits = counts ? counts.hits + counts.staleHits + counts.collapsed + counts.shadow.hits : 0
     const sample = { hits, size, runs: new Map<string, number>() }
     this.#samples.set(route, sample)
     return sample

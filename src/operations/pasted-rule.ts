@@ -64,7 +64,8 @@ function changesFor(
   )
   if (unstable.length > 0)
     changes.omitHeaders = [...new Set([...((lists.omitHeaders ?? []) as string[]), ...unstable])]
-  if (partsOf('caller').length > 0 && rule.shared)
+  // Another status points to a guard, which no option would put before the cache.
+  if (partsOf('caller').length > 0 && !partsOf('caller').includes('status') && rule.shared)
     Object.assign(changes, { shared: undefined, user: new Code('(req) => req.user?.id') })
   if (
     partsOf('stale').some((part) => !part.startsWith('header:')) &&
@@ -90,13 +91,16 @@ export function pastedRule(
   const pattern = rule.pattern ?? route ?? ''
   const changes = changesFor(rule, pattern, seen)
   if (!changes) return undefined
-  const own = Object.entries(rule.own ?? {}).map(([name, value]) => {
+  // The fields that graphqlRule() adds are not the user's to write.
+  const isGraphql = rule.own?.safe === null
+  const own = Object.entries((!isGraphql && rule.own) || {}).map(([name, value]) => {
     const standIn = new Code(`your${name.charAt(0).toUpperCase()}${name.slice(1)}`)
     return [name, hasFunction(value) ? standIn : value] as const
   })
   const options = Object.entries({ ...Object.fromEntries(own), ...changes })
-    .filter(([, value]) => value !== undefined)
+    .filter(([, value]) => value !== undefined || isGraphql)
     .map(([name, value]) => `${name}: ${literal(value)}`)
+  if (isGraphql) options.unshift('...graphqlRule(yourOptions)')
   const text = `{ ${options.join(', ')} }`
   if (rule.isValue || !parsePattern(pattern)) return text
   return `${literal(rule.own?.safe === true ? `POST ${pattern}` : pattern)}: ${text},`

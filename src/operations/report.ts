@@ -79,11 +79,14 @@ const MEANINGS: Record<MismatchKind, readonly [cause: string, fix: string]> = {
 const PER_REQUEST =
   ' If the header only describes its own request or process, list it in `omitHeaders`.'
 
+const GUARD_FIRST = 'If a guard refuses some callers, mount the cache after it. Otherwise: '
+
 function explained({ at, ...finding }: Finding, isShared: boolean, now: number) {
   const { kind, certain, differences } = finding
   const [meaning, usual] = MEANINGS[kind]
   const inHeaders = kind !== 'unstable' && differences.some((part) => part.startsWith('header:'))
-  const fix = usual + (inHeaders ? PER_REQUEST : '')
+  const mayBeGuard = kind === 'caller' && isShared && differences.includes('status')
+  const fix = (mayBeGuard ? GUARD_FIRST : '') + usual + (inHeaders ? PER_REQUEST : '')
   const isVague = kind === 'unstable' ? differences.includes('body') : !certain
   const mayLeak = kind === 'caller' || (isShared && isVague)
   const cause = `${meaning}${finding.certain ? '' : ' (probably)'}: ${code(finding.differences)}`
@@ -106,7 +109,7 @@ function doubtOf(
   }
   const { matched, discarded } = checks
   if (matched < ENOUGH_MATCHES) {
-    const cause = `Only ${plural(matched, 'answer')} of the ${ENOUGH_MATCHES} needed matched a cached one`
+    const cause = `${plural(matched, 'answer')} matched a cached one, and ${ENOUGH_MATCHES} are needed`
     return { cause, fix: 'Let more requests for the same URLs come in.' }
   }
   if (discarded > matched) {

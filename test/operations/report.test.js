@@ -2,6 +2,7 @@ import { expect } from 'chai'
 import express from 'express'
 import { memoryStore, trackingCookies, trackingParams } from 'herdless'
 import { httpCache } from 'herdless/express'
+import { graphqlRule } from 'herdless/graphql'
 import { redisStore } from 'herdless/redis'
 import { startTrial } from '../support/admin.js'
 import { readyCache } from '../support/caches.js'
@@ -61,6 +62,26 @@ describe('the report', () => {
     await app.visit(...times(12, () => '/brands'))
     const [{ rule }] = (await app.ask('report')).routes
     expect(rule).to.include('forceRefresh: yourForceRefresh').and.not.include('hunter2')
+  })
+
+  it('writes the rule of a GraphQL endpoint with graphqlRule', async () => {
+    const app = await startTrial({ routes: { '/about': graphqlRule({ ttl: '1m' }) } }, (req, res) =>
+      res.json({ data: {} }),
+    )
+    await app.visit(...times(12, () => '/about?query=%7Ba%7D'))
+    const [{ rule }] = (await app.ask('report')).routes
+    expect(rule).to.equal("'/about': { ...graphqlRule(yourOptions), mode: 'live', verify: 0.001 },")
+  })
+
+  it('points to a guard when a shared route refuses some callers', async () => {
+    const app = await startTrial({ shared: true }, (req, res) =>
+      res.sendStatus(req.headers.cookie ? 200 : 401),
+    )
+    await app.visit(...times(4, () => [['/about', as('ann')], '/about']).flat())
+    await app.found()
+    const [{ findings, rule }] = (await app.ask('report')).routes
+    expect(findings[0].fix).to.include('mount the cache after it')
+    expect(rule).to.equal(undefined)
   })
 
   it('does not pass a shared route that only one user has asked for', async () => {

@@ -312,6 +312,19 @@ describeWith('initdb')('tracked SQL', () => {
     expect(await lostTo('DELETE FROM products WHERE id = 1', { many })).to.deep.equal(['many'])
   })
 
+  it('reports no table for a route that would get hits, in shadow mode', async () => {
+    const { pool, cache } = await startTracked()
+    const list = cache.wrap(async () => (await pool.query('TABLE products'), 1), {
+      name: 'list',
+      mode: 'shadow',
+    })
+    for (let round = 0; round < 60; round++) {
+      await list().then(() => list())
+      await pool.query('UPDATE products SET price = 1 WHERE id = 1')
+    }
+    expect(warningsOf(cache)).to.deep.equal([])
+  })
+
   it('reports a table that is written so often that its entries go unused', async () => {
     const { pool, cache } = await startTracked()
     const list = (name) =>
