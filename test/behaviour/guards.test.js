@@ -178,6 +178,11 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
       await expectShared(await start(define, { observeGuards: false }))
     })
 
+    it("lets a signed-in user fill the entry, though the rule's callback looks at the user", async () => {
+      const define = (app, cache) => app.use(cache).get('/a/page', nothing, page)
+      await expectShared(await start(define, { tags: [(req) => `by:${req.user.id}`] }))
+    })
+
     it('lets a guest with cookies fill the entry, if sign-in is optional', async () => {
       const app = await start((app, cache) => app.use(cache).get('/a/page', greets, page))
       expect((await app.get('/a/page', app.ann)).cache).to.equal(REFUSED)

@@ -61,7 +61,11 @@ for (const framework of frameworks) {
         const app = await startApp(
           framework,
           memory,
-          { routes: { '/a': { ttl: '10s', staleWhileRevalidate: '1m', shared } } },
+          // `inRefresh` reads the session's user, and would be taken for a guard.
+          {
+            observeGuards: false,
+            routes: { '/a': { ttl: '10s', staleWhileRevalidate: '1m', shared } },
+          },
           {
             'POST /login': ({ req }) => ((req.session.user = 'ann'), 'in'),
             'POST /logout': ({ req }) => call(req, 'destroy').then(() => 'out'),

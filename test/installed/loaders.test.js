@@ -74,8 +74,11 @@ describe('the installed package', function () {
         import { httpCache } from 'herdless/express'
         test('loads', () => {
           httpCache({ cache: createCache() })
-          const other = createRequire(import.meta.url)('herdless').createCache()
-          expect(() => httpCache({ cache: other })).toThrow('second copy of herdless')
+          const required = createRequire(import.meta.url)('herdless')
+          const mix = () => httpCache({ cache: required.createCache() })
+          // On Node 24, Jest can require an ES module, so there is only one copy.
+          if (required.createCache === createCache) mix()
+          else expect(mix).toThrow('second copy of herdless')
         })`,
     })
     const env = { NODE_OPTIONS: '--experimental-vm-modules' }

@@ -50,13 +50,15 @@ onEachStore('values under maxConcurrentRuns', (start) => {
   it('do not deadlock when the holder of the last slot needs a value that is queued', async () => {
     const cache = await start({ maxConcurrentRuns: 1 })
     const go = gate()
-    const outer = counter(() => go.then(() => cache.getOrSet('inner', () => 'unused')))
+    const inner = counter(() => 'loaded')
+    const outer = counter(() => go.then(() => cache.getOrSet('inner', inner)))
     const holder = cache.getOrSet('outer', outer)
     await outer.ran(1)
-    const queued = cache.getOrSet('inner', () => 'loaded')
+    const queued = cache.getOrSet('inner', inner)
     await until(() => cache.engine.runLimit.queued === 1)
     go.open()
     expect(await Promise.all([holder, queued])).to.deep.equal(['loaded', 'loaded'])
+    expect(inner.runs).to.equal(1)
   })
 })
 

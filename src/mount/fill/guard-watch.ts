@@ -68,10 +68,14 @@ export class GuardWatch {
     })
   }
 
-  /** Ask once the handler has answered. The first answer stays, since outer layers read later. */
   get foundGuard(): boolean {
-    return (this.#verdict ??=
-      this.#routeHasMiddleware() && (this.#identified() || this.#readCookieHeader()))
+    this.stop()
+    return this.#verdict === true
+  }
+
+  /** Call this once the handler has answered, so that what outer layers read later is not counted. */
+  stop(): void {
+    this.#verdict ??= this.#routeHasMiddleware() && (this.#identified() || this.#readCookieHeader())
   }
 
   #watchUserIn(holder: Record<string, unknown>): void {

@@ -58,6 +58,7 @@ export class Judge {
   }
 
   #verdict(status: number, fields: Fields, baseline: Fields): Cacheability | Reason {
+    this.inputs.answered()
     const judged = checkCacheable(
       this.handlerRun.ctx,
       status,

@@ -53,6 +53,11 @@ export class RunInputs {
     return inheritedScopes(this.#scopesBefore, this.scope.scopedCalls)
   }
 
+  /** Call this before the rule's callbacks, whose reads could be taken for a guard's. */
+  answered(): void {
+    this.#guards?.stop()
+  }
+
   /** Call this when the handler is done, so that what outer layers read afterwards is not counted. */
   stop(): void {
     this.#reads?.stop()
