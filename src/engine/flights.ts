@@ -105,7 +105,7 @@ export class Flights {
   }
 
   /** See `Locks.releaseWhileQueued`. */
-  putLockAside(flight: Flight<unknown>): (() => Promise<void>) | undefined {
+  releaseLockWhileQueued(flight: Flight<unknown>): (() => Promise<void>) | undefined {
     return this.fleet?.locks.releaseWhileQueued(flight)
   }
 

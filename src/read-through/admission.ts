@@ -55,7 +55,7 @@ export function admit({ clock, flights }: Engine, request: RunRequest): (() => v
   const result = slot.acquire(kind === 'request' || kind === 'refresh')
   if (result === 'held') return void request.admitted(slot, false)
   if (typeof result === 'object') return void request.refused(result)
-  const takeLock = flight && flights.putLockAside(flight)
+  const takeLock = flight && flights.releaseLockWhileQueued(flight)
   if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(slot))
   return () => {
     withdrawn = true
