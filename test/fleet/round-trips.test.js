@@ -1,32 +1,35 @@
 import { expect } from 'chai'
+import { counting } from '../support/app.js'
 import { newNamespace, settled, startMember } from '../support/member.js'
 import { startProxy } from '../support/proxy.js'
 import { describeOnEachServer, sharedRedis, startRedis } from '../support/redis.js'
 
 /**
- * Lists the round trips that touch an entry, its lock or its markers. Renewals of a lease do not.
- * Commands that are sent together are one trip, named after the first.
+ * Lists the commands that touch an entry, its lock or its markers. Renewals of a lease do not.
+ * Commands that are sent together are one round trip.
  */
 async function watched(redis) {
   const proxy = await startProxy(redis.port)
   const sent = []
   proxy.onSent = (bytes) => {
     const commands = [...String(bytes).matchAll(/\*\d+\r\n\$\d+\r\n(\w+)[^*]*/g)]
-    const [, name] = commands.find(([command]) => /:[elm]:/.test(command)) ?? []
-    if (name) sent.push(name.toLowerCase().replace('evalsha', 'eval'))
+    const names = commands
+      .filter(([command]) => /:[elm]:/.test(command))
+      .map(([, name]) => name.toLowerCase().replace('evalsha', 'eval'))
+    if (names.length > 0) sent.push(names)
   }
-  return { url: proxy.url, take: () => sent.splice(0) }
+  return { url: proxy.url, take: () => sent.splice(0).flat(), takeTrips: () => sent.splice(0) }
 }
 
 /** Counts the round trips of a hit, when its rule last had the same `Vary` and when it had another. */
 async function countVaried(redis) {
-  const { url, take } = await watched(redis)
+  const { url, takeTrips } = await watched(redis)
   const handler = ({ req, header }) => (header('Vary', `X-${req.url.slice(1)}`), 'text')
   const app = await startMember(url, handler, { near: false, namespace: newNamespace() })
   async function count(path) {
-    take()
+    takeTrips()
     expect((await settled(app, path)).cache).to.match(/^hit/)
-    return take().length
+    return takeTrips().length
   }
   for (const path of ['/a', '/b', '/b']) await settled(app, path)
   return { known: await count('/b'), other: await count('/a') }
@@ -100,6 +103,18 @@ describeOnEachServer('round trips to one Redis', () => {
       expect(take()).to.deep.equal(['get', 'eval'])
       await app.cache.invalidate({ tags: ['all'] })
       expect((await settled(app)).cache).not.to.match(/^hit/)
+    })
+
+    it('go step by step, and honour an invalidation', async () => {
+      const { url, take } = await watched(await restricted())
+      const app = await startMember(url, counting, { near: false })
+      await settled(app)
+      await settled(app)
+      take()
+      expect((await settled(app)).text).to.equal('run 1')
+      expect(take()).to.deep.equal(['get', 'eval'])
+      await app.cache.invalidate({ tags: ['all'] })
+      expect((await settled(app)).text).to.equal('run 2')
     })
 
     it('are four for a hit with another Vary', async () => {
