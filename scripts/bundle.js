@@ -1,13 +1,44 @@
 // Node takes longer to find and link some 200 small modules than to run them. So a release has one
 // file for each entry point, and a few chunks that those share. Tests use the separate modules.
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { dirname, join, relative } from 'node:path'
 import { buildSync } from 'esbuild'
+
+const { resolve } = createRequire(import.meta.url)
+
+/**
+ * Writes the `etag` package as an ES module, and returns the file's path. The package is CommonJS
+ * and calls `require`, which an app that is bundled as an ES module does not have.
+ */
+function inlineEtag(dist) {
+  const source = readFileSync(resolve('etag'), 'utf8')
+    .replace('module.exports = etag', 'export default etag')
+    .replace("var crypto = require('crypto')", "import * as crypto from 'node:crypto'")
+    // The package needs `fs` only to recognise a file's statistics, and herdless passes it bodies.
+    .replace("var Stats = require('fs').Stats", 'var Stats')
+  if (/\brequire\(|\bexports\s*[.=]\s*\w/.test(source))
+    throw new Error('The etag package has changed. Update inlineEtag in scripts/bundle.js.')
+  const file = join(dist, 'etag.js')
+  writeFileSync(file, source)
+  return file
+}
+
+/** The licence of each package that the bundles contain, which must travel with its code. */
+function licencesOf(names) {
+  const sections = names.map((name) => {
+    const folder = resolve(name).replace(new RegExp(`(?<=node_modules.${name}).*`), '')
+    const { version } = JSON.parse(readFileSync(join(folder, 'package.json')))
+    return `${name} ${version}\n\n${readFileSync(join(folder, 'LICENSE'), 'utf8').trim()}\n`
+  })
+  return ['The files in this folder include code from these packages.\n', ...sections].join('\n')
+}
 
 /** Replaces the modules in a `dist` folder with their bundles. */
 export function bundle(dist) {
   const { exports, bin } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url)))
   const entries = [...Object.values(exports).flatMap((one) => one.import ?? []), bin.herdless]
+  const inlined = { etag: inlineEtag(dist) }
   const { outputFiles } = buildSync({
     absWorkingDir: dist,
     entryPoints: entries.map((file) => join(dist, relative('dist', file))),
@@ -17,6 +48,7 @@ export function bundle(dist) {
     bundle: true,
     splitting: true,
     packages: 'external',
+    alias: inlined,
     format: 'esm',
     platform: 'node',
     allowOverwrite: true,
@@ -29,4 +61,5 @@ export function bundle(dist) {
     mkdirSync(dirname(path), { recursive: true })
     writeFileSync(path, text, { mode: text.startsWith('#!') ? 0o755 : 0o644 })
   }
+  writeFileSync(join(dist, 'THIRD-PARTY-LICENSES.txt'), licencesOf(Object.keys(inlined)))
 }
