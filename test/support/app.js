@@ -74,14 +74,33 @@ export async function startApp(framework, store, options, routes, extras = {}) {
   })
 }
 
-/** Defines the same tests for every framework on every arrangement of stores. */
+/** Removes a suite's tests that `titles` has, and adds the others to `titles`. */
+function keepNewTests(suite, titles) {
+  const titleOf = (test) => test.titlePath().slice(suite.titlePath().length).join(' ')
+  const earlier = new Set(titles)
+  suite.eachTest((test) => {
+    titles.add(titleOf(test))
+    if (earlier.has(titleOf(test)))
+      test.parent.tests = test.parent.tests.filter((other) => other !== test)
+  })
+}
+
+/**
+ * Defines the same tests for every framework in memory. On each arrangement with Redis a test runs
+ * once: on that arrangement's framework, or else on the first framework that has the test.
+ * With `WHOLE_GRID` set, every framework runs on every arrangement.
+ */
 export function behaviour(title, define) {
   for (const store of stores) {
+    const chosen = process.env.WHOLE_GRID ? undefined : store.framework
+    const isChosen = ({ name }) => Number(name === chosen)
     store.describe(`${title} (${store.name})`, () => {
-      for (const framework of frameworks) {
-        describe(framework.name, () => {
+      const titles = new Set()
+      for (const framework of frameworks.toSorted((a, b) => isChosen(b) - isChosen(a))) {
+        const suite = describe(framework.name, () => {
           define((...args) => startApp(framework, store, ...args), framework)
         })
+        if (chosen) keepNewTests(suite, titles)
       }
     })
   }

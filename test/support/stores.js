@@ -29,9 +29,11 @@ export const healthy = (cache) => until(() => cache.health().status === 'ok')
 // A stall on a busy machine must not pass for an outage.
 export const patient = { timeout: '10s' }
 
-function onRedis(name, near, prepare) {
+/** `framework` names the one on which the behaviour suite tries this arrangement. */
+function onRedis(name, framework, near, prepare) {
   return {
     name,
+    framework,
     describe: describeWithRedis,
     async options() {
       const far = prepare(redisStore((await sharedRedis()).url, { namespace: 'behaviour' }))
@@ -43,7 +45,7 @@ function onRedis(name, near, prepare) {
 
 export const stores = [
   memory,
-  onRedis('Redis', () => [], lasting),
+  onRedis('Redis', 'Fastify', () => [], lasting),
   // The fleet's tests cover these two tiers with shortcuts.
-  onRedis('memory and Redis', () => [memoryStore()], lastingStepByStep),
+  onRedis('memory and Redis', 'Express 5', () => [memoryStore()], lastingStepByStep),
 ]
