@@ -1,18 +1,24 @@
 // A project that has installed the built package from a tarball. It lies inside this one, so that
 // it finds the frameworks and test runners among the tools.
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
 import { dirname, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { buildCommonjs } from '../../scripts/build-commonjs.js'
 import { bundle } from '../../scripts/bundle.js'
-import { atEnd, shared } from './cleanup.js'
+import { oncePerRun } from './once-per-run.js'
 import { root, run } from './process.js'
 
-async function install() {
-  mkdirSync(join(root, 'tmp'), { recursive: true })
-  const cwd = mkdtempSync(join(root, 'tmp/installed-'))
-  atEnd(() => rmSync(cwd, { recursive: true, force: true }))
+const TARBALL = 'herdless.tgz'
 
+async function packAndInstall(cwd) {
   // Without its scripts, since `prepare` would build anew under the tests that are running.
   const manifest = { ...JSON.parse(readFileSync(join(root, 'package.json'))), scripts: {} }
   cpSync(join(root, 'dist'), join(cwd, 'source/dist'), { recursive: true })
@@ -21,11 +27,15 @@ async function install() {
   writeFileSync(join(cwd, 'source/package.json'), JSON.stringify(manifest))
   const packed = await run('npm', ['pack', '--silent', './source'], { cwd })
   rmSync(join(cwd, 'source'), { recursive: true })
-  const tarball = join(cwd, packed.trim())
+  renameSync(join(cwd, packed.trim()), join(cwd, TARBALL))
 
   writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
-  await run('npm', [...INSTALL, tarball], { cwd })
+  await run('npm', [...INSTALL, join(cwd, TARBALL)], { cwd })
   writeFileSync(join(cwd, 'load.mjs'), 'export default (name) => import(name)')
+}
+
+export async function installed() {
+  const cwd = await oncePerRun('installed', packAndInstall)
   const { default: load } = await import(pathToFileURL(join(cwd, 'load.mjs')))
 
   /** Writes files to a new folder of the project, and returns its path. */
@@ -37,12 +47,10 @@ async function install() {
     }
     return folder
   }
-  return { cwd, tarball, load, folderWith }
+  return { cwd, tarball: join(cwd, TARBALL), load, folderWith }
 }
 
 export const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund']
-
-export const installed = shared(install)
 
 /** An object that has these entry points' exports once the suite has started. */
 export function fromInstalled(...names) {
