@@ -1,8 +1,15 @@
 // Node takes longer to find and link some 200 small modules than to run them. So a release has one
 // file for each entry point, and a few chunks that those share. Tests use the separate modules.
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  appendFileSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
 import { createRequire } from 'node:module'
-import { dirname, join, relative } from 'node:path'
+import { dirname, join, posix } from 'node:path'
 import { buildSync } from 'esbuild'
 
 const { resolve } = createRequire(import.meta.url)
@@ -24,24 +31,58 @@ function inlineEtag(dist) {
   return file
 }
 
+const folderOf = (name) => resolve(name).replace(new RegExp(`(?<=node_modules.${name}).*`), '')
+
+/**
+ * Returns the path of the OpenTelemetry API's ES modules. Node would load the package as some 45
+ * CommonJS files, which takes longer than all of herdless. A second copy of the API is safe, because
+ * every copy finds the app's SDK through one global.
+ */
+const inlineOpenTelemetry = () => join(folderOf('@opentelemetry/api'), 'build/esm/index.js')
+
 /** The licence of each package that the bundles contain, which must travel with its code. */
 function licencesOf(names) {
   const sections = names.map((name) => {
-    const folder = resolve(name).replace(new RegExp(`(?<=node_modules.${name}).*`), '')
+    const folder = folderOf(name)
     const { version } = JSON.parse(readFileSync(join(folder, 'package.json')))
     return `${name} ${version}\n\n${readFileSync(join(folder, 'LICENSE'), 'utf8').trim()}\n`
   })
   return ['The files in this folder include code from these packages.\n', ...sections].join('\n')
 }
 
+/**
+ * esbuild makes a chunk for each set of entry points that share a module, so one import would load
+ * some twenty files. This makes an entry point that needs part of a base import all of it, and the
+ * base then stays in one chunk. A base leaves out the modules of the bases before it.
+ */
+function keepTogether(bases, options) {
+  const { inputs } = buildSync({ ...options, metafile: true }).metafile
+  function modulesOf(entry) {
+    const found = new Set([entry])
+    for (const file of found)
+      for (const { path, external } of inputs[file].imports) if (!external) found.add(path)
+    return [...found]
+  }
+  const taken = new Set()
+  for (const base of bases) {
+    const own = new Set(modulesOf(base).filter((file) => !taken.has(file)))
+    for (const entry of options.entryPoints) {
+      if (entry === base || !modulesOf(entry).some((file) => own.has(file))) continue
+      const path = posix.relative(posix.dirname(entry), base)
+      appendFileSync(join(options.absWorkingDir, entry), `\nimport './${path}'\n`)
+    }
+    for (const file of own) taken.add(file)
+  }
+}
+
 /** Replaces the modules in a `dist` folder with their bundles. */
 export function bundle(dist) {
   const { exports, bin } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url)))
   const entries = [...Object.values(exports).flatMap((one) => one.import ?? []), bin.herdless]
-  const inlined = { etag: inlineEtag(dist) }
-  const { outputFiles } = buildSync({
+  const inlined = { etag: inlineEtag(dist), '@opentelemetry/api': inlineOpenTelemetry() }
+  const options = {
     absWorkingDir: dist,
-    entryPoints: entries.map((file) => join(dist, relative('dist', file))),
+    entryPoints: entries.map((file) => posix.relative('dist', file)),
     outdir: dist,
     outbase: dist,
     chunkNames: 'chunks/[name]-[hash]',
@@ -53,7 +94,11 @@ export function bundle(dist) {
     platform: 'node',
     allowOverwrite: true,
     write: false,
-  })
+    // The imports that `keepTogether` adds are meant to have no effect but on the chunks.
+    logOverride: { 'ignored-bare-import': 'silent' },
+  }
+  keepTogether(['src/index.js', 'adapters/express/index.js'], options)
+  const { outputFiles } = buildSync(options)
   rmSync(join(dist, 'cjs'), { recursive: true, force: true })
   for (const file of readdirSync(dist, { recursive: true }))
     if (/\.js(?:\.map)?$/.test(file)) rmSync(join(dist, file))

@@ -46,6 +46,49 @@ describe('the installed package', function () {
     )
   })
 
+  it('loads no other package for Express, and ships the licences of those it contains', async () => {
+    const cwd = folderWith({
+      'a.cjs': `import('herdless/express').then(() => console.log(Object.keys(require.cache).join()))`,
+    })
+    expect(await node(cwd, 'a.cjs')).to.equal(`${join(cwd, 'a.cjs')}\n`)
+    const licences = join(cwd, '../node_modules/herdless/dist/THIRD-PARTY-LICENSES.txt')
+    expect(readFileSync(licences, 'utf8'))
+      .to.match(/^etag 1\.[^]*MIT License/m)
+      .and.match(/^@opentelemetry\/api 1\.9\.[^]*Apache License/m)
+  })
+
+  it("reports to an SDK that the app registers later, through the app's own API", async () => {
+    const cwd = folderWith({
+      'a.mjs': `import { metrics, trace } from '@opentelemetry/api'
+        import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics'
+        import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
+        import { createCache } from 'herdless'
+        const cache = createCache()
+        await cache.getOrSet('before', () => 1)
+
+        const [exporter, reader] = [new InMemorySpanExporter(), new MetricReader()]
+        new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register()
+        metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }))
+        const tracer = trace.getTracer('app')
+        await tracer.startActiveSpan('outer', async (outer) => {
+          await cache.getOrSet('after', () => tracer.startSpan('inner').end())
+          outer.end()
+        })
+
+        const spans = exporter.getFinishedSpans()
+        const parentOf = (span) => spans.find((one) => one.spanContext().spanId === span.parentSpanContext?.spanId)
+        const scopes = []
+        for (let span = spans.find(({ name }) => name === 'inner'); span; span = parentOf(span))
+          if (span.instrumentationScope.name !== scopes.at(-1)) scopes.push(span.instrumentationScope.name)
+        const { scopeMetrics } = (await reader.collect()).resourceMetrics
+        console.log(JSON.stringify({ scopes, meters: scopeMetrics.map(({ scope }) => scope.name) }))`,
+    })
+    expect(JSON.parse(await node(cwd, 'a.mjs'))).to.deep.equal({
+      scopes: ['app', 'herdless', 'app'],
+      meters: ['herdless'],
+    })
+  })
+
   it("passes the docs' tests in Jest and ts-jest, with no other config", async () => {
     const cwd = folderWith({
       ...filesIn('docs/guide/testing.md'),
