@@ -193,8 +193,9 @@ export class Engine {
     return observeInvalidation(this.reporter, EVERYTHING, source, async () => {
       const { local, remote } = this.entries
       const invalidated = this.invalidations.clear(source)
-      local?.clear()
+      const freed = local?.clear()
       const confirmed = await invalidated
+      await freed
       await Promise.all(remote?.tiers.map((tier) => tier.clear()) ?? [])
       this.#onInvalidated(EVERYTHING)
       return confirmed
@@ -237,7 +238,8 @@ export class Engine {
   #onInvalidated(invalidation: Invalidation): void {
     // Memory is swept twice while the log fills once, so even an unread entry is checked in time.
     const { local } = this.entries
-    local?.sweep(Math.max(FEWEST_SWEPT, Math.ceil(2 * local.map.size * shareOfLog(invalidation))))
+    const count = Math.ceil(2 * (local?.map.size ?? 0) * shareOfLog(invalidation))
+    local?.sweeper.sweep(Math.max(FEWEST_SWEPT, count))
     this.fleet?.locks.releaseInvalidated()
     for (const listener of this.#listeners) listener.invalidated?.()
   }

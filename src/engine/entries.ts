@@ -37,7 +37,7 @@ export class Entries {
     this.reporter = reporter
     const isLive = (entry: Entry, now?: number) => this.isLive(entry, now)
     const [first] = tiers
-    if (first && memory) this.local = new LocalTier(first, memory, isLive)
+    if (first && memory) this.local = new LocalTier(first, memory, isLive, invalidations)
     const remote = tiers.slice(memory ? 1 : 0)
     const host = {
       now: () => clock.now(),
@@ -98,6 +98,7 @@ export class Entries {
   /** Refuses further writes, and waits for those that are under way. */
   async close(): Promise<void> {
     this.#closed = true
+    this.local?.sweeper.stop()
     await this.remote?.drain()
   }
 }

@@ -1,12 +1,10 @@
-import { type Invalidation, piecesOf, sizeOf } from '../entry/invalidation.js'
+import type { Invalidation } from '../entry/invalidation.js'
 import { InvalidationLog } from './invalidation-log.js'
 
 interface Member {
   /** Called after a record is added to the invalidation log. */
   onInvalidated(invalidation: Invalidation): void
 }
-
-const LARGE = 256
 
 /** Caches that share one invalidation log, so that an invalidation in one applies to all. */
 export class InvalidationGroup {
@@ -19,12 +17,6 @@ export class InvalidationGroup {
   }
 
   record(invalidation: Invalidation, at: number, heardAt = at): void {
-    // A large one goes in piece by piece, so that entries are checked before the log forgets any.
-    for (const piece of sizeOf(invalidation) > LARGE ? piecesOf(invalidation) : [invalidation])
-      this.#recordPiece(piece, at, heardAt)
-  }
-
-  #recordPiece(invalidation: Invalidation, at: number, heardAt: number): void {
     this.log.record(invalidation, at, heardAt)
     for (const reference of this.#members) {
       const member = reference.deref()

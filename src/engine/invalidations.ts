@@ -43,6 +43,11 @@ export class Invalidations {
     return this.#log.position
   }
 
+  /** How many tags and globs the log has examined. */
+  get steps(): number {
+    return this.#log.steps
+  }
+
   /** Take this before reading the source, so that an invalidation during the read is noticed. */
   readVersion(): ReadVersion {
     return {
@@ -107,7 +112,7 @@ export class Invalidations {
     return Math.min(cleared, doubted, this.#log.firstAfter(tagSet, position, orSoft))
   }
 
-  /** True if this very tag was invalidated since `position`, as far as the log remembers. */
+  /** True if this very tag was invalidated since `position`. After a long time, it may be a guess. */
   wasNamed(tag: string, position: number): boolean {
     return this.#log.hasRecord(tag, position)
   }

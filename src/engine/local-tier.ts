@@ -3,6 +3,10 @@ import type { Slot } from '../eviction/queue.js'
 import type { Tier } from '../store/tier.js'
 import type { Usage } from '../telemetry/events.js'
 import { bytesOf, type Entry } from '../entry/entry.js'
+import { Sweeper } from './sweeper.js'
+
+/** Clearing this many entries takes a few milliseconds. More are dropped over several turns. */
+const MOST_CLEARED_AT_ONCE = 10_000
 
 function unlist(entry: Entry): void {
   entry.indexRef?.[0].delete(entry.indexRef[1])
@@ -11,13 +15,16 @@ function unlist(entry: Entry): void {
 
 /** The L1 tier, in this process's memory. All its operations are synchronous. */
 export class LocalTier {
+  readonly sweeper: Sweeper
   readonly #held = new Map<string | undefined, { entries: number; bytes: number }>()
 
   constructor(
     readonly tier: Tier,
     readonly map: BoundedMap<Entry>,
     private readonly isLive: (entry: Entry, now?: number) => boolean,
+    log: { readonly steps: number },
   ) {
+    this.sweeper = new Sweeper(map, isLive, log)
     const { reporter } = tier
     map.clear()
     map.onChange = (change, entry, bytes) => {
@@ -83,18 +90,13 @@ export class LocalTier {
     span?.end()
   }
 
-  clear(): void {
+  /** Frees the memory of all entries. The caller must have invalidated them first. */
+  clear(): Promise<void> | undefined {
+    if (this.map.size > MOST_CLEARED_AT_ONCE) return this.sweeper.sweepAll()
     for (const [, entry] of this.map.entries()) unlist(entry)
     this.map.clear()
     this.#held.clear()
-  }
-
-  /**
-   * Checks a few entries, so that unread ones are validated before the invalidation log discards
-   * the records they need.
-   */
-  sweep(count: number): void {
-    this.map.sweep(count, this.isLive)
+    return undefined
   }
 
   #failed(operation: string, error: unknown): void {

@@ -19,3 +19,6 @@ export function anyOf(patterns: readonly string[]): (text: string) => boolean {
   const tests = patterns.map(glob)
   return (text) => tests.some((test) => test(text))
 }
+
+/** The text that every match of the pattern begins with. */
+export const prefixOf = (pattern: string) => pattern.split('*', 1)[0] ?? ''

@@ -1,6 +1,7 @@
 import { unescape } from 'node:querystring'
 import { shorten } from './digest.js'
-import { glob } from './glob.js'
+import { anyOf } from './glob.js'
+import { GlobIndex } from './glob-index.js'
 import { hasWildcard, pathGlobOf } from './url-pattern.js'
 
 /** Everything by which an entry, or a run that may produce one, can be invalidated. */
@@ -134,25 +135,57 @@ export const tagGlobsIn = (patterns: readonly string[]) =>
 export const nameGlobsIn = (patterns: readonly string[]) =>
   patterns.filter((one) => !one.startsWith(TAGS))
 
-export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
-  if (pattern.startsWith(TAGS)) {
-    // Only the digest of a long tag is kept, so any digest has to count as a match.
-    const tests = [
-      '#*',
-      ...pattern
-        .split(TAGS)
-        .slice(1)
-        .map((one) => `t${one}`),
-    ].map(glob)
-    return ({ tags }) => tags.some((tag) => tests.some((test) => test(tag)))
-  }
-  const key = glob(`k${pattern}`)
-  const used = glob(`u${pattern}`)
-  const path = glob(`p${plainPath(pattern)}`)
-  return ({ names }) => names.some((name) => key(name) || path(name) || used(name))
+/** The globs that a pattern stands for, and the field of a `TagSet` that they are matched against. */
+export function globsOf(pattern: string): { field: keyof TagSet; globs: string[] } {
+  if (!pattern.startsWith(TAGS))
+    return { field: 'names', globs: [`k${pattern}`, `p${plainPath(pattern)}`, `u${pattern}`] }
+  // Only the digest of a long tag is kept, so any digest has to count as a match.
+  return { field: 'tags', globs: ['#*', ...tagGlobsIn([pattern]).map((one) => `t${one}`)] }
 }
 
-const TAGS_IN_A_PIECE = 256
+export function patternTest(pattern: string): (tagSet: TagSet) => boolean {
+  const { field, globs } = globsOf(pattern)
+  const test = anyOf(globs)
+  return (tagSet) => tagSet[field].some(test)
+}
+
+/** Many patterns, each with an item. It finds those that cover an entry without testing them all. */
+export class PatternIndex<Item> {
+  size = 0
+  readonly #globs = { tags: new GlobIndex<Item>(), names: new GlobIndex<Item>() }
+
+  get steps(): number {
+    return this.#globs.tags.steps + this.#globs.names.steps
+  }
+
+  add(pattern: string, item: Item): void {
+    const { field, globs } = globsOf(pattern)
+    for (const one of globs) this.#globs[field].add(one, item)
+    this.size++
+  }
+
+  /** Removes a pattern. Patterns must be removed in the order in which they were added. */
+  removeOldest(pattern: string): void {
+    const { field, globs } = globsOf(pattern)
+    for (const one of globs) this.#globs[field].removeOldest(one)
+    this.size--
+  }
+
+  clear(): void {
+    this.#globs.tags.clear()
+    this.#globs.names.clear()
+    this.size = 0
+  }
+
+  /** An item may be listed more than once. See `GlobIndex.matching` for `isTooOld`. */
+  matching({ tags, names }: TagSet, isTooOld?: (item: Item) => boolean): Item[] {
+    const byName = this.#globs.names.matching(names, isTooOld)
+    const byTag = this.#globs.tags.matching(tags, isTooOld)
+    return byTag.length > 0 ? byName.concat(byTag) : byName
+  }
+}
+
+export const TAGS_IN_A_PIECE = 256
 
 export const sizeOf = ({ tags, patterns, all }: Invalidation) =>
   tags.length + patterns.length + Number(all)

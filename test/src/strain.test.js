@@ -1,0 +1,81 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { expect } from 'chai'
+import { counter, newCache } from '../support/caches.js'
+import { gate, times } from '../support/wait.js'
+
+async function cacheOf(count, options) {
+  const cache = newCache({ metrics: false })
+  for (let id = 0; id < count; id++) await cache.set(`item:${id}`, id, { ttl: '1h', ...options })
+  return cache
+}
+
+const sizeOf = (cache) => cache.engine.entries.local.map.size
+
+/** The most that `read()` changes in one turn of the event loop, from `start()` until `isDone()`. */
+async function mostInOneTurn(read, start, isDone) {
+  let [last, most] = [read(), 0]
+  const started = start()
+  do {
+    await nextTurn()
+    most = Math.max(most, Math.abs(read() - last))
+    last = read()
+  } while (!isDone())
+  await started
+  return most
+}
+
+describe('a large cache', () => {
+  it('checks its entries against a purge a few at a time, and keeps the unrelated ones', async () => {
+    const cache = await cacheOf(3000)
+    const { invalidations, entries } = cache.engine
+    const isSwept = () =>
+      [...entries.local.map.entries()].every(([, one]) => one.checkedTo === invalidations.position)
+    // Every entry begins as these patterns do, so the index cannot skip any of them.
+    const purge = () =>
+      Promise.all(times(2000, (id) => cache.invalidate({ pattern: `item:*:${id}` })))
+    expect(await mostInOneTurn(() => invalidations.steps, purge, isSwept)).to.be.below(110_000)
+    expect(sizeOf(cache)).to.equal(3000)
+  })
+
+  it('serves no purged entry while the sweep is still under way', async () => {
+    const cache = await cacheOf(12_000, { tags: ['all'] })
+    await cache.invalidate({ tags: ['all', ...times(20_000, (id) => `other:${id}`)] })
+    expect(sizeOf(cache)).to.be.above(9000)
+    expect(await cache.get('item:6000')).to.equal(undefined)
+  })
+
+  it('is cleared over several turns, and keeps what is stored meanwhile', async () => {
+    const cache = await cacheOf(12_000)
+    let isDone = false
+    async function clear() {
+      const cleared = cache.clear()
+      expect(await cache.get('item:6000')).to.equal(undefined)
+      await cache.set('new', 1, { ttl: '1h' })
+      await cleared.finally(() => (isDone = true))
+    }
+    const size = () => sizeOf(cache)
+    expect(await mostInOneTurn(size, clear, () => isDone)).to.be.below(4100)
+    expect([size(), await cache.get('new')]).to.deep.equal([1, 1])
+  })
+})
+
+describe('a slow run during a burst of invalidations', () => {
+  for (const [title, own, runs] of [
+    ['is stored if none of them covers it', [], 1],
+    ['is not stored if the first of them covers it', ['sales'], 2],
+  ]) {
+    it(title, async () => {
+      const [cache, finish] = [newCache(), gate()]
+      const load = counter((run) => finish.then(() => run))
+      const report = () => cache.getOrSet('report', load, { ttl: '1h', tags: ['sales'] })
+      await cache.invalidate({ tags: ['sales'] })
+      const first = report()
+      await load.ran(1)
+      await cache.invalidate({ tags: own.concat(times(50_000, (id) => `events:${id}`)) })
+      await cache.invalidate({ paths: times(5000, (id) => `/events/${id}/*`) })
+      finish.open()
+      await first
+      expect(await report()).to.equal(runs)
+    })
+  }
+})
