@@ -3,9 +3,10 @@ import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
 import type { CheckOutcome } from '../telemetry/events.js'
+import { Comparisons } from './comparisons.js'
 import { type Diagnosis, diagnose, type Observation, type TrackRecord } from './diagnosis.js'
 import { Mismatches, type Subject } from './mismatches.js'
-import { differencesOf, type Sample } from './sample.js'
+import type { Sample } from './sample.js'
 
 /** A write's data can be read before its invalidation arrives, so a difference waits this long. */
 export const HOLD_MS = 2000
@@ -44,6 +45,8 @@ interface Case {
   readonly history: Observation[]
   /** While set, the run that replaces the entry is evidence too. */
   removed?: Sample | undefined
+  /** How many runs are still being compared with the entry. */
+  comparing: number
 }
 
 interface Held {
@@ -54,6 +57,9 @@ interface Held {
   readonly of: Case
   readonly observation: Observation
 }
+
+/** Takes in a further run as evidence. */
+type Repeat = (again: RealRun) => void
 
 const NO_DIFFERENCES: ReadonlyMap<string, string> = new Map()
 const checkers = new WeakMap<Engine, Checker>()
@@ -71,6 +77,7 @@ export class Checker {
   readonly #held = new Map<Held, () => void>()
   /** When each write request that is under way began. A set keeps them oldest first. */
   readonly #writes = new Set<number>()
+  readonly #comparisons = new Comparisons()
   readonly #mismatches: Mismatches
   #ticks = 0
 
@@ -90,6 +97,11 @@ export class Checker {
     return () => void this.#writes.delete(began)
   }
 
+  /** How many large bodies are being compared, or wait to be. */
+  get comparing(): number {
+    return this.#comparisons.size
+  }
+
   count({ route, mode }: Pick<Subject, 'route' | 'mode'>, outcome: CheckOutcome): void {
     this.engine.reporter.emit('cache.check', { route, mode, outcome })
   }
@@ -97,31 +109,47 @@ export class Checker {
   /** Remembers whom an entry was made for. */
   stored({ key, id, sample }: Cached, requester: Requester): void {
     const earlier = this.#cases.get(key)
-    if (earlier?.removed) {
-      const differences = differencesOf(earlier.removed, sample)
-      earlier.history.push({ ...requester, began: this.tick(), ended: this.tick(), differences })
-    }
+    if (earlier?.removed)
+      this.#observe(earlier, earlier.removed, { ...requester, began: this.tick(), sample })
     this.#keep(key, newCase(id, requester))
   }
 
+  /** Compares the two, over several turns if they are large. A difference is reported later. */
+  compare(subject: Subject, cached: Cached, run: RealRun): void {
+    void this.differs(subject, cached, run)
+  }
+
   /**
-   * If the two differ, what that means is reported later. It then returns a function that takes in
-   * a further run as evidence.
+   * Does the same as `compare`. If the two differ, it resolves to a function that takes in a further
+   * run as evidence.
    */
-  compare(subject: Subject, cached: Cached, run: RealRun): ((again: RealRun) => void) | undefined {
+  differs(subject: Subject, cached: Cached, run: RealRun): Promise<Repeat | 'matched' | 'skipped'> {
     const known = this.#cases.get(cached.key)
     const of = known?.id === cached.id ? known : newCase(cached.id, NOBODY)
-    const observation = this.#observe(of, cached.sample, run)
-    const repeat = (again: RealRun) => void this.#observe(of, cached.sample, again)
-    this.#keep(cached.key, of)
-    if (observation.differences.size === 0) {
-      this.#matched(subject, of, run.user)
-      return undefined
-    }
-    if (this.#held.size >= MAX_HELD) {
-      this.count(subject, 'skipped')
-      return repeat
-    }
+    const notes = this.engine.reporter.notes.of(subject.route)
+    if (of !== known) this.#keep(cached.key, of)
+    notes.pending++
+    return new Promise((resolve) => {
+      this.#observe(of, cached.sample, run, (observation) => {
+        notes.pending--
+        // A newer entry may have taken the key while a large body was compared.
+        if (this.#cases.slotOf(cached.key)?.value === of) this.#keep(cached.key, of)
+        if (!observation) {
+          this.count(subject, 'skipped')
+          resolve('skipped')
+        } else if (observation.differences.size === 0) {
+          this.#matched(subject, of, run.user)
+          resolve('matched')
+        } else {
+          this.#differed(subject, cached, run, of, observation)
+          resolve((again) => this.#observe(of, cached.sample, again))
+        }
+      })
+    })
+  }
+
+  #differed(subject: Subject, cached: Cached, run: RealRun, of: Case, observation: Observation) {
+    if (this.#held.size >= MAX_HELD) return this.count(subject, 'skipped')
     const { engine } = this
     const { tags, names, readVersion } = cached.entry
     const tagSet = { tags, names }
@@ -133,15 +161,25 @@ export class Checker {
     const held = { subject, tagSet, position, isInLag, of, observation }
     if (engine.closing) this.#settleNow(held)
     else this.#hold(held, HOLD_MS)
-    return repeat
   }
 
-  #observe(of: Case, cached: Sample, { began, caller, user, sample }: RealRun): Observation {
-    const found = differencesOf(cached, sample)
-    const differences = found.size > 0 ? found : NO_DIFFERENCES
-    const observation = { caller, user, began, ended: this.tick(), differences }
-    if (of.history.push(observation) > MAX_HISTORY) of.history.splice(1, 1)
-    return observation
+  /** Adds a run to a case's history. `done` gets nothing if the run could not be compared. */
+  #observe(
+    of: Case,
+    cached: Sample,
+    { began, caller, user, sample }: Omit<RealRun, 'readVersion'>,
+    done?: (observation: Observation | undefined) => void,
+  ): void {
+    const ended = this.tick()
+    of.comparing++
+    this.#comparisons.run(cached, sample, (found) => {
+      of.comparing--
+      if (!found) return done?.(undefined)
+      const differences = found.size > 0 ? found : NO_DIFFERENCES
+      const observation = { caller, user, began, ended, differences }
+      if (of.history.push(observation) > MAX_HISTORY) of.history.splice(1, 1)
+      done?.(observation)
+    })
   }
 
   #keep(key: string, of: Case): void {
@@ -173,8 +211,8 @@ export class Checker {
   #hold(held: Held, waited: number): void {
     const cancel = this.engine.clock.after(HOLD_MS, () => {
       const isOvertaken = this.#isOvertaken(held)
-      if (!isOvertaken && waited < LONGEST_HOLD_MS && this.#hasEarlierWrite(held))
-        this.#hold(held, waited + HOLD_MS)
+      const isEarly = this.#hasEarlierWrite(held) || held.of.comparing > 0
+      if (!isOvertaken && waited < LONGEST_HOLD_MS && isEarly) this.#hold(held, waited + HOLD_MS)
       else this.#settle(held, isOvertaken)
     })
     this.#held.set(held, cancel)
@@ -214,16 +252,17 @@ export class Checker {
   }
 
   /** A test that closes its cache still hears of what was found in its last moments. */
-  #close(): Promise<void> {
+  async #close(): Promise<void> {
+    if (this.#comparisons.size > 0) await this.#comparisons.drain()
     for (const [held, cancel] of this.#held) {
       cancel()
       this.#settleNow(held)
     }
-    return Promise.resolve()
   }
 }
 
 const newCase = (id: string, requester: Requester): Case => ({
   id,
+  comparing: 0,
   history: [{ ...requester, began: 0, ended: 0, differences: NO_DIFFERENCES }],
 })

@@ -1,6 +1,8 @@
-import { inspect } from 'node:util'
+import { createHash } from 'node:crypto'
 import { digest } from '../entry/digest.js'
+import { type Sliced, SliceMeter } from '../time/slices.js'
 import type { SteadyClock } from '../time/steady-clock.js'
+import { BODY, flatten, type Text, textOf, VALUE_COST } from './parts.js'
 
 /** One answer, in the form in which it is compared with another. */
 export interface Sample {
@@ -26,54 +28,24 @@ export function ranAt(clock: SteadyClock, endedAt: number, costMs: number): Samp
 export const CLOCK = 'clock'
 
 export const STATUS = 'status'
-const BODY = 'body'
-const MAX_PATHS = 2000
-const MAX_DEPTH = 16
 const MAX_DIFFERENCES = 24
 
-/** An object's keys can be data, such as ids or addresses. Those must not show in a path. */
-const isFieldName = (key: string) => /^[a-z_$][\w$-]{0,39}$/i.test(key) && !/\d.*\d.*\d/.test(key)
+/** Searching this many characters for times takes a few milliseconds. */
+const CHARACTERS_IN_A_SLICE = 65_536
+const NOTE_COST = 8 * VALUE_COST
 
-/** Joins all the values at each path. The items of an array share the path `[*]`. */
-function flatten(value: unknown, path: string, depth: number, into: Map<string, string>): void {
-  const at = into.has(path) || into.size < MAX_PATHS ? path : '$'
-  const add = (text: string) => into.set(at, `${into.get(at) ?? ''}${text}\n`)
-  if (typeof value !== 'object' || value === null)
-    return void add(`${typeof value} ${String(value)}`)
-  if (value instanceof Date) return void add(`date ${value.getTime()}`)
-  if (value instanceof RegExp) return void add(String(value))
-  if (ArrayBuffer.isView(value))
-    return void add(
-      Buffer.from(value.buffer, value.byteOffset, value.byteLength).toString('latin1'),
-    )
-  if (depth === MAX_DEPTH)
-    return void add(
-      inspect(value, { depth: Infinity, maxArrayLength: null, maxStringLength: null }),
-    )
-  if (Symbol.iterator in value) {
-    const items = [...(value as Iterable<unknown>)]
-    add(`list ${items.length}`)
-    for (const item of items) flatten(item, `${path}[*]`, depth + 1, into)
-    return
-  }
-  add('object')
-  for (const [key, item] of Object.entries(value)) {
-    const isField = isFieldName(key)
-    flatten(isField ? item : [key, item], `${path}.${isField ? key : '*'}`, depth + 1, into)
-  }
-}
-
-function bodyParts(sample: Sample): Map<string, string> {
+function* bodyParts(sample: Sample, meter: SliceMeter): Sliced<Map<string, Text>> {
+  // Decoding cannot be split, so a large body gets a turn of its own for it.
+  if (meter.spend(sample.body.length)) yield
   let data: unknown = sample.body
   try {
     data = sample.decode()
   } catch {
     // It is compared as bytes.
   }
-  if (Buffer.isBuffer(data)) return new Map([[BODY, data.toString('latin1')]])
-  const parts = new Map<string, string>()
-  flatten(data, '$', 0, parts)
-  return parts
+  if (meter.spend(sample.body.length)) yield
+  if (Buffer.isBuffer(data)) return new Map([[BODY, yield* textOf(data, meter)]])
+  return yield* flatten(data, meter)
 }
 
 const TIMES = /(?<!\d)(?:\d\d?:(\d\d):(\d\d)(\.\d+)?|(\d{13})|(\d{10})(\.\d+)?)(?!\d)/g
@@ -97,8 +69,26 @@ function withoutClock(text: string, [from, to]: Sample['ran']): string {
   })
 }
 
+function* digestWithoutClock(text: Text, { ran }: Sample, meter: SliceMeter): Sliced<string> {
+  const hash = createHash('sha256')
+  for (const piece of text) {
+    hash.update(withoutClock(piece, ran), 'utf16le')
+    if (meter.spend(piece.length)) yield
+  }
+  return hash.digest('base64url')
+}
+
+function* isSame(was: Text, is: Text, meter: SliceMeter): Sliced<boolean> {
+  if (was.length !== is.length) return false
+  for (const [at, piece] of was.entries()) {
+    if (piece !== is[at]) return false
+    if (meter.spend(piece.length / 8)) yield
+  }
+  return true
+}
+
 /** A key that only one answer has may well be data, so the path ends before it. */
-function sharedPath(path: string, other: ReadonlyMap<string, string>): string {
+function sharedPath(path: string, other: ReadonlyMap<string, Text>): string {
   if (other.has(path)) return path
   const steps = path.match(/^\$|\[\*\]|\.[^.[]+/g) ?? []
   const count = steps.findIndex((_, at) => !other.has(steps.slice(0, at + 1).join('')))
@@ -110,29 +100,38 @@ function sharedPath(path: string, other: ReadonlyMap<string, string>): string {
  * Names the parts in which a real answer differs from the cached one. Each comes with a digest of
  * its real value, or with `CLOCK`.
  */
-export function differencesOf(cached: Sample, real: Sample): Map<string, string> {
+export function* differencesOf(cached: Sample, real: Sample): Sliced<Map<string, string>> {
   if (cached.status !== real.status) return new Map([[STATUS, String(real.status)]])
+  const meter = new SliceMeter(CHARACTERS_IN_A_SLICE)
   const found = new Map<string, string>()
-  const note = (part: string, was: string | undefined, is: string | undefined) => {
-    if (was === is) return
-    const plain = is === undefined ? undefined : withoutClock(is, real.ran)
-    const isClock = was !== undefined && plain === withoutClock(was, cached.ran)
+
+  function* note(part: string, was: Text | undefined, is: Text | undefined): Sliced<void> {
+    if (was && is && (yield* isSame(was, is, meter))) return
+    const plain = is && (yield* digestWithoutClock(is, real, meter))
+    const isClock = was && is && plain === (yield* digestWithoutClock(was, cached, meter))
     const name = found.has(part) || found.size < MAX_DIFFERENCES ? part : BODY
     const before = found.get(name)
     if (isClock) found.set(name, before ?? CLOCK)
     else found.set(name, digest(`${before === CLOCK ? undefined : before} ${plain}`).slice(0, 12))
+    if (meter.spend(NOTE_COST)) yield
   }
-  for (const name of new Set([...(cached.headers?.keys() ?? []), ...(real.headers?.keys() ?? [])]))
-    if (!cached.ignored?.test(name))
-      note(`header:${name}`, cached.headers?.get(name), real.headers?.get(name))
+
+  const names = new Set([...(cached.headers?.keys() ?? []), ...(real.headers?.keys() ?? [])])
+  for (const name of names) {
+    const [was, is] = [cached.headers?.get(name), real.headers?.get(name)]
+    if (was === is || cached.ignored?.test(name)) continue
+    yield* note(`header:${name}`, was === undefined ? was : [was], is === undefined ? is : [is])
+  }
   if (cached.body.equals(real.body)) return found
 
   const inHeaders = found.size
-  const [was, is] = [bodyParts(cached), bodyParts(real)]
-  for (const [path, text] of is) note(sharedPath(path, was), was.get(path), text)
-  for (const [path, text] of was) if (!is.has(path)) note(sharedPath(path, is), text, undefined)
+  const was = yield* bodyParts(cached, meter)
+  const is = yield* bodyParts(real, meter)
+  for (const [path, text] of is) yield* note(sharedPath(path, was), was.get(path), text)
+  for (const [path, text] of was)
+    if (!is.has(path)) yield* note(sharedPath(path, is), text, undefined)
   // The same fields in another order, or digits that JSON.parse rounds away, still reach a client.
   if (found.size === inHeaders && real.status !== undefined && !is.has(BODY) && !was.has(BODY))
-    note(BODY, cached.body.toString('latin1'), real.body.toString('latin1'))
+    yield* note(BODY, yield* textOf(cached.body, meter), yield* textOf(real.body, meter))
   return found
 }

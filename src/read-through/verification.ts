@@ -72,8 +72,8 @@ async function check(engine: Engine, task: Verification, span: Span | undefined)
     checker.count(subject, run)
     return run
   }
-  const repeat = checker.compare(subject, task.cached, run)
-  if (!repeat) return 'matched'
+  const repeat = await checker.differs(subject, task.cached, run)
+  if (typeof repeat === 'string') return repeat
   const removed = removeEverywhere(engine, task.cached)
   // A second run, for the same caller, shows whether the answer is the same twice.
   const again = engine.closing ? 'skipped' : await runOnce(engine, task, span)

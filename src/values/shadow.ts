@@ -105,7 +105,9 @@ export function realCall(ctx: ValueContext, isSync = false): UncachedCall {
     if (!found || usabilityOf(ctx, found, rule, now) !== 'fresh') return
     const cached = cachedValue(ctx, found)
     const run = { began, readVersion, caller: undefined, sample: cachedValue(ctx, real).sample }
-    if (checker.compare(subject, cached, run)) void removeEverywhere(engine, cached)
+    void checker.differs(subject, cached, run).then((outcome) => {
+      if (typeof outcome !== 'string') void removeEverywhere(engine, cached)
+    })
   }
 
   return {

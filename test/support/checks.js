@@ -1,4 +1,4 @@
-import { HOLD_MS } from '../../dist/src/checking/checker.js'
+import { checkerOf, HOLD_MS } from '../../dist/src/checking/checker.js'
 import { engineOf } from '../../dist/src/cache.js'
 import { verificationsOf } from '../../dist/src/read-through/verification.js'
 import { until } from './wait.js'
@@ -8,7 +8,8 @@ export function watchChecks(cache, clock) {
   const engine = engineOf(cache)
   const events = []
   cache.on('cache.mismatch', (event) => events.push(event))
-  const quiet = () => until(() => verificationsOf(engine) + engine.pendingWork === 0)
+  const quiet = () =>
+    until(() => verificationsOf(engine) + checkerOf(engine).comparing + engine.pendingWork === 0)
   return {
     events,
     quiet,
