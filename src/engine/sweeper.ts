@@ -3,7 +3,7 @@ import type { Entry } from '../entry/entry.js'
 import type { BoundedMap } from '../eviction/bounded-map.js'
 
 /** A step is one tag or glob that the log examines. This many take a few milliseconds. */
-const STEPS_IN_A_TURN = 50_000
+const STEPS_IN_A_TURN = 25_000
 /** Visiting an entry, and perhaps dropping it, takes about as long as this many steps. */
 const STEPS_FOR_AN_ENTRY = 25
 

@@ -54,6 +54,11 @@ export class BoundedMap<Value> {
     return slot.value
   }
 
+  /** A copy of the keys. V8 makes it in one step, so it is quick even for a large map. */
+  keys(): string[] {
+    return [...this.#slots.keys()]
+  }
+
   *entries(): Generator<[key: string, value: Value]> {
     for (const { key, value } of this.#slots.values()) yield [key, value]
   }

@@ -16,7 +16,7 @@ export interface ScannedEntry {
   readonly bytes: number
 }
 
-const LOCAL_PAGE = 500
+const LOCAL_PAGE = 200
 // Enough for the header and metadata of most entries.
 const HEAD_BYTES = 2048
 const [HEADS_AT_ONCE, BODIES_AT_ONCE] = [100, 8]
@@ -115,7 +115,7 @@ export class EntryScan {
 
   async *#local(tier: Tier, stopAt: number): AsyncGenerator<ScannedEntry[]> {
     // Copy the keys, because a Map iterator also visits new entries and so might never finish.
-    const keys = Array.from(this.engine.entries.local?.map.entries() ?? [], ([key]) => key)
+    const keys = this.engine.entries.local?.map.keys() ?? []
     for (const page of this.#paged(keys, LOCAL_PAGE, stopAt)) {
       yield page.flatMap((key) =>
         this.#held(tier, key, this.engine.entries.local?.map.slotOf(key)?.value),

@@ -2,6 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import Fuse from 'fuse.js'
 import type { Engine } from '../engine/engine.js'
 import { boolean, count, fields, invalid, oneOf, share, text } from '../options/check.js'
+import { SliceMeter } from '../time/slices.js'
 import { contentOf, type EntryInfo, infoOf, isPrivate } from './describe.js'
 import { Corpus, type Measure, type Terms, termsIn } from './tf-idf.js'
 import { type ScannedEntry, EntryScan } from './scan.js'
@@ -43,6 +44,10 @@ const MAX_RESULTS = 1000
 const MAX_QUERY = { fuzzy: 256, text: 10_000 }
 const LONGEST_NAME = 512
 const MAX_TERMS = 500_000
+
+/** A fuzzy match takes time in proportion to the query's length times the name's. */
+const CHARACTER_PAIRS_IN_A_SLICE = 50_000
+const TERMS_IN_A_SLICE = 5000
 
 const checkOptions = fields({
   by: oneOf('fuzzy', 'cosine', 'euclidean', 'manhattan'),
@@ -110,11 +115,21 @@ async function* byName(
     ignoreFieldNorm: true,
     threshold: 1 - threshold,
   }
-  for await (const page of entryScan.pages()) {
-    yield new Fuse(page.map(info), options)
+  const scored = (infos: EntryInfo[]) =>
+    new Fuse(infos, options)
       .search(query)
       .map(({ item, score = 0 }) => ({ ...item, score: 1 - score }))
+  const meter = new SliceMeter(CHARACTER_PAIRS_IN_A_SLICE)
+  const batch: EntryInfo[] = []
+  for await (const page of entryScan.pages()) {
+    for (const one of page.map(info)) {
+      batch.push(one)
+      if (!meter.spend(query.length * (one.name.length + (one.key?.length ?? 0) + 1))) continue
+      yield scored(batch.splice(0))
+      await nextTurn()
+    }
   }
+  yield scored(batch)
 }
 
 async function* byText(
@@ -140,10 +155,13 @@ async function* byText(
       await nextTurn()
     }
   }
-  while (candidates.length > 0) {
-    yield candidates
-      .splice(0, 20)
-      .map(([entry, terms]) => ({ ...entry, score: corpus.similarity(wanted, terms, measure) }))
+  const meter = new SliceMeter(TERMS_IN_A_SLICE)
+  const batch: Match[] = []
+  for (const [entry, terms] of candidates) {
+    batch.push({ ...entry, score: corpus.similarity(wanted, terms, measure) })
+    if (!meter.spend(wanted.size + terms.size)) continue
+    yield batch.splice(0)
     await nextTurn()
   }
+  yield batch
 }

@@ -2,8 +2,9 @@ import type { Engine } from '../engine/engine.js'
 import { shorten } from '../entry/digest.js'
 import type { Entry } from '../entry/entry.js'
 import { glob } from '../entry/glob.js'
-import { type Invalidation, patternTest } from '../entry/invalidation.js'
+import { type Invalidation, PatternIndex, patternTest } from '../entry/invalidation.js'
 import { pathGlobOf } from '../entry/url-pattern.js'
+import { inSlices, SliceMeter, sorted } from '../time/slices.js'
 import { type EntryInfo, infoOf, labelOf } from './describe.js'
 import { EntryScan } from './scan.js'
 
@@ -25,6 +26,8 @@ export const ORDERS = {
   age: (a: Row, b: Row) => b.ageMs - a.ageMs,
   freshness: (a: Row, b: Row) => a.freshMs - b.freshMs,
 }
+
+const COMPARISONS_IN_A_SLICE = 5000
 
 const collator = new Intl.Collator('en', { numeric: true })
 
@@ -50,9 +53,10 @@ export function listed(pattern: string | undefined, tag: string | undefined): Fi
 }
 
 export function covered({ all, tags, patterns }: Invalidation): Filter {
-  const [own, tests] = [new Set(tags), patterns.map(patternTest)]
+  const [own, index] = [new Set(tags), new PatternIndex<string>()]
+  for (const pattern of patterns) index.add(pattern, pattern)
   return (entry) =>
-    all || entry.tags.some((tag) => own.has(tag)) || tests.some((test) => test(entry))
+    all || entry.tags.some((tag) => own.has(tag)) || index.matching(entry).length > 0
 }
 
 /**
@@ -81,16 +85,16 @@ export async function select(engine: Engine, filter: Filter, paging: Paging): Pr
     (reverse ? -1 : 1) * (ORDERS[sort](a, b) || (a.id < b.id ? -1 : 1))
   const [now, seen] = [engine.now(), new Set<string>()]
   let rows: Row[] = []
+  const sortRows = () => inSlices(sorted(rows, order, new SliceMeter(COMPARISONS_IN_A_SLICE)))
   for await (const page of scan.pages()) {
     for (const one of page) {
       if (!seen.has(one.id)) rows.push({ ...infoOf(one, now), tiers: [] })
       seen.add(one.id)
     }
     // Only the rows up to the wanted page are kept, so that memory does not grow with the cache.
-    if (rows.length > 2 * (offset + limit)) rows = rows.sort(order).slice(0, offset + limit)
+    if (rows.length > 2 * (offset + limit)) rows = (await sortRows()).slice(0, offset + limit)
   }
-  const entries = rows
-    .sort(order)
+  const entries = (await sortRows())
     .slice(offset, offset + limit)
     .map((row) => ({ ...row, tiers: scan.tiersOf.get(row.id) ?? [] }))
   return { entries, total: seen.size, gaps: scan.gaps }

@@ -94,7 +94,7 @@ export function memoryStore(options: MemoryStoreOptions = {}): Store {
       Promise.resolve(map.set(key, ownedCopy([bytes]), BYTES_OVERHEAD + key.length + bytes.length)),
     delete: (key) => Promise.resolve(map.delete(key)),
     clear: () => Promise.resolve(map.clear()),
-    keys: () => Readable.from([Array.from(map.entries(), ([key]) => key)]),
+    keys: () => Readable.from([map.keys()]),
   }
   memories.set(store, { map: map as BoundedMap<Entry>, policies })
   return store

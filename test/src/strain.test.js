@@ -1,6 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { expect } from 'chai'
+import { operationsOn } from '../../dist/src/operations/operations.js'
+import { ORDERS } from '../../dist/src/operations/selection.js'
 import { counter, newCache } from '../support/caches.js'
+import { later } from '../support/cleanup.js'
 import { gate, times } from '../support/wait.js'
 
 async function cacheOf(count, options) {
@@ -33,7 +36,7 @@ describe('a large cache', () => {
     // Every entry begins as these patterns do, so the index cannot skip any of them.
     const purge = () =>
       Promise.all(times(2000, (id) => cache.invalidate({ pattern: `item:*:${id}` })))
-    expect(await mostInOneTurn(() => invalidations.steps, purge, isSwept)).to.be.below(110_000)
+    expect(await mostInOneTurn(() => invalidations.steps, purge, isSwept)).to.be.below(60_000)
     expect(sizeOf(cache)).to.equal(3000)
   })
 
@@ -54,8 +57,21 @@ describe('a large cache', () => {
       await cleared.finally(() => (isDone = true))
     }
     const size = () => sizeOf(cache)
-    expect(await mostInOneTurn(size, clear, () => isDone)).to.be.below(4100)
+    expect(await mostInOneTurn(size, clear, () => isDone)).to.be.below(2100)
     expect([size(), await cache.get('new')]).to.deep.equal([1, 1])
+  })
+
+  it('sorts a deep page of its listing over several turns', async () => {
+    const operations = operationsOn(await cacheOf(12_000), false, { cause: 'code' })
+    const byName = ORDERS.name
+    let [comparisons, page] = [0, undefined]
+    ORDERS.name = (a, b) => (comparisons++, byName(a, b))
+    later(() => (ORDERS.name = byName))
+    const list = async () =>
+      (page = await operations.page({ offset: 11_000, limit: 2, reverse: true }))
+    const count = () => comparisons
+    expect(await mostInOneTurn(count, list, () => page)).to.be.below(8000)
+    expect(page.entries.map(({ name }) => name)).to.deep.equal(['item:999', 'item:998'])
   })
 })
 
