@@ -84,8 +84,9 @@ export class Entries {
 
   /** Stores in memory at once. The promise settles when the remote tiers have the entry too. */
   write(key: string, entry: Entry): Promise<void> | undefined {
-    if (this.#closed || !this.isLive(entry)) return undefined
-    this.local?.set(key, entry)
+    const now = this.clock.now()
+    if (this.#closed || !this.isLive(entry, now)) return undefined
+    this.local?.set(key, entry, now)
     return this.remote?.write(key, entry)
   }
 

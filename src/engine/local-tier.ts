@@ -28,14 +28,14 @@ export class LocalTier {
     const { reporter } = tier
     map.clear()
     map.onChange = (change, entry, bytes) => {
-      if (change !== 'grown') unlist(entry)
+      if (change !== 'grown' && entry.indexRef) unlist(entry)
       const route = reporter.route(entry.source.route)
-      const held = this.#held.get(route) ?? { entries: 0, bytes: 0 }
+      let held = this.#held.get(route)
+      if (!held) this.#held.set(route, (held = { entries: 0, bytes: 0 }))
       const sign = change === 'added' || change === 'grown' ? 1 : -1
       if (change !== 'grown') held.entries += sign
       held.bytes += sign * bytes
-      if (held.entries > 0) this.#held.set(route, held)
-      else this.#held.delete(route)
+      if (held.entries <= 0) this.#held.delete(route)
       if (change === 'evicted') reporter.emit('cache.evict', { route, tier: tier.name })
     }
   }
@@ -58,14 +58,14 @@ export class LocalTier {
     return undefined
   }
 
-  set(key: string, entry: Entry): void {
+  set(key: string, entry: Entry, now?: number): void {
     const { tier } = this
     if (tier.breaker.state !== 'closed') return
     const span = tier.span('set')
     const started = tier.reporter.startTimer()
     try {
       // There are no expiry timers. Instead, each write checks a few entries and drops dead ones.
-      this.map.sweep(2, this.isLive)
+      this.map.sweep(2, this.isLive, now)
       entry.localKey = key
       entry.derived = undefined
       this.map.set(key, entry, bytesOf(key, entry))

@@ -63,16 +63,33 @@ export function plainPath(path: string): string {
   return single.length > 1 && single.endsWith('/') ? single.slice(0, -1) : single
 }
 
-const distinct = (list: string[]) => (list.length > 1 ? [...new Set(list)] : list)
+const NONE: readonly string[] = []
 
-export function tagSetOf({ tags = [], paths = [], keys = [] }: Targets): TagSet {
-  const names = distinct(
-    paths.map((path) => `p${plainPath(path)}`).concat(keys.map((key) => `k${key}`)),
-  )
+/** Up to this length, searching a list is quicker than building a set from it. */
+const SHORT_LIST = 8
+
+function distinct(list: string[]): string[] {
+  let mayRepeat = list.length > SHORT_LIST
+  for (let at = 1; at < list.length && !mayRepeat; at++)
+    mayRepeat = list.indexOf(list[at] as string) < at
+  return mayRepeat ? [...new Set(list)] : list
+}
+
+export function tagSetOf({ tags = NONE, paths = NONE, keys = NONE }: Targets): TagSet {
+  // An entry keeps these arrays, and one that grows by `push` reserves room for 16 more items.
+  const given = new Array<string>(paths.length + keys.length)
+  let at = 0
+  for (const path of paths) given[at++] = `p${plainPath(path)}`
+  for (const key of keys) given[at++] = `k${key}`
+  const names = distinct(given)
   // Most entries have only a path. Sharing one array between both fields saves memory.
   if (tags.length === 0 && names.every((name) => shorten(name) === name))
     return { names, tags: names }
-  return { names, tags: distinct(names.concat(tags.map((tag) => `t${tag}`)).map(shorten)) }
+  const all = new Array<string>(names.length + tags.length)
+  at = 0
+  for (const name of names) all[at++] = shorten(name)
+  for (const tag of tags) all[at++] = shorten(`t${tag}`)
+  return { names, tags: distinct(all) }
 }
 
 /**
@@ -92,10 +109,10 @@ export function nameOf({ names }: TagSet): string | undefined {
 
 /** It is false for a long list either way, since searching one would be slow. */
 const isWithin = (part: readonly string[], whole: readonly string[]) =>
-  part.length <= 8 && part.every((one) => whole.includes(one))
+  part.length <= SHORT_LIST && part.every((one) => whole.includes(one))
 
 export function joinTagSets(a: TagSet, b: TagSet): TagSet {
-  if (isWithin(b.tags, a.tags) && (b.tags.length === 0 || isWithin(b.names, a.names))) return a
+  if (b.tags.length === 0 || (isWithin(b.tags, a.tags) && isWithin(b.names, a.names))) return a
   return {
     tags: [...new Set([...a.tags, ...b.tags])],
     names: [...new Set([...a.names, ...b.names])],

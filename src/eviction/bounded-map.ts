@@ -80,7 +80,7 @@ export class BoundedMap<Value> {
     this.bytes += bytes
     this.observer?.added(slot)
     this.onChange?.('added', value, bytes)
-    this.#makeRoom(0, 0)
+    if (this.bytes > this.maxBytes) this.#makeRoom(0, 0)
   }
 
   /**
@@ -112,22 +112,23 @@ export class BoundedMap<Value> {
 
   /**
    * Visits the next `count` values and drops those that `keep` rejects. Each call resumes where the
-   * last one stopped, and wraps around at the end.
+   * last one stopped, and wraps around at the end. `keep` is given `now`, to spare it the clock.
    */
-  sweep(count: number, keep: (value: Value) => boolean): void {
-    for (let left = Math.min(count, this.size); left > 0 && this.size > 0;) {
-      const { done, value: slot } = (this.#cursor ??= this.#slots.values()).next()
+  sweep(count: number, keep: (value: Value, now?: number) => boolean, now?: number): void {
+    const slots = this.#slots
+    for (let left = Math.min(count, slots.size); left > 0 && slots.size > 0;) {
+      const { done, value: slot } = (this.#cursor ??= slots.values()).next()
       if (done) {
         this.#cursor = undefined
         continue
       }
-      if (!keep(slot.value) || this.observer?.isInvalid(slot)) this.#drop(slot, 'removed')
+      if (!keep(slot.value, now) || this.observer?.isInvalid(slot)) this.#drop(slot, 'removed')
       left--
     }
   }
 
   #makeRoom(count: number, bytes: number): void {
-    while (this.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes) {
+    while (this.#slots.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes) {
       const slot = this.observer?.victim() ?? (this.#order.victim() as Slot<Value> | undefined)
       if (!slot) return
       this.#drop(slot, 'evicted')

@@ -5,6 +5,8 @@ export class Slot<Value = unknown> {
   queue: Queue | undefined = undefined
   /** The number of recent reads, for eviction orders that count them. */
   uses = 0
+  /** A hash of the key, for eviction orders that remember evicted keys, or -1 until it is needed. */
+  fingerprint = -1
   /** The `PolicyEntry` that the user's eviction policies see for this slot. */
   view: object | undefined = undefined
 

@@ -48,6 +48,16 @@ describe('eviction', () => {
     expect(await kept(cache, 'a')).to.equal('a')
   })
 
+  it('by default passes over a limited number of entries that are in use', () => {
+    const map = new BoundedMap(20_000, Infinity, S3Fifo)
+    const keys = times(20_000, String)
+    for (const key of keys) map.set(key, key)
+    for (const key of keys) map.get(key)
+    map.set('new', 'new')
+    expect(keys.filter((key) => map.slotOf(key)?.uses === 0)).to.have.length(4096)
+    expect(map.size).to.equal(20_000)
+  })
+
   for (const Order of [Lru, Lfu, S3Fifo]) {
     it(`by ${Order.name} keeps to its bounds, and gives only the last value set`, () => {
       const step = fc.tuple(

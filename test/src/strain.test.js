@@ -61,6 +61,18 @@ describe('a large cache', () => {
     expect([size(), await cache.get('new')]).to.deep.equal([1, 1])
   })
 
+  it('examines no other entry for a hit, and two for a write', async () => {
+    const cache = await cacheOf(12_000)
+    const { entries } = cache.engine
+    const [isLive, examined] = [entries.isLive, new Set()]
+    entries.isLive = (entry, now) => (examined.add(entry), isLive.call(entries, entry, now))
+    await cache.get('item:6000')
+    expect(examined.size).to.equal(1)
+    examined.clear()
+    await cache.getOrSet('new', () => 1, { ttl: '1h' })
+    expect(examined.size).to.equal(3)
+  })
+
   it('sorts a deep page of its listing over several turns', async () => {
     const operations = operationsOn(await cacheOf(12_000), false, { cause: 'code' })
     const byName = ORDERS.name
