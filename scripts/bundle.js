@@ -12,7 +12,8 @@ import { createRequire } from 'node:module'
 import { dirname, join, posix } from 'node:path'
 import { buildSync } from 'esbuild'
 
-const { resolve } = createRequire(import.meta.url)
+const require = createRequire(import.meta.url)
+const { resolve } = require
 
 /**
  * Writes the `etag` package as an ES module, and returns the file's path. The package is CommonJS
@@ -39,6 +40,29 @@ const folderOf = (name) => resolve(name).replace(new RegExp(`(?<=node_modules.${
  * every copy finds the app's SDK through one global.
  */
 const inlineOpenTelemetry = () => join(folderOf('@opentelemetry/api'), 'build/esm/index.js')
+
+// An alias covers a module's subpaths too, so each one that the source imports has to be listed.
+const STAND_INS = ['node:crypto', 'node:http', 'node:util', 'node:util/types']
+
+/**
+ * Writes a module that stands for a built-in one and reads only the exports that are used, and
+ * returns its folder. An `import` of a built-in module calls all of its getters. On Node 24 those of
+ * `node:http` load undici, TLS and HTTP/2, and those of `node:util` load worker threads.
+ */
+function standIn(dist, name) {
+  const lines = [
+    `const builtin = process.getBuiltinModule('${name}')`,
+    'const read = (key) => builtin[key]',
+    'export default builtin',
+    ...Object.keys(require(name)).map(
+      (key) => `export const ${key} = /* @__PURE__ */ read('${key}')`,
+    ),
+  ]
+  const folder = join(dist, 'built-in', name.replace('node:', ''))
+  mkdirSync(folder, { recursive: true })
+  writeFileSync(join(folder, 'index.js'), lines.join('\n'))
+  return folder
+}
 
 /** The licence of each package that the bundles contain, which must travel with its code. */
 function licencesOf(names) {
@@ -80,6 +104,7 @@ export function bundle(dist) {
   const { exports, bin } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url)))
   const entries = [...Object.values(exports).flatMap((one) => one.import ?? []), bin.herdless]
   const inlined = { etag: inlineEtag(dist), '@opentelemetry/api': inlineOpenTelemetry() }
+  const standIns = STAND_INS.map((name) => [name, standIn(dist, name)])
   const options = {
     absWorkingDir: dist,
     entryPoints: entries.map((file) => posix.relative('dist', file)),
@@ -89,7 +114,7 @@ export function bundle(dist) {
     bundle: true,
     splitting: true,
     packages: 'external',
-    alias: inlined,
+    alias: { ...inlined, ...Object.fromEntries(standIns) },
     format: 'esm',
     platform: 'node',
     allowOverwrite: true,
@@ -99,7 +124,7 @@ export function bundle(dist) {
   }
   keepTogether(['src/index.js', 'adapters/express/index.js'], options)
   const { outputFiles } = buildSync(options)
-  rmSync(join(dist, 'cjs'), { recursive: true, force: true })
+  for (const name of ['cjs', 'built-in']) rmSync(join(dist, name), { recursive: true, force: true })
   for (const file of readdirSync(dist, { recursive: true }))
     if (/\.js(?:\.map)?$/.test(file)) rmSync(join(dist, file))
   for (const { path, text } of outputFiles) {

@@ -57,6 +57,16 @@ describe('the installed package', function () {
       .and.match(/^@opentelemetry\/api 1\.9\.[^]*Apache License/m)
   })
 
+  it("loads neither Node's HTTP client for fetch nor HTTP/2 for Express", async () => {
+    const cwd = folderWith({
+      'a.mjs': `import 'herdless/express'
+        console.log(process.moduleLoadList.join())`,
+    })
+    expect(await node(cwd, 'a.mjs'))
+      .to.include('_http_server')
+      .and.not.match(/undici|http2/)
+  })
+
   it("reports to an SDK that the app registers later, through the app's own API", async () => {
     const cwd = folderWith({
       'a.mjs': `import { metrics, trace } from '@opentelemetry/api'
