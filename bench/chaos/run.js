@@ -191,5 +191,6 @@ const markdown = table(
 )
 progress('')
 console.log(markdown)
-if (!quick) await publish('chaos', markdown, { page: 'proof', command: 'npm run chaos' })
+if (!quick)
+  await publish('chaos', markdown, { page: 'docs/internals/proof.md', command: 'npm run chaos' })
 process.exit(all.leaks + all.outside + all.failed > 0 ? 1 : 0)

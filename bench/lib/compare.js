@@ -8,7 +8,8 @@ import { load } from './load.js'
 import { median, progress } from './report.js'
 import { startApp } from './server.js'
 
-export const effort = { starts: 3, turns: 9 }
+/** The most that any scenario gets. `--quick` and `--smoke` lower it. */
+export const effort = { starts: 3, turns: 9, warmUp: Infinity, isSmoke: false }
 
 export async function fetchFrom({ port }, path, own) {
   const headers = { ...BROWSER, ...own }
@@ -35,6 +36,7 @@ export async function compare(title, contenders, scenario, care = 1) {
     Object.keys(contenders).map((name) => [name, { micros: [], ran: [] }]),
   )
   const starts = Math.min(scenario.starts ?? Infinity, effort.starts * care)
+  const turns = Math.min(scenario.turns ?? Infinity, effort.turns * care)
   for (let start = 1; start <= starts; start++) {
     const field = []
     for (const [name, begin] of Object.entries(contenders)) {
@@ -44,11 +46,11 @@ export async function compare(title, contenders, scenario, care = 1) {
       field.push({ name, server, request })
     }
     // In turns too: V8 drops the optimized code of a process that idles for half a minute.
-    for (let second = 0; second < (scenario.warmUp ?? 2); second++) {
+    for (let second = 0; second < Math.min(scenario.warmUp ?? 2, effort.warmUp); second++) {
       for (const { server, request } of field) await load(server, request, 1)
     }
     progress(`${title}, ${start} of ${starts}: measuring`)
-    for (let turn = 0; turn < (effort.turns * care) / starts; turn++) {
+    for (let turn = 0; turn < turns / starts; turn++) {
       for (const { name, server, request } of field.reverse()) {
         const before = await server.runs()
         const { micros, requests } = await load(server, request, 1)

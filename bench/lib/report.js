@@ -4,6 +4,11 @@ import { format, resolveConfig } from 'prettier'
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1]
 
+export const percentile = (values, share) =>
+  values.toSorted((a, b) => a - b)[Math.ceil(share * values.length) - 1]
+
+export const whole = (value) => Math.round(value).toLocaleString('en')
+
 export function table(head, rows) {
   return [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n')
 }
@@ -20,18 +25,18 @@ export function progress(line) {
   process.stderr.write(process.stderr.isTTY ? `\r\x1b[K${line}` : `${line}\n`)
 }
 
-/** Replaces one suite's figures in the docs. */
+/** Replaces one suite's figures in the docs. With a `command` of null, no source is named. */
 export async function publish(
   suite,
   markdown,
-  { page: name = 'benchmarks', command = `npm run bench -- ${suite}` } = {},
+  { page: name = 'docs/internals/benchmarks.md', command = `npm run bench -- ${suite}` } = {},
 ) {
-  const page = new URL(`../../docs/internals/${name}.md`, import.meta.url)
+  const page = new URL(`../../${name}`, import.meta.url)
   const [start, end] = [`<!-- ${suite} -->`, `<!-- /${suite} -->`]
   const old = readFileSync(page, 'utf8')
-  if (!old.includes(start)) throw new Error(`docs/internals/${name}.md has no ${start}`)
+  if (!old.includes(start)) throw new Error(`${name} has no ${start}`)
   const machine = `Node ${process.versions.node}, ${cpus().length} cores of ${cpus()[0].model.trim()}`
-  const source = `From \`${command}\` on ${machine}.`
+  const source = command ? `From \`${command}\` on ${machine}.` : ''
   const head = old.slice(0, old.indexOf(start) + start.length)
   const text = `${head}\n\n${markdown}\n\n${source}\n\n${old.slice(old.indexOf(end))}`
   writeFileSync(page, await format(text, { ...(await resolveConfig(page)), parser: 'markdown' }))

@@ -17,7 +17,7 @@ async function checked(server, bytes, headers) {
 async function visitAll(server, count) {
   for (let done = 0; done < count + 64;) {
     done +=
-      (await load(server, { urls: () => ['sequence', count, Math.max(0, done - 64)] }, 2))
+      (await load(server, { urls: () => ['sequence', count, Math.max(0, done - 64)] }, 1))
         .requests - 64
   }
 }
@@ -59,12 +59,28 @@ export const zipf = (bytes, count) => ({
   },
 })
 
+/** Whether URLs from all over the range are served in the coding that a much-used entry has. */
+async function areWarm(server, count, pass) {
+  const codingOf = async (url) => (await fetchFrom(server, url)).headers['content-encoding']
+  const wanted = await codingOf(path)
+  // Each pass has a sample of its own, since asking for an entry warms it.
+  for (let id = pass; id < count; id += Math.ceil(count / 100))
+    if ((await codingOf(`/products/${id}`)) !== wanted) return false
+  return true
+}
+
+/** Hits on entries that are all warm: the first hits on an entry also compress it. */
 export const spread = (bytes) => ({
   settings: { bytes, maxBytes: 2 ** 30 },
   starts: 1,
+  warmUp: 3,
   async prepare(server, { entries }) {
     await checked(server, bytes)
-    await visitAll(server, entries)
+    // The first pass stores each entry, and at least two more hit it.
+    for (let pass = 0; pass < 3 || !(await areWarm(server, entries, pass)); pass++) {
+      assert(pass < 20, 'The entries did not become warm')
+      await visitAll(server, entries)
+    }
     return { urls: () => ['uniform', entries, ++seed] }
   },
 })

@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 
 const running = new Set()
@@ -33,6 +34,17 @@ export async function startApp(app, settings, cores = 0) {
   const died = child.exited.then(() => Promise.reject(new Error(`${app} ended`)))
   const reply = async () => (await Promise.race([once(child, 'message'), died]))[0]
   const { port } = await reply()
-  const runs = async () => (child.send('runs'), (await reply()).runs)
-  return { port, pid: child.pid, runs, stop: child.stop }
+  /** Gives the handler's runs and the CPU time so far, and may set `handlerMs` for later runs. */
+  const usage = (changes = {}) => (child.send(changes), reply())
+  /** The same, once the server has worked off the requests that it had accepted. */
+  async function settled() {
+    for (let last = await usage(); ;) {
+      await sleep(20)
+      const next = await usage()
+      if (next.runs === last.runs) return next
+      last = next
+    }
+  }
+  const runs = async () => (await usage()).runs
+  return { port, pid: child.pid, usage, settled, runs, stop: child.stop }
 }

@@ -1,8 +1,7 @@
-/** Ranks by Zipf's law with exponent 1. The same on every run. */
-export function zipf(keys) {
+/** Ranks by Zipf's law with exponent 1. The same on every run with one `seed`. */
+export function zipf(keys, seed = 1) {
   let sum = 0
   const upTo = Array.from({ length: keys }, (_, rank) => (sum += 1 / (rank + 1)))
-  let seed = 1
   return () => {
     const target = ((seed = (seed * 48271) % 2147483647) / 2147483647) * sum
     let [low, high] = [0, keys - 1]

@@ -1,11 +1,13 @@
 // Each contender serves `/products/:id` from `read()`, set up as its own docs say.
 import { createServer } from 'node:http'
+import { brotliCompressSync } from 'node:zlib'
 import fastifyCompress from '@fastify/compress'
 import fastifyCors from '@fastify/cors'
 import fastifyHelmet from '@fastify/helmet'
 import express from 'express'
 import fastify from 'fastify'
 import * as herdless from '../herdless.js'
+import { expressFloor, fastifyFloor } from './floor.js'
 import { usualMiddleware } from './middleware.js'
 
 const HOUR = 3600
@@ -39,13 +41,24 @@ function expressApp(layer, { read, plain }, handler = (req, res) => res.json(rea
 
 const onExpress = (...args) => createServer(expressApp(...args))
 
-async function onFastify({ plain }, setUp, handler) {
+async function onFastify({ plain, read }, setUp, handler = async () => read()) {
   const app = fastify()
   if (!plain)
     for (const plugin of [fastifyHelmet, fastifyCors, fastifyCompress]) await app.register(plugin)
-  await setUp(app)
+  await setUp?.(app)
   await app.get('/products/:id', handler).ready()
   return app.server
+}
+
+/** A response that is already compressed, as a warm entry is, so that no middleware has to do it. */
+function readyResponse({ data }) {
+  const body = brotliCompressSync(JSON.stringify(data))
+  const headers = {
+    'Content-Type': 'application/json; charset=utf-8',
+    'Content-Encoding': 'br',
+    'Content-Length': body.length,
+  }
+  return { body, headers }
 }
 
 export const apps = {
@@ -58,9 +71,25 @@ export const apps = {
     return createServer((req, res) => res.writeHead(200, headers).end(body))
   },
 
+  ready(settings) {
+    const { body, headers } = readyResponse(settings)
+    return onExpress((req, res) => res.writeHead(200, headers).end(body), settings)
+  },
+
+  readyFastify(settings) {
+    const { body, headers } = readyResponse(settings)
+    return onFastify(settings, undefined, (req, reply) => void reply.headers(headers).send(body))
+  },
+
   shop: async (settings) => (await import('./shop.js')).shop(settings),
 
   uncached: (settings) => onExpress(undefined, settings),
+
+  uncachedFastify: (settings) => onFastify(settings),
+
+  floor: (settings) => onExpress(expressFloor, settings),
+
+  floorFastify: (settings) => onFastify(settings, fastifyFloor),
 
   front: (settings) =>
     createServer(
@@ -73,11 +102,7 @@ export const apps = {
   herdless: (settings) => onExpress(herdless.middleware(herdlessOptions(settings)), settings),
 
   herdlessFastify: (settings) =>
-    onFastify(
-      settings,
-      (app) => app.register(herdless.plugin, herdlessOptions(settings)),
-      async () => settings.read(),
-    ),
+    onFastify(settings, (app) => app.register(herdless.plugin, herdlessOptions(settings))),
 
   /** What people write for themselves: no lock, no tags and no check of either. */
   async byHand(settings) {
@@ -102,6 +127,23 @@ export const apps = {
     return onExpress(routeCache.cacheSeconds(HOUR), settings)
   },
 
+  /** It caches handlers of the Fetch API, so each request is converted to that. */
+  async ocache(settings) {
+    const { createMemoryStorage, defineCachedHandler } = await import('ocache')
+    const json = { headers: { 'content-type': 'application/json; charset=utf-8' } }
+    const cached = defineCachedHandler(() => new Response(JSON.stringify(settings.read()), json), {
+      maxAge: HOUR,
+      storage: createMemoryStorage({ maxSize: 100_000 }),
+      // This spares it a `Response` that Express would only take apart again.
+      createResponse: (body, init) => ({ body, ...init }),
+    })
+    return onExpress(undefined, settings, async (req, res) => {
+      const request = new Request(`http://${req.headers.host}${req.url}`, { headers: req.headers })
+      const { status, headers, body } = await cached({ req: request })
+      res.writeHead(status, headers).end(body)
+    })
+  },
+
   async bento(settings) {
     const { BentoCache, bentostore } = await import('bentocache')
     const { memoryDriver } = await import('bentocache/drivers/memory')
@@ -120,10 +162,6 @@ export const apps = {
       storage: { type: 'memory', options: { size: 100_000 } },
     })
     cache.define('product', async () => read())
-    return onFastify(
-      settings,
-      () => {},
-      (req) => cache.product(req.params.id),
-    )
+    return onFastify(settings, undefined, (req) => cache.product(req.params.id))
   },
 }

@@ -16,6 +16,11 @@ const key = byObject ? 'product:{id}' : 'product:{0}'
 const contenders = {
   herdless: () => createCache().wrap(find),
   template: () => createCache().wrap(find, { key, tags: [key] }),
+  keyFunction: () => createCache().wrap(find, { key: (query) => `product:${idIn(query)}` }),
+  async ocache() {
+    const { defineCachedFunction } = await import('ocache')
+    return defineCachedFunction(find, { name: 'find', maxAge: 3600 })
+  },
   async dedupe() {
     const { createCache } = await import('async-cache-dedupe')
     const cache = createCache({ ttl: 3600, storage: { type: 'memory', options: { size: 10_000 } } })

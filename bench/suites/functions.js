@@ -8,8 +8,10 @@ const program = fileURLToPath(new URL('../servers/calls.js', import.meta.url))
 const LABELS = {
   herdless: 'herdless, default key',
   template: 'herdless, key template',
+  keyFunction: 'herdless, key function',
   dedupe: 'async-cache-dedupe',
   bento: 'BentoCache',
+  ocache: 'ocache',
 }
 
 async function column(shape) {
@@ -24,7 +26,7 @@ async function column(shape) {
       await once(child, 'message')
       field.push({ name, child })
     }
-    for (let turn = 0; turn < 5; turn++) {
+    for (let turn = 0; turn < Math.min(3, effort.turns); turn++) {
       for (const { name, child } of field.reverse()) {
         child.send('go')
         times[name].push((await once(child, 'message'))[0])
@@ -47,6 +49,7 @@ export default async function () {
   ])
   const targets = [
     targetRow('One number, default key', 4, numbers[0].ratio),
+    targetRow('One number, key function', 3, numbers[2].ratio),
     targetRow('An object, default key', 2, objects[0].ratio),
   ]
   return [

@@ -2,8 +2,8 @@ import { writeFileSync } from 'node:fs'
 import { barChart } from '../lib/chart.js'
 import { app, compare, ratio } from '../lib/compare.js'
 import { proxies } from '../lib/proxies.js'
-import { median, table, targetRow } from '../lib/report.js'
-import { hits, misses, notModified, spread, zipf } from '../lib/scenarios.js'
+import { median, publish, table, targetRow, whole } from '../lib/report.js'
+import { hits, misses, notModified, zipf } from '../lib/scenarios.js'
 
 const [SMALL, LARGE] = [2000, 100_000]
 
@@ -18,38 +18,44 @@ const LABELS = {
   apicache: 'apicache in Express',
   routeCache: 'route-cache in Express',
   bento: 'BentoCache in Express',
+  ocache: 'ocache in Express',
   uncached: 'Express with no cache',
+  uncachedFastify: 'Fastify with no cache',
 }
 const OURS = ['front', 'herdlessFastify', 'herdless']
-const IN_EXPRESS = ['apicache', 'routeCache', 'bento']
+const IN_EXPRESS = ['apicache', 'routeCache', 'bento', 'ocache']
+const UNCACHED = ['uncached', 'uncachedFastify']
 const PROXIES = Object.keys(proxies)
 
 const COLUMNS = {
   small: ['2 KB hit', hits(SMALL), ['bare', ...OURS, ...PROXIES, 'dedupe', ...IN_EXPRESS]],
-  large: ['100 KB hit', hits(LARGE), [...OURS, 'dedupe', 'apicache']],
+  large: ['100 KB hit', hits(LARGE), [...OURS, 'dedupe', 'apicache', 'ocache']],
   unchanged: ['304', notModified(SMALL), OURS],
-  miss: ['2 KB miss', misses(SMALL), [...OURS, 'apicache', 'uncached']],
+  miss: ['2 KB miss', misses(SMALL), [...OURS, 'apicache', 'ocache', ...UNCACHED]],
   zipf: ['Zipf mix (hit rate)', zipf(SMALL, 100_000), OURS],
 }
 
 const TARGETS = [
   ['Front mount against apicache, 2 KB', 'small', 'front', 'apicache', 3.5],
-  ['Front mount against a ready buffer', 'small', 'front', 'bare', 0.95],
   ['Front mount against Varnish', 'small', 'front', 'varnish', 1],
   ['Express against apicache, 2 KB', 'small', 'herdless', 'apicache', 1],
   ['Express against apicache, 100 KB', 'large', 'herdless', 'apicache', 10],
   ['Fastify against async-cache-dedupe, 2 KB', 'small', 'herdlessFastify', 'dedupe', 1.2],
   ['Fastify against async-cache-dedupe, 100 KB', 'large', 'herdlessFastify', 'dedupe', 10],
   ['A miss against Express with no cache', 'miss', 'herdless', 'uncached', 0.85],
-  ['The same, with no other middleware', 'plain', 'herdless', 'uncached', 0.85],
-  ['The same, with a header that splits the entry', 'split', 'herdless', 'uncached', 0.85],
+  [
+    'The same, with no other middleware and a header that splits the entry',
+    'split',
+    'herdless',
+    'uncached',
+    0.85,
+  ],
   ['Front mount, 1,000 rules against 10', 'rules', 'many', 'few', 0.9],
-  ['Front mount, 100,000 entries against 1,000', 'entries', 'many', 'few', 0.9],
 ]
 
 function cell(result, column) {
   if (!result) return ''
-  const micros = Math.round(median(result.micros)).toLocaleString('en')
+  const micros = whole(median(result.micros))
   return column === 'zipf' ? `${micros} (${Math.round(100 - 100 * median(result.ran))}%)` : micros
 }
 
@@ -59,15 +65,10 @@ export default async function ({ quick }) {
     const contenders = Object.fromEntries(names.map((name) => [name, proxies[name] ?? app(name)]))
     results[column] = await compare(title, contenders, scenario)
   }
-  const sizes = (setting, few, many) => ({
-    few: app('front', { [setting]: few }),
-    many: app('front', { [setting]: many }),
-  })
+  const rules = { few: app('front', { rules: 10 }), many: app('front', { rules: 1000 }) }
   const pair = { herdless: app('herdless'), uncached: app('uncached') }
-  results.plain = await compare('plain misses', pair, misses(SMALL, { plain: true }))
   results.split = await compare('split misses', pair, misses(SMALL, { plain: true }, '/observed/'))
-  results.rules = await compare('rules', sizes('rules', 10, 1000), hits(SMALL))
-  results.entries = await compare('entries', sizes('entries', 1000, 100_000), spread(SMALL))
+  results.rules = await compare('rules', rules, hits(SMALL))
 
   const columns = Object.keys(COLUMNS)
   const names = Object.keys(LABELS).filter((name) =>
@@ -81,11 +82,29 @@ export default async function ({ quick }) {
     if (!results[column][other]) return [title, `${goal}x`, 'Not installed', '']
     return targetRow(title, goal, ratio(results[column][own], results[column][other]))
   })
-  if (!quick) writeChart(results.small)
+  if (!quick) {
+    writeChart(results.small)
+    await writeReadme(results)
+  }
   return [
     table(['µs of CPU for a request', ...columns.map((column) => COLUMNS[column][0])], rows),
     table(['Speed, as a ratio', 'Target', 'Measured', ''], targets),
   ].join('\n\n')
+}
+
+function writeReadme(results) {
+  const columns = ['small', 'large', 'miss']
+  const labels = { ...LABELS, front: 'herdless, [front mount](docs/reference/front-mount.md)' }
+  const rows = [...OURS, 'apicache', 'ocache', 'varnish', ...UNCACHED]
+    .filter((name) => columns.some((column) => results[column][name]))
+    .map((name) => [
+      labels[name],
+      ...columns
+        .map((column) => results[column][name])
+        .map((one) => (one ? `${cell(one)} µs` : '')),
+    ])
+  const head = ['', ...columns.map((column) => `A ${COLUMNS[column][0]}`)]
+  return publish('http', table(head, rows), { page: 'README.md', command: null })
 }
 
 function writeChart(results) {

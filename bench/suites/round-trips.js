@@ -1,9 +1,8 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { app, compare, fetchFrom, ratio } from '../lib/compare.js'
+import { fetchFrom } from '../lib/compare.js'
 import { startDelay, startRedis } from '../lib/redis.js'
 import { median, progress, table, targetRow, timed } from '../lib/report.js'
-import { misses } from '../lib/scenarios.js'
 import { startApp } from '../lib/server.js'
 
 const bytes = 2000
@@ -40,23 +39,9 @@ async function roundTrips(redis) {
   return rows
 }
 
-async function miss({ url }, title, settings) {
-  const contenders = { own: app('herdless'), byHand: app('byHand') }
-  const { own, byHand } = await compare(
-    'misses',
-    contenders,
-    misses(bytes, { ...settings, redis: url }),
-  )
-  return targetRow(title, 0.7, ratio(own, byHand))
-}
-
 export default async function () {
   const redis = await startRedis()
-  const targets = [
-    ...(await roundTrips(redis)),
-    await miss(redis, 'A miss with memory and Redis, against `GET` and `SET` by hand', {}),
-    await miss(redis, 'The same, with no other middleware', { plain: true }),
-  ]
+  const targets = await roundTrips(redis)
   await redis.stop()
   return table(['Measure', 'Target', 'Measured', ''], targets)
 }

@@ -1,7 +1,7 @@
 import { mochaHooks } from '../../test/support/cleanup.js'
 import { newDatabase } from '../../test/support/servers.js'
 import { load } from '../lib/load.js'
-import { median, progress, table } from '../lib/report.js'
+import { median, progress, table, whole } from '../lib/report.js'
 import { startApp } from '../lib/server.js'
 import { PRODUCTS, SCHEMA } from '../servers/shop.js'
 
@@ -11,9 +11,9 @@ const SET_UPS = {
   tracking: 'herdless with `trackPostgres`',
 }
 const SECONDS = 3
-const whole = (value) => Math.round(value).toLocaleString('en')
 
-export default async function ({ quick }) {
+/** Starts each set-up on a database of its own. */
+export async function startShops() {
   const field = []
   for (const [invalidation, name] of Object.entries(SET_UPS)) {
     const database = await newDatabase()
@@ -24,8 +24,19 @@ export default async function ({ quick }) {
       invalidation,
       usual: true,
     })
-    field.push({ name, server, turns: [] })
+    field.push({ name, invalidation, server, turns: [] })
   }
+  return field
+}
+
+export async function stopShops(field) {
+  await Promise.all(field.map(({ server }) => server.stop()))
+  await mochaHooks.afterEach()
+  await mochaHooks.afterAll()
+}
+
+export default async function ({ quick }) {
+  const field = await startShops()
   const [warmUp, turns] = quick ? [1, 3] : [4, 7]
   for (let turn = -warmUp; turn < turns; turn++) {
     progress(`shop: turn ${turn + warmUp + 1} of ${warmUp + turns}`)
@@ -37,9 +48,7 @@ export default async function ({ quick }) {
       if (turn >= 0) one.turns.push([requests / SECONDS, p99Ms, queries])
     }
   }
-  await Promise.all(field.map(({ server }) => server.stop()))
-  await mochaHooks.afterEach()
-  await mochaHooks.afterAll()
+  await stopShops(field)
   const rows = field.map(({ name, turns }) => {
     const [rate, p99, queries] = [0, 1, 2].map((at) => median(turns.map((turn) => turn[at])))
     return [name, whole(rate), `${whole(p99)} ms`, whole(queries)]
