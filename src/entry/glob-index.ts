@@ -2,7 +2,9 @@ import { glob, prefixOf } from './glob.js'
 
 interface Filed<Item> {
   readonly item: Item
-  readonly test: (text: string) => boolean
+  readonly pattern: string
+  /** Compiled on first use, because most globs of a large purge are never tested. */
+  test: ((text: string) => boolean) | undefined
 }
 
 /**
@@ -18,7 +20,7 @@ export class GlobIndex<Item> {
     const prefix = prefixOf(pattern)
     const byPrefix = this.#byLength.get(prefix.length) ?? new Map<string, Filed<Item>[]>()
     const filed = byPrefix.get(prefix) ?? []
-    filed.push({ item, test: glob(pattern) })
+    filed.push({ item, pattern, test: undefined })
     this.#byLength.set(prefix.length, byPrefix.set(prefix, filed))
   }
 
@@ -48,10 +50,10 @@ export class GlobIndex<Item> {
         const filed = length <= text.length ? byPrefix.get(text.slice(0, length)) : undefined
         if (!filed) continue
         for (let at = filed.length - 1; at >= 0; at--) {
-          const { item, test } = filed[at] as Filed<Item>
-          if (isTooOld?.(item)) break
+          const one = filed[at] as Filed<Item>
+          if (isTooOld?.(one.item)) break
           this.steps++
-          if (test(text)) items.push(item)
+          if ((one.test ??= glob(one.pattern))(text)) items.push(one.item)
         }
       }
     }

@@ -21,4 +21,7 @@ export function anyOf(patterns: readonly string[]): (text: string) => boolean {
 }
 
 /** The text that every match of the pattern begins with. */
-export const prefixOf = (pattern: string) => pattern.split('*', 1)[0] ?? ''
+export function prefixOf(pattern: string): string {
+  const star = pattern.indexOf('*')
+  return star < 0 ? pattern : pattern.slice(0, star)
+}
