@@ -6,6 +6,7 @@ import { Fleet, type FleetHost } from '../fleet/fleet.js'
 import { TagVersions } from '../fleet/tag-versions.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import type { BreakerSettings } from '../store/breaker.js'
+import { recentNames } from '../store/recent-names.js'
 import { memoryOf } from '../store/memory-store.js'
 import type { CacheGauges } from '../telemetry/events.js'
 import { type InvalidationSource, observeInvalidation } from '../telemetry/invalidation.js'
@@ -92,10 +93,7 @@ export class Engine {
     const { version } = settings
     // No key begins with a quote, so these never meet the names of a cache with no version.
     const prefix = version === undefined ? '' : JSON.stringify(version)
-    // A miss asks for the same name several times in a row.
-    let last = { key: '', name: '' }
-    this.storedName = (key) =>
-      (key === last.key && last.name ? last : (last = { key, name: digest(prefix + key) })).name
+    this.storedName = recentNames((key) => digest(prefix + key))
     this.#rawOptions = { cache: settings.rawOptions, mounts: [] }
     const tiers = makeTiers(tierSpecs, breaker, clock, reporter)
     this.#timeout = Math.max(...tiers.map((tier) => tier.breaker.settings.timeout))

@@ -49,6 +49,7 @@ export class Locks {
   readonly #listeners = new Map<string, Set<(report?: UnlockNotice) => void>>()
   /** The owners of the locks that a look-up has just taken, and no flight holds yet. */
   readonly #claims = new Map<string, string>()
+  #isSweepDue = false
   #lockCount = 0
 
   constructor(
@@ -75,15 +76,15 @@ export class Locks {
 
   /** A look-up found nothing and took the lock. Its flight begins in this turn or not at all. */
   claimed(name: string, owner: string, sentAt: number): void {
-    const giveBack = () => {
-      const notice = { ending: DROPPED, isPutAside: true } as const
-      void this.tier.call('unlock', () => this.coordinator.unlock(name, owner, notice))
-    }
     // After a slow reply, the lock could run out before its first renewal.
-    if (this.coordinator.clock.monotonic() - sentAt > RENEW_MS) return giveBack()
+    if (this.coordinator.clock.monotonic() - sentAt > RENEW_MS) return this.#giveBack(name, owner)
     this.#claims.set(name, owner)
+    if (this.#isSweepDue) return
+    this.#isSweepDue = true
     setImmediate(() => {
-      if (this.#claims.get(name) === owner && this.#claims.delete(name)) giveBack()
+      this.#isSweepDue = false
+      for (const claim of this.#claims) this.#giveBack(...claim)
+      this.#claims.clear()
     })
   }
 
@@ -208,6 +209,11 @@ export class Locks {
       else if (!flight.running) flight.awaitElsewhere(holder.split(' ')[1])
       return holder === owner
     }
+  }
+
+  #giveBack(name: string, owner: string): void {
+    const notice = { ending: DROPPED, isPutAside: true } as const
+    void this.tier.call('unlock', () => this.coordinator.unlock(name, owner, notice))
   }
 
   #lock(name: string, owner: string): Promise<string | undefined> {

@@ -84,6 +84,7 @@ export class Outbox {
    * Resolves to false if the coordinator is unreachable.
    */
   async clearFor(tags: readonly string[]): Promise<boolean> {
+    if (this.isEmpty) return this.lease.up
     if (this.lease.up && this.#backlog.touches(tags)) this.flush().catch(() => {})
     for (const [sent, done] of [...this.#underWay]) if (sent.touches(tags)) await done
     return this.lease.up

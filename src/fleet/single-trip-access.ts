@@ -2,7 +2,7 @@ import { encodeEntry, type Position } from '../entry/codec.js'
 import { type Entry, ttlOf } from '../entry/entry.js'
 import type { Checked, DirectAccess } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
-import type { Shortcuts, ValidityCheck } from './coordinator.js'
+import type { Fetched, Shortcuts, ValidityCheck } from './coordinator.js'
 import type { Lease } from './lease.js'
 import { LOCK_MS, type Locks } from './locks.js'
 import type { Outbox } from './outbox.js'
@@ -39,15 +39,16 @@ export class SingleTripAccess implements DirectAccess {
     const sentAt = this.tier.clock.monotonic()
     // The store's verdict knows nothing of the invalidations that this process has yet to deliver.
     const unsent = member.outbox.unsent
-    return this.tier.call('get', async () => {
-      const { bytes, validity, isLocked } = await shortcuts.fetch(name, owner, LOCK_MS)
+    const open = ({ bytes, validity, isLocked }: Fetched): Checked | undefined => {
       if (owner && isLocked) member.locks.claimed(name, owner, sentAt)
+      if (!bytes) return undefined
       const validate = async (entry: Entry, position: Position) =>
         validity && !unsent.some((batch) => batch.touches(entry.tags))
           ? member.lease.up && member.accept(entry, validity)
           : member.validate(entry, position)
-      return bytes && { bytes, validate }
-    })
+      return { bytes, validate }
+    }
+    return this.tier.call('get', () => shortcuts.fetch(name, owner, LOCK_MS).then(open))
   }
 
   /**

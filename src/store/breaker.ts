@@ -21,6 +21,16 @@ export class StoreTimeout extends Error {
 
 const FIRST_BACKOFF = 100
 
+/** Calls `work` as an async function would, but makes no further promise if it returns one. */
+export function promiseOf<T>(work: () => Promise<T>): Promise<T> {
+  try {
+    return Promise.resolve(work())
+  } catch (error) {
+    // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
+    return Promise.reject(error)
+  }
+}
+
 /** A circuit breaker. It stops calls to a store that keeps failing, until a probe succeeds. */
 export class Breaker {
   state: BreakerState = 'closed'
@@ -51,8 +61,8 @@ export class Breaker {
   }
 
   /** Like `run`, but the outcome does not affect the breaker's state. */
-  async timed<T>(work: () => Promise<T>, timeout = this.settings.timeout): Promise<T> {
-    return new Deadline(this.clock, timeout).race(work(), () => {
+  timed<T>(work: () => Promise<T>, timeout = this.settings.timeout): Promise<T> {
+    return new Deadline(this.clock, timeout).race(promiseOf(work), () => {
       throw new StoreTimeout(`no reply in ${timeout} ms`)
     })
   }

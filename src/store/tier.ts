@@ -3,7 +3,7 @@ import type { BreakerState } from '../telemetry/health.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import { type Span, within } from '../telemetry/span.js'
 import type { Clock } from '../time/clock.js'
-import { Breaker, type BreakerSettings } from './breaker.js'
+import { Breaker, type BreakerSettings, promiseOf } from './breaker.js'
 import type { TierSpec } from './router.js'
 import type { Store } from './store.js'
 import { tierSettingsOf } from './tier-options.js'
@@ -28,8 +28,8 @@ export class Tier {
     defaults: BreakerSettings,
     readonly clock: Clock,
     readonly reporter: Reporter,
-    /** Surrounds each call of the store. */
-    private readonly around = async <T>(work: () => Promise<T>) => work(),
+    /** Surrounds each call of the store. It must reject, and not throw, if the call throws. */
+    private readonly around = promiseOf,
   ) {
     this.store = store
     this.serves = serves
@@ -58,27 +58,38 @@ export class Tier {
   /**
    * Calls the store. Resolves to undefined if the breaker is open, or the call fails or times out.
    */
-  async call<T>(operation: StoreOperation, work: () => Promise<T>): Promise<T | undefined> {
-    if (this.state !== 'closed') return undefined
-    const started = this.clock.monotonic()
-    // Only reads are retried, because they have no side effects. Both attempts share one timeout.
+  call<T>(operation: StoreOperation, work: () => Promise<T>): Promise<T | undefined> {
+    if (this.state !== 'closed') return Promise.resolve(undefined)
+    const { breaker, clock } = this
+    const started = clock.monotonic()
+    const span = this.span(operation)
+    const timer = this.reporter.startTimer(clock)
     const attempt = () => this.around(work)
+    // Only reads are retried, because they have no side effects. Both attempts share one timeout.
     const repeatable = operation === 'get' || operation === 'check'
     const withRetry = () =>
       attempt().catch((error: unknown) => {
-        if (this.clock.monotonic() - started >= this.breaker.settings.timeout) throw error
+        if (clock.monotonic() - started >= breaker.settings.timeout) throw error
         return attempt()
       })
-    try {
-      const result = await this.observe(operation, () =>
-        this.breaker.run(repeatable ? withRetry : attempt),
-      )
-      this.took(this.clock.monotonic() - started)
-      return result
-    } catch (error) {
-      this.report(operation, error)
-      return undefined
-    }
+    // Every miss comes through here twice, so this makes as few promises as it can.
+    return within(span, () => breaker.timed(repeatable ? withRetry : attempt)).then(
+      (result) => {
+        breaker.succeeded()
+        if (operation === 'get') span?.set({ 'herdless.found': result != null })
+        this.called(operation, timer)
+        span?.end()
+        this.took(clock.monotonic() - started)
+        return result
+      },
+      (error: unknown) => {
+        within(span, () => breaker.failed(error))
+        span?.fail(error)
+        span?.end()
+        this.report(operation, error)
+        return undefined
+      },
+    )
   }
 
   /**
@@ -104,7 +115,6 @@ export class Tier {
     const started = this.reporter.startTimer(this.clock)
     try {
       const result = await within(span, work)
-      if (operation === 'get') span?.set({ 'herdless.found': result != null })
       this.called(operation, started)
       return result
     } catch (error) {

@@ -2,6 +2,37 @@ import type { Clock } from './clock.js'
 
 const SLICES = 10
 
+/** Waits that are in their first slice, and the one timer that ends it for all of them. */
+interface Cohort {
+  readonly dueAt: number
+  readonly members: Set<() => void>
+  readonly cancel: () => void
+}
+
+const cohorts = new WeakMap<Clock, Cohort>()
+
+/**
+ * Calls back after `ms` at the latest, and perhaps sooner. Nearly every wait ends within its first
+ * slice, so concurrent waits share that timer. Returns a function that cancels the call.
+ */
+function within(clock: Clock, now: number, ms: number, callback: () => void): () => void {
+  let cohort = cohorts.get(clock)
+  if (!cohort || cohort.members.size === 0 || cohort.dueAt > now + ms) {
+    const members = new Set<() => void>()
+    const cancel = clock.after(ms, () => {
+      const due = [...members]
+      members.clear()
+      for (const member of due) member()
+    })
+    cohorts.set(clock, (cohort = { dueAt: now + ms, members, cancel }))
+  }
+  const { members, cancel } = cohort
+  members.add(callback)
+  return () => {
+    if (members.delete(callback) && members.size === 0) cancel()
+  }
+}
+
 /**
  * A time budget for waiting on stores. The budget is spent in slices, and a slice that a blocked
  * event loop stretched counts only a little more than a normal one. A stall in this process is
@@ -49,24 +80,27 @@ export class Deadline {
         return true
       }
       const giveUp = () => finish() && resolve(Promise.resolve().then(instead))
-      const wait = () => {
-        if (this.spent) {
-          // The reply may already be in the socket, so let the event loop poll for it first.
-          const immediate = setImmediate(giveUp)
-          cancel = () => clearImmediate(immediate)
-          return
-        }
-        cancel = this.clock.after(Math.ceil(Math.min(this.#left, this.#slice)), () => {
-          this.#charge(began)
-          wait()
-        })
+      const endSlice = () => {
+        this.#charge(began)
+        if (this.spent) pollOnce()
+        else cancel = this.clock.after(this.#nextSlice(), endSlice)
       }
-      wait()
+      // The reply may already be in the socket, so the event loop has to poll for it first.
+      const pollOnce = () => {
+        const immediate = setImmediate(giveUp)
+        cancel = () => clearImmediate(immediate)
+      }
+      if (this.spent) pollOnce()
+      else cancel = within(this.clock, began, this.#nextSlice(), endSlice)
       Promise.resolve(work).then(
         (value) => finish() && resolve(value),
         (error: Error) => finish() && reject(error),
       )
     })
+  }
+
+  #nextSlice(): number {
+    return Math.ceil(Math.min(this.#left, this.#slice))
   }
 
   /** Takes the time since the last charge off the budget, for a wait that started at `began`. */
