@@ -19,6 +19,8 @@ export class Commands {
   /** The error that explains why the connection is down, if known. */
   trouble: Error | undefined
   onReady = () => {}
+  /** Sends what has been held back and must reach Redis before any other command. */
+  beforeSend = () => {}
   onPublishFailed: (error: unknown) => void = () => {}
   /** The client as it was given, which further connections are copied from. */
   readonly model: Promise<Client>
@@ -54,6 +56,7 @@ export class Commands {
 
   /** Waits for the first connection attempt only. After that, it fails fast while disconnected. */
   async send<T>(work: (client: Client) => Promise<T>): Promise<T> {
+    this.beforeSend()
     if (!this.#started) await this.#connected()
     const client = this.#client
     if (!client || this.state !== 'ready')
@@ -127,6 +130,11 @@ export class Commands {
     for (let at = 0; at < unsent.length; at += 2)
       this.publish(unsent[at] ?? '', unsent[at + 1] ?? '').catch(this.onPublishFailed)
     return result
+  }
+
+  /** Writes the commands that the client has collected, without waiting for the next turn. */
+  flush(): void {
+    this.#client?.flush?.()
   }
 
   /** Moves to a new connection. A client that belongs to the user is left as it is. */

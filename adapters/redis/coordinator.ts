@@ -19,7 +19,7 @@ import { systemClock } from '../../src/time/system-clock.js'
 import { RedisBoard } from './board.js'
 import { type Commands, pause } from './commands.js'
 import type { Keys } from './keys.js'
-import { releaseArguments, validityIn } from './replies.js'
+import { unlockedMessage, validityIn } from './replies.js'
 import { APPEND, CHECK, LEAVE, LOCK, MEMBERS, RENEW, TRACK, UNLOCK } from './scripts/index.js'
 import { CHECKING } from './scripts/epoch.js'
 import type { Script } from './scripts/script.js'
@@ -151,7 +151,7 @@ export class RedisCoordinator implements Coordinator {
   }
 
   async unlock(name: string, owner: string, notice: UnlockNotice): Promise<void> {
-    const args = releaseArguments(this.keys, name, { owner, notice })
+    const args = [owner, this.keys.channel, unlockedMessage(name, notice)]
     await this.commands.run(UNLOCK, [this.keys.lock(name)], args)
   }
 

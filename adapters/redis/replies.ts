@@ -1,11 +1,10 @@
 import type {
   InvalidationRecord,
   Message,
-  Unlock,
+  UnlockNotice,
   ValidityCheck,
 } from '../../src/fleet/coordinator.js'
 import { parseRecord } from '../../src/fleet/messages.js'
-import type { Keys } from './keys.js'
 
 /** Reads a pattern from the index: its time, a space, and some fields of its log record. */
 function parsePattern(text: string): InvalidationRecord {
@@ -19,11 +18,10 @@ export function validityIn([softened, ...lines]: readonly string[]): ValidityChe
   return { valid: softened !== undefined, softenedAt, patterns: lines.map(parsePattern) }
 }
 
-/** The arguments of the Lua function `release`, after the key. */
-export function releaseArguments(
-  { channel }: Keys,
+/** What the release of a lock tells the processes that wait for it. */
+export function unlockedMessage(
   name: string,
-  { owner, notice }: Unlock,
-): string[] {
-  return [owner, channel, JSON.stringify({ kind: 'unlocked', name, ...notice } satisfies Message)]
+  { ending, leader, isPutAside }: UnlockNotice,
+): string {
+  return JSON.stringify({ kind: 'unlocked', name, ending, leader, isPutAside } satisfies Message)
 }

@@ -26,6 +26,8 @@ export interface Client {
   call(command: Command, key?: string, asBytes?: boolean): Promise<unknown>
   /** The same, for a command that only reads and replies with bytes. */
   readBytes(command: Command, key: string): Promise<Buffer | null>
+  /** Writes the commands that it has collected now, if it collects any. */
+  flush?(): void
   /** A way to call each primary. */
   primaries(): Promise<((command: Command) => Promise<unknown>)[]>
   /** Subscribes now, and again after each reconnection. */

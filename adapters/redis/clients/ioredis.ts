@@ -31,7 +31,7 @@ const isCluster = (client: Redis | Cluster): client is Cluster => client.isClust
 
 /** A client of ioredis, or of its fork iovalkey. */
 export class IoredisClient implements Client {
-  #isCorked = false
+  #corked: Redis['stream'] | undefined
 
   constructor(
     private readonly raw: Redis | Cluster,
@@ -83,18 +83,24 @@ export class IoredisClient implements Client {
     return true
   }
 
-  call([name, ...args]: Command, _?: string, asBytes = false): Promise<unknown> {
+  call(command: Command, _?: string, asBytes = false): Promise<unknown> {
     this.#cork()
-    return this.#method(asBytes ? `${name}Buffer` : name)(args)
+    return this.#invoke(asBytes ? `${command[0]}Buffer` : command[0], command)
   }
 
-  readBytes([name, ...args]: Command): Promise<Buffer | null> {
+  readBytes(command: Command, key: string): Promise<Buffer | null> {
     const { raw } = this
     const isScaled = isCluster(raw) && raw.options.scaleReads !== 'master'
     const reply = isScaled
-      ? this.#method('evalBuffer')([ON_PRIMARY, 1, ...args.slice(0, 1), name, ...args.slice(1)])
-      : this.#method(`${name}Buffer`)(args)
+      ? this.#invoke('evalBuffer', ['eval', ON_PRIMARY, 1, key, command[0], ...command.slice(2)])
+      : this.#invoke(`${command[0]}Buffer`, command)
     return reply as Promise<Buffer | null>
+  }
+
+  flush(): void {
+    const stream = this.#corked
+    this.#corked = undefined
+    stream?.uncork()
   }
 
   primaries() {
@@ -132,20 +138,16 @@ export class IoredisClient implements Client {
    */
   #cork(): void {
     const { raw } = this
-    if (this.#isCorked || !this.owned || isCluster(raw) || !this.isReady) return
-    const { stream } = raw
-    this.#isCorked = true
-    stream.cork()
-    setImmediate(() => {
-      this.#isCorked = false
-      stream.uncork()
-    })
+    if (this.#corked || !this.owned || isCluster(raw) || !this.isReady) return
+    this.#corked = raw.stream
+    raw.stream.cork()
+    setImmediate(() => this.flush())
   }
 
   /** The named methods work with `enableAutoPipelining`, which `call` does not in every version. */
-  #method(name: string): (args: unknown[]) => Promise<unknown> {
+  #invoke(name: string, command: Command): Promise<unknown> {
     const method = Reflect.get(this.raw, name) as (...args: unknown[]) => Promise<unknown>
     // ioredis flattens an array. Spreading this many arguments could overflow the stack.
-    return ([first, ...rest]) => method.call(this.raw, first, rest)
+    return method.call(this.raw, command[1], command.slice(2))
   }
 }

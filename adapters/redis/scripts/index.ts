@@ -68,7 +68,7 @@ return { epoch, counter, now, quiet, call('ZRANGEBYSCORE', leases, now, '+inf', 
 /** Creates or extends tag markers. ARGV: their minimum lifetime. */
 export const TRACK = script(`${READ_STATE}${TRACK_TAGS}
 if not (whole and samePrimary) then return {} end
-track(5, ARGV[1])
+track(5, #KEYS, ARGV[1])
 return { epoch, counter }
 `)
 

@@ -1,18 +1,21 @@
 // Lua functions that several scripts share. The first two need READ_STATE.
 
 /**
- * Creates or extends the markers from KEYS[first] on. A missing marker starts at the current
- * position, so that it cannot make an older entry valid again.
+ * Creates or extends the markers from KEYS[first] to KEYS[last]. A missing marker starts at the
+ * current position, so that it cannot make an older entry valid again.
  */
 export const TRACK_TAGS = `
-local function track(first, ms)
-  for i = first, #KEYS do
-    if not marker(KEYS[i]) then
+local function track(first, last, ms)
+  local known = {}
+  for i = first, last do
+    if marker(KEYS[i]) then
+      known[#known + 1] = KEYS[i]
+    else
       call('SET', KEYS[i], epoch .. ' ' .. counter .. ' 0 0', 'PX', ms)
     end
   end
-  for i = first, #KEYS do
-    if call('PTTL', KEYS[i]) < tonumber(ms) then call('PEXPIRE', KEYS[i], ms) end
+  for _, key in ipairs(known) do
+    if call('PTTL', key) < tonumber(ms) then call('PEXPIRE', key, ms) end
   end
 end
 `
