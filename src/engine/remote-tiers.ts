@@ -2,6 +2,7 @@ import { decodeEntry, encodeEntry, type Position } from '../entry/codec.js'
 import { type Entry, expiryOf, type ReadVersion, ttlOf } from '../entry/entry.js'
 import { nameOf, type TagSet } from '../entry/invalidation.js'
 import type { EntryValidator } from '../store/entry-validator.js'
+import { SharedBodies } from '../store/shared-bodies.js'
 import type { Tier } from '../store/tier.js'
 
 /**
@@ -32,6 +33,7 @@ export class RemoteTiers {
   /** Entries that are still being written. They are served from here, so that no request misses. */
   readonly #pending = new Map<string, { entry: Entry; done: Promise<void> }>()
   readonly #reads = new Map<string, Set<Read>>()
+  readonly #bodies = new SharedBodies()
 
   constructor(
     readonly tiers: readonly Tier[],
@@ -175,7 +177,8 @@ export class RemoteTiers {
     validator: Pick<EntryValidator, 'validate'>,
   ): Promise<Entry | undefined> {
     try {
-      const { entry, position } = decodeEntry(name, bytes, readVersion, this.validator.skew)
+      const keep = (body: Buffer) => this.#bodies.bodyFor(name, body)
+      const { entry, position } = decodeEntry(name, bytes, readVersion, this.validator.skew, keep)
       const isRecent = horizon?.epoch === position.epoch && horizon.counter <= position.counter
       const good =
         expiryOf(entry) > this.host.now() &&

@@ -20,6 +20,8 @@ export class CorruptEntry extends Error {
   override readonly name = 'CorruptEntry'
 }
 
+const CHECKSUM_DIGITS = 2 * (AT.flags - AT.checksum)
+
 // The checksum covers the key, so an entry that turns up under the wrong key is rejected too.
 function checksum(key: string, bytes: Buffer): string {
   const covered = bytes.subarray(AT.flags)
@@ -28,7 +30,7 @@ function checksum(key: string, bytes: Buffer): string {
     bytes.length < Buffer.poolSize / 2
       ? hash('sha256', Buffer.concat([Buffer.from(key), covered]))
       : createHash('sha256').update(key).update(covered).digest('hex')
-  return hex.slice(0, 2 * (AT.flags - AT.checksum))
+  return hex.slice(0, CHECKSUM_DIGITS)
 }
 
 /**
@@ -46,12 +48,14 @@ export function encodeEntry(
   const parts = [position.epoch, entry.tags, entry.names, entry.source, entry.meta]
   const description = JSON.stringify(markerList === undefined ? parts : [...parts, markerList])
   const length = Buffer.byteLength(description)
-  // Every byte is written below.
-  const bytes = Buffer.allocUnsafe(AT.description + length + entry.body.length)
+  // The key is put just before the bytes that the checksum covers, so that one call hashes both and
+  // nothing is copied. The first fields then overwrite its end. Every byte is written below.
+  const keyLength = Buffer.byteLength(key)
+  const room = Buffer.allocUnsafe(keyLength + AT.description + length + entry.body.length)
+  const bytes = room.subarray(keyLength)
+  room.write(key, AT.flags)
   bytes.write(description, AT.description)
   bytes.set(entry.body, AT.description + length)
-  bytes.writeUInt16BE(MAGIC)
-  bytes[AT.version] = VERSION
   bytes[AT.flags] = Number(entry.softened)
   const { createdAt, staleAt, staleWhileRevalidate, staleIfError, revalidateFor } = entry
   const numbers = [
@@ -67,7 +71,10 @@ export function encodeEntry(
     bytes.writeIntBE(whole, AT.numbers + index * NUMBER_BYTES, NUMBER_BYTES)
   })
   bytes.writeUInt32BE(length, AT.length)
-  bytes.write(checksum(key, bytes), AT.checksum, 'hex')
+  const hex = hash('sha256', room.subarray(AT.flags))
+  bytes.writeUInt16BE(MAGIC)
+  bytes[AT.version] = VERSION
+  bytes.write(hex.slice(0, CHECKSUM_DIGITS), AT.checksum, 'hex')
   return bytes
 }
 
@@ -102,13 +109,15 @@ export function headLength(start: Buffer): number {
 
 /**
  * Parses a stored entry, or throws `CorruptEntry`. If `key` is undefined, the checksum is skipped,
- * so the bytes may be passed without their body.
+ * so the bytes may be passed without their body. `keep` is given a view of the body in `stored`, and
+ * returns the buffer that the entry holds.
  */
 export function decodeEntry(
   key: string | undefined,
   stored: unknown,
   readVersion: ReadVersion,
   skew: number,
+  keep = (body: Buffer) => ownedCopy([body]),
 ): { entry: Entry; position: Position } {
   if (!(stored instanceof Uint8Array))
     throw new CorruptEntry('the store returned something other than bytes')
@@ -137,7 +146,7 @@ export function decodeEntry(
       source,
       meta,
       metaLength: description.length,
-      body: ownedCopy([bytes.subarray(bodyAt)]),
+      body: keep(bytes.subarray(bodyAt)),
       createdAt: number(1) - skew,
       staleAt: number(2) - skew,
       softened: bytes[AT.flags] === 1,
