@@ -22,7 +22,7 @@ export class LocalTier {
     readonly tier: Tier,
     readonly map: BoundedMap<Entry>,
     private readonly isLive: (entry: Entry, now?: number) => boolean,
-    log: { readonly steps: number },
+    private readonly log: { readonly steps: number; readonly position: number },
   ) {
     this.sweeper = new Sweeper(map, isLive, log)
     const { reporter } = tier
@@ -50,7 +50,11 @@ export class LocalTier {
     if (this.tier.breaker.state !== 'closed') return undefined
     try {
       const entry = typeof key === 'string' ? this.map.get(key) : this.map.read(key)
-      if (entry === undefined || this.isLive(entry, now)) return entry
+      if (entry === undefined) return undefined
+      // A fresh entry is live if nothing was invalidated since its last check, as at most hits.
+      if (now !== undefined && now < entry.staleAt && entry.checkedTo === this.log.position)
+        return entry
+      if (this.isLive(entry, now)) return entry
       this.map.delete(typeof key === 'string' ? key : key.key)
     } catch (error) {
       this.#failed('get', error)

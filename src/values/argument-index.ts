@@ -34,8 +34,8 @@ class Path {
 }
 
 /**
- * Maps the single argument of a wrapped function directly to its slot in the local tier. Building
- * and hashing an id would take longer than the rest of a hit.
+ * Maps the single argument of a wrapped function, or the result of its `key` function, directly to its
+ * slot in the local tier. Building and hashing an id would take longer than the rest of a hit.
  */
 export class ArgumentIndex {
   readonly #slots = new Map<unknown, Slot<Entry>>()

@@ -20,6 +20,13 @@ export function suits({ createdAt, meta }: ValueEntry, rule: ValueRule, now: num
   )
 }
 
+/** True if time changes nothing about a hit under this rule until the entry turns stale. */
+export function onlyExpires({ meta }: ValueEntry, { maxAge, refreshAhead }: ValueRule): boolean {
+  return (
+    maxAge === Infinity && !refreshAhead && meta.endsIn === undefined && meta.slide === undefined
+  )
+}
+
 /** Adds the values' own rules to `freshnessDecision`. Leave out `id` if only a fresh value will do. */
 export function usabilityOf(
   env: ValueEnv,

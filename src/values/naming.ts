@@ -12,6 +12,8 @@ type OfArguments<T> = (args: readonly unknown[]) => T
 export interface Key {
   readonly id: OfArguments<string>
   readonly template?: string
+  /** Calls the user's `key` function, if that is what was given. */
+  readonly compute?: (...args: unknown[]) => string
 }
 
 const LONGEST_ARGUMENTS = 1024
@@ -19,7 +21,9 @@ const LONGEST_ARGUMENTS = 1024
 const key: Check<Key> = (value, name) => {
   if (typeof value === 'function') {
     const call = callback('(id) => `user:${id}`')(value, name)
-    return { id: (args) => idOf(text(call(...args), `the result of ${name}`)) }
+    const result = `the result of ${name}`
+    const compute = (...args: unknown[]) => text(call(...args), result)
+    return { id: (args) => idOf(compute(...args)), compute }
   }
   const template = new ArgumentTemplate(value, name)
   return { id: (args) => template.id(args), template: template.text }

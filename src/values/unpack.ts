@@ -9,6 +9,8 @@ export interface Decoded {
   /** The frozen value, which all callers can share. Undefined if part of it cannot be frozen. */
   readonly value: unknown
   readonly promise: Promise<unknown> | undefined
+  /** A rule under which `promise` answers a call for as long as the entry is fresh. */
+  plainFor: ValueRule | undefined
 }
 
 const DECODED_OVERHEAD = 150
@@ -36,9 +38,14 @@ export function unpack(env: ValueEnv, rule: ValueRule, entry: ValueEntry): unkno
     const value = decode(env, rule, entry)
     if (decoded || rule.copy) return value
     const bytes = value === undefined ? undefined : freeze(value)
-    if (bytes === undefined) entry.derived = { value: undefined, promise: undefined }
+    if (bytes === undefined)
+      entry.derived = { value: undefined, promise: undefined, plainFor: undefined }
     else if (entry.localKey === undefined || local?.grow(entry, DECODED_OVERHEAD + bytes))
-      entry.derived = { value, promise: Promise.resolve(value) } satisfies Decoded
+      entry.derived = {
+        value,
+        promise: Promise.resolve(value),
+        plainFor: undefined,
+      } satisfies Decoded
     return value
   } catch (error) {
     reporter.callbackFailed(`reading a value of ${rule.name}`, error)

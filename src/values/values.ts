@@ -9,7 +9,7 @@ import { describe } from '../telemetry/log.js'
 import { within } from '../telemetry/span.js'
 import { keptAlive } from '../time/keep-alive.js'
 import { BY_VALUE, contextOf, idOf, ofValues, type ValueContext, type ValueEnv } from './context.js'
-import { slide, usabilityOf } from './freshness.js'
+import { onlyExpires, slide, usabilityOf } from './freshness.js'
 import { HitCounter } from './hit-counter.js'
 import { lookUpValue } from './lookup.js'
 import { Names } from './names.js'
@@ -133,18 +133,18 @@ export class Values implements ValueEnv {
     hits = this.#hits,
   ): Promise<unknown> | undefined {
     const { engine } = this
-    if (engine.invalidations.leaseExpired || engine.reporter.tracing.on) return undefined
+    const { isCutOff } = engine.invalidations
+    if ((isCutOff && engine.invalidations.leaseExpired) || engine.reporter.tracing.on)
+      return undefined
     const now = engine.now()
     const entry = engine.entries.local?.get(id, now) as ValueEntry | undefined
-    if (entry === undefined || usabilityOf(this, entry, rule, now) !== 'fresh') return undefined
-    if (rule.refreshAhead && isDueForRefresh(entry, rule.refreshAhead, now)) return undefined
-    let promise = rule.copy ? undefined : (entry.derived as Decoded | undefined)?.promise
-    if (promise === undefined) {
-      const value = unpack(this, rule, entry)
-      if (value === undefined) return undefined
-      promise = Promise.resolve(value)
-    }
-    if (entry.meta.slide !== undefined) slide(engine, entry, now, entry.localKey)
+    if (entry === undefined) return undefined
+    const decoded = entry.derived as Decoded | undefined
+    const isPlainHit = decoded?.plainFor === rule && now < entry.staleAt && !isCutOff
+    const promise = isPlainHit
+      ? decoded.promise
+      : this.#freshValue(entry, rule, now, typeof id !== 'string')
+    if (promise === undefined) return undefined
     hits.count(entry, rule.name, now)
     const run = askingRun(this)
     if (run) passUpEntry(run, this, rule, entry)
@@ -170,6 +170,27 @@ export class Values implements ValueEnv {
       await keptAlive(Promise.resolve(this.engine.flush()))
     if (answer.failure) throw answer.failure.error
     return answer.value
+  }
+
+  /**
+   * Makes every check of a hit, and notes on the entry if later hits under this rule need only its
+   * expiry checked. Only a wrapped function's rule is noted, since others may last for one call.
+   */
+  #freshValue(
+    entry: ValueEntry,
+    rule: ValueRule,
+    now: number,
+    isWrapped: boolean,
+  ): Promise<unknown> | undefined {
+    if (usabilityOf(this, entry, rule, now) !== 'fresh') return undefined
+    if (rule.refreshAhead && isDueForRefresh(entry, rule.refreshAhead, now)) return undefined
+    const value = unpack(this, rule, entry)
+    if (value === undefined) return undefined
+    slide(this.engine, entry, now, entry.localKey)
+    const decoded = rule.copy ? undefined : (entry.derived as Decoded | undefined)
+    if (!decoded?.promise) return Promise.resolve(value)
+    if (isWrapped && onlyExpires(entry, rule)) decoded.plainFor = rule
+    return decoded.promise
   }
 
   #ruleFor(method: keyof typeof CHECKS, options: unknown): ValueRule {

@@ -6,7 +6,7 @@ import type { Stats, StatsOptions } from '../telemetry/stats/statistics.js'
 import { type Counts, countsOf } from '../telemetry/stats/tally.js'
 import { keptAlive } from '../time/keep-alive.js'
 import { ArgumentIndex } from './argument-index.js'
-import { BY_VALUE, contextOf, ofGroup, qualifiedId } from './context.js'
+import { BY_VALUE, contextOf, idOf, ofGroup, qualifiedId } from './context.js'
 import { HitCounter } from './hit-counter.js'
 import { NAMING_CHECKS, namingOf } from './naming.js'
 import { askingRun } from './pass-up.js'
@@ -36,6 +36,9 @@ const CHECKS = {
 const NO_SCOPE = '!'
 /** How the id of a call with no scope begins. */
 const UNSCOPED = qualifiedId('', NO_SCOPE)
+
+// eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
+const rejection = (error: unknown) => Promise.reject(error)
 
 export function wrap(
   values: Values,
@@ -88,24 +91,37 @@ export function wrap(
     return contextOf(values, id, applying, tags?.(args), group, naming.aliasesOf(args))
   }
   const hits = new HitCounter(engine)
-  // A key function or a scope depends on more than the arguments, so those cannot index the calls.
-  const argumentIndex =
-    !scope && (!key || key.template) ? new ArgumentIndex(engine, !key) : undefined
+  // A scope depends on more than the arguments, so its calls cannot be indexed. A key function may
+  // too, so it runs for every call, and the index is by its result.
+  const index = scope ? undefined : new ArgumentIndex(engine, !key)
+  const computeKey = scope ? undefined : key?.compute
 
-  const call = (...args: unknown[]): Promise<unknown> => {
+  const callByArgument = (...args: unknown[]): Promise<unknown> => {
     const way = wayOf(rule)
-    const slot = way === 'cached' && args.length === 1 ? argumentIndex?.slotFor(args[0]) : undefined
-    return (slot && values.fastHit(slot, rule, hits)) ?? callById(way, ...args)
+    const slot = way === 'cached' && args.length === 1 ? index?.slotFor(args[0]) : undefined
+    return (slot && values.fastHit(slot, rule, hits)) ?? callById(way, undefined, ...args)
   }
-  const callById = (way: Way, ...args: unknown[]): Promise<unknown> => {
+  const callByKey =
+    computeKey &&
+    ((...args: unknown[]): Promise<unknown> => {
+      const way = wayOf(rule)
+      let ownKey: string
+      try {
+        ownKey = computeKey(...args)
+      } catch (error) {
+        return rejection(error)
+      }
+      const slot = way === 'cached' ? index?.slotFor(ownKey) : undefined
+      return (slot && values.fastHit(slot, rule, hits)) ?? callById(way, ownKey, ...args)
+    })
+  const callById = (way: Way, ownKey: string | undefined, ...args: unknown[]): Promise<unknown> => {
     try {
-      const id = scopedId(args)
+      const id = ownKey === undefined ? scopedId(args) : idOf(ownKey)
       const hit = way === 'cached' ? values.fastHit(id, rule, hits) : undefined
-      if (hit && args.length === 1) argumentIndex?.learn(args[0], id)
+      if (hit && (ownKey !== undefined || args.length === 1)) index?.learn(ownKey ?? args[0], id)
       return hit ?? values.getOrLoad(contextFor(id, args), method, callSource(callee, args), way)
     } catch (error) {
-      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
-      return Promise.reject(error)
+      return rejection(error)
     }
   }
   const callSync = (...args: unknown[]) => {
@@ -131,6 +147,7 @@ export function wrap(
       return (Object.hasOwn(byRoute, name) && byRoute[name]) || Object.freeze(countsOf([]))
     },
   }
-  const wrapped = Object.defineProperty(isSync ? callSync : call, 'name', { value: fn.name })
+  const call = isSync ? callSync : (callByKey ?? callByArgument)
+  const wrapped = Object.defineProperty(call, 'name', { value: fn.name })
   return Object.assign(wrapped, controls)
 }

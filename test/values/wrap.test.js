@@ -177,6 +177,37 @@ describe('wrap', () => {
     expect(seen).to.deep.equal([1, 2, 'set', 3, 4])
   })
 
+  it('follows eviction, replacement, expiry and invalidation with a key function too', async () => {
+    const cache = newCache({ store: memoryStore({ maxEntries: 1 }) })
+    const fn = cache.wrap(counter(), { key: (id) => `k${id}`, ttl: '1m' })
+    const steps = [
+      () => {},
+      () => cache.set('other', 0),
+      () => cache.set('k1', 'set'),
+      () => cache.advance(3_600_000),
+      () => cache.invalidate({ keys: ['k1'] }),
+      () => cache.invalidate({ keys: ['unrelated'] }),
+    ]
+    const seen = []
+    for (const step of steps) {
+      await step()
+      seen.push(...new Set(await results(fn, [1], [1], [1], [1])))
+    }
+    expect(seen).to.deep.equal([1, 2, 'set', 3, 4, 4])
+    expect(await rejection(cache.wrap(counter(), { key: () => '' })())).to.be.an('error')
+  })
+
+  it("holds each function to its own options, however often another's calls have hit", async () => {
+    const cache = newCache()
+    const wrap = (options) => cache.wrap(counter(), { key: 'k{0}', ttl: '1h', ...options })
+    const [plain, young, copying] = [wrap(), wrap({ maxAge: '1m' }), wrap({ copy: true })]
+    await cache.set('k1', { id: 1 }, { ttl: '1h' })
+    for (const fn of [young, plain]) await results(fn, [1], [1], [1], [1])
+    expect(await copying(1)).to.deep.equal({ id: 1 }).and.not.be.frozen
+    await cache.advance(61_000)
+    expect([await plain(1), await young(1)]).to.deep.equal([{ id: 1 }, 1])
+  })
+
   it('tells objects apart once it has indexed them', async () => {
     const fn = newCache().wrap(counter())
     const hidden = Object.defineProperty({ a: 1 }, 'b', { value: 3 })
