@@ -1,5 +1,7 @@
 // What only the tests, the examples and the lint need is listed in tools/package.json, because an
 // install from a git URL installs all of the root's devDependencies in order to build.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
 import {
   existsSync,
   lstatSync,
@@ -38,13 +40,20 @@ export function missingTools(root) {
   )
 }
 
+// This keeps to the lock file too, but unlike `npm ci` it keeps a compiled better-sqlite3.
+const INSTALL = 'npm install --no-save --ignore-scripts --no-audit --no-fund'
+
+const needsInstall = (root) => isOutOfDate(join(root, 'tools')) || missingTools(root).length > 0
+
+/** Installs the tools in the background. If that fails, `installTools` tries again and reports it. */
+export async function fetchTools(root) {
+  if (!needsInstall(root)) return
+  console.log('Installing the packages in tools/package.json')
+  await once(spawn(INSTALL, { cwd: join(root, 'tools'), shell: true, stdio: 'inherit' }), 'exit')
+}
+
 export function installTools(root) {
-  const folder = join(root, 'tools')
-  if (isOutOfDate(folder) || missingTools(root).length > 0) {
-    console.log('Installing the packages in tools/package.json')
-    // This keeps to the lock file too, but unlike `npm ci` it keeps a compiled better-sqlite3.
-    run('npm install --no-save --ignore-scripts --no-audit --no-fund', folder)
-  }
+  if (needsInstall(root)) run(INSTALL, join(root, 'tools'))
   linkTools(root)
 }
 
