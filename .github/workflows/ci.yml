@@ -10,12 +10,18 @@ permissions:
 
 jobs:
   test:
+    name: ${{ matrix.parts }}, Node ${{ matrix.node }}
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 20
     strategy:
       fail-fast: false
       matrix:
         node: [20, 22, 24]
+        parts: [behaviour, servers, installed, simulation]
+        # These do not depend on the version of Node, so they run on the oldest alone.
+        include:
+          - node: 20
+            parts: package lint
     # The tests install Debian's Redis, PostgreSQL, memcached, Prometheus and Chromium.
     container: node:${{ matrix.node }}-bookworm
     steps:
@@ -29,4 +35,4 @@ jobs:
           init-shell: none
       # The checkout belongs to another user than the container's.
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
-      - run: .ci/run
+      - run: .ci/run ${{ matrix.parts }}

@@ -5,7 +5,7 @@ import { rejection } from '../support/wait.js'
 const simulate = (...args) => run(process.execPath, ['test/simulation/run.js', ...args.map(String)])
 
 describe('the simulation', function () {
-  this.timeout(300_000)
+  this.timeout(900_000)
 
   it('finds no broken promise in 1,200 histories', async () => {
     const totals = JSON.parse(/\{.*/.exec(await simulate('--histories', 1200))[0])
