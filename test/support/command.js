@@ -2,17 +2,20 @@ import { execFile } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { TOKEN } from './admin.js'
+import { bundled } from './bundled.js'
 import { root } from './process.js'
 import { temporaryFolder } from './servers.js'
 
-export const COMMAND = join(root, 'dist/adapters/cli/main.js')
+const MAIN = 'dist/adapters/cli/main.js'
+export const COMMAND = join(root, MAIN)
 export const ENV = { ...process.env, HERDLESS_TOKEN: TOKEN, HERDLESS_URL: '' }
 
 /** Runs the command to its end. */
-export function herdless(args, { input = '', env } = {}) {
+export async function herdless(args, { input = '', env } = {}) {
+  const program = await bundled(MAIN)
   return new Promise((resolve) => {
     const options = { env: { ...ENV, ...env }, maxBuffer: 2 ** 26 }
-    const child = execFile(COMMAND, args, options, (error, out, err) =>
+    const child = execFile(program, args, options, (error, out, err) =>
       resolve({ code: error?.code ?? 0, out, err }),
     )
     child.stdin.on('error', () => {}).end(input)

@@ -1,6 +1,7 @@
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { Agent } from 'node:http'
+import { bundled } from './bundled.js'
 import { later } from './cleanup.js'
 import { send } from './client.js'
 import { newNamespace } from './member.js'
@@ -17,6 +18,7 @@ export async function startFleet(settings) {
     write: (id) => versions.set(id, (versions.get(id) ?? 0) + 1).get(id),
   }
   const namespace = newNamespace()
+  const program = await bundled('test/support/worker.js')
 
   async function startWorker(index) {
     const own = typeof settings === 'function' ? settings(index) : settings
@@ -26,7 +28,7 @@ export async function startFleet(settings) {
       onFastify: index % 2 === 1,
       ...own,
     })
-    const child = fork(new URL('worker.js', import.meta.url), [json], { execArgv: [] })
+    const child = fork(program, [json], { execArgv: [] })
     const agent = new Agent({ keepAlive: true })
     later(() => (agent.destroy(), kill(child)))
     const [{ port }] = await once(child, 'message')

@@ -1,7 +1,5 @@
 // One process of a fleet. Its data, and the count of handler runs, live in the parent.
 import { once } from 'node:events'
-import express from 'express'
-import fastify from 'fastify'
 import { createCache, memoryStore } from 'herdless'
 import { httpCache as middleware } from 'herdless/express'
 import { httpCache as plugin } from 'herdless/fastify'
@@ -27,6 +25,8 @@ const single = () => (library ? clients.single(url) : url)
 const source = seeds ? clients.cluster(seeds) : sentinel ? clients.sentinel(sentinel) : single()
 const store = [memoryStore(), redisStore(source, { namespace })]
 const quiet = { debug() {}, info() {}, warn() {}, error() {} }
+// This comes before the cache, whose first lease must not lapse while the framework loads.
+const { default: framework } = await import(onFastify ? 'fastify' : 'express')
 const cache = createCache({ store, breaker: { timeout }, logger: quiet })
 
 const replies = new Map()
@@ -74,14 +74,14 @@ const handlers = [
 
 let server
 if (onFastify) {
-  const app = fastify()
+  const app = framework()
   await app.register(plugin, options)
   for (const [method, path, handler] of handlers)
     app[method](path, async (req) => handler(req.params.id))
   await app.listen({ port: 0, host: '127.0.0.1' })
   server = app.server
 } else {
-  const app = express().use(middleware(options))
+  const app = framework().use(middleware(options))
   for (const [method, path, handler] of handlers)
     app[method](path, async (req, res) => res.json(await handler(req.params.id)))
   server = app.listen(0, '127.0.0.1')

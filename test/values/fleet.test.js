@@ -2,6 +2,7 @@ import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { join } from 'node:path'
 import { expect } from 'chai'
+import { bundled } from '../support/bundled.js'
 import { later } from '../support/cleanup.js'
 import { newNamespace } from '../support/member.js'
 import { kill } from '../support/process.js'
@@ -10,11 +11,9 @@ import { temporaryFolder } from '../support/servers.js'
 import { times, until } from '../support/wait.js'
 
 async function startWorker(settings) {
-  const child = fork(
-    new URL('../support/value-worker.js', import.meta.url),
-    [JSON.stringify(settings)],
-    { execArgv: [] },
-  )
+  const child = fork(await bundled('test/support/value-worker.js'), [JSON.stringify(settings)], {
+    execArgv: [],
+  })
   later(() => kill(child))
   await once(child, 'message')
   const replies = []
