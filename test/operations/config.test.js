@@ -328,6 +328,6 @@ describe('importing herdless/express', () => {
       [
         ...new Set(loaded.match(/(?<=node_modules\/|dist\/adapters\/)[^/]+|src\/operations/g)),
       ].sort(),
-    ).to.deep.equal(['@opentelemetry', 'express'])
+    ).to.deep.equal(['@opentelemetry', 'etag', 'express'])
   })
 })
