@@ -1,6 +1,6 @@
 // A scenario's `prepare` fills a server's cache, checks its answer, and gives the load to send.
 import assert from 'node:assert/strict'
-import { fetchFrom } from './compare.js'
+import { effort, fetchFrom } from './compare.js'
 import { load } from './load.js'
 import { payload } from './payload.js'
 
@@ -54,7 +54,7 @@ export const zipf = (bytes, count) => ({
   starts: 1,
   async prepare(server) {
     await checked(server, bytes)
-    await visitAll(server, count)
+    if (!effort.isSmoke) await visitAll(server, count)
     return { urls: () => ['zipf', count, ++seed] }
   },
 })
