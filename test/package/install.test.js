@@ -9,7 +9,7 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { expect } from 'chai'
 import { INSTALL } from '../support/installed.js'
@@ -75,7 +75,10 @@ describeWith('git')('the package', function () {
     // A copy of the working tree, since packing builds anew under the tests that are running.
     const repository = join(folder, 'repository')
     const skipped = /[\\/](?:node_modules|dist|\.git)$/
-    cpSync(root, repository, { recursive: true, filter: (path) => !skipped.test(path) })
+    cpSync(root, repository, {
+      recursive: true,
+      filter: (path) => !skipped.test(path) && path !== join(root, 'tmp'),
+    })
     const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.invalid']
     for (const args of [
       ['init'],
@@ -90,6 +93,7 @@ describeWith('git')('the package', function () {
     cpSync(join(root, 'node_modules'), join(repository, 'node_modules'), {
       recursive: true,
       verbatimSymlinks: true,
+      filter: (path) => basename(path) !== '.conda',
     })
     const packed = await run('npm', ['pack', '--silent', '--pack-destination', folder], {
       cwd: repository,
@@ -135,6 +139,16 @@ describeWith('git')('the package', function () {
     })
   })
 
+  /** A project with the package and no framework. From a git URL, npm has to build it first. */
+  const projects = {}
+  async function projectWith(source) {
+    const cwd = join(folder, source.replace(' ', '-'))
+    mkdirSync(cwd)
+    writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
+    await run('npm', [...INSTALL, sources[source]], { cwd })
+    return cwd
+  }
+
   for (const source of ['tarball', 'git URL']) {
     for (const [name, { packages, other, app, typed }] of Object.entries(FRAMEWORKS)) {
       describe(`installed from a ${source} with only ${name}`, () => {
@@ -147,11 +161,9 @@ describeWith('git')('the package', function () {
 
         before(async () => {
           cwd = join(folder, `${source.replace(' ', '-')}-${name}`)
-          mkdirSync(cwd)
-          writeFileSync(join(cwd, 'package.json'), '{ "private": true }')
-          await run('npm', [...INSTALL, sources[source], ...packages.map(withVersion)], {
-            cwd,
-          })
+          const project = await (projects[source] ??= projectWith(source))
+          cpSync(project, cwd, { recursive: true, verbatimSymlinks: true })
+          await run('npm', [...INSTALL, ...packages.map(withVersion)], { cwd })
           expect(existsSync(join(cwd, 'node_modules', other))).to.equal(false)
         })
 
