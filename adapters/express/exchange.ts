@@ -1,15 +1,14 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
-import type { Exchange, Route, Routed } from '../../src/exchange/exchange.js'
+import { type Routed, routedIn, type RoutedRequest } from '../../src/host/express.js'
 import { splitTarget } from '../../src/http/target.js'
-import type { Mount } from '../../src/mount/request/mount.js'
-import { watchRouters } from '../../src/mount/request/specific-route.js'
+import { entranceOf, watchStrayWrites } from '../../src/mount/arrival.js'
+import { watchRouters } from '../../src/mount/match/specific-route.js'
+import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
-import { watchStrayWrites } from '../../src/mount/write/stray-writes.js'
 import type { Params } from '../../src/rules/template.js'
-import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
-import { entranceOf } from '../../src/wire/replay/entrance.js'
-import { routedIn } from '../../src/wire/routed.js'
+import type { Exchange, Route } from '../../src/wire/exchange.js'
+import { RawExchange } from '../../src/wire/raw-exchange.js'
 import { nextWithin, spanAbove } from './nesting.js'
 
 interface App {
@@ -57,11 +56,13 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   }
 
   route(): Route {
-    const { route, params = NO_PARAMS } = this.incoming
-    // `req.route` stays set after a route calls `next()`. We are on a route only if our `next`
-    // differs from the router's `req.next`.
-    const onRoute = route !== undefined && this.callback !== this.incoming.next
-    return { pattern: onRoute ? this.matchedRoute() : undefined, params }
+    const { params = NO_PARAMS } = this.incoming
+    return { pattern: this.#isOnRoute ? this.matchedRoute() : undefined, params }
+  }
+
+  /** `req.route` stays set after a route calls `next()`, but then our `next` is the router's. */
+  get #isOnRoute(): boolean {
+    return this.incoming.route !== undefined && this.callback !== this.incoming.next
   }
 
   /** Express does not expose a nested router's mount pattern, so `*` is shown in its place. */
@@ -82,7 +83,8 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   protected next(watched: boolean): void {
     this.mount.ruleSet.mountPoint.check(this.base, this.incoming.params)
     watchMethod(this.mount, this)
-    if (watched && this.route().pattern !== undefined) watchStrayWrites(this.mount, this.incoming)
+    if (watched && this.#isOnRoute && this.mount.ruleSet.defaults.autoInvalidate)
+      watchStrayWrites(this.mount.engine, this.incoming)
     if (watched) watchRouters(this.mount, this)
     const above = watched && this.entered && spanAbove(this.entered)
     if (above) nextWithin(this.callback, above)

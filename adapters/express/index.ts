@@ -1,14 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Request, Response } from 'express'
 import type { Cache } from '../../src/cache.js'
+import { toDictionaryMode } from '../../src/host/express.js'
 import { handle } from '../../src/mount/handle.js'
-import { Mount } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/mount.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
-import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
-import { watchArrivals } from './arrival.js'
 import { ExpressExchange } from './exchange.js'
 
-export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
+export { doNotStore, isRefresh } from '../../src/mount/request-state.js'
 
 export type HttpCacheOptions = MountOptions<Request, Response>
 export type HttpCacheRule = RuleOptions<Request, Response>
@@ -34,7 +33,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
     )
   }
   const mount = new Mount(options, { emptyParams: false, mountParams: undefined })
-  watchArrivals(mount)
+  mount.watchFromServer()
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
     const { context } = mount.engine.reporter.tracing

@@ -1,10 +1,12 @@
+import type { ServerResponse } from 'node:http'
 import type { FastifyInstance, onRequestHookHandler } from 'fastify'
-import { lingerAmbient } from '../../src/engine/ambient.js'
-import type { Mount } from '../../src/mount/request/mount.js'
-import { arrive, scopeOf } from '../../src/mount/request/nesting.js'
+import type { RunScope } from '../../src/dependencies/scope.js'
+import { lingerOwners } from '../../src/flight/run-context.js'
+import { guardFastifySession } from '../../src/host/read-only-session.js'
+import { noteArrival } from '../../src/mount/arrival.js'
+import type { Mount } from '../../src/mount/mount.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { BODY_METHODS } from '../../src/rules/safe.js'
-import { tapBody } from '../../src/wire/request-body.js'
 import { onRequestHooksOf } from './internals.js'
 
 /**
@@ -12,19 +14,25 @@ import { onRequestHooksOf } from './internals.js'
  * request's read version and its scope begin before the first of them.
  */
 export function noteArrivals(app: FastifyInstance, { engine, ruleSet, limits }: Mount): void {
-  const herdlessArrival: onRequestHookHandler = ({ raw, method }, reply, done) => {
-    const mayRead = ruleSet.readsBodies && BODY_METHODS.includes(method)
-    if (mayRead) tapBody(raw, limits.requestBodyBytes)
-    else if (isWrite(method)) return done()
-    arrive(engine, raw, () => {
-      const scope = scopeOf(engine, raw)
-      scope.run(done)
-      // A hit closes no scope, and neither does a request that a hook answers.
-      if (!scope.isOpen) return
-      lingerAmbient()
-      if (reply.raw.writableEnded) scope.close()
-      else reply.raw.once('finish', () => scope.close())
-    })
+  const herdlessArrival: onRequestHookHandler = (request, reply, done) => {
+    const { raw } = request
+    const { method = '' } = raw
+    const state = noteArrival(raw, ruleSet.readsBodies ? limits.requestBodyBytes : 0)
+    // A background refresh must not save its session, in any hook.
+    if (state.replay) guardFastifySession(request)
+    if (isWrite(method) && !(ruleSet.readsBodies && BODY_METHODS.includes(method))) return done()
+    const behind = state.catchUp(engine)
+    if (behind) void behind.then(() => enter(state.scopeFor(engine), reply.raw, done))
+    else enter(state.scopeFor(engine), reply.raw, done)
   }
   onRequestHooksOf(app).unshift(herdlessArrival)
+}
+
+function enter(scope: RunScope, outgoing: ServerResponse, done: () => void): void {
+  scope.run(done)
+  // A hit closes no scope, and neither does a request that a hook answers.
+  if (!scope.isOpen) return
+  lingerOwners()
+  if (outgoing.writableEnded) scope.close()
+  else outgoing.once('finish', () => scope.close())
 }

@@ -5,21 +5,20 @@ import type {
   onSendHookHandler,
   RouteOptions,
 } from 'fastify'
-import type { Route } from '../../src/exchange/exchange.js'
+import { textsIn, type WithSession } from '../../src/host/sessions.js'
 import { handle } from '../../src/mount/handle.js'
-import type { Mount } from '../../src/mount/request/mount.js'
+import type { Mount } from '../../src/mount/mount.js'
+import { stateOf } from '../../src/mount/request-state.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { isWrite } from '../../src/rules/rule-set.js'
-import { restoreEtagsEarly } from '../../src/wire/etag-suffix.js'
-import { noteSession } from '../../src/wire/session-data.js'
+import type { Route } from '../../src/wire/exchange.js'
 import { noteArrivals } from './arrival.js'
+import { asHook, beforeHandler, type Dispatch } from './enter.js'
 import { FastifyExchange } from './exchange.js'
 import { checkMissed, routeIds } from './gaps.js'
-import { asHook, beforeHandler, type Dispatch } from './enter.js'
 import { onSendHooksOf } from './internals.js'
 import { gateMissedWrites } from './missed-writes.js'
 import { RouteInfo } from './route.js'
-import { guardEarlierSession, guardSession } from './session.js'
 
 let registrations = 0
 
@@ -77,13 +76,11 @@ export async function attach(
   named(`herdlessFinish${id}`, last)
 
   app.addHook('onSend', first)
-  guardEarlierSession(app)
   noteArrivals(app, mount)
+  // A session plugin that was registered earlier has loaded its session by now.
   app.addHook('onRequest', (request, _, done) => {
-    guardSession(request)
-    if (mount.ruleSet.hasAudience && request.raw.headers.cookie) noteSession(request)
-    // A request that came by HTTP/2 or `inject` still has the suffix here.
-    restoreEtagsEarly(request.raw)
+    if (mount.ruleSet.hasAudience && request.raw.headers.cookie)
+      stateOf(request.raw).sessionTexts = textsIn((request as WithSession).session)
     done()
   })
 

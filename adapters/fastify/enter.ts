@@ -48,7 +48,7 @@ export function beforeHandler(
         const result: unknown = nested(request, () => handler.call(this, request, reply))
         if (isPromise(result) && request.method !== 'GET') {
           const handled = () => {
-            if (reply.sent && reply.statusCode >= 500) exchangeOf(request)?.outlasted()
+            if (reply.sent && reply.statusCode >= 500) exchangeOf(request)?.finishedAfterTimeout()
             else setImmediate(() => exchangeOf(request)?.handled())
           }
           result.then(handled, handled)

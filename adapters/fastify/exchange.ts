@@ -1,30 +1,21 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type {
-  Exchange,
-  ResponseBody,
-  ResponseObserver,
-  Route,
-  WriteGate,
-} from '../../src/exchange/exchange.js'
-import { PLAIN } from '../../src/exchange/manner.js'
+import type { Method } from '../../src/host/node.js'
 import { applyEncoding } from '../../src/http/encoding.js'
 import { applyRange } from '../../src/http/range.js'
 import type { Params } from '../../src/rules/template.js'
-import { addDefaultsLast, deliver } from '../../src/wire/deliver.js'
-import { ResponseInterceptor } from '../../src/wire/interceptor.js'
-import { passesEncoded } from '../../src/wire/layers.js'
+import { addDefaultsLast, deliver, PLAIN, type ResponseBody } from '../../src/wire/deliver.js'
+import type { Exchange, Route } from '../../src/wire/exchange.js'
 import { RawHead } from '../../src/wire/raw-head.js'
-import { ResponseGate } from '../../src/wire/response-gate.js'
-import { holdsUser } from '../../src/wire/signed-in.js'
+import type { Recorder } from '../../src/wire/recorder.js'
+import { ResponseGate, type WriteGate } from '../../src/wire/response-gate.js'
+import { Chunk, ResponseTap } from '../../src/wire/tap.js'
 import { retag } from './hook-etag.js'
 import { trailersOf } from './internals.js'
-import { discard, formOf, mannerOf, tee, unwrapResponse } from './payload.js'
+import { discard, formOf, sendFlagsOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
 import type { RouteInfo } from './route.js'
-
-const COOKIE_METHODS = ['setCookie', 'cookie', 'clearCookie']
 
 /**
  * Responses are captured before any `onSend` hook runs, and hits pass through all the hooks. Each
@@ -38,8 +29,7 @@ export class FastifyExchange implements Exchange {
   readonly url: string
   readonly originalUrl: string
   error: unknown
-  #observer: ResponseObserver | undefined
-  #interceptor: ResponseInterceptor | undefined
+  #recorder: Recorder | undefined
   #hold: ResponseGate | undefined
   #responseBody: ResponseBody | undefined
   #payload: unknown
@@ -76,25 +66,18 @@ export class FastifyExchange implements Exchange {
     return this.attachment.template
   }
 
-  isSignedIn(): boolean {
-    const { locals } = this.response as { locals?: unknown }
-    return holdsUser(this.request) || holdsUser(this.incoming) || holdsUser(locals)
-  }
-
   hasPendingCookie(): boolean {
     return this.#setsCookie
   }
 
   passesEncoded(): boolean {
-    return !this.attachment.hooksChangeBodies && passesEncoded(this.outgoing)
+    return !this.attachment.hooksChangeBodies && ResponseTap.passesEncoded(this.outgoing)
   }
 
-  proceed(observer?: ResponseObserver): void {
-    if (observer) {
-      this.#observer = observer
-      this.#interceptor = new ResponseInterceptor(this.incoming, this.outgoing, observer, 'raw')
-      this.#watchCookies()
-    }
+  proceed(recorder?: Recorder): void {
+    this.#recorder = recorder
+    recorder?.start()
+    if (recorder?.listener.inspect) this.#watchCookies()
     this.then.proceed()
   }
 
@@ -109,14 +92,14 @@ export class FastifyExchange implements Exchange {
   }
 
   /** The handler finished after a timeout response was sent, and may have changed data since. */
-  outlasted(): void {
+  finishedAfterTimeout(): void {
     this.#hold?.answeredAgain()
   }
 
   send(responseBody: ResponseBody): void {
     const { response: reply, outgoing } = this
-    const interceptor = this.#interceptor
-    interceptor?.markOpened()
+    const recorder = this.#recorder
+    recorder?.passThrough()
     if (responseBody.form === 'raw') {
       // The handler wrote to `reply.raw` and bypassed Fastify's hooks, so the hit does too.
       reply.hijack()
@@ -131,9 +114,9 @@ export class FastifyExchange implements Exchange {
         this.incoming.headers['x-no-compression'] = '1'
       // Our first `onSend` hook supplies the body, so Fastify does not guess a content type.
       reply.send()
-      if (interceptor) this.#phase = 'preempted'
+      if (recorder) this.#phase = 'preempted'
     }
-    if (interceptor) outgoing.once('finish', () => interceptor.mute())
+    if (recorder) outgoing.once('finish', () => recorder.mute())
     else this.then.sent()
   }
 
@@ -159,9 +142,9 @@ export class FastifyExchange implements Exchange {
     this.handled()
     if (phase === 'hit') return done(this.#payloadOf(this.#responseBody as ResponseBody))
     this.#responseBody = undefined
-    const observer = this.#observer
-    if (!observer || this.outgoing.headersSent) done(given)
-    else done(phase === 'open' ? this.#show(observer, given) : this.#recover(observer, given))
+    const recorder = this.#recorder
+    if (!recorder || this.outgoing.headersSent) done(given)
+    else done(phase === 'open' ? this.#show(recorder, given) : this.#recover(recorder, given))
   }
 
   /** Runs after the other hooks. */
@@ -170,7 +153,7 @@ export class FastifyExchange implements Exchange {
     const trailers = trailersOf(this.response)
     if (!responseBody) {
       // Another hook made this 304. Node would refuse its head, and then Fastify's second try too.
-      if (trailers && this.#observer && this.head.status === 304) this.#dropTrailers(trailers)
+      if (trailers && this.#recorder && this.head.status === 304) this.#dropTrailers(trailers)
       return this.#retag(payload)
     }
     addDefaultsLast(this.head, responseBody, this.outgoing)
@@ -186,14 +169,14 @@ export class FastifyExchange implements Exchange {
   }
 
   #retag(payload: unknown): unknown {
-    if (this.#observer?.isPassive) return payload
+    if (this.#recorder?.listener.isPassive) return payload
     return retag(this.head, this.incoming.headers, this.#payload, payload)
   }
 
-  /** A 304 cannot have trailers, but the observer must learn that the full response has them. */
+  /** A 304 cannot have trailers, but the listener must learn that the full response has them. */
   #dropTrailers(names: string[]): void {
     this.head.set('trailer', names)
-    this.#observer?.review(this.head)
+    this.#recorder?.listener.review?.(this.head)
     this.head.remove('trailer')
     for (const name of names) this.response.removeTrailer(name)
   }
@@ -210,12 +193,12 @@ export class FastifyExchange implements Exchange {
     return encoded ? applyEncoding(this.head, encoded) : range && applyRange(this.head, body, range)
   }
 
-  #show(observer: ResponseObserver, given: unknown): unknown {
-    this.#interceptor?.markOpened()
+  #show(recorder: Recorder, given: unknown): unknown {
+    recorder.passThrough()
     const payload = unwrapResponse(this.response, given)
     const form = formOf(payload)
     if (!form) {
-      observer.lose('broken')
+      recorder.listener.abort('broken')
       return payload
     }
     // Fastify corrects a wrong length for non-stream payloads, so it does not mean truncation.
@@ -227,16 +210,10 @@ export class FastifyExchange implements Exchange {
       this.head.set('content-length', String(Buffer.byteLength((payload ?? '') as string)))
     }
     // Fastify guesses a type even for a 304, which would replace the stored one.
-    if (this.head.status === 304 && !observer.isPassive) this.head.remove('content-type')
-    observer.inspect(this.head)
-    const wanted = observer.wantsBody && form !== 'stream'
-    const whole = !wanted
-      ? undefined
-      : form === 'bytes'
-        ? (payload as Buffer)
-        : Buffer.from((payload ?? '') as string)
-    const responseBody = observer.open(this.head, whole, form, mannerOf(form))
-    const stream = observer.capturing ? tee(payload, observer, !responseBody) : undefined
+    if (this.head.status === 304 && !recorder.listener.isPassive) this.head.remove('content-type')
+    const whole = form === 'stream' ? undefined : new Chunk([payload])
+    const responseBody = recorder.show(this.head, whole, form, sendFlagsOf(form))
+    const stream = recorder.stream && tee(payload, recorder, !responseBody)
     if (!responseBody) return (this.#payload = stream ?? payload)
     if (!stream) discard(payload)
     this.#responseBody = responseBody
@@ -244,8 +221,8 @@ export class FastifyExchange implements Exchange {
   }
 
   /** Fastify sends again if the payload's stream or a hook fails before the head is written. */
-  #recover(observer: ResponseObserver, given: unknown): unknown {
-    const responseBody = observer.recover(this.head)
+  #recover(recorder: Recorder, given: unknown): unknown {
+    const responseBody = recorder.listener.recover?.(this.head)
     if (!responseBody) return given
     discard(given)
     this.#responseBody = responseBody
@@ -253,9 +230,9 @@ export class FastifyExchange implements Exchange {
   }
 
   /** Gives the payload type that the handler sent, or the stored Buffer if nothing could tell. */
-  #payloadOf({ body, form, manner = PLAIN }: ResponseBody): unknown {
+  #payloadOf({ body, form, sendFlags = PLAIN }: ResponseBody): unknown {
     const hooked = this.attachment.hasOtherOnSend()
-    const typed = hooked || manner !== PLAIN
+    const typed = hooked || sendFlags !== PLAIN
     const bytes = body ?? Buffer.alloc(0)
     if (form === 'empty') this.#payload = undefined
     else if (typed && form === 'text') this.#payload = bytes.toString()
@@ -265,7 +242,7 @@ export class FastifyExchange implements Exchange {
       this.#payload = Readable.from([bytes], { objectMode: false })
     } else this.#payload = bytes
     // A hook's `undefined` means "unchanged", so use an empty Buffer to replace a payload.
-    return this.#observer ? (this.#payload ??= bytes) : this.#payload
+    return this.#recorder ? (this.#payload ??= bytes) : this.#payload
   }
 
   /**
@@ -273,15 +250,16 @@ export class FastifyExchange implements Exchange {
    * hook, where the handler's cannot be told from a session plugin's.
    */
   #watchCookies(): void {
-    const reply = this.response as unknown as Record<string, unknown>
-    for (const name of COOKIE_METHODS) {
-      const method = reply[name]
-      if (typeof method !== 'function') continue
-      const noting = (...args: unknown[]): unknown => {
-        this.#setsCookie = true
-        return method.apply(reply, args) as unknown
-      }
-      reply[name] = noting
-    }
+    const reply = this.response as unknown as Record<string, Method | undefined>
+    const { setCookie, cookie, clearCookie } = reply
+    if (typeof setCookie === 'function') reply.setCookie = this.#noteCookie.bind(this, setCookie)
+    if (typeof cookie === 'function') reply.cookie = this.#noteCookie.bind(this, cookie)
+    if (typeof clearCookie === 'function')
+      reply.clearCookie = this.#noteCookie.bind(this, clearCookie)
+  }
+
+  #noteCookie(method: Method, ...args: unknown[]): unknown {
+    this.#setsCookie = true
+    return method.apply(this.response, args)
   }
 }

@@ -1,6 +1,6 @@
 import type { FastifyInstance, PrintRoutesOptions } from 'fastify'
-import type { Mount } from '../../src/mount/request/mount.js'
-import { segmentsOf } from '../../src/mount/request/rewrite.js'
+import { segmentsOf } from '../../src/http/target.js'
+import type { Mount } from '../../src/mount/mount.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 
 interface Listed {

@@ -3,7 +3,7 @@ import plugin from 'fastify-plugin'
 import type { HttpCacheOptions } from './options.js'
 import { register } from './plugin.js'
 
-export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
+export { doNotStore, isRefresh } from '../../src/mount/request-state.js'
 export type { HttpCacheOptions, HttpCacheRule } from './options.js'
 
 /**

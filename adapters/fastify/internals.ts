@@ -1,8 +1,6 @@
 import { context } from '@opentelemetry/api'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-
-const symbolOn = (object: object, description: string) =>
-  Object.getOwnPropertySymbols(object).find((one) => one.description === description)
+import { symbolOn } from '../../src/host/node.js'
 
 /**
  * The `onSend` hooks of a context, in the order that they run. Fastify has no public way to put a

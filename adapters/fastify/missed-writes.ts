@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifyRequest, onRequestHookHandler, RouteOptions } from 'fastify'
-import type { Mount } from '../../src/mount/request/mount.js'
+import type { Mount } from '../../src/mount/mount.js'
 import { WriteInvalidator } from '../../src/mount/write/invalidator.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { FastifyExchange } from './exchange.js'

@@ -2,8 +2,8 @@ import { finished, Readable, Writable } from 'node:stream'
 import type { ReadableStream } from 'node:stream/web'
 import type { FastifyReply } from 'fastify'
 import { hopByHop } from '../../src/http/fields.js'
-import { AS_TEXT, type Manner, PLAIN, STREAMED } from '../../src/exchange/manner.js'
-import type { BodyForm, ResponseObserver } from '../../src/exchange/exchange.js'
+import { AS_TEXT, type BodyForm, PLAIN, type SendFlags, STREAMED } from '../../src/wire/deliver.js'
+import type { Recorder } from '../../src/wire/recorder.js'
 
 const has = (payload: unknown, method: string) =>
   typeof (payload as Record<string, unknown>)[method] === 'function'
@@ -16,7 +16,7 @@ export function formOf(payload: unknown): BodyForm | undefined {
   return has(payload, 'pipe') || has(payload, 'getReader') ? 'stream' : undefined
 }
 
-export function mannerOf(form: BodyForm): Manner {
+export function sendFlagsOf(form: BodyForm): SendFlags {
   return form === 'text' ? AS_TEXT : form === 'stream' ? STREAMED : PLAIN
 }
 
@@ -38,14 +38,16 @@ export function discard(payload: unknown): void {
   else (payload as Readable).on('error', () => {}).destroy?.()
 }
 
-/** Copies a stream to the observer. While capturing, it ignores the client's backpressure. */
-export function tee(payload: unknown, observer: ResponseObserver, forClient: boolean): Readable {
+/** Copies a stream to the recorder, and lets it run ahead of the client as far as the recorder allows. */
+export function tee(payload: unknown, recorder: Recorder, forClient: boolean): Readable {
   const source = has(payload, 'pipe')
     ? (payload as Readable)
     : Readable.fromWeb(payload as ReadableStream)
+  const buffer = recorder.stream
   let resume: (() => void) | undefined
   const copy = new Readable({
     read() {
+      buffer?.caughtUp()
       const waiting = resume
       resume = undefined
       waiting?.()
@@ -59,22 +61,21 @@ export function tee(payload: unknown, observer: ResponseObserver, forClient: boo
   copy.on('error', () => {})
   const sink = new Writable({
     write(chunk: Buffer, _, done) {
-      const bytes = observer.capturing ? Buffer.from(chunk) : chunk
-      observer.chunk(bytes)
-      const wanted = forClient && copy.push(bytes)
-      if (wanted || observer.capturing) done()
-      else if (forClient) resume = done
-      else copy.destroy()
+      const bytes = recorder.stream ? Buffer.from(chunk) : chunk
+      recorder.stream?.add(bytes)
+      if (!forClient) return recorder.stream ? done() : void copy.destroy()
+      if (copy.push(bytes) || recorder.stream?.fellBehind(bytes.length)) done()
+      else resume = done
     },
     final(done) {
-      observer.end()
+      recorder.endStream()
       copy.push(null)
       done()
     },
   })
   finished(source, { writable: false }, (error) => {
     if (!error || copy.destroyed) return
-    observer.lose('source-failed')
+    recorder.listener.abort('source-failed')
     copy.destroy(error)
   })
   source.pipe(sink)

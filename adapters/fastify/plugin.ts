@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { Mount } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/mount.js'
 import { invalid } from '../../src/options/check.js'
 import { attach } from './attach.js'
 import type { HttpCacheOptions } from './options.js'

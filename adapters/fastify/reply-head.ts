@@ -30,7 +30,7 @@ export class ReplyHead extends RawHead {
     return false
   }
 
-  override names(): string[] {
-    return Object.keys(this.fields())
+  override names(fields: Fields): string[] {
+    return Object.keys(fields)
   }
 }

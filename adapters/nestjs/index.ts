@@ -1,4 +1,4 @@
-export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
+export { doNotStore, isRefresh } from '../../src/mount/request-state.js'
 export { Cached, Invalidates, type NestRequest } from './decorators.js'
 export { HerdlessModule } from './module.js'
 export { HerdlessCache, type HerdlessAsyncOptions, type HerdlessOptions } from './options.js'

@@ -1,7 +1,7 @@
 import { type DynamicModule, Inject, Module, type NestModule } from '@nestjs/common'
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core'
 import { type Cache, createCache, isCache } from '../../src/cache.js'
-import { Mount } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/mount.js'
 import { invalid } from '../../src/options/check.js'
 import type { NestRequest } from './decorators.js'
 import { declareHandlers } from './handlers.js'

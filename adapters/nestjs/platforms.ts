@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Express } from 'express'
 import type { FastifyInstance } from 'fastify'
-import type { ResponseBody, Route } from '../../src/exchange/exchange.js'
 import { handle } from '../../src/mount/handle.js'
-import type { Mount } from '../../src/mount/request/mount.js'
+import type { Mount } from '../../src/mount/mount.js'
 import { isWrite } from '../../src/rules/rule-set.js'
-import { watchArrivals } from '../express/arrival.js'
+import type { ResponseBody } from '../../src/wire/deliver.js'
+import type { Route } from '../../src/wire/exchange.js'
 import { ExpressExchange } from '../express/exchange.js'
 import { attach } from '../fastify/attach.js'
 import { watchEarly } from './scoped-reads.js'
@@ -55,7 +55,7 @@ const mayRead = ({ ruleSet }: Mount, { method = '' }: IncomingMessage) =>
   !isWrite(method) || (ruleSet.readsBodies && method === 'POST')
 
 export function onExpress(mount: Mount, app: Express, { hasScoped }: Setting): Entrance {
-  watchArrivals(mount)
+  mount.watchFromServer()
   if (hasScoped) {
     app.use((request, _, next) => {
       if (mayRead(mount, request)) watchEarly(request, request)

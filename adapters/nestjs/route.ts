@@ -1,7 +1,7 @@
-import type { Route } from '../../src/exchange/exchange.js'
 import { splitTarget } from '../../src/http/target.js'
 import type { RuleSet } from '../../src/rules/rule-set.js'
 import type { Params } from '../../src/rules/template.js'
+import type { Route } from '../../src/wire/exchange.js'
 import type { Handler } from './handlers.js'
 
 export interface RoutedRequest {

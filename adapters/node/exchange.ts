@@ -1,12 +1,17 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http'
-import type { Exchange, Route, Routed } from '../../src/exchange/exchange.js'
-import type { Mount } from '../../src/mount/request/mount.js'
-import { watchRouters } from '../../src/mount/request/specific-route.js'
+import {
+  baseUrlOf,
+  type Routed,
+  routedIn,
+  type RoutedRequest,
+  toDictionaryMode,
+} from '../../src/host/express.js'
+import { watchRouters } from '../../src/mount/match/specific-route.js'
+import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
-import { type RoutedRequest, RawExchange } from '../../src/wire/raw-exchange.js'
-import { toDictionaryMode } from '../../src/wire/dictionary-mode.js'
-import { unwatched } from '../../src/wire/header-reads.js'
-import { baseUrlOf, routedIn } from '../../src/wire/routed.js'
+import { headersBehindProxy } from '../../src/observe/headers.js'
+import type { Exchange, Route } from '../../src/wire/exchange.js'
+import { RawExchange } from '../../src/wire/raw-exchange.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 
@@ -39,7 +44,7 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
    * `Vary: Origin` when a request has no origin.
    */
   route(): Route {
-    const { origin } = unwatched(this.incoming.headers)
+    const { origin } = headersBehindProxy(this.incoming.headers)
     return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
   }
 

@@ -2,12 +2,12 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2'
 import type { Cache } from '../../src/cache.js'
 import { handle } from '../../src/mount/handle.js'
-import { Mount } from '../../src/mount/request/mount.js'
+import { Mount } from '../../src/mount/mount.js'
 import { invalid, isRecord } from '../../src/options/check.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { type Listeners, NodeExchange } from './exchange.js'
 
-export { doNotStore, isRefresh } from '../../src/mount/request/nesting.js'
+export { doNotStore, isRefresh } from '../../src/mount/request-state.js'
 
 type Request = IncomingMessage | Http2ServerRequest
 type Response = ServerResponse | Http2ServerResponse

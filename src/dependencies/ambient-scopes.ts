@@ -27,7 +27,7 @@ export function scopesNow(): ReadonlyMap<string, string | undefined> | undefined
   return new Map(Array.from(readers.keys(), (name) => [name, scopeNow(name)]))
 }
 
-/** The scopes that a run used, and that were set before it began. No key is known to include them. */
+/** The scopes that a run used, and that were set before it began. The response's key may lack these, so each hit checks them. */
 export function inheritedScopes(
   before: ReturnType<typeof scopesNow>,
   calls: Iterable<ScopedCall>,

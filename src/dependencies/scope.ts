@@ -1,6 +1,12 @@
-import { ambient, holdAmbient, isAmbientHeld, releaseAmbient, runFor } from '../engine/ambient.js'
 import type { Engine } from '../engine/engine.js'
 import type { Reason } from '../entry/reasons.js'
+import {
+  areOwnersHeld,
+  currentOwner,
+  holdOwners,
+  releaseOwners,
+  runFor,
+} from '../flight/run-context.js'
 import type { Deadline } from '../time/deadline.js'
 import type { Dependency, Dependent, ScopedCall } from './dependency.js'
 import { Unattributed } from './unattributed.js'
@@ -29,20 +35,20 @@ export function activateScopes(): void {
 }
 
 export function currentScope(): RunScope | undefined {
-  const owner = ambient()
+  const owner = currentOwner()
   return owner instanceof RunScope ? owner : undefined
 }
 
 /** Who depends on what the running code uses. Undefined if nobody does. */
 export function currentDependent(): Dependent | undefined {
-  const owner = ambient()
+  const owner = currentOwner()
   if (owner === undefined) return strays?.hasOverflowed === false ? strays : undefined
   return owner instanceof RunScope && owner.isOpen ? owner : undefined
 }
 
 /** Stands for every run that is under way. Undefined if none is. */
 export function everyRun(): Dependent | undefined {
-  return isAmbientHeld() ? batched : undefined
+  return areOwnersHeld() ? batched : undefined
 }
 
 /** Runs `work` so that no run depends on what it uses. */
@@ -101,25 +107,28 @@ export class RunScope implements Dependent {
 
   /** Opens the scope, and runs `work` in it. What `work` starts stays in it until `close`. */
   run<T>(work: () => T): T {
+    return this.open() ? runFor(this, work) : work()
+  }
+
+  /** Returns false if the app uses nothing that needs scopes yet, so that there is none to enter. */
+  open(): boolean {
     if (!isActive) {
       strays ??= new Unattributed()
       this.#straysSeen = 0
       this.#state = 'blind'
-      return work()
-    }
-    if (this.#state !== 'open') {
+    } else if (this.#state !== 'open') {
       this.#state = 'open'
       this.#batchedSeen = batched.count
-      holdAmbient()
+      holdOwners()
     }
-    return runFor(this, work)
+    return isActive
   }
 
   close(): void {
     const wasOpen = this.isOpen
     this.#takeUnattributed()
     this.#state = 'closed'
-    if (wasOpen) releaseAmbient()
+    if (wasOpen) releaseOwners()
   }
 
   add(dependency: Dependency): void {

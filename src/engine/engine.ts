@@ -11,8 +11,8 @@ import { memoryOf } from '../store/memory-store.js'
 import type { CacheGauges } from '../telemetry/events.js'
 import { type InvalidationSource, observeInvalidation } from '../telemetry/invalidation.js'
 import type { Reporter } from '../telemetry/reporter.js'
-import type { SteadyClock } from '../time/steady-clock.js'
 import { Deadline } from '../time/deadline.js'
+import type { SteadyClock } from '../time/steady-clock.js'
 import { Entries } from './entries.js'
 import { Flights } from './flights.js'
 import { healthOf } from './health.js'
@@ -78,6 +78,7 @@ export class Engine {
   private readonly fleet: Fleet | undefined
   readonly #tagVersions: TagVersions | undefined
   readonly #listeners = new Set<EngineListener>()
+  readonly #afterClose: (() => void)[] = []
   readonly #rawOptions: { cache: object; mounts: object[] }
   readonly #timeout: number
   #state: 'open' | 'closing' | 'closed' = 'open'
@@ -176,6 +177,11 @@ export class Engine {
     this.#listeners.add(listener)
   }
 
+  /** Calls back once `close()` has stored its last entry. */
+  afterClose(callback: () => void): void {
+    this.#afterClose.push(callback)
+  }
+
   unsubscribe(listener: EngineListener): void {
     this.#listeners.delete(listener)
   }
@@ -206,6 +212,7 @@ export class Engine {
     await this.flights.drain()
     this.#state = 'closed'
     await this.entries.close()
+    for (const callback of this.#afterClose.splice(0)) callback()
     await this.invalidations.close()
     for (const tier of this.entries.tiers) await tier.close()
     await this.reporter.detach(this.gauges)

@@ -1,4 +1,5 @@
 import { coordinatorOf } from '../fleet/coordinator.js'
+import { asStoreCall } from '../flight/run-context.js'
 import type { BreakerSettings } from '../store/breaker.js'
 import type { EntryValidator } from '../store/entry-validator.js'
 import { memoryOf } from '../store/memory-store.js'
@@ -6,7 +7,6 @@ import type { TierSpec } from '../store/router.js'
 import { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import type { SteadyClock } from '../time/steady-clock.js'
-import { asStoreCall } from './ambient.js'
 import type { InvalidationLog } from './invalidation-log.js'
 
 /** Stores of one name become `redis`, `redis-2`, and so on. */

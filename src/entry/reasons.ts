@@ -19,6 +19,7 @@ export const REQUEST_REASONS = [
   'upgrade',
   'client-left',
   'shadow',
+  'unsupported-runtime',
 ] as const
 
 /** Why a response was not stored. */

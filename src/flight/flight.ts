@@ -11,7 +11,7 @@ export type Outcome<Result> =
   /** The flight produced nothing that this waiter may have, so look again. */
   | { kind: 'again'; elsewhere?: boolean }
   /** Run the handler for all the others. */
-  | { kind: 'lead'; run: Run<Result> }
+  | { kind: 'lead'; attempt: Attempt<Result> }
   /** Serve the stale copy. */
   | { kind: 'fall-back'; cause: 'error' | 'timeout' }
   /** The leader's result is not shareable. Waiters that have all its `traits` run alone. */
@@ -48,7 +48,7 @@ export interface TimeoutListener {
 }
 
 /** One run of a handler. A flight has several when its leader fails, leaves or is slow. */
-export class Run<Result> {
+export class Attempt<Result> {
   #streaming = false
   #timeouts: TimeoutListener | undefined
 
@@ -87,7 +87,7 @@ export class Flight<Result> {
   readonly #timeouts: TimeoutListener[] = []
   readonly #onEnd: ((ending: FlightEnd) => void)[] = []
   readonly #waiters = new Set<Waiter<Result>>()
-  readonly #runs: Run<Result>[] = []
+  readonly #attempts: Attempt<Result>[] = []
   #failures = 0
   #ended = false
   #elsewhere: 'no' | 'awaited' | 'overdue' = 'no'
@@ -135,7 +135,7 @@ export class Flight<Result> {
   }
 
   get running(): boolean {
-    return this.#runs.length > 0
+    return this.#attempts.length > 0
   }
 
   /** A run has failed already, so the next failure is final. */
@@ -168,15 +168,15 @@ export class Flight<Result> {
     this.#waiters.delete(waiter)
   }
 
-  /** For a flight that has not begun, so that it can serve all who have joined it meanwhile. */
+  /** Takes the newest waiter's read version. Call it before the first run. */
   catchUpWithWaiters(): void {
     this.readVersion = this.#latestFirst()[0]?.readVersion ?? this.readVersion
   }
 
-  launch(readVersion: ReadVersion): Run<Result> {
-    const run = new Run(this, readVersion)
-    this.#runs.push(run)
-    return run
+  launch(readVersion: ReadVersion): Attempt<Result> {
+    const attempt = new Attempt(this, readVersion)
+    this.#attempts.push(attempt)
+    return attempt
   }
 
   lead(span: string | undefined): void {
@@ -186,7 +186,7 @@ export class Flight<Result> {
 
   /** Starts a run for the waiters unless one is under way. */
   ensureRun(): void {
-    if (!this.#ended && this.#runs.length === 0) this.#promote('dropped')
+    if (!this.#ended && this.#attempts.length === 0) this.#promote('dropped')
   }
 
   /** Waiters that arrived at or after `invalidatedAt` may not have the result. */
@@ -201,9 +201,9 @@ export class Flight<Result> {
   }
 
   /** Turns the waiters away, unless the flight has another run. */
-  shed(run: Run<Result>, limit: RunLimit): void {
-    this.#drop(run)
-    if (this.#runs.length === 0) this.#end({ kind: 'dropped' }, () => ({ kind: 'shed', limit }))
+  shed(attempt: Attempt<Result>, limit: RunLimit): void {
+    this.#drop(attempt)
+    if (this.#attempts.length === 0) this.#end({ kind: 'dropped' }, () => ({ kind: 'shed', limit }))
   }
 
   /** Another process is running the handler. */
@@ -234,12 +234,13 @@ export class Flight<Result> {
   }
 
   /** The first failure is retried once. After the second, the waiters are released. */
-  fail(run: Run<Result>, traits: Traits): void {
-    this.#drop(run)
+  fail(attempt: Attempt<Result>, traits: Traits): void {
+    this.#drop(attempt)
     this.fallBack('error')
     if (this.#ended) return
     if (this.#failures++ === 0) return this.#promote('failed')
-    if (this.#runs.length === 0) this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
+    if (this.#attempts.length === 0)
+      this.#end({ kind: 'failed' }, () => ({ kind: 'released', traits }))
   }
 
   /** Ends with a final failure. Waiters that have no stale copy get that failure too. */
@@ -249,8 +250,8 @@ export class Flight<Result> {
   }
 
   /** The run may never finish, through no fault of the handler. If it does, it still counts. */
-  abandon(run: Run<Result>): void {
-    if (this.#drop(run)) this.ensureRun()
+  abandon(attempt: Attempt<Result>): void {
+    if (this.#drop(attempt)) this.ensureRun()
   }
 
   #hand(ending: FlightEnd, result: Result, invalidatedAt: number): void {
@@ -259,24 +260,24 @@ export class Flight<Result> {
     )
   }
 
-  #drop(run: Run<Result>): boolean {
-    const at = this.#runs.indexOf(run)
-    return at >= 0 && this.#runs.splice(at, 1).length > 0
+  #drop(attempt: Attempt<Result>): boolean {
+    const at = this.#attempts.indexOf(attempt)
+    return at >= 0 && this.#attempts.splice(at, 1).length > 0
   }
 
   #overdue(): void {
     for (const listener of this.#timeouts) listener.timedOut()
-    const runs = [...this.#runs]
-    for (const run of runs) run.timedOut()
+    const attempts = [...this.#attempts]
+    for (const attempt of attempts) attempt.timedOut()
     this.fallBack('timeout')
     if (this.#ended) return
-    if (this.#elsewhere === 'awaited' && runs.length === 0) {
+    if (this.#elsewhere === 'awaited' && attempts.length === 0) {
       // The lock's holder now starts a second run or gives the lock up. It gets one timeout for that.
       this.#elsewhere = 'overdue'
       return this.restartTimer()
     }
-    if (runs.some((run) => run.streaming)) return this.release(NO_TRAITS)
-    this.#runs.length = 0
+    if (attempts.some((attempt) => attempt.streaming)) return this.release(NO_TRAITS)
+    this.#attempts.length = 0
     this.#promote('failed')
   }
 
@@ -286,7 +287,7 @@ export class Flight<Result> {
     if (!next) return this.#end({ kind: ifNobody }, () => ({ kind: 'again' }))
     this.#waiters.delete(next)
     this.restartTimer()
-    next.wake({ kind: 'lead', run: this.launch(next.readVersion) })
+    next.wake({ kind: 'lead', attempt: this.launch(next.readVersion) })
   }
 
   restartTimer(): void {
@@ -310,7 +311,7 @@ export class Flight<Result> {
       for (const waiter of this.#latestFirst()) waiter.wake(outcomeFor(waiter))
       this.#waiters.clear()
     }
-    this.#runs.length = 0
+    this.#attempts.length = 0
     this.#timeouts.length = 0
     for (const listener of this.#onEnd.splice(0)) listener(ending)
   }

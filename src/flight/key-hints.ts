@@ -33,11 +33,12 @@ export class KeyHints {
     this.#ensure(key).unshareable[traits] = this.clock.monotonic() + UNSHAREABLE_MS
   }
 
-  isUnshareable(key: string, own: Traits): boolean {
-    const until = this.#get(key)?.unshareable ?? []
-    return until.some(
-      (time, traits) => sharesTraits(own, traits as Traits) && time > this.clock.monotonic(),
-    )
+  /** The caller's traits are worked out only if the key has a hint. */
+  isUnshareable(key: string, caller: { readonly traits: Traits }): boolean {
+    const until = this.#get(key)?.unshareable
+    if (!until) return false
+    const [own, now] = [caller.traits, this.clock.monotonic()]
+    return until.some((time, traits) => sharesTraits(own, traits as Traits) && time > now)
   }
 
   backOff(key: string): void {

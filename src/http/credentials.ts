@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Reason } from '../entry/reasons.js'
+import { cookiesIn } from './cookies.js'
 
 declare const brand: unique symbol
 
@@ -50,16 +51,10 @@ export function credentialsIn(
     if (value === undefined) continue
     if (name === 'authorization') found |= AUTHORIZATION
     else if (name !== 'cookie') found |= OTHER_HEADER
-    else if (!isIgnoredCookie || !cookieNames(String(value)).every(isIgnoredCookie)) found |= COOKIE
+    else if (!isIgnoredCookie || cookiesIn(String(value)).some((one) => !isIgnoredCookie(one.name)))
+      found |= COOKIE
   }
   return found as CredentialKinds
-}
-
-function cookieNames(header: string): string[] {
-  return header
-    .split(';')
-    .filter((pair) => pair.trim())
-    .map((pair) => pair.split('=', 1)[0]?.trim() ?? '')
 }
 
 /**

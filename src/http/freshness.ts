@@ -26,7 +26,21 @@ export interface Freshness {
   readonly fills: CredentialKinds
 }
 
+const UNSTATED: Freshness = {
+  directives: parseDirectives(undefined),
+  lifetime: undefined,
+  age: 0,
+  staleWhileRevalidate: undefined,
+  staleIfError: undefined,
+  admits: NO_CREDENTIALS,
+  fills: NO_CREDENTIALS,
+}
+const UNSTATED_PER_USER = { ...UNSTATED, admits: ANY_CREDENTIALS, fills: ANY_CREDENTIALS }
+
 export function freshnessOf(fields: Fields, now: number, perUser: boolean): Freshness {
+  const stated =
+    fields['cache-control'] ?? fields['cdn-cache-control'] ?? fields.expires ?? fields.age
+  if (stated === undefined) return perUser ? UNSTATED_PER_USER : UNSTATED
   const targeted = parseTargeted(fields['cdn-cache-control'])
   const directives = targeted ?? parseDirectives(fields['cache-control'])
   const sharedAge = deltaMs(directives.get('s-maxage'))

@@ -11,8 +11,8 @@ export interface Head {
   fields(): Fields
   /** A cheaper check than `fields()`. True means there are no headers; false is inconclusive. */
   isBlank(): boolean
-  /** Returns the header names in their original case, where it is known. */
-  names(): string[]
+  /** Returns the names of the current `fields` in their original case, where that is known. */
+  names(fields: Fields): string[]
 }
 
 /** Copies the headers, including array values, because Node appends to those in place. */
@@ -55,8 +55,9 @@ export class HeadCopy implements Head {
   constructor(head: Head) {
     this.status = head.status
     this.message = head.message
-    this.#fields = new Map(Object.entries(snapshot(head)))
-    this.#spellings = new Map(head.names().map((name) => [name.toLowerCase(), name]))
+    const fields = snapshot(head)
+    this.#fields = new Map(Object.entries(fields))
+    this.#spellings = new Map(head.names(fields).map((name) => [name.toLowerCase(), name]))
   }
 
   get(name: string): FieldValue | undefined {

@@ -5,7 +5,11 @@ const POLICIES = ['content-security-policy', 'content-security-policy-report-onl
 const NONE: readonly string[] = []
 
 export function noncesIn(fields: Fields): readonly string[] {
-  if (POLICIES.every((name) => fields[name] === undefined)) return NONE
+  if (
+    (fields['content-security-policy'] ?? fields['content-security-policy-report-only']) ===
+    undefined
+  )
+    return NONE
   return POLICIES.flatMap((name) => {
     const policy = combined(fields[name])
     if (policy === undefined) return []

@@ -15,6 +15,7 @@ const UNSTORED = ['age', 'cache-status', 'content-length', 'set-cookie']
 
 /** Returns the headers that the handler set, meaning those that differ from `before`. */
 export function changedFields(fields: Fields, before: Fields): Fields {
+  if (isEmpty(before)) return fields
   const own: Record<string, FieldValue> = {}
   for (const name in fields) {
     const value = fields[name]
@@ -23,39 +24,55 @@ export function changedFields(fields: Fields, before: Fields): Fields {
   return own
 }
 
+function isEmpty(fields: Fields): boolean {
+  for (const _ in fields) return false
+  return true
+}
+
 const NONE: readonly never[] = []
 // Saves memory per entry: `slice` drops an array's spare capacity, and empty arrays are shared.
-const trimmed = <T>(list: T[]): readonly T[] => (list.length === 0 ? NONE : list.slice())
+const trimmed = <T>(list: T[] | undefined): readonly T[] => (list?.length ? list.slice() : NONE)
 
-/** Works out the header changes to store. `names` lists `fields` in their original case. */
+/**
+ * Works out the header changes to store. `names` lists `fields` in their original case, and `etag`
+ * is one that the cache has made for the body.
+ */
 export function storedFields(
   fields: Fields,
   names: readonly string[],
   before: Fields,
   omit: (name: string) => boolean,
+  etag?: string,
 ): StoredFields {
   const hops = hopByHop(fields)
-  const isDropped = (name: string) => UNSTORED.includes(name) || hops.includes(name)
   const set: Field[] = []
-  const appended: Field[] = []
+  let appended: Field[] | undefined
+  let removed: string[] | undefined
   for (const written of names) {
     const name = written.toLowerCase()
     const value = fields[name]
-    if (value === undefined || combined(value) === combined(before[name])) continue
-    if (isDropped(name) || omit(name)) continue
-    const added = addition(value, before[name])
-    if (added) appended.push([written, added])
+    const earlier = before[name]
+    if (value === undefined || (earlier !== undefined && combined(value) === combined(earlier)))
+      continue
+    if (UNSTORED.includes(name) || hops.includes(name) || omit(name)) continue
+    const added = addition(value, earlier)
+    if (added) (appended ??= []).push([written, added])
     else set.push([written, isList(value) ? linesOf(value) : '' + value])
   }
-  const removed = Object.keys(before).filter((name) => !(name in fields) && !isDropped(name))
+  if (etag !== undefined) set.push(['ETag', etag])
+  for (const name in before)
+    if (!(name in fields) && !UNSTORED.includes(name) && !hops.includes(name))
+      (removed ??= []).push(name)
   return { set: trimmed(set), appended: trimmed(appended), removed: trimmed(removed) }
 }
 
 /** Estimates the stored headers' size in characters, including a fixed overhead per header. */
 export function lengthOf({ set, appended }: StoredFields): number {
-  const add = (sum: number, [name, value]: Field) => sum + 48 + name.length + String(value).length
-  return appended.reduce(add, set.reduce(add, 0))
+  return appended.reduce(addLength, set.reduce(addLength, 0))
 }
+
+const addLength = (sum: number, field: Field) =>
+  sum + 48 + field[0].length + String(field[1]).length
 
 /**
  * Returns what the handler appended to `earlier`, or undefined if it replaced it. Only that part is

@@ -9,10 +9,12 @@ export function groupsIn(value: FieldValue | undefined): string[] {
     .filter(Boolean)
 }
 
+const NO_TAGS: readonly string[] = []
+
 /** Returns the tags in a response's `Cache-Tag`, `Surrogate-Key` and `Cache-Groups` headers. */
-export function tagsIn(fields: Fields): string[] {
+export function tagsIn(fields: Fields): readonly string[] {
   if ((fields['cache-tag'] ?? fields['surrogate-key'] ?? fields['cache-groups']) === undefined)
-    return []
+    return NO_TAGS
   return [
     ...(combined(fields['cache-tag'])?.split(',') ?? []).map((tag) => tag.trim()),
     ...linesOf(fields['surrogate-key'] ?? []).flatMap((line) => line.split(/[ \t]/)),

@@ -29,3 +29,5 @@ export function isOddTarget(target: string, path: string): boolean {
   if (!target.startsWith('/') || /[#\s]/.test(target)) return true
   return /[.%\\]/.test(path) && (path.includes('\\') || /\/\.\.?(?:\/|$)/.test(unescape(path)))
 }
+
+export const segmentsOf = (path: string) => path.split('/').filter(Boolean)

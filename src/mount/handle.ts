@@ -1,43 +1,43 @@
+import { keepReadable } from '../host/request-body.js'
 import { splitTarget, type Target } from '../http/target.js'
-import { writeSourcesOf } from '../rules/rule.js'
 import { isWrite } from '../rules/rule-set.js'
+import { writeSourcesOf } from '../rules/rule.js'
 import { BODY_METHODS } from '../rules/safe.js'
 import { within } from '../telemetry/span.js'
-import { restoreEtags } from '../wire/etag-suffix.js'
+import type { Exchange } from '../wire/exchange.js'
 import { OutputHold } from '../wire/output-hold.js'
-import { keepReadable } from '../wire/request-body.js'
-import { readBody, type RequestBody } from './request/body.js'
-import { buildContext } from './request/context.js'
-import { Bypass } from './respond/bypass.js'
-import { type RuleMatch, matchRule, matchSafeRule } from './request/match-rule.js'
-import type { Exchange } from '../exchange/exchange.js'
-import { RequestTelemetry, noteRefusal } from './request/telemetry.js'
-import { ensureNesting, nestingOf } from './request/nesting.js'
-import { classify } from './request/operation.js'
-import { notePassed } from './request/outer-rules.js'
-import { proceed } from './request/proceed.js'
-import type { Mount } from './request/mount.js'
+import { restoreEtags } from './arrival.js'
 import { Shadow } from './check/shadow.js'
-import { Lookup } from './read/lookup.js'
+import { Lookup } from './lookup.js'
+import { classify, readBody, type RequestBody } from './match/body.js'
+import { buildContext } from './match/context.js'
+import { matchRule, matchSafeRule, type RuleMatch } from './match/match-rule.js'
+import { notePassed } from './match/outer-rules.js'
+import type { Mount } from './mount.js'
+import { ReplayClaim } from './read/copy.js'
+import { noteRefusal, RequestTelemetry } from './report/telemetry.js'
+import { stateOf } from './request-state.js'
+import { Bypass, bypassUnseen, proceed } from './respond/proceed.js'
 import { WriteInvalidator } from './write/invalidator.js'
 
-/** Every adapter hands its requests to this. It finds the rule and the key, and starts a `Lookup`. */
+/** Every adapter hands its requests to this. It tells reads from writes. */
 export function handle(mount: Mount, exchange: Exchange): void {
   const { engine, ruleSet, limits } = mount
-  const { method = '' } = exchange.incoming
+  const { incoming } = exchange
+  const { method = '' } = incoming
   if (!engine.isEnabled) return exchange.proceed()
   if (engine.freezesAfterAnswer && !engine.onlyShadows)
     new OutputHold(exchange.outgoing, () => engine.flush())
   const target = splitTarget(exchange.url)
   if (method === 'GET' || method === 'HEAD')
-    return dispatch(mount, exchange, matchRule(mount, exchange, target.path), target)
+    return read(mount, exchange, matchRule(mount, exchange, target.path), target, undefined)
 
-  restoreEtags(exchange.incoming)
+  restoreEtags(incoming)
   const mayRead = ruleSet.readsBodies && BODY_METHODS.includes(method)
   const match = mayRead ? matchSafeRule(mount, exchange, target.path) : undefined
   if (!match) return passOn(mount, exchange, target)
   readBody(exchange, limits.requestBodyBytes, (body) =>
-    dispatch(mount, exchange, body ? match : { ...match, refusal: 'request-body' }, target, body),
+    read(mount, exchange, body ? match : { ...match, refusal: 'request-body' }, target, body),
   )
 }
 
@@ -45,53 +45,25 @@ export function handle(mount: Mount, exchange: Exchange): void {
 function passOn(mount: Mount, exchange: Exchange, { path }: Target): void {
   const { method = '' } = exchange.incoming
   const route = exchange.route()
-  const nesting = nestingOf(exchange.incoming)
+  const state = stateOf(exchange.incoming)
   if (route.pattern === undefined && BODY_METHODS.includes(method)) {
     const match = matchRule(mount, exchange, path)
-    if (match) notePassed({ mount, exchange, rule: match.rule, params: match.params })
+    if (match) notePassed(mount, exchange, match.rule, match.params)
   }
   if (!isWrite(method)) return exchange.proceed()
   // A route that names what it invalidates is a write, whatever an outer pattern has assumed.
   if (
-    nesting?.isSafe &&
+    state.isSafe &&
     route.pattern !== undefined &&
     writeSourcesOf(route.rule || mount.ruleSet.defaults).length > 0
   ) {
-    nesting.isSafe = false
-    nesting.outer?.handOver()
+    state.isSafe = false
+    state.outer?.handOver()
   }
   exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
 }
 
-/** Under a rule such as GraphQL's, it is the request's content that makes it a read or a write. */
-function dispatch(
-  mount: Mount,
-  exchange: Exchange,
-  match: RuleMatch | undefined,
-  target: Target,
-  body?: RequestBody,
-): void {
-  if (!match?.rule.safe) return read(mount, exchange, match, target, body)
-  const { rule, params } = match
-  const kind = typeof rule.safe === 'object' ? classify(rule.safe, exchange, body?.bytes) : 'read'
-  const nesting = ensureNesting(exchange.incoming)
-  if (kind === 'write' || kind === 'unknown') {
-    keepReadable(exchange.incoming)
-    nesting.isSafe = false
-    nesting.outer?.handOver()
-    const route = { ...exchange.route(), rule, params }
-    return exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
-  }
-  nesting.isSafe = true
-  read(
-    mount,
-    exchange,
-    kind === 'read' ? match : { ...match, refusal: 'not-a-query' },
-    target,
-    body,
-  )
-}
-
+/** Takes a request that looks like a read over from the outer mounts, and starts its span. */
 function read(
   mount: Mount,
   exchange: Exchange,
@@ -99,24 +71,35 @@ function read(
   target: Target,
   body: RequestBody | undefined,
 ): void {
-  const nesting = nestingOf(exchange.incoming)
-  if (!mount.isEnabled) {
-    // An outer mount must not begin to store what this one's guards protect.
-    nesting?.outer?.handOver()
-    return proceed(exchange)
-  }
-  nesting?.outer?.telemetry.handOver(match && mount.engine)
-  nesting?.outer?.handOver()
-  if (!match) {
-    noteRefusal(mount.engine, exchange, 'no-rule')
-    return proceed(exchange)
+  const state = stateOf(exchange.incoming)
+  if (match?.rule.safe) {
+    // Under a rule such as GraphQL's, it is the request's content that makes it a read or a write.
+    const { rule, params } = match
+    const kind = typeof rule.safe === 'object' ? classify(rule.safe, exchange, body?.bytes) : 'read'
+    state.isSafe = kind !== 'write' && kind !== 'unknown'
+    if (!state.isSafe) {
+      keepReadable(exchange.incoming)
+      state.outer?.handOver()
+      const route = { ...exchange.route(), rule, params }
+      return exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
+    }
+    if (kind !== 'read') match = { ...match, refusal: 'not-a-query' }
   }
 
-  const telemetry = new RequestTelemetry(mount, exchange, match, nesting?.refresh !== undefined)
+  // Even a mount that is off takes the request over, since its guards may protect the response.
+  if (mount.isEnabled) state.outer?.telemetry.handOver(match && mount.engine)
+  state.outer?.handOver()
+  if (!mount.isEnabled || !match) {
+    if (mount.isEnabled) noteRefusal(mount.engine, exchange, 'no-rule')
+    return proceed(exchange, state)
+  }
+
+  const telemetry = new RequestTelemetry(mount, exchange, match, state.replay !== undefined)
   if (!telemetry.span) return lookUp(mount, exchange, match, target, telemetry, body)
   within(telemetry.span, lookUp.bind(undefined, mount, exchange, match, target, telemetry, body))
 }
 
+/** Works out the key, and hands the request to whatever answers it. */
 function lookUp(
   mount: Mount,
   exchange: Exchange,
@@ -125,13 +108,13 @@ function lookUp(
   telemetry: RequestTelemetry,
   body: RequestBody | undefined,
 ): void {
-  const nesting = nestingOf(exchange.incoming)
-  const ctx = buildContext(mount, exchange, match, target, nesting?.depth ?? 0, telemetry, body)
+  const state = stateOf(exchange.incoming)
+  if (!mount.isSupported) return bypassUnseen(exchange, state, telemetry)
+  const ctx = buildContext(mount, exchange, match, target, state, telemetry, body)
   if (typeof ctx === 'string') {
-    notePassed({ mount, exchange, rule: match.rule, params: match.params })
-    return proceed(exchange, new Bypass(match.rule, ctx, telemetry))
-  }
-  if (nesting?.refresh) return proceed(exchange, nesting.refresh.claim(ctx))
-  if (ctx.rule.mode === 'shadow') return proceed(exchange, new Shadow(ctx).capture)
-  new Lookup(ctx).start()
+    notePassed(mount, exchange, match.rule, match.params)
+    proceed(exchange, state, new Bypass(mount, exchange, match.rule, ctx, telemetry))
+  } else if (state.replay instanceof ReplayClaim) proceed(exchange, state, state.replay.claim(ctx))
+  else if (ctx.rule.mode === 'shadow') proceed(exchange, state, new Shadow(ctx).capture)
+  else new Lookup(ctx).start()
 }

@@ -32,6 +32,10 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'key-too-long': ['The URL or key is too long', 'Raise `limits.keyBytes`.'],
   'too-many-parameters': ['The query has too many parameters', 'Raise `limits.queryParameters`.'],
   'too-many-waiters': ['Too many requests were waiting', 'Raise `limits.waiters`.'],
+  'unsupported-runtime': [
+    "The runtime's HTTP server failed the cache's self-check",
+    `Run the app on Node.js. ${SEE_LOG}`,
+  ],
   'too-many-runs': ['The run got no slot, and the answer was 503', 'Raise `maxConcurrentRuns`.'],
   'request-body': [
     'The GET has a body, or the body of a safe request is too large or cannot be read',

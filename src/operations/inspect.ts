@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine.js'
 import { tagSetOf } from '../entry/invalidation.js'
 import { splitTarget } from '../http/target.js'
-import { joinKey, plainOrigin } from '../mount/request/key.js'
+import { joinKey, plainOrigin } from '../mount/match/key.js'
 import { canonicalQuery } from '../rules/query.js'
 import { idOf } from '../values/context.js'
 import { type Advice, adviceFor } from './advice.js'

@@ -1,6 +1,6 @@
 import { DEFAULT_BREAKER } from '../cache-options.js'
 import type { Engine } from '../engine/engine.js'
-import { limitsFrom } from '../mount/request/mount.js'
+import { limitsFrom } from '../mount/mount.js'
 import { isRecord } from '../options/check.js'
 import { BASE_RULE } from '../rules/rule.js'
 

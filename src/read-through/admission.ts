@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 import type { Engine } from '../engine/engine.js'
 import type { Flight } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
-import { currentSlot, RunSlot } from '../flight/run-slot.js'
+import { currentPermit, RunPermit } from '../flight/run-permit.js'
 
 /** A run that `maxConcurrentRuns` applies to. Exactly one of its callbacks is called. */
 export interface RunRequest {
@@ -11,13 +11,13 @@ export interface RunRequest {
   readonly flight: Flight<unknown> | undefined
   /** A `stand-by` run has a stale copy to serve instead, so it never waits. Nor does a `check`. */
   readonly kind: 'request' | 'refresh' | 'stand-by' | 'check'
-  admitted(slot: RunSlot | undefined, waited: boolean): void
+  admitted(permit: RunPermit | undefined, waited: boolean): void
   refused(limit: RunLimit): void
 }
 
-const queued = new WeakMap<Flight<unknown>, Set<RunSlot>>()
+const queued = new WeakMap<Flight<unknown>, Set<RunPermit>>()
 /** The slots of the runs that wait for a flight. */
-const waitingSlots = new WeakMap<Flight<unknown>, RunSlot[]>()
+const waitingPermits = new WeakMap<Flight<unknown>, RunPermit[]>()
 
 const NO_LIMITS: readonly RunLimit[] = []
 
@@ -35,31 +35,31 @@ export function admit({ clock, flights }: Engine, request: RunRequest): (() => v
   const context = new AsyncResource('herdless.admission')
   let withdrawn = false
   const decided = (refusedBy: RunLimit | undefined) => {
-    if (flight) queued.get(flight)?.delete(slot)
+    if (flight) queued.get(flight)?.delete(permit)
     const go = async () => {
       if (withdrawn) return
       if (refusedBy) return request.refused(refusedBy)
       // The time in the queue says nothing about how slow the source is.
       flight?.restartTimer()
       if (takeLock) await takeLock()
-      if (!withdrawn) request.admitted(slot, true)
+      if (!withdrawn) request.admitted(permit, true)
     }
     context.runInAsyncScope(() => queueMicrotask(() => void go()))
   }
-  const slot = new RunSlot({ limits, clock, timeout, isRefresh, decided })
-  const waiting = (flight && waitingSlots.get(flight)) ?? []
+  const permit = new RunPermit({ limits, clock, timeout, isRefresh, decided })
+  const waiting = (flight && waitingPermits.get(flight)) ?? []
   const lender =
-    (isRefresh ? undefined : currentSlot(limits)) ??
+    (isRefresh ? undefined : currentPermit(limits)) ??
     waiting.find((one) => limits.some((limit) => one.covers(limit)))
-  if (lender) slot.borrow(lender)
-  const result = slot.acquire(kind === 'request' || kind === 'refresh')
-  if (result === 'held') return void request.admitted(slot, false)
+  if (lender) permit.borrow(lender)
+  const result = permit.acquire(kind === 'request' || kind === 'refresh')
+  if (result === 'held') return void request.admitted(permit, false)
   if (typeof result === 'object') return void request.refused(result)
   const takeLock = flight && flights.releaseLockWhileQueued(flight)
-  if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(slot))
+  if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(permit))
   return () => {
     withdrawn = true
-    slot.release()
+    permit.release()
   }
 }
 
@@ -69,18 +69,18 @@ export function admit({ clock, flights }: Engine, request: RunRequest): (() => v
  * one in the queue.
  */
 export function noteWaiter(engine: Engine, awaited: Flight<unknown>, limits: readonly RunLimit[]) {
-  const own = currentSlot(limits)
+  const own = currentPermit(limits)
   const flights = engine.flights.withThoseAhead(awaited)
   for (const flight of flights) {
-    if (own) waitingSlots.set(flight, [...(waitingSlots.get(flight) ?? []), own])
-    for (const slot of [...(queued.get(flight) ?? [])]) {
-      if (own) slot.skipQueue(own)
-      slot.promote()
+    if (own) waitingPermits.set(flight, [...(waitingPermits.get(flight) ?? []), own])
+    for (const permit of [...(queued.get(flight) ?? [])]) {
+      if (own) permit.skipQueue(own)
+      permit.promote()
     }
   }
   return () => {
-    for (const slots of flights.map((flight) => waitingSlots.get(flight) ?? []))
-      if (own && slots.includes(own)) slots.splice(slots.indexOf(own), 1)
+    for (const permits of flights.map((flight) => waitingPermits.get(flight) ?? []))
+      if (own && permits.includes(own)) permits.splice(permits.indexOf(own), 1)
   }
 }
 

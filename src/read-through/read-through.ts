@@ -1,15 +1,15 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { ReadKind } from '../engine/remote-tiers.js'
-import type { Entry, ReadVersion } from '../entry/entry.js'
-import type { Flight, Outcome, Run, Waiter } from '../flight/flight.js'
+import { type Entry, isNewer, type ReadVersion, servableUntil } from '../entry/entry.js'
+import type { Attempt, Flight, Outcome, Waiter } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
-import type { RunSlot } from '../flight/run-slot.js'
-import type { Traits } from '../flight/traits.js'
+import type { RunPermit } from '../flight/run-permit.js'
+import { sharesTraits, type Traits } from '../flight/traits.js'
 import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
-import { admit, noteWaiter, type RunRequest } from './admission.js'
+import { admit, noteWaiter } from './admission.js'
 import type { Environment } from './environment.js'
-import { canServeOnError } from './freshness.js'
+import { canServeOnError, type Usability } from './freshness.js'
 import { timeWait } from './telemetry.js'
 
 /** A caller that has waited this often in vain runs the source alone. */
@@ -19,155 +19,253 @@ const MAX_WAITS_ELSEWHERE = 2
 
 export type FallbackReason = 'stale-if-error' | 'handler-timeout' | 'too-many-runs'
 
+interface WithEntry {
+  readonly entry?: Entry | undefined
+}
+
+/** What a caller does about the result of a look-up. `key` names a flight. */
+export type Decision =
+  | { readonly kind: 'serve'; readonly use: Usability; readonly now: number }
+  /** Renew a stale entry in the foreground, while other callers are served it. */
+  | { readonly kind: 'renew'; readonly key: string }
+  | { readonly kind: 'join-or-lead' | 'join-only' | 'run-alone'; readonly key: string }
+  /** The caller wants only what is cached. */
+  | { readonly kind: 'give-up'; readonly key?: undefined }
+
+/** What a caller is answered with, unless it runs the source itself. */
+export type Answer<Found extends WithEntry, Result> =
+  | Extract<Decision, { kind: 'serve' | 'give-up' }>
+  /** The result of a run that the caller waited for. */
+  | { readonly kind: 'shared'; readonly result: Result }
+  | {
+      readonly kind: 'fallback'
+      readonly entry: NonNullable<Found['entry']>
+      readonly reason: FallbackReason
+    }
+  | { readonly kind: 'too-many-runs'; readonly limit: RunLimit }
+
+/** The part of a read-through that differs between a response and a value. */
+export interface Source<Found extends WithEntry, Result extends WithEntry> {
+  readonly readVersion: ReadVersion
+  /** What is left of this caller's time for stores. */
+  readonly deadline: Deadline
+  /** The caller's span, which the span of a wait goes under. */
+  readonly span: Span | undefined
+  /** The limits of `maxConcurrentRuns` that apply, and how long a run may take. */
+  readonly limits: readonly RunLimit[]
+  readonly timeout: number
+  readonly client?: Client
+  /** Looks in memory. `remote` is given after a remote read, in which a run here may have ended. */
+  find(remote?: { readonly found: Found | undefined }): Found
+  findRemote(kind: ReadKind): Promise<Found>
+  decide(found: Found, mayRenew: boolean): Decision
+  /** Returns false if the answer does not suit this caller, which then looks again. */
+  answer(answer: Answer<Found, Result>): boolean
+  openFlight(key: string): Flight<Result>
+  /** Runs the handler or the loader, for a flight or alone, and answers the caller. */
+  run(attempt: Attempt<Result> | undefined, permit: RunPermit | undefined): void
+  /** The route or name that a wait is counted under. */
+  route(result: Result | undefined): string | undefined
+  /** False if an entry that was found may no longer stand in for a failing source. */
+  suits?(entry: NonNullable<Found['entry']>): boolean
+}
+
+/** A caller at the other end of a connection, which can leave, and costs a socket while it waits. */
+export interface Client {
+  /** What about the caller could make its own result unshareable. */
+  readonly traits: Traits
+  isGone(): boolean
+  /** True if no more callers may wait. One that would have to is given to `turnAway`. */
+  isCrowded(): boolean
+  turnAway(): void
+  /** Calls `leave` if the client leaves, until the returned function is called. */
+  watchWait(waiter: object, leave: () => void): () => void
+}
+
 /**
- * One caller's way through the cache: memory, then the remote tiers, then a flight. Responses and
- * values both extend it, so that they cannot drift apart. It uses callbacks, not promises, because
- * a hit in memory has to be answered in the same tick.
+ * One caller's way through the cache, for responses and values alike. It uses callbacks and not
+ * promises, because a hit in memory has to be answered in the same tick.
  */
-export abstract class ReadThrough<
-  Found extends { readonly entry: Entry | undefined },
-  Result extends { readonly entry?: Entry | undefined },
-> {
+export class ReadThrough<Found extends WithEntry, Result extends WithEntry> {
   /** The result of the latest look-up. */
-  protected found!: Found
+  found!: Found
+  /** The key of the flight that the latest miss belongs to. */
+  flightKey = ''
+  /** This caller renews a stale entry in the foreground. */
+  isRenewing = false
   #waits = 0
   #waitsElsewhere = 0
   /** What another process stored while this caller waited, so that it is not fetched twice. */
   #fetched: Found | undefined
 
-  constructor(protected readonly env: Environment) {}
+  constructor(
+    private readonly env: Environment,
+    private readonly source: Source<Found, Result>,
+  ) {}
 
-  protected abstract readonly readVersion: ReadVersion
-  /** What is left of this caller's time for stores. */
-  protected abstract readonly deadline: Deadline
-  /** The caller's span, which the span of a wait goes under. */
-  protected abstract readonly span: Span | undefined
-  /** `remote` is given after a remote read, since a run here may have finished in the meantime. */
-  protected abstract findLocal(remote?: { readonly found: Found | undefined }): Found
-  protected abstract findRemote(kind: ReadKind): Promise<Found>
-  /** Answers from `found` if its entry may be served at once, and says whether it did. */
-  protected abstract serveFound(): boolean
-  /** True if what another process stored spares this caller's flight its run. */
-  protected abstract makesRunNeedless(found: Found, flightKey: string): boolean
-  /** Whether this caller could be given the entry at all, whatever its freshness. */
-  protected abstract isAllowed(entry: NonNullable<Found['entry']>): boolean
-  protected abstract flightKey(): string
-  /** How this caller takes part in flights after a miss. `answered` means that it needs no run. */
-  protected abstract roleOnMiss(key: string): 'join-or-lead' | 'join-only' | 'alone' | 'answered'
-  /** True if a miss would most likely make this caller a leader. It changes nothing. */
-  protected abstract wouldLead(): boolean
-  protected abstract openFlight(key: string): Flight<Result>
-  /** Runs the source, for a flight or alone. */
-  protected abstract runSource(run: Run<Result> | undefined, slot: RunSlot | undefined): void
-  /** What `maxConcurrentRuns` needs to know of this caller's run. Undefined if no limit applies. */
-  protected abstract admission(): Pick<RunRequest, 'limits' | 'timeout' | 'kind'> | undefined
-  /** Answers that there are too many runs. */
-  protected abstract refuse(limit: RunLimit): void
-  /** Answers with the leader's result. False means that it does not suit, so look again. */
-  protected abstract serveResult(result: Result): boolean
-  protected abstract serveStale(entry: NonNullable<Found['entry']>, reason: FallbackReason): boolean
-  /** The leader's result was not shareable. True if this caller's would not be either. */
-  protected abstract sharesFate(traits: Traits, elsewhere: boolean): boolean
-  /** The route or name that a wait is counted under. */
-  protected abstract route(result: Result | undefined): string | undefined
+  /** Takes the caller from look-up to answer. After each wait, it starts again from the top. */
+  lookUp(remote?: { readonly found: Found | undefined }): void {
+    const { source } = this
+    const { entries, flights } = this.env.engine
 
-  /** True if there is nobody left to answer. */
-  protected isGone(): boolean {
-    return false
+    // Look in memory, and serve what may be served at once.
+    this.found = source.find(remote)
+    const decision = source.decide(this.found, !this.isRenewing)
+    if (decision.kind === 'serve') return void source.answer(decision)
+    if (decision.kind === 'renew') return this.#renew(decision.key)
+
+    // Ask the remote tiers. A caller that would lead a run claims its lock on the same trip.
+    if (!remote && entries.remote?.usable)
+      return void this.#readRemote(decision.kind === 'join-or-lead' ? 'claim' : 'look-up')
+
+    // It is a miss. Some callers can use no run but their own.
+    if (decision.kind === 'give-up') return void source.answer(decision)
+    const key = (this.flightKey = decision.key)
+    if (decision.kind === 'run-alone' || this.#waits >= MAX_WAITS) return this.run()
+
+    // The coordinator is down and runs outlast `offlineTtl`, so serve stale.
+    const { readVersion } = source
+    if (flights.hasOutlasted(key, readVersion) && this.serveFallback('stale-if-error')) return
+
+    // Lead a flight for the entry, or wait for the one that is under way.
+    const flight = flights.find<Result>(key, readVersion)
+    if (!flight)
+      return decision.kind === 'join-only' ? this.run() : this.#lead(source.openFlight(key))
+    this.waitFor(flight)
+    // A newcomer's flight must not keep this caller waiting for other processes yet again.
+    if (this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE && !flights.isHeld(flight)) flight.ensureRun()
   }
 
-  /** True if no more callers may wait. One that would have to is given to `turnAway`. */
-  protected isCrowded(): boolean {
-    return false
+  #afterWait(outcome: Outcome<Result>): void {
+    const { source } = this
+    const { client } = source
+    if (client?.isGone()) {
+      if (outcome.kind === 'lead') outcome.attempt.flight.abandon(outcome.attempt)
+      return
+    }
+    switch (outcome.kind) {
+      case 'lead':
+        return this.run(outcome.attempt)
+      case 'landed':
+        if (source.answer({ kind: 'shared', result: outcome.result })) return
+        break
+      case 'fall-back':
+        if (this.serveFallback(outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'))
+          return
+        break
+      case 'shed':
+        return this.#refuse(outcome.limit)
+      case 'released':
+        // The leader left this hint only in its own process.
+        if (client && outcome.elsewhere)
+          this.env.hints.markUnshareable(this.flightKey, outcome.traits)
+        // The leader's result was not shareable. Waiting again helps only a caller that differs.
+        if (!client || sharesTraits(client.traits, outcome.traits)) return this.run()
+        break
+      case 'again':
+        if (outcome.elsewhere) this.#waitsElsewhere++
+    }
+    this.lookUp()
   }
-
-  protected turnAway(): void {
-    this.run()
-  }
-
-  /** Lets a subclass end a wait early by calling `leave`. It returns its own clean-up. */
-  protected watchWait?(waiter: object, leave: () => void): () => void
 
   /** True if the entry in hand was made by another process while this caller waited. */
-  protected get waitedElsewhere(): boolean {
+  get waitedElsewhere(): boolean {
     return this.#waitsElsewhere > 0
   }
 
-  protected lookUp(): void {
-    this.found = this.findLocal()
-    if (this.serveFound()) return
-    if (this.env.engine.entries.remote?.usable) void this.#readRemote()
-    else this.#joinOrLead()
-  }
-
   /** The stale copy that may stand in for a failing or slow source, if there still is one. */
-  protected fallback(): Found['entry'] | undefined {
+  fallback(): NonNullable<Found['entry']> | undefined {
     const { entry } = this.found
-    return entry && this.isAllowed(entry) && canServeOnError(this.env.engine, entry)
-      ? entry
-      : undefined
+    const { engine } = this.env
+    if (!entry || this.source.suits?.(entry) === false) return undefined
+    // A failed foreground refresh gets the stale copy too.
+    if (this.isRenewing && engine.entries.isLive(entry) && engine.now() < servableUntil(entry))
+      return entry
+    return canServeOnError(engine, entry) ? entry : undefined
   }
 
-  protected serveFallback(reason: FallbackReason): boolean {
-    const stale = this.fallback()
-    return stale !== undefined && this.serveStale(stale, reason)
+  serveFallback(reason: FallbackReason): boolean {
+    const entry = this.fallback()
+    return entry !== undefined && this.source.answer({ kind: 'fallback', entry, reason })
   }
 
-  /** Runs the source once there is a slot for it. */
-  protected run(run?: Run<Result>): void {
-    const admission = this.admission()
-    if (!admission) return this.runSource(run, undefined)
+  /** Runs the source once `maxConcurrentRuns` permits it. */
+  run(attempt?: Attempt<Result>): void {
+    const { source } = this
+    const { limits } = source
+    if (limits.length === 0) return source.run(attempt, undefined)
     let unwatch: (() => void) | undefined = undefined
     const withdraw = admit(this.env.engine, {
-      ...admission,
-      flight: run?.flight,
-      admitted: (slot, waited) => {
+      limits,
+      timeout: source.timeout,
+      kind: this.isRenewing && this.fallback() ? 'stand-by' : 'request',
+      flight: attempt?.flight,
+      admitted: (permit, waited) => {
         unwatch?.()
-        if (!waited || !run?.flight.ended) return this.runSource(run, slot)
-        slot?.release()
+        if (!waited || !attempt?.flight.ended) return source.run(attempt, permit)
+        permit?.release()
         this.lookUp()
       },
       refused: (limit) => {
         unwatch?.()
-        run?.flight.shed(run, limit)
-        if (!this.serveFallback('too-many-runs')) this.refuse(limit)
+        attempt?.flight.shed(attempt, limit)
+        this.#refuse(limit)
       },
     })
     if (!withdraw) return
-    unwatch = this.watchWait?.(withdraw, () => {
+    unwatch = source.client?.watchWait(withdraw, () => {
       unwatch?.()
       withdraw()
-      run?.flight.abandon(run)
+      attempt?.flight.abandon(attempt)
     })
   }
 
-  async #readRemote(): Promise<void> {
-    const { deadline } = this
-    let found = this.#fetched
-    this.#fetched = undefined
-    if (!deadline.spent)
-      found ??= await deadline.race(
-        this.findRemote(this.wouldLead() ? 'claim' : 'look-up'),
-        () => undefined,
-      )
-    if (this.isGone()) return
-    this.found = this.findLocal({ found })
-    if (!this.serveFound()) this.#joinOrLead()
+  /** Returns a function that ends the wait early, and has the caller look again. */
+  waitFor(flight: Flight<Result>): (() => void) | undefined {
+    const { source } = this
+    const { client, limits } = source
+    if (client?.isCrowded()) return void client.turnAway()
+    if (client?.isGone()) return undefined
+    let waiting = true
+    this.#waits++
+    // If this caller is made the leader, its source must run in its own async context.
+    const context = new AsyncResource('herdless.waiter')
+    const report = timeWait(this.env.engine.reporter, flight, source.span)
+    const leave = (outcome?: Outcome<Result>) => {
+      waiting = false
+      unwatch?.()
+      unnote?.()
+      flight.leave(waiter)
+      report(outcome, source.route(outcome?.kind === 'landed' ? outcome.result : undefined))
+    }
+    const waiter: Waiter<Result> = {
+      readVersion: source.readVersion,
+      hasFallback: () => this.fallback() !== undefined,
+      wake: (outcome) => {
+        leave(outcome)
+        context.runInAsyncScope(() => queueMicrotask(() => this.#afterWait(outcome)))
+      },
+    }
+    const unwatch = client?.watchWait(waiter, leave)
+    const unnote = limits.length > 0 ? noteWaiter(this.env.engine, flight, limits) : undefined
+    flight.join(waiter)
+    return () => void (waiting && waiter.wake({ kind: 'again' }))
   }
 
-  #joinOrLead(): void {
-    const key = this.flightKey()
-    const role = this.roleOnMiss(key)
-    if (role === 'answered') return
-    if (role === 'alone' || this.#waits >= MAX_WAITS) return this.run()
-    const { flights } = this.env.engine
-    // The store has failed, and no run is quick enough to make up for it.
-    if (flights.hasOutlasted(key, this.readVersion) && this.serveFallback('stale-if-error')) return
-    const flight = flights.find<Result>(key, this.readVersion)
-    if (!flight) return role === 'join-only' ? this.run() : this.lead(this.openFlight(key))
-    this.waitFor(flight)
-    // A newcomer's flight must not keep this caller waiting for other processes yet again.
-    if (this.#waitsElsewhere >= MAX_WAITS_ELSEWHERE && !flights.isHeld(flight)) flight.ensureRun()
+  async #readRemote(kind: ReadKind): Promise<void> {
+    const { source } = this
+    const { deadline } = source
+    let found = this.#fetched
+    this.#fetched = undefined
+    if (!deadline.spent) found ??= await deadline.race(source.findRemote(kind), () => undefined)
+    if (!source.client?.isGone()) this.lookUp({ found })
+  }
+
+  #renew(key: string): void {
+    this.isRenewing = true
+    const flight = this.source.openFlight((this.flightKey = key))
+    flight.onEnd(({ kind }) => kind === 'landed' || this.env.hints.backOff(key))
+    this.#lead(flight)
   }
 
   /**
@@ -175,85 +273,42 @@ export abstract class ReadThrough<
    * like any other, or looks again because it has a stale copy to serve. It also waits if the key
    * has too many runs already, and then whoever came last makes the run for all.
    */
-  protected lead(flight: Flight<Result>, ifLocked: 'wait' | 'look-again' = 'wait'): void {
+  #lead(flight: Flight<Result>): void {
+    const { source } = this
     const { flights } = this.env.engine
     const contends = () =>
-      flights.canContend && !this.deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
-    const recheck = async (isHandover: boolean) => {
-      const found = await this.findRemote(isHandover ? 'handover' : 'recheck')
-      const isNeedless = this.makesRunNeedless(found, flight.key)
-      if (isNeedless && found.entry) this.#fetched = found
-      return isNeedless
-    }
+      flights.canContend && !source.deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
+    const lockRequest = () => ({
+      deadline: source.deadline,
+      recheck: (isHandover: boolean) => this.#isFilledElsewhere(flight, isHandover),
+      span: source.span?.ref,
+    })
     const start = () => {
       if (!contends()) return flight.ensureRun()
-      const lost = ifLocked === 'look-again' ? stopWaiting : undefined
-      flights.contend(flight, { deadline: this.deadline, recheck, lost, span: this.span?.ref })
+      flights.contend(flight, { ...lockRequest(), lost: looksAgain ? stopWaiting : undefined })
     }
-    const isHeld = !this.isCrowded() && flights.hold(flight, start)
-    if (!isHeld && (!contends() || this.isCrowded()))
-      return this.run(flight.launch(this.readVersion))
-    if (
-      !isHeld &&
-      flights.adoptLock(flight, { deadline: this.deadline, recheck, span: this.span?.ref })
-    )
-      return this.run(flight.launch(this.readVersion))
+    const looksAgain = this.isRenewing && this.#waits === 0
+    const isCrowded = source.client?.isCrowded()
+    const isHeld = !isCrowded && flights.hold(flight, start)
+    if (!isHeld && (isCrowded || !contends() || flights.adoptLock(flight, lockRequest())))
+      return this.run(flight.launch(source.readVersion))
     const stopWaiting = this.waitFor(flight)
     if (!isHeld) start()
   }
 
-  /** Returns a function that ends the wait early, and has the caller look again. */
-  protected waitFor(flight: Flight<Result>): (() => void) | undefined {
-    if (this.isCrowded()) return void this.turnAway()
-    if (this.isGone()) return undefined
-    let waiting = true
-    this.#waits++
-    // If this caller is made the leader, its source must run in its own async context.
-    const context = new AsyncResource('herdless.waiter')
-    const report = timeWait(this.env.engine.reporter, flight, this.span)
-    const leave = (outcome?: Outcome<Result>) => {
-      waiting = false
-      unwatch?.()
-      unnote?.()
-      flight.leave(waiter)
-      report(outcome, this.route(outcome?.kind === 'landed' ? outcome.result : undefined))
-    }
-    const waiter: Waiter<Result> = {
-      readVersion: this.readVersion,
-      hasFallback: () => this.fallback() !== undefined,
-      wake: (outcome) => {
-        leave(outcome)
-        context.runInAsyncScope(() => queueMicrotask(() => this.#onFlightOutcome(outcome)))
-      },
-    }
-    const unwatch = this.watchWait?.(waiter, leave)
-    const admission = this.admission()
-    const unnote = admission && noteWaiter(this.env.engine, flight, admission.limits)
-    flight.join(waiter)
-    return () => void (waiting && waiter.wake({ kind: 'again' }))
+  /** True if what another process has stored meanwhile spares this flight its run. */
+  async #isFilledElsewhere(flight: Flight<Result>, isHandover: boolean): Promise<boolean> {
+    const found = await this.source.findRemote(isHandover ? 'handover' : 'recheck')
+    const stale = this.isRenewing ? this.found.entry : undefined
+    const decision = stale ? undefined : this.source.decide(found, false)
+    const isFilled = decision
+      ? decision.kind === 'serve' || decision.key !== flight.key
+      : isNewer(found.entry, stale)
+    if (isFilled && found.entry) this.#fetched = found
+    return isFilled
   }
 
-  #onFlightOutcome(outcome: Outcome<Result>): void {
-    if (this.isGone())
-      return outcome.kind === 'lead' ? outcome.run.flight.abandon(outcome.run) : undefined
-    switch (outcome.kind) {
-      case 'lead':
-        return this.run(outcome.run)
-      case 'landed':
-        if (this.serveResult(outcome.result)) return
-        break
-      case 'fall-back':
-        if (this.serveFallback(outcome.cause === 'error' ? 'stale-if-error' : 'handler-timeout'))
-          return
-        break
-      case 'shed':
-        return this.serveFallback('too-many-runs') ? undefined : this.refuse(outcome.limit)
-      case 'released':
-        if (this.sharesFate(outcome.traits, outcome.elsewhere === true)) return this.run()
-        break
-      case 'again':
-        if (outcome.elsewhere) this.#waitsElsewhere++
-    }
-    this.lookUp()
+  #refuse(limit: RunLimit): void {
+    if (!this.serveFallback('too-many-runs')) this.source.answer({ kind: 'too-many-runs', limit })
   }
 }

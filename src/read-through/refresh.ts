@@ -1,7 +1,7 @@
 import { type Entry, isNewer, type ReadVersion } from '../entry/entry.js'
-import type { Flight, Run } from '../flight/flight.js'
+import type { Attempt, Flight } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
-import type { RunSlot } from '../flight/run-slot.js'
+import type { RunPermit } from '../flight/run-permit.js'
 import { type Span, within } from '../telemetry/span.js'
 import { admit } from './admission.js'
 import type { Environment } from './environment.js'
@@ -15,7 +15,7 @@ export interface RefreshTask<Result> {
   readonly limits: readonly RunLimit[]
   openFlight(readVersion: ReadVersion): Flight<Result>
   /** It is called in the middle of other work, so it must only schedule the run. */
-  start(run: Run<Result>, span: Span | undefined, slot: RunSlot | undefined): void
+  start(attempt: Attempt<Result>, span: Span | undefined, permit: RunPermit | undefined): void
 }
 
 /** False if a run for the entry is under way, or the last refresh failed a moment ago. */
@@ -45,14 +45,15 @@ export function refreshInBackground<Result>(
     wake(outcome) {
       if (outcome.kind !== 'lead') return
       ranHere = true
-      const { run } = outcome
+      const { attempt } = outcome
       admit(engine, {
         limits: task.limits,
         timeout: flight.options.timeout,
         flight,
         kind: 'refresh',
-        admitted: (slot) => (flight.ended ? slot?.release() : task.start(run, span, slot)),
-        refused: (limit) => flight.shed(run, limit),
+        admitted: (permit) =>
+          flight.ended ? permit?.release() : task.start(attempt, span, permit),
+        refused: (limit) => flight.shed(attempt, limit),
       })
     },
   })

@@ -1,10 +1,10 @@
-import { type Requester, type Cached, checkerOf, type RealRun } from '../checking/checker.js'
+import { type Cached, checkerOf, type RealRun, type Requester } from '../checking/checker.js'
 import type { Subject } from '../checking/mismatches.js'
-import { withRealData } from '../checking/real-data.js'
 import type { Sample } from '../checking/sample.js'
 import type { Engine } from '../engine/engine.js'
+import { withRealData } from '../flight/run-context.js'
 import type { RunLimit } from '../flight/run-limit.js'
-import type { RunSlot } from '../flight/run-slot.js'
+import type { RunPermit } from '../flight/run-permit.js'
 import type { Span } from '../telemetry/span.js'
 import { NEW_TRACE } from '../telemetry/tracing.js'
 import { admit } from './admission.js'
@@ -29,7 +29,7 @@ export interface Verification {
 export interface RunTools {
   readonly enter: <Result>(step: () => Result) => Result
   readonly span: Span | undefined
-  readonly slot: RunSlot | undefined
+  readonly permit: RunPermit | undefined
   /** Settles when the run is overdue. */
   readonly over: Promise<unknown>
 }
@@ -95,18 +95,20 @@ async function runOnce(
 ): Promise<RealRun | 'skipped' | 'discarded'> {
   const { limits, timeout, requester } = task
   // It takes a slot only if one is free, so it never keeps a request waiting in the queue.
-  const slot = await new Promise<RunSlot | undefined | false>((resolve) => {
+  const permit = await new Promise<RunPermit | undefined | false>((resolve) => {
     const refused = () => resolve(false)
     admit(engine, { limits, timeout, flight: undefined, kind: 'check', admitted: resolve, refused })
   })
-  if (slot === false) return 'skipped'
+  if (permit === false) return 'skipped'
   const [began, readVersion] = [checkerOf(engine).tick(), engine.invalidations.readVersion()]
   let cancel = () => {}
   const overdue = new Promise<undefined>((resolve) => {
     cancel = engine.clock.after(timeout, () => resolve(undefined))
   })
   const sample = await withRealData((enter) => {
-    const running = task.run({ enter, span, slot, over: overdue }).finally(() => slot?.release())
+    const running = task
+      .run({ enter, span, permit, over: overdue })
+      .finally(() => permit?.release())
     void overdue.then(() => {
       const free = () => void underWay.get(engine)?.delete(running)
       underWay.get(engine)?.add(running)

@@ -3,7 +3,7 @@ import type { Cached } from '../checking/checker.js'
 import type { Subject } from '../checking/mismatches.js'
 import { ranAt } from '../checking/sample.js'
 import { digest } from '../entry/digest.js'
-import { inSlot } from '../flight/run-slot.js'
+import { withPermit } from '../flight/run-permit.js'
 import { limitsOf } from '../read-through/admission.js'
 import { mayVerify, verify } from '../read-through/verification.js'
 import type { CheckMode } from '../telemetry/events.js'
@@ -43,9 +43,9 @@ export function verifyValue(ctx: ValueContext, loader: Loader<unknown>, entry: V
     requester: { caller: 'the same' },
     limits: limitsOf(engine),
     timeout: timeoutOf(rule),
-    async run({ enter, span, slot }) {
+    async run({ enter, span, permit }) {
       const readVersion = engine.invalidations.readVersion()
-      const run = () => inSlot(slot, () => runLoader(ctx, loader, readVersion))
+      const run = () => withPermit(permit, () => runLoader(ctx, loader, readVersion))
       const { entry: real } = await caller.runInAsyncScope(() => enter(() => within(span, run)))
       return real && cachedValue(ctx, real).sample
     },

@@ -4,16 +4,16 @@ import type { Provenance, ReadVersion } from '../entry/entry.js'
 import { joinTagSets } from '../entry/invalidation.js'
 import type { Reason } from '../entry/reasons.js'
 import type { Flight } from '../flight/flight.js'
-import { inSlot } from '../flight/run-slot.js'
+import { withPermit } from '../flight/run-permit.js'
 import { NO_TRAITS } from '../flight/traits.js'
-import type { SourceRun } from '../read-through/source-run.js'
+import type { Commit } from '../read-through/commit.js'
 import { within } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
 import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'
+import { obstacleTo, pack, type ValueEntry } from './pack.js'
 import type { ValueRule } from './rule.js'
 import { ignoresScope } from './scoping.js'
-import { obstacleTo, pack, type ValueEntry } from './pack.js'
 
 /** What came of one run of a loader. */
 export interface Loaded {
@@ -81,7 +81,7 @@ export function packed(
 export async function load(
   ctx: ValueContext,
   loader: Loader<unknown>,
-  sourceRun: SourceRun<Loaded>,
+  commit: Commit<Loaded>,
   controller = new AbortController(),
   /** The caller's time for stores, which the values that the loader reads share. */
   deadline?: Deadline,
@@ -90,16 +90,16 @@ export async function load(
   const { reporter, clock } = engine
   const route = reporter.route(rule.name)
   const span = reporter.tracing.start('load', { 'herdless.name': rule.name })
-  const { readVersion, run, slot } = sourceRun
+  const { readVersion, attempt, permit } = commit
   const started = clock.monotonic()
-  run?.flight.lead(span?.ref)
+  attempt?.flight.lead(span?.ref)
 
   const scope = scopeFor(ctx, controller)
   scope.deadline = deadline
   // A loader that has timed out may still be at work, so the slot is kept until it really ends.
   const work = () => {
-    const result = inSlot(slot, () => inScope(scope, loader, controller))
-    return slot ? result.finally(() => slot.release()) : result
+    const result = withPermit(permit, () => inScope(scope, loader, controller))
+    return permit ? result.finally(() => permit.release()) : result
   }
   let loaded: Loaded
   try {
@@ -113,11 +113,11 @@ export async function load(
   const errorType = loaded.failure && reporter.failure(loaded.failure.error).errorType
   const durationMs = reporter.startTimer() === undefined ? undefined : clock.monotonic() - started
   reporter.emit('cache.run', { route, durationMs, errorType })
-  span?.set({ 'herdless.waiters': sourceRun.waiting })
+  span?.set({ 'herdless.waiters': commit.waiting })
 
   // A run that another has made needless is aborted too, but it says nothing of the source's speed.
-  if (loaded.failure) fail(loaded, sourceRun, controller.signal.aborted && !run?.flight.superseded)
-  else loaded = within(span, () => complete(ctx, loaded, sourceRun))
+  if (loaded.failure) fail(loaded, commit, controller.signal.aborted && !attempt?.flight.superseded)
+  else loaded = within(span, () => complete(ctx, loaded, commit))
   span?.end()
   return loaded
 }
@@ -179,10 +179,10 @@ async function timed(
 }
 
 /** Stores the value if it may be stored, and hands it to the waiters. */
-function complete(ctx: ValueContext, loaded: Loaded, sourceRun: SourceRun<Loaded>): Loaded {
+function complete(ctx: ValueContext, loaded: Loaded, commit: Commit<Loaded>): Loaded {
   const { engine, id, tagSet, rule } = ctx
   const { entry, reason, used } = loaded
-  const flight = sourceRun.run?.flight
+  const flight = commit.attempt?.flight
   const covering =
     entry ?? joinTagSets(tagSet, { tags: used?.tags ?? [], names: used?.names ?? [] })
   if (reason === 'callback-error' || used?.refusal) {
@@ -190,22 +190,22 @@ function complete(ctx: ValueContext, loaded: Loaded, sourceRun: SourceRun<Loaded
     return loaded
   }
   let written: Promise<unknown> | undefined
-  if (entry && !reason) written = sourceRun.commit(id, entry)?.written
-  else if (flight?.options.background && sourceRun.isCurrent(id, covering)) {
+  if (entry && !reason) written = commit.store(id, entry) ? commit.written : undefined
+  else if (flight?.options.background && commit.isCurrent(id, covering)) {
     // The value is gone or can no longer be stored, so the stale one must not go on being served.
     flight.holdLockUntil(engine.entries.remove(id, tagSet, rule.name))
   }
-  sourceRun.share({ entry, used }, covering)
+  commit.share({ entry, used }, covering)
   return { ...loaded, written }
 }
 
-function fail(loaded: Loaded, sourceRun: SourceRun<Loaded>, timedOut: boolean): void {
-  const { run } = sourceRun
-  if (!run) return
+function fail(loaded: Loaded, commit: Commit<Loaded>, timedOut: boolean): void {
+  const { attempt } = commit
+  if (!attempt) return
   if (timedOut) {
-    sourceRun.markSlow()
+    commit.markSlow()
     // A second try after a timeout would keep the waiters for twice as long as they allowed.
-    run.flight.giveUp(loaded, Infinity)
-  } else if (run.flight.onLastTry) run.flight.giveUp(loaded, sourceRun.failureInvalidatedAt)
-  else run.flight.fail(run, NO_TRAITS)
+    attempt.flight.giveUp(loaded, Infinity)
+  } else if (attempt.flight.onLastTry) attempt.flight.giveUp(loaded, commit.failureInvalidatedAt)
+  else attempt.flight.fail(attempt, NO_TRAITS)
 }

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import { limitsOf } from '../read-through/admission.js'
+import { Commit } from '../read-through/commit.js'
 import { needsRefresh, refreshInBackground } from '../read-through/refresh.js'
-import { SourceRun } from '../read-through/source-run.js'
 import { RefreshTelemetry } from '../read-through/telemetry.js'
 import { type SpanRef, within } from '../telemetry/span.js'
 import type { ValueContext } from './context.js'
@@ -20,9 +20,9 @@ export function reload(ctx: ValueContext, loader: Loader<unknown>, entry: ValueE
     telemetry: reloadTelemetry(ctx, ctx.engine.reporter.tracing.active()?.ref),
     limits: limitsOf(ctx.engine),
     openFlight: (readVersion) => openFlight(ctx, readVersion, true),
-    start(run, span, slot) {
-      const sourceRun = new SourceRun(ctx, ctx.id, run.readVersion, run, slot)
-      const begin = () => void within(span, () => load(ctx, loader, sourceRun))
+    start(attempt, span, permit) {
+      const commit = new Commit(ctx, ctx.id, attempt.readVersion, attempt, permit)
+      const begin = () => void within(span, () => load(ctx, loader, commit))
       queueMicrotask(() => caller.runInAsyncScope(begin))
     },
   })

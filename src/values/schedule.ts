@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 import { RENEW_MS } from '../fleet/locks.js'
 import { fields, invalid, text } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
-import { SourceRun } from '../read-through/source-run.js'
+import { Commit } from '../read-through/commit.js'
 import { within } from '../telemetry/span.js'
 import { contextOf, idOf, type ValueContext, type ValueEnv } from './context.js'
 import { load, type Loaded } from './load.js'
@@ -126,9 +126,9 @@ class Schedule extends LocalMirror {
     if (engine.invalidations.leaseExpired) await engine.invalidations.catchUp(engine.deadline())
     const telemetry = reloadTelemetry(ctx)
     const { span } = telemetry
-    const sourceRun = new SourceRun<Loaded>(ctx, id, engine.invalidations.readVersion(), undefined)
+    const commit = new Commit<Loaded>(ctx, id, engine.invalidations.readVersion(), undefined)
     const { entry, reason, failure, written } = await within(span, () =>
-      load(ctx, loader, sourceRun, loading),
+      load(ctx, loader, commit, loading),
     )
     const succeeded = entry !== undefined && reason === undefined
     if (succeeded) {

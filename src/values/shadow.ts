@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { checkerOf } from '../checking/checker.js'
 import { makeEntry, type ReadVersion } from '../entry/entry.js'
 import type { Reason } from '../entry/reasons.js'
-import { SourceRun } from '../read-through/source-run.js'
+import { Commit } from '../read-through/commit.js'
 import { removeEverywhere } from '../read-through/verification.js'
 import { cachedValue, subjectOf } from './checks.js'
 import type { ValueContext } from './context.js'
@@ -33,7 +33,7 @@ export function shadowCall(live: ValueContext, isSync = false): UncachedCall {
   const checker = checkerOf(engine)
   const [began, now] = [checker.tick(), engine.now()]
   const readVersion = engine.invalidations.readVersion()
-  const sourceRun = new SourceRun<Loaded>(ctx, id, readVersion, undefined)
+  const commit = new Commit<Loaded>(ctx, id, readVersion, undefined)
   const subject = subjectOf(ctx, 'shadow')
   const ids = loading.get(engine) ?? new Set()
   const isLeader = !ids.has(id)
@@ -64,7 +64,7 @@ export function shadowCall(live: ValueContext, isSync = false): UncachedCall {
     else count(!isLeader && entry && !reason ? 'collapsed' : 'miss', reason)
     if (!isLeader || !entry || reason || engine.closing) return
     const marked = makeEntry({ ...entry, meta: { ...entry.meta, shadow: true } })
-    sourceRun.commit(id, marked, isSync ? () => void entries.local?.set(id, marked) : undefined)
+    commit.store(id, marked, isSync ? () => void entries.local?.set(id, marked) : undefined)
   }
 
   return {

@@ -1,7 +1,7 @@
 import { RunScope } from '../dependencies/scope.js'
 import type { ReadVersion } from '../entry/entry.js'
+import { Commit } from '../read-through/commit.js'
 import { canServeOnError } from '../read-through/freshness.js'
-import { SourceRun } from '../read-through/source-run.js'
 import { within } from '../telemetry/span.js'
 import { verifyValue } from './checks.js'
 import type { ValueContext, ValueEnv } from './context.js'
@@ -96,7 +96,7 @@ function run(
 ): ValueResult {
   const { engine, rule, id } = ctx
   const readVersion = engine.invalidations.readVersion()
-  const sourceRun = new SourceRun(ctx, id, readVersion, undefined)
+  const commit = new Commit(ctx, id, readVersion, undefined)
   const { entry, raw, reason, failure, used } = computed(ctx, compute, readVersion, span)
   if (failure) {
     const usable = old && suits(old, rule, engine.now()) && canServeOnError(engine, old)
@@ -105,7 +105,7 @@ function run(
     return { result: 'stale', reason: 'stale-if-error', entry: old, value }
   }
   if (entry && !reason && !engine.closing)
-    sourceRun.commit(id, entry, () => void engine.entries.local?.set(id, entry))
+    commit.store(id, entry, () => void engine.entries.local?.set(id, entry))
   const value = entry && valueIn(ctx, entry)
   return { result: 'miss', reason, entry, used, value: value === undefined ? raw : value }
 }

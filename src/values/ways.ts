@@ -1,4 +1,4 @@
-import { needsRealData } from '../checking/real-data.js'
+import { needsRealData } from '../flight/run-context.js'
 import { isSampled } from '../read-through/verification.js'
 import { verifyValue } from './checks.js'
 import type { ValueContext } from './context.js'

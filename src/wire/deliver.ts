@@ -1,13 +1,51 @@
 import { isUtf8 } from 'node:buffer'
 import type { ServerResponse } from 'node:http'
-import type { ResponseBody } from '../exchange/exchange.js'
-import { AS_TEXT, HEAD_FIRST, PLAIN, STREAMED } from '../exchange/manner.js'
-import { applyEncoding } from '../http/encoding.js'
+import { hasCompressor, hasOwnWrapper } from '../host/layers.js'
+import { isHttp2, isUnwrapped } from '../host/node.js'
+import { applyEncoding, type Encoded } from '../http/encoding.js'
 import { hasBody, type Head } from '../http/head.js'
-import { applyRange } from '../http/range.js'
-import { onFinalHead } from './final-head.js'
-import { hasCompressor, hasOwnWrapper, isUnwrapped } from './layers.js'
-import { isHttp2, RawHead } from './raw-head.js'
+import { applyRange, type ByteRange } from '../http/range.js'
+import { RawHead } from './raw-head.js'
+import { onFinalHead } from './tap.js'
+
+/**
+ * Bit flags for how a handler handed its response to Node. Outer middleware can tell the ways
+ * apart, and so can Node's encoding of header values, so a hit may have to repeat the handler's
+ * way. The bit values are stored format.
+ */
+export type SendFlags = number
+
+/** One `end` with a Buffer, after `Content-Length` was set. Most hits are sent like this. */
+export const PLAIN: SendFlags = 0
+/** The body was a string. */
+export const AS_TEXT: SendFlags = 1
+/** `writeHead` was called before the body. */
+export const HEAD_FIRST: SendFlags = 2
+/** The body came through `write`. */
+export const STREAMED: SendFlags = 4
+export const NO_LENGTH: SendFlags = 8
+/** A header value has characters whose bytes depend on all the other flags. */
+export const NON_ASCII: SendFlags = 16
+/** `Content-Length` was set before `Content-Disposition`, which Node then encodes differently. */
+export const LENGTH_FIRST: SendFlags = 32
+
+/** The type of body the handler sent, so that framework hooks get the same type on a hit. */
+export type BodyForm = 'bytes' | 'text' | 'stream' | 'empty' | 'raw'
+
+/** What to send after the head. */
+export interface ResponseBody {
+  /** Undefined where the status allows none. */
+  readonly body: Buffer | undefined
+  readonly form: BodyForm
+  /** Applied by `applyRange`, after everything else that could change the body. */
+  readonly range?: ByteRange | undefined
+  /** Replaces the body through `applyEncoding`, at the same stage as `range`. */
+  readonly encoded?: Encoded | undefined
+  /** How to hand the body to Node, where that could make a difference. */
+  readonly sendFlags?: SendFlags | undefined
+  /** Sets the headers that apply only if no other layer sets them. It is called last of all. */
+  readonly addDefaults?: ((head: Head) => void) | undefined
+}
 
 /** The methods to send through: the response's own, or those from before the cache patched it. */
 export interface Writer {
@@ -47,14 +85,14 @@ export function deliver(
   outgoing: ServerResponse,
   writer: Writer = outgoing,
 ): void {
-  const { manner = PLAIN } = responseBody
+  const { sendFlags = PLAIN } = responseBody
   const bytes = bytesFor(head, responseBody, outgoing)
   addDefaultsLast(head, responseBody, outgoing)
-  if (manner & HEAD_FIRST) writer.writeHead(head.status)
+  if (sendFlags & HEAD_FIRST) writer.writeHead(head.status)
   // A server with `rejectNonStandardBodyWrites` throws if these get even an empty body.
   if (!bytes || outgoing.req.method === 'HEAD' || !hasBody(head.status)) return void writer.end()
-  const chunk = manner & AS_TEXT && isUtf8(bytes) ? bytes.toString() : bytes
-  if (!(manner & STREAMED)) return void writer.end(chunk)
+  const chunk = sendFlags & AS_TEXT && isUtf8(bytes) ? bytes.toString() : bytes
+  if (!(sendFlags & STREAMED)) return void writer.end(chunk)
   writer.write(chunk)
   writer.end()
 }

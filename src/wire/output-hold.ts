@@ -1,7 +1,5 @@
 import type { ServerResponse } from 'node:http'
-import { isHttp2 } from './raw-head.js'
-
-type Methods = Record<string, ((...args: unknown[]) => unknown) | undefined>
+import { hasEnded, isHttp2, type Method, outletOf, setEnded } from '../host/node.js'
 
 /**
  * Delays the end of a response underneath the middleware that wraps `end`. Such a layer may save a
@@ -23,9 +21,8 @@ export class OutputHold {
     /** Called before bytes that may complete the response. They wait for its promise. */
     private readonly beforeLast: () => Promise<unknown> | undefined,
   ) {
-    if (isHttp2(outgoing)) {
-      for (const name of ['respond', 'write', 'end']) this.#intercept(streamOf(outgoing), name)
-    } else this.#intercept(outgoing, '_writeRaw')
+    const [outlet, names] = outletOf(outgoing)
+    for (const name of names) this.#intercept(outlet, name)
     this.#holdFinish()
   }
 
@@ -48,11 +45,10 @@ export class OutputHold {
     }
   }
 
-  #intercept(target: object, name: string): void {
-    const methods = target as Methods
-    const original = methods[name]
+  #intercept(target: Record<string, Method | undefined>, name: string): void {
+    const original = target[name]
     if (!original) return
-    methods[name] = (...args) => {
+    target[name] = (...args) => {
       if (this.#passing) return original.apply(target, args)
       // Node would have ignored a second `end`, had it known of the first.
       if (this.#endHidden) return true
@@ -89,16 +85,15 @@ export class OutputHold {
     due.then(again, again)
   }
 
-  /** `server.close()` destroys a connection whose response has ended, even with bytes still held. */
   #hideEnd(hidden: boolean): void {
     this.#endHidden = hidden
-    Object.assign(this.outgoing, { finished: !hidden })
+    setEnded(this.outgoing, !hidden)
   }
 
   #release(): void {
     const { outgoing } = this
     const socket = isHttp2(outgoing) ? undefined : outgoing.socket
-    if (isHttp2(outgoing)) Reflect.deleteProperty(streamOf(outgoing), 'headersSent')
+    if (isHttp2(outgoing)) Reflect.deleteProperty(outletOf(outgoing)[0], 'headersSent')
     if (this.#endHidden) this.#hideEnd(false)
     this.#passing = true
     try {
@@ -110,11 +105,4 @@ export class OutputHold {
     }
     this.#passing = this.#waitedForEnd
   }
-}
-
-const streamOf = (outgoing: ServerResponse) => (outgoing as unknown as { stream: object }).stream
-
-/** True once Node's own `end` has run. `writableEnded` cannot tell, because the gate overrides it. */
-export function hasEnded(outgoing: ServerResponse): boolean {
-  return (outgoing as { finished: boolean }).finished
 }

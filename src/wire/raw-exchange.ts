@@ -1,35 +1,26 @@
-import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
-import type { ResponseBody, ResponseObserver, WriteGate } from '../exchange/exchange.js'
-import { deliver } from './deliver.js'
-import { ResponseInterceptor } from './interceptor.js'
-import { passesEncoded } from './layers.js'
+import type { RoutedRequest } from '../host/express.js'
+import { deliver, type ResponseBody } from './deliver.js'
 import { RawHead } from './raw-head.js'
-import { ResponseGate } from './response-gate.js'
-import { holdsUser } from './signed-in.js'
-
-export interface RoutedRequest extends IncomingMessage {
-  /** Express sets it once the request has reached a route. */
-  route?: { path?: unknown }
-}
+import type { Recorder } from './recorder.js'
+import { ResponseGate, type WriteGate } from './response-gate.js'
+import { ResponseTap } from './tap.js'
 
 /** The base of adapters that work directly on Node's request and response. */
 export abstract class RawExchange<Request extends RoutedRequest> {
   readonly request: Request
   readonly response: ServerResponse
   readonly head: RawHead
-  #interceptor: ResponseInterceptor | undefined
-  /** The answer from before later middleware could wrap the response. */
-  #passedEncoded: boolean | undefined
+  #recorder: Recorder | undefined
 
   constructor(
     readonly incoming: Request,
     readonly outgoing: ServerResponse,
-    head = new RawHead(outgoing),
   ) {
     this.request = incoming
     this.response = outgoing
-    this.head = head
+    this.head = new RawHead(outgoing)
   }
 
   /** Runs whatever comes after the mount. */
@@ -42,16 +33,12 @@ export abstract class RawExchange<Request extends RoutedRequest> {
       : undefined
   }
 
-  isSignedIn(): boolean {
-    return holdsUser(this.incoming) || holdsUser((this.outgoing as { locals?: unknown }).locals)
-  }
-
   hasPendingCookie(): boolean {
     return false
   }
 
   passesEncoded(): boolean {
-    return this.#passedEncoded ?? passesEncoded(this.outgoing)
+    return this.#recorder?.passesEncoded() ?? ResponseTap.passesEncoded(this.outgoing)
   }
 
   sendsRaw(): boolean {
@@ -60,12 +47,10 @@ export abstract class RawExchange<Request extends RoutedRequest> {
 
   tookOver(): void {}
 
-  proceed(observer?: ResponseObserver): void {
-    if (observer) {
-      this.#passedEncoded = passesEncoded(this.outgoing)
-      this.#interceptor = new ResponseInterceptor(this.incoming, this.outgoing, observer, 'bytes')
-    }
-    this.next(observer !== undefined)
+  proceed(recorder?: Recorder): void {
+    this.#recorder = recorder
+    recorder?.start()
+    this.next(recorder !== undefined)
   }
 
   proceedGated(gate: WriteGate): void {
@@ -74,7 +59,7 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   }
 
   send(responseBody: ResponseBody): void {
-    if (this.#interceptor) return this.#interceptor.preempt(responseBody)
+    if (this.#recorder) return this.#recorder.preempt(responseBody)
     deliver(this.head, responseBody, this.outgoing)
   }
 }

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http'
+import { isHttp2 } from '../host/node.js'
 import type { Fields, FieldValue } from '../http/fields.js'
 import { hasBody, type Head } from '../http/head.js'
 
@@ -43,9 +44,9 @@ export class RawHead implements Head {
     return this.outgoing.getHeaderNames().length === 0
   }
 
-  names(): string[] {
+  names(fields: Fields): string[] {
     const outgoing = this.outgoing as ServerResponse & { getRawHeaderNames?(): string[] }
-    return outgoing.getRawHeaderNames?.() ?? outgoing.getHeaderNames()
+    return outgoing.getRawHeaderNames?.() ?? Object.keys(fields)
   }
 
   /** Applies the arguments of a `writeHead` call, in any of its signatures. */
@@ -76,18 +77,4 @@ export class RawHead implements Head {
     if (this.outgoing.req.method === 'HEAD' || !hasBody(this.status)) return
     if (framed.every((name) => this.get(name) === undefined)) this.set('Content-Length', length)
   }
-}
-
-export function isHttp2(outgoing: ServerResponse): boolean {
-  return outgoing.req.httpVersionMajor === 2
-}
-
-/** An HTTP/2 response has no `destroyed` of its own. */
-export function isClosed(outgoing: ServerResponse): boolean {
-  return outgoing.destroyed ?? (outgoing as { stream?: { destroyed: boolean } }).stream?.destroyed
-}
-
-/** Some Lambda adapters give a response a plain object with a few of a socket's methods. */
-export function hasMockSocket({ socket }: ServerResponse): boolean {
-  return Boolean(socket) && typeof socket?.listeners !== 'function'
 }

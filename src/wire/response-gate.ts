@@ -1,15 +1,32 @@
 import type { ServerResponse } from 'node:http'
-import type { WriteGate } from '../exchange/exchange.js'
-import { freezeHead } from './freeze.js'
-import { OriginalMethods, type ResponseMethods, Chunk, pretend } from './methods.js'
-import { hasEnded, OutputHold } from './output-hold.js'
-import { hasMockSocket, isClosed, isHttp2, RawHead } from './raw-head.js'
+import { freezeHead, hasEnded, hasMockSocket, isClosed, isHttp2 } from '../host/node.js'
+import { Property, watch } from '../host/watch.js'
+import type { Head } from '../http/head.js'
+import { OutputHold } from './output-hold.js'
+import { RawHead } from './raw-head.js'
+import { Chunk, type ResponseMethods, ResponseTap } from './tap.js'
+
+/** Delays the response to a write request until its invalidation completes. */
+export interface WriteGate {
+  /**
+   * The handler has answered. Its bytes are held back until the promise settles. `whole` is the
+   * body, if that came in one piece.
+   */
+  answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined
+  /** Invalidates the same again, since a layer outside the cache may have committed meanwhile. */
+  repeat(): Promise<unknown> | undefined
+  /** The client left before the response was ready. */
+  clientLeft(head: Head): void
+}
 
 // Beyond this, `write` returns false to apply backpressure, as a full socket would.
 const MAX_HELD_BYTES = 64 * 1024
 
+const HEADERS_SENT = new Property('headersSent')
+const WRITABLE_ENDED = new Property('writableEnded')
+
 /** Delays the first and last bytes of a write's response until its invalidation completes. */
-export class ResponseGate {
+export class ResponseGate implements ResponseMethods {
   #answered = false
   #complete = false
   #ended = false
@@ -21,7 +38,7 @@ export class ResponseGate {
   #hold: OutputHold | undefined
   readonly #isWrapped: boolean
   readonly #head: RawHead
-  readonly #outer: OriginalMethods
+  readonly #tap: ResponseTap
 
   constructor(
     private readonly outgoing: ServerResponse,
@@ -29,17 +46,12 @@ export class ResponseGate {
   ) {
     this.#head = new RawHead(outgoing)
     this.#isWrapped = Object.hasOwn(outgoing, 'end') || Object.hasOwn(outgoing, 'write')
-    this.#outer = new OriginalMethods(outgoing, {
-      writeHead: (...args) => this.#writeHead(args),
-      write: (...args) => this.#pass('write', args) !== false,
-      end: (...args) => (this.#pass('end', args), outgoing),
-      flushHeaders: () => this.#pass('flushHeaders', []),
-    })
+    this.#tap = new ResponseTap(outgoing, this)
     const closed = () => {
       // A streaming handler may have changed data until it was cut off, so invalidate again.
-      if (!this.#answered && !outgoing.errored) gate.deserted(this.#head)
+      if (!this.#answered && !outgoing.errored) gate.clientLeft(this.#head)
       else if (!this.#complete) void gate.answered(this.#head)
-      else if (this.#hold && !hasEnded(outgoing)) gate.deserted(this.#head)
+      else if (this.#hold && !hasEnded(outgoing)) gate.clientLeft(this.#head)
     }
     if (isClosed(outgoing)) closed()
     else outgoing.once('close', closed)
@@ -55,17 +67,30 @@ export class ResponseGate {
     void this.gate.answered(this.#head)
   }
 
-  #writeHead(args: unknown[]): unknown {
-    if (this.#outer.calling || this.outgoing.headersSent) return this.#outer.call('writeHead', args)
+  write(...args: unknown[]): boolean {
+    return this.#pass('write', args) !== false
+  }
+
+  end(...args: unknown[]): ServerResponse {
+    this.#pass('end', args)
+    return this.outgoing
+  }
+
+  flushHeaders(): void {
+    this.#pass('flushHeaders', [])
+  }
+
+  writeHead(...args: unknown[]): unknown {
+    if (this.#tap.calling || this.outgoing.headersSent) return this.#call('writeHead', args)
     this.#head.merge(args)
     // HTTP/1 keeps the head until the first write. HTTP/2 sends it at once.
     if (isHttp2(this.outgoing)) this.#pass('writeHead', [this.#head.status])
-    else this.#outer.call('writeHead', [this.#head.status])
+    else this.#call('writeHead', [this.#head.status])
     return this.outgoing
   }
 
   #pass(method: keyof ResponseMethods, args: unknown[]): unknown {
-    if (this.#outer.calling) return this.#outer.call(method, args)
+    if (this.#tap.calling) return this.#call(method, args)
     const length = method === 'writeHead' ? 0 : new Chunk(args).length
     this.#written += length
     // With `Content-Length`, the client is done at the last byte, even before `end` is called.
@@ -106,16 +131,20 @@ export class ResponseGate {
    */
   #send(method: keyof ResponseMethods, args: unknown[], waited: boolean): unknown {
     const { outgoing, gate } = this
-    if (method !== 'end' || this.#hold || hasEnded(outgoing)) return this.#outer.call(method, args)
+    if (method !== 'end' || this.#hold || hasEnded(outgoing)) return this.#call(method, args)
     const hold = () => new OutputHold(outgoing, () => gate.repeat())
     if (waited && this.#isWrapped) this.#hold = hold()
-    const result = this.#outer.call(method, args)
+    const result = this.#call(method, args)
     if (!hasEnded(outgoing)) {
       this.#hold ??= hold()
-      if (isClosed(outgoing)) gate.deserted(this.#head)
+      if (isClosed(outgoing)) gate.clientLeft(this.#head)
     }
     this.#hold?.endReturned()
     return result
+  }
+
+  #call(method: keyof ResponseMethods, args: unknown[]): unknown {
+    return this.#tap.call(this.#tap[method], args)
   }
 
   /** To the handler and its framework, a held response must look sent. */
@@ -135,9 +164,10 @@ export class ResponseGate {
     }
     if (this.#pretending) return
     this.#pretending = true
-    const isHeld = () => this.#queue !== undefined && !this.#outer.calling
-    pretend(outgoing, 'headersSent', isHeld)
+    const isHeld = () => this.#queue !== undefined && !this.#tap.calling
+    watch(outgoing, HEADERS_SENT, { read: (real) => isHeld() || real })
     // A Lambda adapter would take the response as it is now, with no body.
-    if (!hasMockSocket(outgoing)) pretend(outgoing, 'writableEnded', () => this.#ended && isHeld())
+    if (!hasMockSocket(outgoing))
+      watch(outgoing, WRITABLE_ENDED, { read: (real) => (this.#ended && isHeld()) || real })
   }
 }

@@ -11,10 +11,10 @@ import { requestDirectivesOf } from '../../dist/src/http/request-directives.js'
 import { exposeTags, tagsIn } from '../../dist/src/http/tag-fields.js'
 import { isOddTarget, splitTarget } from '../../dist/src/http/target.js'
 import { variantOf, varyNames } from '../../dist/src/http/vary.js'
-import { buildContext } from '../../dist/src/mount/request/context.js'
-import { matchRule } from '../../dist/src/mount/request/match-rule.js'
-import { originOf } from '../../dist/src/mount/request/key.js'
-import { Mount } from '../../dist/src/mount/request/mount.js'
+import { buildContext } from '../../dist/src/mount/match/context.js'
+import { matchRule } from '../../dist/src/mount/match/match-rule.js'
+import { originOf } from '../../dist/src/mount/match/key.js'
+import { Mount } from '../../dist/src/mount/mount.js'
 
 const check = (...args) => fc.assert(fc.property(...args), { seed: 9111, numRuns: 2000 })
 const from = (pieces, maxLength) =>
@@ -62,7 +62,7 @@ describe('keys', () => {
       exchange,
       matchRule(mount, exchange, target.path),
       target,
-      depth,
+      { depth },
     )
     return ask.key + variantOf(ask.vary, headers)
   }

@@ -3,12 +3,12 @@ import { executionAsyncResource } from 'node:async_hooks'
 import { once } from 'node:events'
 import express from 'express'
 import { httpCache } from 'herdless/express'
-import { ambient } from '../../dist/src/engine/ambient.js'
+import { currentOwner } from '../../dist/src/flight/run-context.js'
 
 /** Node tracks promises only while some hook is enabled. Newer versions have a context without hooks. */
 async function paysForScopes() {
   await new Promise(setImmediate)
-  return executionAsyncResource() instanceof Promise || ambient() !== undefined
+  return executionAsyncResource() instanceof Promise || currentOwner() !== undefined
 }
 
 let stored = 1

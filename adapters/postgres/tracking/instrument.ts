@@ -1,4 +1,4 @@
-import { ambient, bindAmbient, STORE_CALL } from '../../../src/engine/ambient.js'
+import { bindOwner, currentOwner, STORE_CALL } from '../../../src/flight/run-context.js'
 import { isRecord } from '../../../src/options/check.js'
 import { type Call, Connection, type Method, type Outcome, type PgClient } from './connection.js'
 
@@ -90,7 +90,7 @@ function watchSubmittable(connection: Connection, query: Record<string, unknown>
   const replace = (name: string, by: (original: () => unknown, first: unknown) => unknown) => {
     const original = query[name]
     if (!isFunction(original)) return
-    const bound = bindAmbient(original)
+    const bound = bindOwner(original)
     Reflect.set(query, name, (...args: unknown[]) => by(() => bound.apply(query, args), args[0]))
   }
   for (const name of HANDLERS) replace(name, (original) => original())
@@ -145,7 +145,7 @@ function observedQuery(
       throw error
     }
   }
-  if (isFunction(callback)) return start(bindAmbient(callback))
+  if (isFunction(callback)) return start(bindOwner(callback))
   let settle: (error: Error | undefined, result: unknown) => void
   const promise = new (connection.client._Promise ?? Promise)((resolve, reject) => {
     settle = (error, result) => (error ? reject(error) : resolve(result))
@@ -183,7 +183,7 @@ export function instrumentClients(given: object): boolean {
     return connection
   }
   Reflect.set(prototype, 'query', function (this: PgClient, ...args: unknown[]) {
-    const isOurs = unobserved.has(this) || ambient() === STORE_CALL
+    const isOurs = unobserved.has(this) || currentOwner() === STORE_CALL
     const isQuery = typeof args[0] === 'string' || isRecord(args[0])
     if (observers.size === 0 || isOurs || !isQuery) return query.apply(this, args)
     return observedQuery(connectionOf(this), (all) => query.apply(this, all), args)
@@ -207,7 +207,7 @@ function bindConnect(prototype: object, before?: (self: unknown) => void): void 
     before?.(this)
     return connect.apply(
       this,
-      args.map((arg) => (isFunction(arg) ? bindAmbient(arg) : arg)),
+      args.map((arg) => (isFunction(arg) ? bindOwner(arg) : arg)),
     )
   })
 }

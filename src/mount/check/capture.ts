@@ -1,18 +1,17 @@
 import { ranAt, type Sample } from '../../checking/sample.js'
-import { ownedCopy } from '../../entry/bytes.js'
-import type { Reason } from '../../entry/reasons.js'
-import type { BodyForm, Interruption } from '../../exchange/exchange.js'
-import type { Manner } from '../../exchange/manner.js'
-import { combined, type Fields } from '../../http/fields.js'
-import { hasBody, type Head, HeadCopy, snapshot } from '../../http/head.js'
-import { changedFields, storedFields } from '../../http/stored-fields.js'
 import type { RunScope } from '../../dependencies/scope.js'
-import { HeaderWrites } from '../../wire/header-writes.js'
-import { BodyBuffer } from '../fill/body-buffer.js'
+import type { Reason } from '../../entry/reasons.js'
+import type { Fields } from '../../http/fields.js'
+import { hasBody, type Head, HeadCopy } from '../../http/head.js'
+import { changedFields, storedFields } from '../../http/stored-fields.js'
+import type { BodyForm, SendFlags } from '../../wire/deliver.js'
+import { type HandlerHead, HeaderWrites } from '../../wire/header-writes.js'
+import { type Interruption, Recorder, type ResponseListener } from '../../wire/recorder.js'
+import { isEventStream } from '../fill/judge.js'
 import { sampleOf } from '../fill/samples.js'
-import type { RequestContext } from '../request/context.js'
-import type { NestedObserver } from '../request/nesting.js'
-import type { RequestTelemetry } from '../request/telemetry.js'
+import type { RequestContext } from '../match/context.js'
+import type { RequestTelemetry } from '../report/telemetry.js'
+import type { Follower } from '../request-state.js'
 
 /** A handler's whole response. The heads are copies. */
 export interface Captured {
@@ -22,14 +21,14 @@ export interface Captured {
   readonly final: Head
   readonly body: Buffer
   readonly form: BodyForm
-  readonly manner: Manner
+  readonly sendFlags: SendFlags
   readonly sample: Sample
 }
 
 export interface CaptureListener {
   readonly scope?: RunScope
-  /** Gets a copy of the handler's head, and says whether the body is needed. */
-  inspected(head: Head): boolean
+  /** Says whether the body is needed. */
+  inspected(head: HandlerHead): boolean
   /** Gets the real head, on its way out. */
   opened?(head: Head): void
   /** The handler is done, though outer layers may not be. */
@@ -41,91 +40,75 @@ export interface CaptureListener {
 // These answer one request's validators or range, or say that it came at a bad moment.
 const INCOMPARABLE_STATUSES = [206, 304, 408, 412, 416, 429]
 
-/** Copies a response as it passes, and changes nothing about it. */
-export class Capture implements NestedObserver {
+/** Keeps a copy of a response, for shadow mode or a verification, and changes nothing about it. */
+export class Capture implements Follower, ResponseListener {
   readonly isPassive = true
+  readonly recorder: Recorder
   readonly telemetry: RequestTelemetry
-  /** The headers that earlier layers had set when the handler began. */
-  readonly before: Fields
-  readonly writes: HeaderWrites
-  #listener: CaptureListener | undefined
+  readonly #writes: HeaderWrites
+  readonly #startedAt: number
+  #hasEnded = false
   #isDetached = false
   #wantsBody = false
-  #opened: Pick<Captured, 'head' | 'form' | 'manner'> | undefined
-  #final: Head | undefined
-  #body: Buffer | BodyBuffer | undefined
   #baseline: Fields = {}
   #setsCookie = false
-  #ran: Sample['ran'] = [0, 0]
-  readonly #startedAt: number
+  #opened: Pick<Captured, 'head' | 'form' | 'sendFlags'> | undefined
+  #final: Head | undefined
+  #whole: { readonly body: Buffer; readonly ran: Sample['ran'] } | undefined
 
   constructor(
     private readonly ctx: RequestContext,
-    private readonly given: CaptureListener,
+    private readonly listener: CaptureListener,
   ) {
-    const { head, outgoing, response } = ctx.exchange
     this.telemetry = ctx.telemetry
-    this.before = snapshot(head)
-    this.writes = new HeaderWrites(outgoing, response)
-    this.#listener = given
+    this.#writes = new HeaderWrites(ctx.exchange, false)
+    this.recorder = new Recorder(ctx.exchange, this, ctx.mount.streams)
     this.#startedAt = ctx.mount.engine.clock.monotonic()
   }
 
   get scope(): RunScope | undefined {
-    return this.given.scope
+    return this.listener.scope
   }
 
-  get wantsBody(): boolean {
-    return this.#wantsBody && this.#listener !== undefined
+  inspect(head: Head): boolean {
+    if (this.#hasEnded) return false
+    const handlerHead = this.#writes.finish(head)
+    this.#baseline = handlerHead.baseline
+    const own = changedFields(handlerHead.fields, this.#baseline)
+    this.#setsCookie = own['set-cookie'] !== undefined || this.ctx.exchange.hasPendingCookie()
+    return (this.#wantsBody = this.listener.inspected(handlerHead))
   }
 
-  get capturing(): boolean {
-    return this.#body instanceof BodyBuffer
-  }
-
-  inspect(head: Head): void {
-    if (!this.#listener) return
-    const { exchange } = this.ctx
-    this.#baseline = this.writes.baseline(this.before, head)
-    const own = changedFields(head.fields(), this.#baseline)
-    this.#setsCookie = own['set-cookie'] !== undefined || exchange.hasPendingCookie()
-    this.#wantsBody = this.#listener.inspected(new HeadCopy(head))
-  }
-
-  open(head: Head, whole: Buffer | undefined, form: BodyForm, manner: Manner): undefined {
+  open(head: Head, whole: Buffer | undefined, form: BodyForm, sendFlags: SendFlags): void {
     if (this.#isDetached) return
-    this.#opened = { head: new HeadCopy(head), form, manner }
-    this.given.opened?.(head)
+    this.#opened = { head: new HeadCopy(head), form, sendFlags }
+    this.listener.opened?.(head)
     const refusal = this.#refusal(head, whole)
-    if (refusal) return this.#end(refusal)
-    if (whole || !hasBody(head.status)) this.#complete(ownedCopy(whole ? [whole] : []))
-    else this.#body = new BodyBuffer(this.ctx.mount)
+    if (refusal ?? this.#hasEnded) this.#end(refusal ?? 'status')
+    else if (whole ?? !hasBody(head.status)) this.streamEnded(whole ?? Buffer.alloc(0))
+    else this.recorder.recordStream()
   }
 
-  review(): void {}
-
-  recover(): undefined {
+  recover(): void {
     this.#end('incomplete')
   }
 
   seal(head: Head): void {
-    if (!this.#listener) return
+    if (this.#hasEnded) return
     this.#final = new HeadCopy(head)
     this.#endIfReady()
   }
 
-  chunk(bytes: Buffer): void {
-    const overflow = this.#body instanceof BodyBuffer && this.#body.add(bytes)
-    if (overflow) this.#end(overflow)
+  streamEnded(body: Buffer): void {
+    const { clock } = this.ctx.mount.engine
+    this.#whole = { body, ran: ranAt(clock, clock.now(), clock.monotonic() - this.#startedAt) }
+    this.listener.handled?.()
+    this.#endIfReady()
   }
 
-  end(): void {
-    if (this.#body instanceof BodyBuffer) this.#complete(this.#body.take())
-  }
-
-  lose(how: Interruption): void {
-    if (how === 'trailers') this.#end(how)
-    else this.#end(how.startsWith('client') ? 'client-left' : 'incomplete')
+  abort(how: Interruption): void {
+    if (how === 'client' || how === 'client-unnoticed') this.#end('client-left')
+    else this.#end(how === 'broken' || how === 'source-failed' ? 'incomplete' : how)
   }
 
   handOver(): void {
@@ -136,47 +119,32 @@ export class Capture implements NestedObserver {
   #refusal(head: Head, whole: Buffer | undefined): Reason | undefined {
     const { exchange, mount } = this.ctx
     if (exchange.incoming.method === 'HEAD') return 'head'
-    if (!this.wantsBody || INCOMPARABLE_STATUSES.includes(head.status)) return 'status'
-    if (/^\s*text\/event-stream/i.test(combined(head.get('content-type')) ?? ''))
-      return 'event-stream'
+    if (!this.#wantsBody || INCOMPARABLE_STATUSES.includes(head.status)) return 'status'
+    if (isEventStream(head.get('content-type'))) return 'event-stream'
     const length = whole?.length ?? Number(head.get('content-length'))
     return length > mount.limits.bodyBytes ? 'too-large' : undefined
   }
 
-  #complete(body: Buffer): void {
-    const { clock } = this.ctx.mount.engine
-    this.#body = body
-    this.#ran = ranAt(clock, clock.now(), clock.monotonic() - this.#startedAt)
-    this.#listener?.handled?.()
-    this.#endIfReady()
-  }
-
   #endIfReady(): void {
-    const [opened, final, body] = [this.#opened, this.#final, this.#body]
-    if (!opened || !final || !Buffer.isBuffer(body)) return
+    const [opened, final] = [this.#opened, this.#final]
+    if (!opened || !final || !this.#whole) return
     const { head } = opened
+    const { body, ran } = this.#whole
     const promised = hasBody(head.status) ? head.get('content-length') : undefined
     if (Number(promised ?? body.length) !== body.length) return this.#end('incomplete')
-    const fields = storedFields(
-      head.fields(),
-      head.names(),
-      this.#baseline,
-      this.ctx.rule.omitHeaders,
-    )
+    const all = head.fields()
+    const fields = storedFields(all, head.names(all), this.#baseline, this.ctx.rule.omitHeaders)
     // No entry has a cookie, so a hit would not set this one.
     const set = this.#setsCookie ? [...fields.set, ['set-cookie', 'yes'] as const] : fields.set
-    this.#end({
-      ...opened,
-      final,
-      body,
-      sample: sampleOf(head.status, { ...fields, set }, body, this.#ran),
-    })
+    const sample = sampleOf(head.status, { ...fields, set }, body, ran)
+    this.#end({ ...opened, final, body, sample })
   }
 
-  #end(result: Captured | Reason): undefined {
-    const listener = this.#listener
-    if (this.#body instanceof BodyBuffer) this.#body.drop()
-    this.#listener = this.#body = undefined
-    listener?.ended(result)
+  #end(result: Captured | Reason): void {
+    if (this.#hasEnded) return
+    this.#hasEnded = true
+    this.#whole = undefined
+    this.recorder.dropStream()
+    this.listener.ended(result)
   }
 }

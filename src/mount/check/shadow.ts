@@ -1,24 +1,26 @@
-import { type Requester, checkerOf } from '../../checking/checker.js'
+import { checkerOf, type Requester } from '../../checking/checker.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import type { Reason } from '../../entry/reasons.js'
 import { type Disposition, HIT, shadowStatus, unstored } from '../../http/cache-status.js'
-import { credentialsRefusal } from '../../http/credentials.js'
-import { combined } from '../../http/fields.js'
+import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
-import { stripTags } from '../../http/tag-fields.js'
-import { addVary, joinNames, variantOf } from '../../http/vary.js'
 import { within } from '../../telemetry/span.js'
-import { findAgain, findLocal, findRemote, type LookupResult } from '../fill/find.js'
-import { usabilityOf } from '../fill/freshness.js'
-import { HandlerRun } from '../fill/handler-run.js'
-import { Judge } from '../fill/judge.js'
+import type { HandlerHead } from '../../wire/header-writes.js'
+import { type Cacheability, judgeBody, judgeHead } from '../fill/judge.js'
 import { PendingEntry } from '../fill/pending-entry.js'
+import { ResponseCommit } from '../fill/response-commit.js'
 import { RunInputs } from '../fill/run-inputs.js'
-import { requesterOf, cachedResponse, subjectOf } from '../fill/samples.js'
-import { type Inspected, UNINSPECTED } from '../fill/state.js'
-import { isForced, type RequestContext } from '../request/context.js'
-import { arrivalAt } from '../request/nesting.js'
+import { cachedResponse, requesterOf, subjectOf } from '../fill/samples.js'
+import { isForced, type RequestContext } from '../match/context.js'
+import {
+  findAgain,
+  findLocal,
+  findRemote,
+  flightKeyOf,
+  type LookupResult,
+  usabilityOf,
+} from '../read/find.js'
 import { setStatus } from '../respond/headers.js'
 import { Capture, type Captured, type CaptureListener } from './capture.js'
 
@@ -39,13 +41,13 @@ export class Shadow implements CaptureListener {
   readonly #flightKey: string
   /** False if a live request would have waited for a run that is under way. */
   readonly #leads: boolean
-  readonly #run: HandlerRun
+  readonly #commit: ResponseCommit
   readonly #inputs: RunInputs
-  readonly #judge: Judge
   #found: LookupResult
   /** Set until the remote tiers have answered. */
   #reading: Promise<void> | undefined
-  #inspected: Inspected = UNINSPECTED
+  #verdict: Cacheability | Reason = 'status'
+  #baseline: Fields = {}
   #status = 0
   #lateRefusal: Reason | undefined
 
@@ -55,30 +57,36 @@ export class Shadow implements CaptureListener {
     // A closed socket no longer tells its address, and later middleware may change the user.
     this.#requester = requesterOf(ctx)
     this.#arrivedAt = engine.now()
-    this.#readVersion = arrivalAt(engine, ctx.exchange.incoming)
+    this.#readVersion = ctx.state.readVersionFor(engine)
     this.#isForced = isForced(ctx)
     const found = (this.#found = findLocal(ctx))
-    const names = joinNames(found.variantIndex?.meta.names ?? [], ctx.vary)
-    this.#flightKey = ctx.key + variantOf(names, ctx.headers)
+    this.#flightKey = flightKeyOf(ctx, found, ctx.vary)
     const wouldHit = this.#served(found) === HIT
     this.#leads = !wouldHit && !shadowLeaders.has(this.#flightKey)
     if (this.#leads) shadowLeaders.add(this.#flightKey)
 
-    // Without an entry, the run removes none. A live rule would have served it and seen no run.
+    // Hide the entry, so that a shadow run cannot evict it. A live rule would have made no run.
     const blank = { ...found, entry: undefined }
-    this.#run = new HandlerRun(ctx, blank, this.#readVersion, this.#flightKey, undefined, undefined)
+    this.#commit = new ResponseCommit(
+      ctx,
+      blank,
+      this.#readVersion,
+      this.#flightKey,
+      undefined,
+      undefined,
+    )
     if (!wouldHit && engine.entries.remote?.usable) this.#reading = this.#readRemote()
     ctx.telemetry.beginHandler()
     this.#inputs = new RunInputs(ctx)
     this.scope = this.#inputs.scope
-    const { writes, before } = (this.capture = new Capture(ctx, this))
-    this.#judge = new Judge(this.#run, { fallback: () => undefined }, this.#inputs, writes, before)
+    this.capture = new Capture(ctx, this)
   }
 
-  inspected(head: Head): boolean {
+  inspected(head: HandlerHead): boolean {
     this.#status = head.status
-    this.#inspected = this.#judge.ofHead(head)
-    if (typeof this.#inspected.verdict !== 'string') return true
+    this.#baseline = head.baseline
+    this.#verdict = judgeHead(this.ctx, this.#inputs, head, 'if-stored')
+    if (typeof this.#verdict !== 'string') return true
     return head.status < 500 && (this.#reading !== undefined || this.#served(this.#found) === HIT)
   }
 
@@ -113,18 +121,15 @@ export class Shadow implements CaptureListener {
   }
 
   /** How a live rule would have answered from this look-up, if it could have. */
-  #served({ entry, key }: LookupResult): Disposition | undefined {
-    const { ctx } = this
-    if (!entry || this.#isForced || credentialsRefusal(ctx.credentials, entry.meta.admits))
-      return undefined
-    const use = usabilityOf(ctx, entry, key, this.#arrivedAt)
+  #served(found: LookupResult): Disposition | undefined {
+    const use = this.#isForced ? undefined : usabilityOf(this.ctx, found, this.#arrivedAt)
     if (!use || use === 'declined') return undefined
     return use === 'fresh' ? HIT : { result: 'stale', reason: use }
   }
 
   /** A live miss hides validators and ranges from the handler, so these statuses would not occur. */
   #headRefusal(): Reason | undefined {
-    const { verdict } = this.#inspected
+    const verdict = this.#verdict
     if (typeof verdict !== 'string' || this.#status === 0) return undefined
     return verdict === 'status' && [206, 304].includes(this.#status) ? undefined : verdict
   }
@@ -141,8 +146,8 @@ export class Shadow implements CaptureListener {
       disposition ??= reason ? unstored('uri-miss', reason) : MISS
     } else if (served) this.#store(result)
     else disposition = this.#leads ? this.#store(result) : this.#follow(result)
-    if (this.#status >= 500) this.#run.fail(String(this.#status))
-    else this.#run.abandon()
+    if (this.#status >= 500) this.#commit.fail(String(this.#status))
+    else this.#commit.abandon()
     ctx.telemetry.end(disposition ?? MISS, ctx, served && this.#found.entry)
   }
 
@@ -171,22 +176,17 @@ export class Shadow implements CaptureListener {
     checker.compare(subject, cachedResponse(ctx, key, entry), run)
   }
 
-  #store({ head, final, body, form, manner }: Captured): Disposition {
-    const { rule } = this.ctx
-    const { verdict, baseline } = this.#inspected
-    const cacheability =
-      typeof verdict === 'string'
-        ? verdict
-        : (this.#lateRefusal ?? this.#judge.ofBody(head, verdict, body))
+  #store({ head, final, body, form, sendFlags }: Captured): Disposition {
+    const [cacheability, baseline, inputs] = [this.#verdict, this.#baseline, this.#inputs]
     if (typeof cacheability === 'string') return unstored('uri-miss', cacheability)
-    addVary(head, rule.vary)
-    if (!rule.exposeTags) stripTags(head)
-    const response = { cacheability, baseline, body, form, manner, renewed: undefined }
-    const pending = new PendingEntry(this.#run, this.#inputs, head, response)
-    pending.remember(head)
+    const refusal =
+      this.#lateRefusal ?? judgeBody(this.ctx, inputs, body, undefined, cacheability.nonces)
+    if (refusal) return unstored('uri-miss', refusal)
+    const response = { cacheability, baseline, body, form, sendFlags, renewed: undefined }
+    const pending = new PendingEntry(this.#commit, inputs, head, response)
     // An outer layer may have answered the client's validators.
     if (final.status === 304) final.status = head.status
-    const reason = pending.seal(final) ?? pending.commit(body).reason
+    const reason = pending.seal(final) ?? pending.store(body).reason
     return reason ? unstored('uri-miss', reason) : MISS
   }
 }

@@ -3,11 +3,10 @@ import type { Sample } from '../../checking/sample.js'
 import { variantOf } from '../../http/vary.js'
 import { limitsOf } from '../../read-through/admission.js'
 import { mayVerify, type RunTools, verify } from '../../read-through/verification.js'
-import type { LookupResult } from '../fill/find.js'
-import { requesterOf, cachedResponse, subjectOf } from '../fill/samples.js'
-import type { RequestContext } from '../request/context.js'
-import { RequestCopy } from '../request/copy.js'
-import { mayReplay, refreshesInForeground } from '../request/replayable.js'
+import { cachedResponse, requesterOf, subjectOf } from '../fill/samples.js'
+import type { RequestContext } from '../match/context.js'
+import { mayReplay, refreshesInForeground, RequestCopy } from '../read/copy.js'
+import type { LookupResult } from '../read/find.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import { Capture } from './capture.js'
 
@@ -42,7 +41,7 @@ export function verifyHit(ctx: RequestContext, found: LookupResult, entry: Respo
 function runCopy(
   copy: RequestCopy,
   { key, variantIndex }: LookupResult,
-  { enter, span, slot, over }: RunTools,
+  { enter, span, permit, over }: RunTools,
 ): Promise<Sample | undefined> {
   return new Promise((resolve) => {
     const observe = (ctx: RequestContext) =>
@@ -55,7 +54,7 @@ function runCopy(
     const onOver = (callback: () => void) => void over.then(callback)
     copy.send(
       {
-        slot,
+        permit,
         enter,
         accepts,
         observe,

@@ -1,132 +1,186 @@
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason, StaleReason } from '../../entry/reasons.js'
-import type { BodyForm, Interruption, ResponseBody } from '../../exchange/exchange.js'
-import type { Manner } from '../../exchange/manner.js'
-import { type Forward, unstored } from '../../http/cache-status.js'
-import type { Fields } from '../../http/fields.js'
-import { hasBody, type Head, restore, snapshot } from '../../http/head.js'
+import { cacheStatus, type Disposition, type Forward, unstored } from '../../http/cache-status.js'
+import { combined } from '../../http/fields.js'
+import { hasBody, type Head, restore } from '../../http/head.js'
 import { noncesIn } from '../../http/nonce.js'
 import { stripTags } from '../../http/tag-fields.js'
 import { addVary } from '../../http/vary.js'
-import { HeaderWrites } from '../../wire/header-writes.js'
-import type { RequestContext } from '../request/context.js'
-import type { NestedObserver } from '../request/nesting.js'
-import type { RequestTelemetry } from '../request/telemetry.js'
-import { applyConditionalOrRange, mannerFor, writeCachedHeaders } from '../respond/headers.js'
+import { headersBehindProxy } from '../../observe/headers.js'
+import type { BodyForm, ResponseBody, SendFlags } from '../../wire/deliver.js'
+import { type HandlerHead, HeaderWrites } from '../../wire/header-writes.js'
+import { type Interruption, Recorder, type ResponseListener } from '../../wire/recorder.js'
+import type { RequestContext } from '../match/context.js'
+import type { RequestTelemetry } from '../report/telemetry.js'
+import type { Follower } from '../request-state.js'
+import {
+  applyConditionalOrRange,
+  sendFlagsFor,
+  setStatus,
+  writeCachedHeaders,
+} from '../respond/headers.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
-import { validatorsOf } from './entry-builder.js'
-import type { HandlerRun } from './handler-run.js'
-import { Judge } from './judge.js'
-import { MissStatus } from './miss-status.js'
-import { hideRiskyRange, restoreWholeRange } from './partial.js'
+import { type Cacheability, judgeBody, judgeFinalHead, judgeHead } from './judge.js'
+import { hideRiskyRange, isPartOfStorable, liftWholeRange, restoreWholeRange } from './partial.js'
 import { PendingEntry } from './pending-entry.js'
-import { swapValidators } from './revalidation.js'
+import type { ResponseCommit } from './response-commit.js'
+import { renewHead, revalidatable, swapValidators } from './revalidation.js'
 import { RunInputs } from './run-inputs.js'
-import { DETACHED, DONE, FAILED, type FillState, RUNNING, UNINSPECTED } from './state.js'
 
-export interface FillOptions {
-  readonly forward: Forward
+/** What a fill needs from the look-up that missed. */
+export interface Miss {
   /** Returns the stale copy that may stand in for a failed run, if there still is one. */
   fallback(): ResponseEntry | undefined
-  /** The entry whose validators the handler is asked with. */
-  readonly revalidating?: ResponseEntry | undefined
   /** Called when the handler gives a range of something that could be stored if it were whole. */
   fetchWhole?(): void
 }
 
-/** Follows a handler's response from its head to its last byte, and builds an entry from it. */
-export class Fill implements NestedObserver {
+type Phase =
+  | 'running'
+  /** The handler's head has been judged, and has not been sent yet. */
+  | 'inspected'
+  /** The response is shareable so far. It is stored once its head is final and its body is whole. */
+  | 'storing'
+  /** The body's source failed before the head was sent, so a stale copy can still stand in. */
+  | 'failed'
+  /** The response was stored or refused. Its bytes may still be on their way to the client. */
+  | 'done'
+  /** An inner mount or a stale copy answers, so nothing more that the handler does matters. */
+  | 'detached'
+
+const NO_BODY = Buffer.alloc(0)
+
+/** A live miss. It has the handler's response judged and stored, and edits its head on the way out. */
+export class Fill implements Follower, ResponseListener {
+  readonly isPassive = false
+  readonly recorder: Recorder
   readonly telemetry: RequestTelemetry
   readonly scope: RunScope
-  #state = RUNNING
+  #phase: Phase = 'running'
   readonly #ctx: RequestContext
-  /** The headers that earlier layers had set when the handler began. */
-  readonly #before: Fields
   readonly #inputs: RunInputs
-  readonly #judge: Judge
-  readonly #status = new MissStatus()
+  readonly #writes: HeaderWrites
+  /** The entry whose validators the handler is asked with. */
+  readonly #revalidating: ResponseEntry | undefined
   readonly #restoreValidators: (() => void) | undefined
+  #handlerHead: HandlerHead | undefined
+  #verdict: Cacheability | Reason = 'status'
+  /** The stored entry that the handler confirmed with a 304. */
+  #renewed: ResponseEntry | undefined
+  /** The `Content-Range` of a 206 that holds the whole body, and so is judged as a 200. */
+  #wholeRange: string | undefined
+  /** Set while the phase is `storing`. */
+  #pending: PendingEntry | undefined
+  /** What `Cache-Status` says so far. It may have to be corrected until the head is final. */
+  #status: string | undefined
 
   constructor(
-    private readonly handlerRun: HandlerRun,
-    private readonly options: FillOptions,
+    private readonly commit: ResponseCommit,
+    private readonly forward: Forward,
+    private readonly miss: Miss,
   ) {
-    const { ctx, run } = handlerRun
-    const { head, incoming, outgoing, response } = ctx.exchange
+    const { ctx, attempt, found } = commit
+    const { exchange } = ctx
+    const headers = headersBehindProxy(exchange.incoming.headers)
     this.#ctx = ctx
-    this.#before = snapshot(head)
     this.telemetry = ctx.telemetry
     const span = this.telemetry.beginHandler()
-    if (run ?? options.revalidating)
-      this.#restoreValidators = swapValidators(incoming.headers, options.revalidating)
-    hideRiskyRange(ctx, incoming.headers)
+    const stale = forward === 'stale' ? revalidatable(ctx, found.entry) : undefined
+    this.#revalidating = stale
+    if (attempt ?? stale) this.#restoreValidators = swapValidators(headers, stale)
+    if (headers.range !== undefined) hideRiskyRange(ctx, headers)
     this.#inputs = new RunInputs(ctx)
     this.scope = this.#inputs.scope
-    const writes = new HeaderWrites(outgoing, response)
-    this.#judge = new Judge(handlerRun, options, this.#inputs, writes, this.#before)
-    run?.flight.lead(span)
-    run?.onTimeout(this)
+    this.#writes = new HeaderWrites(exchange, stale !== undefined)
+    this.recorder = new Recorder(exchange, this, ctx.mount.streams)
+    attempt?.flight.lead(span)
+    attempt?.onTimeout(this)
   }
 
-  get wantsBody(): boolean {
-    return this.#state.phase === 'inspected' && typeof this.#state.verdict !== 'string'
-  }
-
-  get capturing(): boolean {
-    return this.#state.phase === 'storing' && !this.#state.pending.body
-  }
-
-  inspect(head: Head): void {
-    this.handlerRun.answered()
-    if (this.#state.phase === 'detached') return
+  /** A 304 that renews an entry and a 206 with the whole body are first made into full responses. */
+  inspect(head: Head): boolean {
+    this.commit.answered()
+    if (this.#phase === 'detached') return false
     this.#restoreValidators?.()
-    this.#enter(this.#judge.ofHead(head))
+    let judged = this.#writes.finish(head)
+    const renewed = (this.#renewed = judged.status === 304 ? this.#revalidating : undefined)
+    const baseline = renewed
+      ? renewHead(head, renewed, judged.baseline, this.#writes.madeBody)
+      : judged.baseline
+    if (head.status === 206 && this.#ctx.headers.range !== undefined)
+      this.#wholeRange = liftWholeRange(head)
+    if (head.status !== judged.status)
+      judged = { ...judged, status: head.status, fields: head.fields(), baseline }
+    this.#handlerHead = judged
+    this.#verdict = this.#judge(judged)
+    this.#enter('inspected')
+    return typeof this.#verdict !== 'string'
   }
 
-  open(head: Head, whole: Buffer | undefined, form: BodyForm, manner: Manner) {
-    if (this.#state.phase === 'detached') return undefined
-    const inspected = this.#state.phase === 'inspected' ? this.#state : UNINSPECTED
-    const { verdict, baseline, renewed, wholeRange } = inspected
-    const ctx = this.#ctx
+  open(head: Head, whole: Buffer | undefined, form: BodyForm, sendFlags: SendFlags) {
+    if (this.#phase === 'detached') return undefined
     const stale = this.#standIn(head)
     if (stale) return stale
 
-    addVary(head, ctx.rule.vary)
-    if (!ctx.rule.exposeTags) stripTags(head)
-    const body = renewed?.body ?? (hasBody(head.status) ? whole : Buffer.alloc(0))
-    const outcome = typeof verdict === 'string' ? verdict : this.#judge.ofBody(head, verdict, body)
-    const stored = renewed && { body, form: renewed.meta.form, manner: mannerFor(ctx, renewed) }
-    if (typeof outcome === 'string') {
-      const needsWhole = outcome === 'status' && this.#judge.isWorthWhole(head, baseline)
-      if (wholeRange) restoreWholeRange(head, wholeRange)
-      this.#refuse(head, outcome)
-      if (needsWhole) this.options.fetchWhole?.()
-      // A 304 would pair this request's nonce with the body that the client has from another.
-      if (outcome === 'csp-nonce' || noncesIn(head.fields()).length > 0) return stored
-      return applyConditionalOrRange(ctx, head, validatorsOf(head), undefined, form) ?? stored
+    const ctx = this.#ctx
+    const renewed = this.#renewed
+    const handlerHead = this.#handlerHead
+    const body = renewed?.body ?? (hasBody(head.status) ? whole : NO_BODY)
+    const stored = renewed && {
+      body,
+      form: renewed.meta.form,
+      sendFlags: sendFlagsFor(ctx, renewed),
     }
+    const cacheability = this.#judgeBody(body)
+    if (typeof cacheability === 'string' || !handlerHead)
+      return this.#openRefused(head, cacheability as Reason, form) ?? stored
 
-    const response = { cacheability: outcome, baseline, body, form, manner, renewed }
-    const pending = new PendingEntry(this.handlerRun, this.#inputs, head, response)
-    this.#enter({ phase: 'storing', pending })
-    if (outcome.askAlways) this.handlerRun.releaseWaiters()
-    if (!body) this.handlerRun.run?.markStreaming()
+    const { baseline } = handlerHead
+    const response = { cacheability, baseline, body, form, sendFlags, renewed }
+    const pending = new PendingEntry(this.commit, this.#inputs, head, response)
+    this.#enter('storing')
+    this.#pending = pending
+    if (pending.meta.askAlways) this.commit.releaseWaiters()
+    if (!body) {
+      this.recorder.recordStream()
+      this.commit.attempt?.markStreaming()
+    }
     // A stream may yet break off or be refused, so nothing is claimed for it.
-    this.#status.write(head, this.#miss(pending, pending.whyNotStored(), body !== undefined))
-    if (wholeRange) restoreWholeRange(head, wholeRange)
-    const partial = applyConditionalOrRange(ctx, head, validatorsOf(head), pending.body, form)
-    pending.remember(head)
+    this.#status = cacheStatus(this.#outcome(pending, pending.whyNotStored(), body !== undefined))
+    setStatus(head, pending.meta.upstream, this.#status)
+    if (this.#wholeRange) restoreWholeRange(head, this.#wholeRange)
+    const partial = applyConditionalOrRange(ctx, head, pending.meta, body, form)
+    pending.opened.status = head.status
     return partial ?? stored
   }
 
+  #openRefused(head: Head, reason: Reason, form: BodyForm): ResponseBody | undefined {
+    const ctx = this.#ctx
+    addVary(head, ctx.rule.vary)
+    if (!ctx.rule.exposeTags) stripTags(head)
+    const needsWhole = reason === 'status' && this.#isWorthWhole(head)
+    if (this.#wholeRange) restoreWholeRange(head, this.#wholeRange)
+    this.#refuse(head, reason)
+    if (needsWhole) this.miss.fetchWhole?.()
+    const fields = head.fields()
+    // A 304 would pair this request's nonce with the body that the client has from another.
+    if (reason === 'csp-nonce' || noncesIn(fields).length > 0) return undefined
+    const validators = {
+      etag: combined(fields.etag),
+      lastModified: combined(fields['last-modified']),
+    }
+    return applyConditionalOrRange(ctx, head, validators, undefined, form)
+  }
+
   review(head: Head): void {
-    if (this.#state.phase !== 'storing') return
-    const reason = this.#state.pending.review(head)
+    const pending = this.#pending
+    if (!pending || pending.isSealed) return
+    const reason = judgeFinalHead(this.#ctx.rule, pending.opened, head.status, head.fields())
     if (reason) this.#refuse(head, reason)
   }
 
   recover(head: Head): ResponseBody | undefined {
-    const { phase } = this.#state
+    const phase = this.#phase
     if (phase === 'detached' || phase === 'done') return undefined
     const stale = phase === 'failed' ? this.#standIn(head) : undefined
     if (!stale) this.#refuse(head, head.status >= 500 ? 'status' : 'incomplete')
@@ -134,115 +188,141 @@ export class Fill implements NestedObserver {
   }
 
   seal(head: Head): void {
-    const state = this.#state
-    if (state.phase === 'failed') this.#refuse(head, 'incomplete')
-    if (state.phase !== 'storing') return
-    const reason = state.pending.seal(head)
+    if (this.#phase === 'failed') this.#refuse(head, 'incomplete')
+    const pending = this.#pending
+    const reason = pending?.seal(head)
     if (reason) this.#refuse(head, reason)
-    else this.#commitIfReady(state.pending, head)
+    else if (pending?.body) this.#store(pending, pending.body, head)
   }
 
-  chunk(bytes: Buffer): void {
-    if (this.#state.phase !== 'storing') return
-    const { pending } = this.#state
-    const overflow = pending.add(bytes)
-    if (overflow) this.#giveUp(overflow, pending.status)
+  streamEnded(body: Buffer): void {
+    const pending = this.#pending
+    const reason = pending?.endStream(body)
+    if (pending && reason) this.#giveUp(reason, pending.meta.status)
+    else if (pending?.isSealed) this.#store(pending, body, undefined)
   }
 
-  end(): void {
-    if (this.#state.phase !== 'storing' || !this.capturing) return
-    const { pending } = this.#state
-    const reason = pending.endStream()
-    if (reason) this.#giveUp(reason, pending.status)
-    else this.#commitIfReady(pending, undefined)
-  }
-
-  lose(how: Interruption): void {
-    const state = this.#state
-    const pending = state.phase === 'storing' ? state.pending : undefined
+  abort(how: Interruption): void {
+    const pending = this.#pending
     if (how === 'source-failed' && pending && !pending.isSealed) {
-      this.#enter(FAILED)
-      return this.handlerRun.refuse('incomplete', 200)
+      this.#enter('failed')
+      return this.commit.refuse('incomplete', 200)
     }
     if (how === 'broken' || how === 'source-failed') return this.#giveUp('incomplete', 200)
-    if (how === 'trailers') return this.#giveUp(how, pending?.status ?? 200)
+    if (how !== 'client' && how !== 'client-unnoticed')
+      return this.#giveUp(how, pending?.meta.status ?? 200)
     // The handler may still finish for the waiters, but there is nobody to answer.
-    const { forward } = this.options
-    this.telemetry.end({ result: 'miss', forward, reason: 'client-left' }, this.#ctx)
-    if (how === 'client-unnoticed' && !this.capturing) return this.handlerRun.clientLeft()
-    this.#stopStoring()
-    this.handlerRun.abandon()
+    this.telemetry.end({ result: 'miss', forward: this.forward, reason: 'client-left' }, this.#ctx)
+    if (how === 'client-unnoticed' && !this.recorder.stream) return this.commit.clientLeft()
+    if (pending) this.#enter('done')
+    this.commit.abandon()
   }
 
   /** A mount further in takes the request over. */
   handOver(): void {
     this.#restoreValidators?.()
     this.#giveUp('inner-mount', 200)
-    this.#enter(DETACHED)
+    this.#enter('detached')
   }
 
   timedOut(): void {
-    if (this.#state.phase !== 'running' || this.handlerRun.state !== 'active') return
-    const stale = this.options.fallback()
+    if (this.#phase !== 'running' || this.commit.state !== 'active') return
+    const stale = this.miss.fallback()
     const { exchange } = this.#ctx
     if (!stale || exchange.outgoing.headersSent) return
     this.#restoreValidators?.()
-    this.handlerRun.timeOut()
+    this.commit.timeOut()
     exchange.send(this.#serveStale(exchange.head, stale, 'handler-timeout'))
+  }
+
+  #judge(head: HandlerHead): Cacheability | Reason {
+    const isLastTry = this.commit.attempt?.flight.onLastTry
+    const hasFallback = head.status >= 500 && this.miss.fallback()
+    const errorUse = hasFallback ? 'never' : isLastTry ? 'always' : 'if-stored'
+    return judgeHead(this.#ctx, this.#inputs, head, errorUse)
+  }
+
+  /** `body` is undefined for a stream, which is judged again at its end. */
+  #judgeBody(body: Buffer | undefined): Cacheability | Reason {
+    const [verdict, head] = [this.#verdict, this.#handlerHead]
+    if (typeof verdict === 'string' || !head) return verdict
+    const { state } = this.commit
+    // A handler that saw its client leave may have stopped early. Only a whole body shows it did not.
+    const cutShort = state === 'client-left' && !body?.length && hasBody(head.status)
+    if (state === 'settled' || cutShort) return 'incomplete'
+    if (!body) return verdict
+    const promised = hasBody(head.status) ? head.fields['content-length'] : undefined
+    return judgeBody(this.#ctx, this.#inputs, body, promised, verdict.nonces) ?? verdict
+  }
+
+  /** True for a 206 that would have been stored if it were a 200. */
+  #isWorthWhole(head: Head): boolean {
+    if (!this.#handlerHead || !isPartOfStorable(this.#ctx, head)) return false
+    const verdict = this.#judge({ ...this.#handlerHead, status: 200 })
+    return typeof verdict !== 'string' && !verdict.life.askAlways
   }
 
   /** Replaces a server error with the stale copy, if there is one. */
   #standIn(head: Head): ResponseBody | undefined {
     const { status } = head
-    const stale = status >= 500 ? this.options.fallback() : undefined
+    const stale = status >= 500 ? this.miss.fallback() : undefined
     if (!stale) return undefined
-    this.handlerRun.fail(String(status))
+    this.commit.fail(String(status))
     return this.#serveStale(head, stale, 'stale-if-error', status)
   }
 
-  /** `head` is given if it has not been serialized yet, so that it can tell the outcome. */
-  #commitIfReady(pending: PendingEntry, head: Head | undefined): void {
-    const { body } = pending
-    if (!body || !pending.isSealed) return
-    this.#enter(DONE)
-    const { entry, reason } = pending.commit(body)
-    if (head) this.#status.write(head, this.#miss(pending, reason, true))
-    this.telemetry.end({ result: 'miss', forward: this.options.forward, reason }, this.#ctx, entry)
+  #serveStale(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
+    this.#enter('detached')
+    restore(head, this.#writes.before)
+    const disposition = { result: 'stale', reason, forward: 'stale', status } as const
+    return writeCachedHeaders(this.#ctx, head, stale, disposition)
   }
 
-  #miss({ isRenewal }: PendingEntry, reason: Reason | undefined, stored: boolean) {
-    const { forward } = this.options
-    return { result: 'miss', forward, reason, stored, renewed: isRenewal } as const
+  /** `head` is given if it has not been serialized yet, so that it can tell the outcome. */
+  #store(pending: PendingEntry, body: Buffer, head: Head | undefined): void {
+    this.#enter('done')
+    const { entry, reason } = pending.store(body)
+    const outcome = this.#outcome(pending, reason, true)
+    if (head) this.#correctStatus(head, outcome)
+    this.telemetry.end(outcome, this.#ctx, entry)
+  }
+
+  #outcome({ isRenewal }: PendingEntry, reason: Reason | undefined, stored: boolean): Disposition {
+    return { result: 'miss', forward: this.forward, reason, stored, renewed: isRenewal }
   }
 
   #refuse(head: Head, reason: Reason): void {
-    if (this.#state.phase === 'storing') this.#state.pending.retract(head)
-    this.#status.write(head, unstored(this.options.forward, reason))
-    this.#enter(DONE)
+    // The cache's own ETag comes off a head that is refused after all.
+    if (this.#pending?.meta.madeEtag && head.status !== 304) head.remove('etag')
+    this.#correctStatus(head, unstored(this.forward, reason))
+    this.#enter('done')
     this.#giveUp(reason, head.status)
   }
 
-  #giveUp(reason: Reason, status: number): void {
-    this.#stopStoring()
-    this.handlerRun.refuse(reason, status)
-    this.telemetry.end(unstored(this.options.forward, reason), this.#ctx)
-  }
-
   /** Before the head is open, the phase stays, because that head still needs its `Cache-Status`. */
-  #stopStoring(): void {
-    if (this.#state.phase === 'storing') this.#enter(DONE)
+  #giveUp(reason: Reason, status: number): void {
+    if (this.#pending) this.#enter('done')
+    this.commit.refuse(reason, status)
+    this.telemetry.end(unstored(this.forward, reason), this.#ctx)
   }
 
-  #enter(next: FillState): void {
-    if (this.#state.phase === 'storing') this.#state.pending.drop()
-    if (next.phase !== 'inspected' && next.phase !== 'storing') this.#inputs.stop()
-    this.#state = next
+  #correctStatus(head: Head, disposition: Disposition): void {
+    const earlier = this.#status
+    const own = (this.#status = cacheStatus(disposition))
+    if (own === earlier) return
+    const current = combined(head.get('cache-status'))
+    if (earlier === undefined) return setStatus(head, current, own)
+    // An outer layer may have added to the header, or removed it.
+    const at = current?.lastIndexOf(earlier) ?? -1
+    if (current === undefined || at < 0) return
+    head.set('Cache-Status', current.slice(0, at) + own + current.slice(at + earlier.length))
   }
 
-  #serveStale(head: Head, stale: ResponseEntry, reason: StaleReason, status?: number) {
-    this.#enter(DETACHED)
-    restore(head, this.#before)
-    const disposition = { result: 'stale', reason, forward: 'stale', status } as const
-    return writeCachedHeaders(this.#ctx, head, stale, disposition)
+  #enter(phase: Phase): void {
+    this.#phase = phase
+    this.#pending = undefined
+    if (phase === 'inspected' || phase === 'storing') return
+    this.recorder.dropStream()
+    this.#inputs.stop()
   }
 }

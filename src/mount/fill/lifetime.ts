@@ -4,8 +4,8 @@ import type { Fields } from '../../http/fields.js'
 import type { Freshness } from '../../http/freshness.js'
 import { duration } from '../../options/duration.js'
 import type { Rule } from '../../rules/rule.js'
-import type { RequestContext } from '../request/context.js'
-import { FAILED } from '../request/mount.js'
+import type { RequestContext } from '../match/context.js'
+import { FAILED } from '../mount.js'
 
 /** How long a response may be used. Durations are in milliseconds. */
 export interface Lifetime {
@@ -89,9 +89,9 @@ function jittered({ jitter }: Rule, ms: number): number {
   return ms > 0 && jitter ? ms - Math.floor(Math.random() * jitter(ms)) : ms
 }
 
-function ruleTtl({ rule: { ttl }, mount, exchange, scope }: RequestContext) {
+function ruleTtl({ rule: { ttl }, mount, exchange, templateVars }: RequestContext) {
   if (typeof ttl !== 'object') return ttl
-  const given = mount.call(ttl, exchange, scope.params)
+  const given = mount.call(ttl, exchange, templateVars.params)
   if (given === FAILED) return 'callback-error'
   try {
     return given === undefined ? undefined : duration(given, 'its result')

@@ -3,7 +3,7 @@ import { parseDate } from '../../http/date.js'
 import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { contentRangeOf, parseRange } from '../../http/range.js'
-import type { RequestContext } from '../request/context.js'
+import type { RequestContext } from '../match/context.js'
 
 /** If a 206 holds the whole body, makes it a 200 and returns the `Content-Range` that it had. */
 export function liftWholeRange(head: Head): string | undefined {

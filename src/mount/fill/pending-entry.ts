@@ -1,163 +1,290 @@
-import { type Bounds, boundsOf } from '../../dependencies/bounds.js'
-import { ownedCopy } from '../../entry/bytes.js'
-import { expiryOf } from '../../entry/entry.js'
-import { joinTagSets, tagSetOf } from '../../entry/invalidation.js'
+import { randomBytes } from 'node:crypto'
+import { STATUS_CODES } from 'node:http'
+import { bounded, type Bounds, boundsOf } from '../../dependencies/bounds.js'
+import { expiryOf, makeEntry, type Times } from '../../entry/entry.js'
+import { joinTagSets, namesIn, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
+import { isSqlTag } from '../../entry/sql-tags.js'
+import { isEncodable } from '../../http/encoding.js'
+import { etagOf } from '../../http/etag.js'
+import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { mentionsNonce, noncesIn } from '../../http/nonce.js'
-import { tagsIn } from '../../http/tag-fields.js'
+import { redirectIn } from '../../http/redirect.js'
+import { lengthOf, storedFields } from '../../http/stored-fields.js'
+import { exposeTags, keepFromCdn, stripTags, tagsIn } from '../../http/tag-fields.js'
+import { splitTarget } from '../../http/target.js'
 import { addVary, joinNames, varyNames } from '../../http/vary.js'
-import { addClientDefaults } from '../respond/client-defaults.js'
-import { BY_ENCODING } from '../respond/headers.js'
-import type { ResponseEntry } from '../stored/response-entry.js'
-import { askedOf } from './asked.js'
-import { BodyBuffer } from './body-buffer.js'
-import { EntryBuilder, type Shareable } from './entry-builder.js'
-import { exposeTagsOf } from './exposed-tags.js'
-import type { HandlerRun } from './handler-run.js'
-import { HeaderSnapshot } from './header-snapshot.js'
+import {
+  type BodyForm,
+  LENGTH_FIRST,
+  NO_LENGTH,
+  NON_ASCII,
+  PLAIN,
+  type SendFlags,
+} from '../../wire/deliver.js'
+import { exactUrlOf, type RequestContext } from '../match/context.js'
+import { addClientDefaults, BY_ENCODING } from '../respond/headers.js'
+import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
+import { type Cacheability, judgeBody, judgeFinalHead } from './judge.js'
+import { requestSummary } from './request-summary.js'
+import type { ResponseCommit } from './response-commit.js'
 import type { RunInputs } from './run-inputs.js'
+
+const ID_PREFIX = randomBytes(9).toString('base64url')
+const WIDE = /[\x80-\xff]/
+let built = 0
+
+/** What is known about a shareable response when its head is opened. */
+export interface Shareable {
+  readonly cacheability: Cacheability
+  /** The headers that are not the handler's. */
+  readonly baseline: Fields
+  /** Undefined for a stream. The entry keeps this very buffer. */
+  readonly body: Buffer | undefined
+  readonly form: BodyForm
+  readonly sendFlags: SendFlags
+  /** The stored entry that the handler confirmed with a 304. */
+  readonly renewed: ResponseEntry | undefined
+}
+
+type Draft = { -readonly [Name in keyof ResponseMeta]: ResponseMeta[Name] }
 
 /** A shareable response on its way to the client. Methods that return a reason refuse it. */
 export class PendingEntry {
-  /** The handler's status, which a conditional or a range may have replaced in the head. */
-  readonly status: number
+  readonly meta: Draft
+  readonly cacheability: Cacheability
   readonly isRenewal: boolean
-  readonly #builder: EntryBuilder
-  readonly #madeEtag: string | undefined
-  #body: Buffer | BodyBuffer
+  /** Undefined while a stream is being recorded. */
+  body: Buffer | undefined
+  isSealed = false
+  /** The head as it leaves the cache. Its status changes if the client gets a 304 or a range. */
+  readonly opened: { status: number; readonly fields: Fields }
+  readonly #ctx: RequestContext
+  readonly #now: number
+  #tagSet: TagSet
   #vary: readonly string[]
   #nonces: readonly string[]
-  #opened: HeaderSnapshot | undefined
-  #sealed = false
 
   /** Adds the cache's headers to `head`, apart from those that go on last. */
   constructor(
-    private readonly handlerRun: HandlerRun,
+    private readonly commit: ResponseCommit,
     private readonly inputs: RunInputs,
     head: Head,
-    response: Shareable,
+    { cacheability, baseline, body, form, sendFlags, renewed }: Shareable,
   ) {
-    const { ctx } = handlerRun
-    const { cacheability, body, renewed } = response
-    this.status = head.status
+    const ctx = (this.#ctx = commit.ctx)
+    const { rule, headers, exchange, query } = ctx
+    const { status, message } = head
+    this.cacheability = cacheability
     this.isRenewal = renewed !== undefined
+    this.body = body
+    this.#now = ctx.mount.engine.now()
+    this.#nonces = cacheability.nonces
+    const own = commit.tagSetWith(cacheability)
+    // A handler that answers 304 early may not get as far as giving its tags.
+    this.#tagSet = renewed ? joinTagSets(own, renewed) : own
+
+    addVary(head, rule.vary)
     addVary(head, inputs.headerNames)
     if (body) inputs.stop()
+    const hidesTags = rule.exposeTags && !this.#exposeTags(head)
+    let all = head.fields()
+    const hasTags = (all['cache-tag'] ?? all['surrogate-key']) !== undefined && !rule.exposeTags
+    if (hasTags) stripTags(head)
     // A handler that encodes its own body often forgets to say that the choice depends on the client.
-    if (head.get('content-encoding') !== undefined) addVary(head, BY_ENCODING)
-    const hidesTags =
-      ctx.rule.exposeTags && !exposeTagsOf(ctx, head, cacheability.tags, inputs.scope)
-    const own = handlerRun.tagSetWith(cacheability)
-    // A handler that answers 304 early may not get as far as giving its tags.
-    const tagSet = renewed ? joinTagSets(own, renewed) : own
-    this.#builder = new EntryBuilder(ctx, head, response, tagSet, hidesTags)
-    this.#vary = joinNames(ctx.vary, varyNames(head.get('vary')))
+    if (all['content-encoding'] !== undefined) addVary(head, BY_ENCODING)
+    if (hasTags || all['content-encoding'] !== undefined) all = head.fields()
+    this.opened = { status, fields: all }
+    this.#vary = joinNames(ctx.vary, varyNames(all.vary))
+
+    const flags = sendFlagsOf(all, sendFlags, renewed)
+    const etag = combined(all.etag)
+    const madeEtag = body && etag === undefined && cacheability.storable ? etagOf(body) : undefined
+    // A compressed body would change how Node encodes a non-ASCII header.
+    const mayEncode =
+      cacheability.storable && !(flags & NON_ASCII) && rule.encodings.offered.length > 0
+    const { staleWhileRevalidate, staleIfError } = rule
+    const { originalUrl } = exchange
+    this.meta = {
+      kind: 'response',
+      id: ID_PREFIX + ++built,
+      host: rule.host ? (headers.host ?? combined(headers[':authority'])) : undefined,
+      target: splitTarget(originalUrl).path + (query && `?${query}`),
+      personal: rule.user !== undefined,
+      status,
+      message: message && message !== STATUS_CODES[status] ? message : undefined,
+      fields: storedFields(all, head.names(all), baseline, rule.omitHeaders, madeEtag),
+      form: renewed?.meta.form ?? form,
+      etag: etag ?? madeEtag,
+      madeEtag: madeEtag !== undefined,
+      lastModified: combined(all['last-modified']),
+      hasCacheControl: combined(all['cache-control']) !== combined(baseline['cache-control']),
+      encodable: mayEncode && isEncodable(all, this.#length),
+      askAlways: cacheability.life.askAlways,
+      upstream: combined(all['cache-status']),
+      admits: cacheability.admits,
+      fills: cacheability.fills,
+      owner: ctx.owner,
+      ruleTtl: cacheability.life.ruleTtl,
+      ruleWindows:
+        staleWhileRevalidate + staleIfError > 0 ? [staleWhileRevalidate, staleIfError] : undefined,
+      initialAge: cacheability.age,
+      manner: flags,
+      hidesTags: hidesTags || undefined,
+      scopes: renewed?.meta.scopes,
+      redirectFrom: redirectIn(status, all) === undefined ? undefined : exactUrlOf(ctx),
+    }
     // This is added last, because it is neither stored nor splits the entry.
-    if (this.#builder.encodable) addVary(head, BY_ENCODING)
-    this.#madeEtag = body && this.#builder.ensureEtag(body)
-    if (this.#madeEtag) head.set('ETag', this.#madeEtag)
-    this.#body = body ? (renewed ? body : ownedCopy([body])) : new BodyBuffer(ctx.mount)
-    this.#nonces = cacheability.nonces
-  }
-
-  /** Undefined while a stream is being captured. */
-  get body(): Buffer | undefined {
-    return this.#body instanceof BodyBuffer ? undefined : this.#body
-  }
-
-  get isSealed(): boolean {
-    return this.#sealed
-  }
-
-  /** Call this when the head leaves the cache for the outer layers. */
-  remember(head: Head): void {
-    this.#opened = new HeaderSnapshot(head, this.handlerRun.ctx.rule)
-  }
-
-  /** Judges what outer layers have made of the head since. */
-  review(head: Head): Reason | undefined {
-    return this.#sealed ? undefined : this.#opened?.refusal(head)
+    if (this.meta.encodable) {
+      if (all.vary === undefined) head.set('Vary', 'Accept-Encoding')
+      else addVary(head, BY_ENCODING)
+    }
+    if (madeEtag) head.set('ETag', madeEtag)
   }
 
   /** Takes in the final head, and adds the headers that must not hide an outer layer's. */
   seal(head: Head): Reason | undefined {
-    const { ctx } = this.handlerRun
-    const builder = this.#builder
+    const ctx = this.#ctx
     const fields = head.fields()
-    this.#nonces = noncesIn(fields)
-    const reason = this.review(head) ?? this.#nonceRefusal()
+    const reason = judgeFinalHead(ctx.rule, this.opened, head.status, fields)
     if (reason) return reason
-    this.#sealed = true
+    this.#nonces = noncesIn(fields)
+    if (this.body && mentionsNonce(this.body, this.#nonces)) return 'csp-nonce'
+    this.isSealed = true
     // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
-    const late = varyNames(fields.vary).filter((name) => name !== 'accept-encoding')
-    this.#vary = joinNames(this.#vary, late)
+    if (fields.vary !== undefined && fields.vary !== 'Accept-Encoding') {
+      const late = varyNames(fields.vary).filter((name) => name !== 'accept-encoding')
+      this.#vary = joinNames(this.#vary, late)
+    }
     // An outer layer may have given tags as late as this.
-    const tags = tagsIn(fields).filter((tag) => !builder.listedTags.includes(tag))
-    if (tags.length > ctx.mount.limits.tags) return 'too-many-tags'
-    if (tags.length > 0) builder.addTags(tagSetOf({ tags }))
-    const { storable, age } = builder.cacheability
-    if (storable && !ctx.hasCacheControl) addClientDefaults(ctx, head, Math.floor(age / 1000))
+    const listed = tagsIn(fields)
+    if (listed.length > 0) {
+      const known = tagsIn(this.opened.fields)
+      const tags = listed.filter((tag) => !known.includes(tag))
+      if (tags.length > ctx.mount.limits.tags) return 'too-many-tags'
+      this.#tagSet = joinTagSets(this.#tagSet, tagSetOf({ tags }))
+    }
+    const { storable, age } = this.cacheability
+    if (storable && !ctx.hasCacheControl && fields['cache-control'] === undefined)
+      addClientDefaults(ctx, head, Math.floor(age / 1000))
     return undefined
   }
 
-  /** Takes the cache's own ETag off a head that is refused after all. */
-  retract(head: Head): void {
-    if (head.status !== 304 && this.#madeEtag) head.remove('etag')
-  }
-
-  add(bytes: Buffer): Reason | undefined {
-    return this.#body instanceof BodyBuffer ? this.#body.add(bytes) : undefined
-  }
-
-  endStream(): Reason | undefined {
-    if (!(this.#body instanceof BodyBuffer)) return undefined
-    const body = (this.#body = this.#body.take())
-    if ((this.#builder.length ?? body.length) !== body.length) return 'incomplete'
-    // The handler went on after its head was sent, and may have read or changed more since.
+  /** The handler went on after its head was sent, and may have read or changed more since. */
+  endStream(body: Buffer): Reason | undefined {
+    const promised = this.#length
+    this.body = body
+    if ((promised ?? body.length) !== body.length) return 'incomplete'
     this.#vary = joinNames(this.#vary, this.inputs.headerNames)
-    return this.inputs.refusal() ?? this.inputs.bodyRefusal(body) ?? this.#nonceRefusal()
-  }
-
-  drop(): void {
-    if (this.#body instanceof BodyBuffer) this.#body.drop()
+    return this.inputs.refusal() ?? judgeBody(this.#ctx, this.inputs, body, promised, this.#nonces)
   }
 
   /** Says why the response will only be handed to the waiters, as far as that can be told yet. */
   whyNotStored(bounds = this.#bounds()): Reason | undefined {
-    const { cacheability, length } = this.#builder
-    if (!cacheability.storable) return 'status'
-    const reason = this.handlerRun.whyNotStored(bounds.tagSet, this.body?.length ?? length)
-    return reason ?? this.#outOfTime(bounds) ?? (cacheability.askAlways ? 'no-cache' : undefined)
+    if (!this.cacheability.storable) return 'status'
+    const reason = this.commit.whyNotStored(bounds.tagSet, this.#length) ?? this.#outOfTime(bounds)
+    return reason ?? (this.meta.askAlways ? 'no-cache' : undefined)
   }
 
   /** Stores the entry if it may be stored, and wakes the waiters. */
-  commit(body: Buffer): { entry: ResponseEntry; reason: Reason | undefined } {
-    const { handlerRun } = this
-    const builder = this.#builder
-    const { readVersion, ctx } = handlerRun
+  store(body: Buffer): { entry: ResponseEntry; reason: Reason | undefined } {
+    const { commit, meta } = this
+    const { storable, age } = this.cacheability
+    const ctx = this.#ctx
+    const scopes = this.inputs.inheritedScopes
+    if (scopes) meta.scopes = { ...meta.scopes, ...scopes }
+    if (meta.etag === undefined && storable) {
+      meta.etag = etagOf(body)
+      meta.madeEtag = true
+      meta.fields = { ...meta.fields, set: [...meta.fields.set, ['ETag', meta.etag]] }
+    }
+    // These two are for the dashboard and for spans.
+    const asked = requestSummary(ctx, this.#vary)
+    const { serverRoute } = ctx.telemetry
+    if (asked ?? serverRoute) Object.assign(meta, { asked, serverRoute })
+
     const bounds = this.#bounds()
-    builder.requireScopes(this.inputs.inheritedScopes)
-    builder.describe(askedOf(ctx, this.#vary), ctx.telemetry.serverRoute)
-    const entry = builder.finish(body, bounds, readVersion, ctx.telemetry.source())
+    const times = this.#timesWithin(bounds)
+    const entry: ResponseEntry = makeEntry({
+      tags: bounds.tagSet.tags,
+      names: bounds.tagSet.names,
+      meta,
+      metaLength:
+        lengthOf(meta.fields) +
+        (meta.upstream?.length ?? 0) +
+        (meta.host?.length ?? 0) +
+        (asked ? 64 + JSON.stringify(asked).length : 0) +
+        // In V8 a substring keeps the whole URL in memory.
+        ctx.exchange.originalUrl.length,
+      body,
+      createdAt: this.#now - age,
+      staleAt: times.staleAt,
+      softened: false,
+      staleWhileRevalidate: times.staleWhileRevalidate,
+      staleIfError: times.staleIfError,
+      revalidateFor: times.revalidateFor,
+      readVersion: commit.readVersion,
+      source: ctx.telemetry.source(),
+    })
     const foreseen = this.whyNotStored(bounds)
-    const { storable } = builder.cacheability
-    const found = handlerRun.complete(entry, this.#vary, storable, this.#outOfTime(bounds))
-    if (!found) ctx.mount.clues.stored(ctx, entry, this.#vary)
+    const obstacle = storable ? foreseen && this.#outOfTime(bounds) : 'status'
+    const found = commit.complete(entry, this.#vary, obstacle)
+    if (!found) ctx.mount.evidence.stored(ctx, entry, this.#vary)
     return { entry, reason: foreseen ?? found }
   }
 
+  /** The body's length, or the one that a stream has declared. */
+  get #length(): number | undefined {
+    if (this.body) return this.body.length
+    const declared = this.opened.fields['content-length']
+    return declared === undefined ? undefined : Number(declared)
+  }
+
   #bounds(): Bounds {
-    return boundsOf(this.inputs.scope, this.#builder.tagSet, this.handlerRun.readVersion)
+    return boundsOf(this.inputs.scope, this.#tagSet, this.commit.readVersion)
+  }
+
+  #timesWithin(bounds: Bounds): Times {
+    const { freshFor, staleWhileRevalidate, staleIfError, revalidateFor } = this.cacheability.life
+    const staleAt = this.#now + freshFor
+    return bounded({ staleAt, staleWhileRevalidate, staleIfError, revalidateFor }, bounds)
   }
 
   #outOfTime(bounds: Bounds): Reason | undefined {
-    const now = this.handlerRun.ctx.mount.engine.now()
-    const isOver = bounds.staleAt <= now && expiryOf(this.#builder.timesWithin(bounds)) <= now
+    if (bounds.staleAt === Infinity) return undefined
+    const now = this.#ctx.mount.engine.now()
+    const isOver = bounds.staleAt <= now && expiryOf(this.#timesWithin(bounds)) <= now
     return isOver ? bounds.cause : undefined
   }
 
-  #nonceRefusal(): Reason | undefined {
-    return this.body && mentionsNonce(this.body, this.#nonces) ? 'csp-nonce' : undefined
+  /** Lists the entry's tags for a CDN. False if they do not fit, and then it is told not to store. */
+  #exposeTags(head: Head): boolean {
+    const { mount } = this.#ctx
+    // Nothing purges a CDN by the tags of SQL, and they would tell every client the tables' names.
+    const used = namesIn(this.inputs.scope.used().tags, 't').filter((tag) => !isSqlTag(tag))
+    const tags = [...new Set([...this.cacheability.tags, ...used])]
+    if (exposeTags(head, tags, mount.limits.headBytes)) return true
+    // A purge by tag would miss the CDN's copy, if it kept one with some or none of the tags.
+    keepFromCdn(head)
+    mount.warnOfHeader(
+      'Cache-Tag',
+      `a response's ${tags.length} tags do not fit in a head of ${mount.limits.headBytes} bytes, so ` +
+        'CDNs are told not to store it. Use fewer or shorter tags, or raise limits.headBytes if ' +
+        'your proxies accept more.',
+    )
+    return false
   }
+}
+
+/** Adds what the headers show to what the recorder saw. A renewal's length is the cache's own. */
+function sendFlagsOf(fields: Fields, seen: SendFlags, renewed: ResponseEntry | undefined) {
+  let flags = renewed ? (renewed.meta.manner ?? PLAIN) : seen
+  let hasLength = false
+  for (const name in fields) {
+    if (name === 'content-length') hasLength = true
+    else if (WIDE.test(combined(fields[name]) ?? '')) flags |= NON_ASCII
+    if (name === 'content-disposition' && hasLength && !renewed) flags |= LENGTH_FIRST
+  }
+  return hasLength || renewed ? flags : flags | NO_LENGTH
 }

@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import { NO_LENGTH, PLAIN } from '../../exchange/manner.js'
 import type { Fields } from '../../http/fields.js'
 import { type Head, setLength } from '../../http/head.js'
 import { applyFields, changedFields } from '../../http/stored-fields.js'
-import type { RequestContext } from '../request/context.js'
+import { NO_LENGTH, PLAIN } from '../../wire/deliver.js'
+import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'] as const
@@ -19,6 +19,8 @@ const LOST_IN_304 = ['content-type', 'content-language', 'content-encoding', 'co
  * something that can be stored. Returns a function that puts the client's back.
  */
 export function swapValidators(headers: IncomingHttpHeaders, entry: ResponseEntry | undefined) {
+  if (!entry && (headers['if-none-match'] ?? headers['if-modified-since']) === undefined)
+    return undefined
   const clients = VALIDATORS.map((name) => headers[name])
   const put = (values: (string | undefined)[]) =>
     VALIDATORS.forEach((name, index) => {

@@ -1,15 +1,14 @@
 import { brotliDecompressSync, unzipSync } from 'node:zlib'
-import { type Requester, type Cached, checkerOf } from '../../checking/checker.js'
+import { type Cached, checkerOf, type Requester } from '../../checking/checker.js'
 import type { Subject } from '../../checking/mismatches.js'
 import { ranAt, type Sample } from '../../checking/sample.js'
 import { digest } from '../../entry/digest.js'
 import { combined } from '../../http/fields.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
 import type { StoredFields } from '../../http/stored-fields.js'
-import { isTrackingCookie } from '../../rules/tracking.js'
-import type { RequestContext } from '../request/context.js'
-import { isCredential } from '../request/credentials.js'
-import { strippedUrl } from '../request/dropped-query.js'
+import { personOf } from '../../observe/identity.js'
+import type { RequestContext } from '../match/context.js'
+import { strippedUrl } from '../match/dropped-query.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 // The cache writes or edits these itself, or they follow from the body or from the time of the run.
@@ -27,31 +26,11 @@ const FOR_CDNS = /cache-control$|^surrogate-control$/
 const OF_CLIENT = /^(?:authorization|cookie|x-api-key|user-agent|x-forwarded-for)$|-ip$/
 const MAX_DECODED_BYTES = 2 ** 20
 
-/** Only a user's id or credentials show that two requests are from two people. */
-function userOf({ headers, rule, exchange }: RequestContext): unknown {
-  const { id } = (exchange.request as { user?: { id?: unknown } }).user ?? {}
-  if (typeof id === 'string' || typeof id === 'number') return id
-  const isOwn = (pair: string) => {
-    const name = pair.split('=', 1)[0]?.trim() ?? ''
-    return name !== '' && !rule.isIgnoredCookie?.(name) && !isTrackingCookie(name)
-  }
-  const others = Object.keys(headers).filter(
-    (name) => name !== 'cookie' && isCredential(rule, name),
-  )
-  return [
-    (headers.cookie ?? '')
-      .split(';')
-      .filter(isOwn)
-      .map((pair) => pair.trim()),
-    others.sort().map((name) => headers[name]),
-  ]
-}
-
 /** Digests of all that could make one caller's answer differ from another's. They are never stored. */
 export function requesterOf(ctx: RequestContext): Requester {
   const { headers, rule, exchange } = ctx
   const short = (parts: unknown) => digest(JSON.stringify(parts)).slice(0, 16)
-  const user = short(userOf(ctx))
+  const user = short(personOf(rule, exchange.request, headers))
   if (rule.user) return { caller: user, user }
   const counts = (name: string) => OF_CLIENT.test(name) || !isInfrastructure(name)
   const lines = Object.keys(headers)

@@ -1,3 +1,4 @@
+import { hasCompressor } from '../../host/layers.js'
 import { cacheStatus, type Disposition } from '../../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../../http/conditional.js'
 import { type Coding, type Encoded, encodedEtag, isEncodable } from '../../http/encoding.js'
@@ -5,12 +6,18 @@ import { hasBody, type Head, setLength } from '../../http/head.js'
 import { requestedRange } from '../../http/range.js'
 import { applyFields } from '../../http/stored-fields.js'
 import { addVary } from '../../http/vary.js'
-import { hasCompressor } from '../../wire/layers.js'
-import type { RequestContext } from '../request/context.js'
-import type { BodyForm, ResponseBody } from '../../exchange/exchange.js'
-import { LENGTH_FIRST, type Manner, NO_LENGTH, NON_ASCII, PLAIN } from '../../exchange/manner.js'
+import { isCredential } from '../../observe/identity.js'
+import {
+  type BodyForm,
+  LENGTH_FIRST,
+  NO_LENGTH,
+  NON_ASCII,
+  PLAIN,
+  type ResponseBody,
+  type SendFlags,
+} from '../../wire/deliver.js'
+import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
-import { addClientDefaults } from './client-defaults.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
 
@@ -34,9 +41,9 @@ export function writeCachedHeaders(
 
   head.status = meta.status
   if (meta.message !== undefined) head.message = meta.message
-  const manner = mannerFor(ctx, entry)
-  const hasLength = hasBody(meta.status) && !(manner & NO_LENGTH)
-  if (hasLength && manner & LENGTH_FIRST) setLength(head, body.length)
+  const sendFlags = sendFlagsFor(ctx, entry)
+  const hasLength = hasBody(meta.status) && !(sendFlags & NO_LENGTH)
+  if (hasLength && sendFlags & LENGTH_FIRST) setLength(head, body.length)
   applyFields(head, meta.fields)
   if (meta.encodable) addVary(head, BY_ENCODING)
   head.set('Age', String(age))
@@ -51,15 +58,19 @@ export function writeCachedHeaders(
     form: meta.form,
     range: partial?.range,
     encoded: partial ? undefined : encoded,
-    manner,
-    addDefaults: needsControl ? (final) => addClientDefaults(ctx, final, age) : undefined,
+    sendFlags,
+    addDefaults: needsControl
+      ? (final) => final.get('cache-control') ?? addClientDefaults(ctx, final, age)
+      : undefined,
   }
 }
 
 /** The handler's way of sending is repeated only where the plain way could give another result. */
-export function mannerFor({ exchange }: RequestContext, { meta }: ResponseEntry): Manner {
-  const { manner = PLAIN } = meta
-  return manner === PLAIN || manner & NON_ASCII || !exchange.passesEncoded() ? manner : PLAIN
+export function sendFlagsFor({ exchange }: RequestContext, { meta }: ResponseEntry): SendFlags {
+  const { manner: sendFlags = PLAIN } = meta
+  return sendFlags === PLAIN || sendFlags & NON_ASCII || !exchange.passesEncoded()
+    ? sendFlags
+    : PLAIN
 }
 
 /** Returns the 304 or range to send instead of the full body, if either applies. */
@@ -115,4 +126,17 @@ export function matchedValidator(
 /** The cache nearest the client comes last (RFC 9211 2). */
 export function setStatus(head: Head, upstream: string | undefined, own: string): void {
   head.set('Cache-Status', upstream === undefined ? own : `${upstream}, ${own}`)
+}
+
+/** Tells browsers how to cache a response that has no `Cache-Control`. `age` is in seconds. */
+export function addClientDefaults({ rule, headers }: RequestContext, head: Head, age: number) {
+  if (head.status >= 500) return head.set('Cache-Control', 'no-cache')
+  if (rule.clientTtl === 0)
+    return head.set('Cache-Control', rule.user ? 'private, no-cache' : 'no-cache')
+  // Browsers subtract `Age` from `max-age`, so add it back.
+  head.set('Cache-Control', `private, max-age=${Math.floor(rule.clientTtl / 1000) + age}`)
+  if (!rule.user) return
+  // Without this, the next person to sign in on that browser would get the last one's copy.
+  const sent = Object.keys(headers).filter((name) => isCredential(rule, name))
+  addVary(head, [...new Set([...rule.credentials, ...sent])])
 }

@@ -1,7 +1,9 @@
 import type { IncomingMessage } from 'node:http'
 import { isOnLambda } from '../../engine/platform.js'
-import { NON_ASCII, PLAIN } from '../../exchange/manner.js'
-import { CLIENT_LEFT, type Disposition, HIT } from '../../http/cache-status.js'
+import type { RunLimit } from '../../flight/run-limit.js'
+import { canWriteToSocket, sendSerializedHead } from '../../host/head-cache.js'
+import { isClosed } from '../../host/node.js'
+import { cacheStatus, CLIENT_LEFT, type Disposition, HIT } from '../../http/cache-status.js'
 import {
   type Coding,
   type Encoded,
@@ -9,10 +11,10 @@ import {
   MIN_ENCODED_BYTES,
 } from '../../http/encoding.js'
 import { hasBody } from '../../http/head.js'
-import { isUnwatched, sendSerializedHead } from '../../wire/head-cache.js'
-import { isClosed } from '../../wire/raw-head.js'
-import { entranceOf } from '../../wire/replay/entrance.js'
-import type { RequestContext } from '../request/context.js'
+import { retryAfter } from '../../read-through/admission.js'
+import { NON_ASCII, PLAIN } from '../../wire/deliver.js'
+import { entranceOf } from '../arrival.js'
+import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import { matchedValidator, secondsOf, writeCachedHeaders } from './headers.js'
 
@@ -35,7 +37,7 @@ export function serve(
       : undefined
   if (form instanceof Promise)
     void form.then((made) => isGone(ctx) || send(ctx, entry, disposition, made))
-  else if (disposition === HIT && exchange.sendsRaw() && isUnwatched(exchange.outgoing))
+  else if (disposition === HIT && exchange.sendsRaw() && canWriteToSocket(exchange.outgoing))
     sendSerialized(ctx, entry, held, form, now)
   else send(ctx, entry, disposition, form)
 }
@@ -103,4 +105,28 @@ function codingFor(
   const coding = rule.encodings.choose(accept)
   if (!coding || forbidsTransform(headers['cache-control'])) return undefined
   return forbidsTransform(exchange.head.get('cache-control')) ? undefined : coding
+}
+
+function refuse(ctx: RequestContext, status: number, reason: 'only-if-cached' | 'too-many-runs') {
+  const { exchange, telemetry } = ctx
+  exchange.head.status = status
+  const disposition = { result: 'bypass', reason } as const
+  exchange.head.set('Cache-Status', cacheStatus(disposition))
+  telemetry.end(disposition, ctx)
+  exchange.send({ body: Buffer.alloc(0), form: 'text' })
+}
+
+/** Answers `only-if-cached` when nothing usable is stored (RFC 9111 5.2.1.7). */
+export function refuseUncached(ctx: RequestContext): void {
+  refuse(ctx, 504, 'only-if-cached')
+}
+
+/** Answers a request whose run got no slot, and which has no stale copy. */
+export function refuseUnderLoad(ctx: RequestContext, limit: RunLimit): void {
+  const { head, outgoing } = ctx.exchange
+  // A timeout in an earlier layer may have answered while the request was in the queue.
+  if (outgoing.headersSent) return
+  head.set('Retry-After', String(retryAfter(limit)))
+  head.set('Cache-Control', 'no-store')
+  refuse(ctx, 503, 'too-many-runs')
 }

@@ -1,12 +1,12 @@
+import zlib, { constants } from 'node:zlib'
 import type { Engine } from '../../engine/engine.js'
 import { ownedCopy } from '../../entry/bytes.js'
 import { BoundedMap } from '../../eviction/bounded-map.js'
 import type { Coding, Encoded } from '../../http/encoding.js'
-import { compress } from './compress.js'
 import type { ResponseEntry } from './response-entry.js'
 
 /**
- * An entry's compressed copies. `null` means compression failed, saved too little or did not fit.
+ * An entry's compressed copies. `null` means that compression is queued, failed, saved too little or did not fit.
  */
 export type EncodedBodies = Partial<Record<Coding, Encoded | Promise<Encoded | undefined> | null>>
 
@@ -21,12 +21,16 @@ export class Compressor {
 
   constructor(private readonly engine: Engine) {}
 
-  /** Returns undefined if the body must be sent uncompressed. The promise never rejects. */
+  /**
+   * Returns undefined if the body must be sent uncompressed. A caller is given a promise only for
+   * work that has begun, so that it never waits for other entries. The promise never rejects.
+   */
   of(entry: ResponseEntry, coding: Coding): Encoded | Promise<Encoded | undefined> | undefined {
     const derived = (entry.derived ??= this.#aside.get(entry.meta.id) ?? {}) as EncodedBodies
     const known = derived[coding]
     if (known !== undefined) return known ?? undefined
 
+    const isQueued = running >= MAX_RUNNING
     const made = compress(coding, entry.body)?.then(
       (bytes) => {
         const saves = bytes.length < entry.body.length * WORTHWHILE
@@ -41,10 +45,10 @@ export class Compressor {
         return undefined
       },
     )
-    derived[coding] = made
+    derived[coding] = isQueued && made ? null : made
     if (!this.engine.entries.local && !this.#aside.get(entry.meta.id))
       this.#aside.set(entry.meta.id, derived, FORM_OVERHEAD)
-    return made
+    return isQueued ? undefined : made
   }
 
   #keep(entry: ResponseEntry, derived: EncodedBodies, { body }: Encoded): boolean {
@@ -54,4 +58,43 @@ export class Compressor {
       this.#aside.grow(entry.meta.id, derived, bytes)
     )
   }
+}
+
+type Done = (error: Error | null, result: Buffer) => void
+
+// The first client waits for the compression, so these levels favour speed.
+const COMPRESSORS: Record<Coding, (body: Buffer, done: Done) => void> = {
+  br(body, done) {
+    const { BROTLI_PARAM_QUALITY, BROTLI_PARAM_SIZE_HINT } = constants
+    const params = { [BROTLI_PARAM_QUALITY]: 5, [BROTLI_PARAM_SIZE_HINT]: body.length }
+    zlib.brotliCompress(body, { params }, done)
+  },
+  gzip: (body, done) => zlib.gzip(body, done),
+  zstd: (body, done) =>
+    (zlib as unknown as { zstdCompress: typeof zlib.gzip }).zstdCompress(body, done),
+}
+
+// Use at most half of libuv's default thread pool, which file I/O and DNS also need.
+const MAX_RUNNING = 2
+const MAX_QUEUED = 64
+
+let running = 0
+const queue: (() => void)[] = []
+
+/** Compresses off the event loop. Undefined if too many are waiting already. */
+function compress(coding: Coding, body: Buffer): Promise<Buffer> | undefined {
+  if (queue.length >= MAX_QUEUED) return undefined
+  const turn =
+    running < MAX_RUNNING
+      ? Promise.resolve(void running++)
+      : new Promise<void>((go) => queue.push(go))
+  const work = () =>
+    new Promise<Buffer>((resolve, reject) => {
+      COMPRESSORS[coding](body, (error, result) => (error ? reject(error) : resolve(result)))
+    })
+  return turn.then(work).finally(() => {
+    const next = queue.shift()
+    if (next) next()
+    else running--
+  })
 }

@@ -1,9 +1,8 @@
 import type { ScopeDigests } from '../../dependencies/ambient-scopes.js'
 import type { Entry } from '../../entry/entry.js'
-import type { BodyForm } from '../../exchange/exchange.js'
-import type { Manner } from '../../exchange/manner.js'
 import type { CredentialKinds } from '../../http/credentials.js'
 import type { StoredFields } from '../../http/stored-fields.js'
+import type { BodyForm, SendFlags } from '../../wire/deliver.js'
 
 /** Everything stored about a response except its body. The field names are stored format. */
 export interface ResponseMeta {
@@ -47,7 +46,7 @@ export interface ResponseMeta {
   /** The `Age` that the handler gave it, in milliseconds. */
   readonly initialAge?: number
   /** How the handler handed its response to Node. */
-  readonly manner?: Manner
+  readonly manner?: SendFlags
   /** Its tags did not fit in its head, so its `no-store` for CDNs is the cache's own. */
   readonly hidesTags?: true | undefined
   /** For a redirect, a digest of the one URL that it may answer. */
@@ -70,7 +69,7 @@ export interface Asked {
   /** Short digests. */
   readonly user?: string | undefined
   readonly body?: string | undefined
-  /** The headers that split the entry. `askedOf` says which values are digests. */
+  /** The headers that split the entry. `requestSummary` says which values are digests. */
   readonly variant?: readonly (readonly [name: string, value: string | null])[] | undefined
 }
 

@@ -6,16 +6,17 @@ import {
   sizeOf,
   tagPattern,
 } from '../../entry/invalidation.js'
-import type { Exchange, WriteGate } from '../../exchange/exchange.js'
 import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { groupsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
 import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
-import type { Mount } from '../request/mount.js'
-import { ensureNesting } from '../request/nesting.js'
-import { pathBelow, rewriteOf } from '../request/rewrite.js'
+import type { Exchange } from '../../wire/exchange.js'
+import type { WriteGate } from '../../wire/response-gate.js'
+import { pathBelow, rewriteOf } from '../match/destination.js'
+import type { Mount } from '../mount.js'
+import { stateOf } from '../request-state.js'
 import { WriteRules } from './write-rules.js'
 
 interface Plan {
@@ -39,19 +40,19 @@ export class WriteInvalidator implements WriteGate {
     private readonly exchange: Exchange,
     private readonly route = exchange.route(),
   ) {
-    ensureNesting(exchange.incoming).isGated = true
+    stateOf(exchange.incoming).isGated = true
     this.#rules = new WriteRules(mount, exchange, route)
     this.#parent = mount.engine.reporter.tracing.context
     if (mount.ruleSet.checks) exchange.outgoing.once('close', checkerOf(mount.engine).noteWrite())
   }
 
   answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined {
-    const nesting = ensureNesting(this.exchange.incoming)
-    nesting.isSafe ||= nesting.provesSafe?.(whole?.view()) ?? false
+    const state = stateOf(this.exchange.incoming)
+    state.isSafe ||= state.provesSafe?.(whole?.view()) ?? false
     // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
     const is4xx = head.status >= 400 && head.status < 500
-    const isRefused = is4xx && !nesting.wroteDespite?.(head.status, whole?.view())
-    this.#plan = nesting.isSafe || isRefused ? undefined : this.#planFor(head)
+    const isRefused = is4xx && !state.wroteDespite?.(head.status, whole?.view())
+    this.#plan = state.isSafe || isRefused ? undefined : this.#planFor(head)
     return this.repeat()
   }
 
@@ -75,7 +76,7 @@ export class WriteInvalidator implements WriteGate {
    * The client left, so the app may change data without responding. Invalidate after
    * `handlerTimeout` in that case.
    */
-  deserted(head: Head): void {
+  clientLeft(head: Head): void {
     const { engine, ruleSet } = this.mount
     this.#cancelWait?.()
     this.#cancelWait = engine.clock.after(
@@ -158,9 +159,9 @@ export class WriteInvalidator implements WriteGate {
 
   /** An entry with a `key` may have been filled through another path that gives the same key. */
   #keysAt(path: string): string[] {
-    const scope = { query: '', headers: {}, user: undefined }
+    const templateVars = { query: '', headers: {}, user: undefined }
     return this.#readRules(path).flatMap(({ value, params }) =>
-      value && value.key instanceof Template ? [value.key.render({ ...scope, params })] : [],
+      value && value.key instanceof Template ? [value.key.render({ ...templateVars, params })] : [],
     )
   }
 }

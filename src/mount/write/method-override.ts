@@ -1,27 +1,48 @@
-import type { Exchange } from '../../exchange/exchange.js'
+import { Property, watch, type Watcher } from '../../host/watch.js'
 import { isWrite } from '../../rules/rule-set.js'
-import { watchProperty } from '../../wire/property-watch.js'
+import type { Exchange, Route } from '../../wire/exchange.js'
 import { ResponseGate } from '../../wire/response-gate.js'
-import type { Mount } from '../request/mount.js'
-import { doNotStore, ensureNesting, isRefresh, nestingOf } from '../request/nesting.js'
+import type { Mount } from '../mount.js'
+import { stateOf } from '../request-state.js'
 import { WriteInvalidator } from './invalidator.js'
+
+const METHOD = new Property('method', { isOnEveryMiss: true })
 
 /** Makes a read invalidate like any other write if later middleware turns it into one. */
 export function watchMethod(mount: Mount, exchange: Exchange): void {
-  const { incoming, outgoing } = exchange
-  const { method: arrived = '' } = incoming
-  if (isWrite(arrived) && !nestingOf(incoming)?.isSafe) return
-  // The route is taken now, because a router changes it as the request moves on.
-  const route = exchange.route()
-  let gate: ResponseGate | undefined
-  watchProperty(incoming, 'method', (method) => {
+  const { incoming } = exchange
+  const { method = '' } = incoming
+  if (isWrite(method) && !stateOf(incoming).isSafe) return
+  watch(incoming, METHOD, new MethodWatcher(mount, exchange, method))
+}
+
+class MethodWatcher implements Watcher {
+  /** It is taken now, because a router changes it as the request moves on. */
+  readonly #route: Route
+  #gate: ResponseGate | undefined
+
+  constructor(
+    private readonly mount: Mount,
+    private readonly exchange: Exchange,
+    private readonly arrived: string,
+  ) {
+    this.#route = exchange.route()
+  }
+
+  written(method: unknown): void {
+    const { mount, exchange, arrived } = this
     if (typeof method !== 'string' || method === arrived || !isWrite(method.toUpperCase())) return
-    if (isRefresh(incoming)) {
+    const state = stateOf(exchange.incoming)
+    if (state.replay) {
       // This is the cache's own copy of a request. The request itself will run too, and write then.
-      incoming.method = arrived
-      return doNotStore(incoming)
+      exchange.incoming.method = arrived
+      state.doNotStore = true
+      return
     }
-    ensureNesting(incoming).isSafe = false
-    gate ??= new ResponseGate(outgoing, new WriteInvalidator(mount, exchange, route))
-  })
+    state.isSafe = false
+    this.#gate ??= new ResponseGate(
+      exchange.outgoing,
+      new WriteInvalidator(mount, exchange, this.#route),
+    )
+  }
 }

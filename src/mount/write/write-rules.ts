@@ -1,11 +1,11 @@
-import type { Exchange, Route } from '../../exchange/exchange.js'
 import { splitTarget, type Target } from '../../http/target.js'
-import { type Rule, writeSourcesOf } from '../../rules/rule.js'
 import { isWrite } from '../../rules/rule-set.js'
+import { type Rule, writeSourcesOf } from '../../rules/rule.js'
 import type { Params } from '../../rules/template.js'
-import { fitsDefaults } from '../request/match-rule.js'
-import type { Mount } from '../request/mount.js'
-import { rewriteOf } from '../request/rewrite.js'
+import type { Exchange, Route } from '../../wire/exchange.js'
+import { rewriteOf } from '../match/destination.js'
+import { fitsDefaults } from '../match/match-rule.js'
+import type { Mount } from '../mount.js'
 import { type NamedTags, WriteTags } from './write-tags.js'
 
 interface SoftTags extends NamedTags {

@@ -1,10 +1,10 @@
-import type { Exchange } from '../../exchange/exchange.js'
+import { headersBehindProxy } from '../../observe/headers.js'
+import { USER_FIELDS } from '../../observe/identity.js'
 import { type Rule, type UserCallback, writeSourcesOf } from '../../rules/rule.js'
 import { type Params, Template, type TemplateVars } from '../../rules/template.js'
-import { unwatched } from '../../wire/header-reads.js'
-import { userOf } from '../request/context.js'
-import type { Mount } from '../request/mount.js'
-import { tagsFrom } from '../request/tags.js'
+import type { Exchange } from '../../wire/exchange.js'
+import { userOf } from '../match/context.js'
+import type { Mount } from '../mount.js'
 
 /** What a write's rules name. A glob stands in for a tag that could not be worked out in full. */
 export interface NamedTags {
@@ -13,7 +13,7 @@ export interface NamedTags {
 }
 
 /** Where authentication leaves the caller, and where signing out removes them from. */
-const IDENTITY_FIELDS = ['user', 'auth', 'userId', 'currentUser', 'session']
+const IDENTITY_FIELDS = [...USER_FIELDS, 'session']
 
 /** What JavaScript writes into a string in place of a value that is not there. */
 const MISSING_VALUE = /(?<![a-z\d])(?:undefined|null|NaN)(?![a-z\d])/g
@@ -72,13 +72,13 @@ export class WriteTags {
     const uses = (kind: 'user' | 'header') =>
       writeSourcesOf(rule).some((one) => one instanceof Template && one.names(kind).length > 0)
     const user = uses('user') ? userOf(mount, rule, exchange, params)?.toString() : undefined
-    const headers = uses('header') ? { ...unwatched(exchange.incoming.headers) } : {}
+    const headers = uses('header') ? { ...headersBehindProxy(exchange.incoming.headers) } : {}
     return { params, query, headers, user }
   }
 
   /** Calls a function once, or once for each caller if the handler has replaced the caller. */
   #returnedBy(source: UserCallback): string[] | undefined {
-    const call = () => tagsFrom(this.mount, source, this.exchange, this.#params)
+    const call = () => this.mount.tagsFrom(source, this.exchange, this.#params)
     const request = this.exchange.request as Record<string, unknown>
     const now = this.#asArrived(false, call)
     const replaced = this.#identity.some(([name, was]) => request[name] && request[name] !== was)

@@ -1,8 +1,10 @@
 import { channel } from 'node:diagnostics_channel'
 import { IncomingMessage, ServerResponse } from 'node:http'
-import { hiddenField, REQUEST_START } from './entrance.js'
+import { hiddenField } from '../../host/node.js'
 import { headersOf, type RequestSnapshot } from './request-snapshot.js'
 import { Sink } from './socket.js'
+
+export const REQUEST_START = 'http.server.request.start'
 
 const started = channel(REQUEST_START)
 const finished = channel('http.server.response.finish')

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { hiddenField } from './entrance.js'
+import { hiddenField } from '../../host/node.js'
 import type { Replay } from './http1.js'
 import { headersOf, type RequestSnapshot } from './request-snapshot.js'
 import { Sink } from './socket.js'

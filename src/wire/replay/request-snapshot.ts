@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage, Server } from 'node:http'
+import { isHttp2Request } from '../../host/node.js'
 import { hopByHop } from '../../http/fields.js'
-import { unwatched } from '../header-reads.js'
-import { isHttp2Request } from './entrance.js'
+import { headersBehindProxy } from '../../observe/headers.js'
 import { connectionOf } from './socket.js'
 
 // These are specific to one client, and could make a refresh return a partial or empty response.
@@ -42,7 +42,7 @@ export function record(
   omit: (header: string) => boolean,
   body: Buffer | undefined,
 ): RequestSnapshot {
-  const parsed = unwatched(incoming.headers)
+  const parsed = headersBehindProxy(incoming.headers)
   const method = body ? (incoming.method ?? 'POST') : 'GET'
   const pseudo: Record<string, string> = { ':method': method, ':path': url }
   const lines = linesOf(incoming.rawHeaders, parsed)

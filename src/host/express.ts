@@ -1,0 +1,82 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { isRegExp } from 'node:util/types'
+import { splitTarget } from '../http/target.js'
+import { Property } from './watch.js'
+
+// What the cache knows of how Express routes a request, and of what that does to V8.
+
+export interface RoutedRequest extends IncomingMessage {
+  /** Express sets it once the request has reached a route. */
+  route?: { path?: unknown; stack?: unknown }
+}
+
+/** Where a request is by now, after the middleware and routers that follow the cache. */
+export interface Routed {
+  /** The mount point of the router that has the request. */
+  readonly base: string
+  /** The path below that router. */
+  readonly path: string
+  /** The pattern of the route that it has reached, relative to that router. */
+  readonly route: string | undefined
+}
+
+/** The mount point of the router that a request is in. Express unsets it when the request leaves. */
+export const baseUrlOf = (incoming: object) => (incoming as { baseUrl?: string }).baseUrl ?? ''
+
+/** Where Express has routed a request so far. `outerBase` is left off the mount point. */
+export function routedIn(incoming: RoutedRequest, outerBase = ''): Routed {
+  const base = baseUrlOf(incoming)
+  const route = incoming.route?.path as string | RegExp | string[] | undefined
+  return {
+    base: base.startsWith(outerBase) ? base.slice(outerBase.length) : base,
+    path: splitTarget(incoming.url ?? '/').path,
+    route: isRegExp(route) ? route.source : route?.toString(),
+  }
+}
+
+/**
+ * A V8 optimisation. Express replaces the prototype of each request and response, after which they
+ * share no hidden class: every property access misses its inline cache, and every new property
+ * copies the class. Deleting an early property switches an object to dictionary mode, which has
+ * neither cost. The property is restored at once, so only the key order changes.
+ */
+export function toDictionaryMode(incoming: IncomingMessage, outgoing: ServerResponse): void {
+  const { complete } = incoming
+  if (Reflect.deleteProperty(incoming, 'complete')) incoming.complete = complete
+  const { sendDate } = outgoing
+  if (Reflect.deleteProperty(outgoing, 'sendDate')) outgoing.sendDate = sendDate
+}
+
+/** Express assigns it each time its router moves on to another layer. */
+export const PARAMS = new Property('params')
+/** Express assigns it on reaching a route, and again after the callbacks of `app.param`. */
+export const ROUTE = new Property('route')
+/** Express extends it on entering a router. */
+export const BASE_URL = new Property('baseUrl')
+
+/** What Express keeps of a route's handlers, in versions 4 and 5. */
+interface Layer {
+  readonly name: string
+  readonly method?: string | undefined
+  readonly handle: { readonly length: number }
+}
+
+const ERROR_HANDLER_ARITY = 4
+
+/**
+ * True if the request's route has middleware between the cache and its last handler. `routeAtMount`
+ * is the route that the request was on when it reached the cache.
+ */
+export function routeHasMiddleware(incoming: RoutedRequest, routeAtMount: unknown): boolean {
+  const { route, method = '' } = incoming
+  if (!Array.isArray(route?.stack)) return false
+  const layers = (route.stack as Layer[]).filter(
+    (layer) =>
+      (!layer.method || layer.method === method.toLowerCase()) &&
+      layer.handle.length !== ERROR_HANDLER_ARITY,
+  )
+  const own = layers.findLastIndex(({ name }) => name === 'herdless')
+  // The cache is on this route but wrapped in another function, so its position is unknown.
+  if (own < 0 && route === routeAtMount) return false
+  return layers.length - (own + 1) > 1
+}

@@ -1,0 +1,58 @@
+import { splitTarget } from '../../http/target.js'
+import { joinNames, NO_NAMES } from '../../http/vary.js'
+import { headersBehindProxy } from '../../observe/headers.js'
+import { BASE_RULE, type Rule } from '../../rules/rule.js'
+import { type Params, Template } from '../../rules/template.js'
+import type { Exchange } from '../../wire/exchange.js'
+import type { Mount } from '../mount.js'
+import { stateOf } from '../request-state.js'
+import type { RequestContext } from './context.js'
+
+// In Express a route's rule is a mount of its own, so it learns here what the outer mount asked for.
+
+/** Call this when a request goes on past a mount, in case a mount further in stores its response. */
+export function notePassed(mount: Mount, exchange: Exchange, rule: Rule, params: Params): void {
+  if (rule.vary.length === 0 && rule.tags.length === 0) return
+  const state = stateOf(exchange.incoming)
+  const passed = { mount, exchange, rule, params }
+  state.passed = state.passed ? [...state.passed, passed] : [passed]
+}
+
+function outerRules({ exchange, rule, state }: RequestContext, field: 'vary' | 'tags') {
+  const { passed } = state
+  const optsOut = rule[field].length === 0 && rule[field] !== BASE_RULE[field]
+  if (!passed || optsOut || passed[0]?.exchange === exchange) return undefined
+  return passed.filter((one) => one.exchange !== exchange)
+}
+
+export function outerVary(ctx: RequestContext): readonly string[] {
+  const outer = outerRules(ctx, 'vary')
+  return outer?.reduce((names, { rule }) => joinNames(names, rule.vary), NO_NAMES) ?? NO_NAMES
+}
+
+/** The tags that the outer mounts give this request, or undefined if a function of theirs failed. */
+export function outerTags(ctx: RequestContext): readonly string[] | undefined {
+  const outer = outerRules(ctx, 'tags')
+  if (!outer) return NO_NAMES
+  const tags: string[] = []
+  for (const { mount, exchange, rule, params } of outer) {
+    const { query } = splitTarget(exchange.url)
+    const templateVars = {
+      params,
+      query,
+      headers: headersBehindProxy(ctx.headers),
+      user: ctx.templateVars.user,
+    }
+    for (const source of rule.tags) {
+      if (source instanceof Template) {
+        if (templateVars.user !== undefined || source.names('user').length === 0)
+          tags.push(source.render(templateVars))
+        continue
+      }
+      const given = mount.tagsFrom(source, exchange, params)
+      if (!given) return undefined
+      tags.push(...given)
+    }
+  }
+  return tags
+}

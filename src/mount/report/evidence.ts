@@ -1,0 +1,169 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import type { Engine } from '../../engine/engine.js'
+import type { Reason } from '../../entry/reasons.js'
+import { BoundedMap } from '../../eviction/bounded-map.js'
+import { cookiesIn } from '../../http/cookies.js'
+import { looksLikeCredential } from '../../http/credentials.js'
+import { combined } from '../../http/fields.js'
+import { headersBehindProxy } from '../../observe/headers.js'
+import { canonicalQuery, parameterName } from '../../rules/query.js'
+import type { RuleSet } from '../../rules/rule-set.js'
+import { type Rule, written } from '../../rules/rule.js'
+import type { ClueKind, RuleNote } from '../../telemetry/route-notes.js'
+import type { Exchange } from '../../wire/exchange.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
+
+/** The part of a request's context that evidence is taken from. */
+interface RequestParts {
+  readonly rule: Rule
+  readonly headers: IncomingHttpHeaders
+  readonly key: string
+  readonly path: string
+  readonly query: string
+  readonly templateVars: { readonly user: string | undefined }
+}
+
+/** The last entry that was stored for a path. */
+interface LastFill {
+  readonly key: string
+  readonly query: string
+  readonly varied: readonly (readonly [name: string, value: string | undefined])[]
+  readonly host: string | undefined
+  readonly user: string | undefined
+  readonly etag: string | undefined
+  readonly createdAt: number
+  readonly staleAt: number
+}
+
+// In the order in which they decide a response's lifetime.
+const LIFETIME_HEADERS = ['cdn-cache-control', 'cache-control', 'expires']
+const MAX_NAMES = 16
+const MAX_BYTES = 2 ** 20
+
+/** A part with no `=` may be a bare secret and not a name, so it is left out. */
+const pairsIn = (text: string, separator: string) =>
+  text.split(separator, 4 * MAX_NAMES).filter((pair) => pair.includes('='))
+
+function inputsOf({ query, varied }: LastFill): Map<string, string> {
+  const inputs = new Map(varied.map(([name, value]) => [`header ${name}`, `${value}`]))
+  for (const pair of pairsIn(query, '&')) {
+    const id = `query ${parameterName(pair)}`
+    inputs.set(id, (inputs.get(id) ?? '') + pair)
+  }
+  return inputs
+}
+
+/** Gathers the evidence for advice. Only requests that reach their handler pay for it. */
+export class AdviceEvidence {
+  readonly #lastFills = new BoundedMap<LastFill>(Infinity, MAX_BYTES)
+  readonly #notes = new WeakMap<Rule, RuleNote>()
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly ruleSet: RuleSet,
+  ) {}
+
+  noteRule(route: string | undefined, rule: Rule, pattern: string | undefined): void {
+    const notes = this.engine.reporter.notes.of(route)
+    const note = this.#noteOf(rule)
+    if (notes.rule?.own === note.own && notes.rule?.pattern === pattern) return
+    notes.rule = { ...note, pattern }
+    notes.keptQuery = (query) => canonicalQuery(query.split('&'), rule.query)
+  }
+
+  /** Notes what made a request uncacheable, and returns the names. */
+  refused(route: string | undefined, rule: Rule, reason: Reason, { incoming, head }: Exchange) {
+    const headers = headersBehindProxy(incoming.headers)
+    let names: string[]
+    if (reason === 'cookie') {
+      names = cookiesIn(headers.cookie)
+        .filter(({ name, value }) => value !== undefined && !rule.isIgnoredCookie?.(name))
+        .map(({ name }) => name)
+    } else if (reason === 'credential-header') {
+      const isListed = (name: string) => rule.credentials.includes(name) && name !== 'cookie'
+      const isLookalike = (name: string) => looksLikeCredential(name) && !rule.ignoreHeaders?.(name)
+      names = Object.keys(headers).filter((name) => isListed(name) || isLookalike(name))
+    } else if (reason === 'status') names = [String(head.status)]
+    else if (reason === 'no-lifetime' && rule.ttl)
+      names = LIFETIME_HEADERS.filter((name) => head.get(name) !== undefined).slice(0, 1)
+    else return undefined
+    names = names.filter((name) => name.length <= 64).slice(0, MAX_NAMES)
+    for (const name of names)
+      this.engine.reporter.notes.clue(route, reason, name, this.engine.now())
+    // A copy, because a slice would keep the whole `Cookie` header in memory.
+    return structuredClone(names)
+  }
+
+  /** Compares a new entry with the last one for its path, to see what made it necessary. */
+  stored(
+    { rule, headers, key, path, query, templateVars }: RequestParts,
+    entry: ResponseEntry,
+    vary: readonly string[],
+  ): void {
+    const { reporter } = this.engine
+    if (!reporter.statistics) return
+    const { meta, createdAt, staleAt, source } = entry
+    const note = (kind: ClueKind, name: string, ms?: number) =>
+      reporter.notes.clue(source.route, kind, name, createdAt, ms)
+    if (typeof rule.ttl === 'number' && meta.ruleTtl === undefined) {
+      const own = meta.fields.set.map(([name]) => name.toLowerCase())
+      const header = LIFETIME_HEADERS.find((name) => own.includes(name))
+      if (header) note('overrides-ttl', header, staleAt - createdAt)
+    }
+
+    const varied = vary.map((name) => [name, combined(headers[name])] as const)
+    const fill = {
+      key,
+      query,
+      varied,
+      host: meta.host,
+      user: templateVars.user,
+      etag: meta.etag,
+      createdAt,
+      staleAt,
+    }
+    const last = this.#lastFills.get(path)
+    const length = varied.reduce(
+      (sum, [, value]) => sum + 32 + (value?.length ?? 0),
+      2 * key.length,
+    )
+    this.#lastFills.set(path, fill, 300 + 2 * length)
+    if (!last || last.host !== fill.host || last.user !== fill.user) return
+    const [before, now] = [inputsOf(last), inputsOf(fill)]
+    const changed = [...new Set([...before.keys(), ...now.keys()])].filter(
+      (id) => before.get(id) !== now.get(id),
+    )
+    if (changed.length === 0 && last.key === key && last.staleAt <= createdAt)
+      note('expired', '', createdAt - last.createdAt)
+    const effect = last.etag === fill.etag ? 'same' : 'differs'
+    for (const id of changed.slice(0, MAX_NAMES)) {
+      const kind = id.startsWith('query') ? 'query' : 'header'
+      note(`${kind}-${effect}`, id.slice(kind.length + 1))
+    }
+  }
+
+  #noteOf(rule: Rule): RuleNote {
+    let note = this.#notes.get(rule)
+    if (note) return note
+    const { mode, verify, shared, ttl, query, ignoreCookies, omitHeaders } = rule
+    const asData = (_: string, value: unknown) =>
+      typeof value === 'function' || (value && value === rule.safe && value !== true) ? null : value
+    const own = JSON.parse(
+      JSON.stringify(this.ruleSet.given.get(rule) ?? {}, asData),
+    ) as RuleNote['own']
+    const lists = Object.entries({ query, ignoreCookies, omitHeaders }).flatMap(([name, one]) => {
+      const text = one && written.get(one)
+      return text ? [[name, JSON.parse(text)] as const] : []
+    })
+    note = {
+      own,
+      lists: Object.fromEntries(lists),
+      mode,
+      verify,
+      shared,
+      ttl: typeof ttl === 'number' ? ttl : undefined,
+    }
+    this.#notes.set(rule, note)
+    return note
+  }
+}

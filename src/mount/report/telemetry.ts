@@ -1,0 +1,222 @@
+import type { Engine } from '../../engine/engine.js'
+import type { Provenance } from '../../entry/entry.js'
+import { namesIn } from '../../entry/invalidation.js'
+import { isClosed } from '../../host/node.js'
+import type { Disposition } from '../../http/cache-status.js'
+import { splitTarget } from '../../http/target.js'
+import { reportResult } from '../../read-through/telemetry.js'
+import type { Rule } from '../../rules/rule.js'
+import { redactedQuery, type ServerSpanInfo, serverSpanInfo } from '../../telemetry/http-spans.js'
+import type { Reporter } from '../../telemetry/reporter.js'
+import type { Span, SpanRef } from '../../telemetry/span.js'
+import type { Refused } from '../../telemetry/uncached-paths.js'
+import type { Exchange } from '../../wire/exchange.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
+import type { AdviceEvidence } from './evidence.js'
+
+/** The part of a request's context that a span may show. */
+interface DescribedRequest {
+  readonly templateVars: { readonly user: string | undefined }
+  readonly name: string | undefined
+  readonly path: string
+}
+
+interface DescribedMatch {
+  readonly rule: Rule
+  readonly pattern: string | undefined
+  readonly template: string | undefined
+}
+
+const NO_HEAD_YET: readonly unknown[] = [
+  'inner-mount',
+  'client-left',
+  'incomplete',
+  'unsupported-runtime',
+]
+const SHADOWED: Disposition = { result: 'bypass', reason: 'shadow' }
+
+export function noteRefusal(
+  engine: Engine,
+  { originalUrl }: Exchange,
+  reason: Refused,
+  names?: readonly string[],
+): void {
+  engine.reporter.refusals?.note(splitTarget(originalUrl).path, reason, engine.now(), names)
+}
+
+/** The spans and events of one request at one mount. It makes no caching decision. */
+export class RequestTelemetry {
+  /** Undefined without an SDK, and for the request that a refresh replays. */
+  readonly span: Span | undefined
+  readonly engine: Engine
+  readonly #server: ServerSpanInfo | undefined
+  #tier: string | undefined = undefined
+  readonly #reporter: Reporter
+  readonly #started: number | undefined
+  #counted: boolean
+  #handler: { span: Span | undefined; startedAt: number; endedAt?: number } | undefined = undefined
+
+  constructor(
+    private readonly mount: { readonly engine: Engine; readonly evidence: AdviceEvidence },
+    private readonly exchange: Exchange,
+    private readonly match: DescribedMatch,
+    isRefresh: boolean,
+  ) {
+    const reporter = (this.#reporter = (this.engine = mount.engine).reporter)
+    this.#counted = isRefresh
+    this.#started = reporter.startTimer()
+    this.span = !isRefresh && reporter.tracing.on ? reporter.tracing.start('request') : undefined
+    this.#server = (this.span ?? isRefresh) ? serverSpanInfo() : undefined
+  }
+
+  /** The route that the app's instrumentation has given the server's span by now. */
+  get serverRoute(): string | undefined {
+    return this.#server?.route
+  }
+
+  noteRule(route: string | undefined): void {
+    this.mount.evidence.noteRule(route, this.match.rule, this.match.pattern)
+  }
+
+  /** Where the rule has no pattern, Express tells the route only once the handler has been found. */
+  route(entry?: ResponseEntry): string | undefined {
+    return this.#reporter.route(
+      this.match.template ?? entry?.source.route ?? this.exchange.matchedRoute(),
+    )
+  }
+
+  /** Notes the remote tier that the look-up's entry came from, if one did. */
+  foundIn(tier: string | undefined): void {
+    this.#tier = tier
+  }
+
+  timedOut(): void {
+    this.#reporter.emit('cache.timeout', { route: this.route() })
+  }
+
+  /** Starts the handler's span, and returns a reference that waiters can link to. */
+  beginHandler(): SpanRef | undefined {
+    const span = this.#reporter.tracing.start('handler', undefined, { parent: this.span?.context })
+    this.#handler = { span, startedAt: this.engine.clock.monotonic() }
+    return span?.ref
+  }
+
+  /** The parent for the spans that the app itself starts. */
+  get current(): Span | undefined {
+    return this.#handler?.span ?? this.span
+  }
+
+  /** For a run whose response is dealt with some time after the handler is done. */
+  stopHandlerClock(): void {
+    if (this.#handler) this.#handler.endedAt ??= this.engine.clock.monotonic()
+  }
+
+  /** What an entry remembers of the run that made it. */
+  source(): Provenance {
+    const endedAt = this.#handler?.endedAt ?? this.engine.clock.monotonic()
+    const costMs = endedAt - (this.#handler?.startedAt ?? NaN)
+    return { route: this.route(), costMs: costMs || 0, span: this.#handler?.span?.ref }
+  }
+
+  endHandler({ route, costMs }: Provenance, waiters: number, errorType: string | undefined): void {
+    const span = this.#handler?.span
+    const durationMs = this.#reporter.startTimer() === undefined ? undefined : costMs
+    this.#reporter.emit('cache.run', { route, durationMs, errorType })
+    const { error } = this.exchange
+    if (errorType && error !== undefined) span?.fail(error)
+    else if (errorType) span?.failAs(errorType)
+    span?.set({ 'http.route': route, 'herdless.waiters': waiters }).end()
+  }
+
+  /** A request that two mounts of one cache see counts at the inner one. */
+  handOver(inner: Engine | undefined): void {
+    if (inner !== this.engine || this.#counted) return
+    this.#counted = true
+    this.span?.set({
+      'herdless.reason': 'inner-mount',
+      'http.request.method': this.exchange.incoming.method,
+    })
+    this.#endSpan(false)
+  }
+
+  /** Only the first call counts. `entry` is the one served, or the one made on a miss. */
+  end(disposition: Disposition, ctx?: DescribedRequest, entry?: ResponseEntry): void {
+    if (this.#counted) return
+    this.#counted = true
+    const reporter = this.#reporter
+    if (!reporter.hasListeners && !this.span) return
+    const route = this.route(entry)
+    const isShadow = this.match.rule.mode === 'shadow'
+    if (disposition.result === 'miss' || disposition.result === 'bypass' || isShadow)
+      this.#noteUncached(disposition, route)
+    if (isShadow) this.#countShadow(disposition, route)
+    const { result, reason } = isShadow ? SHADOWED : disposition
+    const tier =
+      result === 'hit' || result === 'stale'
+        ? (this.#tier ?? this.engine.entries.tiers[0]?.name)
+        : undefined
+    const ranSource = this.#handler !== undefined || result === 'miss'
+    const notModified = this.exchange.head.status === 304
+    const call = { result, reason, route, tier, entry, ranSource, notModified }
+    reportResult(this.engine, call, this.#started, this.span)
+    if (!this.span) return
+    this.#describe(this.span, ctx, entry)
+    this.span.set({ 'http.route': route })
+    if (entry && !ranSource) this.#nameServerSpan(entry)
+    this.#endSpan(!NO_HEAD_YET.includes(disposition.reason))
+  }
+
+  #noteUncached(disposition: Disposition, route: string | undefined): void {
+    if (!this.#reporter.statistics) return
+    this.noteRule(route)
+    if (disposition.result === 'stale' || !disposition.reason) return
+    const { reason } = disposition
+    const names = this.mount.evidence.refused(route, this.match.rule, reason, this.exchange)
+    noteRefusal(this.engine, this.exchange, reason, names)
+  }
+
+  #countShadow({ result, reason }: Disposition, route: string | undefined): void {
+    const wouldSaveMs = result === 'miss' || result === 'bypass' ? 0 : this.source().costMs
+    this.#reporter.emit('cache.shadow', { route, result, reason, wouldSaveMs })
+    this.span?.set({ 'herdless.shadow.result': result, 'herdless.shadow.reason': reason })
+  }
+
+  /** A request that the cache answers may never reach the router, which would have named the span. */
+  #nameServerSpan({ meta, source }: ResponseEntry): void {
+    if (!this.#server) return
+    // A mount point can hold ids, and Express does not tell its template.
+    const own = this.exchange.base === '' ? (this.match.template ?? source.route) : undefined
+    this.#server.route = meta.serverRoute ?? (own?.startsWith('/') ? own : this.#server.route)
+  }
+
+  /** The span's time ends now either way, but its status may have to wait for the response. */
+  #endSpan(hasHead: boolean): void {
+    const { span } = this
+    const { head, outgoing } = this.exchange
+    if (!span) return
+    const end = (status: number | undefined, at?: number) =>
+      span.set({ 'http.response.status_code': status }).end(at)
+    if (hasHead) return end(head.status)
+    const at = performance.now()
+    const endLate = () => end(outgoing.headersSent ? head.status : undefined, at)
+    if (isClosed(outgoing)) endLate()
+    else outgoing.once('close', endLate)
+  }
+
+  #describe(span: Span, ctx: DescribedRequest | undefined, entry: ResponseEntry | undefined): void {
+    const { engine, exchange } = this
+    const { tracing } = this.#reporter
+    const skipped = engine.entries.tiers.filter(({ state }) => state !== 'closed')
+    const [path, query] = tracing.shows('urls') ? exchange.originalUrl.split(/\?(.*)/s) : []
+    span.set({
+      'http.request.method': exchange.incoming.method,
+      'herdless.skipped_tiers': skipped.length > 0 ? skipped.map(({ name }) => name) : undefined,
+      'url.path': path,
+      'url.query': query && redactedQuery(query),
+      'user.id': tracing.shows('users') ? ctx?.templateVars.user : undefined,
+      // The whole key would show the query and the user as well.
+      'herdless.key': tracing.shows('keys') ? (ctx?.name ?? ctx?.path) : undefined,
+      'herdless.tags': tracing.shows('tags') && entry ? namesIn(entry.tags, 't') : undefined,
+    })
+  }
+}

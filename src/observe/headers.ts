@@ -1,0 +1,125 @@
+import { Property, watch, type Watcher } from '../host/watch.js'
+import type { Read, Reads } from './reads.js'
+
+type Headers = Record<string | symbol, unknown>
+
+// Libraries ask for these to find out what kind of object they were given.
+const PROBES = new Set(
+  'then length size get set has append keys values entries raw inspect $$typeof'.split(' '),
+)
+
+const LOWER_CASE_TOKEN = /^[a-z\d_!#$%&'*+.^`|~-]+$/
+
+const HEADERS = new Property('headers', { isOnEveryMiss: true })
+const DISTINCT_HEADERS = new Property('headersDistinct', { isOnEveryMiss: true })
+
+/** Only a proxy has this property. A `WeakMap` would keep its request until a full collection. */
+const TARGET = Symbol('herdless.headers')
+
+/** The headers themselves, for the cache's own reads. */
+export function headersBehindProxy<T extends object>(headers: T): T {
+  return (headers as { [TARGET]?: T } | undefined)?.[TARGET] ?? headers
+}
+
+/** Notes the headers that are read by name, in Node's request and in the framework's. */
+export function watchHeaders(incoming: object, request: object, reads: Reads): void {
+  const watcher = new HeadersWatcher(reads)
+  watch(incoming, HEADERS, watcher)
+  if ('headersDistinct' in incoming) watch(incoming, DISTINCT_HEADERS, watcher)
+  // Fastify's request gives a copy of the headers once a hook or a schema has changed them.
+  if (request !== incoming) watch(request, HEADERS, watcher)
+}
+
+/** Puts a proxy round whatever object the property holds, also one that the app assigns later. */
+class HeadersWatcher implements Watcher {
+  readonly #views: HeadersView[] = []
+
+  constructor(private readonly reads: Reads) {}
+
+  read(headers: unknown): unknown {
+    if (this.reads.isStopped || typeof headers !== 'object' || !headers) return headers
+    for (const { target, proxy } of this.#views)
+      if (target === headers || proxy === headers) return proxy
+    if (headersBehindProxy(headers) !== headers) return headers
+    const view = new HeadersView(headers as Headers, this.reads)
+    // Fastify may make a new copy for each read.
+    if (this.#views.push(view) > 4) this.#views.splice(1, 1)
+    return view.proxy
+  }
+
+  write(headers: unknown): unknown {
+    return headersBehindProxy(headers as object)
+  }
+}
+
+/**
+ * Listing all headers, as loggers and proxies do, says nothing about what the response depends on,
+ * and so counts as no read. A listing that skips some headers counts for those that it fetched.
+ */
+class HeadersView implements ProxyHandler<Headers> {
+  readonly proxy: object
+  #listing:
+    | {
+        readonly unfetched: Set<string>
+        /** A listing also asks whether each name is enumerable, which looks like `Object.hasOwn`. */
+        readonly undescribed: Set<string>
+        /** The reads that are taken back if the listing goes on to fetch every header. */
+        readonly fetched: Map<string, Read>
+      }
+    | undefined
+
+  constructor(
+    readonly target: Headers,
+    private readonly reads: Reads,
+  ) {
+    this.proxy = new Proxy(target, this)
+  }
+
+  get(target: Headers, name: string | symbol, receiver: unknown): unknown {
+    if (name === TARGET) return receiver === this.proxy ? target : undefined
+    const listing = this.#listing
+    if (typeof name === 'string' && listing?.unfetched.delete(name)) {
+      const read = this.reads.note('header', name)
+      if (read) listing.fetched.set(name, read)
+      if (listing.unfetched.size === 0) this.reads.forget(new Set(listing.fetched.values()))
+    } else this.#note(name)
+    return target[name]
+  }
+
+  has(target: Headers, name: string | symbol): boolean {
+    this.#note(name)
+    return name in target
+  }
+
+  getOwnPropertyDescriptor(target: Headers, name: string | symbol) {
+    const listing = this.#listing
+    const isListing =
+      typeof name === 'string' &&
+      (listing?.undescribed.delete(name) || listing?.unfetched.has(name))
+    if (!isListing) this.#note(name)
+    return Reflect.getOwnPropertyDescriptor(target, name)
+  }
+
+  /** Without this trap, an assignment would ask for the descriptor and so count as a read. */
+  set(target: Headers, name: string | symbol, value: unknown): boolean {
+    return Reflect.set(target, name, value)
+  }
+
+  ownKeys(target: Headers): (string | symbol)[] {
+    const names = Object.keys(target)
+    this.#listing = { unfetched: new Set(names), undescribed: new Set(names), fetched: new Map() }
+    return Reflect.ownKeys(target)
+  }
+
+  #note(name: string | symbol): void {
+    if (typeof name !== 'string') return
+    const { target } = this
+    const isHeader =
+      name in target
+        ? Object.hasOwn(target, name)
+        : !PROBES.has(name) && LOWER_CASE_TOKEN.test(name)
+    if (!isHeader) return
+    this.#listing?.fetched.delete(name)
+    this.reads.note('header', name)
+  }
+}

@@ -1,0 +1,82 @@
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
+import { cookiesIn } from '../http/cookies.js'
+import {
+  ANY_CREDENTIALS,
+  type CredentialKinds,
+  credentialsIn,
+  joinKinds,
+  looksLikeCredential,
+  NO_CREDENTIALS,
+  OTHER_HEADER,
+  SIGNED_IN,
+} from '../http/credentials.js'
+import type { Rule } from '../rules/rule.js'
+import { isTrackingCookie } from '../rules/tracking.js'
+import { headersBehindProxy } from './headers.js'
+
+// Who the caller is, as far as a request shows it.
+
+/** Where authentication usually leaves a user, on the request or in `res.locals`. */
+export const USER_FIELDS = ['user', 'auth', 'userId', 'currentUser'] as const
+
+/** Other names under which sign-in libraries and apps keep their result, such as `req.oidc`. */
+export const NAMES_A_USER =
+  /user(?!.?agent)|auth(?!ors?$)|oidc|account|principal|claims|identity|member|viewer|admin|role|permission|logged|signed.?in|jwt|^(?:access|id)?_?token$/i
+
+/** A request, in Node's object and in the framework's. */
+export interface Caller {
+  readonly incoming: IncomingMessage
+  readonly request: unknown
+  readonly response: unknown
+}
+
+function holdsUser(holder: unknown): boolean {
+  if (!holder) return false
+  const one = holder as Partial<Record<(typeof USER_FIELDS)[number], unknown>>
+  return Boolean(one.user || one.auth || one.userId || one.currentUser)
+}
+
+/** A header that only looks like a credential is exempt if the rule ignores it or splits by it. */
+export function isLookalike(rule: Rule, name: string): boolean {
+  return looksLikeCredential(name) && !rule.ignoreHeaders?.(name) && !rule.vary.includes(name)
+}
+
+export function isCredential(rule: Rule, name: string): boolean {
+  return rule.credentials.includes(name) || isLookalike(rule, name)
+}
+
+/** The credentials that the request has, whether or not the rule minds them. */
+export function credentialsShown(rule: Rule, caller: Caller): CredentialKinds {
+  const { incoming, request, response } = caller
+  const headers = headersBehindProxy(incoming.headers)
+  let shown = credentialsIn(headers, rule.credentials, rule.isIgnoredCookie)
+  for (const name in headers) if (isLookalike(rule, name)) shown = joinKinds(shown, OTHER_HEADER)
+  try {
+    const isSignedIn =
+      holdsUser(request) ||
+      (incoming !== request && holdsUser(incoming)) ||
+      holdsUser((response as { locals?: unknown }).locals)
+    return isSignedIn ? joinKinds(shown, SIGNED_IN) : shown
+  } catch {
+    // The user is behind a getter, and it threw.
+    return ANY_CREDENTIALS
+  }
+}
+
+/** True if `shared` lets this request fill an entry, though a guard may have admitted it alone. */
+export function mayMeetGuard(rule: Rule, caller: Caller): boolean {
+  // Fastify has a request object of its own, and runs its guards before the look-up.
+  if (!rule.shared || !rule.observeGuards || caller.request !== caller.incoming) return false
+  return credentialsShown(rule, caller) !== NO_CREDENTIALS
+}
+
+/** Something that differs between two people: a user's id, or else the request's credentials. */
+export function personOf(rule: Rule, request: unknown, headers: IncomingHttpHeaders): unknown {
+  const { id } = (request as { user?: { id?: unknown } }).user ?? {}
+  if (typeof id === 'string' || typeof id === 'number') return id
+  const cookies = cookiesIn(headers.cookie).filter(
+    ({ name }) => name !== '' && !rule.isIgnoredCookie?.(name) && !isTrackingCookie(name),
+  )
+  const others = Object.keys(headers).filter((one) => one !== 'cookie' && isCredential(rule, one))
+  return [cookies, others.sort().map((name) => headers[name])]
+}

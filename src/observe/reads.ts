@@ -1,0 +1,59 @@
+import { isInfrastructure } from '../http/infrastructure-headers.js'
+import { NO_NAMES } from '../http/vary.js'
+import type { Rule } from '../rules/rule.js'
+import { isCredential } from './identity.js'
+
+/** A request header, a cookie in a parsed jar, a field of the session, or a field that names a user. */
+export type InputKind = 'header' | 'cookie' | 'session' | 'identity'
+
+export interface Read {
+  readonly kind: InputKind
+  readonly name: string
+  /** The layer that read it first. */
+  readonly layer: number
+}
+
+// Searching a short list is quicker than hashing. A client can send thousands of cookies, though.
+const LONGEST_SEARCHED = 32
+
+/** What one run has read of its request, in order. Every watcher of a run writes to the same list. */
+export class Reads {
+  list: Read[] = []
+  /** It goes up each time the request moves on to another middleware, if that is being watched. */
+  layer = 0
+  isStopped = false
+  #known: Set<string> | undefined
+
+  /** Returns the read, if it is the first of that input. */
+  note(kind: InputKind, name: string): Read | undefined {
+    if (this.isStopped || this.#has(kind, name)) return undefined
+    const read = { kind, name, layer: this.layer }
+    this.list.push(read)
+    this.#known?.add(`${kind} ${name}`)
+    return read
+  }
+
+  forget(reads: ReadonlySet<Read>): void {
+    this.list = this.list.filter((read) => !reads.has(read))
+    this.#known = undefined
+  }
+
+  #has(kind: InputKind, name: string): boolean {
+    if (this.list.length > LONGEST_SEARCHED) {
+      this.#known ??= new Set(this.list.map((read) => `${read.kind} ${read.name}`))
+      return this.#known.has(`${kind} ${name}`)
+    }
+    for (const read of this.list) if (read.name === name && read.kind === kind) return true
+    return false
+  }
+}
+
+/** The headers that split an entry, in the form of `varyNames`. */
+export function varyOf({ list }: Reads, rule: Rule): readonly string[] {
+  let names: string[] | undefined
+  for (const { kind, name } of list) {
+    if (kind !== 'header' || isInfrastructure(name)) continue
+    if (!rule.ignoreHeaders?.(name) && !isCredential(rule, name)) (names ??= []).push(name)
+  }
+  return names?.sort() ?? NO_NAMES
+}
