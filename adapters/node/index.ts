@@ -69,6 +69,8 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
     : options
   // The app's router is unknown, so match every form of a path that any router might accept.
   const mount = new Mount(own, { emptyParams: true, mountParams: [] })
+  // An outer app may call the listener, after its own parsers and sessions.
+  mount.watchFromServer()
   const front = (request: Request, response: Response) =>
     handle(
       mount,
