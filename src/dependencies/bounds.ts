@@ -18,10 +18,11 @@ export function boundsOf(scope: RunScope, own: TagSet, readVersion: ReadVersion)
   const { engine } = scope
   const used = scope.used()
   const tagSet = joinTagSets(own, used)
-  const beganAt = engine.now() - (engine.clock.monotonic() - readVersion.at)
   // The run may have read a replica that did not have the write yet.
   const lagEnd = engine.invalidations.lagEndsAt(tagSet)
-  const endsAt = Math.min(used.endsAt, lagEnd > beganAt ? lagEnd : Infinity)
+  const mayLag =
+    lagEnd > -Infinity && lagEnd > engine.now() - (engine.clock.monotonic() - readVersion.at)
+  const endsAt = Math.min(used.endsAt, mayLag ? lagEnd : Infinity)
   return {
     tagSet,
     staleAt: Math.min(used.staleAt, endsAt),

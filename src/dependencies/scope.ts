@@ -12,6 +12,7 @@ import type { Dependency, Dependent, ScopedCall } from './dependency.js'
 import { Unattributed } from './unattributed.js'
 
 const MAX_TAGS = 4096
+const NONE: readonly string[] = []
 
 const OTHER_CACHE =
   'a cached response or value was built from data that another cache tags. Unless the two share ' +
@@ -162,8 +163,8 @@ export class RunScope implements Dependent {
     const { refusal } = this
     return {
       engine: this.engine,
-      tags: this.#tags ? [...this.#tags] : [],
-      names: this.#names ? [...this.#names] : [],
+      tags: this.#tags ? [...this.#tags] : NONE,
+      names: this.#names ? [...this.#names] : NONE,
       staleAt: this.#staleAt,
       endsAt: this.#endsAt,
       personal: this.#personal,

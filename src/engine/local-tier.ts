@@ -1,8 +1,8 @@
+import { bytesOf, type Entry } from '../entry/entry.js'
 import type { BoundedMap } from '../eviction/bounded-map.js'
 import type { Slot } from '../eviction/queue.js'
 import type { Tier } from '../store/tier.js'
 import type { Usage } from '../telemetry/events.js'
-import { bytesOf, type Entry } from '../entry/entry.js'
 import { Sweeper } from './sweeper.js'
 
 /** Clearing this many entries takes a few milliseconds. More are dropped over several turns. */
@@ -36,7 +36,14 @@ export class LocalTier {
       if (change !== 'grown') held.entries += sign
       held.bytes += sign * bytes
       if (held.entries <= 0) this.#held.delete(route)
-      if (change === 'evicted') reporter.emit('cache.evict', { route, tier: tier.name })
+      if (change === 'evicted')
+        reporter.publish({
+          type: 'cache.evict',
+          cache: reporter.name,
+          at: reporter.now(),
+          route,
+          tier: tier.name,
+        })
     }
   }
 

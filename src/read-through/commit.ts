@@ -52,7 +52,9 @@ export class Commit<Result extends { readonly entry?: Entry | undefined }> {
     const { entries, reporter } = this.env.engine
     this.written = write ? write() : entries.write(key, entry)
     this.attempt?.flight.holdLockUntil(this.written)
-    reporter.emit('cache.set', { route: entry.source.route, bytes: entry.body.length })
+    const { route } = entry.source
+    const bytes = entry.body.length
+    reporter.publish({ type: 'cache.set', cache: reporter.name, at: reporter.now(), route, bytes })
     return true
   }
 

@@ -133,8 +133,16 @@ export class Tier {
   }
 
   called(operation: StoreOperation, started: number | undefined): void {
-    const durationMs = this.reporter.since(started, this.clock)
-    this.reporter.emit('store.call', { tier: this.name, operation, durationMs })
+    const { reporter, name: tier } = this
+    const durationMs = reporter.since(started, this.clock)
+    reporter.publish({
+      type: 'store.call',
+      cache: reporter.name,
+      at: reporter.now(),
+      tier,
+      operation,
+      durationMs,
+    })
   }
 
   took(ms: number): void {

@@ -1,12 +1,12 @@
 import type { Clock } from '../time/clock.js'
-import type { Statistics } from './stats/statistics.js'
 import type { CacheEvent, CacheGauges, Collector, EventFields, EventType } from './events.js'
 import { Labels, typeOf } from './labels.js'
 import { describe, isDebugOn, log, type Logger, messageOf } from './log.js'
 import { hasMeters, otelMetrics } from './otel-metrics.js'
 import { RouteNotes } from './route-notes.js'
-import { UncachedPaths } from './uncached-paths.js'
+import type { Statistics } from './stats/statistics.js'
 import type { Tracing } from './tracing.js'
+import { UncachedPaths } from './uncached-paths.js'
 
 export interface ReporterSettings {
   readonly name: string
@@ -96,8 +96,17 @@ export class Reporter {
    * listens.
    */
   startTimer(clock = this.#clock): number | undefined {
-    const sampled = this.#sampleRate === 1 || Math.random() < this.#sampleRate
-    return sampled && this.hasListeners ? clock.monotonic() : undefined
+    return this.sample() ? clock.monotonic() : undefined
+  }
+
+  /** Decides whether one operation's duration is reported. */
+  sample(): boolean {
+    return (this.#sampleRate === 1 || Math.random() < this.#sampleRate) && this.hasListeners
+  }
+
+  /** The time that an event carries. */
+  now(): number {
+    return this.#clock.monotonic()
   }
 
   since(started: number | undefined, clock = this.#clock): number | undefined {
@@ -114,6 +123,7 @@ export class Reporter {
     if (!this.#logger) this.#warn(event)
   }
 
+  /** The events of every hit and miss are built whole by their callers, since a spread is slow. */
   publish(event: CacheEvent): void {
     for (const collector of this.#collectors) {
       try {

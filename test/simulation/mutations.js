@@ -3,18 +3,18 @@
 export const MUTATIONS = {
   'position-before-fill': [
     [
-      'read-through/source-run.js',
+      'read-through/commit.js',
       'tagSet, this.readVersion,',
       'tagSet, this.env.engine.invalidations.readVersion(),',
     ],
     [
       'mount/fill/pending-entry.js',
-      'handlerRun.readVersion',
-      'handlerRun.ctx.mount.engine.invalidations.readVersion()',
+      'readVersion: commit.readVersion',
+      'readVersion: ctx.mount.engine.invalidations.readVersion()',
     ],
   ],
   'waiters-vary-check': [
-    ['mount/read/lookup.js', 'variantOf(names, ctx.headers) !== variant', 'false'],
+    ['mount/lookup.js', 'variantOf(names, ctx.headers) !== variant', 'false'],
   ],
   'lease-check': [
     ['engine/invalidations.js', '!this.fleet.lease.leased', '!this.fleet.lease.joined'],
@@ -31,7 +31,7 @@ export const MUTATIONS = {
   'credential-check': [['http/credentials.js', 'barred === 0', 'true']],
   'fleet-lock': [['fleet/locks.js', 'return holder === owner', 'return true']],
   'store-timeout': [['time/deadline.js', 'this.#left = ms', 'this.#left = 4 * ms']],
-  'stored-headers': [['http/stored-fields.js', 'isDropped(name) || omit(name)', 'true']],
+  'stored-headers': [['http/stored-fields.js', 'hops.includes(name) || omit(name)', 'true']],
 }
 
 let edits

@@ -244,7 +244,8 @@ export class Fill implements Follower, ResponseListener {
 
   /** `body` is undefined for a stream, which is judged again at its end. */
   #judgeBody(body: Buffer | undefined): Cacheability | Reason {
-    const [verdict, head] = [this.#verdict, this.#handlerHead]
+    const verdict = this.#verdict
+    const head = this.#handlerHead
     if (typeof verdict === 'string' || !head) return verdict
     const { state } = this.commit
     // A handler that saw its client leave may have stopped early. Only a whole body shows it did not.

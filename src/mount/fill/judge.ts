@@ -179,7 +179,8 @@ function tagsOf(
 ): readonly string[] | Reason {
   const known = templateTags(ctx)
   const outer = outerTags(ctx)
-  const [earlier, listed] = [tagsIn(before), tagsIn(fields)]
+  const earlier = tagsIn(before)
+  const listed = tagsIn(fields)
   const given = callbackTags(ctx)
   const ofFinal = final ? callbackTags(final) : NO_NAMES
   // With a tag missing, the entry would outlive an invalidation.

@@ -50,7 +50,6 @@ export function lifetimeOf(
   const window = (name: string, given: number | undefined, fallback: number) =>
     (overridden ? deltaMs(directives.get(name)) : given) ?? fallback
   return {
-    ...NO_LIFETIME,
     freshFor: jittered(rule, ttl),
     staleWhileRevalidate: window(
       'stale-while-revalidate',
@@ -58,6 +57,8 @@ export function lifetimeOf(
       rule.staleWhileRevalidate,
     ),
     staleIfError: window('stale-if-error', freshness.staleIfError, rule.staleIfError),
+    revalidateFor: 0,
+    askAlways: false,
     ruleTtl: ttl,
   }
 }

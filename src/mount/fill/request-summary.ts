@@ -27,6 +27,11 @@ function forwarded({ headers }: RequestContext, field: 'host' | 'proto'): string
 /** Undefined for the usual entry, which has nothing to tell. */
 export function requestSummary(ctx: RequestContext, vary: readonly string[]): Asked | undefined {
   const { rule, headers, exchange, templateVars, body } = ctx
+  const { encrypted } = (exchange.incoming.socket as TLSSocket | null) ?? {}
+  const isForwarded =
+    headers.forwarded ?? headers['x-forwarded-host'] ?? headers['x-forwarded-proto']
+  const isPlain = rule.mode === 'live' && vary.length === 0 && templateVars.user === undefined
+  if (isPlain && !body && !encrypted && !isForwarded) return undefined
   const shown = (name: string) => {
     const value = Object.hasOwn(headers, name) ? combined(headers[name]) : undefined
     if (value === undefined) return null
@@ -34,7 +39,7 @@ export function requestSummary(ctx: RequestContext, vary: readonly string[]): As
   }
   const asked: Asked = {
     shadow: rule.mode === 'shadow' || undefined,
-    https: (rule.host && (exchange.incoming.socket as TLSSocket | null)?.encrypted) || undefined,
+    https: (rule.host && encrypted) || undefined,
     proto: rule.host ? forwarded(ctx, 'proto') : undefined,
     host: rule.host ? forwarded(ctx, 'host') : undefined,
     user: templateVars.user === undefined ? undefined : short(templateVars.user),

@@ -1,7 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Engine } from '../../engine/engine.js'
 import type { Reason } from '../../entry/reasons.js'
-import { BoundedMap } from '../../eviction/bounded-map.js'
 import { cookiesIn } from '../../http/cookies.js'
 import { looksLikeCredential } from '../../http/credentials.js'
 import { combined } from '../../http/fields.js'
@@ -25,6 +24,7 @@ interface RequestParts {
 
 /** The last entry that was stored for a path. */
 interface LastFill {
+  readonly path: string
   readonly key: string
   readonly query: string
   readonly varied: readonly (readonly [name: string, value: string | undefined])[]
@@ -38,15 +38,21 @@ interface LastFill {
 // In the order in which they decide a response's lifetime.
 const LIFETIME_HEADERS = ['cdn-cache-control', 'cache-control', 'expires']
 const MAX_NAMES = 16
-const MAX_BYTES = 2 ** 20
+// The last fills are kept in a table of fixed size, where a path takes the place of any other with
+// the same hash. That loses a little evidence, and saves each miss an insert and an eviction.
+const TABLE_SIZE = 2048
+const LONGEST_KEPT = 512
 
-/** A part with no `=` may be a bare secret and not a name, so it is left out. */
-const pairsIn = (text: string, separator: string) =>
-  text.split(separator, 4 * MAX_NAMES).filter((pair) => pair.includes('='))
+function placeOf(path: string): number {
+  let hash = 0
+  for (let at = 0; at < path.length; at++) hash = (hash * 31 + path.charCodeAt(at)) | 0
+  return hash & (TABLE_SIZE - 1)
+}
 
 function inputsOf({ query, varied }: LastFill): Map<string, string> {
   const inputs = new Map(varied.map(([name, value]) => [`header ${name}`, `${value}`]))
-  for (const pair of pairsIn(query, '&')) {
+  // A part with no `=` may be a bare secret and not a name, so it is left out.
+  for (const pair of query.split('&', 4 * MAX_NAMES).filter((one) => one.includes('='))) {
     const id = `query ${parameterName(pair)}`
     inputs.set(id, (inputs.get(id) ?? '') + pair)
   }
@@ -55,7 +61,7 @@ function inputsOf({ query, varied }: LastFill): Map<string, string> {
 
 /** Gathers the evidence for advice. Only requests that reach their handler pay for it. */
 export class AdviceEvidence {
-  readonly #lastFills = new BoundedMap<LastFill>(Infinity, MAX_BYTES)
+  #lastFills: (LastFill | undefined)[] | undefined
   readonly #notes = new WeakMap<Rule, RuleNote>()
 
   constructor(
@@ -103,37 +109,46 @@ export class AdviceEvidence {
     const { reporter } = this.engine
     if (!reporter.statistics) return
     const { meta, createdAt, staleAt, source } = entry
-    const note = (kind: ClueKind, name: string, ms?: number) =>
-      reporter.notes.clue(source.route, kind, name, createdAt, ms)
     if (typeof rule.ttl === 'number' && meta.ruleTtl === undefined) {
       const own = meta.fields.set.map(([name]) => name.toLowerCase())
       const header = LIFETIME_HEADERS.find((name) => own.includes(name))
-      if (header) note('overrides-ttl', header, staleAt - createdAt)
+      if (header)
+        reporter.notes.clue(source.route, 'overrides-ttl', header, createdAt, staleAt - createdAt)
     }
 
     const varied = vary.map((name) => [name, combined(headers[name])] as const)
+    let length = key.length
+    for (const [, value] of varied) length += value?.length ?? 0
+    if (length > LONGEST_KEPT) return
+    const { host, etag } = meta
     const fill = {
+      path,
       key,
       query,
       varied,
-      host: meta.host,
+      host,
       user: templateVars.user,
-      etag: meta.etag,
+      etag,
       createdAt,
       staleAt,
     }
-    const last = this.#lastFills.get(path)
-    const length = varied.reduce(
-      (sum, [, value]) => sum + 32 + (value?.length ?? 0),
-      2 * key.length,
-    )
-    this.#lastFills.set(path, fill, 300 + 2 * length)
-    if (!last || last.host !== fill.host || last.user !== fill.user) return
+    const table = (this.#lastFills ??= new Array<LastFill | undefined>(TABLE_SIZE))
+    const place = placeOf(path)
+    const last = table[place]
+    table[place] = fill
+    if (last?.path === path && last.host === host && last.user === fill.user)
+      this.#compare(source.route, last, fill)
+  }
+
+  #compare(route: string | undefined, last: LastFill, fill: LastFill): void {
+    const { createdAt } = fill
+    const note = (kind: ClueKind, name: string, ms?: number) =>
+      this.engine.reporter.notes.clue(route, kind, name, createdAt, ms)
     const [before, now] = [inputsOf(last), inputsOf(fill)]
     const changed = [...new Set([...before.keys(), ...now.keys()])].filter(
       (id) => before.get(id) !== now.get(id),
     )
-    if (changed.length === 0 && last.key === key && last.staleAt <= createdAt)
+    if (changed.length === 0 && last.key === fill.key && last.staleAt <= createdAt)
       note('expired', '', createdAt - last.createdAt)
     const effect = last.etag === fill.etag ? 'same' : 'differs'
     for (const id of changed.slice(0, MAX_NAMES)) {

@@ -96,7 +96,10 @@ export class RequestTelemetry {
 
   /** Starts the handler's span, and returns a reference that waiters can link to. */
   beginHandler(): SpanRef | undefined {
-    const span = this.#reporter.tracing.start('handler', undefined, { parent: this.span?.context })
+    const { tracing } = this.#reporter
+    const span = tracing.on
+      ? tracing.start('handler', undefined, { parent: this.span?.context })
+      : undefined
     this.#handler = { span, startedAt: this.engine.clock.monotonic() }
     return span?.ref
   }
@@ -120,8 +123,10 @@ export class RequestTelemetry {
 
   endHandler({ route, costMs }: Provenance, waiters: number, errorType: string | undefined): void {
     const span = this.#handler?.span
-    const durationMs = this.#reporter.startTimer() === undefined ? undefined : costMs
-    this.#reporter.emit('cache.run', { route, durationMs, errorType })
+    const reporter = this.#reporter
+    const durationMs = reporter.sample() ? costMs : undefined
+    const { name: cache } = reporter
+    reporter.publish({ type: 'cache.run', cache, at: reporter.now(), route, durationMs, errorType })
     const { error } = this.exchange
     if (errorType && error !== undefined) span?.fail(error)
     else if (errorType) span?.failAs(errorType)
