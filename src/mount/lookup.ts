@@ -1,5 +1,6 @@
 import type { ReadKind } from '../engine/remote-tiers.js'
 import type { ReadVersion } from '../entry/entry.js'
+import type { Reason } from '../entry/reasons.js'
 import type { Attempt, Flight } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import type { RunPermit } from '../flight/run-permit.js'
@@ -39,6 +40,7 @@ import {
   usabilityOf,
 } from './read/find.js'
 import { Refresh } from './refresh.js'
+import { matchedValidator } from './respond/headers.js'
 import { Bypass, proceed } from './respond/proceed.js'
 import { isGone, refuseUncached, refuseUnderLoad, serve } from './respond/serve.js'
 import type { FlightResult, ResponseEntry } from './stored/response-entry.js'
@@ -192,9 +194,9 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     return engine.flights.waitingRequests >= limits.waiters
   }
 
-  turnAway(): void {
+  turnAway(reason: Reason = 'too-many-waiters'): void {
     const { mount, exchange, state, rule, telemetry } = this.ctx
-    proceed(exchange, state, new Bypass(mount, exchange, rule, 'too-many-waiters', telemetry))
+    proceed(exchange, state, new Bypass(mount, exchange, rule, reason, telemetry))
   }
 
   watchWait(waiter: object, leave: () => void): () => void {
@@ -219,6 +221,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     const { ctx } = this
     const { found, waitedElsewhere } = this.#trip
     const entry = found.entry as ResponseEntry
+    if (this.#isTooMuch(entry)) return this.turnAway('capture-limit')
     if (this.#needsRefresh(entry, found.key, now) && mayReplay(ctx)) Refresh.start(ctx, found)
     if (use !== 'fresh') return serve(ctx, entry, { result: 'stale', reason: use }, now)
     if (isSampled(ctx.rule.verify)) verifyHit(ctx, found, entry)
@@ -238,9 +241,17 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     if (variantOf(names, ctx.headers) !== variant) return false
     const forward = this.#why
     if (!admits(ctx, entry)) this.#trip.run()
+    else if (this.#isTooMuch(entry)) this.turnAway('capture-limit')
     else if (this.#sentCopy) serve(ctx, entry, { result: 'miss', forward, stored })
     else serve(ctx, entry, { result: 'collapsed', forward })
     return true
+  }
+
+  /** True if slow clients hold so much memory that the handler had better stream this body. */
+  #isTooMuch(entry: ResponseEntry): boolean {
+    const { ctx } = this
+    if (ctx.mount.downloads.hasRoomFor(entry) || ctx.method === 'HEAD') return false
+    return !ctx.directives?.onlyIfCached && !matchedValidator(ctx, entry.meta.status, entry.meta)
   }
 
   #needsRefresh(entry: ResponseEntry, key: string, now: number): boolean {

@@ -16,6 +16,7 @@ import { StreamBudget } from '../wire/stream-buffer.js'
 import { watchArrivals } from './arrival.js'
 import { AdviceEvidence } from './report/evidence.js'
 import { Compressor } from './stored/compressor.js'
+import { Downloads } from './stored/downloads.js'
 import { Owners } from './stored/owner.js'
 import { VariantUse } from './stored/variant-use.js'
 
@@ -72,6 +73,7 @@ export class Mount {
   readonly shadowLeaders = new Set<string>()
   readonly evidence: AdviceEvidence
   readonly streams: StreamBudget
+  readonly downloads: Downloads
   /** False if the runtime failed the self-check, so that no response can be stored. */
   readonly isSupported: boolean
   readonly #warnedHeaders = new Set<string>()
@@ -90,6 +92,7 @@ export class Mount {
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.evidence = new AdviceEvidence(this.engine, this.ruleSet)
     this.encodings = new Compressor(this.engine)
+    this.downloads = new Downloads(this.engine, this.limits.captureBytes)
     this.streams = new StreamBudget(this.limits, this.engine.clock)
     this.engine.addMountOptions({ ...(options as object), cache: undefined })
     if (this.engine.isEnabled) watchArrivals(this.engine)

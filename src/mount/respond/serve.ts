@@ -48,7 +48,9 @@ function send(
   disposition: Disposition,
   encoded?: Encoded,
 ): void {
-  ctx.exchange.send(writeCachedHeaders(ctx, ctx.exchange.head, entry, disposition, encoded))
+  const { exchange, mount } = ctx
+  exchange.send(writeCachedHeaders(ctx, exchange.head, entry, disposition, encoded))
+  mount.downloads.add(entry, exchange.outgoing)
 }
 
 /** Sends a hit, reusing the serialized bytes of an identical earlier hit if there was one. */
@@ -69,6 +71,7 @@ function sendSerialized(
   if (serializedHead) {
     exchange.tookOver()
     sendSerializedHead(serializedHead, outgoing)
+    mount.downloads.add(entry, outgoing)
     return ctx.telemetry.end(HIT, ctx, entry)
   }
   send(ctx, entry, HIT, form)
