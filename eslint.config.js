@@ -3,6 +3,7 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import ts from 'typescript-eslint'
 import { layers } from './scripts/layers.js'
+import { privateFields } from './scripts/private-fields.js'
 
 export default defineConfig(
   { ignores: ['dist', 'tmp', '**/node_modules'] },
@@ -18,6 +19,11 @@ export default defineConfig(
     files: ['src/**/*.ts', 'adapters/**/*.ts'],
     plugins: { herdless: { rules: { layers } } },
     rules: { 'herdless/layers': 'error' },
+  },
+  {
+    files: ['src/**/*.ts', 'adapters/**/*.ts'],
+    ignores: ['src/host/**', 'adapters/**/internals.ts'],
+    rules: { 'no-restricted-syntax': ['error', ...privateFields] },
   },
   {
     files: ['src/**'],

@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events'
-import { type IncomingMessage, ServerResponse } from 'node:http'
+import { IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
 import { Property, watch } from './watch.js'
 
@@ -163,3 +163,17 @@ export function isCalledByNode(callee: (this: never) => unknown): boolean {
 export function isHttp2Request(incoming: object): incoming is Http2ServerRequest {
   return (incoming as IncomingMessage).httpVersionMajor === 2 && 'stream' in incoming
 }
+
+type ResponseClass = new (incoming: IncomingMessage, options: object) => ServerResponse
+
+/** The classes of an HTTP/1 server's requests and responses, which its options may have replaced. */
+export function classesOf(server: object | undefined) {
+  return {
+    Request: (hiddenField(server, 'IncomingMessage') ?? IncomingMessage) as typeof IncomingMessage,
+    Response: (hiddenField(server, 'ServerResponse') ?? ServerResponse) as ResponseClass,
+  }
+}
+
+/** An HTTP/2 server has those classes in its options. */
+export const http2OptionsOf = (server: object | undefined) =>
+  hiddenField(server, 'options') as object | undefined

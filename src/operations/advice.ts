@@ -109,7 +109,10 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'Raise `limits.tags`, or use fewer cached values in it.',
   ],
   'too-many-variants': ['It has too many variants', 'Vary by less, or raise `limits.variants`.'],
-  'capture-limit': ['Too many bodies were being captured at once', 'Raise `limits.captureBytes`.'],
+  'capture-limit': [
+    'Streamed bodies or slow clients took too much memory',
+    'Raise `limits.captureBytes`.',
+  ],
   invalidated: [
     'It was invalidated while its handler ran',
     'Give it narrower `tags`. If the route itself writes, give it a rule of `false`.',

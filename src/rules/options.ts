@@ -284,8 +284,8 @@ export interface Limits {
   /** The most variants of one entry. The least recently used one makes room. Default 32. */
   variants?: number
   /**
-   * The total bytes of streamed bodies being buffered at one time. Default: 24 MiB or three times
-   * `bodyBytes`, whichever is larger.
+   * The total bytes of streamed bodies being buffered at one time, and of those that slow clients
+   * may hold. Default: 24 MiB or three times `bodyBytes`, whichever is larger.
    */
   captureBytes?: number
   /** The most requests that may wait for another request's handler at one time. Default 10,000. */

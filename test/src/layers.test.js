@@ -5,6 +5,7 @@ import { expect } from 'chai'
 import { Linter } from 'eslint'
 import ts from 'typescript-eslint'
 import { layers } from '../../scripts/layers.js'
+import { privateFields } from '../../scripts/private-fields.js'
 
 /** Writes a small project, and lints the first of its files. */
 function complaints(files) {
@@ -58,5 +59,26 @@ describe('the lint rule for layers', () => {
 
   it('refuses a folder that has no layer', () => {
     expect(complaints({ 'src/new/a.ts': '' })[0]).to.include('in no layer')
+  })
+})
+
+describe('the lint rule for private fields', () => {
+  const rules = { 'no-restricted-syntax': ['error', ...privateFields] }
+  const count = (text) => new Linter().verify(text, { rules }).length
+
+  it('refuses each way to reach one', () => {
+    const ways = [
+      'res._header',
+      "res['_header']",
+      'const { _header: head } = res',
+      "'_header' in res",
+      "Reflect.get(res, '_header')",
+      "hiddenField(res, 'kOutHeaders')",
+    ]
+    expect(ways.map(count)).to.eql(ways.map(() => 1))
+  })
+
+  it("accepts a stream's own methods, and text that begins with an underscore", () => {
+    expect(count("class A extends Readable { _read() {} }; const names = ['_ga']")).to.equal(0)
   })
 })

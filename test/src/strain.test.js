@@ -1,10 +1,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { expect } from 'chai'
+import { Compressor } from '../../dist/src/mount/stored/compressor.js'
 import { operationsOn } from '../../dist/src/operations/operations.js'
 import { ORDERS } from '../../dist/src/operations/selection.js'
 import { counter, newCache } from '../support/caches.js'
 import { later } from '../support/cleanup.js'
-import { gate, times } from '../support/wait.js'
+import { gate, times, until } from '../support/wait.js'
 
 async function cacheOf(count, options) {
   const cache = newCache({ metrics: false })
@@ -106,4 +107,18 @@ describe('a slow run during a burst of invalidations', () => {
       expect(await report()).to.equal(runs)
     })
   }
+})
+
+describe('compression', () => {
+  it("has a hit wait only for work that has begun, and never for other entries' turns", async () => {
+    const cache = newCache({ metrics: false })
+    for (const id of times(5, String)) await cache.set(id, 'a'.repeat(4096), { ttl: '1h' })
+    const entries = Array.from(cache.engine.entries.local.map.entries(), ([, entry]) => entry)
+    const compressor = new Compressor(cache.engine)
+    const ask = () => entries.map((entry) => compressor.of(entry, 'gzip'))
+    const waits = () => ask().map((answer) => answer instanceof Promise)
+    expect(waits()).to.eql([true, true, false, false, false])
+    expect(waits()).to.eql([true, true, false, false, false])
+    await until(() => ask().every((answer) => answer?.coding === 'gzip'))
+  })
 })

@@ -11,7 +11,6 @@ export interface PgClient {
   readonly readyForQuery?: boolean
   readonly connection: EventEmitter & { readonly parsedStatements?: Record<string, string> }
   readonly connectionParameters?: { readonly query_timeout?: number | false }
-  readonly _Promise?: PromiseConstructor
   getTransactionStatus?(): Status | null
 }
 

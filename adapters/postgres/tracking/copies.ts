@@ -1,5 +1,6 @@
 import type { Engine } from '../../../src/engine/engine.js'
-import { instrumentClients, instrumentPools, isSupportedClient } from './instrument.js'
+import { instrumentClients, instrumentPools } from './instrument.js'
+import { isSupportedClient } from './internals.js'
 
 // The cache is the same for every path. Bundlers would rewrite an imported `createRequire`.
 const { cache: modules } = process.getBuiltinModule('node:module').createRequire(process.execPath)

@@ -1,6 +1,7 @@
 import { bindOwner, currentOwner, STORE_CALL } from '../../../src/flight/run-context.js'
 import { isRecord } from '../../../src/options/check.js'
 import { type Call, Connection, type Method, type Outcome, type PgClient } from './connection.js'
+import { promiseClassOf } from './internals.js'
 
 /** Follows one call. Neither method throws. */
 export interface CallWatch {
@@ -147,7 +148,7 @@ function observedQuery(
   }
   if (isFunction(callback)) return start(bindOwner(callback))
   let settle: (error: Error | undefined, result: unknown) => void
-  const promise = new (connection.client._Promise ?? Promise)((resolve, reject) => {
+  const promise = new (promiseClassOf(connection.client))((resolve, reject) => {
     settle = (error, result) => (error ? reject(error) : resolve(result))
   })
   start((error, result) => settle(error as Error | undefined, result))
@@ -157,9 +158,6 @@ function observedQuery(
     throw error
   })
 }
-
-/** True for the prototype of pg's JavaScript client. That of pg-native has no connection to follow. */
-export const isSupportedClient = (prototype: object) => '_handleReadyForQuery' in prototype
 
 /** The furthest prototype that has a method, so that all subclasses get the wrapper. */
 function ownerOf(prototype: object, name: string): object {

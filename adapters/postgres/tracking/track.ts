@@ -5,7 +5,8 @@ import type { Engine } from '../../../src/engine/engine.js'
 import { markStoreCalls } from '../../../src/flight/run-context.js'
 import { loadParser } from '../statements/parser.js'
 import { followCopies } from './copies.js'
-import { instrumentClients, instrumentPools, isSupportedClient } from './instrument.js'
+import { instrumentClients, instrumentPools } from './instrument.js'
+import { clientsOf, isSupportedClient } from './internals.js'
 import { checkTrackOptions, type TrackPostgresOptions } from './options.js'
 import { Tracker } from './tracker.js'
 
@@ -24,7 +25,6 @@ export interface PostgresTracker {
 interface Driver extends Partial<EventEmitter> {
   readonly Client?: { readonly prototype?: object }
   readonly Pool?: { readonly prototype?: object }
-  readonly _clients?: object[]
 }
 
 const trackers = new WeakMap<Engine, Tracker>()
@@ -32,7 +32,7 @@ const trackers = new WeakMap<Engine, Tracker>()
 /** The error never shows the value, because a pool or a client holds a password. */
 function prototypesOf(given: unknown) {
   const driver = (given ?? {}) as Driver
-  const isPool = Array.isArray(driver._clients) && typeof driver.on === 'function'
+  const isPool = clientsOf(driver) !== undefined && typeof driver.on === 'function'
   const client = driver.Client?.prototype
   const pool = isPool ? (Object.getPrototypeOf(driver) as object) : driver.Pool?.prototype
   if (!client || !pool || !('query' in client) || !('connect' in pool)) {
@@ -72,7 +72,7 @@ export async function trackPostgres(
   instrumentClients(client)
   instrumentPools(pool)
 
-  const members = new WeakSet(only?._clients)
+  const members = new WeakSet(clientsOf(only))
   const admit = (member: object) => void members.add(member)
   // This goes first, since the app's own listener may send a query.
   only?.prependListener('connect', admit)

@@ -8,13 +8,13 @@ import {
   retryDelay,
   type Watcher,
 } from './client.js'
+import { keyPrefixOf } from './internals.js'
 
 /** The parts of node-redis's client, cluster and sentinel that are used here. */
 export interface NodeRedis {
   readonly isOpen: boolean
   readonly isReady?: boolean
   readonly options?: { readonly database?: number; readonly socket?: object }
-  readonly _keyPrefix?: string | Buffer
   /** Only a cluster has these two. */
   readonly masters?: readonly unknown[]
   nodeClient?(node: unknown): NodeRedis | Promise<NodeRedis>
@@ -49,7 +49,7 @@ export class NodeRedisClient implements Client {
   constructor(
     private readonly raw: NodeRedis,
     private readonly owned: boolean,
-    readonly keyPrefix = String(raw._keyPrefix ?? ''),
+    readonly keyPrefix = keyPrefixOf(raw),
   ) {
     // node-redis ends the process if nobody listens for its errors.
     if (owned) raw.on('error', () => {})

@@ -1,6 +1,6 @@
 import { channel } from 'node:diagnostics_channel'
-import { IncomingMessage, ServerResponse } from 'node:http'
-import { hiddenField } from '../../host/node.js'
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { classesOf } from '../../host/node.js'
 import { headersOf, type RequestSnapshot } from './request-snapshot.js'
 import { Sink } from './socket.js'
 
@@ -17,14 +17,10 @@ export interface Replay {
   announce?(): void
 }
 
-type ResponseClass = new (incoming: IncomingMessage, options: object) => ServerResponse
-
 /** Makes the request and the response as the snapshot's HTTP/1 server would. */
 export function http1Replay(snapshot: RequestSnapshot, maxBytes: number): Replay {
   const { server, method, url, body, httpVersion } = snapshot
-  const Request = (hiddenField(server, 'IncomingMessage') ??
-    IncomingMessage) as typeof IncomingMessage
-  const Response = (hiddenField(server, 'ServerResponse') ?? ServerResponse) as ResponseClass
+  const { Request, Response } = classesOf(server)
   const socket = new Sink(snapshot.connection, maxBytes).asSocket()
 
   const [httpVersionMajor = 1, httpVersionMinor = 0] = httpVersion.split('.').map(Number)

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { hiddenField } from '../../host/node.js'
+import { http2OptionsOf } from '../../host/node.js'
 import type { Replay } from './http1.js'
 import { headersOf, type RequestSnapshot } from './request-snapshot.js'
 import { Sink } from './socket.js'
@@ -63,7 +63,7 @@ export function http2Replay(snapshot: RequestSnapshot, maxBytes: number): Replay
   const classes = {
     Http2ServerRequest,
     Http2ServerResponse,
-    ...(hiddenField(server, 'options') as object | undefined),
+    ...http2OptionsOf(server),
   } as unknown as Required<Classes>
   const stream = new SinkStream(connection, maxBytes)
   const socket = stream.asSocket()
