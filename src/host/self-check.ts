@@ -4,7 +4,7 @@ import { Writable } from 'node:stream'
 import { beforeSerializing, freezeHead, hasEnded, NATIVE, outletOf } from './node.js'
 
 /** A response on a connection that only collects what it is sent. */
-function probe(): { outgoing: ServerResponse; sent(): string; end(): void } {
+function probe(): { outgoing: ServerResponse; sent: () => string; end: () => void } {
   let sent = ''
   const socket = new Writable({ write: (chunk, _, done) => ((sent += String(chunk)), done()) })
   const version = { method: 'GET', httpVersionMajor: 1, httpVersionMinor: 1 }

@@ -1,8 +1,3 @@
-import { isInfrastructure } from '../http/infrastructure-headers.js'
-import { NO_NAMES } from '../http/vary.js'
-import type { Rule } from '../rules/rule.js'
-import { isCredential } from './identity.js'
-
 /** A request header, a cookie in a parsed jar, a field of the session, or a field that names a user. */
 export type InputKind = 'header' | 'cookie' | 'session' | 'identity'
 
@@ -46,14 +41,4 @@ export class Reads {
     for (const read of this.list) if (read.name === name && read.kind === kind) return true
     return false
   }
-}
-
-/** The headers that split an entry, in the form of `varyNames`. */
-export function varyOf({ list }: Reads, rule: Rule): readonly string[] {
-  let names: string[] | undefined
-  for (const { kind, name } of list) {
-    if (kind !== 'header' || isInfrastructure(name)) continue
-    if (!rule.ignoreHeaders?.(name) && !isCredential(rule, name)) (names ??= []).push(name)
-  }
-  return names?.sort() ?? NO_NAMES
 }

@@ -19,9 +19,9 @@ import type { Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 import type { HandlerHead } from '../../wire/header-writes.js'
 import { credentialsOf, type RequestContext, templateTags } from '../match/context.js'
-import { destinationOf, joinLifetimes } from '../match/destination.js'
+import { destinationOf } from '../match/destination.js'
 import { outerTags } from '../match/outer-rules.js'
-import { type Lifetime, lifetimeOf, NO_LIFETIME } from './lifetime.js'
+import { joinLifetimes, type Lifetime, lifetimeOf, NO_LIFETIME } from './lifetime.js'
 import type { RunInputs } from './run-inputs.js'
 
 // Decides whether a response may reach another caller. A live miss and shadow mode ask the same three

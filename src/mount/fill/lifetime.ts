@@ -101,3 +101,25 @@ function ruleTtl({ rule: { ttl }, mount, exchange, templateVars }: RequestContex
     return 'callback-error'
   }
 }
+
+/**
+ * A pattern's lifetime beats the mount's once an Express route has confirmed the rewrite. Otherwise
+ * the shorter one holds, since other routers also shorten the URL when they enter a mounted app.
+ */
+export function joinLifetimes(
+  { rule, mount, exchange }: RequestContext,
+  own: Lifetime | Reason,
+  ofDestination: Lifetime | Reason,
+): Lifetime | Reason {
+  if (typeof ofDestination === 'string') return ofDestination
+  // Hits compare `ruleTtl` with the rule that they find, and that is not the destination's.
+  if (rule === mount.ruleSet.defaults && exchange.routed?.().route !== undefined)
+    return { ...ofDestination, ruleTtl: undefined }
+  if (typeof own === 'string') return own
+  return {
+    ...own,
+    freshFor: Math.min(own.freshFor, ofDestination.freshFor),
+    staleWhileRevalidate: Math.min(own.staleWhileRevalidate, ofDestination.staleWhileRevalidate),
+    staleIfError: Math.min(own.staleIfError, ofDestination.staleIfError),
+  }
+}

@@ -2,13 +2,14 @@ import { inheritedScopes, type ScopeDigests, scopesNow } from '../../dependencie
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
-import { joinNames } from '../../http/vary.js'
+import { isInfrastructure } from '../../http/infrastructure-headers.js'
+import { joinNames, NO_NAMES } from '../../http/vary.js'
 import { GuardWatch } from '../../observe/guards.js'
 import { watchHeaders } from '../../observe/headers.js'
-import { mayMeetGuard } from '../../observe/identity.js'
-import { Reads, varyOf } from '../../observe/reads.js'
+import { isCredential, mayMeetGuard } from '../../observe/identity.js'
+import { Reads } from '../../observe/reads.js'
 import { SessionWatch } from '../../observe/session.js'
-import { hasAudience } from '../../rules/rule.js'
+import { hasAudience, type Rule } from '../../rules/rule.js'
 import type { RequestContext } from '../match/context.js'
 import { strippedUrl } from '../match/dropped-query.js'
 import { notePassed, outerVary } from '../match/outer-rules.js'
@@ -81,4 +82,14 @@ export class RunInputs {
     if (verdict === FAILED) return 'callback-error'
     return verdict ? undefined : 'store-if'
   }
+}
+
+/** The headers that split an entry, in the form of `varyNames`. */
+function varyOf({ list }: Reads, rule: Rule): readonly string[] {
+  let names: string[] | undefined
+  for (const { kind, name } of list) {
+    if (kind !== 'header' || isInfrastructure(name)) continue
+    if (!rule.ignoreHeaders?.(name) && !isCredential(rule, name)) (names ??= []).push(name)
+  }
+  return names?.sort() ?? NO_NAMES
 }

@@ -4,7 +4,6 @@ import { segmentsOf, splitTarget } from '../../http/target.js'
 import { BASE_RULE, type Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 import type { Exchange } from '../../wire/exchange.js'
-import type { Lifetime } from '../fill/lifetime.js'
 import type { RequestContext } from './context.js'
 import { matchRule, matchSafeRule } from './match-rule.js'
 import { specificRoute } from './specific-route.js'
@@ -106,28 +105,6 @@ function sharesOtherRoute(ctx: RequestContext, path: string): boolean {
       `/${other} in place of a parameter. That route is not cached until it has its own pattern.`,
   )
   return true
-}
-
-/**
- * A pattern's lifetime beats the mount's once an Express route has confirmed the rewrite. Otherwise
- * the shorter one holds, since other routers also shorten the URL when they enter a mounted app.
- */
-export function joinLifetimes(
-  { rule, mount, exchange }: RequestContext,
-  own: Lifetime | Reason,
-  ofDestination: Lifetime | Reason,
-): Lifetime | Reason {
-  if (typeof ofDestination === 'string') return ofDestination
-  // Hits compare `ruleTtl` with the rule that they find, and that is not the destination's.
-  if (rule === mount.ruleSet.defaults && exchange.routed?.().route !== undefined)
-    return { ...ofDestination, ruleTtl: undefined }
-  if (typeof own === 'string') return own
-  return {
-    ...own,
-    freshFor: Math.min(own.freshFor, ofDestination.freshFor),
-    staleWhileRevalidate: Math.min(own.staleWhileRevalidate, ofDestination.staleWhileRevalidate),
-    staleIfError: Math.min(own.staleIfError, ofDestination.staleIfError),
-  }
 }
 
 /** The path that middleware after the cache gave a request. */

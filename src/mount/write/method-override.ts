@@ -19,7 +19,7 @@ export function watchMethod(mount: Mount, exchange: Exchange): void {
 class MethodWatcher implements Watcher {
   /** It is taken now, because a router changes it as the request moves on. */
   readonly #route: Route
-  #gate: ResponseGate | undefined
+  #isGated = false
 
   constructor(
     private readonly mount: Mount,
@@ -40,9 +40,8 @@ class MethodWatcher implements Watcher {
       return
     }
     state.isSafe = false
-    this.#gate ??= new ResponseGate(
-      exchange.outgoing,
-      new WriteInvalidator(mount, exchange, this.#route),
-    )
+    if (this.#isGated) return
+    this.#isGated = true
+    new ResponseGate(exchange.outgoing, new WriteInvalidator(mount, exchange, this.#route))
   }
 }
