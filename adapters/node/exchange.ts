@@ -6,12 +6,11 @@ import {
   type RoutedRequest,
   toDictionaryMode,
 } from '../../src/host/express.js'
-import { watchRouters } from '../../src/mount/match/specific-route.js'
+import { watchRouters } from '../../src/mount/match/destination.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { headersBehindProxy } from '../../src/observe/headers.js'
-import type { Exchange, Route } from '../../src/wire/exchange.js'
-import { RawExchange } from '../../src/wire/raw-exchange.js'
+import { type Exchange, RawExchange, type Route } from '../../src/wire/exchange.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
 

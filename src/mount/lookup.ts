@@ -47,6 +47,10 @@ import type { FlightResult, ResponseEntry } from './stored/response-entry.js'
 
 /** What `ReadThrough` needs in order to take one HTTP request through the cache. */
 export class Lookup implements Source<LookupResult, FlightResult>, Client {
+  readonly client: Client = this
+  readonly span: Span | undefined
+  readonly limits: readonly RunLimit[]
+  readonly timeout: number
   readonly #trip: ReadThrough<LookupResult, FlightResult>
   /** The headers that the entry is known to vary by. A flight for another variant can add some. */
   #vary: readonly string[]
@@ -57,19 +61,19 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
   #readVersion: ReadVersion | undefined
 
   constructor(private readonly ctx: RequestContext) {
+    this.span = ctx.telemetry.span
+    this.limits = limitsOf(ctx.mount.engine, ctx.rule.maxConcurrentRuns)
+    this.timeout = ctx.rule.handlerTimeout
     this.#trip = new ReadThrough(ctx.mount, this)
     this.#vary = ctx.vary
   }
 
-  start(): void {
-    const { mount, state } = this.ctx
-    const behind = mount.engine.invalidations.leaseExpired && state.catchUp(mount.engine)
-    if (behind) void behind.then(() => this.isGone() || this.#begin())
-    else this.#begin()
-  }
-
-  #begin(): void {
-    if (isForced(this.ctx)) this.#force()
+  start(isCaughtUp = false): void {
+    const { state, mount } = this.ctx
+    const { engine } = mount
+    const behind = !isCaughtUp && engine.invalidations.leaseExpired && state.catchUp(engine)
+    if (behind) void behind.then(() => this.isGone() || this.start(true))
+    else if (isForced(this.ctx)) this.#force()
     else this.#trip.lookUp()
   }
 
@@ -163,22 +167,6 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
 
   get deadline(): Deadline {
     return this.ctx.state.deadlineFor(this.ctx.mount.engine)
-  }
-
-  get span(): Span | undefined {
-    return this.ctx.telemetry.span
-  }
-
-  get limits(): readonly RunLimit[] {
-    return limitsOf(this.ctx.mount.engine, this.ctx.rule.maxConcurrentRuns)
-  }
-
-  get timeout(): number {
-    return this.ctx.rule.handlerTimeout
-  }
-
-  get client(): Client {
-    return this
   }
 
   get traits(): Traits {

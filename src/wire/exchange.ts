@@ -1,11 +1,14 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Routed } from '../host/express.js'
+import { isRegExp } from 'node:util/types'
+import type { Routed, RoutedRequest } from '../host/express.js'
 import type { Head } from '../http/head.js'
 import type { Rule } from '../rules/rule.js'
 import type { Params } from '../rules/template.js'
-import type { ResponseBody } from './deliver.js'
+import { deliver, type ResponseBody } from './deliver.js'
+import { ResponseGate, type WriteGate } from './hold.js'
+import { RawHead } from './raw-head.js'
 import type { Recorder } from './recorder.js'
-import type { WriteGate } from './response-gate.js'
+import { ResponseTap } from './tap.js'
 
 /** What the framework knows about the route when the request reaches the cache. */
 export interface Route {
@@ -59,4 +62,61 @@ export interface Exchange {
   canReplay?(): boolean
   /** Sends a background refresh straight to the app. It is used only where there is no server. */
   replay(incoming: IncomingMessage, outgoing: ServerResponse): void
+}
+
+/** The base of adapters that work directly on Node's request and response. */
+export abstract class RawExchange<Request extends RoutedRequest> {
+  readonly request: Request
+  readonly response: ServerResponse
+  readonly head: RawHead
+  #recorder: Recorder | undefined
+
+  constructor(
+    readonly incoming: Request,
+    readonly outgoing: ServerResponse,
+  ) {
+    this.request = incoming
+    this.response = outgoing
+    this.head = new RawHead(outgoing)
+  }
+
+  /** Runs whatever comes after the mount. */
+  protected abstract next(watched: boolean): void
+
+  matchedRoute(): string | undefined {
+    const path = this.incoming.route?.path
+    return typeof path === 'string' || isRegExp(path) || Array.isArray(path)
+      ? String(path)
+      : undefined
+  }
+
+  hasPendingCookie(): boolean {
+    return false
+  }
+
+  passesEncoded(): boolean {
+    return this.#recorder?.passesEncoded() ?? ResponseTap.passesEncoded(this.outgoing)
+  }
+
+  sendsRaw(): boolean {
+    return true
+  }
+
+  tookOver(): void {}
+
+  proceed(recorder?: Recorder): void {
+    this.#recorder = recorder
+    recorder?.start()
+    this.next(recorder !== undefined)
+  }
+
+  proceedGated(gate: WriteGate): void {
+    new ResponseGate(this.outgoing, gate)
+    this.next(false)
+  }
+
+  send(responseBody: ResponseBody): void {
+    if (this.#recorder) return this.#recorder.preempt(responseBody)
+    deliver(this.head, responseBody, this.outgoing)
+  }
 }

@@ -20,11 +20,18 @@ import {
   writeCachedHeaders,
 } from '../respond/headers.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
+import {
+  hideRiskyRange,
+  isPartOfStorable,
+  liftWholeRange,
+  renewHead,
+  restoreWholeRange,
+  revalidatable,
+  swapValidators,
+} from './conditionals.js'
 import { type Cacheability, judgeBody, judgeFinalHead, judgeHead } from './judge.js'
-import { hideRiskyRange, isPartOfStorable, liftWholeRange, restoreWholeRange } from './partial.js'
 import { PendingEntry } from './pending-entry.js'
 import type { ResponseCommit } from './response-commit.js'
-import { renewHead, revalidatable, swapValidators } from './revalidation.js'
 import { RunInputs } from './run-inputs.js'
 
 /** What a fill needs from the look-up that missed. */

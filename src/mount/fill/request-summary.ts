@@ -46,13 +46,5 @@ export function requestSummary(ctx: RequestContext, vary: readonly string[]): As
     body: body && `#${body.digest.slice(0, 6)}`,
     variant: vary.length > 0 ? vary.map((name) => [name, shown(name)]) : undefined,
   }
-  return (asked.shadow ??
-    asked.https ??
-    asked.proto ??
-    asked.host ??
-    asked.user ??
-    asked.body ??
-    asked.variant)
-    ? asked
-    : undefined
+  return Object.values(asked).some(Boolean) ? asked : undefined
 }

@@ -12,15 +12,7 @@ import { strippedUrl } from '../match/dropped-query.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 
 // The cache writes or edits these itself, or they follow from the body or from the time of the run.
-const UNCOMPARED = [
-  'etag',
-  'vary',
-  'date',
-  'expires',
-  'cache-tag',
-  'surrogate-key',
-  'content-encoding',
-]
+const UNCOMPARED = /^(?:etag|vary|date|expires|cache-tag|surrogate-key|content-encoding)$/
 const FOR_CDNS = /cache-control$|^surrogate-control$/
 
 const OF_CLIENT = /^(?:authorization|cookie|x-api-key|user-agent|x-forwarded-for)$|-ip$/
@@ -42,10 +34,8 @@ export function requesterOf(ctx: RequestContext): Requester {
 }
 
 function decoded(body: Buffer, headers: ReadonlyMap<string, string>): unknown {
-  const [coding, options] = [
-    headers.get('content-encoding'),
-    { maxOutputLength: 8 * MAX_DECODED_BYTES },
-  ]
+  const coding = headers.get('content-encoding')
+  const options = { maxOutputLength: 8 * MAX_DECODED_BYTES }
   const bytes = !coding ? body : (coding === 'br' ? brotliDecompressSync : unzipSync)(body, options)
   if (bytes.length > MAX_DECODED_BYTES || !/^\s*[[{]/.test(bytes.toString('latin1', 0, 16)))
     return bytes
@@ -65,7 +55,7 @@ export function sampleOf(
   const all = new Map(removed.map((name) => [name, '']))
   for (const [name, value] of [...set, ...appended])
     all.set(name.toLowerCase(), combined(value) ?? '')
-  const headers = new Map([...all].filter(([name]) => !UNCOMPARED.includes(name)))
+  const headers = new Map([...all].filter(([name]) => !UNCOMPARED.test(name)))
   return { status, headers, body, ran, decode: () => decoded(body, all) }
 }
 

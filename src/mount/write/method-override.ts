@@ -1,7 +1,7 @@
 import { Property, watch, type Watcher } from '../../host/watch.js'
 import { isWrite } from '../../rules/rule-set.js'
 import type { Exchange, Route } from '../../wire/exchange.js'
-import { ResponseGate } from '../../wire/response-gate.js'
+import { ResponseGate } from '../../wire/hold.js'
 import type { Mount } from '../mount.js'
 import { stateOf } from '../request-state.js'
 import { WriteInvalidator } from './invalidator.js'

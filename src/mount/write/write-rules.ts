@@ -1,12 +1,14 @@
 import { splitTarget, type Target } from '../../http/target.js'
+import { headersBehindProxy } from '../../observe/headers.js'
+import { USER_FIELDS } from '../../observe/identity.js'
 import { isWrite } from '../../rules/rule-set.js'
-import { type Rule, writeSourcesOf } from '../../rules/rule.js'
-import type { Params } from '../../rules/template.js'
+import { type Rule, type UserCallback, writeSourcesOf } from '../../rules/rule.js'
+import { type Params, Template, type TemplateVars } from '../../rules/template.js'
 import type { Exchange, Route } from '../../wire/exchange.js'
+import { userOf } from '../match/context.js'
 import { rewriteOf } from '../match/destination.js'
 import { fitsDefaults } from '../match/match-rule.js'
 import type { Mount } from '../mount.js'
-import { type NamedTags, WriteTags } from './write-tags.js'
 
 interface SoftTags extends NamedTags {
   all?: boolean
@@ -91,5 +93,103 @@ export class WriteRules {
 
   #tags(rule: Rule, params: Params): WriteTags {
     return new WriteTags(this.mount, this.exchange, rule, params, this.#target.query)
+  }
+}
+
+/** What a write's rules name. A glob stands in for a tag that could not be worked out in full. */
+interface NamedTags {
+  readonly tags: string[]
+  readonly globs: string[]
+}
+
+/** Where authentication leaves the caller, and where signing out removes them from. */
+const IDENTITY_FIELDS = [...USER_FIELDS, 'session']
+
+/** What JavaScript writes into a string in place of a value that is not there. */
+const MISSING_VALUE = /(?<![a-z\d])(?:undefined|null|NaN)(?![a-z\d])/g
+
+/**
+ * Works out the tags of one rule for one write. The handler may sign the caller in or out, so the
+ * request is read both as it arrived and as it is when the handler has answered.
+ */
+class WriteTags {
+  readonly #params: Params
+  readonly #arrived: TemplateVars | undefined
+  readonly #identity: [name: string, value: unknown][] = []
+
+  constructor(
+    private readonly mount: Mount,
+    private readonly exchange: Exchange,
+    readonly rule: Rule,
+    params: Params,
+    query: string,
+  ) {
+    this.#params = { ...params }
+    if (rule.invalidates.length + rule.softInvalidates.length === 0) return
+    this.#arrived = this.#vars(query)
+    for (const name of IDENTITY_FIELDS) {
+      // A getter is left alone, because reading it may start a session.
+      const value: unknown = Object.getOwnPropertyDescriptor(exchange.request, name)?.value
+      if (value) this.#identity.push([name, value])
+    }
+  }
+
+  /** Adds the tags to `named`. Returns false if a function failed, so that nothing is known. */
+  addTo(named: NamedTags, query: string, option: 'invalidates' | 'softInvalidates'): boolean {
+    if (!this.#arrived || this.rule[option].length === 0) return true
+    const moments = [this.#arrived, this.#asArrived(false, () => this.#vars(query))]
+    for (const source of this.rule[option]) {
+      if (source instanceof Template) {
+        const complete = moments.filter((vars) => source.isComplete(vars))
+        named.tags.push(...complete.map((vars) => source.render(vars)))
+        if (complete.length === 0) named.globs.push(source.glob(this.#arrived))
+        continue
+      }
+      const tags = this.#returnedBy(source)
+      if (!tags) return false
+      for (const tag of tags) {
+        named.tags.push(tag)
+        const glob = tag.replace(MISSING_VALUE, '*')
+        if (glob !== tag) named.globs.push(glob)
+      }
+    }
+    return true
+  }
+
+  #vars(query: string): TemplateVars {
+    const { mount, exchange, rule } = this
+    const params = this.#params
+    const uses = (kind: 'user' | 'header') =>
+      writeSourcesOf(rule).some((one) => one instanceof Template && one.names(kind).length > 0)
+    const user = uses('user') ? userOf(mount, rule, exchange, params)?.toString() : undefined
+    const headers = uses('header') ? { ...headersBehindProxy(exchange.incoming.headers) } : {}
+    return { params, query, headers, user }
+  }
+
+  /** Calls a function once, or once for each caller if the handler has replaced the caller. */
+  #returnedBy(source: UserCallback): string[] | undefined {
+    const call = () => this.mount.tagsFrom(source, this.exchange, this.#params)
+    const request = this.exchange.request as Record<string, unknown>
+    const now = this.#asArrived(false, call)
+    const replaced = this.#identity.some(([name, was]) => request[name] && request[name] !== was)
+    if (!now || !replaced) return now
+    return this.#asArrived(true, call)?.concat(now)
+  }
+
+  /** Runs `work` with the identity fields that were removed put back, and those replaced if `all`. */
+  #asArrived<Result>(all: boolean, work: () => Result): Result {
+    const request = this.exchange.request as Record<string, unknown>
+    const changed = this.#identity.filter(([name]) => all || !request[name])
+    const current = changed.map(([name]) => Object.getOwnPropertyDescriptor(request, name))
+    for (const [name, value] of changed)
+      Reflect.defineProperty(request, name, { value, writable: true, configurable: true })
+    try {
+      return work()
+    } finally {
+      changed.forEach(([name], at) => {
+        if (current[at]) Reflect.defineProperty(request, name, current[at])
+        else Reflect.deleteProperty(request, name)
+      })
+    }
   }
 }

@@ -1,8 +1,9 @@
 import { channel } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import { Duplex } from 'node:stream'
 import { classesOf } from '../../host/node.js'
 import { headersOf, type RequestSnapshot } from './request-snapshot.js'
-import { Sink } from './socket.js'
 
 export const REQUEST_START = 'http.server.request.start'
 
@@ -52,3 +53,44 @@ export function http1Replay(snapshot: RequestSnapshot, maxBytes: number): Replay
   })
   return { incoming, outgoing, announce: () => started.publish(message) }
 }
+
+/** A socket that discards what is written to it, and closes once that is well over `maxBytes`. */
+export class Sink extends Duplex {
+  bytesRead = 0
+  bytesWritten = 0
+  readonly #room: number
+
+  constructor(connection: object, maxBytes: number) {
+    super()
+    // Allow for the head, and for the chunked framing around small writes.
+    this.#room = 2 * maxBytes + 2 ** 20
+    Object.assign(this, connection)
+    this.on('error', () => {})
+  }
+
+  asSocket(): Socket {
+    return this as unknown as Socket
+  }
+
+  override _read(): void {}
+
+  override _write(chunk: Buffer, _: string, done: () => void): void {
+    this.bytesWritten += chunk.length
+    if (this.bytesWritten > this.#room) this.destroy()
+    else done()
+  }
+
+  address(): object {
+    return {}
+  }
+
+  destroySoon(): void {
+    this.end(() => this.destroy())
+  }
+}
+
+// There is no connection for these to act on.
+for (const name of ['setTimeout', 'setNoDelay', 'setKeepAlive', 'ref', 'unref'])
+  Reflect.set(Sink.prototype, name, function (this: Sink) {
+    return this
+  })

@@ -1,8 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { http2OptionsOf } from '../../host/node.js'
-import type { Replay } from './http1.js'
+import { type Replay, Sink } from './http1.js'
 import { headersOf, type RequestSnapshot } from './request-snapshot.js'
-import { Sink } from './socket.js'
 
 const NO_ERROR = 0
 

@@ -1,8 +1,8 @@
 import type { IncomingHttpHeaders, IncomingMessage, Server } from 'node:http'
+import { Duplex } from 'node:stream'
 import { isHttp2Request } from '../../host/node.js'
 import { hopByHop } from '../../http/fields.js'
 import { headersBehindProxy } from '../../observe/headers.js'
-import { connectionOf } from './socket.js'
 
 // These are specific to one client, and could make a refresh return a partial or empty response.
 const NOT_REPLAYED = new Set([
@@ -91,4 +91,52 @@ export function headersOf({ lines, firstOnly }: RequestSnapshot) {
     Object.entries(headersDistinct).map(([name, values]) => [name, merge(name, values)]),
   )
   return { headers, headersDistinct, rawHeaders: lines.flat() }
+}
+
+const FIELDS = [
+  'server',
+  'remoteAddress',
+  'remotePort',
+  'remoteFamily',
+  'localAddress',
+  'localPort',
+  'localFamily',
+  'encrypted',
+  'authorized',
+  'authorizationError',
+  'servername',
+  'alpnProtocol',
+]
+
+// These are called at once, because they give nothing after the real socket has closed.
+const QUESTIONS = [
+  'address',
+  'getPeerCertificate',
+  'getPeerX509Certificate',
+  'getProtocol',
+  'getCipher',
+]
+
+// Node's own handles on the real connection, which a replay must not reach.
+const PRIVATE = /^(?:_|parser$|ssl$|timeout$)/
+
+/** Copies what the app can learn from a request's socket, including fields that it put there. */
+function connectionOf(incoming: IncomingMessage): object {
+  const socket = (incoming.socket ?? {}) as unknown as Record<string, unknown>
+  // The socket of an HTTP/2 request is a proxy, which lists the keys of its stream.
+  const own = incoming.httpVersionMajor === 2 ? [] : Object.keys(socket)
+  const copy: Record<string, unknown> = {}
+  for (const name of [...FIELDS, ...own]) {
+    const value = socket[name]
+    if (PRIVATE.test(name) || name in Duplex.prototype) continue
+    if (value !== undefined && typeof value !== 'function') copy[name] = value
+  }
+  for (const name of QUESTIONS) {
+    const method = socket[name]
+    if (typeof method !== 'function') continue
+    // For `getPeerCertificate`, the argument asks for the whole chain.
+    const answer: unknown = method.call(socket, true)
+    copy[name] = () => answer
+  }
+  return copy
 }

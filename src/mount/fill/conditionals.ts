@@ -1,10 +1,15 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import type { Fields } from '../../http/fields.js'
+import { parseDate } from '../../http/date.js'
+import { combined, type Fields } from '../../http/fields.js'
 import { type Head, setLength } from '../../http/head.js'
+import { contentRangeOf, parseRange } from '../../http/range.js'
 import { applyFields, changedFields } from '../../http/stored-fields.js'
 import { NO_LENGTH, PLAIN } from '../../wire/deliver.js'
 import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
+
+// A handler's answer to validators or to a range is only a part of a response. These functions keep
+// a client's conditions from the handler, and make whole responses of the parts where they can.
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'] as const
 
@@ -97,4 +102,43 @@ export function renewHead(
   const hadLength = !((meta.manner ?? PLAIN) & NO_LENGTH) || 'content-length' in own
   if (meta.status !== 204 && hadLength) setLength(head, body.length)
   return full
+}
+
+/** If a 206 holds the whole body, makes it a 200 and returns the `Content-Range` that it had. */
+export function liftWholeRange(head: Head): string | undefined {
+  const range = contentRangeOf(head)
+  if (range?.first !== 0 || range.last !== range.size - 1) return undefined
+  const text = combined(head.get('content-range'))
+  head.status = 200
+  head.message = undefined
+  head.remove('content-range')
+  // The length lets the cache notice a body that breaks off.
+  if ((head.get('content-length') ?? head.get('transfer-encoding')) === undefined)
+    head.set('Content-Length', String(range.size))
+  return text
+}
+
+/** Undoes `liftWholeRange`, since the client gets what the handler answered. */
+export function restoreWholeRange(head: Head, contentRange: string): void {
+  head.status = 206
+  head.set('Content-Range', contentRange)
+}
+
+/** True for a 206 whose whole body is small enough to store. */
+export function isPartOfStorable({ mount }: RequestContext, head: Head): boolean {
+  return (contentRangeOf(head)?.size ?? Infinity) <= mount.limits.bodyBytes
+}
+
+/**
+ * A client that resumes by date may hold one of our compressed copies, which the handler would
+ * continue with plain bytes. So the handler is asked for the whole body. A client that accepts no
+ * such encoding, or is further in than any entry is long, holds no such copy.
+ */
+export function hideRiskyRange({ rule, mount }: RequestContext, headers: IncomingHttpHeaders) {
+  const { range, 'accept-encoding': accept } = headers
+  if (range === undefined || parseDate(combined(headers['if-range'])) === undefined) return
+  if (accept === undefined || !rule.encodings.choose(accept)) return
+  if (parseRange(range, mount.limits.bodyBytes) === 'unsatisfiable') return
+  delete headers.range
+  delete headers['if-range']
 }
