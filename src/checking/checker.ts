@@ -133,7 +133,7 @@ export class Checker {
       this.#observe(of, cached.sample, run, (observation) => {
         notes.pending--
         // A newer entry may have taken the key while a large body was compared.
-        if (this.#cases.slotOf(cached.key)?.value === of) this.#keep(cached.key, of)
+        if (this.#cases.nodeOf(cached.key)?.value === of) this.#keep(cached.key, of)
         if (!observation) {
           this.count(subject, 'skipped')
           resolve('skipped')

@@ -58,7 +58,7 @@ class MarkTable {
   set(hash: number, mark: Mark): void {
     const { position, heardAt } = this.#marks
     const first = this.#bucketOf(hash)
-    let slot = this.#slotOf(hash, first)
+    let slot = this.#nodeOf(hash, first)
     if (slot === first) {
       slot++
       for (let other = slot + 1; other < first + SLOTS_IN_A_BUCKET; other++)
@@ -72,14 +72,14 @@ class MarkTable {
   }
 
   get(hash: number, field: keyof Mark): number {
-    return this.#marks[field][this.#slotOf(hash, this.#bucketOf(hash))] as number
+    return this.#marks[field][this.#nodeOf(hash, this.#bucketOf(hash))] as number
   }
 
   #bucketOf(hash: number): number {
     return ((Math.imul(hash, 0x9e3779b1) >>> 16) % this.buckets) * SLOTS_IN_A_BUCKET
   }
 
-  #slotOf(hash: number, first: number): number {
+  #nodeOf(hash: number, first: number): number {
     for (let slot = first + 1; slot < first + SLOTS_IN_A_BUCKET; slot++)
       if (this.#hashes[slot] === hash) return slot
     return first

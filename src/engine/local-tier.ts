@@ -1,6 +1,6 @@
 import { bytesOf, type Entry } from '../entry/entry.js'
 import type { BoundedMap } from '../eviction/bounded-map.js'
-import type { Slot } from '../eviction/queue.js'
+import type { QueueNode } from '../eviction/queue.js'
 import type { Tier } from '../store/tier.js'
 import type { Usage } from '../telemetry/events.js'
 import { Sweeper } from './sweeper.js'
@@ -53,7 +53,7 @@ export class LocalTier {
     return rows.length > 0 ? rows : [{ tier, route: undefined, entries: 0, bytes: 0 }]
   }
 
-  get(key: string | Slot<Entry>, now?: number): Entry | undefined {
+  get(key: string | QueueNode<Entry>, now?: number): Entry | undefined {
     if (this.tier.breaker.state !== 'closed') return undefined
     try {
       const entry = typeof key === 'string' ? this.map.get(key) : this.map.read(key)

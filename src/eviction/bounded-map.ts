@@ -1,13 +1,13 @@
 import { Lru } from './lru.js'
-import { type EvictionOrder, Slot } from './queue.js'
+import { type EvictionOrder, QueueNode } from './queue.js'
 
-/** Is notified of changes to a map's slots, and may override the map's eviction order. */
+/** Is notified of changes to a map's nodes, and may override the map's eviction order. */
 export interface MapObserver<Value> {
-  added(slot: Slot<Value>): void
-  read(slot: Slot<Value>): void
-  removed(slot: Slot<Value>): void
-  isInvalid(slot: Slot<Value>): boolean
-  victim(): Slot<Value> | undefined
+  added(node: QueueNode<Value>): void
+  read(node: QueueNode<Value>): void
+  removed(node: QueueNode<Value>): void
+  isInvalid(node: QueueNode<Value>): boolean
+  victim(): QueueNode<Value> | undefined
 }
 
 type Change = 'added' | 'grown' | 'removed' | 'evicted'
@@ -20,9 +20,9 @@ export class BoundedMap<Value> {
   observer: MapObserver<Value> | undefined
   /** Called for every change except `clear`. */
   onChange: ((change: Change, value: Value, bytes: number) => void) | undefined
-  readonly #slots = new Map<string, Slot<Value>>()
+  readonly #nodes = new Map<string, QueueNode<Value>>()
   #order: EvictionOrder
-  #cursor: Iterator<Slot<Value>, unknown> | undefined
+  #cursor: Iterator<QueueNode<Value>, unknown> | undefined
 
   constructor(
     readonly maxEntries: number,
@@ -33,52 +33,52 @@ export class BoundedMap<Value> {
   }
 
   get size(): number {
-    return this.#slots.size
+    return this.#nodes.size
   }
 
   get(key: string): Value | undefined {
-    const slot = this.#slots.get(key)
-    return slot && this.read(slot)
+    const node = this.#nodes.get(key)
+    return node && this.read(node)
   }
 
-  /** Looks up a slot without counting as a use for eviction. `entries` does not count either. */
-  slotOf(key: string): Slot<Value> | undefined {
-    return this.#slots.get(key)
+  /** Looks up a node without counting as a use for eviction. `entries` does not count either. */
+  nodeOf(key: string): QueueNode<Value> | undefined {
+    return this.#nodes.get(key)
   }
 
-  /** Reads a slot's value and counts it as a use. The slot must still be in the map. */
-  read(slot: Slot<Value>): Value | undefined {
-    if (this.observer?.isInvalid(slot)) return void this.#drop(slot, 'removed')
-    this.#order.read(slot)
-    this.observer?.read(slot)
-    return slot.value
+  /** Reads a node's value and counts it as a use. The node must still be in the map. */
+  read(node: QueueNode<Value>): Value | undefined {
+    if (this.observer?.isInvalid(node)) return void this.#drop(node, 'removed')
+    this.#order.read(node)
+    this.observer?.read(node)
+    return node.value
   }
 
   /** A copy of the keys. V8 makes it in one step, so it is quick even for a large map. */
   keys(): string[] {
-    return [...this.#slots.keys()]
+    return [...this.#nodes.keys()]
   }
 
   *entries(): Generator<[key: string, value: Value]> {
-    for (const { key, value } of this.#slots.values()) yield [key, value]
+    for (const { key, value } of this.#nodes.values()) yield [key, value]
   }
 
   set(key: string, value: Value, bytes = 0): void {
     if (bytes > this.maxBytes) return this.delete(key)
-    let slot = this.#slots.get(key)
-    if (slot) {
-      // Reuse the slot, so that the key keeps the eviction rank it has earned.
-      this.#uncount(slot, 'removed')
-      slot.value = value
-      slot.bytes = bytes
-      this.#order.read(slot)
+    let node = this.#nodes.get(key)
+    if (node) {
+      // Reuse the node, so that the key keeps the eviction rank it has earned.
+      this.#uncount(node, 'removed')
+      node.value = value
+      node.bytes = bytes
+      this.#order.read(node)
     } else {
       this.#makeRoom(1, bytes)
-      this.#slots.set(key, (slot = new Slot(key, value, bytes)))
-      this.#order.added(slot)
+      this.#nodes.set(key, (node = new QueueNode(key, value, bytes)))
+      this.#order.added(node)
     }
     this.bytes += bytes
-    this.observer?.added(slot)
+    this.observer?.added(node)
     this.onChange?.('added', value, bytes)
     if (this.bytes > this.maxBytes) this.#makeRoom(0, 0)
   }
@@ -88,23 +88,23 @@ export class BoundedMap<Value> {
    * would exceed `maxBytes` on its own.
    */
   grow(key: string, value: Value, bytes: number): boolean {
-    const slot = this.#slots.get(key)
-    if (slot?.value !== value || slot.bytes + bytes > this.maxBytes) return false
-    slot.bytes += bytes
+    const node = this.#nodes.get(key)
+    if (node?.value !== value || node.bytes + bytes > this.maxBytes) return false
+    node.bytes += bytes
     this.bytes += bytes
     this.onChange?.('grown', value, bytes)
     this.#makeRoom(0, 0)
-    return slot.queue !== undefined
+    return node.queue !== undefined
   }
 
   delete(key: string): void {
-    const slot = this.#slots.get(key)
-    if (slot) this.#drop(slot, 'removed')
+    const node = this.#nodes.get(key)
+    if (node) this.#drop(node, 'removed')
   }
 
   clear(): void {
-    if (this.observer) for (const slot of this.#slots.values()) this.observer.removed(slot)
-    this.#slots.clear()
+    if (this.observer) for (const node of this.#nodes.values()) this.observer.removed(node)
+    this.#nodes.clear()
     this.#order = new this.Kind()
     this.#cursor = undefined
     this.bytes = 0
@@ -115,35 +115,35 @@ export class BoundedMap<Value> {
    * last one stopped, and wraps around at the end. `keep` is given `now`, to spare it the clock.
    */
   sweep(count: number, keep: (value: Value, now?: number) => boolean, now?: number): void {
-    const slots = this.#slots
-    for (let left = Math.min(count, slots.size); left > 0 && slots.size > 0;) {
-      const { done, value: slot } = (this.#cursor ??= slots.values()).next()
+    const nodes = this.#nodes
+    for (let left = Math.min(count, nodes.size); left > 0 && nodes.size > 0;) {
+      const { done, value: node } = (this.#cursor ??= nodes.values()).next()
       if (done) {
         this.#cursor = undefined
         continue
       }
-      if (!keep(slot.value, now) || this.observer?.isInvalid(slot)) this.#drop(slot, 'removed')
+      if (!keep(node.value, now) || this.observer?.isInvalid(node)) this.#drop(node, 'removed')
       left--
     }
   }
 
   #makeRoom(count: number, bytes: number): void {
-    while (this.#slots.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes) {
-      const slot = this.observer?.victim() ?? (this.#order.victim() as Slot<Value> | undefined)
-      if (!slot) return
-      this.#drop(slot, 'evicted')
+    while (this.#nodes.size + count > this.maxEntries || this.bytes + bytes > this.maxBytes) {
+      const node = this.observer?.victim() ?? (this.#order.victim() as QueueNode<Value> | undefined)
+      if (!node) return
+      this.#drop(node, 'evicted')
     }
   }
 
-  #drop(slot: Slot<Value>, why: 'removed' | 'evicted'): void {
-    this.#slots.delete(slot.key)
-    this.#order.removed(slot, why === 'evicted')
-    this.#uncount(slot, why)
+  #drop(node: QueueNode<Value>, why: 'removed' | 'evicted'): void {
+    this.#nodes.delete(node.key)
+    this.#order.removed(node, why === 'evicted')
+    this.#uncount(node, why)
   }
 
-  #uncount(slot: Slot<Value>, why: 'removed' | 'evicted'): void {
-    this.bytes -= slot.bytes
-    this.observer?.removed(slot)
-    this.onChange?.(why, slot.value, slot.bytes)
+  #uncount(node: QueueNode<Value>, why: 'removed' | 'evicted'): void {
+    this.bytes -= node.bytes
+    this.observer?.removed(node)
+    this.onChange?.(why, node.value, node.bytes)
   }
 }

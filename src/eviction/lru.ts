@@ -1,22 +1,22 @@
-import { type EvictionOrder, Queue, type Slot } from './queue.js'
+import { type EvictionOrder, Queue, type QueueNode } from './queue.js'
 
-/** Evicts the least recently used slot. */
+/** Evicts the least recently used node. */
 export class Lru implements EvictionOrder {
   readonly #queue = new Queue()
 
-  added(slot: Slot): void {
-    this.#queue.push(slot)
+  added(node: QueueNode): void {
+    this.#queue.push(node)
   }
 
-  read(slot: Slot): void {
-    if (slot !== this.#queue.newest) this.#queue.push(slot)
+  read(node: QueueNode): void {
+    if (node !== this.#queue.newest) this.#queue.push(node)
   }
 
-  removed(slot: Slot): void {
-    this.#queue.remove(slot)
+  removed(node: QueueNode): void {
+    this.#queue.remove(node)
   }
 
-  victim(): Slot | undefined {
+  victim(): QueueNode | undefined {
     return this.#queue.oldest
   }
 }

@@ -73,7 +73,7 @@ export class EntryScan {
   async at(keys: readonly string[]): Promise<ScannedEntry[]> {
     const { local, remote } = this.engine.entries
     const held = keys.flatMap((key) =>
-      local ? this.#held(local.tier, key, local.map.slotOf(key)?.value) : [],
+      local ? this.#held(local.tier, key, local.map.nodeOf(key)?.value) : [],
     )
     const reads = (remote?.tiers ?? []).flatMap((tier) =>
       keys.map((key) => this.read(tier, this.engine.storedName(key)).catch(() => [])),
@@ -118,7 +118,7 @@ export class EntryScan {
     const keys = this.engine.entries.local?.map.keys() ?? []
     for (const page of this.#paged(keys, LOCAL_PAGE, stopAt)) {
       yield page.flatMap((key) =>
-        this.#held(tier, key, this.engine.entries.local?.map.slotOf(key)?.value),
+        this.#held(tier, key, this.engine.entries.local?.map.nodeOf(key)?.value),
       )
       await nextTurn()
     }

@@ -2,7 +2,7 @@ import { systemClock } from '../time/system-clock.js'
 import type { Entry } from '../entry/entry.js'
 import { nameOf, namesIn } from '../entry/invalidation.js'
 import type { MapObserver } from '../eviction/bounded-map.js'
-import type { Slot } from '../eviction/queue.js'
+import type { QueueNode } from '../eviction/queue.js'
 
 /** An entry in memory, as a policy sees it. The object is the same from `added` to `removed`. */
 export interface PolicyEntry {
@@ -34,7 +34,7 @@ export interface EvictionPolicy {
   victim?(): PolicyEntry | undefined
 }
 
-type Held = Slot<Entry | Buffer>
+type Held = QueueNode<Entry | Buffer>
 type View = PolicyEntry & { readAt: number }
 
 /** Adapts the user's eviction policies to a `BoundedMap`, and combines their answers. */

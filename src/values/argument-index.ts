@@ -1,10 +1,10 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
-import type { Slot } from '../eviction/queue.js'
+import type { QueueNode } from '../eviction/queue.js'
 import { encodeArguments } from './arguments.js'
 
-/** Leads from an object's first field, by way of the others, to a slot. */
-type Branch = Map<unknown, Branch | Slot<Entry>>
+/** Leads from an object's first field, by way of the others, to a node. */
+type Branch = Map<unknown, Branch | QueueNode<Entry>>
 
 const MAX_SHAPES = 8
 const MAX_FIELDS = 8
@@ -16,7 +16,7 @@ const isIndexable = (value: unknown) =>
     ? !Object.is(value, -0)
     : typeof value === 'string' || typeof value === 'boolean' || value == null
 
-/** Removes a slot from the tree of its shape, and the branches that led only to it. */
+/** Removes a node from the tree of its shape, and the branches that led only to it. */
 class Path {
   constructor(
     private readonly root: Branch,
@@ -35,10 +35,10 @@ class Path {
 
 /**
  * Maps the single argument of a wrapped function, or the result of its `key` function, directly to its
- * slot in the local tier. Building and hashing an id would take longer than the rest of a hit.
+ * node in the local tier. Building and hashing an id would take longer than the rest of a hit.
  */
 export class ArgumentIndex {
-  readonly #slots = new Map<unknown, Slot<Entry>>()
+  readonly #nodes = new Map<unknown, QueueNode<Entry>>()
   /** For flat objects: one tree for each list of field names. */
   readonly #shapes: { readonly names: readonly string[]; readonly root: Branch }[] = []
 
@@ -48,16 +48,16 @@ export class ArgumentIndex {
     private readonly indexesObjects: boolean,
   ) {}
 
-  slotFor(argument: unknown): Slot<Entry> | undefined {
+  slotFor(argument: unknown): QueueNode<Entry> | undefined {
     if (typeof argument !== 'object')
-      return Object.is(argument, -0) ? undefined : this.#slots.get(argument)
+      return Object.is(argument, -0) ? undefined : this.#nodes.get(argument)
     const names = this.#shapes.length > 0 ? namesOf(argument) : undefined
-    let found: Branch | Slot<Entry> | undefined = names && this.#rootFor(names)
+    let found: Branch | QueueNode<Entry> | undefined = names && this.#rootFor(names)
     for (let at = 0; found && names && at < names.length; at++) {
       const value = (argument as Record<string, unknown>)[names[at] as string]
       found = Object.is(value, -0) ? undefined : (found as Branch).get(value)
     }
-    return found as Slot<Entry> | undefined
+    return found as QueueNode<Entry> | undefined
   }
 
   /**
@@ -65,19 +65,19 @@ export class ArgumentIndex {
    */
   learn(argument: unknown, id: string): void {
     const { local } = this.engine.entries
-    const slot = local?.map.slotOf(id)
-    if (!slot || slot.value.indexRef) return
-    if (typeof argument === 'object') return this.#learnObject(argument, id, slot)
+    const node = local?.map.nodeOf(id)
+    if (!node || node.value.indexRef) return
+    if (typeof argument === 'object') return this.#learnObject(argument, id, node)
     const isPlain =
       typeof argument === 'number'
         ? isIndexable(argument)
         : typeof argument === 'string' && argument.length <= id.length
     if (!isPlain) return
-    slot.value.indexRef = [this.#slots, argument]
-    this.#slots.set(argument, slot)
+    node.value.indexRef = [this.#nodes, argument]
+    this.#nodes.set(argument, node)
   }
 
-  #learnObject(argument: object | null, id: string, slot: Slot<Entry>): void {
+  #learnObject(argument: object | null, id: string, node: QueueNode<Entry>): void {
     const names = this.indexesObjects ? namesOf(argument) : undefined
     if (!names || names.length === 0 || names.length > MAX_FIELDS) return
     if (!this.#rootFor(names) && this.#shapes.length >= MAX_SHAPES) return
@@ -85,7 +85,7 @@ export class ArgumentIndex {
     const copy = flatCopyOf(argument as object, names)
     if (!copy || !id.endsWith(`(${encodeArguments([copy])})`)) return
     const bytes = BRANCH_BYTES * names.length + 2 * id.length
-    if (!this.engine.entries.local?.grow(slot.value, bytes)) return
+    if (!this.engine.entries.local?.grow(node.value, bytes)) return
     let root = this.#rootFor(names)
     if (!root) this.#shapes.push({ names, root: (root = new Map() as Branch) })
     const values = names.map((name) => copy[name])
@@ -94,8 +94,8 @@ export class ArgumentIndex {
       if (!branch.has(value)) branch.set(value, new Map())
       branch = branch.get(value) as Branch
     }
-    branch.set(values.at(-1), slot)
-    slot.value.indexRef = [new Path(root, values), undefined]
+    branch.set(values.at(-1), node)
+    node.value.indexRef = [new Path(root, values), undefined]
   }
 
   #rootFor(names: readonly string[]): Branch | undefined {

@@ -1,7 +1,7 @@
 import { currentScope } from '../dependencies/scope.js'
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
-import type { Slot } from '../eviction/queue.js'
+import type { QueueNode } from '../eviction/queue.js'
 import { KeyHints } from '../flight/key-hints.js'
 import { fields, invalid, text } from '../options/check.js'
 import { isDueForRefresh } from '../read-through/freshness.js'
@@ -128,7 +128,7 @@ export class Values implements ValueEnv {
 
   /** Returns a fresh value from memory with the least work, or undefined if more is needed. */
   fastHit(
-    id: string | Slot<Entry>,
+    id: string | QueueNode<Entry>,
     rule: ValueRule,
     hits = this.#hits,
   ): Promise<unknown> | undefined {

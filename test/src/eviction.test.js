@@ -54,7 +54,7 @@ describe('eviction', () => {
     for (const key of keys) map.set(key, key)
     for (const key of keys) map.get(key)
     map.set('new', 'new')
-    expect(keys.filter((key) => map.slotOf(key)?.uses === 0)).to.have.length(4096)
+    expect(keys.filter((key) => map.nodeOf(key)?.uses === 0)).to.have.length(4096)
     expect(map.size).to.equal(20_000)
   })
 
@@ -72,7 +72,7 @@ describe('eviction', () => {
           else if (action === 'delete') map.delete(key, last.delete(key))
           else if (action === 'set') map.set(key, last.set(key, {}).get(key), bytes)
           else if (last.has(key)) map.grow(key, last.get(key), bytes)
-          const counted = [...map.entries()].reduce((sum, [one]) => sum + map.slotOf(one).bytes, 0)
+          const counted = [...map.entries()].reduce((sum, [one]) => sum + map.nodeOf(one).bytes, 0)
           expect([map.bytes, map.bytes <= 100, map.size <= 6]).to.deep.equal([counted, true, true])
         }
       })

@@ -110,6 +110,14 @@ describe('a slow run during a burst of invalidations', () => {
 })
 
 describe('compression', () => {
+  it('makes one copy of an entry that is too large for memory, however often it is read', async () => {
+    const compressor = new Compressor(newCache({ metrics: false }).engine)
+    const read = () => ({ meta: { id: 'large' }, body: Buffer.alloc(4096, 'a') })
+    const first = await compressor.of(read(), 'gzip')
+    expect(first.coding).to.equal('gzip')
+    expect(compressor.of(read(), 'gzip')).to.equal(first)
+  })
+
   it("has a hit wait only for work that has begun, and never for other entries' turns", async () => {
     const cache = newCache({ metrics: false })
     for (const id of times(5, String)) await cache.set(id, 'a'.repeat(4096), { ttl: '1h' })

@@ -16,7 +16,7 @@ const ASIDE_BYTES = 16 * 2 ** 20
 
 /** Compresses an entry on the first request for each encoding, then reuses the result. */
 export class Compressor {
-  /** Without L1, entries are decoded on every read, so compressed copies are kept here by id. */
+  /** An entry that is not in L1 is decoded on every read, so its copies are kept here by id. */
   readonly #aside = new BoundedMap<EncodedBodies>(Infinity, ASIDE_BYTES)
 
   constructor(private readonly engine: Engine) {}
@@ -46,17 +46,20 @@ export class Compressor {
       },
     )
     derived[coding] = isQueued && made ? null : made
-    if (!this.engine.entries.local && !this.#aside.get(entry.meta.id))
+    if (!this.#isInMemory(entry) && !this.#aside.get(entry.meta.id))
       this.#aside.set(entry.meta.id, derived, FORM_OVERHEAD)
     return isQueued ? undefined : made
   }
 
   #keep(entry: ResponseEntry, derived: EncodedBodies, { body }: Encoded): boolean {
     const bytes = FORM_OVERHEAD + body.length
-    return (
-      this.engine.entries.local?.grow(entry, bytes) ??
-      this.#aside.grow(entry.meta.id, derived, bytes)
-    )
+    const local = this.#isInMemory(entry) ? this.engine.entries.local : undefined
+    return local?.grow(entry, bytes) ?? this.#aside.grow(entry.meta.id, derived, bytes)
+  }
+
+  #isInMemory(entry: ResponseEntry): boolean {
+    const { localKey } = entry
+    return localKey !== undefined && this.engine.entries.local?.map.nodeOf(localKey)?.value === entry
   }
 }
 

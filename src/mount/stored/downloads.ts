@@ -26,7 +26,7 @@ export class Downloads {
     const memory = this.engine.entries.local?.map
     let bytes = 0
     for (const [body, { key }] of this.#sending)
-      if (key === undefined || memory?.slotOf(key)?.value?.body !== body) bytes += body.length
+      if (key === undefined || memory?.nodeOf(key)?.value?.body !== body) bytes += body.length
     return bytes < this.limit
   }
 
