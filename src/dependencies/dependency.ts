@@ -1,11 +1,11 @@
 import type { Engine } from '../engine/engine.js'
 import type { Reason } from '../entry/reasons.js'
 
-/** A call of a wrapped function that has a `scope`. */
-export interface ScopedCall {
+/** A call of a wrapped function that has a `scope`. What that option returns is the call's partition. */
+export interface PartitionedCall {
   readonly name: string
-  readonly scope: string
-  /** Gives the scope of the code that is running now. */
+  readonly partition: string
+  /** Gives the partition of the code that is running now. */
   readonly read: () => string | undefined
 }
 
@@ -23,7 +23,7 @@ export interface Dependency {
   readonly endsAt?: number
   /** True if it is one user's data. */
   readonly personal?: boolean
-  readonly scoped?: ScopedCall
+  readonly partitioned?: PartitionedCall
   /** Set if the run's result must reach nobody but its own caller. */
   readonly refusal?: Reason | undefined
 }

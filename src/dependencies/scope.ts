@@ -8,7 +8,7 @@ import {
   runFor,
 } from '../flight/run-context.js'
 import type { Deadline } from '../time/deadline.js'
-import type { Dependency, Dependent, ScopedCall } from './dependency.js'
+import type { Dependency, Dependent, PartitionedCall } from './dependency.js'
 import { Unattributed } from './unattributed.js'
 
 const MAX_TAGS = 4096
@@ -26,7 +26,8 @@ let strays: Unattributed | undefined
 const batched = new Unattributed()
 
 /** Everything that a run used, as one dependency. */
-export type Used = Required<Omit<Dependency, 'refusal' | 'scoped'>> & Pick<Dependency, 'refusal'>
+export type Used = Required<Omit<Dependency, 'refusal' | 'partitioned'>> &
+  Pick<Dependency, 'refusal'>
 
 /** The owner of untracked work outside any run, so that what it uses is not taken for a stray. */
 const NOBODY = {}
@@ -73,7 +74,7 @@ export class RunScope implements Dependent {
   deadline: Deadline | undefined
   #tags: Set<string> | undefined
   #names: Set<string> | undefined
-  #scoped: Map<string, ScopedCall> | undefined
+  #partitioned: Map<string, PartitionedCall> | undefined
   #staleAt = Infinity
   #endsAt = Infinity
   #personal = false
@@ -137,12 +138,12 @@ export class RunScope implements Dependent {
     if (dependency.tags.length > 0 && !this.#hears(dependency))
       this.engine.reporter.warn(OTHER_CACHE)
     this.#take(dependency)
-    const { scoped } = dependency
-    if (scoped) (this.#scoped ??= new Map()).set(`${scoped.name} ${scoped.scope}`, scoped)
+    const { partitioned: call } = dependency
+    if (call) (this.#partitioned ??= new Map()).set(`${call.name} ${call.partition}`, call)
   }
 
-  get scopedCalls(): Iterable<ScopedCall> {
-    return this.#scoped?.values() ?? []
+  get partitionedCalls(): Iterable<PartitionedCall> {
+    return this.#partitioned?.values() ?? []
   }
 
   /** For a rule that says that every caller gets the same, whatever the hooks before it loaded. */

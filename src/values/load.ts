@@ -13,7 +13,7 @@ import type { ValueContext } from './context.js'
 import type { Loader } from './options.js'
 import { obstacleTo, pack, type ValueEntry } from './pack.js'
 import type { ValueRule } from './rule.js'
-import { ignoresScope } from './scoping.js'
+import { ignoresPartition } from './scoping.js'
 
 /** What came of one run of a loader. */
 export interface Loaded {
@@ -62,7 +62,7 @@ export function packed(
   scope: RunScope,
 ): Loaded {
   const own = scope.used()
-  const used = ignoresScope(ctx, scope) ? { ...own, refusal: 'scope' as const } : own
+  const used = ignoresPartition(ctx, scope) ? { ...own, refusal: 'scope' as const } : own
   if (raw === undefined) return { used, reason: used.refusal }
   try {
     const made = pack(ctx, raw, readVersion, source, scope)

@@ -110,7 +110,7 @@ class ValueLookup implements ReadSource<FoundValue, Loaded> {
       if (found.value !== undefined) return { kind: 'serve', use, now }
     }
     if (!source) return { kind: 'give-up' }
-    const isAlone = this.#isRecursive || rule.lacksScope || !engine.isEnabled
+    const isAlone = this.#isRecursive || rule.lacksPartition || !engine.isEnabled
     return { kind: isAlone ? 'run-alone' : 'join-or-lead', key: id }
   }
 

@@ -106,7 +106,7 @@ export function obstacleTo(
   { engine, id, key, rule }: ValueContext,
   { entry, reason }: Packed,
 ): Reason | undefined {
-  if (rule.lacksScope) return 'scope'
+  if (rule.lacksPartition) return 'scope'
   // A mirror has no way to get a value but from the cache.
   if (!engine.isEnabled && !rule.isScheduled) return 'disabled'
   if (engine.invalidations.invalidatedAt(entry, entry.readVersion) !== Infinity)

@@ -1,7 +1,7 @@
 import {
   boolean,
-  type Callback,
   callback,
+  type Callback,
   type Check,
   type Checked,
   count,
@@ -66,9 +66,9 @@ export type ValueRule = Readonly<
       /** Identifies a wrapped function's code, if its name is all that tells its values from others. */
       author?: string
       /** It is a wrapped function with a `scope`. */
-      isScoped?: boolean
+      isPartitioned?: boolean
       /** The scope gave nothing for this call, so its value is neither shared nor stored. */
-      lacksScope?: boolean
+      lacksPartition?: boolean
       isScheduled?: boolean
     }
 >
@@ -94,8 +94,8 @@ export const BASE_RULE: ValueRule = {
   tags: [],
   tagsFrom: undefined,
   author: undefined,
-  isScoped: false,
-  lacksScope: false,
+  isPartitioned: false,
+  lacksPartition: false,
 }
 
 export const checkDefaults = fields(DEFAULT_CHECKS)

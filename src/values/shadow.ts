@@ -39,7 +39,7 @@ export function shadowCall(live: ValueContext, isSync = false): UncachedCall {
   const isLeader = !ids.has(id)
   loading.set(engine, ids.add(id))
   const useOf = (entry: unknown) =>
-    entry && !rule.lacksScope ? usabilityOf(ctx, entry as ValueEntry, rule, now, id) : undefined
+    entry && !rule.lacksPartition ? usabilityOf(ctx, entry as ValueEntry, rule, now, id) : undefined
   const local = entries.peek(id)
   const remote =
     !isSync && !useOf(local) && entries.remote?.usable

@@ -1,4 +1,4 @@
-import { registerScope } from '../dependencies/ambient-scopes.js'
+import { registerPartition } from '../dependencies/partitions.js'
 import { activateScopes } from '../dependencies/scope.js'
 import type { InvalidateResult } from '../entry/invalidation.js'
 import { fields, invalid } from '../options/check.js'
@@ -35,7 +35,7 @@ const CHECKS = {
 
 const NO_SCOPE = '!'
 /** How the id of a call with no scope begins. */
-const UNSCOPED = qualifiedId('', NO_SCOPE)
+const UNPARTITIONED = qualifiedId('', NO_SCOPE)
 
 // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- as it was thrown
 const rejection = (error: unknown) => Promise.reject(error)
@@ -66,15 +66,15 @@ export function wrap(
   const rule = {
     ...extendRule(values.defaults, { ...own, name }),
     author,
-    isScoped: Boolean(scope),
+    isPartitioned: Boolean(scope),
   }
-  const unscopedRule = { ...rule, lacksScope: true }
+  const unpartitionedRule = { ...rule, lacksPartition: true }
   const callee = { name, fn, idFor, hasKey: key !== undefined, scope }
   engine.modes.add(rule.mode)
   if (values.observesValues) activateScopes()
-  if (scope) registerScope(name, scope)
+  if (scope) registerPartition(name, scope)
 
-  const scopedId = (args: unknown[]): string => {
+  const partitionedId = (args: unknown[]): string => {
     if (!scope) return idFor(args)
     const current = scope()
     if (current === undefined) {
@@ -83,11 +83,15 @@ export function wrap(
       )
       return qualifiedId(idFor(args), NO_SCOPE)
     }
-    askingRun(values)?.add({ engine, tags: [], scoped: { name, scope: current, read: scope } })
+    askingRun(values)?.add({
+      engine,
+      tags: [],
+      partitioned: { name, partition: current, read: scope },
+    })
     return qualifiedId(idFor(args), `s${current}`)
   }
   const contextFor = (id: string, args: unknown[]) => {
-    const applying = id.startsWith(UNSCOPED) ? unscopedRule : rule
+    const applying = id.startsWith(UNPARTITIONED) ? unpartitionedRule : rule
     return contextOf(values, id, applying, tags?.(args), group, naming.aliasesOf(args))
   }
   const hits = new HitCounter(engine)
@@ -116,7 +120,7 @@ export function wrap(
     })
   const callById = (way: Way, ownKey: string | undefined, ...args: unknown[]): Promise<unknown> => {
     try {
-      const id = ownKey === undefined ? scopedId(args) : idOf(ownKey)
+      const id = ownKey === undefined ? partitionedId(args) : idOf(ownKey)
       const hit = way === 'cached' ? values.fastHit(id, rule, hits) : undefined
       if (hit && (ownKey !== undefined || args.length === 1)) index?.learn(ownKey ?? args[0], id)
       return hit ?? values.getOrLoad(contextFor(id, args), method, callSource(callee, args), way)
@@ -125,7 +129,7 @@ export function wrap(
     }
   }
   const callSync = (...args: unknown[]) => {
-    const id = scopedId(args)
+    const id = partitionedId(args)
     return getOrLoadSync(
       values,
       id,

@@ -192,7 +192,7 @@ export class PendingEntry {
     const { commit, meta } = this
     const { storable, age } = this.cacheability
     const ctx = this.#ctx
-    const scopes = this.inputs.inheritedScopes
+    const scopes = this.inputs.inheritedPartitions
     if (scopes) meta.scopes = { ...meta.scopes, ...scopes }
     if (meta.etag === undefined && storable) {
       meta.etag = etagOf(body)

@@ -1,4 +1,8 @@
-import { inheritedScopes, type ScopeDigests, scopesNow } from '../../dependencies/ambient-scopes.js'
+import {
+  inheritedPartitions,
+  type PartitionDigests,
+  partitionsNow,
+} from '../../dependencies/partitions.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
@@ -21,7 +25,7 @@ export class RunInputs {
   readonly #reads: Reads
   readonly #session: SessionWatch
   readonly #guards: GuardWatch | undefined
-  readonly #scopesBefore = scopesNow()
+  readonly #partitionsBefore = partitionsNow()
   #isStopped = false
 
   constructor(private readonly ctx: RequestContext) {
@@ -45,8 +49,8 @@ export class RunInputs {
     return joinNames(varyOf(this.#reads, this.ctx.rule), outerVary(this.ctx))
   }
 
-  get inheritedScopes(): ScopeDigests | undefined {
-    return inheritedScopes(this.#scopesBefore, this.scope.scopedCalls)
+  get inheritedPartitions(): PartitionDigests | undefined {
+    return inheritedPartitions(this.#partitionsBefore, this.scope.partitionedCalls)
   }
 
   foundGuard(): boolean {

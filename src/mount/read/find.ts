@@ -1,4 +1,4 @@
-import { hasScopes } from '../../dependencies/ambient-scopes.js'
+import { hasPartitions } from '../../dependencies/partitions.js'
 import type { ReadKind } from '../../engine/remote-tiers.js'
 import { type Entry, servableUntil } from '../../entry/entry.js'
 import { credentialsRefusal } from '../../http/credentials.js'
@@ -89,7 +89,7 @@ export function isOwn(ctx: RequestContext, entry: Entry): boolean {
  */
 export function suits(ctx: RequestContext, entry: ResponseEntry): boolean {
   const { redirectFrom, scopes } = entry.meta
-  if (scopes && !hasScopes(ctx.mount.engine, scopes)) return false
+  if (scopes && !hasPartitions(ctx.mount.engine, scopes)) return false
   return isOwn(ctx, entry) && (redirectFrom === undefined || redirectFrom === exactUrlOf(ctx))
 }
 

@@ -1,4 +1,4 @@
-import type { ScopeDigests } from '../../dependencies/ambient-scopes.js'
+import type { PartitionDigests } from '../../dependencies/partitions.js'
 import type { Entry } from '../../entry/entry.js'
 import type { CredentialKinds } from '../../http/credentials.js'
 import type { StoredFields } from '../../http/stored-fields.js'
@@ -52,7 +52,7 @@ export interface ResponseMeta {
   /** For a redirect, a digest of the one URL that it may answer. */
   readonly redirectFrom?: string | undefined
   /** The scopes of wrapped functions that a request must have to be given it. */
-  readonly scopes?: ScopeDigests | undefined
+  readonly scopes?: PartitionDigests | undefined
   /** What else tells it from the other entries for its URL. It is for display only. */
   readonly asked?: Asked | undefined
   /** The `http.route` that the server's span had on the miss, if tracing was on. */
