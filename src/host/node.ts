@@ -177,3 +177,9 @@ export function classesOf(server: object | undefined) {
 /** An HTTP/2 server has those classes in its options. */
 export const http2OptionsOf = (server: object | undefined) =>
   hiddenField(server, 'options') as object | undefined
+
+/** Raises the number of listeners at which Node warns, so that the cache's own do not count. */
+export function allowListeners(emitter: EventEmitter, count: number): void {
+  const most = emitter.getMaxListeners()
+  if (most > 0) emitter.setMaxListeners(most + count)
+}

@@ -30,7 +30,8 @@ const CHECKS: Record<string, () => boolean> = {
     const { outgoing, sent, end } = probe()
     beforeSerializing(outgoing, () => outgoing.setHeader('x-probe', 'final'))
     end()
-    return sent().includes('x-probe: final')
+    // Bun follows Node's steps only for a response with no connection, such as this one.
+    return sent().includes('x-probe: final') && process.versions.bun === undefined
   },
   "a response's head cannot be held back"() {
     const { outgoing } = probe()

@@ -1,7 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { hasOwnWrapper } from '../host/layers.js'
 import {
+  allowListeners,
   freezeHead,
+  hasEnded,
   hasTrailers,
   HEADER_SETTERS,
   isClosed,
@@ -30,6 +32,8 @@ export type Interruption =
   | Disconnect
   /** The stream that was to be the body failed. The framework may yet send an error response. */
   | 'source-failed'
+  /** The response was sent, and yet the hook for its final head was never called. */
+  | 'unsupported-runtime'
   | 'trailers'
   | 'too-large'
   | 'capture-limit'
@@ -136,6 +140,7 @@ export class Recorder implements ResponseMethods {
     const stream = new StreamBuffer(this.budget, (reason) => this.listener.abort(reason))
     this.#stream = stream
     this.#isRecording = true
+    allowListeners(this.#outgoing, 2)
     this.#outgoing.on('close', () => stream.caughtUp())
   }
 
@@ -252,9 +257,12 @@ export class Recorder implements ResponseMethods {
     }
     this.#ended = true
     if (this.#phase !== 'muted') {
+      const outgoing = this.#outgoing
       const result = tap.call(tap.end, args)
       if (this.#sealed) this.#disconnects?.stop()
-      else this.#sealIfClosed()
+      else if (isClosed(outgoing)) this.#sealIfClosed()
+      else if (this.listener.seal && hasEnded(outgoing) && outgoing.headersSent)
+        this.listener.abort('unsupported-runtime')
       return result
     }
     // The handler is done, so any further call is from an outer layer that is still sending.

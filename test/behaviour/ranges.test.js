@@ -1,4 +1,5 @@
 import { expect } from 'chai'
+import compression from 'compression'
 import { behaviour } from '../support/app.js'
 import { warm } from '../support/warm.js'
 
@@ -61,5 +62,32 @@ behaviour('a download that is resumed by date', (start) => {
     const app = await start({ ...RULE, encodings: false }, file)
     await warm(app, '/a')
     expect(await app.get('/a', resume)).to.include({ status: 206, text: TEXT.slice(10) })
+  })
+})
+
+behaviour('a range with compression after the cache', (start, framework) => {
+  if (framework.kind !== 'express') return
+  const extras = { useAfter: { express: (app) => app.use(compression()) } }
+  const GZIP = { 'Accept-Encoding': 'gzip' }
+  function file({ req, status, header }) {
+    header('Content-Type', 'text/plain')
+    if (req.headers.range !== 'bytes=0-') return TEXT
+    status(206)
+    header('Content-Range', `bytes 0-${TEXT.length - 1}/${TEXT.length}`)
+    return TEXT
+  }
+
+  it('is not given the length of the plain body', async () => {
+    const app = await start(RULE, file, extras)
+    const { status, text, headers } = await app.get('/a', { ...GZIP, Range: 'bytes=0-' })
+    expect([status, text, headers['content-length']]).to.deep.equal([206, TEXT, undefined])
+  })
+
+  it('is not cut from the compressed bytes', async () => {
+    const app = await start(RULE, file, extras)
+    await app.get('/a', GZIP)
+    await app.idle()
+    const { status, text } = await app.get('/a', { ...GZIP, Range: 'bytes=0-9' })
+    expect([status, text, app.runs]).to.deep.equal([200, TEXT, 1])
   })
 })

@@ -79,3 +79,22 @@ behaviour('slow clients', (startApp) => {
     expect((await app.head('/b')).cache).to.equal('hit; ttl=3600')
   })
 })
+
+behaviour('the listeners that the cache adds to a streamed response', (startApp) => {
+  it("leave the app as much room below Node's warning in a refresh as on a miss", async () => {
+    const room = []
+    const app = await startApp({ ttl: '1s', staleWhileRevalidate: '1m' }, ({ res }) => {
+      const outgoing = res.raw ?? res
+      function* chunks() {
+        yield* [CHUNK, CHUNK]
+        room.push(outgoing.getMaxListeners() - outgoing.listenerCount('close'))
+      }
+      return Readable.from(chunks(), { objectMode: false })
+    })
+    await app.get('/a')
+    await app.advance(2000)
+    await app.get('/a')
+    await until(() => room.length === 2)
+    expect(room[1]).to.be.at.least(room[0])
+  })
+})

@@ -124,6 +124,27 @@ describe('the self-check', () => {
   }
 })
 
+describe('a response whose final head goes out unseen', () => {
+  it('is not stored, and a warning says so', async () => {
+    const { texts, warnings } = await runScript(`
+      import { createServer } from 'node:http'
+      import { createCache } from 'herdless'
+      import { withCache } from 'herdless/node'
+      const warnings = [], texts = []
+      const logger = { debug() {}, info() {}, error() {}, warn: (_, text) => warnings.push(text) }
+      const app = (req, res) => (delete res._storeHeader, res.end('run ' + (texts.length + 1)))
+      const listener = withCache(app, { ttl: '1m', cache: createCache({ logger }) })
+      const server = createServer(listener).listen(0, '127.0.0.1', async () => {
+        for (const _ of [1, 2]) texts.push(await (await fetch('http://127.0.0.1:' + server.address().port)).text())
+        console.log(JSON.stringify({ texts, warnings }))
+        process.exit()
+      })`)
+    expect(texts).to.deep.equal(['run 1', 'run 2'])
+    expect(warnings).to.have.lengthOf(1)
+    expect(warnings[0]).to.include('final headers went out unseen')
+  })
+})
+
 describe("the watch on the process's servers", () => {
   it('ends when the last cache with a mount has closed', async () => {
     const states = await runScript(`

@@ -104,24 +104,28 @@ export function renewHead(
   return full
 }
 
-/** If a 206 holds the whole body, makes it a 200 and returns the `Content-Range` that it had. */
-export function liftWholeRange(head: Head): string | undefined {
+/**
+ * If a 206 holds the whole body, makes it a 200. Returns a function that undoes this, since the
+ * client gets what the handler answered.
+ */
+export function liftWholeRange(head: Head): (() => void) | undefined {
   const range = contentRangeOf(head)
   if (range?.first !== 0 || range.last !== range.size - 1) return undefined
-  const text = combined(head.get('content-range'))
+  const hasLength = head.get('content-length') !== undefined
+  // Middleware has compressed it on the way, so the range is not about these bytes.
+  if (!hasLength && head.get('content-encoding') !== undefined) return undefined
+  const text = combined(head.get('content-range')) ?? ''
   head.status = 200
   head.message = undefined
   head.remove('content-range')
   // The length lets the cache notice a body that breaks off.
-  if ((head.get('content-length') ?? head.get('transfer-encoding')) === undefined)
-    head.set('Content-Length', String(range.size))
-  return text
-}
-
-/** Undoes `liftWholeRange`, since the client gets what the handler answered. */
-export function restoreWholeRange(head: Head, contentRange: string): void {
-  head.status = 206
-  head.set('Content-Range', contentRange)
+  const addsLength = !hasLength && head.get('transfer-encoding') === undefined
+  if (addsLength) head.set('Content-Length', String(range.size))
+  return () => {
+    head.status = 206
+    head.set('Content-Range', text)
+    if (addsLength) head.remove('content-length')
+  }
 }
 
 /** True for a 206 whose whole body is small enough to store. */

@@ -25,7 +25,6 @@ import {
   isPartOfStorable,
   liftWholeRange,
   renewHead,
-  restoreWholeRange,
   revalidatable,
   swapValidators,
 } from './conditionals.js'
@@ -55,6 +54,10 @@ type Phase =
   /** An inner mount or a stale copy answers, so nothing more that the handler does matters. */
   | 'detached'
 
+const HEAD_UNSEEN =
+  'a response was not stored, because its final headers went out unseen. Either the runtime is not ' +
+  "Node.js, or some code replaces the response's private methods."
+
 const NO_BODY = Buffer.alloc(0)
 
 /** A live miss. It has the handler's response judged and stored, and edits its head on the way out. */
@@ -74,8 +77,8 @@ export class Fill implements Follower, ResponseListener {
   #verdict: Cacheability | Reason = 'status'
   /** The stored entry that the handler confirmed with a 304. */
   #renewed: ResponseEntry | undefined
-  /** The `Content-Range` of a 206 that holds the whole body, and so is judged as a 200. */
-  #wholeRange: string | undefined
+  /** Set for a 206 that holds the whole body, and so is judged as a 200. */
+  #restoreRange: (() => void) | undefined
   /** Set while the phase is `storing`. */
   #pending: PendingEntry | undefined
   /** What `Cache-Status` says so far. It may have to be corrected until the head is final. */
@@ -115,7 +118,7 @@ export class Fill implements Follower, ResponseListener {
       ? renewHead(head, renewed, judged.baseline, this.#writes.madeBody)
       : judged.baseline
     if (head.status === 206 && this.#ctx.headers.range !== undefined)
-      this.#wholeRange = liftWholeRange(head)
+      this.#restoreRange = liftWholeRange(head)
     if (head.status !== judged.status)
       judged = { ...judged, status: head.status, fields: head.fields(), baseline }
     this.#handlerHead = judged
@@ -155,7 +158,7 @@ export class Fill implements Follower, ResponseListener {
     // A stream may yet break off or be refused, so nothing is claimed for it.
     this.#status = cacheStatus(this.#outcome(pending, pending.whyNotStored(), body !== undefined))
     setStatus(head, pending.meta.upstream, this.#status)
-    if (this.#wholeRange) restoreWholeRange(head, this.#wholeRange)
+    this.#restoreRange?.()
     const partial = applyConditionalOrRange(ctx, head, pending.meta, body, form)
     pending.opened.status = head.status
     return partial ?? stored
@@ -166,7 +169,7 @@ export class Fill implements Follower, ResponseListener {
     addVary(head, ctx.rule.vary)
     if (!ctx.rule.exposeTags) stripTags(head)
     const needsWhole = reason === 'status' && this.#isWorthWhole(head)
-    if (this.#wholeRange) restoreWholeRange(head, this.#wholeRange)
+    this.#restoreRange?.()
     this.#refuse(head, reason)
     if (needsWhole) this.miss.fetchWhole?.()
     const fields = head.fields()
@@ -216,6 +219,7 @@ export class Fill implements Follower, ResponseListener {
       return this.commit.refuse('incomplete', 200)
     }
     if (how === 'broken' || how === 'source-failed') return this.#giveUp('incomplete', 200)
+    if (how === 'unsupported-runtime' && pending) this.#ctx.mount.engine.reporter.warn(HEAD_UNSEEN)
     if (how !== 'client' && how !== 'client-unnoticed')
       return this.#giveUp(how, pending?.meta.status ?? 200)
     // The handler may still finish for the waiters, but there is nobody to answer.

@@ -1,6 +1,6 @@
 import { isOnLambda } from '../../engine/platform.js'
 import { type RunPermit, withPermit } from '../../flight/run-permit.js'
-import { isClosed } from '../../host/node.js'
+import { allowListeners, isClosed } from '../../host/node.js'
 import { guardSessions } from '../../host/read-only-session.js'
 import { BodyTap } from '../../host/request-body.js'
 import { pendingCookiesOf } from '../../host/sessions.js'
@@ -101,6 +101,7 @@ export class RequestCopy {
       isSafe: true,
       bodyTap,
     })
+    allowListeners(outgoing, 2)
     guardSessions(incoming, outgoing)
     let cancel = () => {}
     // Nobody reads the response, so an endless one must be ended from here.

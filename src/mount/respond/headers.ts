@@ -17,7 +17,7 @@ import {
   type SendFlags,
 } from '../../wire/deliver.js'
 import type { RequestContext } from '../match/context.js'
-import type { ResponseEntry } from '../stored/response-entry.js'
+import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
 
@@ -77,7 +77,7 @@ export function sendFlagsFor({ exchange }: RequestContext, { meta }: ResponseEnt
 export function applyConditionalOrRange(
   ctx: RequestContext,
   head: Head,
-  validators: Validators,
+  validators: Validators & Pick<ResponseMeta, 'manner'>,
   body: Buffer | undefined,
   form: BodyForm,
 ): ResponseBody | undefined {
@@ -91,6 +91,9 @@ export function applyConditionalOrRange(
   if (headers.range === undefined || !body || exchange.incoming.method !== 'GET') return undefined
   // An outer layer that rewrites bodies would shift the offsets, unless it is used to ranges.
   if (!exchange.passesEncoded() && head.get('accept-ranges') !== 'bytes') return undefined
+  // Middleware compressed this body as it passed, whereas the handler's ranges are of plain bytes.
+  if ((validators.manner ?? PLAIN) & NO_LENGTH && head.get('content-encoding') !== undefined)
+    return undefined
   const resumable = plainValidators(ctx, head, validators, body.length)
   const range = requestedRange(headers, head.status, resumable, body.length)
   return range && { body, form, range }
