@@ -45,43 +45,53 @@ export function setLength(head: Head, length: number): void {
   else head.set('Content-Length', String(length))
 }
 
-/** A head that belongs to no response, so that changing it changes nothing for a client. */
-export class HeadCopy implements Head {
-  status: number
+/** A head that belongs to no response. `list` has its names and values in turn, as `writeHead` takes them. */
+export class HeadList implements Head {
+  status = 200
   message: string | undefined
-  readonly #fields: Map<string, FieldValue | undefined>
-  readonly #spellings: Map<string, string>
+  readonly list: FieldValue[] = []
+  readonly #keys: string[] = []
 
-  constructor(head: Head) {
-    this.status = head.status
-    this.message = head.message
+  /** Changing the copy changes nothing for a client. */
+  static copyOf(head: Head): HeadList {
+    const copy = Object.assign(new HeadList(), { status: head.status, message: head.message })
     const fields = snapshot(head)
-    this.#fields = new Map(Object.entries(fields))
-    this.#spellings = new Map(head.names(fields).map((name) => [name.toLowerCase(), name]))
+    for (const name of head.names(fields)) {
+      const value = fields[name.toLowerCase()]
+      if (value !== undefined) copy.set(name, value)
+    }
+    return copy
   }
 
   get(name: string): FieldValue | undefined {
-    return this.#fields.get(name.toLowerCase())
+    const at = this.#keys.indexOf(name.toLowerCase())
+    return at < 0 ? undefined : this.list[2 * at + 1]
   }
 
   set(name: string, value: FieldValue): void {
-    this.#fields.set(name.toLowerCase(), value)
-    this.#spellings.set(name.toLowerCase(), name)
+    const key = name.toLowerCase()
+    let at = this.#keys.indexOf(key)
+    if (at < 0) at = this.#keys.push(key) - 1
+    this.list[2 * at] = name
+    this.list[2 * at + 1] = value
   }
 
   remove(name: string): void {
-    this.#fields.delete(name.toLowerCase())
+    const at = this.#keys.indexOf(name.toLowerCase())
+    if (at < 0) return
+    this.#keys.splice(at, 1)
+    this.list.splice(2 * at, 2)
   }
 
   fields(): Fields {
-    return Object.fromEntries(this.#fields)
+    return Object.fromEntries(this.#keys.map((key, at) => [key, this.list[2 * at + 1]]))
   }
 
   isBlank(): boolean {
-    return this.#fields.size === 0
+    return this.#keys.length === 0
   }
 
   names(): string[] {
-    return Array.from(this.#fields.keys(), (name) => this.#spellings.get(name) ?? name)
+    return this.#keys.map((_, at) => this.list[2 * at] as string)
   }
 }

@@ -3,7 +3,7 @@ import type { ServerResponse } from 'node:http'
 import { hasCompressor, hasOwnWrapper } from '../host/layers.js'
 import { isHttp2, isUnwrapped } from '../host/node.js'
 import { applyEncoding, type Encoded } from '../http/encoding.js'
-import { hasBody, type Head } from '../http/head.js'
+import { hasBody, type Head, type HeadList } from '../http/head.js'
 import { applyRange, type ByteRange } from '../http/range.js'
 import { RawHead } from './raw-head.js'
 import { onFinalHead } from './tap.js'
@@ -95,4 +95,16 @@ export function deliver(
   if (!(sendFlags & STREAMED)) return void writer.end(chunk)
   writer.write(chunk)
   writer.end()
+}
+
+/** Sends a response that has no header yet and no wrapper. One `writeHead` is far quicker than `setHeader`s. */
+export function deliverAtOnce(
+  head: HeadList,
+  responseBody: ResponseBody,
+  outgoing: ServerResponse,
+) {
+  const bytes = bytesFor(head, responseBody, outgoing)
+  responseBody.addDefaults?.(head)
+  outgoing.writeHead(head.status, head.message, head.list as string[])
+  outgoing.end(hasBody(head.status) ? bytes : undefined)
 }

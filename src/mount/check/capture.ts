@@ -2,7 +2,7 @@ import { ranAt, type Sample } from '../../checking/sample.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Fields } from '../../http/fields.js'
-import { hasBody, type Head, HeadCopy } from '../../http/head.js'
+import { hasBody, type Head, HeadList } from '../../http/head.js'
 import { changedFields, storedFields } from '../../http/stored-fields.js'
 import type { BodyForm, SendFlags } from '../../wire/deliver.js'
 import { type HandlerHead, HeaderWrites } from '../../wire/header-writes.js'
@@ -81,7 +81,7 @@ export class Capture implements Follower, ResponseListener {
 
   open(head: Head, whole: Buffer | undefined, form: BodyForm, sendFlags: SendFlags): void {
     if (this.#isDetached) return
-    this.#opened = { head: new HeadCopy(head), form, sendFlags }
+    this.#opened = { head: HeadList.copyOf(head), form, sendFlags }
     this.listener.opened?.(head)
     const refusal = this.#refusal(head, whole)
     if (refusal ?? this.#hasEnded) this.#end(refusal ?? 'status')
@@ -95,7 +95,7 @@ export class Capture implements Follower, ResponseListener {
 
   seal(head: Head): void {
     if (this.#hasEnded) return
-    this.#final = new HeadCopy(head)
+    this.#final = HeadList.copyOf(head)
     this.#endIfReady()
   }
 

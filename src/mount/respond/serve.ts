@@ -10,9 +10,9 @@ import {
   forbidsTransform,
   MIN_ENCODED_BYTES,
 } from '../../http/encoding.js'
-import { hasBody } from '../../http/head.js'
+import { hasBody, HeadList } from '../../http/head.js'
 import { retryAfter } from '../../read-through/admission.js'
-import { NON_ASCII, PLAIN } from '../../wire/deliver.js'
+import { deliverAtOnce, NON_ASCII, PLAIN } from '../../wire/deliver.js'
 import { entranceOf } from '../arrival.js'
 import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
@@ -74,9 +74,19 @@ function sendSerialized(
     mount.downloads.add(entry, outgoing)
     return ctx.telemetry.end(HIT, ctx, entry)
   }
-  send(ctx, entry, HIT, form)
   // Node's record of such a head does not show which bytes went out.
-  if ((entry.meta.manner ?? PLAIN) & NON_ASCII) return
+  if ((entry.meta.manner ?? PLAIN) & NON_ASCII) return send(ctx, entry, HIT, form)
+  // Removing a header from the response itself also keeps Node from adding it, as with `Date`.
+  if (preset !== NO_FIELDS || entry.meta.fields.removed.length > 0) send(ctx, entry, HIT, form)
+  else {
+    const head = new HeadList()
+    // Telemetry reads the status from the response.
+    outgoing.statusCode = held ? 304 : entry.meta.status
+    const responseBody = writeCachedHeaders(ctx, head, entry, HIT, form)
+    exchange.tookOver()
+    deliverAtOnce(head, responseBody, outgoing)
+    mount.downloads.add(entry, outgoing)
+  }
   const body = held || !hasBody(entry.meta.status) ? undefined : (form ?? entry).body
   mount.headCache.learn(entry, version, outgoing, preset, body)
 }
