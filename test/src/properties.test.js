@@ -57,13 +57,9 @@ describe('keys', () => {
       route: () => ({ params: {}, constraints }),
     }
     const target = splitTarget(url)
-    const ask = buildContext(
-      mount,
-      exchange,
-      matchRule(mount, exchange, target.path),
-      target,
-      { depth },
-    )
+    const ask = buildContext(mount, exchange, matchRule(mount, exchange, target.path), target, {
+      depth,
+    })
     return ask.key + variantOf(ask.vary, headers)
   }
 
