@@ -100,7 +100,8 @@ describe("Node's record of a written head", () => {
       ttl: '1m',
     })
     const built = []
-    const server = createServer((req, res) => (cached(req, res), built.push(res.hasHeader('age'))))
+    // Node sets the message when it builds a head.
+    const server = createServer((req, res) => (cached(req, res), built.push(res.statusMessage)))
     await once(server.listen(0, '127.0.0.1'), 'listening')
     later(() => server.close())
     const socket = connect(server.address().port, '127.0.0.1')
@@ -109,7 +110,7 @@ describe("Node's record of a written head", () => {
       socket.write(get())
       await once(socket, 'data')
     }
-    expect(built).to.deep.equal([false, true, true, false])
+    expect(built).to.deep.equal(['OK', 'OK', 'OK', undefined])
     socket.pause().write(get() + get() + get('Connection: close\r\n'))
     expect(
       (await readText(socket)).match(/(?<=Connection: )\S+(?=\r\n(?:.+\r\n)*\r\nbody)/g),
