@@ -281,7 +281,8 @@ describe('s3Store', function () {
   this.timeout(120_000)
   let client
   before(async () => ({ client } = await startS3(atEnd)))
-  storeContract(it, () => s3Store(client, { bucket: 'cache' }))
+  // The local S3 server takes seconds for a listing when the machine is busy.
+  storeContract(it, () => s3Store(client, { bucket: 'cache', timeout: '20s' }))
 
   it('expires entries', () => expectExpiry(s3Store(client, { bucket: 'cache' })))
 

@@ -59,7 +59,9 @@ export class Compressor {
 
   #isInMemory(entry: ResponseEntry): boolean {
     const { localKey } = entry
-    return localKey !== undefined && this.engine.entries.local?.map.nodeOf(localKey)?.value === entry
+    return (
+      localKey !== undefined && this.engine.entries.local?.map.nodeOf(localKey)?.value === entry
+    )
   }
 }
 
