@@ -14,7 +14,7 @@ import { isWrite } from '../../src/rules/rule-set.js'
 import type { Route } from '../../src/wire/exchange.js'
 import { noteArrivals } from './arrival.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
-import { FastifyExchange } from './exchange.js'
+import { type Continuation, FastifyExchange } from './exchange.js'
 import { checkMissed, routeIds } from './gaps.js'
 import { onSendHooksOf } from './internals.js'
 import { gateMissedWrites } from './missed-writes.js'
@@ -32,7 +32,7 @@ const named = <Hook extends object>(name: string, hook: Hook) =>
 export type Entrance = (
   request: FastifyRequest,
   reply: FastifyReply,
-  then: Parameters<Dispatch>[2],
+  then: Continuation,
   known: Partial<Route>,
 ) => void
 

@@ -5,69 +5,98 @@ import type {
   onRequestHookHandler,
   RouteHandlerMethod,
 } from 'fastify'
-import type { FastifyExchange } from './exchange.js'
+import type { Continuation, FastifyExchange } from './exchange.js'
 import { nested } from './internals.js'
 
 /** Passes a request to the cache, which calls one of the `then` callbacks, now or later. */
-export type Dispatch = (
-  request: FastifyRequest,
-  reply: FastifyReply,
-  then: { proceed(): void; sent(): void },
-) => void
+export type Dispatch = (request: FastifyRequest, reply: FastifyReply, then: Continuation) => void
 
 /** `proceeding` is called for each request that the cache passes on to the later hooks. */
 export function asHook(
   enter: Dispatch,
   proceeding: (request: FastifyRequest) => void,
 ): onRequestHookHandler {
-  return (request, reply, done) => {
-    const proceed = () => {
-      proceeding(request)
-      done()
-    }
-    enter(request, reply, { proceed, sent() {} })
-  }
+  return (request, reply, done) =>
+    enter(request, reply, new NextHook(() => (proceeding(request), done())))
+}
+
+/** Goes on to the later hooks, unless the cache has answered. */
+export class NextHook implements Continuation {
+  constructor(readonly proceed: () => void) {}
+
+  sent(): void {}
 }
 
 type Ending = { result: unknown } | { error: unknown }
 
 const SENT: Ending = { result: undefined }
 
+type ExchangeOf = (request: FastifyRequest) => FastifyExchange | null | undefined
+
 /** Wrapping the handler puts the look-up after every hook, even one that a later plugin adds. */
 export function beforeHandler(
   handler: RouteHandlerMethod,
   enter: Dispatch,
-  exchangeOf: (request: FastifyRequest) => FastifyExchange | null | undefined,
+  exchangeOf: ExchangeOf,
 ): RouteHandlerMethod {
   return function herdless(request, reply) {
-    let ending: Ending | undefined
-    let end = (given: Ending) => void (ending = given)
-    // Catch the handler's error and rethrow it to Fastify, so it does not unwind the cache.
-    const run = (): Ending => {
-      try {
-        const result: unknown = nested(request, () => handler.call(this, request, reply))
-        if (isPromise(result) && request.method !== 'GET') {
-          const handled = () => {
-            if (reply.sent && reply.statusCode >= 500) exchangeOf(request)?.finishedAfterTimeout()
-            else setImmediate(() => exchangeOf(request)?.handled())
-          }
-          result.then(handled, handled)
-        }
-        return { result }
-      } catch (error) {
-        return { error }
+    const call = new HandlerCall(handler.bind(this, request, reply), request, reply, exchangeOf)
+    enter(request, reply, call)
+    return call.result()
+  }
+}
+
+/** One request's call of its handler, which the cache makes now, later or never. */
+class HandlerCall implements Continuation {
+  #ending: Ending | undefined
+  #resolve: ((ending: Ending) => void) | undefined
+
+  constructor(
+    private readonly handler: () => unknown,
+    private readonly request: FastifyRequest,
+    private readonly reply: FastifyReply,
+    private readonly exchangeOf: ExchangeOf,
+  ) {}
+
+  /** The handler's error is caught and rethrown to Fastify, so that it does not unwind the cache. */
+  proceed(): void {
+    const { request } = this
+    try {
+      const result = nested(request, this.handler)
+      if (isPromise(result) && request.method !== 'GET') {
+        const handled = () => this.#handled()
+        result.then(handled, handled)
       }
+      this.#end({ result })
+    } catch (error) {
+      this.#end({ error })
     }
-    enter(request, reply, { proceed: () => end(run()), sent: () => end(SENT) })
-    if (ending) return resultOf(ending)
+  }
+
+  sent(): void {
+    this.#end(SENT)
+  }
+
+  /** What the wrapped handler gives to Fastify. */
+  result(): unknown {
+    if (this.#ending) return resultOf(this.#ending)
     // The cache is still waiting. If the handler returns nothing it will send later, so resolve to
     // `reply` to stop Fastify from sending an empty response.
-    return new Promise<Ending>((resolve) => (end = (given) => void resolve(given))).then(
-      (given) => {
-        const result = resultOf(given)
-        return result === undefined ? reply : result
-      },
-    )
+    return new Promise<Ending>((resolve) => (this.#resolve = resolve)).then((ending) => {
+      const result = resultOf(ending)
+      return result === undefined ? this.reply : result
+    })
+  }
+
+  #end(ending: Ending): void {
+    if (this.#resolve) this.#resolve(ending)
+    else this.#ending = ending
+  }
+
+  #handled(): void {
+    const { request, reply, exchangeOf } = this
+    if (reply.sent && reply.statusCode >= 500) exchangeOf(request)?.finishedAfterTimeout()
+    else setImmediate(() => exchangeOf(request)?.handled())
   }
 }
 

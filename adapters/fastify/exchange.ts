@@ -17,6 +17,12 @@ import { discard, formOf, sendFlagsOf, tee, unwrapResponse } from './payload.js'
 import { ReplyHead } from './reply-head.js'
 import type { RouteInfo } from './route.js'
 
+/** What becomes of a request after the cache: it goes on to the app, or it has been answered. */
+export interface Continuation {
+  proceed(): void
+  sent(): void
+}
+
 /**
  * Responses are captured before any `onSend` hook runs, and hits pass through all the hooks. Each
  * hook therefore transforms a body exactly once, and adds fresh headers.
@@ -40,7 +46,7 @@ export class FastifyExchange implements Exchange {
     readonly request: FastifyRequest,
     readonly response: FastifyReply,
     private readonly attachment: RouteInfo,
-    private readonly then: { proceed(): void; sent(): void },
+    private readonly then: Continuation,
     private readonly known?: Partial<Route>,
   ) {
     this.incoming = request.raw

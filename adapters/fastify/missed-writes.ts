@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifyRequest, onRequestHookHandler, RouteOption
 import type { Mount } from '../../src/mount/mount.js'
 import { WriteInvalidator } from '../../src/mount/write/invalidator.js'
 import { isWrite } from '../../src/rules/rule-set.js'
+import { NextHook } from './enter.js'
 import { FastifyExchange } from './exchange.js'
 import { RouteInfo } from './route.js'
 
@@ -25,7 +26,7 @@ export function gateMissedWrites(
       )
     known.set(config, info)
     if (info.rule && info.rule.safe === true) return done()
-    const exchange = new FastifyExchange(request, reply, info, { proceed: () => done(), sent() {} })
+    const exchange = new FastifyExchange(request, reply, info, new NextHook(() => done()))
     exchange.proceedGated(new WriteInvalidator(mount, exchange))
   }
 }

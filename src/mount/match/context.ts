@@ -26,8 +26,18 @@ import type { RequestBody } from './body.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import type { RuleMatch } from './match-rule.js'
 
-/** The state of one cacheable request: who is asking, for what, and under which rule. */
-export interface RequestContext {
+/** The parts of a context that `buildContext` works out. */
+type Worked = Omit<RequestContext, 'usualKey' | 'tags' | 'known' | 'stripped'>
+
+/**
+ * The state of one cacheable request: who is asking, for what, and under which rule.
+ *
+ * This is a class for the garbage collector's sake. Once the objects from a literal have tended to
+ * live long, as they do during a burst of slow requests, V8 allocates all later ones in the old
+ * generation. Each would then keep its whole request alive until a full collection, which doubled
+ * the cost of a hit in Fastify. V8 does not do that for the instances of a class.
+ */
+export class RequestContext {
   readonly mount: Mount
   readonly exchange: Exchange
   readonly state: RequestState
@@ -65,6 +75,28 @@ export interface RequestContext {
   known: TagSet | undefined
   /** `strippedUrl` keeps its result here, with `null` for none. */
   stripped: string | null | undefined
+
+  constructor(parts: Worked) {
+    this.mount = parts.mount
+    this.exchange = parts.exchange
+    this.state = parts.state
+    this.telemetry = parts.telemetry
+    this.rule = parts.rule
+    this.method = parts.method
+    this.body = parts.body
+    this.headers = parts.headers
+    this.key = this.usualKey = parts.key
+    this.owner = parts.owner
+    this.vary = parts.vary
+    this.url = parts.url
+    this.path = parts.path
+    this.query = parts.query
+    this.name = parts.name
+    this.templateVars = parts.templateVars
+    this.credentials = parts.credentials
+    this.directives = parts.directives
+    this.hasCacheControl = parts.hasCacheControl
+  }
 }
 
 /** Works out a request's key, or the reason why it bypasses the cache. */
@@ -148,7 +180,7 @@ export function buildContext(
   const owner = mount.owners.of(rule) + (language ?? '')
   const credentials = credentialsOf(mount, rule, exchange)
   const hasCacheControl = outerControl !== undefined
-  return {
+  return new RequestContext({
     mount,
     exchange,
     state,
@@ -158,7 +190,6 @@ export function buildContext(
     body,
     headers,
     key,
-    usualKey: key,
     owner,
     vary,
     url: originalUrl,
@@ -169,10 +200,7 @@ export function buildContext(
     credentials,
     directives,
     hasCacheControl,
-    tags: undefined,
-    known: undefined,
-    stripped: undefined,
-  }
+  })
 }
 
 /** The credentials that keep this request from sharing. There are none under `user` or `shared`. */

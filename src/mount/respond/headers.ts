@@ -3,7 +3,7 @@ import { cacheStatus, type Disposition } from '../../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../../http/conditional.js'
 import { type Coding, type Encoded, encodedEtag, isEncodable } from '../../http/encoding.js'
 import { hasBody, type Head, setLength } from '../../http/head.js'
-import { requestedRange } from '../../http/range.js'
+import { type ByteRange, requestedRange } from '../../http/range.js'
 import { applyFields } from '../../http/stored-fields.js'
 import { addVary } from '../../http/vary.js'
 import { isCredential } from '../../observe/identity.js'
@@ -51,18 +51,37 @@ export function writeCachedHeaders(
   if (hasLength) setLength(head, body.length)
 
   const partial = applyConditionalOrRange(ctx, head, meta, body, meta.form)
-  const needsControl = !meta.hasCacheControl && !ctx.hasCacheControl
   ctx.telemetry.end(disposition, ctx, entry)
-  return {
-    body: partial ? partial.body : body,
-    form: meta.form,
-    range: partial?.range,
-    encoded: partial ? undefined : encoded,
-    sendFlags,
-    addDefaults: needsControl
-      ? (final) => final.get('cache-control') ?? addClientDefaults(ctx, final, age)
-      : undefined,
+  return new StoredBody(ctx, entry, age, sendFlags, partial, encoded)
+}
+
+/** A stored body on its way to one client. It is a class for the same reason as `RequestContext`. */
+class StoredBody implements ResponseBody {
+  readonly body: Buffer | undefined
+  readonly form: BodyForm
+  readonly range: ByteRange | undefined
+  readonly encoded: Encoded | undefined
+  readonly addDefaults: ResponseBody['addDefaults']
+
+  constructor(
+    ctx: RequestContext,
+    { meta, body }: ResponseEntry,
+    age: number,
+    readonly sendFlags: SendFlags,
+    partial: ResponseBody | undefined,
+    encoded: Encoded | undefined,
+  ) {
+    this.body = partial ? partial.body : body
+    this.form = meta.form
+    this.range = partial?.range
+    this.encoded = partial ? undefined : encoded
+    if (!meta.hasCacheControl && !ctx.hasCacheControl)
+      this.addDefaults = addMissingDefaults.bind(undefined, ctx, age)
   }
+}
+
+function addMissingDefaults(ctx: RequestContext, age: number, head: Head): void {
+  if (head.get('cache-control') === undefined) addClientDefaults(ctx, head, age)
 }
 
 /** The handler's way of sending is repeated only where the plain way could give another result. */
