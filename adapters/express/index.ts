@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Request, Response } from 'express'
 import type { Cache } from '../../src/cache.js'
-import { toDictionaryMode } from '../../src/host/express.js'
+import { noteApp, toDictionaryMode } from '../../src/host/express.js'
 import { handle } from '../../src/mount/handle.js'
 import { Mount } from '../../src/mount/mount.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
@@ -36,6 +36,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   mount.watchFromServer()
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
+    noteApp(request)
     const { context } = mount.engine.reporter.tracing
     handle(mount, new ExpressExchange(mount, request, response, next, context))
   }

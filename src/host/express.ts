@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from 'node:http'
+import { IncomingMessage, type Server, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import { splitTarget } from '../http/target.js'
 import { Property } from './watch.js'
@@ -45,6 +45,43 @@ export function toDictionaryMode(incoming: IncomingMessage, outgoing: ServerResp
   if (Reflect.deleteProperty(incoming, 'complete')) incoming.complete = complete
   const { sendDate } = outgoing
   if (Reflect.deleteProperty(outgoing, 'sendDate')) outgoing.sendDate = sendDate
+}
+
+/** An Express app, with the prototypes that it gives to its requests and responses. */
+interface App {
+  readonly request: object
+  readonly response: object
+  readonly parent?: App
+}
+
+/** For each server, the app in which a mount has seen its requests. */
+const apps = new WeakMap<object, App>()
+
+/** Lets `prepareForExpress` deal with the later requests of this one's server. */
+export function noteApp(incoming: IncomingMessage): void {
+  const { app, socket } = incoming as { app?: App; socket?: { server?: Server } }
+  if (app && !app.parent && socket?.server) apps.set(socket.server, app)
+}
+
+/**
+ * Switches a request to dictionary mode as it arrives, so that the middleware before the cache gains
+ * too. The prototypes have to be in place first, because dictionaries share no hidden class if they
+ * get theirs later. Setting them is the first thing that the app would do anyway.
+ */
+export function prepareForExpress(
+  server: Server,
+  incoming: IncomingMessage,
+  outgoing: ServerResponse,
+): void {
+  const app = apps.get(server)
+  // With `Expect`, the request may go to a listener for another event.
+  if (!app || incoming.headers.expect !== undefined) return
+  const listeners: unknown[] = server.listeners('request')
+  if (listeners.length !== 1 || listeners[0] !== app) return
+  if (incoming.constructor !== IncomingMessage || outgoing.constructor !== ServerResponse) return
+  Object.setPrototypeOf(incoming, app.request)
+  Object.setPrototypeOf(outgoing, app.response)
+  toDictionaryMode(incoming, outgoing)
 }
 
 /** Express assigns it each time its router moves on to another layer. */

@@ -3,6 +3,7 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { ServerHttp2Session } from 'node:http2'
 import type { Engine } from '../engine/engine.js'
 import { invalidationOf } from '../entry/invalidation.js'
+import { prepareForExpress } from '../host/express.js'
 import { isHttp2Request } from '../host/node.js'
 import { BodyTap } from '../host/request-body.js'
 import { SESSION, textsIn } from '../host/sessions.js'
@@ -64,8 +65,9 @@ function onRequestStart(message: unknown): void {
   const { request, response, server } = message as {
     request: IncomingMessage
     response: ServerResponse
-    server: object | undefined
+    server: Server | undefined
   }
+  if (server) prepareForExpress(server, request, response)
   const state = noteArrival(request, needs.bodyBytes)
   const { method = '' } = request
   state.urlAsSent = request.url
