@@ -1,7 +1,14 @@
+import type { Engine } from '../../src/engine/engine.js'
 import { isRecord } from '../../src/options/check.js'
-import { Classifier, type Operation, type OperationKind } from '../../src/rules/safe.js'
+import {
+  Classifier,
+  type Operation,
+  type OperationKind,
+  type WriteEffects,
+} from '../../src/rules/safe.js'
 import { Documents, hashOf, type Operations } from './documents.js'
 import { resultsIn } from './results.js'
+import { watchSockets } from './sockets.js'
 
 type PersistedDocuments = (id: string) => unknown
 
@@ -25,6 +32,13 @@ function json(text: unknown): unknown {
   }
 }
 
+/** The fields of the operation in a POST's body, or a list of them for a batch. */
+function sentIn({ contentType = '', body }: Operation): unknown {
+  if (typeof body !== 'string' && !Buffer.isBuffer(body)) return body
+  if (/^application\/graphql\s*(?:;|$)/i.test(contentType)) return { query: String(body) }
+  return /^application\/(?:[\w-]+\+)?json\b/i.test(contentType) ? json(body) : undefined
+}
+
 export class GraphqlClassifier extends Classifier {
   readonly noStoreAdvice =
     'the GraphQL server answered a query with Cache-Control: no-store, so it was not cached. ' +
@@ -37,7 +51,8 @@ export class GraphqlClassifier extends Classifier {
     super()
   }
 
-  kindOf({ method, query, contentType = '', body }: Operation): OperationKind {
+  kindOf(operation: Operation): OperationKind {
+    const { method, query } = operation
     const search = new URLSearchParams(query)
     if (method === 'GET' || method === 'HEAD') {
       // Servers differ in which of two values they take.
@@ -47,16 +62,28 @@ export class GraphqlClassifier extends Classifier {
       // The protocol allows no mutation by GET, so only one that is plain to see counts as a write.
       return kind === 'unknown' ? 'neither' : kind
     }
-    // They also differ in whether the URL or the body of a POST decides.
-    if (FIELDS.some((name) => search.has(name))) return 'unknown'
-    const isUnparsed = typeof body === 'string' || Buffer.isBuffer(body)
-    let sent = body
-    if (/^application\/graphql\s*(?:;|$)/i.test(contentType) && isUnparsed)
-      sent = { query: String(body) }
-    else if (isUnparsed)
-      sent = /^application\/(?:[\w-]+\+)?json\b/i.test(contentType) ? json(body) : undefined
-    const kinds = [sent].flat().map((one) => (isRecord(one) ? this.#kindOfOne(one) : 'unknown'))
+    const kinds = [sentIn(operation)]
+      .flat()
+      .flatMap((one) => (isRecord(one) ? this.#kindsWith(search, one) : 'unknown'))
     return GRAVEST_FIRST.find((kind) => kinds.includes(kind)) ?? 'neither'
+  }
+
+  withoutRepeats(operation: Operation): string {
+    const sent = sentIn(operation)
+    const isRepeat = (pair: string) =>
+      isRecord(sent) &&
+      FIELDS.some((name) => {
+        const value = sent[name]
+        return typeof value === 'string' && pair === `${name}=${encodeURIComponent(value)}`
+      })
+    return operation.query
+      .split('&')
+      .filter((pair) => !isRepeat(pair))
+      .join('&')
+  }
+
+  watchOtherWrites(engine: Engine, rule: WriteEffects): void {
+    watchSockets(engine, rule, (fields) => this.#kindOfOne(fields))
   }
 
   /** This is how a server asks for the text of a persisted query that it does not have. */
@@ -74,6 +101,18 @@ export class GraphqlClassifier extends Classifier {
       /"data":\s*\{/.test(String(response)) ||
       (kind === 'write' && !BEFORE_EXECUTION.includes(status))
     )
+  }
+
+  /** Servers differ in whether the URL or the body of a POST decides, so this tries both. */
+  #kindsWith(search: URLSearchParams, fields: Record<string, unknown>): OperationKind[] {
+    const rivals = (name: string) => search.getAll(name).filter((value) => value !== fields[name])
+    if (FIELDS.some((name) => name !== 'operationName' && rivals(name).length > 0))
+      return ['unknown']
+    const [rival, ...more] = new Set(rivals('operationName'))
+    // Each further name would have the document hashed again, as often as a client likes.
+    if (more.length > 0) return ['unknown']
+    const readings = rival === undefined ? [fields] : [fields, { ...fields, operationName: rival }]
+    return readings.map((one) => this.#kindOfOne(one))
   }
 
   #kindOfOne(fields: Record<string, unknown>): OperationKind {

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { combined, type FieldValue, members } from './fields.js'
 import type { Head } from './head.js'
+import { multipartType } from './multipart.js'
 
 export const NO_NAMES: readonly string[] = []
 
@@ -43,6 +44,8 @@ const SINGLE = ['authorization', 'cookie', 'x-api-key', 'user-agent', 'referer']
 
 function plainValue(name: string, value: string): string {
   if (name === 'accept-encoding') return plainEncodings(value)
+  // Every body parser reads this header. Where the boundary matters, the body's digest has it.
+  if (name === 'content-type') value = multipartType(value)?.type.concat('; boundary=') ?? value
   // Keep the order, because apps pick the first of equally weighted languages.
   if (name === 'accept-language') return members(value.toLowerCase()).join(',')
   // Two lines of a field may be joined with or without a space (RFC 9110 5.3).

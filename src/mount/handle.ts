@@ -9,7 +9,7 @@ import { OutputHold } from '../wire/hold.js'
 import { restoreEtags } from './arrival.js'
 import { Shadow } from './check/shadow.js'
 import { Lookup } from './lookup.js'
-import { classify, readBody, type RequestBody } from './match/body.js'
+import { classify, readBody, type RequestBody, withoutRepeats } from './match/body.js'
 import { buildContext } from './match/context.js'
 import { matchRule, matchSafeRule, type RuleMatch } from './match/match-rule.js'
 import { notePassed } from './match/outer-rules.js'
@@ -22,7 +22,7 @@ import { WriteInvalidator } from './write/invalidator.js'
 
 /** Every adapter hands its requests to this. It tells reads from writes. */
 export function handle(mount: Mount, exchange: Exchange): void {
-  const { engine, ruleSet, limits } = mount
+  const { engine, ruleSet } = mount
   const { incoming } = exchange
   const { method = '' } = incoming
   if (!engine.isEnabled) return exchange.proceed()
@@ -36,7 +36,7 @@ export function handle(mount: Mount, exchange: Exchange): void {
   const mayRead = ruleSet.readsBodies && BODY_METHODS.includes(method)
   const match = mayRead ? matchSafeRule(mount, exchange, target.path) : undefined
   if (!match) return passOn(mount, exchange, target)
-  readBody(exchange, limits.requestBodyBytes, (body) =>
+  readBody(mount, exchange, (body) =>
     read(mount, exchange, body ? match : { ...match, refusal: 'request-body' }, target, body),
   )
 }
@@ -84,6 +84,7 @@ function read(
       return exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
     }
     if (kind !== 'read') match = { ...match, refusal: 'not-a-query' }
+    else if (body && target.query !== '') target = withoutRepeats(rule, exchange, target, body)
   }
 
   // Even a mount that is off takes the request over, since its guards may protect the response.

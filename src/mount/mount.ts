@@ -85,7 +85,10 @@ export class Mount {
     this.isEnabled = enabled && this.engine.isEnabled
     this.ruleSet = new RuleSet(defaults, routes, routing, {
       warn: (text) => this.engine.reporter.warn(text),
-      added: ({ mode }) => this.engine.modes.add(mode),
+      added: (rule) => {
+        this.engine.modes.add(rule.mode)
+        if (typeof rule.safe === 'object') rule.safe.watchOtherWrites(this.engine, rule)
+      },
     })
     this.owners = new Owners(this.engine, this.ruleSet.defaults)
     this.limits = limitsFrom(limits)

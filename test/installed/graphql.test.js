@@ -96,9 +96,9 @@ describe('graphqlRule', () => {
       typeof value === 'string' ? value : JSON.stringify(value),
     ]
     return Object.assign(app, {
-      post: (body, headers) =>
+      post: (body, headers, search = '') =>
         client
-          .post('/graphql', { ...JSON_TYPE, ...headers }, { body: JSON.stringify(body) })
+          .post(`/graphql${search}`, { ...JSON_TYPE, ...headers }, { body: JSON.stringify(body) })
           .then(parsed),
       get: (fields) =>
         client
@@ -172,6 +172,23 @@ describe('graphqlRule', () => {
         expect([await app.isCached(read), await app.isCached(read)]).to.deep.equal([false, true])
         for (let turn = 0; turn < 2; turn++) await app.post({ ...read, operationName: 'Write' })
         expect((await app.post(read)).json.data.count).to.equal(2)
+      })
+
+      it('takes a name in the URL for a label, unless it could choose a mutation', async () => {
+        const app = await start(server)
+        const read = { query: BOTH, operationName: 'Read' }
+        const post = (body, name) => app.post(body, {}, `?operationName=${name}`)
+        await app.post(read)
+        expect((await post(read, 'Read')).cache).to.match(/^hit/)
+        await post({ query: 'query Page { page }' }, 'Page')
+        await post({ query: '{ page }' }, 'Other')
+        expect(await app.isCached(read)).to.equal(true)
+        await post(read, 'Write')
+        expect(await app.isCached(read)).to.equal(false)
+        await post({ ...read, operationName: 'Write' }, 'Read')
+        expect((await app.post(read)).json.data.count)
+          .to.equal(app.count)
+          .and.to.be.above(0)
       })
 
       it('knows an automatic persisted query by its hash, and its first try drops nothing', async () => {

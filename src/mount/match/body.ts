@@ -1,10 +1,14 @@
 import { createHash } from 'node:crypto'
 import { type BodyResult, BodyTap, peekBody } from '../../host/request-body.js'
-import { splitTarget } from '../../http/target.js'
+import { multipartType, partsOf } from '../../http/multipart.js'
+import { splitTarget, type Target } from '../../http/target.js'
 import { headersBehindProxy } from '../../observe/headers.js'
-import type { Classifier, OperationKind } from '../../rules/safe.js'
+import type { Rule } from '../../rules/rule.js'
+import type { Classifier, Operation, OperationKind } from '../../rules/safe.js'
+import { Template } from '../../rules/template.js'
 import { isPlainObject } from '../../values/plain.js'
 import type { Exchange } from '../../wire/exchange.js'
+import type { Mount } from '../mount.js'
 import { stateOf } from '../request-state.js'
 
 /** The body of a POST or QUERY that is a read. */
@@ -21,20 +25,33 @@ const CONTENT_HEADERS = ['content-type', 'content-encoding', 'content-language',
 const WHOLLY_PARSED =
   /^\s*(?:text\/|application\/(?:[\w.-]+\+)?(?:json|graphql|x-www-form-urlencoded)\b)/i
 
+const BODY_UNSEEN =
+  "a safe POST or QUERY was not cached, because its body did not arrive as Node's own requests do. " +
+  'Put a JSON, form or text parser before the cache, or remove safe from the rule.'
+
 export const parsedBodyOf = ({ request }: Exchange) => (request as { body?: unknown }).body
 
 /** `done` gets undefined for a body that is too large, or that cannot be told from others. */
 export function readBody(
+  { engine, limits }: Mount,
   exchange: Exchange,
-  limit: number,
   done: (body: RequestBody | undefined) => void,
 ): void {
   const { incoming, outgoing } = exchange
+  const limit = limits.requestBodyBytes
   const tap = (stateOf(incoming).bodyTap ??= new BodyTap(incoming, limit))
-  peekBody(incoming, outgoing, tap, limit, (result) => done(identify(exchange, result, limit)))
+  peekBody(incoming, outgoing, tap, limit, engine.clock, (result) => {
+    const body = identify(exchange, result === 'blind' ? 'missed' : result, limit)
+    if (!body && result === 'blind') engine.reporter.warn(BODY_UNSEEN)
+    done(body)
+  })
 }
 
-function identify(exchange: Exchange, result: BodyResult, limit: number): RequestBody | undefined {
+function identify(
+  exchange: Exchange,
+  result: Exclude<BodyResult, 'blind'>,
+  limit: number,
+): RequestBody | undefined {
   if (result === 'too-large') return undefined
   const { method, headers, readableEnded } = exchange.incoming
   const content = CONTENT_HEADERS.map((name) => headersBehindProxy(headers)[name])
@@ -42,8 +59,14 @@ function identify(exchange: Exchange, result: BodyResult, limit: number): Reques
   const isParsed = readableEnded && WHOLLY_PARSED.test(String(content[0]))
   const data = bytes ?? (isParsed ? spelled(parsedBodyOf(exchange)) : undefined)
   if (data === undefined || data.length > limit) return undefined
-  const hash = createHash('sha256').update(JSON.stringify([method, result === 'missed', content]))
-  return { digest: hash.update(data).digest('base64url'), bytes }
+  const [type, coding, ...others] = content
+  const multipart = typeof type === 'string' && coding === undefined && multipartType(type)
+  const parts = multipart && bytes && partsOf(bytes, multipart.boundary)
+  const hash = createHash('sha256')
+  // The second item tells the three forms of a body apart, so that none can imitate another.
+  if (parts) hash.update(JSON.stringify([method, 'parts', multipart.type, others, parts]))
+  else hash.update(JSON.stringify([method, result === 'missed', content])).update(data)
+  return { digest: hash.digest('base64url'), bytes }
 }
 
 /** Text that differs whenever the data does, or undefined for anything but plain data. */
@@ -72,18 +95,9 @@ export function classify(
   exchange: Exchange,
   bytes: Buffer | undefined,
 ): OperationKind {
-  const { incoming, url } = exchange
-  const { method = '' } = incoming
-  const { 'content-type': contentType, 'content-encoding': coding } = headersBehindProxy(
-    incoming.headers,
-  )
-  const { query } = splitTarget(url)
-  const ask = () => {
-    // The app carries out what its parser gave it, which a layer may have changed since.
-    const parsed = incoming.readableDidRead ? parsedBodyOf(exchange) : undefined
-    const body = parsed ?? (coding === undefined ? bytes : undefined)
-    return classifier.kindOf({ method, query, contentType, body })
-  }
+  const { incoming } = exchange
+  const operation = operationOf(exchange, bytes)
+  const ask = () => classifier.kindOf(operation())
   const kind = ask()
   if (kind === 'unknown' || kind === 'write')
     stateOf(incoming).wroteDespite = (...answer) => classifier.wroteDespite(ask(), ...answer)
@@ -93,4 +107,33 @@ export function classify(
       (response !== undefined && classifier.wasRefused(response))
   }
   return kind
+}
+
+/** The target for the key of a read, so that a URL which repeats the body shares the plain one's. */
+export function withoutRepeats(
+  rule: Rule,
+  exchange: Exchange,
+  target: Target,
+  body: RequestBody,
+): Target {
+  const namesQuery = (one: unknown) => one instanceof Template && one.names('query').length > 0
+  // A template needs the parameter's value, which the entry of the plain URL does not have.
+  if (typeof rule.safe !== 'object' || [rule.key, ...rule.tags].some(namesQuery)) return target
+  return { ...target, query: rule.safe.withoutRepeats(operationOf(exchange, body.bytes)()) }
+}
+
+/** Returns a function that gives the request as it arrived, with its body as it is known by then. */
+function operationOf(exchange: Exchange, bytes: Buffer | undefined): () => Operation {
+  const { incoming, url } = exchange
+  const { method = '' } = incoming
+  const { 'content-type': contentType, 'content-encoding': coding } = headersBehindProxy(
+    incoming.headers,
+  )
+  const { query } = splitTarget(url)
+  return () => {
+    // The app carries out what its parser gave it, which a layer may have changed since.
+    const parsed = incoming.readableDidRead ? parsedBodyOf(exchange) : undefined
+    const body = parsed ?? (coding === undefined ? bytes : undefined)
+    return { method, query, contentType, body }
+  }
 }

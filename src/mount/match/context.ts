@@ -154,7 +154,9 @@ export function buildContext(
 
   const original = rewrittenFrom(originalUrl, base, url)
   const keptQuery = keyQuery(query, rule, limits.queryParameters)
-  const originalQuery = original ? keyQuery(original.query, rule, limits.queryParameters) : ''
+  // A classifier may have taken repeats out of `query`, and a rewrite of the path alone keeps them.
+  const sentQuery = original && (original.query === splitTarget(url).query ? query : original.query)
+  const originalQuery = sentQuery ? keyQuery(sentQuery, rule, limits.queryParameters) : ''
   if (keptQuery === undefined || originalQuery === undefined) return 'too-many-parameters'
 
   const vary = joinNames(rule.vary, varyNames(head.get('vary')))
