@@ -12,6 +12,7 @@ import type { CacheGauges } from '../telemetry/events.js'
 import { type InvalidationSource, observeInvalidation } from '../telemetry/invalidation.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import { Deadline } from '../time/deadline.js'
+import { keptAlive } from '../time/keep-alive.js'
 import type { SteadyClock } from '../time/steady-clock.js'
 import { Entries } from './entries.js'
 import { Flights } from './flights.js'
@@ -30,6 +31,8 @@ export interface EngineListener {
   invalidated?(): void
   /** A newer entry was stored under `key`. It is passed along if this process stored it. */
   replaced?(key: string, entry?: Entry): void
+  /** Resolves when the background run that it has under way, if any, has ended. */
+  idle?(): Promise<unknown> | undefined
   close(): Promise<void>
 }
 
@@ -82,6 +85,7 @@ export class Engine {
   readonly #rawOptions: { cache: object; mounts: object[] }
   readonly #timeout: number
   #state: 'open' | 'closing' | 'closed' = 'open'
+  #pauses = 0
   /** The group holds this only weakly, so the engine has to keep it alive. */
   readonly #member = { onInvalidated: this.#onInvalidated.bind(this) }
 
@@ -129,9 +133,14 @@ export class Engine {
     reporter.attach(this.gauges)
   }
 
-  /** True from the call of `close()` on. No refresh starts after that. */
+  /** True from the call of `close()` on. */
   get closing(): boolean {
     return this.#state !== 'open'
+  }
+
+  /** False while an app that uses the cache shuts down, and once the cache itself does. */
+  get runsInBackground(): boolean {
+    return this.#state === 'open' && this.#pauses === 0
   }
 
   /** True if nothing here is ever served from the cache, so no write need wait for its invalidation. */
@@ -204,6 +213,17 @@ export class Engine {
       this.#onInvalidated(EVERYTHING)
       return confirmed
     })
+  }
+
+  /**
+   * Waits for the background runs, which use the app's resources, and starts no more until the
+   * returned function is called. The cache stays open, since it may serve other apps.
+   */
+  async pauseBackground(): Promise<() => void> {
+    this.#pauses++
+    const others = Array.from(this.#listeners, async (listener) => listener.idle?.())
+    await keptAlive(Promise.all([this.flights.drain(), ...others]))
+    return () => void this.#pauses--
   }
 
   async close(): Promise<void> {

@@ -14,6 +14,8 @@ const RUNS_FOR_A_KEY = 2
 export class Flights {
   readonly #flights = new Map<string, Flight<unknown>>()
   readonly #overlaps = new Map<string, Overlap>()
+  /** It also has the refreshes that a newer flight has replaced in `#flights`. */
+  readonly #refreshes = new Set<Flight<unknown>>()
   readonly #waitingRequests = new Set<object>()
 
   constructor(
@@ -57,7 +59,9 @@ export class Flights {
     if (earlier) this.#overlapOf(key).add(earlier)
     this.#overlaps.get(key)?.add(flight)
     this.#flights.set(key, flight)
+    if (options.background) this.#refreshes.add(flight)
     flight.onEnd(() => {
+      this.#refreshes.delete(flight)
       if (this.#flights.get(key) === flight) this.#flights.delete(key)
     })
     return flight as Flight<Result>
@@ -116,7 +120,7 @@ export class Flights {
 
   /** Resolves when the background refreshes that are under way have ended. */
   async drain(): Promise<void> {
-    const refreshes = [...this.#flights.values()].filter((flight) => flight.options.background)
+    const refreshes = [...this.#refreshes]
     await Promise.all(refreshes.map((flight) => new Promise((resolve) => flight.onEnd(resolve))))
   }
 

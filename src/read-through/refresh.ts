@@ -20,7 +20,7 @@ export interface RefreshTask<Result> {
 
 /** False if a run for the entry is under way, or the last refresh failed a moment ago. */
 export function needsRefresh({ engine, hints }: Environment, key: string): boolean {
-  if (engine.closing || hints.isBackingOff(key)) return false
+  if (!engine.runsInBackground || hints.isBackingOff(key)) return false
   return engine.flights.find(key, engine.invalidations.readVersion()) === undefined
 }
 

@@ -41,7 +41,7 @@ export const isSampled = (share: number) => share > 0 && Math.random() < share
 /** Ask this before the caller is copied. A sample for which there is no room is counted as skipped. */
 export function mayVerify(engine: Engine, key: string, route: string | undefined): boolean {
   const keys = underWay.get(engine)
-  const hasRoom = !engine.closing && !keys?.has(key) && (keys?.size ?? 0) < MAX_AT_ONCE
+  const hasRoom = engine.runsInBackground && !keys?.has(key) && (keys?.size ?? 0) < MAX_AT_ONCE
   if (!hasRoom) checkerOf(engine).count({ route, mode: 'verify' }, 'skipped')
   return hasRoom
 }
@@ -58,7 +58,7 @@ export function verify(engine: Engine, task: Verification): void {
     keys.delete(cached.key)
     engine.unsubscribe(listener)
   })
-  const listener = { close: () => done }
+  const listener = { idle: () => done, close: () => done }
   engine.subscribe(listener)
 }
 
@@ -76,7 +76,7 @@ async function check(engine: Engine, task: Verification, span: Span | undefined)
   if (typeof repeat === 'string') return repeat
   const removed = removeEverywhere(engine, task.cached)
   // A second run, for the same caller, shows whether the answer is the same twice.
-  const again = engine.closing ? 'skipped' : await runOnce(engine, task, span)
+  const again = engine.runsInBackground ? await runOnce(engine, task, span) : 'skipped'
   if (typeof again !== 'string') repeat(again)
   await removed
   return 'differed'

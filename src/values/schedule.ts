@@ -61,6 +61,7 @@ class Schedule extends LocalMirror {
   #isWriter = false
   #claiming: Promise<unknown> | undefined
   #loading: AbortController | undefined
+  #reloaded: Promise<void> | undefined
   #failures = 0
   #retryAt = -Infinity
   #cancelClaim = () => {}
@@ -78,6 +79,10 @@ class Schedule extends LocalMirror {
   /** The reload waits for a microtask, because the invalidation has not been sent to the stores yet. */
   invalidated(): void {
     if (this.#isWriter) queueMicrotask(() => this.#planNextLoad())
+  }
+
+  idle(): Promise<void> | undefined {
+    return this.#reloaded
   }
 
   override async close(): Promise<void> {
@@ -109,13 +114,14 @@ class Schedule extends LocalMirror {
   #planNextLoad(): void {
     this.#cancelLoad()
     if (!this.#isWriter || this.#loading || this.stopped) return
-    const { clock } = this.ctx.engine
+    const { clock, runsInBackground } = this.ctx.engine
     const wait = Math.max(
       (this.entry?.staleAt ?? -Infinity) - clock.now(),
       this.#retryAt - clock.monotonic(),
+      runsInBackground ? 0 : FIRST_RETRY_MS,
     )
     if (wait > 0) this.#cancelLoad = clock.after(wait, () => this.#planNextLoad())
-    else void this.#context.runInAsyncScope(() => this.#reload())
+    else this.#reloaded = this.#context.runInAsyncScope(() => this.#reload())
   }
 
   async #reload(): Promise<void> {
