@@ -9,16 +9,18 @@ import { textsIn, type WithSession } from '../../src/host/sessions.js'
 import { handle } from '../../src/mount/handle.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { stateOf } from '../../src/mount/request-state.js'
+import { WriteInvalidator } from '../../src/mount/write/invalidator.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import type { Route } from '../../src/wire/exchange.js'
 import { noteArrivals } from './arrival.js'
+import { watchConstraints } from './constraints.js'
 import { asHook, beforeHandler, type Dispatch } from './enter.js'
 import { type Continuation, FastifyExchange } from './exchange.js'
 import { checkMissed, routeIds } from './gaps.js'
-import { onSendHooksOf } from './internals.js'
-import { gateMissedWrites } from './missed-writes.js'
-import { RouteInfo } from './route.js'
+import { prependOnSend } from './internals.js'
+import { gateMissedWrites, lateRouteInfo } from './missed-writes.js'
+import { RouteInfo, RouteLedger } from './route.js'
 
 let registrations = 0
 
@@ -75,7 +77,6 @@ export async function attach(
   named(`herdlessCapture${id}`, first)
   named(`herdlessFinish${id}`, last)
 
-  app.addHook('onSend', first)
   noteArrivals(app, mount)
   // A session plugin that was registered earlier has loaded its session by now.
   app.addHook('onRequest', (request, _, done) => {
@@ -91,22 +92,20 @@ export async function attach(
   })
 
   const earlier = routeIds(app)
-  if ((earlier.size > 0 || typeof hook === 'function') && mount.engine.isEnabled)
+  const routing = watchConstraints(app, mount)
+  const lateInfoOf = lateRouteInfo(app, mount, routing)
+  if ((earlier?.size !== 0 || typeof hook === 'function') && mount.engine.isEnabled)
     app.addHook(
       'onRequest',
-      gateMissedWrites(app, mount, (request) => infoOf(request) !== undefined),
+      gateMissedWrites(mount, lateInfoOf, (request) => infoOf(request) !== undefined),
     )
 
-  const getHandlers = new WeakSet<object>()
+  const ledger = new RouteLedger(app)
   app.addHook('onRoute', function (route) {
-    route.onSend = [route.onSend ?? [], last].flat()
-    // Keep our hook last after later plugins add theirs. Fastify reads the list only at start-up.
-    queueMicrotask(() => {
-      const hooks = [route.onSend ?? []].flat()
-      if (hooks.includes(last)) route.onSend = [...hooks.filter((one) => one !== last), last]
-    })
-    if (!readsOwnEntry(route, getHandlers) || (typeof hook === 'function' && !hook())) return
-    const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet)
+    appendOnSend(route, last)
+    const twins = ledger.add(route)
+    if (twins === undefined || (typeof hook === 'function' && !hook())) return
+    const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet, routing, twins)
     route.config = Object.assign({ [info]: attachment }, route.config)
     if (typeof hook === 'function') return
     readers.set(route, mount)
@@ -119,30 +118,39 @@ export async function attach(
   })
 
   if (typeof hook !== 'function')
-    app.addHook('onReady', (done) => done(checkMissed(app, mount, earlier, first.name, last.name)))
+    app.addHook('onReady', (done) => done(checkMissed(app, mount, earlier, first.name)))
 
-  await app.after()
-  const hooks = onSendHooksOf(app)
-  // Move our hook first. Remove it by position, because instrumentation may have wrapped it.
-  hooks.pop()
-  hooks.unshift(first)
+  await prependOnSend(app, first)
 
   return (request, reply, then, known) => {
     const attachment = infoOf(request)
-    if (attachment) start(new FastifyExchange(request, reply, attachment, then, known))
-    else then.proceed()
+    if (attachment) return start(new FastifyExchange(request, reply, attachment, then, known))
+    if (request.method === 'HEAD' || !mount.engine.isEnabled) return then.proceed()
+    mount.engine.reporter.warn(
+      `${request.routeOptions.url} is not cached, because a plugin has replaced its route's config. ` +
+        'Have its onRoute hook add to the config instead.',
+    )
+    if (!isWrite(request.method)) return then.proceed()
+    // A write needs none of the route's hooks, and must still invalidate what the caller names.
+    const exchange = new FastifyExchange(request, reply, lateInfoOf(request), then, known)
+    exchange.proceedGated(new WriteInvalidator(mount, exchange))
   }
 }
 
 type Slots = Record<symbol, FastifyExchange | null>
 
-/** False for a HEAD route defined by the app, whose hooks may differ from the GET route's. */
-function readsOwnEntry(route: RouteOptions, getHandlers: WeakSet<object>): boolean {
-  const methods = [route.method].flat()
-  if (methods.includes('GET')) getHandlers.add(route.handler)
-  if (!methods.includes('HEAD') || methods.includes('GET')) return true
-  return (
-    (route as { isGeneratedHeadRoute?: boolean }).isGeneratedHeadRoute ??
-    getHandlers.has(route.handler)
-  )
+/** Keeps a hook last after later plugins add theirs. Fastify reads the list only at start-up. */
+function appendOnSend(route: RouteOptions, hook: onSendHookHandler): void {
+  let isReplaced = false
+  const early: onSendHookHandler = function (request, reply, payload, done) {
+    if (isReplaced) done()
+    else hook.call(this, request, reply, payload, done)
+  }
+  route.onSend = [route.onSend ?? [], early].flat()
+  queueMicrotask(() => {
+    const hooks = [route.onSend ?? []].flat()
+    // An agent has wrapped it, so it cannot be taken out, and passes the payload on instead.
+    isReplaced = !hooks.includes(early)
+    route.onSend = [...hooks.filter((one) => one !== early), hook]
+  })
 }

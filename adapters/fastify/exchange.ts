@@ -4,6 +4,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Method } from '../../src/host/node.js'
 import { applyEncoding } from '../../src/http/encoding.js'
 import { applyRange } from '../../src/http/range.js'
+import { addVary } from '../../src/http/vary.js'
 import type { Params } from '../../src/rules/template.js'
 import { addDefaultsLast, deliver, PLAIN, type ResponseBody } from '../../src/wire/deliver.js'
 import type { Exchange, Route } from '../../src/wire/exchange.js'
@@ -34,6 +35,7 @@ export class FastifyExchange implements Exchange {
   readonly base: string
   readonly url: string
   readonly originalUrl: string
+  readonly routedBy: readonly string[] | undefined
   error: unknown
   #recorder: Recorder | undefined
   #hold: ResponseGate | undefined
@@ -52,6 +54,7 @@ export class FastifyExchange implements Exchange {
     this.incoming = request.raw
     this.outgoing = response.raw
     this.head = new ReplyHead(response)
+    this.routedBy = attachment.routing.names
     this.originalUrl = (request.raw as { originalUrl?: string }).originalUrl ?? request.url
     ;[this.base, this.url] = attachment.split(request.url)
   }
@@ -163,6 +166,8 @@ export class FastifyExchange implements Exchange {
       return this.#retag(payload)
     }
     addDefaultsLast(this.head, responseBody, this.outgoing)
+    // A hook may have replaced the hit's `Vary`. The recorder of a miss adds these names later.
+    if (this.routedBy && !this.#recorder) addVary(this.head, this.routedBy)
     if (this.head.status === 304) {
       discard(payload)
       this.head.remove('content-length')

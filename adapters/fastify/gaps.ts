@@ -9,19 +9,29 @@ interface Listed {
   readonly methods: readonly string[]
   /** One id per GET or write method, normalised so that adding routes does not change it. */
   readonly ids: string[]
+  /** The names of its constraints. */
+  readonly constraints: string[]
   /** Its hooks, as Fastify prints them. */
   hooks: string
 }
 
-export function routeIds(app: FastifyInstance): Set<string> {
-  return new Set(list(app, {}).flatMap(({ ids }) => ids))
+/** Returns undefined if the app has routes, but Fastify prints them in a form that is not known. */
+export function routeIds(app: FastifyInstance): Set<string> | undefined {
+  const routes = list(app, {})
+  if (routes.length === 0 && /[/*]/.test(app.printRoutes())) return undefined
+  return new Set(routes.flatMap(({ ids }) => ids))
+}
+
+export function constraintNames(app: FastifyInstance): Set<string> {
+  return new Set(list(app, {}).flatMap(({ constraints }) => constraints))
 }
 
 const FIX = 'Use "await app.register(httpCache, options)" before adding routes.'
 const MOST_NAMED = 10
 
 /**
- * Finds the `earlier` routes that have the hook named `inScope` but not the one named `attached`.
+ * Finds the `earlier` routes that have the hook named `inScope`. That hook is put in its lists
+ * directly and named by a string, so neither an agent nor a minifier changes what is printed.
  * Fastify gives a context's hooks to all its routes, but calls `onRoute` only for those added later.
  * It warns of them, or returns an error if `routes` has a rule for one. Fastify does not show their
  * `config` before a request comes.
@@ -29,16 +39,16 @@ const MOST_NAMED = 10
 export function checkMissed(
   app: FastifyInstance,
   mount: Mount,
-  earlier: Set<string>,
+  earlier: Set<string> | undefined,
   inScope: string,
-  attached: string,
 ): Error | undefined {
-  if (earlier.size === 0) return undefined
+  if (!earlier && mount.isEnabled)
+    mount.engine.reporter.warn(
+      `some routes were added before the plugin had loaded, and are not cached. ${FIX}`,
+    )
+  if (!earlier?.size) return undefined
   const missed = list(app, { includeHooks: true }).filter(
-    ({ ids, hooks }) =>
-      ids.some((id) => earlier.has(id)) &&
-      hooks.includes(`${inScope}()`) &&
-      !hooks.includes(`${attached}()`),
+    ({ ids, hooks }) => ids.some((id) => earlier.has(id)) && hooks.includes(`${inScope}()`),
   )
   const ruled = missed.filter((route) => hasRule(mount, route, app.prefix))
   const names = (routes: Listed[]) =>
@@ -63,13 +73,30 @@ function hasRule({ ruleSet }: Mount, { path, methods }: Listed, prefix: string):
     .some(({ value, pattern }) => value && (!path.endsWith('*') || pattern.text.endsWith('*')))
 }
 
+/** Routes that share a parameter under different names are printed together, as `:id|:name`. */
+const withoutNames = (path: string) =>
+  path
+    .replace(/:[^/(.|:-]*/g, ':')
+    .split('/')
+    .map((segment) => [...new Set(segment.split(/\|(?=:)/))].join('|'))
+    .join('/')
+
+function namesIn(constraints: string): string[] {
+  try {
+    return constraints ? Object.keys(JSON.parse(constraints) as object) : []
+  } catch {
+    return []
+  }
+}
+
 function list(app: FastifyInstance, options: PrintRoutesOptions): Listed[] {
   const listing = app.printRoutes({ ...options, commonPrefix: false })
   const routes: Listed[] = []
   const parents: string[] = []
   for (const line of listing.split('\n')) {
     const [, indent = '', branch, text = ''] = /^([│ ]*)([├└]── )?(.*)$/.exec(line) ?? []
-    const [, part = '', methods] = /^(.*?)(?: \(([A-Z, -]+)\).*)?$/.exec(text) ?? []
+    const [, part = '', methods, constraints = ''] =
+      /^(.*?)(?: \(([A-Z, -]+)\)(.*))?$/.exec(text) ?? []
     const last = routes.at(-1)
     if (text.startsWith('•')) {
       if (last) last.hooks += text
@@ -81,12 +108,13 @@ function list(app: FastifyInstance, options: PrintRoutesOptions): Listed[] {
     const ids = methods
       .split(', ')
       .filter((method) => method === 'GET' || isWrite(method))
-      .map((method) => `${method} ${path.replace(/:[^/]*/g, ':')}`)
+      .map((method) => `${method} ${withoutNames(path)}${constraints}`)
     routes.push({
       name: `${methods} ${path}`,
       path,
       methods: methods.split(', '),
       ids,
+      constraints: namesIn(constraints),
       hooks: '',
     })
   }

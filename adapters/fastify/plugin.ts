@@ -4,6 +4,7 @@ import { invalid } from '../../src/options/check.js'
 import { attach } from './attach.js'
 import type { HttpCacheOptions } from './options.js'
 import { paramsOf } from './route.js'
+import { drainOnClose } from './shutdown.js'
 
 export async function register(app: FastifyInstance, given: HttpCacheOptions): Promise<void> {
   const { hook = 'preHandler', ...options } = given
@@ -16,6 +17,7 @@ export async function register(app: FastifyInstance, given: HttpCacheOptions): P
   mount.ruleSet.mountPoint.check(app.prefix)
   app.decorate('httpCache', mount.cache)
   if (!given.cache) app.addHook('onClose', () => mount.cache.close())
+  drainOnClose(app, mount.engine)
 
   await attach(app, mount, hook)
 }

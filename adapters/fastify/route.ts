@@ -1,4 +1,5 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
+import type { RoutingHeaders } from '../../src/observe/routing.js'
 import type { Rule } from '../../src/rules/rule.js'
 import type { RuleSet } from '../../src/rules/rule-set.js'
 import { onSendHooksOf } from './internals.js'
@@ -7,6 +8,46 @@ import { onSendHooksOf } from './internals.js'
 export function paramsOf(pattern: string): string[] {
   const bare = pattern.replaceAll('::', '').replace(/\((?:[^()\\]|\\.|\([^()]*\))*\)/g, '')
   return Array.from(bare.matchAll(/:([^/.:?-]+)|\*$/g), (match) => match[1] ?? '*')
+}
+
+/** Values such as functions have no JSON, so two routes can have the same text. */
+function constraintsOf({ constraints }: RouteOptions): string | undefined {
+  const named = Object.entries(constraints ?? {}).map(([name, value]) => [
+    name,
+    value instanceof RegExp ? String(value) : value,
+  ])
+  return named.length > 0 ? JSON.stringify(named) : undefined
+}
+
+/** Relates each new route to the earlier ones, by what was declared and not by their functions. */
+export class RouteLedger {
+  readonly #counts = new Map<string, number>()
+  /** The GET routes for which Fastify makes a HEAD route. */
+  readonly #exposed = new Set<string>()
+
+  constructor(private readonly app: FastifyInstance) {}
+
+  /**
+   * Returns how many earlier routes look the same. Returns undefined for a HEAD route defined by
+   * the app, whose hooks may differ from the GET route's.
+   */
+  add(route: RouteOptions): number | undefined {
+    const methods = [route.method].flat()
+    const place = `${route.url.replace(/\/$/, '')} ${constraintsOf(route)}`
+    const countOf = (method: string) => this.#counts.get(`${method} ${place}`) ?? 0
+    if (methods.includes('HEAD') && !methods.includes('GET')) {
+      // Older releases of Fastify have no flag, but they refuse a second HEAD route for one URL.
+      const { isGeneratedHeadRoute } = route as { isGeneratedHeadRoute?: boolean }
+      const isGenerated = isGeneratedHeadRoute ?? this.#exposed.has(place)
+      return isGenerated ? Math.max(0, countOf('GET') - 1) : undefined
+    }
+    const { exposeHeadRoutes } = this.app.initialConfig as { exposeHeadRoutes?: boolean }
+    if (methods.includes('GET') && (route.exposeHeadRoute ?? exposeHeadRoutes))
+      this.#exposed.add(place)
+    const twins = Math.max(...methods.map(countOf))
+    for (const method of methods) this.#counts.set(`${method} ${place}`, twins + 1)
+    return twins
+  }
 }
 
 /** What the plugin works out about one route when it is added. */
@@ -27,6 +68,9 @@ export class RouteInfo {
     private readonly route: RouteOptions,
     prefix: string,
     ruleSet: RuleSet,
+    readonly routing: RoutingHeaders,
+    /** How many earlier routes have the same method, URL and text of constraints. */
+    twins = 0,
   ) {
     const methods = [route.method].flat()
     const depth = prefix.split('/').filter(Boolean).length
@@ -42,12 +86,7 @@ export class RouteInfo {
         ? undefined
         : ruleSet.declare(given, option, methods, this.pattern, params)
 
-    const constraints = Object.entries(route.constraints ?? {})
-    const named = constraints.map(([name, value]) => [
-      name,
-      value instanceof RegExp ? String(value) : value,
-    ])
-    this.constraints = named.length > 0 ? JSON.stringify(named) : undefined
+    this.constraints = constraintsOf(route)?.concat(twins > 0 ? String(twins) : '')
 
     const config = context.initialConfig as SemicolonConfig & { routerOptions?: SemicolonConfig }
     this.#semicolons = Boolean(

@@ -1,5 +1,4 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import { SetMetadata } from '@nestjs/common'
 import type { RuleOptions, TagFunction } from '../../src/rules/options.js'
 
 /** What the requests of Express and Fastify share. Annotate a callback's parameter to get more. */
@@ -16,6 +15,8 @@ export interface NestRequest {
 
 export const CACHED = 'herdless:cached'
 export const INVALIDATES = 'herdless:invalidates'
+/** On a prototype, the names of the methods that have either decorator. */
+export const DECORATED = 'herdless:decorated'
 
 /**
  * Caches the responses of a handler, or of a controller's GET handlers. The look-up runs after the
@@ -27,7 +28,7 @@ export const INVALIDATES = 'herdless:invalidates'
 export function Cached<Request = NestRequest, Response = unknown>(
   rule: RuleOptions<Request, Response> | false = {},
 ): MethodDecorator & ClassDecorator {
-  return SetMetadata(CACHED, rule)
+  return marking(CACHED, () => rule)
 }
 
 /**
@@ -39,9 +40,22 @@ export function Cached<Request = NestRequest, Response = unknown>(
 export function Invalidates<Request = NestRequest, Response = unknown>(
   ...tags: (string | TagFunction<Request, Response>)[]
 ): MethodDecorator & ClassDecorator {
-  return (target: object, _?: string | symbol, descriptor?: PropertyDescriptor) => {
+  return marking(INVALIDATES, (earlier = []) => [...(earlier as unknown[]), ...tags])
+}
+
+/**
+ * Another decorator may replace a method by a wrapper and drop its metadata, so a method's value is
+ * kept under its name too.
+ */
+function marking(key: string, update: (earlier: unknown) => unknown) {
+  return (target: object, name?: string | symbol, descriptor?: PropertyDescriptor) => {
     const holder = (descriptor?.value ?? target) as object
-    const earlier = (Reflect.getMetadata(INVALIDATES, holder) ?? []) as unknown[]
-    Reflect.defineMetadata(INVALIDATES, [...earlier, ...tags], holder)
+    const byName: unknown = name && Reflect.getOwnMetadata(key, target, name)
+    const value = update(byName ?? Reflect.getMetadata(key, holder))
+    Reflect.defineMetadata(key, value, holder)
+    if (name === undefined) return
+    Reflect.defineMetadata(key, value, target, name)
+    const names = (Reflect.getMetadata(DECORATED, target) ?? []) as unknown[]
+    Reflect.defineMetadata(DECORATED, [...new Set([...names, name])], target)
   }
 }

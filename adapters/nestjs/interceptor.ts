@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common'
+import type { CallHandler, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
 import { Observable } from 'rxjs'
-import type { RuleSet } from '../../src/rules/rule-set.js'
-import type { Handlers } from './handlers.js'
+import { isWrite, type RuleSet } from '../../src/rules/rule-set.js'
+import type { Handler, Handlers } from './handlers.js'
 import type { Entrance } from './platforms.js'
 import { type RoutedRequest, routeOf } from './route.js'
 import { stopWatching } from './scoped-reads.js'
@@ -26,10 +26,30 @@ export class CacheInterceptor implements NestInterceptor {
 
   intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
     const { wiring } = this
-    const isHttp = context.getType() === 'http'
-    const handler = isHttp && wiring?.handlers.get(context.getClass())?.get(context.getHandler())
-    if (!wiring || !handler) return next.handle()
+    if (!wiring || context.getType() !== 'http') return next.handle()
+    // Libraries also run interceptors for their own calls, which need have no class or request.
+    const controller = context.getClass() as Type | undefined
+    const handler = controller && wiring.handlers.find(controller, context.getHandler())
+    if (handler) return this.#enter(wiring, handler, context, next)
 
+    const method = context.switchToHttp().getRequest<RoutedRequest | undefined>()?.method ?? ''
+    const candidates = wiring.handlers.candidates(controller, method)
+    // Among several, none may answer from the cache, but a write gets the invalidations of each.
+    const mayWrite = ({ rule }: Handler) => isWrite(method) && !(rule && rule.safe)
+    return (candidates.length > 1 ? candidates.filter(mayWrite) : candidates)
+      .reduce<CallHandler>(
+        (inner, one) => ({ handle: () => this.#enter(wiring, one, context, inner) }),
+        next,
+      )
+      .handle()
+  }
+
+  #enter(
+    wiring: Wiring,
+    handler: Handler,
+    context: ExecutionContext,
+    next: CallHandler,
+  ): Observable<unknown> {
     const http = context.switchToHttp()
     const request = http.getRequest<RoutedRequest & IncomingMessage & { raw?: IncomingMessage }>()
     const response = http.getResponse<{ raw?: ServerResponse }>()

@@ -4,7 +4,7 @@ import { type Cache, createCache, isCache } from '../../src/cache.js'
 import { Mount } from '../../src/mount/mount.js'
 import { invalid } from '../../src/options/check.js'
 import type { NestRequest } from './decorators.js'
-import { declareHandlers } from './handlers.js'
+import { Handlers } from './handlers.js'
 import { CacheInterceptor } from './interceptor.js'
 import {
   type HerdlessAsyncOptions,
@@ -13,6 +13,7 @@ import {
   splitOptions,
 } from './options.js'
 import { onExpress, onFastify } from './platforms.js'
+import { Drain, setDistance } from './shutdown.js'
 
 const OPTIONS = Symbol('herdless.options')
 const CACHE = Symbol('herdless.cache')
@@ -38,6 +39,8 @@ class Connector implements NestModule {
   ) {
     // Nest adds the app's own global interceptors later, so this one comes first.
     config.addGlobalInterceptor(this.#interceptor)
+    // It learns first that Nest has added its routes, and closes the cache after the app's hooks.
+    setDistance(modules, Connector, Infinity)
   }
 
   /** Nest calls this just before it adds its routes, which is when Fastify needs the hooks. */
@@ -48,10 +51,15 @@ class Connector implements NestModule {
     const options = { ...splitOptions(this.options).mount, cache }
     const mount = new Mount(options, { emptyParams: isFastify, mountParams: [] })
     const { ruleSet } = mount
-    const handlers = declareHandlers(this.modules, this.config.getGlobalPrefix(), ruleSet)
-    const all = [...handlers.values()].flatMap((ofController) => [...ofController.values()])
-    const hasScoped = mount.isEnabled && all.some(({ isScoped }) => isScoped)
-    const setting = { hasScoped, isRouting: () => this.#isRouting }
+    const warn = (message: string) => mount.engine.reporter.warn(message)
+    const handlers = new Handlers(this.modules, this.config.getGlobalPrefix(), ruleSet, warn)
+    const setting = {
+      hasScoped: mount.isEnabled && handlers.hasScoped,
+      isRouting: () => this.#isRouting,
+      versioning: this.config.getVersioning(),
+    }
+    for (const module of this.modules.values())
+      if (module.metatype === Drain) (module.instance as unknown as Drain).engine = mount.engine
     const enter = await (isFastify ? onFastify : onExpress)(
       mount,
       httpAdapter.getInstance(),
@@ -100,7 +108,7 @@ export class HerdlessModule {
     return {
       module: HerdlessModule,
       global: true,
-      imports: [...imports, Connector],
+      imports: [...imports, Connector, Drain],
       providers: [
         { provide: OPTIONS, useFactory, inject },
         { provide: CACHE, useFactory: cacheFrom, inject: [OPTIONS] },

@@ -1,8 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { type VersioningOptions, VersioningType } from '@nestjs/common'
 import type { Express } from 'express'
 import type { FastifyInstance } from 'fastify'
 import { handle } from '../../src/mount/handle.js'
 import type { Mount } from '../../src/mount/mount.js'
+import { RoutingHeaders } from '../../src/observe/routing.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import type { ResponseBody } from '../../src/wire/deliver.js'
 import type { Route } from '../../src/wire/exchange.js'
@@ -26,6 +28,7 @@ class NestExchange extends ExpressExchange {
     outgoing: ServerResponse,
     private readonly steps: Then,
     private readonly known: Partial<Route>,
+    readonly routedBy: readonly string[] | undefined,
   ) {
     super(mount, incoming, outgoing, () => steps.proceed(), undefined)
   }
@@ -49,21 +52,33 @@ export interface Setting {
   readonly hasScoped: boolean
   /** True while Nest adds the routes of its controllers. */
   readonly isRouting: () => boolean
+  readonly versioning: VersioningOptions | undefined
 }
 
 const mayRead = ({ ruleSet }: Mount, { method = '' }: IncomingMessage) =>
   !isWrite(method) || (ruleSet.readsBodies && method === 'POST')
 
-export function onExpress(mount: Mount, app: Express, { hasScoped }: Setting): Entrance {
+/** On Fastify, Nest's versions are constraints of the router, which that adapter follows. */
+function watchVersioning(mount: Mount, versioning: VersioningOptions | undefined): RoutingHeaders {
+  const routing = new RoutingHeaders((message) => mount.engine.reporter.warn(message))
+  if (versioning?.type === VersioningType.HEADER) routing.add(versioning.header)
+  else if (versioning?.type === VersioningType.MEDIA_TYPE) routing.add('Accept')
+  else if (versioning?.type === VersioningType.CUSTOM && mount.isEnabled)
+    routing.follow(versioning, 'extractor', "the extractor of Nest's versioning")
+  return routing
+}
+
+export function onExpress(mount: Mount, app: Express, setting: Setting): Entrance {
+  const routing = watchVersioning(mount, setting.versioning)
   mount.watchFromServer()
-  if (hasScoped) {
+  if (setting.hasScoped) {
     app.use((request, _, next) => {
       if (mayRead(mount, request)) watchEarly(request, request)
       next()
     })
   }
   return (request, response, then, known) =>
-    handle(mount, new NestExchange(mount, request, response, then, known))
+    handle(mount, new NestExchange(mount, request, response, then, known, routing.names))
 }
 
 export function onFastify(mount: Mount, app: FastifyInstance, setting: Setting): Promise<Entrance> {

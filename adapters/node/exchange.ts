@@ -18,12 +18,14 @@ const NO_ROUTE: Route = { pattern: undefined, params: {} }
 export interface Listeners {
   readonly app: (incoming: IncomingMessage, outgoing: ServerResponse) => unknown
   readonly front: RequestListener
+  readonly routedBy: readonly string[] | undefined
 }
 
 export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange {
   readonly base = ''
   readonly url: string
   readonly originalUrl: string
+  readonly routedBy: readonly string[] | undefined
   /** The mount point, if an outer Express app calls this listener. It is no part of `base`. */
   #outerBase = ''
 
@@ -34,6 +36,7 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
     private readonly listeners: Listeners,
   ) {
     super(incoming, outgoing)
+    this.routedBy = listeners.routedBy
     this.url = incoming.url ?? '/'
     this.originalUrl = (incoming as { originalUrl?: string }).originalUrl ?? this.url
   }

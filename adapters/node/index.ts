@@ -76,6 +76,8 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
       mount,
       new NodeExchange(mount, request as IncomingMessage, response as ServerResponse, listeners),
     )
-  const listeners: Listeners = { app: listener as Listeners['app'], front }
+  // `Origin` is in every key, and a response to a request without one must say so too.
+  const routedBy = mount.ruleSet.defaults.ignoreHeaders?.('origin') ? undefined : ['Origin']
+  const listeners: Listeners = { app: listener as Listeners['app'], front, routedBy }
   return Object.assign(front, { cache: mount.cache })
 }

@@ -38,6 +38,11 @@ export interface Exchange {
   /** As the client sent it, before any rewriting. */
   readonly originalUrl: string
   route(): Route
+  /**
+   * The request headers that chose the route. The key has the route, so they split no entry here,
+   * but caches downstream need them in `Vary`. The list is replaced when it changes.
+   */
+  readonly routedBy?: readonly string[] | undefined
   /** The template of the route that the request has reached by now. */
   matchedRoute(): string | undefined
   /** Absent where the framework has chosen the route before the cache runs. */

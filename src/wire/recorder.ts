@@ -12,6 +12,7 @@ import {
   refuseAsSent,
 } from '../host/node.js'
 import type { Head } from '../http/head.js'
+import { addVary } from '../http/vary.js'
 import {
   AS_TEXT,
   type BodyForm,
@@ -67,6 +68,7 @@ interface Recorded {
   readonly incoming: IncomingMessage
   readonly outgoing: ServerResponse
   readonly response: unknown
+  readonly routedBy?: readonly string[] | undefined
 }
 
 type Phase =
@@ -118,7 +120,7 @@ export class Recorder implements ResponseMethods {
   /** The adapter calls this just before the handler. */
   start(): void {
     const outgoing = this.#outgoing
-    if (this.listener.seal) {
+    if (this.listener.seal || (this.exchange.routedBy && !this.listener.isPassive)) {
       this.#hasOuterLayers = hasOwnWrapper(outgoing)
       onFinalHead(outgoing, this.#seal.bind(this))
     }
@@ -353,6 +355,9 @@ export class Recorder implements ResponseMethods {
     this.#sealed = true
     this.#status = this.#head.status
     this.listener.seal?.(this.#head)
+    // This comes after the listener has read `Vary`, so that these names do not split the entry.
+    const { routedBy } = this.exchange
+    if (routedBy && !this.listener.isPassive) addVary(this.#head, routedBy)
   }
 
   /** Node may write no head once the client has left, but the waiters still want the response. */

@@ -27,6 +27,7 @@ behaviour('stored encodings', (start, framework) => {
     const app = await start({ ttl: '1m', ...options }, handler, extras)
     return Object.assign(app, { miss: await app.get('/a') })
   }
+  const byEncoding = framework.front ? 'Accept-Encoding, Origin' : 'Accept-Encoding'
   const codingOf = async (app, headers) =>
     (await app.get('/a', headers)).headers['content-encoding']
 
@@ -51,11 +52,11 @@ behaviour('stored encodings', (start, framework) => {
       expect([headers['content-encoding'], text, headers.vary], accept).to.deep.equal([
         coding,
         TEXT,
-        'Accept-Encoding',
+        byEncoding,
       ])
       expect(Number(headers['content-length'])).to.equal(wire.length)
     }
-    expect([app.runs, app.miss.headers.vary]).to.deep.equal([1, 'Accept-Encoding'])
+    expect([app.runs, app.miss.headers.vary]).to.deep.equal([1, byEncoding])
   })
 
   it('are made once, when first asked for, and each waiter gets its own', async () => {
@@ -97,16 +98,12 @@ behaviour('stored encodings', (start, framework) => {
     expect(await ask('gzip', `${etags.br}, ${etags.gzip}`)).to.deep.equal([
       304,
       etags.gzip,
-      'Accept-Encoding',
+      byEncoding,
     ])
-    expect(await ask('gzip', etags.identity)).to.deep.equal([
-      304,
-      etags.identity,
-      'Accept-Encoding',
-    ])
-    expect(await ask('gzip', etags.br)).to.deep.equal([200, etags.gzip, 'Accept-Encoding'])
+    expect(await ask('gzip', etags.identity)).to.deep.equal([304, etags.identity, byEncoding])
+    expect(await ask('gzip', etags.br)).to.deep.equal([200, etags.gzip, byEncoding])
     await app.cache.invalidate({ paths: ['/a'] })
-    expect(await ask('br', etags.br)).to.deep.equal([304, etags.br, 'Accept-Encoding'])
+    expect(await ask('br', etags.br)).to.deep.equal([304, etags.br, byEncoding])
   })
 
   it("give the app back its own ETag in a write's preconditions", async () => {
@@ -151,7 +148,7 @@ behaviour('stored encodings', (start, framework) => {
       expect([cache, text, headers.vary, headers['content-encoding']]).to.deep.equal([
         'hit; ttl=60',
         TEXT,
-        'X-Tenant, Accept-Encoding',
+        `X-Tenant, ${byEncoding}`,
         coding,
       ])
     }

@@ -269,7 +269,9 @@ behaviour('keys', (start, framework) => {
     )
     const requests = ['a', 'b', 'a'].map((tenant) => ['/x', { 'X-Tenant': tenant }])
     expect(await runsFor(app, requests)).to.deep.equal([1, 2, 1])
-    expect((await app.get(...requests[0])).headers.vary).to.equal('Accept, x-tenant')
+    expect((await app.get(...requests[0])).headers.vary).to.equal(
+      `Accept, x-tenant${framework.front ? ', Origin' : ''}`,
+    )
   })
 
   it('split by a header as it was at the look-up', async () => {

@@ -9,7 +9,12 @@ import { gate, times } from '../support/wait.js'
 import { warm } from '../support/warm.js'
 
 const raw = (req) => req.raw ?? req
-const varyOf = ({ headers }) => headers.vary?.toLowerCase().split(/,\s*/) ?? []
+// The front mount names Origin whatever the run has read.
+const varyOf = ({ headers }) =>
+  headers.vary
+    ?.toLowerCase()
+    .split(/,\s*/)
+    .filter((name) => name !== 'origin') ?? []
 
 behaviour('request headers that a run reads', (start, framework) => {
   const reads = {

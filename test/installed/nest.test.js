@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import * as nest from '@nestjs/common'
 import { APP_FILTER, APP_INTERCEPTOR, REQUEST } from '@nestjs/core'
+import { RouterExecutionContext } from '@nestjs/core/router/router-execution-context.js'
 import { ExpressAdapter } from '@nestjs/platform-express'
 import { FastifyAdapter } from '@nestjs/platform-fastify'
 import { Test } from '@nestjs/testing'
@@ -13,6 +14,7 @@ import { texts } from '../support/client.js'
 import { manualClock } from '../support/clock.js'
 import { fromInstalled, INSTALL, installed, runTool } from '../support/installed.js'
 import { launch, root, run } from '../support/process.js'
+import { warm } from '../support/warm.js'
 import { gate, rejection, times, until } from '../support/wait.js'
 
 const { Get, Post, Put, UseGuards } = nest
@@ -35,6 +37,21 @@ function controller(handlers, ...own) {
   return Reflect.decorate([...own, nest.Controller()], Shop)
 }
 
+/** Wraps each handler as its route is made, as the agents of OpenTelemetry and Sentry do. */
+function wrapHandlers({ copiesMetadata }) {
+  const { prototype } = RouterExecutionContext
+  const { create } = prototype
+  later(() => (prototype.create = create))
+  prototype.create = function (instance, handler, ...rest) {
+    const wrapper = (...args) => handler.apply(instance, args)
+    for (const key of copiesMetadata ? Reflect.getMetadataKeys(handler) : [])
+      Reflect.defineMetadata(key, Reflect.getMetadata(key, handler), wrapper)
+    return create.call(this, instance, wrapper, ...rest)
+  }
+}
+
+const warningsOf = ({ logger }) => logger.events('config.warning').map(({ message }) => message)
+
 describe('herdless/nestjs', () => {
   const from = fromInstalled('herdless/nestjs')
   const Cached = (rule) => from.nestjs.Cached(rule)
@@ -47,10 +64,11 @@ describe('herdless/nestjs', () => {
       beforeEach(() => ([runs, problems] = [0, []]))
       afterEach(() => expect(problems).to.deep.equal([]))
 
-      async function start(controllers, { providers, options, module, prepare } = {}) {
+      async function start(controllers, { providers, options, module, prepare, others = [] } = {}) {
         const [clock, logger] = [manualClock(), recordingLogger()]
         const imports = [
           module ?? from.nestjs.HerdlessModule.forRoot({ ttl: '1m', clock, logger, ...options }),
+          ...others,
         ]
         const testing = await Test.createTestingModule({
           imports,
@@ -229,6 +247,99 @@ describe('herdless/nestjs', () => {
         const app = await start([version('1'), version('2')], { prepare })
         for (const name of ['1', '2', '1', '2'])
           expect((await app.get('/a', { 'X-Version': name })).text).to.equal(`v${name}`)
+      })
+
+      for (const [kind, versioning, header, valueOf = String] of [
+        ['HEADER', { header: 'X-Version' }, 'x-version'],
+        ['MEDIA_TYPE', { key: 'v=' }, 'accept', (name) => `application/json;v=${name}`],
+        ['CUSTOM', { extractor: (req) => req.headers['x-release'] ?? '' }, 'x-release'],
+      ]) {
+        it(`names the header of ${kind} versioning in Vary`, async () => {
+          const version = (name) =>
+            controller({ a: [Get('a'), nest.Version(name), Cached(), () => `v${name}`] })
+          const prepare = (app) =>
+            app.enableVersioning({ type: nest.VersioningType[kind], ...versioning })
+          const app = await start([version('1'), version('2')], { prepare })
+          const get = (extra) => app.get('/a', { [header]: valueOf('2'), ...extra })
+          const answers = [
+            await get(),
+            await get(),
+            await get({ 'If-None-Match': '*' }),
+            await get({ 'If-Match': '*' }),
+          ]
+          expect(answers.map(({ cache }) => cache.split(';')[0])).to.eql([
+            'fwd=uri-miss',
+            'hit',
+            'hit',
+            'fwd=bypass',
+          ])
+          for (const { headers } of answers) expect(headers.vary.toLowerCase()).to.equal(header)
+        })
+      }
+
+      const shop = (...decorators) =>
+        controller({
+          list: [Get('list'), ...decorators, Cached({ tags: ['stock'] }), counting],
+          sell: [Put('sell'), ...decorators, Invalidates('stock'), () => 'sold'],
+          note: [Put('note'), () => 'noted'],
+        })
+      async function expectWorking(app) {
+        await warm(app, '/list')
+        await app.put('/sell')
+        expect((await app.get('/list')).text).to.equal('run 2')
+      }
+
+      it('knows a handler that an agent has wrapped', async () => {
+        wrapHandlers({ copiesMetadata: true })
+        const app = await start(shop())
+        await expectWorking(app)
+        await app.put('/note')
+        expect([(await app.get('/list')).text, warningsOf(app)]).to.eql(['run 2', []])
+      })
+
+      it('still invalidates, and warns, where a wrapper hides which handler runs', async () => {
+        wrapHandlers({ copiesMetadata: false })
+        const app = await start(shop())
+        await expectWorking(app)
+        expect(warningsOf(app).join()).to.include('the PUT handlers of Shop cannot be told apart')
+      })
+
+      it('knows a handler that a later decorator has replaced, in a class behind a proxy', async () => {
+        const replacing = (target, name, { value }) => ({
+          value: (req) => value(req),
+          configurable: true,
+        })
+        const Proxied = new Proxy(shop(replacing), {})
+        nest.Controller()(Proxied)
+        await expectWorking(await start(Proxied))
+      })
+
+      it('warns of a decorator on a method that is not a route', async () => {
+        const Service = controller({ save: [Invalidates('stock'), () => {}] })
+        const app = await start(shop(), { providers: [Service] })
+        expect(warningsOf(app).join()).to.include('do nothing on Shop.save')
+      })
+
+      it("lets a refresh end before any module's hooks close what it uses", async () => {
+        const [held, order] = [gate(), []]
+        class Database {
+          onModuleDestroy = () => order.push('closed')
+        }
+        nest.Module({})(Database)
+        const find = async () => (++runs > 1 && (await held, order.push('refreshed')), 'page')
+        const app = await start(
+          controller({ a: [Get('a'), Cached({ staleWhileRevalidate: '1h' }), find] }),
+          { others: [Database], providers: [Database] },
+        )
+        await warm(app, '/a')
+        app.clock.advance(61_000)
+        await app.get('/a')
+        await until(() => runs === 2)
+        const closed = app.app.close()
+        await app.get('/a')
+        held.open()
+        await closed
+        expect(order).to.eql(['refreshed', 'closed', 'closed'])
       })
 
       it('splits an entry by the header that a request-scoped provider has read', async () => {

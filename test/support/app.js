@@ -61,6 +61,9 @@ export async function startApp(framework, store, options, routes, extras = {}) {
     options: { ...options, cache },
   })
 
+  // Fastify closes before the cache does, and waits for those refreshes too.
+  if (framework.kind === 'fastify') later(() => clock.advance(3_600_000))
+
   return Object.assign(app, clientFor(port), {
     ran: (count) => until(() => app.runs >= count),
     waiting: (count) => until(() => engine.flights.waitingRequests === count),

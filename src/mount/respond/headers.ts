@@ -46,6 +46,7 @@ export function writeCachedHeaders(
   if (hasLength && sendFlags & LENGTH_FIRST) setLength(head, body.length)
   applyFields(head, meta.fields)
   if (meta.encodable) addVary(head, BY_ENCODING)
+  if (ctx.exchange.routedBy) addVary(head, ctx.exchange.routedBy)
   head.set('Age', String(age))
   setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
   if (hasLength) setLength(head, body.length)
