@@ -127,7 +127,7 @@ export async function attach(
     if (attachment) return start(new FastifyExchange(request, reply, attachment, then, known))
     if (request.method === 'HEAD' || !mount.engine.isEnabled) return then.proceed()
     mount.engine.reporter.warn(
-      `${request.routeOptions.url} is not cached, because a plugin has replaced its route's config. ` +
+      `${request.routeOptions.url} cannot be cached, because a plugin has replaced its route's config. ` +
         'Have its onRoute hook add to the config instead.',
     )
     if (!isWrite(request.method)) return then.proceed()

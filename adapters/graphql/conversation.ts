@@ -60,7 +60,11 @@ export class Conversation {
     receive: (message) => this.#asked(message),
   })
   readonly #fromServer = new MessageReader({
-    isWanted: () => this.#isBlind || this.#running.size > 0,
+    isWanted: () => {
+      // A GraphQL server never speaks first.
+      this.#isOver ||= !this.isGraphql
+      return this.#isBlind || this.#running.size > 0
+    },
     receive: (message) => this.#answered(message),
   })
 

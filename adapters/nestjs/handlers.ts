@@ -122,12 +122,17 @@ export class Handlers {
   }
 
   #warnOfStrays(type: Type): void {
-    for (const name of (metadata(DECORATED, type.prototype as object) ?? []) as string[]) {
-      if (this.#of(type).some((handler) => handler.name === name)) continue
+    const warnOf = (title: string, what: string) =>
       this.warn(
-        `@Cached and @Invalidates do nothing on ${type.name}.${String(name)}, which is not a route ` +
-          'of a controller. Inject HerdlessCache, and call getOrSet() or invalidate() there.',
+        `@Cached and @Invalidates do nothing on ${title}, which is not ${what}. ` +
+          'Inject HerdlessCache, and call getOrSet() or invalidate() there.',
       )
+    const routes = this.#of(type)
+    if (routes.length === 0 && (metadata(CACHED, type) || metadata(INVALIDATES, type)))
+      warnOf(type.name, 'a controller with routes')
+    for (const name of (metadata(DECORATED, type.prototype as object) ?? []) as string[]) {
+      if (!routes.some((handler) => handler.name === name))
+        warnOf(`${type.name}.${String(name)}`, 'a route of a controller')
     }
   }
 }

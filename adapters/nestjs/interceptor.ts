@@ -32,7 +32,9 @@ export class CacheInterceptor implements NestInterceptor {
     const handler = controller && wiring.handlers.find(controller, context.getHandler())
     if (handler) return this.#enter(wiring, handler, context, next)
 
-    const method = context.switchToHttp().getRequest<RoutedRequest | undefined>()?.method ?? ''
+    const request = context.switchToHttp().getRequest<Partial<IncomingMessage> | undefined>()
+    const method = request?.socket && request.method
+    if (!method) return next.handle()
     const candidates = wiring.handlers.candidates(controller, method)
     // Among several, none may answer from the cache, but a write gets the invalidations of each.
     const mayWrite = ({ rule }: Handler) => isWrite(method) && !(rule && rule.safe)

@@ -1,6 +1,6 @@
 import { type DynamicModule, Inject, Module, type NestModule } from '@nestjs/common'
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core'
-import { type Cache, createCache, isCache } from '../../src/cache.js'
+import { type Cache, createCache, engineOf, isCache } from '../../src/cache.js'
 import { Mount } from '../../src/mount/mount.js'
 import { invalid } from '../../src/options/check.js'
 import type { NestRequest } from './decorators.js'
@@ -43,12 +43,15 @@ class Connector implements NestModule {
     setDistance(modules, Connector, Infinity)
   }
 
+  get #cacheInUse(): Cache {
+    return isCache(this.injected) ? this.injected : this.cache
+  }
+
   /** Nest calls this just before it adds its routes, which is when Fastify needs the hooks. */
   async configure(): Promise<void> {
     const { httpAdapter } = this.host
     const isFastify = httpAdapter.getType() === 'fastify'
-    const cache = isCache(this.injected) ? this.injected : this.cache
-    const options = { ...splitOptions(this.options).mount, cache }
+    const options = { ...splitOptions(this.options).mount, cache: this.#cacheInUse }
     const mount = new Mount(options, { emptyParams: isFastify, mountParams: [] })
     const { ruleSet } = mount
     const warn = (message: string) => mount.engine.reporter.warn(message)
@@ -58,8 +61,6 @@ class Connector implements NestModule {
       isRouting: () => this.#isRouting,
       versioning: this.config.getVersioning(),
     }
-    for (const module of this.modules.values())
-      if (module.metatype === Drain) (module.instance as unknown as Drain).engine = mount.engine
     const enter = await (isFastify ? onFastify : onExpress)(
       mount,
       httpAdapter.getInstance(),
@@ -71,6 +72,11 @@ class Connector implements NestModule {
 
   onModuleInit(): void {
     this.#isRouting = false
+    // An app with no HTTP server is never configured, but its values are reloaded all the same.
+    if (!isCache(this.#cacheInUse)) return
+    const engine = engineOf(this.#cacheInUse, 'cache')
+    for (const module of this.modules.values())
+      if (module.metatype === Drain) (module.instance as unknown as Drain).engine = engine
   }
 
   async onApplicationShutdown(): Promise<void> {

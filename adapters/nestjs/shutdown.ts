@@ -9,7 +9,7 @@ export function setDistance(modules: ModulesContainer, type: Type, distance: num
 
 /** Lets background runs end before any module of the app closes what they use. */
 export class Drain {
-  /** It is set once the cache has been joined to an HTTP server. */
+  /** It is set when the app has started. */
   engine: Engine | undefined
   #resume: (() => void) | undefined
 

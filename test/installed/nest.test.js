@@ -314,10 +314,25 @@ describe('herdless/nestjs', () => {
         await expectWorking(await start(Proxied))
       })
 
+      if (platform === 'Fastify') {
+        it("still invalidates, and warns, if a plugin replaces a route's config", async () => {
+          const prepare = (app) => {
+            const instance = app.getHttpAdapter().getInstance()
+            const replace = (route) => void (route.method === 'PUT' && (route.config = {}))
+            // The adapter adds its first route after the cache has added its own hook.
+            const { route } = instance
+            instance.route = (options) => route.call(instance.addHook('onRoute', replace), options)
+          }
+          const app = await start(shop(), { prepare })
+          await expectWorking(app)
+          expect(warningsOf(app).join()).to.include("replaced its route's config")
+        })
+      }
+
       it('warns of a decorator on a method that is not a route', async () => {
-        const Service = controller({ save: [Invalidates('stock'), () => {}] })
+        const Service = controller({ save: [Invalidates('stock'), () => {}] }, Cached())
         const app = await start(shop(), { providers: [Service] })
-        expect(warningsOf(app).join()).to.include('do nothing on Shop.save')
+        expect(warningsOf(app).join()).to.include('on Shop.save,').and.include('on Shop,')
       })
 
       it("lets a refresh end before any module's hooks close what it uses", async () => {
