@@ -1,5 +1,6 @@
 import { Packr } from 'msgpackr'
 import { refuseHiddenParts } from '../../src/values/hidden-content.js'
+import { ownSerializer } from '../../src/values/lost-types.js'
 import type { Serializer } from '../../src/values/options.js'
 
 // Each value includes its own record definitions, so any process can decode it.
@@ -11,11 +12,11 @@ const packr = new Packr({ moreTypes: true, int64AsType: 'bigint' })
  * @example
  * const cache = createCache({ values: { serializer: msgpack } })
  */
-export const msgpack: Serializer = {
-  name: 'msgpack',
-  serialize(value) {
-    refuseHiddenParts(value, (part) => 'toJSON' in part)
+export const msgpack: Serializer = ownSerializer(
+  'msgpack',
+  (value, onLoss) => {
+    refuseHiddenParts(value, onLoss, (part) => 'toJSON' in part)
     return packr.pack(value)
   },
-  deserialize: (bytes) => packr.unpack(bytes) as unknown,
-}
+  (bytes) => packr.unpack(bytes) as unknown,
+)

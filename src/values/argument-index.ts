@@ -1,7 +1,6 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry } from '../entry/entry.js'
 import type { QueueNode } from '../eviction/queue.js'
-import { encodeArguments } from './arguments.js'
 
 /** Leads from an object's first field, by way of the others, to a node. */
 type Branch = Map<unknown, Branch | QueueNode<Entry>>
@@ -39,13 +38,16 @@ class Path {
  */
 export class ArgumentIndex {
   readonly #nodes = new Map<unknown, QueueNode<Entry>>()
-  /** For flat objects: one tree for each list of field names. */
+  /** For flat objects: one tree for each list of field names, in their order. */
   readonly #shapes: { readonly names: readonly string[]; readonly root: Branch }[] = []
 
-  /** With a key template, an object's id depends on only some of its fields, so none is indexed. */
+  /**
+   * Without `idFor`, no object is indexed. Leave it out for a key template, under which an object's
+   * id depends on only some of its fields.
+   */
   constructor(
     private readonly engine: Engine,
-    private readonly indexesObjects: boolean,
+    private readonly idFor: ((args: readonly unknown[]) => string) | undefined,
   ) {}
 
   slotFor(argument: unknown): QueueNode<Entry> | undefined {
@@ -78,12 +80,14 @@ export class ArgumentIndex {
   }
 
   #learnObject(argument: object | null, id: string, node: QueueNode<Entry>): void {
-    const names = this.indexesObjects ? namesOf(argument) : undefined
+    const names = this.idFor ? namesOf(argument) : undefined
     if (!names || names.length === 0 || names.length > MAX_FIELDS) return
     if (!this.#rootFor(names) && this.#shapes.length >= MAX_SHAPES) return
     // A getter may answer differently now, so the copy that is indexed must give the same id.
     const copy = flatCopyOf(argument as object, names)
-    if (!copy || !id.endsWith(`(${encodeArguments([copy])})`)) return
+    if (!copy || this.idFor?.([copy]) !== id) return
+    // An id that ends in a digest says nothing of how much memory the values would take.
+    if (!id.endsWith('})')) return
     const bytes = BRANCH_BYTES * names.length + 2 * id.length
     if (!this.engine.entries.local?.grow(node.value, bytes)) return
     let root = this.#rootFor(names)

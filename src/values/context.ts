@@ -1,4 +1,4 @@
-import { shorten } from '../entry/digest.js'
+import { digest, shorten } from '../entry/digest.js'
 import { type Invalidation, NOTHING, type TagSet, tagSetOf } from '../entry/invalidation.js'
 import type { Environment } from '../read-through/environment.js'
 import type { ValueRule } from './rule.js'
@@ -30,6 +30,15 @@ export const distinctId = (key: string, lengths: readonly number[]) => `w${lengt
  */
 export const qualifiedId = (id: string, qualifier: string) =>
   `q${JSON.stringify(qualifier).replaceAll('v', '\\u0076')}${id}`
+
+const LONGEST_FORM = 128
+
+/**
+ * Splits an id by the `form` of its arguments. The key stays the same here too, so an invalidation
+ * covers every order of the fields, even one from a release that kept a single value for them all.
+ */
+export const formedId = (id: string, form: string) =>
+  form.length > LONGEST_FORM ? qualifiedId(id, `o${digest(form)}`) : `o${form}${id}`
 
 export const keyIn = (id: string) => id.slice(id.indexOf('v') + 1)
 

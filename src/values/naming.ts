@@ -1,8 +1,8 @@
 import { digest } from '../entry/digest.js'
 import { callback, type Check, invalid, listOf, text } from '../options/check.js'
 import { returnedTags } from '../options/tags.js'
-import { encodeArguments } from './arguments.js'
-import { idOf, keyIn, qualifiedId } from './context.js'
+import { EncodedArguments } from './arguments.js'
+import { formedId, idOf, keyIn, qualifiedId } from './context.js'
 import { authorOf } from './names.js'
 import { ArgumentTemplate } from './template.js'
 import type { Values } from './values.js'
@@ -109,8 +109,9 @@ export function namingOf(
   )
   const start = idOf(`${name}(`)
   const idFor: OfArguments<string> = (args) => {
-    const encoded = encodeArguments(args)
-    const id = `${start}${encoded.length > LONGEST_ARGUMENTS ? `#${digest(encoded)}` : encoded})`
+    const { text: encoded, form } = new EncodedArguments(args)
+    const plain = `${start}${encoded.length > LONGEST_ARGUMENTS ? `#${digest(encoded)}` : encoded})`
+    const id = form === '' ? plain : formedId(plain, form)
     return claim.qualifier === undefined ? id : qualifiedId(id, claim.qualifier)
   }
   const ifShorter = (part: readonly unknown[], args: readonly unknown[]) =>

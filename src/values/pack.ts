@@ -13,6 +13,7 @@ import { joinTagSets, namesIn, tagSetOf } from '../entry/invalidation.js'
 import type { Reason } from '../entry/reasons.js'
 import { returnedTags } from '../options/tags.js'
 import type { ValueContext } from './context.js'
+import { serializeFor } from './lost-types.js'
 
 export interface ValueMeta {
   readonly kind: 'value'
@@ -53,7 +54,7 @@ export function pack(
 ): Packed {
   const { engine, rule } = ctx
   if (value instanceof Error) throw new TypeError('an error is not stored')
-  const serialized: unknown = rule.serializer.serialize(value)
+  const serialized = serializeFor(rule, value, engine.reporter)
   const bytes = typeof serialized === 'string' ? Buffer.from(serialized) : serialized
   if (!(bytes instanceof Uint8Array)) {
     throw new TypeError(

@@ -1,7 +1,9 @@
 import { types } from 'node:util'
 import { type Check, invalid, isRecord } from '../options/check.js'
 import { refuseHidden, refuseHiddenParts } from './hidden-content.js'
+import { type OnLoss, ownSerializer } from './lost-types.js'
 import type { Serializer } from './options.js'
+import { isPlainObject } from './plain.js'
 
 const LOST_IN_JSON = [
   types.isMap,
@@ -14,31 +16,36 @@ const LOST_IN_JSON = [
 ]
 
 /**
- * A replacer that throws for types that JSON would silently turn into `{}` or a list of numbers.
+ * Makes a replacer that throws for types that JSON would silently turn into `{}` or a list of
+ * numbers, and reports those whose content survives as another type.
  */
-function refuseLoss(this: Record<string, unknown>, key: string, value: unknown): unknown {
-  const given = this[key]
-  if (typeof given === 'object' && given !== null && LOST_IN_JSON.some((is) => is(given))) {
-    throw new TypeError(`JSON cannot hold a ${given.constructor.name}. Use serializer: 'v8'.`)
+const replacerFor = (onLoss: OnLoss | undefined) =>
+  function (this: Record<string, unknown>, key: string, value: unknown): unknown {
+    const given = this[key]
+    if (typeof given === 'number' && !Number.isFinite(given)) onLoss?.(given)
+    if (typeof given === 'object' && given !== null) {
+      if (LOST_IN_JSON.some((is) => is(given)))
+        throw new TypeError(`JSON cannot hold a ${given.constructor.name}. Use serializer: 'v8'.`)
+      if (!Array.isArray(given) && !isPlainObject(given)) onLoss?.(given)
+    }
+    if (typeof value === 'object' && value !== null) refuseHidden(value)
+    return value
   }
-  if (typeof value === 'object' && value !== null) refuseHidden(value)
-  return value
-}
 
-const json: Serializer = {
-  name: 'json',
-  serialize: (value) => JSON.stringify(value, refuseLoss),
-  deserialize: (bytes) => JSON.parse(bytes.toString()) as unknown,
-}
+const json = ownSerializer(
+  'json',
+  (value, onLoss) => JSON.stringify(value, replacerFor(onLoss)),
+  (bytes) => JSON.parse(bytes.toString()) as unknown,
+)
 
-const v8: Serializer = {
-  name: 'v8',
-  serialize(value) {
-    refuseHiddenParts(value)
+const v8 = ownSerializer(
+  'v8',
+  (value, onLoss) => {
+    refuseHiddenParts(value, onLoss)
     return process.getBuiltinModule('node:v8').serialize(value)
   },
-  deserialize: (bytes) => process.getBuiltinModule('node:v8').deserialize(bytes) as unknown,
-}
+  (bytes) => process.getBuiltinModule('node:v8').deserialize(bytes) as unknown,
+)
 
 export const BUILT_IN = { json, v8 }
 

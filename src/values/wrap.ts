@@ -97,7 +97,7 @@ export function wrap(
   const hits = new HitCounter(engine)
   // A scope depends on more than the arguments, so its calls cannot be indexed. A key function may
   // too, so it runs for every call, and the index is by its result.
-  const index = scope ? undefined : new ArgumentIndex(engine, !key)
+  const index = scope ? undefined : new ArgumentIndex(engine, key ? undefined : idFor)
   const computeKey = scope ? undefined : key?.compute
 
   const callByArgument = (...args: unknown[]): Promise<unknown> => {

@@ -86,6 +86,42 @@ onEachStore('serializers', (start) => {
   })
 })
 
+describe('a value that loses a type', () => {
+  class Price {
+    cents = 5
+  }
+  async function warningsFor(value, serializer) {
+    const cache = newCache()
+    const find = cache.wrap(async () => ({ rows: [value, value] }), { name: 'find', serializer })
+    for (const id of [1, 2]) await find(id)
+    return cache.logger.events('config.warning').map(({ message }) => message)
+  }
+
+  for (const [serializer, value, words] of [
+    ['json', new Date(0), "a Date, which callers get as a string. Use serializer: 'v8'"],
+    ['json', NaN, 'NaN or Infinity, which callers get as null'],
+    ['json', new URL('https://a.test'), 'an instance of URL'],
+    ...['json', 'v8', msgpack].map((one) => [one, new Price(), 'an instance of Price']),
+  ]) {
+    it(`gets one warning in ${serializer.name ?? serializer}: ${words}`, async () => {
+      const warnings = await warningsFor(value, serializer)
+      expect(warnings).to.have.length(1)
+      expect(warnings[0]).to.include(`a value of find holds ${words}`)
+    })
+  }
+
+  it("gets none if it keeps them all, or if the serializer is the app's own", async () => {
+    const own = { name: 'own', serialize: JSON.stringify, deserialize: JSON.parse }
+    for (const [value, serializer] of [
+      [{ list: [1, null], bare: Object.create(null) }, 'json'],
+      [rich(), 'v8'],
+      [rich(), msgpack],
+      [new Date(0), own],
+    ])
+      expect(await warningsFor(value, serializer)).to.deep.equal([])
+  })
+})
+
 describe('a decoded value', () => {
   it('counts against the memory limit by its parts, however short its JSON is', async () => {
     const held = async (value) => {

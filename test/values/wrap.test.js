@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { expect } from 'chai'
 import fc from 'fast-check'
 import { memoryStore } from 'herdless'
-import { encodeArguments } from '../../dist/src/values/arguments.js'
+import { EncodedArguments } from '../../dist/src/values/arguments.js'
 import { counter, newCache, onEachStore } from '../support/caches.js'
 import { rejection, times } from '../support/wait.js'
 
@@ -14,14 +14,28 @@ async function results(fn, ...calls) {
 }
 
 onEachStore('wrap', (start) => {
-  it('keys by all the arguments, whatever the order of their fields', async () => {
+  it('keeps a value for each order of fields, and invalidates them together', async () => {
+    const cache = await start()
+    let runs = 0
+    const fn = cache.wrap(async (order) => `${Object.keys(order)} ${++runs}`, { name: 'sorted' })
+    // The later calls go through the index of arguments.
+    const calls = times(4, () => [[{ a: 1, b: 1 }], [{ b: 1, a: 1 }]]).flat()
+    const seen = async () => [...new Set(await results(fn, ...calls))]
+    expect(await seen()).to.deep.equal(['a,b 1', 'b,a 2'])
+    await fn.invalidate({ b: 1, a: 1 })
+    expect(await seen()).to.deep.equal(['a,b 3', 'b,a 4'])
+    await cache.delete('sorted({"a":1,"b":1})')
+    expect(await seen()).to.deep.equal(['a,b 5', 'b,a 6'])
+  })
+
+  it('keys by all the arguments', async () => {
     const fn = (await start()).wrap(counter())
     const calls = [
       [1],
       ['1'],
       [1, 2],
       [{ a: 1, b: 2 }],
-      [{ b: 2, a: 1 }],
+      [{ a: 1, b: 2 }],
       [1],
       [1],
       [0],
@@ -119,6 +133,36 @@ describe('wrap', () => {
     expect(await results(fn, ...calls)).to.deep.equal([1, 2, 3, 2, 4, 5])
   })
 
+  it('shares a value only between calls whose fields are in the same order, at any depth', async () => {
+    const fn = newCache().wrap(async (...args) => JSON.stringify(args))
+    const objectOf = (names) =>
+      fc
+        .shuffledSubarray(names, { minLength: names.length })
+        .map((order) => Object.fromEntries(order.map((name) => [name, 1])))
+    const [few, numbered] = [objectOf(['a', 'b', 'c']), objectOf(['10', '2', '$', 'a'])]
+    const many = objectOf(times(60, (at) => `f${at}`))
+    const calls = fc.oneof(
+      fc.tuple(few, few),
+      fc.tuple(fc.record({ order: fc.tuple(few, numbered) })),
+      fc.tuple(many),
+    )
+    for (const args of fc.sample(calls, { seed: 1, numRuns: 600 }))
+      expect(await fn(...args)).to.equal(JSON.stringify(args))
+  })
+
+  it('stores under the plain key where the fields are sorted or are whole numbers', async () => {
+    const cache = newCache()
+    const fn = cache.wrap(counter(), { name: 'f' })
+    await results(fn, [{ a: 1, b: 2 }], [{ 2: 0, 10: 0 }])
+    expect(await cache.get('f({"a":1,"b":2})')).to.equal(1)
+    expect(await cache.get('f({"10":0,"2":0})')).to.equal(2)
+  })
+
+  it('tells a Buffer from other bytes', async () => {
+    const fn = newCache().wrap(async (bytes) => String(bytes))
+    expect(await results(fn, [Buffer.of(97)], [Uint8Array.of(97)])).to.deep.equal(['a', '97'])
+  })
+
   it('encodes arguments alike only if they are equal', () => {
     const options = {
       withBigInt: true,
@@ -137,7 +181,7 @@ describe('wrap', () => {
     )
     const seen = new Map()
     for (const sample of fc.sample(args, { seed: 1, numRuns: 20_000 })) {
-      const text = encodeArguments(sample)
+      const { text } = new EncodedArguments(sample)
       if (!seen.has(text)) seen.set(text, sample)
       expect(
         isDeepStrictEqual(structuredClone(seen.get(text)), structuredClone(sample)),
@@ -227,7 +271,7 @@ describe('wrap', () => {
     expect(new Set(first).size).to.equal(objects.length)
     for (let round = 0; round < 3; round++)
       expect(await results(fn, ...objects.map((one) => [{ ...one }]))).to.deep.equal(first)
-    expect(await fn({ b: 2, a: 1 })).to.equal(first[0])
+    expect(first).not.to.include(await fn({ b: 2, a: 1 }))
     expect(await fn({ a: 2, b: 1 })).to.equal(first[2])
     expect(first).not.to.include(await fn(hidden).catch(() => 'refused'))
   })
