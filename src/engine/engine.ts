@@ -248,7 +248,9 @@ export class Engine {
         this.#onInvalidated(EVERYTHING)
       },
       record: (invalidation, at, by) => {
-        group.record(invalidation, at, this.now())
+        // `at` comes from another clock. If it lay ahead, a softened entry would stay fresh until then.
+        const now = this.now()
+        group.record(invalidation, Math.min(at, now), now)
         if (by)
           this.invalidations.history.heard(invalidation, by, at + this.clock.wall() - this.now())
       },

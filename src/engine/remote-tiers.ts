@@ -176,6 +176,7 @@ export class RemoteTiers {
     horizon: Position | undefined,
     validator: Pick<EntryValidator, 'validate'>,
   ): Promise<Entry | undefined> {
+    const openedAt = this.host.now()
     try {
       const keep = (body: Buffer) => this.#bodies.bodyFor(name, body)
       const { entry, position } = decodeEntry(name, bytes, readVersion, this.validator.skew, keep)
@@ -183,6 +184,10 @@ export class RemoteTiers {
       const good =
         expiryOf(entry) > this.host.now() &&
         (isRecent || (await validator.validate(entry, position)))
+      // These times come from other clocks. An entry that was softened, or that was stale when it was
+      // made, is stale here too, however far this clock is behind.
+      if (entry.softened || entry.staleAt <= entry.createdAt)
+        entry.staleAt = Math.min(entry.staleAt, openedAt)
       return good && this.host.isLive(entry) ? entry : undefined
     } catch (error) {
       tier.report('decode', error)

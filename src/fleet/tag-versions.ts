@@ -17,6 +17,7 @@ const QUEUE_LIMIT = 10_000
 const RETRY_MS = 1000
 // The clocks of two hosts may differ by this much.
 const CLOCK_TOLERANCE_MS = 5000
+const MAX_SEEN = 10_000
 
 const keyOf = (tag: string) => `m-${digest(tag)}`
 const token = () => randomBytes(9).toString('base64url')
@@ -31,6 +32,8 @@ export class TagVersions implements EntryValidator {
   readonly #id = token()
   #backlog = new InvalidationBatch()
   readonly #making = new Map<string, Promise<string | undefined>>()
+  /** When this process first read each recent version, on its monotonic clock. */
+  readonly #seenAt = new Map<string, number>()
   #sending = Promise.resolve(true)
   #cancelRetry = () => {}
 
@@ -61,13 +64,8 @@ export class TagVersions implements EntryValidator {
     const tagVersions = await Promise.all(
       [ALL, ...entry.tags].map((tag) => this.#ensure(tag, life)),
     )
-    // There is no shared log here, so only wall clocks can show that another process invalidated a
-    // tag during the run.
-    const beganAt = clock.wall() - (clock.monotonic() - entry.readVersion.at)
-    const isUsable = (marker: string | undefined) => {
-      const [, from, at] = marker?.split(' ') ?? []
-      return marker !== undefined && (from === this.#id || Number(at) <= beganAt)
-    }
+    const isUsable = (marker: string | undefined) =>
+      marker !== undefined && this.#precedes(marker, entry.readVersion.at)
     return tagVersions.every(isUsable)
       ? { epoch: digest(tagVersions.join()), counter: 0 }
       : undefined
@@ -94,8 +92,31 @@ export class TagVersions implements EntryValidator {
   #read(tag: string): Promise<string | null | undefined> {
     return this.tier.call('check', async () => {
       const bytes = await this.tier.store.get(keyOf(tag))
-      return bytes ? asBuffer(bytes).toString() : null
+      const marker = bytes ? asBuffer(bytes).toString() : null
+      if (marker !== null) this.#noteSeen(marker)
+      return marker
     })
+  }
+
+  /**
+   * True if a version was written before a run began at `began`, on the monotonic clock. There is no
+   * shared log to show that. Having read the version by then is proof. Otherwise its time, which
+   * comes from the writer's clock, must be earlier by more than clocks can differ.
+   */
+  #precedes(marker: string, began: number): boolean {
+    const [, from, at] = marker.split(' ')
+    if (from === this.#id || (this.#seenAt.get(marker) ?? Infinity) <= began) return true
+    const beganAt = this.clock.wall() - (this.clock.monotonic() - began)
+    // A version that no invalidation wrote has the time 0.
+    return Number(at) === 0 || Number(at) + CLOCK_TOLERANCE_MS <= beganAt
+  }
+
+  #noteSeen(marker: string): void {
+    const now = this.clock.monotonic()
+    if (this.#precedes(marker, now)) return
+    const [oldest] = this.#seenAt.keys()
+    if (oldest !== undefined && this.#seenAt.size >= MAX_SEEN) this.#seenAt.delete(oldest)
+    this.#seenAt.set(marker, now)
   }
 
   #write(tag: string, at: number, life: number): Promise<string | undefined> {
