@@ -60,6 +60,14 @@ describe('herdless warm', () => {
     ['one column with a heading', 'URL\n/a\n/b\n'],
     ['commas that belong to its URLs', '/a?at=1,2\n/b?at=3,4\n', ['/a?at=1,2', '/b?at=3,4']],
     ['a comma in one URL', '/a,1\n/b\n', ['/a,1', '/b']],
+    ['commas, and a tab in one title', 'url,title\n/a,One\ttwo\n/b,Three\n'],
+    ['commas, and a semicolon in its title', 'Pages; March\nurl,views\n/a,1\n/b,2\n'],
+    ['semicolons, and a comma in its title', 'Pages, March\nurl;share\n/a;0,5\n/b;0,5\n'],
+    ['semicolons, decimal commas and no header', '/a;0,5\n/b;0,5\n'],
+    ['a second column that is mostly left out', 'url,note\n/a\n/b,new\n/c\n', ['/a', '/b', '/c']],
+    ['commas, and semicolons in its URLs', 'url,views\n/a;v=1,7\n/b;v=2,8\n', ['/a;v=1', '/b;v=2']],
+    ['a comma in its title and in one URL', 'Pages, March\n/a\n/b?at=1,2\n', ['/a', '/b?at=1,2']],
+    ['commas in its comments', '/a # one, two\n/b # three, four\n'],
   ]) {
     it(`reads a list with ${name}`, async () => {
       const { origin, asked } = await recorder()
@@ -77,6 +85,19 @@ describe('herdless warm', () => {
       const { origin, asked } = await recorder()
       const { code, err } = await herdless(['warm', '--base', origin, '--file', '-'], { input })
       expect([code, asked]).to.deep.equal([1, []])
+      expect(err).to.include(message)
+    })
+  }
+
+  for (const [input, message] of [
+    ['/a,1\n/b,2\n/c\n', ":1: all of '/a,1' was read as one URL"],
+    ['/a 1520\n/b 7\n', ":1: all of '/a 1520' was read as one URL"],
+    ['url,views\n/a,1\n/b?at=1,2,3\n', 'the URL in line 3 is /b?at=1.'],
+    ['Pages, March\n/a?at=1,2\n/b?at=3,4\n', 'the URL in line 2 is /a?at=1.'],
+  ]) {
+    it(`says how it read ${JSON.stringify(input)}, which has two readings`, async () => {
+      const { origin } = await recorder()
+      const { err } = await herdless(['warm', '--base', origin, '--file', '-'], { input })
       expect(err).to.include(message)
     })
   }
@@ -153,12 +174,28 @@ describe('herdless warm', () => {
     expect(err).to.include('left out 2 URLs of other sites')
   })
 
+  it("resolves a sitemap's paths against --base, or else against its own site", async () => {
+    const [other, base] = [await recorder(), await recorder()]
+    const pages = `<urlset><loc>/a</loc><loc>${other.origin.slice(5)}/b</loc><loc>c/</loc></urlset>`
+    const { origin, asked } = await recorder(() => ({
+      '/index.xml': '<sitemapindex><loc>/pages.xml</loc></sitemapindex>',
+      '/pages.xml': pages,
+    }))
+    const { err } = await herdless(['warm', '--sitemap', `${origin}/index.xml`])
+    expect(asked).to.deep.equal(['/index.xml', '/pages.xml', '/a'])
+    expect(err).to.include('left out 1 URL of other sites').and.include("such as 'c/'")
+    await herdless(['warm', '--sitemap', `${origin}/pages.xml`, '--base', base.origin])
+    expect([base.asked, other.asked]).to.deep.equal([['/a'], []])
+  })
+
   it('refuses a sitemap that unpacks too far, or is none', async () => {
     const refusal = async (content) =>
       (await herdless(['warm', '--sitemap', fileWith('map.xml', content)])).err
     expect(await refusal(gzipSync(Buffer.alloc(51 * 2 ** 20, ' ')))).to.include(
       'over 50 MiB once unpacked',
     )
+    expect(await refusal('<urlset><loc>/a</loc></urlset>')).to.include('lists paths. Give --base')
+    expect(await refusal('<urlset><loc>/a</loc><loc>/b')).to.include('is cut short')
     expect(await refusal('/a\n')).to.include('use --file')
   })
 })
