@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type { Keyv, KeyvStoreAdapter } from 'keyv'
 import { type Check, fields, invalid, isRecord, text, word } from '../../src/options/check.js'
+import { checkPeer } from '../../src/options/peers.js'
 import type { Store } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
 import { keyvStore } from '../keyv/index.js'
@@ -47,6 +48,7 @@ async function importAdapter(name: string, folder: string): Promise<Adapter> {
 /** Adapters connect as soon as they are made, so this makes its own at the first use. */
 export async function keyv(given: Record<string, unknown>, folder: string): Promise<Store> {
   const { adapter, url, options, namespace = 'herdless' } = checkOptions(given, 'keyvStore')
+  checkPeer('keyv', 'a keyv store')
   const { Keyv } = await withPeer('keyv', () => import('keyv'))
   const Adapter = await importAdapter(adapterName(adapter, 'keyvStore.adapter'), resolve(folder))
   if (namespace === 'keyv') throw invalid('keyvStore.namespace', namespace, 'Use one of your own.')

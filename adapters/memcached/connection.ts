@@ -55,7 +55,9 @@ export class Connection {
    */
   #drop(): void {
     const [server] = (this.#client?.servers ?? []) as readonly { error?(error: Error): void }[]
+    const client = this.#client
     this.#client = undefined
-    server?.error?.(new Error('the connection was closed'))
+    if (server?.error) server.error(new Error('the connection was closed'))
+    else client?.close()
   }
 }

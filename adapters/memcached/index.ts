@@ -1,5 +1,6 @@
 import { digest } from '../../src/entry/digest.js'
 import { count, fields, invalid, word } from '../../src/options/check.js'
+import { checkPeer } from '../../src/options/peers.js'
 import type { Store, TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
 import { Connection } from './connection.js'
@@ -43,6 +44,7 @@ export function memcachedStore(
   servers: string | readonly string[] | undefined,
   options: MemcachedStoreOptions = {},
 ): Store {
+  checkPeer('memjs', 'memcachedStore')
   const { namespace = 'default', itemBytes = 2 ** 20 } = checkOptions(options, 'memcachedStore')
   if (itemBytes < 1024) throw invalid('memcachedStore.itemBytes', itemBytes, 'Use 1024 or more.')
   const all = addressesIn(servers).map(

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { Counter, Gauge, Histogram, type OpenMetricsContentType, Registry } from 'prom-client'
 import { fields, withMethods } from '../../src/options/check.js'
+import { checkPeer } from '../../src/options/peers.js'
 import type { Collector } from '../../src/telemetry/events.js'
 import {
   Attached,
@@ -53,6 +54,7 @@ const collectors = new WeakMap<Registry, PrometheusCollector>()
  * app.get('/metrics', prometheus.handler)
  */
 export function prometheusCollector(options: PrometheusCollectorOptions = {}): PrometheusCollector {
+  checkPeer('prom-client', 'prometheusCollector')
   const { registry = new Registry() } = checkOptions(options, 'prometheusCollector')
   const known = collectors.get(registry)
   // Check that the metrics are still registered, because an app's tests may clear the registry.

@@ -4,6 +4,7 @@ import { asBuffer } from '../../src/entry/bytes.js'
 import { COORDINATOR } from '../../src/fleet/coordinator.js'
 import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
 import { count, fields, invalid, text } from '../../src/options/check.js'
+import { checkPeer } from '../../src/options/peers.js'
 import type { Store, TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS, tierOptionsIn } from '../../src/store/tier-options.js'
 import { RecordsCoordinator } from './coordinator.js'
@@ -31,6 +32,7 @@ const checkOptions = fields({ ...TIER_CHECKS, ...FLEET_CHECKS, maxBytes: count }
  * const cache = createCache({ store: [memoryStore(), sqliteStore('cache.db')] })
  */
 export function sqliteStore(path: string, options: SqliteStoreOptions = {}): Store {
+  checkPeer('better-sqlite3', 'sqliteStore')
   const checked = { maxBytes: 2 ** 30, ...FLEET_DEFAULTS, ...checkOptions(options, 'sqliteStore') }
   const { maxBytes, lease, queuedInvalidations } = checked
   if (text(path, "sqliteStore's path") === ':memory:')

@@ -1,5 +1,6 @@
 import { type ClientOptions, StatsD } from 'hot-shots'
 import { boolean, type Check, fields, invalid, isRecord } from '../../src/options/check.js'
+import { checkPeer } from '../../src/options/peers.js'
 import { type Duration, positiveDuration } from '../../src/options/duration.js'
 import type { Collector } from '../../src/telemetry/events.js'
 import {
@@ -42,6 +43,7 @@ const BUFFER_BYTES = 1432
  * createCache({ metrics: { collectors: [statsdCollector({ client: { host: 'statsd' } })] } })
  */
 export function statsdCollector(options: StatsdCollectorOptions = {}): Collector {
+  checkPeer('hot-shots', 'statsdCollector')
   const {
     client: given = {},
     tags = true,

@@ -12,6 +12,7 @@ import { s3Store } from 'herdless/s3'
 import { sqliteStore } from 'herdless/sqlite'
 import { storeContract } from 'herdless/testing'
 import Keyv from 'keyv'
+import Keyv6 from 'keyv6'
 import { newCache, readyCache } from '../support/caches.js'
 import { atEnd, later } from '../support/cleanup.js'
 import { describeWith } from '../support/process.js'
@@ -25,6 +26,8 @@ import {
 import { rejection, times, until } from '../support/wait.js'
 
 const HOUR = 3_600_000
+let mongo
+const sharedMongo = () => (mongo ??= startMongo({ cleanUp: atEnd }))
 const closedLater = (store) => (later(() => store.close()), store)
 
 async function present(store, keys) {
@@ -246,9 +249,65 @@ describeWith('initdb')('keyvStore on PostgreSQL', () => {
   })
 })
 
+describe('keyvStore on Keyv 6', () => {
+  const storeOn = (adapter, namespace = 'herdless') => {
+    const keyv = new Keyv6(adapter, { namespace })
+    // With a listener, Keyv 6 throws no errors.
+    keyv.on('error', () => {})
+    later(() => keyv.disconnect())
+    return keyvStore(keyv)
+  }
+
+  async function expectNamespacesApart(newAdapter) {
+    const stores = [storeOn(newAdapter(), 'six'), storeOn(newAdapter(), 'six-admin')]
+    const holders = () => Promise.all(stores.map((store) => present(store, ['k'])))
+    await stores[0].set('k', Buffer.from('x'), HOUR)
+    expect(await holders()).to.deep.equal([['k'], []])
+    await stores[1].set('k', Buffer.from('x'), HOUR)
+    await stores[0].clear()
+    expect(await holders()).to.deep.equal([[], ['k']])
+  }
+
+  storeContract(it, () => storeOn(new Map()))
+
+  it('counts as shared unless it is in memory, and needs a namespace', () => {
+    expect(keyvStore(new Keyv6({ namespace: 'a' })).shared).to.equal(false)
+    expect(() => keyvStore(new Keyv6())).to.throw('no namespace of its own')
+  })
+
+  describeWith('initdb')('and PostgreSQL', () => {
+    it('keeps namespaces apart, even where Keyv leaves that to the adapter', async () => {
+      const { url } = await newDatabase()
+      class Complete extends KeyvPostgres {
+        hasMany = async (keys) => Promise.all(keys.map((key) => this.has(key)))
+      }
+      await storeOn(new KeyvPostgres(url)).get('creates the table')
+      for (const Adapter of [KeyvPostgres, Complete])
+        await expectNamespacesApart(() => new Adapter(url))
+    })
+
+    it('rejects when the database fails', async () => {
+      const database = await newDatabase()
+      const store = storeOn(new KeyvPostgres(database.url))
+      await store.set('k', Buffer.from('x'), HOUR)
+      expect([store.shared, String(await store.get('k'))]).to.deep.equal([true, 'x'])
+      await database.query('DROP TABLE keyv')
+      for (const call of [() => store.get('k'), () => store.delete('k'), () => store.clear()])
+        expect((await rejection(call())).message).to.include('does not exist')
+    })
+  })
+
+  describeWith('mongod')('and MongoDB', () => {
+    it("keeps namespaces apart, whatever the adapter's class is called", async () => {
+      const url = await sharedMongo()
+      await expectNamespacesApart(() => new (class e extends KeyvMongo {})(url))
+    })
+  })
+})
+
 describeWith('mongod')('keyvStore on MongoDB', () => {
   let url
-  before(async () => (url = await startMongo({ cleanUp: atEnd })))
+  before(async () => (url = await sharedMongo()))
   function start(namespace = 'herdless') {
     const keyv = new Keyv(new KeyvMongo(url), { namespace, throwOnErrors: true })
     later(() => keyv.disconnect())
