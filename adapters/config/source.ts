@@ -9,7 +9,7 @@ import {
   parseDocument,
   visit,
 } from 'yaml'
-import { faults, isRecord } from '../../src/options/check.js'
+import { faults, invalid, isRecord } from '../../src/options/check.js'
 import { describe } from '../../src/telemetry/log.js'
 import { pasteTrouble } from './text.js'
 
@@ -36,6 +36,15 @@ export const nameOf = (path: Path) =>
           : `['${step}']`,
     )
     .join('')
+
+/**
+ * Replaces the value in the message of an `invalid` error. If the message does not begin as such an
+ * error does, none of it is kept, because the value could be anywhere in it.
+ */
+function withValueAs(shown: string, message: string, name: string, value: unknown): string {
+  const start = describe(invalid(name, value, ''))
+  return `${name} is ${shown}. ${message.startsWith(start) ? message.slice(start.length) : ''}`
+}
 
 /** A parsed config file that can report the line number of each option. */
 export class Source {
@@ -109,19 +118,14 @@ export class Source {
         ([, key, index, word]) => key ?? word ?? Number(index),
       )
       const full = [...path, ...steps]
+      const written = typeof value === 'string' ? this.substituted.get(value) : undefined
       let message = describe(error)
+      // An error must not show a value from the environment, or an object that may hold one.
+      if (written) message = withValueAs(`'${written}'`, message, name, value)
+      else if (typeof value === 'object' && value !== null && this.substituted.size > 0)
+        message = withValueAs('wrong', message, name, value)
       if (!name) message = `${nameOf(path)}: ${message}`
       else if (!ofKey && full.length > 0) message = nameOf(full) + message.slice(name.length)
-      // Replace a value from the environment with its placeholder. In the message, the value is
-      // quoted and may be truncated.
-      const written = typeof value === 'string' ? this.substituted.get(value) : undefined
-      if (written)
-        message = message.replace(
-          / is (['"`]).*?\1(?:\.{3} \d+ more characters?)?\. /s,
-          () => ` is '${written}'. `,
-        )
-      else if (typeof value === 'object' && this.substituted.size > 0)
-        message = message.replace(/ is [{[].*[}\]]\. (?=[A-Z])/s, ' is wrong. ')
       // YAML parses an unquoted product:{id} in a list as an object.
       if (isRecord(value) && message.endsWith('string.')) message += QUOTES
       if (
