@@ -10,8 +10,10 @@ import {
   oneOf,
   text,
 } from '../../src/options/check.js'
+import { checkPeer } from '../../src/options/peers.js'
 import { prefixRouter, type StoreRouter } from '../../src/store/router.js'
 import type { Store } from '../../src/store/store.js'
+import { addressOf } from '../redis/address.js'
 import { keyv } from './keyv.js'
 import { withPeer } from './peer.js'
 import type { Path, Source } from './source.js'
@@ -29,14 +31,16 @@ function nodeAt(url: unknown, name: string) {
   if (typeof url !== 'string' || !/^rediss?:\/\//.test(url) || !URL.canParse(url)) {
     throw invalid(name, '…', 'Use a URL such as redis://host:6379.')
   }
-  const { hostname, port, username, password, protocol } = new URL(url)
-  const host = hostname.replace(/^\[(.*)\]$/, '$1')
-  const access = { username: decodeURIComponent(username), password: decodeURIComponent(password) }
-  return {
-    address: { host, port: Number(port || 6379) },
-    access,
-    tls: protocol === 'rediss:' ? {} : undefined,
+  const { socket, username, password, tls, database, keyPrefix, others } = addressOf(url)
+  if ('path' in socket) throw invalid(name, '…', 'Use a URL such as redis://host:6379.')
+  if (database !== 0 || keyPrefix || Object.keys(others).length > 0) {
+    process.emitWarning(
+      `${name} has a database or options, which are ignored. Use namespace or keyPrefix to keep apps apart.`,
+      'HerdlessWarning',
+    )
   }
+  // The nodes share these settings, so they cannot have one node's name for the TLS handshake.
+  return { address: socket, access: { username, password }, tls: tls && {} }
 }
 
 const nodes = listOf(nodeAt, '[redis://host:6379]')
@@ -48,6 +52,7 @@ export async function redis({ url, cluster, sentinel, ...options }: Given): Prom
     throw new Error('keep one of url, cluster and sentinel.')
   if (!cluster && !sentinel) return redisStore(url as string, options)
 
+  checkPeer('ioredis', 'a Cluster or Sentinel in a config file')
   const { Cluster, Redis } = await withPeer('ioredis', () => import('ioredis'))
   const { keyPrefix, tls, ...rest } = options as { keyPrefix?: string; tls?: object }
   const { urls, ...primary } = cluster

@@ -2,18 +2,12 @@ import { asBuffer } from '../../src/entry/bytes.js'
 import { COORDINATOR } from '../../src/fleet/coordinator.js'
 import { HEAD_READER, type HeadReader, type Store } from '../../src/store/store.js'
 import { tierOptionsIn } from '../../src/store/tier-options.js'
+import { addressOf } from './address.js'
 import { clientFor } from './clients/library.js'
 import { Commands } from './commands.js'
 import { RedisCoordinator } from './coordinator.js'
 import { Keys } from './keys.js'
-import {
-  checkOptions,
-  checkSource,
-  type RedisClient,
-  type RedisStoreOptions,
-  scopeOf,
-  tlsFor,
-} from './options.js'
+import { checkOptions, checkSource, type RedisClient, type RedisStoreOptions } from './options.js'
 import { clearEntries, scanEntries } from './scan.js'
 import { RedisShortcuts } from './shortcuts.js'
 
@@ -33,11 +27,10 @@ export function redisStore(
 ): Store {
   const source = checkSource(urlOrClient)
   const checked = checkOptions(options, source)
-  const { namespace, lease, queuedInvalidations, offlineTtl, tls } = checked
-  const isUrl = typeof source === 'string'
-  const { keyPrefix, database } = isUrl ? scopeOf(source, checked.keyPrefix) : source
-  const keys = new Keys(namespace, keyPrefix, database)
-  const commands = new Commands(isUrl ? clientFor(source, keyPrefix, tlsFor(source, tls)) : source)
+  const { namespace, lease, queuedInvalidations, offlineTtl } = checked
+  const target = typeof source === 'string' ? addressOf(source, checked) : source
+  const keys = new Keys(namespace, target.keyPrefix, target.database)
+  const commands = new Commands('socket' in target ? clientFor(target) : target)
   const plain: Pick<Store, 'get' | 'set'> = {
     get: async (key) => (await commands.readBytes('get', keys.entry(key))) ?? undefined,
     async set(key, bytes, ttlMs) {

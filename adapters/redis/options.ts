@@ -1,11 +1,12 @@
-import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { type Check, fields, invalid, isRecord, text, word } from '../../src/options/check.js'
 import { type Duration, duration } from '../../src/options/duration.js'
 import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
 import type { TierOptions } from '../../src/store/store.js'
 import { TIER_CHECKS } from '../../src/store/tier-options.js'
+import { refuse, USUAL_SOURCE } from './address.js'
 import type { Client } from './clients/client.js'
+import { hasUnusedPrefix } from './clients/internals.js'
 import { IoredisClient } from './clients/ioredis.js'
 import { NodeRedisClient } from './clients/node-redis.js'
 
@@ -70,45 +71,12 @@ export function checkOptions(options: unknown, source: string | Client) {
   return { namespace: 'default', ...FLEET_DEFAULTS, ...checked, offlineTtl }
 }
 
-function isDecodable(text: string): boolean {
-  try {
-    decodeURIComponent(text)
-    return true
-  } catch {
-    return false
-  }
-}
-
-/** Adds `servername`. Node sends no SNI unless told to, and shared endpoints route by it. */
-export function tlsFor(url: string, given: ConnectionOptions | undefined) {
-  if (url.startsWith('/') || !(given ?? url.startsWith('rediss:'))) return given
-  const { hostname } = new URL(url)
-  const isAddress = hostname.startsWith('[') || isIP(hostname) > 0
-  return isAddress ? given : { servername: hostname, ...given }
-}
-
-/** Validates the URL or client. Errors never include the value, which may contain a password. */
+/** Validates a client. A URL is left to `addressOf`. */
 export function checkSource(source: unknown): string | Client {
-  const refuse = (what: string, fix: string) =>
-    new TypeError(`herdless: redisStore was given ${what}. ${fix}`)
-  const usual =
-    "Give a URL such as 'redis://localhost:6379', or a client of node-redis, ioredis or iovalkey."
   if (source == null || source === '') {
-    throw refuse('no URL', `Is its environment variable set? ${usual}`)
+    throw refuse('no URL', `Is its environment variable set? ${USUAL_SOURCE}`)
   }
-  if (typeof source === 'string') {
-    const url = source.trim()
-    if (/^\/[^/]/.test(url)) return url
-    if (!/^rediss?:\/\//.test(url) || !URL.canParse(url))
-      throw refuse('text that is no redis:// or rediss:// URL', usual)
-    const { username, password, pathname } = new URL(url)
-    // A client would silently use database 0 if the path is not a number.
-    if (!/^\/?\d*$/.test(pathname))
-      throw refuse('a URL whose path is no database', "Use a number, as in 'redis://host/2'.")
-    if (!isDecodable(username + ':' + password))
-      throw refuse("a URL with a stray '%' in its user or password", "Write it as '%25'.")
-    return url
-  }
+  if (typeof source === 'string') return source
   if (isRecord(source) && 'isOpen' in source && typeof source.sendCommand === 'function') {
     // Without `duplicate` there is no way to open the connection that listens.
     if ('getSentinelNode' in source && typeof source.duplicate !== 'function')
@@ -116,19 +84,18 @@ export function checkSource(source: unknown): string | Client {
     if (typeof source.duplicate !== 'function')
       throw refuse('a node-redis pool', 'Use createClient, createCluster or createSentinel.')
     if (typeof source.destroy !== 'function') throw refuse('a node-redis 4 client', 'Use 5 or 6.')
+    if (hasUnusedPrefix(source)) {
+      process.emitWarning(
+        'redisStore cannot use the keyPrefix of this version of node-redis, so apps that differ only in it share their entries. Give each app its own namespace.',
+        'HerdlessWarning',
+      )
+    }
     return new NodeRedisClient(source as never, false)
   }
   if (!isRecord(source) || typeof source.getBuffer !== 'function' || !isRecord(source.options))
-    throw refuse('neither a URL nor a Redis client', usual)
+    throw refuse('neither a URL nor a Redis client', USUAL_SOURCE)
   if ('dropBufferSupport' in source.options) throw refuse('an ioredis 4 client', 'Use 5 or 6.')
   if ((source.options.role ?? 'master') !== 'master')
     throw refuse('a client of a replica', "Use role: 'master'.")
   return new IoredisClient(source as never, false)
-}
-
-/** The database and the key prefix that a URL names, as ioredis reads them. */
-export function scopeOf(url: string, keyPrefix: string | undefined) {
-  const { pathname, searchParams } = new URL(url, 'redis://socket')
-  const database = (!url.startsWith('/') && pathname.slice(1)) || searchParams.get('db')
-  return { database: Number(database), keyPrefix: searchParams.get('keyPrefix') ?? keyPrefix ?? '' }
 }

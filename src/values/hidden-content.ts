@@ -30,7 +30,11 @@ export function refuseHidden(value: object): void {
  * Applies `refuseHidden` to every part of a value, except those that `isHandled` accepts. `onLoss`
  * gets the instances of classes, which a binary format stores as plain data.
  */
-export function refuseHiddenParts(value: unknown, onLoss: ((part: object) => void) | undefined, isHandled?: (part: object) => boolean): void {
+export function refuseHiddenParts(
+  value: unknown,
+  onLoss: ((part: object) => void) | undefined,
+  isHandled?: (part: object) => boolean,
+): void {
   const parts = new Set([value])
   for (const part of parts) {
     if (typeof part !== 'object' || part === null) continue

@@ -33,7 +33,11 @@ function adviceFor(part: object | number): string {
 }
 
 /** Serializes a value, and warns if a part of it will come back as another type. */
-export function serializeFor(rule: { readonly name: string; readonly serializer: Serializer }, value: unknown, reporter: Reporter): unknown {
+export function serializeFor(
+  rule: { readonly name: string; readonly serializer: Serializer },
+  value: unknown,
+  reporter: Reporter,
+): unknown {
   const serialize = reporting.get(rule.serializer)
   if (!serialize) return rule.serializer.serialize(value)
   // One part of each class is enough, since a list of rows may hold thousands.

@@ -10,7 +10,7 @@ import ioredis6 from 'ioredis'
 import ioredis5 from 'ioredis5'
 import iovalkey from 'iovalkey'
 import { createClient, createClientPool, RESP_TYPES } from 'redis'
-import { createSentinel } from 'redis5'
+import { createClient as createClient5, createSentinel } from 'redis5'
 import { counting, recordingLogger } from '../support/app.js'
 import { certificate } from '../support/certificate.js'
 import { later } from '../support/cleanup.js'
@@ -52,6 +52,8 @@ describe('redisStore refuses at start-up', () => {
     [['http://user:secret@localhost'], 'no redis:// or rediss:// URL'],
     [['redis://:secret@localhost/cache'], 'a URL whose path is no database'],
     [['redis://:secret%@localhost'], "Write it as '%25'"],
+    [['redis://app:123#secret@localhost'], "Write it as '%23'"],
+    [['redis://:secret@localhost?db=cache'], 'option db is no whole number'],
     [[new ioredis6({ lazyConnect: true, role: 'slave-master' })], 'a client of a replica'],
     [[createClientPool()], 'a node-redis pool'],
     [[createSentinel({ name: 'main', sentinelRootNodes: [] })], 'For Sentinel, use node-redis 6'],
@@ -74,6 +76,19 @@ describe('redisStore refuses at start-up', () => {
     const redis = () => redisStore('redis://localhost')
     expect(() => createCache({ store: [redis(), memoryStore()] })).to.throw('nearest first')
   })
+})
+
+describe('redisStore warns at start-up', () => {
+  for (const [source, words] of [
+    ['redis://localhost?database=2&db=1', 'options that herdless does not read: database.'],
+    [createClient5({ keyPrefix: 'app:' }), 'cannot use the keyPrefix'],
+  ]) {
+    it(`of ${words}`, async () => {
+      const warned = once(process, 'warning')
+      await redisStore(source).close()
+      expect((await warned)[0].message).to.include(words)
+    })
+  }
 })
 
 describeWithRedis('redisStore', () => {
@@ -135,15 +150,16 @@ describeWithRedis('redisStore', () => {
   for (const version of ['node-redis 5', 'node-redis 6']) {
     describe(`on ${version}`, () => {
       const clients = CLIENTS[version]
+      const prefixed = (keyPrefix) => (version === 'node-redis 5' ? {} : { keyPrefix })
       const kept = (client) => (later(() => clients.close(client)), client)
       const single = async (options) => kept(clients.single((await sharedRedis()).url, options))
       const cluster = async (options) =>
         kept(clients.cluster((await sharedCluster()).seeds, options))
 
       describe('one server', () =>
-        storeContract(it, async () => redisStore(await single({ keyPrefix: 'a[p]p:' }))))
+        storeContract(it, async () => redisStore(await single(prefixed('a[p]p:')))))
       describe('a Cluster', () =>
-        storeContract(it, async () => redisStore(await cluster({ keyPrefix: 'app:' }))))
+        storeContract(it, async () => redisStore(await cluster(prefixed('app:')))))
 
       const typeMapping = { [RESP_TYPES.BLOB_STRING]: Buffer, [RESP_TYPES.NUMBER]: String }
       for (const RESP of [2, 3]) {

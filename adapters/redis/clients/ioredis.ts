@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers'
-import type { ConnectionOptions } from 'node:tls'
-import type { Cluster, Redis } from 'ioredis'
+import type { Cluster, Redis, RedisOptions } from 'ioredis'
+import type { Address } from '../address.js'
 import {
   type Audience,
   type Client,
@@ -18,7 +18,6 @@ const OWN = {
   autoResubscribe: false,
   maxRetriesPerRequest: 0,
   disconnectTimeout: 100,
-  retryStrategy: retryDelay,
 }
 
 // A Cluster asks its nodes for their slots before it is ready, and needs their queues for that.
@@ -32,24 +31,36 @@ const isCluster = (client: Redis | Cluster): client is Cluster => client.isClust
 /** A client of ioredis, or of its fork iovalkey. */
 export class IoredisClient implements Client {
   #corked: Redis['stream'] | undefined
+  readonly #watchers = new Set<Watcher>()
+  /** It is a connection of herdless's own to one server, whose handshake has to be confirmed. */
+  readonly #confirms: boolean
+  #isConfirmed = false
+  #attempts = 0
 
   constructor(
     private readonly raw: Redis | Cluster,
     private readonly owned: boolean,
   ) {
-    if (!owned) return
-    raw.on('error', (error: Error & { command?: { name: string } }) => {
-      // If SELECT fails, ioredis would carry on in database 0, which may belong to another app.
-      if (error.command?.name === 'select' && !isCluster(raw)) raw.stream.destroy()
-    })
+    this.#confirms = owned && !raw.isCluster
+    // ioredis prints its errors if nobody listens for them.
+    if (owned) raw.on('error', () => {})
+    if (!owned || isCluster(raw)) return
+    // ioredis's own count starts anew whenever it is ready, even if the handshake then proves bad.
+    raw.options.retryStrategy = () => retryDelay(++this.#attempts)
+    raw.on('ready', () => void this.#confirm(raw))
+    raw.on('close', () => (this.#isConfirmed = false))
   }
 
-  static fromUrl(Library: typeof Redis, url: string, keyPrefix?: string, tls?: ConnectionOptions) {
-    return new IoredisClient(new Library(url, { ...OWN, keyPrefix, tls }), true)
+  static at(Library: typeof Redis, address: Address): Client {
+    const { socket, others, database: db, ...parts } = address
+    // The ready check needs INFO, which a server may refuse. While Redis loads its data, commands
+    // fail instead, and the circuit breaker waits.
+    const options = { ...others, ...OWN, enableReadyCheck: false, ...socket, ...parts, db }
+    return new IoredisClient(new Library(options as RedisOptions), true)
   }
 
   get isReady(): boolean {
-    return this.raw.status === 'ready'
+    return this.raw.status === 'ready' && (this.#isConfirmed || !this.#confirms)
   }
 
   get isCluster(): boolean {
@@ -69,13 +80,15 @@ export class IoredisClient implements Client {
   }
 
   watch(watcher: Watcher): () => void {
-    return listen(this.raw, {
+    this.#watchers.add(watcher)
+    const unlisten = listen(this.raw, {
       connect: () => watcher.opening?.(),
-      ready: () => watcher.ready(),
+      ready: () => this.#confirms || watcher.ready(),
       close: () => watcher.lost(),
       // A listener would silence the errors of a client that belongs to the user.
       ...(this.owned && { error: (error) => watcher.failed(error) }),
     })
+    return () => void (unlisten(), this.#watchers.delete(watcher))
   }
 
   open(): boolean {
@@ -133,6 +146,31 @@ export class IoredisClient implements Client {
   }
 
   /**
+   * The library may call itself ready before AUTH is answered, and a refused login would then run
+   * commands as the default user. After a refused SELECT it carries on in database 0, which may belong
+   * to another app. So one more command has to come back first.
+   */
+  async #confirm(raw: Redis): Promise<void> {
+    const { stream, options } = raw
+    const isClosing = () => stream?.writable === false
+    if (isClosing()) return
+    try {
+      if (this.database !== 0) await raw.select(this.database)
+      // Any reply will do, since the user need not be allowed to PING.
+      else if (options.username || options.password) await raw.ping().catch(() => {})
+    } catch (error) {
+      if (isClosing()) return
+      for (const watcher of this.#watchers) watcher.failed(error)
+      if (raw.status === 'ready') raw.disconnect(true)
+      return
+    }
+    if (isClosing() || raw.status !== 'ready') return
+    this.#isConfirmed = true
+    this.#attempts = 0
+    for (const watcher of this.#watchers) watcher.ready()
+  }
+
+  /**
    * ioredis writes each command to its socket by itself, and that system call costs more than the
    * rest of the command. This sends those of one turn of the event loop together, as node-redis does.
    */
@@ -140,7 +178,7 @@ export class IoredisClient implements Client {
     const { raw } = this
     if (this.#corked || !this.owned || isCluster(raw) || !this.isReady) return
     this.#corked = raw.stream
-    raw.stream.cork()
+    this.#corked?.cork()
     setImmediate(() => this.flush())
   }
 

@@ -1,5 +1,5 @@
-import type { ConnectionOptions } from 'node:tls'
 import { systemClock } from '../../../src/time/system-clock.js'
+import type { Address } from '../address.js'
 import {
   type Audience,
   type Client,
@@ -55,16 +55,20 @@ export class NodeRedisClient implements Client {
     if (owned) raw.on('error', () => {})
   }
 
-  static fromUrl(
-    create: (options: object) => NodeRedis,
-    url: string,
-    keyPrefix = '',
-    tls?: ConnectionOptions,
-  ): Client {
-    const socket = { ...(url.startsWith('/') && { path: url }), ...(tls && { ...tls, tls: true }) }
-    // node-redis refuses TLS options beside a URL that does not ask for TLS.
-    const address = 'path' in socket ? {} : { url: tls ? url.replace(/^redis:/, 'rediss:') : url }
-    return new NodeRedisClient(create({ ...address, ...ownOptions(socket) }), true, keyPrefix)
+  static at(create: (options: object) => NodeRedis, address: Address): Client {
+    const { family, connectTimeout, tls, username, database, protocol: RESP } = address
+    const socket = {
+      ...address.socket,
+      family,
+      ...(connectTimeout !== undefined && { connectTimeout }),
+      ...(tls && { ...tls, tls: true }),
+    }
+    // node-redis ignores a user who has no password, and logs in as the default one. Redis accepts any
+    // password for such a user.
+    const password = address.password ?? (username && 'nopass')
+    const options = { username, password, database, name: address.connectionName }
+    const raw = create({ ...options, ...(RESP && { RESP }), ...ownOptions(socket) })
+    return new NodeRedisClient(raw, true, address.keyPrefix)
   }
 
   get isReady(): boolean {
