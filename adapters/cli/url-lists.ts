@@ -99,7 +99,7 @@ export async function urlsInList(path: string): Promise<string[]> {
   // Excel may begin a file with a line that names its separator.
   const named = /^sep=(.)$/m.exec(whole)?.[1]
   const columned = readings.find(({ separator }) => separator === named) ?? bestOf(readings)
-  const { rows, body } = columned ?? (readings[0] as Reading)
+  const { rows, body } = columned ?? readingWith(text, '\t')
   const column = Math.max(0, body[0]?.cells.findIndex(isTarget) ?? 0)
   const cellOf = ({ cells }: Row) => cells[column] ?? ''
   // A mistyped URL must not pass for a title, a header or a total.
@@ -117,6 +117,7 @@ export async function urlsInList(path: string): Promise<string[]> {
     throw new Error(`${name}:${row.line}: '${cell.slice(0, 60)}' is no URL or path. ${fix}`)
   })
 
+  if (urls.length === 0) warn(`${name} lists no URL.`)
   const cut = columned && possiblyCut(columned)
   if (cut) {
     warn(
