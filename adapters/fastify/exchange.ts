@@ -2,11 +2,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Method } from '../../src/host/node.js'
-import { applyEncoding } from '../../src/http/encoding.js'
-import { applyRange } from '../../src/http/range.js'
 import { addVary } from '../../src/http/vary.js'
 import type { Params } from '../../src/rules/template.js'
-import { addDefaultsLast, deliver, PLAIN, type ResponseBody } from '../../src/wire/deliver.js'
+import { addDefaultsLast, bytesFor, deliver, PLAIN, type ResponseBody, swapFor } from '../../src/wire/deliver.js'
 import type { Exchange, Route } from '../../src/wire/exchange.js'
 import { ResponseGate, type WriteGate } from '../../src/wire/hold.js'
 import { RawHead } from '../../src/wire/raw-head.js'
@@ -79,8 +77,12 @@ export class FastifyExchange implements Exchange {
     return this.#setsCookie
   }
 
-  passesEncoded(): boolean {
-    return !this.attachment.hooksChangeBodies && ResponseTap.passesEncoded(this.outgoing)
+  isBodyWrapped(): boolean {
+    return ResponseTap.isBodyWrapped(this.outgoing)
+  }
+
+  get hooksChangeBodies(): boolean {
+    return this.attachment.hooksChangeBodies
   }
 
   proceed(recorder?: Recorder): void {
@@ -201,7 +203,8 @@ export class FastifyExchange implements Exchange {
       return payload
     }
     discard(payload)
-    return encoded ? applyEncoding(this.head, encoded) : range && applyRange(this.head, body, range)
+    const { head, outgoing } = this
+    return swapFor(head, responseBody, outgoing) ? body : bytesFor(head, responseBody, outgoing)
   }
 
   #show(recorder: Recorder, given: unknown): unknown {

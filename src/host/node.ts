@@ -132,6 +132,31 @@ export const NATIVE = Object.fromEntries(
   }),
 ) as Methods
 
+/** True if middleware has patched this one response. */
+export function hasOwnWrapper(outgoing: ServerResponse): boolean {
+  return (
+    Object.hasOwn(outgoing, 'writeHead') ||
+    Object.hasOwn(outgoing, 'write') ||
+    Object.hasOwn(outgoing, 'end')
+  )
+}
+
+/** True for an HTTP/1 response that Node itself sends to a client. */
+export function isOnHttp1Server(outgoing: ServerResponse): boolean {
+  const { socket } = outgoing.req as { socket?: { server?: unknown } }
+  return outgoing instanceof ServerResponse && socket?.server !== undefined
+}
+
+/**
+ * True if `method` is not the one that really sends the bytes, so that it could change them. HTTP/2
+ * and the imitations of Node's response have methods of their own for that, in their classes.
+ */
+export function isWrapper(outgoing: ServerResponse, name: 'write' | 'end', method: unknown) {
+  if (method === NATIVE[name]) return false
+  if (isOnHttp1Server(outgoing)) return true
+  return method !== Reflect.get(outgoing.constructor.prototype as object, name)
+}
+
 /** True if no middleware, agent or subclass stands between these methods and Node's HTTP/1 code. */
 export function isUnwrapped(outgoing: ServerResponse): boolean {
   const methods = outgoing as unknown as Methods

@@ -1,6 +1,7 @@
 import { IncomingMessage, OutgoingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Writable } from 'node:stream'
+import { HeldOutput } from './held-output.js'
 import { beforeSerializing, freezeHead, hasEnded, NATIVE, outletOf } from './node.js'
 
 /** A response on a connection that only collects what it is sent. */
@@ -46,6 +47,15 @@ const CHECKS: Record<string, () => boolean> = {
     for (const name of names) outlet[name] = () => true
     end()
     return hasEnded(outgoing) && sent() === ''
+  },
+  "a response's body cannot be replaced"() {
+    const { outgoing, sent, end } = probe()
+    outgoing.setHeader('Content-Length', 4)
+    const replace = ([body]: readonly unknown[]) => Buffer.from(String(body).toUpperCase())
+    const output = new HeldOutput(outgoing, { wantsOutput: () => true, replace })
+    end()
+    output.check()
+    return /^HTTP[^]*\r\n\r\nBODY$/.test(sent())
   },
 }
 

@@ -12,6 +12,7 @@ import { type Routing, RuleSet } from '../rules/rule-set.js'
 import { type Rule, RULE_CHECKS, type UserCallback } from '../rules/rule.js'
 import { type Params, paramsFor } from '../rules/template.js'
 import type { Exchange } from '../wire/exchange.js'
+import { OuterLayers } from '../wire/outer-layers.js'
 import { StreamBudget } from '../wire/stream-buffer.js'
 import { watchArrivals } from './arrival.js'
 import { AdviceEvidence } from './report/evidence.js'
@@ -65,6 +66,7 @@ export class Mount {
   readonly variantUse = new VariantUse()
   readonly encodings: Compressor
   readonly headCache = new HeadCache()
+  readonly outerLayers = new OuterLayers()
   /** The async context of start-up, so that a refresh inherits no request's. */
   readonly background = new AsyncResource('herdless.refresh')
   /** The `Vary` last seen under each rule. It predicts which variant to read from a remote tier. */

@@ -1,10 +1,10 @@
 import { isUtf8 } from 'node:buffer'
 import type { ServerResponse } from 'node:http'
-import { hasCompressor, hasOwnWrapper } from '../host/layers.js'
-import { isHttp2, isUnwrapped } from '../host/node.js'
+import { hasOwnWrapper, isHttp2, isUnwrapped } from '../host/node.js'
 import { applyEncoding, type Encoded } from '../http/encoding.js'
 import { hasBody, type Head, type HeadList } from '../http/head.js'
 import { applyRange, type ByteRange } from '../http/range.js'
+import { BodySwap, hideCodings, type OuterLayers } from './outer-layers.js'
 import { RawHead } from './raw-head.js'
 import { onFinalHead } from './tap.js'
 
@@ -41,6 +41,8 @@ export interface ResponseBody {
   readonly range?: ByteRange | undefined
   /** Replaces the body through `applyEncoding`, at the same stage as `range`. */
   readonly encoded?: Encoded | undefined
+  /** Set if `range` or `encoded` has to be applied below middleware that might change the body. */
+  readonly below?: OuterLayers | undefined
   /** How to hand the body to Node, where that could make a difference. */
   readonly sendFlags?: SendFlags | undefined
   /** Sets the headers that apply only if no other layer sets them. It is called last of all. */
@@ -63,8 +65,18 @@ export function bytesFor(
   if (encoded) return applyEncoding(head, encoded)
   if (!body || !range) return body
   // Compressing middleware would compress the range, and so make `Content-Range` wrong.
-  if (hasCompressor(outgoing)) outgoing.req.headers['accept-encoding'] = 'identity'
+  if (!isUnwrapped(outgoing)) hideCodings(outgoing)
   return applyRange(head, body, range)
+}
+
+/** Arranges for the encoding or range to be applied below the outer layers, if it has to be. */
+export function swapFor(
+  head: Head,
+  { body, range, encoded, below }: ResponseBody,
+  outgoing: ServerResponse,
+): BodySwap | undefined {
+  const wanted = encoded ?? range
+  return below && body && wanted && new BodySwap(below, outgoing, head, body, wanted)
 }
 
 /** Adds the cache's defaults to the head once no outer layer can change it any more. */
@@ -85,16 +97,19 @@ export function deliver(
   outgoing: ServerResponse,
   writer: Writer = outgoing,
 ): void {
-  const { sendFlags = PLAIN } = responseBody
-  const bytes = bytesFor(head, responseBody, outgoing)
+  const { sendFlags = PLAIN, below } = responseBody
+  const bytes = below ? responseBody.body : bytesFor(head, responseBody, outgoing)
   addDefaultsLast(head, responseBody, outgoing)
+  const swap = swapFor(head, responseBody, outgoing)
   if (sendFlags & HEAD_FIRST) writer.writeHead(head.status)
   // A server with `rejectNonStandardBodyWrites` throws if these get even an empty body.
   if (!bytes || outgoing.req.method === 'HEAD' || !hasBody(head.status)) return void writer.end()
   const chunk = sendFlags & AS_TEXT && isUtf8(bytes) ? bytes.toString() : bytes
-  if (!(sendFlags & STREAMED)) return void writer.end(chunk)
-  writer.write(chunk)
-  writer.end()
+  if (sendFlags & STREAMED) {
+    writer.write(chunk)
+    writer.end()
+  } else writer.end(chunk)
+  swap?.output.check()
 }
 
 /** Sends a response that has no header yet and no wrapper. One `writeHead` is far quicker than `setHeader`s. */

@@ -51,8 +51,10 @@ export interface Exchange {
   readonly error?: unknown
   /** Whether the handler set a cookie that is not in the head yet. */
   hasPendingCookie(): boolean
-  /** Whether the layers outside the cache would leave an encoded body alone. */
-  passesEncoded(): boolean
+  /** True if code outside the cache has wrapped `write` or `end`, and so could change a body. */
+  isBodyWrapped(): boolean
+  /** True if the framework's own hooks have been seen to change bodies. */
+  readonly hooksChangeBodies?: boolean
   /** Starts the recorder, if there is one, and runs the handler. */
   proceed(recorder?: Recorder): void
   /** Runs the handler of a write. */
@@ -99,8 +101,8 @@ export abstract class RawExchange<Request extends RoutedRequest> {
     return false
   }
 
-  passesEncoded(): boolean {
-    return this.#recorder?.passesEncoded() ?? ResponseTap.passesEncoded(this.outgoing)
+  isBodyWrapped(): boolean {
+    return this.#recorder?.isBodyWrapped() ?? ResponseTap.isBodyWrapped(this.outgoing)
   }
 
   sendsRaw(): boolean {

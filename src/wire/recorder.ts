@@ -1,9 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { hasOwnWrapper } from '../host/layers.js'
 import {
   allowListeners,
   freezeHead,
   hasEnded,
+  hasOwnWrapper,
   hasTrailers,
   HEADER_SETTERS,
   isClosed,
@@ -128,9 +128,9 @@ export class Recorder implements ResponseMethods {
     this.#disconnects = new DisconnectWatch(this.exchange.incoming, outgoing, this)
   }
 
-  /** Whether the layers outside the cache would leave an encoded body alone. */
-  passesEncoded(): boolean {
-    return this.#tap.passesEncoded()
+  /** True if layers outside the cache get the response's body. */
+  isBodyWrapped(): boolean {
+    return this.#tap.isBodyWrapped()
   }
 
   /** The buffer of the streamed body, while that is being recorded. */

@@ -1,7 +1,6 @@
 import type { ServerResponse } from 'node:http'
 import { asBuffer, ownedCopy } from '../entry/bytes.js'
-import { leavesBytesAlone } from '../host/layers.js'
-import { beforeSerializing, type Method } from '../host/node.js'
+import { beforeSerializing, isWrapper, type Method } from '../host/node.js'
 import { RawHead } from './raw-head.js'
 
 /** The methods through which a response reaches the wire. */
@@ -48,24 +47,24 @@ export class ResponseTap implements ResponseMethods {
     if (target.writeHeader) target.writeHeader = this.#ownWriteHead
   }
 
-  /** Whether the middleware that has wrapped a response so far would leave a compressed body alone. */
-  static passesEncoded(outgoing: ServerResponse): boolean {
+  /** True if any code but a tap has wrapped the methods that send a response's body. */
+  static isBodyWrapped(outgoing: ServerResponse): boolean {
     const target = outgoing as unknown as Tapped
-    return ResponseTap.#passesEncoded(outgoing, target, target[TAP])
+    return ResponseTap.#isBodyWrapped(outgoing, target, target[TAP])
   }
 
   /** The same for the middleware that came before this tap. */
-  passesEncoded(): boolean {
-    return ResponseTap.#passesEncoded(this.outgoing, this, this.#earlierTap)
+  isBodyWrapped(): boolean {
+    return ResponseTap.#isBodyWrapped(this.outgoing, this, this.#earlierTap)
   }
 
-  static #passesEncoded(outgoing: ServerResponse, methods: ResponseMethods, last?: ResponseTap) {
+  static #isBodyWrapped(outgoing: ServerResponse, methods: ResponseMethods, last?: ResponseTap) {
     let { write, end } = methods
     for (let tap = last; tap; tap = tap.#earlierTap) {
       if (write === tap.#ownWrite) write = tap.write
       if (end === tap.#ownEnd) end = tap.end
     }
-    return leavesBytesAlone(outgoing, write, end)
+    return isWrapper(outgoing, 'write', write) || isWrapper(outgoing, 'end', end)
   }
 
   /** Calls one of the earlier methods. */

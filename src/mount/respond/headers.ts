@@ -1,4 +1,3 @@
-import { hasCompressor } from '../../host/layers.js'
 import { cacheStatus, type Disposition } from '../../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../../http/conditional.js'
 import { type Coding, type Encoded, encodedEtag, isEncodable } from '../../http/encoding.js'
@@ -16,6 +15,7 @@ import {
   type ResponseBody,
   type SendFlags,
 } from '../../wire/deliver.js'
+import type { OuterLayers } from '../../wire/outer-layers.js'
 import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
 
@@ -62,6 +62,7 @@ class StoredBody implements ResponseBody {
   readonly form: BodyForm
   readonly range: ByteRange | undefined
   readonly encoded: Encoded | undefined
+  readonly below: OuterLayers | undefined
   readonly addDefaults: ResponseBody['addDefaults']
 
   constructor(
@@ -76,6 +77,7 @@ class StoredBody implements ResponseBody {
     this.form = meta.form
     this.range = partial?.range
     this.encoded = partial ? undefined : encoded
+    this.below = partial ? partial.below : encoded && layersAbove(ctx)
     if (!meta.hasCacheControl && !ctx.hasCacheControl)
       this.addDefaults = addMissingDefaults.bind(undefined, ctx, age)
   }
@@ -88,10 +90,18 @@ function addMissingDefaults(ctx: RequestContext, age: number, head: Head): void 
 /** The handler's way of sending is repeated only where the plain way could give another result. */
 export function sendFlagsFor({ exchange }: RequestContext, { meta }: ResponseEntry): SendFlags {
   const { manner: sendFlags = PLAIN } = meta
-  return sendFlags === PLAIN || sendFlags & NON_ASCII || !exchange.passesEncoded()
-    ? sendFlags
-    : PLAIN
+  if (sendFlags === PLAIN || sendFlags & NON_ASCII) return sendFlags
+  return exchange.hooksChangeBodies || exchange.isBodyWrapped() ? sendFlags : PLAIN
 }
+
+/** True if a compressed copy or a range can be sent without any layer getting to change it. */
+export function mayReplaceBody({ exchange, mount }: RequestContext): boolean {
+  if (exchange.hooksChangeBodies) return false
+  return !exchange.isBodyWrapped() || mount.outerLayers.allowSwap(exchange.outgoing)
+}
+
+const layersAbove = ({ exchange, mount }: RequestContext) =>
+  exchange.isBodyWrapped() ? mount.outerLayers : undefined
 
 /** Returns the 304 or range to send instead of the full body, if either applies. */
 export function applyConditionalOrRange(
@@ -110,13 +120,14 @@ export function applyConditionalOrRange(
   }
   if (headers.range === undefined || !body || exchange.incoming.method !== 'GET') return undefined
   // An outer layer that rewrites bodies would shift the offsets, unless it is used to ranges.
-  if (!exchange.passesEncoded() && head.get('accept-ranges') !== 'bytes') return undefined
+  const isSafe = mayReplaceBody(ctx)
+  if (!isSafe && head.get('accept-ranges') !== 'bytes') return undefined
   // Middleware compressed this body as it passed, whereas the handler's ranges are of plain bytes.
   if ((validators.manner ?? PLAIN) & NO_LENGTH && head.get('content-encoding') !== undefined)
     return undefined
   const resumable = plainValidators(ctx, head, validators, body.length)
   const range = requestedRange(headers, head.status, resumable, body.length)
-  return range && { body, form, range }
+  return range && { body, form, range, below: isSafe ? layersAbove(ctx) : undefined }
 }
 
 /**
@@ -125,8 +136,8 @@ export function applyConditionalOrRange(
  */
 function plainValidators(ctx: RequestContext, head: Head, validators: Validators, length: number) {
   if (!isEncodable(head.fields(), length)) return validators
-  // Compressing middleware leaves the ETag as it is, whereas our own copies have a suffix.
-  if (hasCompressor(ctx.exchange.outgoing)) return {}
+  // An outer layer may compress, and leave the ETag as it is, whereas our own copies have a suffix.
+  if (ctx.exchange.isBodyWrapped()) return {}
   return ctx.rule.encodings.offered.length > 0 ? { etag: validators.etag } : validators
 }
 

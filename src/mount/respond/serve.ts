@@ -16,7 +16,7 @@ import { deliverAtOnce, NON_ASCII, PLAIN } from '../../wire/deliver.js'
 import { entranceOf } from '../arrival.js'
 import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
-import { matchedValidator, secondsOf, writeCachedHeaders } from './headers.js'
+import { matchedValidator, mayReplaceBody, secondsOf, writeCachedHeaders } from './headers.js'
 
 const NO_FIELDS = {}
 
@@ -32,7 +32,7 @@ export function serve(
   const held = matchedValidator(ctx, entry.meta.status, entry.meta)
   const coding = held ? undefined : codingFor(ctx, entry)
   const form =
-    coding && exchange.passesEncoded() && !mayBeText(exchange.incoming)
+    coding && mayReplaceBody(ctx) && !mayBeText(exchange.incoming)
       ? mount.encodings.of(entry, coding)
       : undefined
   if (form instanceof Promise)
