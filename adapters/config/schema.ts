@@ -84,7 +84,7 @@ const RULE: Record<
   credentials: about('The request headers that are credentials.', list()),
   sessionCookies: about('The only cookies that are credentials.', list()),
   observeGuards: about(
-    'Does not store a shared response that a guard after the cache may protect.',
+    'Does not store a response for others if a guard after the cache may protect it.',
     flag,
   ),
   observeHeaders: about('Splits an entry by the request headers that its handler read.', flag),

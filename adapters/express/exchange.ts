@@ -2,10 +2,11 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
 import { type Routed, routedIn, type RoutedRequest } from '../../src/host/express.js'
 import { splitTarget } from '../../src/http/target.js'
-import { entranceOf, watchStrayWrites } from '../../src/mount/arrival.js'
+import { entranceOf } from '../../src/mount/arrival.js'
 import { watchRouters } from '../../src/mount/match/destination.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
+import type { Following } from '../../src/observe/guards.js'
 import type { Params } from '../../src/rules/template.js'
 import { type Exchange, RawExchange, type Route } from '../../src/wire/exchange.js'
 import { nextWithin, spanAbove } from './nesting.js'
@@ -34,6 +35,10 @@ function mountPointIn(originalUrl: string, url: string): string {
   return rest === '/' ? whole : ''
 }
 
+/** Express gives an empty path as `/`, whether or not the URL ended with one. */
+const withoutAddedSlash = (url: string, originalUrl: string) =>
+  splitTarget(originalUrl).path.endsWith('/') ? url : url.slice(1)
+
 export class ExpressExchange extends RawExchange<ExpressRequest> implements Exchange {
   // These are copied, because routers change them as the request moves on.
   readonly base: string
@@ -49,19 +54,27 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     private readonly entered: Context | undefined,
   ) {
     super(incoming, outgoing)
-    this.url = incoming.url ?? '/'
-    this.originalUrl = incoming.originalUrl ?? this.url
-    this.base = incoming.baseUrl ?? mountPointIn(this.originalUrl, this.url)
+    const url = incoming.url ?? '/'
+    this.originalUrl = incoming.originalUrl ?? url
+    const base = incoming.baseUrl ?? mountPointIn(this.originalUrl, url)
+    // Express takes what a wildcard matched for part of the mount point, which leaves no path at all.
+    const taken = base && mount.ruleSet.mountPoint.wildcardIn(base, url, incoming.params)
+    this.base = taken ? base.slice(0, -taken.length) : base
+    this.url = taken ? taken + withoutAddedSlash(url, this.originalUrl) : url
   }
 
   route(): Route {
     const { params = NO_PARAMS } = this.incoming
-    return { pattern: this.#isOnRoute ? this.matchedRoute() : undefined, params }
+    return { pattern: this.isOnRoute ? this.matchedRoute() : undefined, params }
   }
 
   /** `req.route` stays set after a route calls `next()`, but then our `next` is the router's. */
-  get #isOnRoute(): boolean {
+  get isOnRoute(): boolean {
     return this.incoming.route !== undefined && this.callback !== this.incoming.next
+  }
+
+  followedBy(): Following {
+    return this.isOnRoute ? 'route' : 'stack'
   }
 
   /** Express does not expose a nested router's mount pattern, so `*` is shown in its place. */
@@ -82,8 +95,6 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   protected next(watched: boolean): void {
     this.mount.ruleSet.mountPoint.check(this.base, this.incoming.params)
     watchMethod(this.mount, this)
-    if (watched && this.#isOnRoute && this.mount.ruleSet.defaults.autoInvalidate)
-      watchStrayWrites(this.mount.engine, this.incoming)
     if (watched) watchRouters(this.mount, this)
     const above = watched && this.entered && spanAbove(this.entered)
     if (above) nextWithin(this.callback, above)

@@ -1,9 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Request, Response } from 'express'
 import type { Cache } from '../../src/cache.js'
-import { noteApp, toDictionaryMode } from '../../src/host/express.js'
+import { mounts, noteApp, toDictionaryMode } from '../../src/host/express.js'
 import { handle } from '../../src/mount/handle.js'
 import { Mount } from '../../src/mount/mount.js'
+import { StrayWrites } from '../../src/mount/stray-writes.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { ExpressExchange } from './exchange.js'
 
@@ -34,11 +35,16 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   }
   const mount = new Mount(options, { emptyParams: false, mountParams: undefined })
   mount.watchFromServer()
+  const invalidatesPaths = mount.engine.isEnabled && mount.ruleSet.defaults.autoInvalidate
+  const strayWrites = invalidatesPaths ? new StrayWrites(mount.engine) : undefined
   function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
     noteApp(request)
     const { context } = mount.engine.reporter.tracing
-    handle(mount, new ExpressExchange(mount, request, response, next, context))
+    const exchange = new ExpressExchange(mount, request, response, next, context)
+    strayWrites?.noteRequest(request, exchange.isOnRoute)
+    handle(mount, exchange)
   }
+  mounts.add(herdless)
   return Object.assign(herdless, { cache: mount.cache })
 }

@@ -114,7 +114,10 @@ export async function attach(
       start(new FastifyExchange(request, reply, attachment, then))
     }
     if (hook === 'preHandler') route.handler = beforeHandler(route.handler, enter, exchangeOf)
-    else route.onRequest = [route.onRequest ?? [], asHook(enter, proceeding)].flat()
+    else {
+      const lookUp = (attachment.lookUpHook = asHook(enter, proceeding))
+      route.onRequest = [route.onRequest ?? [], lookUp].flat()
+    }
   })
 
   if (typeof hook !== 'function')

@@ -4,7 +4,14 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Method } from '../../src/host/node.js'
 import { addVary } from '../../src/http/vary.js'
 import type { Params } from '../../src/rules/template.js'
-import { addDefaultsLast, bytesFor, deliver, PLAIN, type ResponseBody, swapFor } from '../../src/wire/deliver.js'
+import {
+  addDefaultsLast,
+  bytesFor,
+  deliver,
+  PLAIN,
+  type ResponseBody,
+  swapFor,
+} from '../../src/wire/deliver.js'
 import type { Exchange, Route } from '../../src/wire/exchange.js'
 import { ResponseGate, type WriteGate } from '../../src/wire/hold.js'
 import { RawHead } from '../../src/wire/raw-head.js'
@@ -71,6 +78,10 @@ export class FastifyExchange implements Exchange {
 
   matchedRoute(): string {
     return this.attachment.template
+  }
+
+  followedBy() {
+    return this.attachment.skipsHooks() ? 'hooks' : 'handler'
   }
 
   hasPendingCookie(): boolean {

@@ -80,7 +80,7 @@ export function onRequestHooksOf(instance: FastifyInstance): unknown[] {
   return hooksOf(instance, 'onRequest')
 }
 
-function hooksOf(instance: FastifyInstance, stage: string): unknown[] {
+export function hooksOf(instance: FastifyInstance, stage: string): unknown[] {
   const symbol = symbolOn(instance, 'fastify.hooks')
   const hooks = symbol && (Reflect.get(instance, symbol) as Record<string, unknown>)[stage]
   if (!Array.isArray(hooks)) throw unsupported(instance)

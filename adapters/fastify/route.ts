@@ -2,7 +2,7 @@ import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { RoutingHeaders } from '../../src/observe/routing.js'
 import type { Rule } from '../../src/rules/rule.js'
 import type { RuleSet } from '../../src/rules/rule-set.js'
-import { onSendHooksOf } from './internals.js'
+import { hooksOf, onSendHooksOf } from './internals.js'
 
 /** The names of a Fastify pattern's parameters. `::` is a literal colon. */
 export function paramsOf(pattern: string): string[] {
@@ -50,6 +50,8 @@ export class RouteLedger {
   }
 }
 
+const LATER_STAGES = ['preParsing', 'preValidation', 'preHandler'] as const
+
 /** What the plugin works out about one route when it is added. */
 export class RouteInfo {
   /** The route's pattern, relative to the plugin's prefix. */
@@ -59,6 +61,9 @@ export class RouteInfo {
   readonly constraints: string | undefined
   /** Set once a hook has changed a body. Compressed copies are then not used on this route. */
   hooksChangeBodies = false
+  /** The cache's own hook, if the look-up is in `onRequest` and not just before the handler. */
+  lookUpHook: unknown
+  #skipsHooks: boolean | undefined
   readonly #prefix: RegExp | undefined
   readonly #semicolons: boolean
   #hasOtherOnSend: boolean | undefined
@@ -102,6 +107,16 @@ export class RouteInfo {
     const base = this.#prefix.exec(url)?.[0] ?? ''
     const rest = url.slice(base.length)
     return [base, rest.startsWith('/') ? rest : `/${rest}`]
+  }
+
+  /** True if a hit skips some of the app's hooks. Known once the app is ready. */
+  skipsHooks(): boolean {
+    const { context, route, lookUpHook } = this
+    if (!lookUpHook) return false
+    const hasAny = (stage: (typeof LATER_STAGES)[number]) =>
+      hooksOf(context, stage).length + [route[stage] ?? []].flat().length > 0
+    return (this.#skipsHooks ??=
+      [route.onRequest].flat().at(-1) !== lookUpHook || LATER_STAGES.some(hasAny))
   }
 
   /** Whether hooks other than the plugin's own two see the payload. Known once the app is ready. */

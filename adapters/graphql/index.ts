@@ -37,7 +37,7 @@ export function graphqlRule<Request, Response>(
   const { persisted, storeIf, vary = [], ...rest } = options
   checkOwn({ persisted, storeIf }, 'graphqlRule()')
   const isStorable = (request: Request, response: Response, body: Buffer) =>
-    isErrorFree(response, body) && (storeIf ? storeIf(request, response, body) : true)
+    isErrorFree(body) && (storeIf ? storeIf(request, response, body) : true)
   // Rules are compared by the source of their functions, so the user's has to show in this one's.
   isStorable.toString = () => `graphql ${String(storeIf)}`
   return {

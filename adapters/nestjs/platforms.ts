@@ -37,6 +37,10 @@ class NestExchange extends ExpressExchange {
     return { ...super.route(), ...this.known }
   }
 
+  override followedBy() {
+    return 'handler' as const
+  }
+
   override send(responseBody: ResponseBody): void {
     super.send(responseBody)
     this.steps.sent()

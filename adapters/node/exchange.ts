@@ -50,6 +50,10 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
     return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
   }
 
+  followedBy() {
+    return 'app' as const
+  }
+
   routed(): Routed {
     return routedIn(this.incoming, this.#outerBase)
   }

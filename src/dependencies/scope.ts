@@ -139,7 +139,12 @@ export class RunScope implements Dependent {
       this.engine.reporter.warn(OTHER_CACHE)
     this.#take(dependency)
     const { partitioned: call } = dependency
-    if (call) (this.#partitioned ??= new Map()).set(`${call.name} ${call.partition}`, call)
+    if (!call) return
+    const calls = (this.#partitioned ??= new Map<string, PartitionedCall>())
+    let id = `${call.name} ${call.partition}`
+    // Functions of two caches may have one name.
+    while ((calls.get(id) ?? call).read !== call.read) id = `#${id}`
+    calls.set(id, call)
   }
 
   get partitionedCalls(): Iterable<PartitionedCall> {

@@ -32,6 +32,7 @@ export const RESPONSE_REASONS = [
   'set-cookie',
   'session',
   'guard',
+  'unobserved',
   'do-not-store',
   'store-if',
   'dropped-query',

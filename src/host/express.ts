@@ -1,6 +1,7 @@
 import { IncomingMessage, type Server, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import { splitTarget } from '../http/target.js'
+import { serverOf } from './node.js'
 import { Property } from './watch.js'
 
 // What the cache knows of how Express routes a request, and of what that does to V8.
@@ -59,8 +60,8 @@ const apps = new WeakMap<object, App>()
 
 /** Lets `prepareForExpress` deal with the later requests of this one's server. */
 export function noteApp(incoming: IncomingMessage): void {
-  const { app, socket } = incoming as { app?: App; socket?: { server?: Server } }
-  if (app && !app.parent && socket?.server) apps.set(socket.server, app)
+  const [{ app }, server] = [incoming as { app?: App }, serverOf(incoming)]
+  if (app && !app.parent && server) apps.set(server, app)
 }
 
 /**
@@ -93,27 +94,29 @@ export const BASE_URL = new Property('baseUrl')
 
 /** What Express keeps of a route's handlers, in versions 4 and 5. */
 interface Layer {
-  readonly name: string
   readonly method?: string | undefined
   readonly handle: { readonly length: number }
 }
 
 const ERROR_HANDLER_ARITY = 4
 
+/** The cache's own middleware, which a minifier may have renamed. */
+export const mounts = new WeakSet<object>()
+
 /**
- * True if the request's route has middleware between the cache and its last handler. `routeAtMount`
- * is the route that the request was on when it reached the cache.
+ * True if the request's route has middleware between the cache and its last handler, or may have.
+ * `routeAtMount` is the route that the request was on when it reached the cache, if it was on one.
  */
 export function routeHasMiddleware(incoming: RoutedRequest, routeAtMount: unknown): boolean {
   const { route, method = '' } = incoming
-  if (!Array.isArray(route?.stack)) return false
+  if (!Array.isArray(route?.stack)) return true
   const layers = (route.stack as Layer[]).filter(
     (layer) =>
       (!layer.method || layer.method === method.toLowerCase()) &&
       layer.handle.length !== ERROR_HANDLER_ARITY,
   )
-  const own = layers.findLastIndex(({ name }) => name === 'herdless')
-  // The cache is on this route but wrapped in another function, so its position is unknown.
-  if (own < 0 && route === routeAtMount) return false
-  return layers.length - (own + 1) > 1
+  if (route !== routeAtMount) return layers.length > 1
+  const own = layers.findLastIndex(({ handle }) => mounts.has(handle))
+  // If the cache is inside another function, that function may also hold a guard.
+  return own < 0 || layers.length - (own + 1) > 1
 }

@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events'
-import { IncomingMessage, ServerResponse } from 'node:http'
+import { IncomingMessage, type Server, ServerResponse } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
 import { Property, watch } from './watch.js'
 
@@ -141,10 +141,12 @@ export function hasOwnWrapper(outgoing: ServerResponse): boolean {
   )
 }
 
+export const serverOf = ({ socket }: IncomingMessage) =>
+  (socket as { server?: Server } | undefined)?.server
+
 /** True for an HTTP/1 response that Node itself sends to a client. */
 export function isOnHttp1Server(outgoing: ServerResponse): boolean {
-  const { socket } = outgoing.req as { socket?: { server?: unknown } }
-  return outgoing instanceof ServerResponse && socket?.server !== undefined
+  return outgoing instanceof ServerResponse && serverOf(outgoing.req) !== undefined
 }
 
 /**

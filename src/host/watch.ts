@@ -40,6 +40,19 @@ export class Property {
   }
 }
 
+const named = new Map<string, Property>()
+const MOST_NAMED = 512
+
+/** For a name that is not fixed. Clients choose the names of cookies, so only so many are kept. */
+export function propertyNamed(name: string): Property {
+  let property = named.get(name)
+  if (property) return property
+  if (named.size >= MOST_NAMED) named.clear()
+  property = new Property(name)
+  if (name.length <= 64) named.set(name, property)
+  return property
+}
+
 /**
  * Tells `watcher` of each read and assignment of one property of one object. The property behaves as
  * it did before, whether it was the object's own, inherited or absent. Returns undefined if the

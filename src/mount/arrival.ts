@@ -2,19 +2,18 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { ServerHttp2Session } from 'node:http2'
 import type { Engine } from '../engine/engine.js'
-import { invalidationOf } from '../entry/invalidation.js'
 import { prepareForExpress } from '../host/express.js'
-import { isHttp2Request } from '../host/node.js'
+import { isHttp2Request, serverOf } from '../host/node.js'
 import { BodyTap } from '../host/request-body.js'
 import { SESSION, textsIn } from '../host/sessions.js'
 import { type Watch, watch } from '../host/watch.js'
 import { hasEtagSuffix, withoutEtagSuffix } from '../http/encoding.js'
-import { splitTarget } from '../http/target.js'
 import { headersBehindProxy } from '../observe/headers.js'
 import { isWrite } from '../rules/rule-set.js'
 import { BODY_METHODS } from '../rules/safe.js'
 import { REQUEST_START } from '../wire/replay/http1.js'
 import { type RequestState, stateOf } from './request-state.js'
+import { invalidateIfStray } from './stray-writes.js'
 
 // Some things about a request are gone by the time that a mount sees it: its URL as sent, its body,
 // its session as it was loaded. So the cache takes note of each request as the server parses it.
@@ -37,9 +36,6 @@ const joinNeeds = (a: ArrivalNeeds, b: ArrivalNeeds): ArrivalNeeds => ({
 const registered = new Map<object, ArrivalNeeds>()
 const keys = new WeakMap<Engine, object>()
 let needs = NO_NEEDS
-
-/** The caches that a server's writes concern even if they pass no mount. */
-const writeListeners = new WeakMap<object, Engine[]>()
 
 /** Watches every HTTP/1 server of the process, until the last cache that asked has closed. */
 export function watchArrivals(engine: Engine, own = NO_NEEDS): void {
@@ -74,8 +70,7 @@ function onRequestStart(message: unknown): void {
   if (needs.sessions && request.headers.cookie !== undefined) {
     if (method === 'GET' || BODY_METHODS.includes(method)) noteSessionOnLoad(request, state)
   }
-  const engines = isWrite(method) && server && writeListeners.get(server)
-  if (engines) invalidateUnlessGated(request, response, engines)
+  if (server && isWrite(method)) invalidateIfStray(server, request, response)
 }
 
 /** Fastify's first hook calls this too, since a request by HTTP/2 or `inject` has no other arrival. */
@@ -122,33 +117,6 @@ export function restoreEtags(
     delete headers['if-range']
     delete headers.range
   }
-}
-
-const serverOf = ({ socket }: IncomingMessage) =>
-  (socket as { server?: Server } | undefined)?.server
-
-/**
- * A mount on a GET route never sees the writes to its path, because they take another route. So the
- * request's server is watched for writes that pass no mount at all.
- */
-export function watchStrayWrites(engine: Engine, incoming: IncomingMessage): void {
-  const server = serverOf(incoming)
-  if (!server) return
-  const known = writeListeners.get(server) ?? []
-  if (!known.some((one) => one.invalidations.sharesLog(engine.invalidations)))
-    writeListeners.set(server, [...known, engine])
-}
-
-function invalidateUnlessGated(request: IncomingMessage, response: ServerResponse, all: Engine[]) {
-  const paths = [splitTarget(request.url ?? '/').path]
-  // Node emits this as it ends the response, so the client's next request cannot come sooner.
-  response.once('prefinish', () => {
-    const state = stateOf(request)
-    if (state.isGated || state.isSafe || response.statusCode >= 400) return
-    const source = { cause: 'write', detail: request.method } as const
-    for (const engine of all)
-      if (!engine.closing) void engine.invalidations.invalidate(invalidationOf({ paths }), source)
-  })
 }
 
 /** Where a request came in: its server, and its URL before any listener rewrote it. */

@@ -1,69 +1,122 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { PARAMS, ROUTE, type RoutedRequest, routeHasMiddleware } from '../host/express.js'
 import { isObject } from '../host/sessions.js'
-import { Property, watch } from '../host/watch.js'
+import { Property, propertyNamed, watch } from '../host/watch.js'
 import type { Rule } from '../rules/rule.js'
 import { headersBehindProxy } from './headers.js'
 import { type Caller, isCredential, NAMES_A_USER, USER_FIELDS } from './identity.js'
-import type { InputKind, Reads } from './reads.js'
+import type { InputKind, Read, Reads } from './reads.js'
 import type { SessionWatch } from './session.js'
 
+/** What comes after a mount, and so what a hit skips. */
+export type Following =
+  /** A stack of middleware, which the mount has joined or is on a route of. */
+  | 'stack'
+  | 'route'
+  /** A whole app, behind the front mount. */
+  | 'app'
+  /** The handler alone, since the framework has run its guards. */
+  | 'handler'
+  /** Hooks that cannot be told from the handler. */
+  | 'hooks'
+
+type LastLayer = 'middleware' | 'handler' | 'unknown' | 'trusted'
+
+const RAW_HEADERS = new Property('rawHeaders')
+
 /**
- * Notices middleware between the cache and the handler that found out who the caller is. It may be
- * a guard, and a hit would skip it. Only a run for an anonymous caller shows that it is not one.
+ * Notices code after the cache that found out who the caller is. It may be a guard, and a hit would
+ * skip it. Only a run for an anonymous caller shows that it is not one.
  *
  * Express shows when it moves on to another layer, so what was read before that was read by
  * middleware. Within a route there is no such sign, so any read counts if the route has middleware.
  */
 export class GuardWatch {
   readonly #request: RoutedRequest
+  readonly #following: Following
   readonly #routeAtMount: unknown
   /** Where authentication after the cache would leave a user. */
   readonly #emptyFields: [holder: object, name: string][] = []
   readonly #unwatchedJars = new Set(['cookies', 'signedCookies'])
   /** The layers that were callbacks of `app.param`. */
   readonly #paramLayers: number[] = []
-  #verdict: boolean | undefined
+  readonly #firstLayer: number
+  /** The last layer that was a route. */
+  #routeLayer: number | undefined
+  #verdict: 'seen' | 'clean' | 'blind' | undefined
 
   constructor(
     private readonly rule: Rule,
-    { incoming, response }: Caller,
+    caller: Caller & { followedBy(): Following },
     /** The headers as they reached the cache. */
     private readonly arrived: IncomingHttpHeaders,
     private readonly reads: Reads,
     private readonly session: SessionWatch,
   ) {
+    const { incoming, request, response } = caller
+    const following = (this.#following = caller.followedBy())
     this.#request = incoming
-    let route = (this.#routeAtMount = this.#request.route)
-    reads.layer++
-    for (const holder of [incoming, (response as { locals?: unknown }).locals].filter(isObject))
-      this.#watchUserIn(holder)
+    this.#firstLayer = ++reads.layer
+    const holders = [incoming, request, (response as { locals?: unknown }).locals]
+    for (const holder of new Set(holders.filter(isObject))) this.#watchUserIn(holder)
+    if (following === 'handler' || following === 'hooks') return
+
+    let { route } = this.#request
+    if (following === 'route') [this.#routeAtMount, this.#routeLayer] = [route, reads.layer]
     this.#watchLoaded()
+    if (following !== 'app') this.#watchReads(incoming, 'copy', 'headers', RAW_HEADERS)
     watch(incoming, PARAMS, { written: () => this.#nextLayer() })
     watch(incoming, ROUTE, {
       written: (next) => {
-        if (next === route) this.#paramLayers.push(reads.layer)
-        if (next === route) this.#nextLayer()
+        if (next === route) {
+          this.#paramLayers.push(reads.layer)
+          this.#nextLayer()
+          this.#routeLayer = reads.layer
+        }
         route = next as typeof route
       },
     })
   }
 
   /** The first call settles it. Make that when the handler has answered, before anything else reads. */
-  foundGuard(): boolean {
-    if (this.#verdict !== undefined) return this.#verdict
+  verdict(): 'seen' | 'clean' | 'blind' {
+    if (this.#verdict) return this.#verdict
     this.#noteFilledFields()
-    const { list, layer: last } = this.reads
-    const isLastMiddleware = routeHasMiddleware(this.#request, this.#routeAtMount)
-    const headers = headersBehindProxy(this.#request.headers)
-    return (this.#verdict = list.some(({ kind, name, layer }) => {
-      if (layer === 0 || (layer === last && !isLastMiddleware)) return false
-      if (kind !== 'header') return true
-      if (!this.arrived[name] && !headers[name]) return false
-      // A parser or a session store reads the cookies of everyone, so those reads prove nothing.
-      if (name === 'cookie') return layer === last || this.#paramLayers.includes(layer)
-      return isCredential(this.rule, name)
-    }))
+    const last = this.#lastLayer()
+    const isSeen = this.reads.list.some((read) => this.#isGuard(read, last))
+    return (this.#verdict = isSeen ? 'seen' : this.#isBlind() ? 'blind' : 'clean')
+  }
+
+  #isBlind(): boolean {
+    const following = this.#following
+    if (following === 'app') return false
+    if (following === 'hooks' || !this.rule.observeHeaders) return true
+    // Only Express's router shows its steps.
+    return following === 'stack' && this.reads.layer === this.#firstLayer
+  }
+
+  /** What the layer that has answered consists of. One that is no route may be a stack of its own. */
+  #lastLayer(): LastLayer {
+    if (this.#following === 'handler') return 'handler'
+    const isRoute = this.#routeLayer === this.reads.layer
+    if (isRoute && routeHasMiddleware(this.#request, this.#routeAtMount)) return 'middleware'
+    return this.#following === 'app' ? 'trusted' : isRoute ? 'handler' : 'unknown'
+  }
+
+  #isGuard({ kind, name, layer }: Read, last: LastLayer): boolean {
+    if (layer < this.#firstLayer) return false
+    const by = layer === this.reads.layer ? last : 'middleware'
+    if (by === 'trusted') return false
+    // A proxy passes all headers on, and its upstream says what may be shared.
+    if (kind === 'copy') return by === 'middleware' && this.#following !== 'app'
+    // A handler may look at a user who is known already. Finding out who that is, is a check.
+    if (kind !== 'header') return by !== 'handler' || kind === 'sign-in'
+    // `shared` is the rule's word for what its own handler does with a credential.
+    if (by === 'handler' && this.rule.shared) return false
+    if (!this.arrived[name] && !headersBehindProxy(this.#request.headers)[name]) return false
+    if (name !== 'cookie') return isCredential(this.rule, name)
+    // A parser or a session store reads the cookies of everyone, so those reads prove nothing.
+    return layer === this.reads.layer ? by === 'middleware' : this.#paramLayers.includes(layer)
   }
 
   #nextLayer(): void {
@@ -75,7 +128,7 @@ export class GuardWatch {
 
   #noteFilledFields(): void {
     for (const [holder, name] of this.#emptyFields)
-      if (isFilled(holder, name)) this.reads.note('identity', name)
+      if (isFilled(holder, name)) this.reads.note('sign-in', name)
   }
 
   #watchUserIn(holder: Record<string, unknown>): void {
@@ -86,8 +139,8 @@ export class GuardWatch {
       (name) => NAMES_A_USER.test(name) && !name.startsWith('_') && !isMethod(name),
     )
     for (const name of new Set([...USER_FIELDS, ...others])) {
-      if (isFilled(holder, name)) this.#watchReads(holder, 'identity', name)
-      else this.#emptyFields.push([holder, name])
+      if (!isFilled(holder, name)) this.#emptyFields.push([holder, name])
+      else if (this.#following !== 'handler') this.#watchReads(holder, 'identity', name)
     }
   }
 
@@ -103,8 +156,8 @@ export class GuardWatch {
     }
   }
 
-  #watchReads(holder: object, kind: InputKind, name: string): void {
-    watch(holder, new Property(name), { read: (value) => (this.reads.note(kind, name), value) })
+  #watchReads(holder: object, kind: InputKind, name: string, property = propertyNamed(name)): void {
+    watch(holder, property, { read: (value) => (this.reads.note(kind, name), value) })
   }
 }
 

@@ -1,3 +1,4 @@
+import { behindView, labelled, View } from '../host/view.js'
 import { Property, watch, type Watcher } from '../host/watch.js'
 import type { Read, Reads } from './reads.js'
 
@@ -13,13 +14,10 @@ const LOWER_CASE_TOKEN = /^[a-z\d_!#$%&'*+.^`|~-]+$/
 const HEADERS = new Property('headers', { isOnEveryMiss: true })
 const DISTINCT_HEADERS = new Property('headersDistinct', { isOnEveryMiss: true })
 
-/** Only a proxy has this property. A `WeakMap` would keep its request until a full collection. */
-const TARGET = Symbol('herdless.headers')
+const LABEL = labelled('req.headers, which herdless is watching (use { ...req.headers })')
 
 /** The headers themselves, for the cache's own reads. */
-export function headersBehindProxy<T extends object>(headers: T): T {
-  return (headers as { [TARGET]?: T } | undefined)?.[TARGET] ?? headers
-}
+export const headersBehindProxy = behindView
 
 /** Notes the headers that are read by name, in Node's request and in the framework's. */
 export function watchHeaders(incoming: object, request: object, reads: Reads): void {
@@ -28,6 +26,12 @@ export function watchHeaders(incoming: object, request: object, reads: Reads): v
   if ('headersDistinct' in incoming) watch(incoming, DISTINCT_HEADERS, watcher)
   // Fastify's request gives a copy of the headers once a hook or a schema has changed them.
   if (request !== incoming) watch(request, HEADERS, watcher)
+}
+
+/** False if the request's `headers` could not be watched, or other code has redefined it since. */
+export function areHeadersWatched(request: unknown): boolean {
+  const { headers } = request as { headers: object }
+  return behindView(headers) !== headers
 }
 
 /** Puts a proxy round whatever object the property holds, also one that the app assigns later. */
@@ -54,10 +58,9 @@ class HeadersWatcher implements Watcher {
 
 /**
  * Listing all headers, as loggers and proxies do, says nothing about what the response depends on,
- * and so counts as no read. A listing that skips some headers counts for those that it fetched.
+ * and so splits no entry. A listing that skips some headers counts for those that it fetched.
  */
-class HeadersView implements ProxyHandler<Headers> {
-  readonly proxy: object
+class HeadersView extends View {
   #listing:
     | {
         readonly unfetched: Set<string>
@@ -69,46 +72,40 @@ class HeadersView implements ProxyHandler<Headers> {
     | undefined
 
   constructor(
-    readonly target: Headers,
+    target: Headers,
     private readonly reads: Reads,
   ) {
-    this.proxy = new Proxy(target, this)
+    super(target, LABEL)
   }
 
-  get(target: Headers, name: string | symbol, receiver: unknown): unknown {
-    if (name === TARGET) return receiver === this.proxy ? target : undefined
+  protected override read(name: string | symbol): unknown {
     const listing = this.#listing
     if (typeof name === 'string' && listing?.unfetched.delete(name)) {
       const read = this.reads.note('header', name)
       if (read) listing.fetched.set(name, read)
-      if (listing.unfetched.size === 0) this.reads.forget(new Set(listing.fetched.values()))
+      if (listing.unfetched.size === 0) this.reads.noteCopy(new Set(listing.fetched.values()))
     } else this.#note(name)
-    return target[name]
+    return this.target[name]
   }
 
-  has(target: Headers, name: string | symbol): boolean {
+  override has(label: Headers, name: string | symbol): boolean {
     this.#note(name)
-    return name in target
+    return super.has(label, name)
   }
 
-  getOwnPropertyDescriptor(target: Headers, name: string | symbol) {
+  override getOwnPropertyDescriptor(label: Headers, name: string | symbol) {
     const listing = this.#listing
     const isListing =
       typeof name === 'string' &&
       (listing?.undescribed.delete(name) || listing?.unfetched.has(name))
     if (!isListing) this.#note(name)
-    return Reflect.getOwnPropertyDescriptor(target, name)
+    return super.getOwnPropertyDescriptor(label, name)
   }
 
-  /** Without this trap, an assignment would ask for the descriptor and so count as a read. */
-  set(target: Headers, name: string | symbol, value: unknown): boolean {
-    return Reflect.set(target, name, value)
-  }
-
-  ownKeys(target: Headers): (string | symbol)[] {
-    const names = Object.keys(target)
+  override ownKeys(): (string | symbol)[] {
+    const names = Object.keys(this.target)
     this.#listing = { unfetched: new Set(names), undescribed: new Set(names), fetched: new Map() }
-    return Reflect.ownKeys(target)
+    return super.ownKeys()
   }
 
   #note(name: string | symbol): void {

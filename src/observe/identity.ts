@@ -6,7 +6,6 @@ import {
   credentialsIn,
   joinKinds,
   looksLikeCredential,
-  NO_CREDENTIALS,
   OTHER_HEADER,
   SIGNED_IN,
 } from '../http/credentials.js'
@@ -61,13 +60,6 @@ export function credentialsShown(rule: Rule, caller: Caller): CredentialKinds {
     // The user is behind a getter, and it threw.
     return ANY_CREDENTIALS
   }
-}
-
-/** True if `shared` lets this request fill an entry, though a guard may have admitted it alone. */
-export function mayMeetGuard(rule: Rule, caller: Caller): boolean {
-  // Fastify has a request object of its own, and runs its guards before the look-up.
-  if (!rule.shared || !rule.observeGuards || caller.request !== caller.incoming) return false
-  return credentialsShown(rule, caller) !== NO_CREDENTIALS
 }
 
 /** Something that differs between two people: a user's id, or else the request's credentials. */

@@ -1,5 +1,13 @@
-/** A request header, a cookie in a parsed jar, a field of the session, or a field that names a user. */
-export type InputKind = 'header' | 'cookie' | 'session' | 'identity'
+export type InputKind =
+  | 'header'
+  /** A copy of all the headers, whose reads cannot be seen. */
+  | 'copy'
+  /** A cookie in a parsed jar. */
+  | 'cookie'
+  | 'session'
+  /** A field that names a user, which the run read or filled in. */
+  | 'identity'
+  | 'sign-in'
 
 export interface Read {
   readonly kind: InputKind
@@ -28,9 +36,12 @@ export class Reads {
     return read
   }
 
-  forget(reads: ReadonlySet<Read>): void {
+  /** Some code has fetched every header. That takes back the reads of single headers that it made. */
+  noteCopy(reads: ReadonlySet<Read>): void {
+    if (this.isStopped) return
     this.list = this.list.filter((read) => !reads.has(read))
     this.#known = undefined
+    this.note('copy', 'headers')
   }
 
   #has(kind: InputKind, name: string): boolean {

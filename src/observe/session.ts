@@ -1,9 +1,11 @@
 import { dataOf, isObject, SESSION, type WithSession } from '../host/sessions.js'
+import { labelled, View } from '../host/view.js'
 import { type Watch, watch } from '../host/watch.js'
 import type { Reads } from './reads.js'
 
 // A shorter text is likely to be in a page by chance.
 const SHORTEST_SECRET = 10
+const NO_SECRETS: readonly string[] = []
 
 function contentOf(session: Record<string, unknown>): string {
   return JSON.stringify([session.id, session.sessionId, dataOf(session)], (_, value: unknown) =>
@@ -27,8 +29,7 @@ export class SessionWatch {
   #written = false
   #countsReads = false
   #watch: Watch | undefined
-  /** The session that the app was last given, and the proxy that it got for it. */
-  #view: { readonly of: object; readonly proxy: object } | undefined
+  #view: View | undefined
 
   /** Without `mayHaveSession`, no caller who could be given the response has a session. */
   constructor(
@@ -42,10 +43,10 @@ export class SessionWatch {
     this.#watch = watch(request, SESSION, {
       read: (session) => {
         if (!isObject(session) || !this.#watch) return session
-        if (this.#view?.of !== session) this.#view = { of: session, proxy: this.#proxyOf(session) }
+        if (this.#view?.target !== session) this.#view = new SessionView(session, this)
         return this.#view.proxy
       },
-      write: (given) => (this.#view && given === this.#view.proxy ? this.#view.of : given),
+      write: (given) => (this.#view && given === this.#view.proxy ? this.#view.target : given),
       written: (session) => {
         if (!hasSession && isObject(session)) this.#before = this.#content()
         else if (this.#watch) this.#written = true
@@ -69,18 +70,27 @@ export class SessionWatch {
     this.#watch = undefined
   }
 
-  /** True if the body holds a text from the session, such as a CSRF token made on an earlier visit. */
-  showsIn(body: Buffer): boolean {
+  /** The texts in the session that must not reach another caller, such as a CSRF token. */
+  secrets(): readonly string[] {
     const content = this.#content()
-    if (content === undefined) return false
-    let found = false
+    if (content === undefined) return NO_SECRETS
+    const secrets: string[] = []
     JSON.parse(content, (_, value: unknown) => {
       // A path, such as where to return after signing in, is also a link on many pages.
       if (typeof value === 'string' && value.length >= SHORTEST_SECRET && !value.startsWith('/'))
-        found ||= body.includes(value)
+        secrets.push(value)
       return value
     })
-    return found
+    return secrets
+  }
+
+  noteRead(name: string): void {
+    if (this.#countsReads) this.reads.note('session', name)
+  }
+
+  /** Session libraries keep the cookie and their own bookkeeping on the session too. */
+  noteWrite(name: string | symbol): void {
+    if (this.#watch && typeof name === 'string' && name !== 'cookie') this.#written = true
   }
 
   #content(): string | undefined {
@@ -97,26 +107,59 @@ export class SessionWatch {
       this.#countsReads = counted
     }
   }
+}
 
-  #proxyOf(session: object): object {
-    // Session libraries keep the cookie and their own bookkeeping on the session too.
-    const note = (name: string | symbol) => {
-      if (this.#watch && typeof name === 'string' && name !== 'cookie') this.#written = true
-    }
-    return new Proxy(session, {
-      get: (target, name, proxy: object) => {
-        const value: unknown = Reflect.get(target, name)
-        if (this.#countsReads && value && isData(target, name))
-          this.reads.note('session', String(name))
-        if (typeof value !== 'function' || name === 'constructor') return value
-        // The method gets the session itself, because it may have private fields.
-        return function (this: unknown, ...args: unknown[]): unknown {
-          if (name === 'set' || name === 'delete') note(name)
-          return value.apply(this === proxy ? target : this, args) as unknown
-        }
-      },
-      set: (target, name, value) => (note(name), Reflect.set(target, name, value)),
-      deleteProperty: (target, name) => (note(name), Reflect.deleteProperty(target, name)),
-    })
+const LABEL = labelled('req.session, which herdless is watching (use { ...req.session })')
+
+type Session = Record<string | symbol, unknown>
+
+class SessionView extends View {
+  constructor(
+    session: Session,
+    private readonly watch: SessionWatch,
+  ) {
+    super(session, LABEL)
   }
+
+  protected override read(name: string | symbol): unknown {
+    const { target, proxy, watch } = this
+    const value = target[name]
+    if (value && isData(target, name)) watch.noteRead(String(name))
+    if (typeof value !== 'function' || name === 'constructor') return value
+    // The method gets the session itself, because it may have private fields.
+    return function (this: unknown, ...args: unknown[]): unknown {
+      if (name === 'set' || name === 'delete') watch.noteWrite(name)
+      if (name === 'get' || name === 'data') watch.noteRead(name)
+      return value.apply(this === proxy ? target : this, args) as unknown
+    }
+  }
+
+  override set(label: Session, name: string | symbol, value: unknown, receiver: unknown): boolean {
+    this.watch.noteWrite(name)
+    return super.set(label, name, value, receiver)
+  }
+
+  override deleteProperty(label: Session, name: string | symbol): boolean {
+    this.watch.noteWrite(name)
+    return super.deleteProperty(label, name)
+  }
+}
+
+const PUNCTUATION = /[ -/:-@[-`{-~]/g
+// A longer text is found by its start, which keeps the pattern small.
+const LONGEST_SOUGHT = 48
+// These stand for one character in HTML, a URL and JSON.
+const ESCAPE = String.raw`(?:&#?\w{1,8};|%[\dA-Fa-f]{2}|\\u[\dA-Fa-f]{4}|\\[^u])`
+
+/** True if `body` has the text, as it is or with its punctuation escaped. */
+export function showsText(body: Buffer, text: string): boolean {
+  if (body.includes(text)) return true
+  const start = text.slice(0, LONGEST_SOUGHT)
+  const words = start.split(PUNCTUATION)
+  if (words.length === 1 || !words.every((word) => body.includes(word))) return false
+  const pattern = start.replace(
+    PUNCTUATION,
+    (mark) => `(?:\\x${mark.charCodeAt(0).toString(16)}|${ESCAPE})`,
+  )
+  return new RegExp(pattern).test(body.toString())
 }

@@ -78,8 +78,12 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'Keep CSRF tokens and flash messages out of cached pages, or give the route a rule of `false`.',
   ],
   guard: [
-    'It is `shared`, and middleware after the cache looked at who the caller is. A hit would skip that check',
-    'Mount the cache after that middleware. If it refuses nobody, set `observeGuards: false`.',
+    'Code after the cache looked at who the caller is, or could not be watched. A hit would skip that check',
+    'Mount the cache after that check. If it refuses nobody, set `observeGuards: false`.',
+  ],
+  unobserved: [
+    'The headers that the run read, or its decoded body, could not be seen',
+    'The warning in the log says which, and what to change.',
   ],
   'do-not-store': ['The handler called `doNotStore`', 'None: the handler decides.'],
   'store-if': ["The rule's `storeIf` returned false", 'Change `storeIf`.'],

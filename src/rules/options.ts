@@ -142,8 +142,9 @@ export interface RuleOptions<Request, Response> {
    */
   shared?: boolean
   /**
-   * In Express, a `shared` response is not stored if middleware after the cache found out who the
-   * caller is, because that may be a guard. Set to `false` if that middleware refuses nobody.
+   * A response to a request with credentials is not stored for others if code after the cache found
+   * out who the caller is, or cannot be watched, because that may be a guard. Set to `false` if no
+   * such code refuses anybody.
    * Default `true`.
    */
   observeGuards?: boolean

@@ -52,6 +52,11 @@ export class Template {
     return result
   }
 
+  /** True if it has a `*` of its own. One in a request's value is only text. */
+  get hasStar(): boolean {
+    return this.#literals.some((literal) => literal.includes('*'))
+  }
+
   /** True if the request has exactly one value for each placeholder. */
   isComplete(scope: TemplateVars): boolean {
     return this.#placeholders.every((placeholder) => valuesOf(placeholder, scope).length === 1)

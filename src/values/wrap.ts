@@ -72,7 +72,7 @@ export function wrap(
   const callee = { name, fn, idFor, hasKey: key !== undefined, scope }
   engine.modes.add(rule.mode)
   if (values.observesValues) activateScopes()
-  if (scope) registerPartition(name, scope)
+  if (scope) registerPartition(engine, name, scope)
 
   const partitionedId = (args: unknown[]): string => {
     if (!scope) return idFor(args)

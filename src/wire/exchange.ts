@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import type { Routed, RoutedRequest } from '../host/express.js'
 import type { Head } from '../http/head.js'
+import type { Following } from '../observe/guards.js'
 import type { Rule } from '../rules/rule.js'
 import type { Params } from '../rules/template.js'
 import { deliver, type ResponseBody } from './deliver.js'
@@ -49,6 +50,7 @@ export interface Exchange {
   routed?(): Routed
   /** What the handler threw, where the framework tells. */
   readonly error?: unknown
+  followedBy(): Following
   /** Whether the handler set a cookie that is not in the head yet. */
   hasPendingCookie(): boolean
   /** True if code outside the cache has wrapped `write` or `end`, and so could change a body. */

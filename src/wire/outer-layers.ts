@@ -63,7 +63,8 @@ export class BodySwap implements OutputJudge {
   replace(chunks: readonly (string | Uint8Array)[]): Buffer | undefined {
     const { plain, wanted } = this
     const parts = chunks.filter((chunk) => chunk.length > 0)
-    const sent = parts.length === 1 && parts[0] === plain ? plain : Buffer.concat(parts.map(toBytes))
+    const sent =
+      parts.length === 1 && parts[0] === plain ? plain : Buffer.concat(parts.map(toBytes))
     if (sent.equals(plain))
       return isEncoded(wanted)
         ? applyEncoding(this.#head, wanted)

@@ -1,8 +1,15 @@
 import { expect } from 'chai'
+import { createCache } from 'herdless'
 import { httpCache } from 'herdless/express'
+import { redisStore } from 'herdless/redis'
+import { engineOf } from '../../dist/src/cache.js'
 import { clientFor } from '../support/app.js'
+import { later } from '../support/cleanup.js'
 import { expresses, listen } from '../support/frameworks.js'
-import { gate } from '../support/wait.js'
+import { itWith } from '../support/process.js'
+import { sharedRedis } from '../support/redis.js'
+import { healthy, patient } from '../support/stores.js'
+import { gate, until } from '../support/wait.js'
 import { warm } from '../support/warm.js'
 
 for (const { name, express } of expresses) {
@@ -19,6 +26,37 @@ for (const { name, express } of expresses) {
       expect((await client.get('/items/1')).text).to.equal('new')
       expect((await client.get('/items/2')).text).to.equal('old')
     })
+
+    for (const served of ['only hits', 'nothing']) {
+      itWith('redis-server')(
+        `is invalidated through a process that has served ${served}`,
+        async () => {
+          let row = 'old'
+          const { url } = await sharedRedis()
+          const namespace = `stray-${name.at(-1)}-${served.length}`
+          async function member() {
+            const cache = createCache({ store: redisStore(url, { namespace }), breaker: patient })
+            later(() => cache.close())
+            await healthy(cache)
+            const app = express()
+            app.get('/items/:id', httpCache({ cache, ttl: '1m', host: false }), (req, res) =>
+              res.send(row),
+            )
+            app.put('/items/:id', (req, res) => ((row = 'new'), res.end()))
+            return {
+              ...clientFor(await listen(app)),
+              idle: () => engineOf(cache).pendingWork === 0,
+            }
+          }
+          const [filler, writer] = [await member(), await member()]
+          await warm(filler, '/items/1')
+          await until(filler.idle)
+          if (served !== 'nothing') expect((await writer.get('/items/1')).cache).to.match(/^hit/)
+          await writer.put('/items/1')
+          await until(async () => (await filler.get('/items/1')).text === 'new')
+        },
+      )
+    }
 
     it("does not store what was loaded after the app's mount and before a write", async () => {
       let row = 'old'

@@ -20,6 +20,41 @@ for (const { name, express } of expresses) {
     })
     const warnings = () => logger.events('config.warning').map(({ message }) => message)
 
+    const WILDCARDS = name.endsWith('4') ? ['*', '/*'] : ['/{*splat}', '/*splat']
+    for (const wildcard of WILDCARDS) {
+      for (const prefix of wildcard === '*' ? [''] : ['', '/api']) {
+        it(`matches routes below the fixed part of the mount point ${prefix}${wildcard}`, async () => {
+          let runs = 0
+          const routes = {
+            '/admin/*': false,
+            '/a%20b/:id': { ttl: '5s', tags: ['item:{id}'] },
+            'PUT /save/:id': { invalidates: ['item:{id}'] },
+          }
+          const app = express()
+            .use(prefix + wildcard, httpCache({ cache, ttl: '1m', routes }))
+            .use((req, res) => res.send(`run ${++runs}`))
+          const client = await serve(app)
+          for (const path of ['/admin/x', '/admin/x/', '/admin/x/y?z'])
+            expect((await client.get(prefix + path)).cache, path).to.equal(undefined)
+          const item = `${prefix}/a%20b/7?q`
+          const { text } = await warm(client, item)
+          expect((await client.get(item)).cache).to.match(/^hit; ttl=[45]$/)
+          await client.put(`${prefix}/save/7`)
+          expect((await client.get(item)).text).not.to.equal(text)
+          expect(warnings()).to.eql([])
+        })
+      }
+    }
+
+    it('warns if a wildcard hides the path from a router that holds the cache', async () => {
+      const router = express
+        .Router()
+        .use(httpCache({ cache, routes: { '/admin/*': false } }), whose)
+      const client = await serve(express().use(WILDCARDS[0], router))
+      for (const path of ['/admin', '/admin/x']) await client.get(path)
+      expect(warnings().join()).to.include('mounted under a wildcard')
+    })
+
     const MOUNTS = {
       middleware: (options, app) => express().use(httpCache(options), app),
       'the front mount': (options, app) => withCache(app, options),

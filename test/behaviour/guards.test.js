@@ -1,17 +1,20 @@
 import { expect } from 'chai'
+import connect from 'connect'
 import cookieParser from 'cookie-parser'
 import cookieSession from 'cookie-session'
 import express5 from 'express'
 import session from 'express-session'
 import express4 from 'express4'
+import fastify from 'fastify'
 import { createCache } from 'herdless'
 import { httpCache } from 'herdless/express'
+import { httpCache as plugin } from 'herdless/fastify'
 import { withCache } from 'herdless/node'
 import { Passport } from 'passport'
 import { engineOf } from '../../dist/src/cache.js'
 import { clientFor, recordingLogger } from '../support/app.js'
 import { later } from '../support/cleanup.js'
-import { listen } from '../support/frameworks.js'
+import { listen, listenFastify } from '../support/frameworks.js'
 import { until } from '../support/wait.js'
 
 const REFUSED = 'fwd=uri-miss; detail=guard'
@@ -44,7 +47,8 @@ function sessions(app) {
 for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
   /** `define` adds the cache and the routes. With `late`, it also adds the sessions. */
   async function start(define, { late, front, ...options } = {}) {
-    const cache = createCache({ logger: recordingLogger() })
+    const logger = recordingLogger()
+    const cache = createCache({ logger })
     later(() => cache.close())
     const rule = { cache, ttl: '1m', shared: true, ...options }
     const app = express()
@@ -60,7 +64,7 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
     define(app, httpCache(rule))
     const client = clientFor(await listen(front ? withCache(app, rule) : app))
     const [cookie] = (await client.post('/login')).headers['set-cookie'][0].split(';')
-    return { ...client, cache, ann: { Cookie: cookie, ...TOKEN } }
+    return { ...client, cache, logger, ann: { Cookie: cookie, ...TOKEN } }
   }
 
   async function expectGuarded(app) {
@@ -150,6 +154,74 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
     })
   })
 
+  describe(`a guard that no rule mentions, in Express ${version}`, () => {
+    const HEADERS = [
+      ['Cache-Control', 'public, max-age=60'],
+      ['Cache-Control', 's-maxage=60'],
+      ['CDN-Cache-Control', 'max-age=60'],
+    ]
+    const isAnn = (headers) => headers.authorization === TOKEN.Authorization
+    const checkToken = GUARDS['a token']
+    const both = (first, second) => (req, res) => first(req, res, () => second(req, res))
+    const SET_UPS = {
+      'in middleware': (app, cache, last) => app.use(cache, checkToken, last),
+      'that reads a copy of the headers': (app, cache, last) =>
+        app.use(
+          cache,
+          guardBy((req) => isAnn({ ...req.headers })),
+          last,
+        ),
+      'that reads the raw headers': (app, cache, last) =>
+        app.use(
+          cache,
+          guardBy((req) => req.rawHeaders.includes(TOKEN.Authorization)),
+          last,
+        ),
+      'in one function with the handler': (app, cache, last) =>
+        app.use(cache, both(checkToken, last)),
+      'in one function with the cache': (app, cache, last) =>
+        app.get(
+          '/a/page',
+          (req, res, next) => cache(req, res, () => checkToken(req, res, next)),
+          last,
+        ),
+      'inside a handler that signs its caller in': (app, cache, last) =>
+        app.use(cache).get(
+          '/a/page',
+          both(
+            guardBy((req) => (req.user = isAnn(req.headers))),
+            last,
+          ),
+        ),
+    }
+    const sharing = (header) => (req, res) => res.set(...header).send('page')
+
+    for (const [name, define] of Object.entries(SET_UPS)) {
+      it(`is noticed ${name}, whatever makes the response shareable`, async () => {
+        for (const header of [undefined, ...HEADERS]) {
+          const last = header ? sharing(header) : page
+          const app = await start((app, cache) => define(app, cache, last), { shared: !header })
+          await expectGuarded({ ...app, ann: TOKEN })
+        }
+      })
+    }
+
+    it('is not suspected of a proxy, which copies the headers for its upstream', async () => {
+      const proxy = (req, res) => sharing(HEADERS[1])({ ...req.headers }, res)
+      await expectShared(
+        await start((app, cache) => app.use(cache, proxy), { shared: false }),
+        TOKEN,
+      )
+    })
+
+    it('is assumed, with a warning, if headers are not observed', async () => {
+      const define = (app, cache) => app.use(cache, checkToken, page)
+      const app = await start(define, { observeHeaders: false })
+      await expectGuarded(app)
+      expect(app.logger.events('config.warning')[0].message).to.include('observeGuards: false')
+    })
+  })
+
   describe(`middleware that is no guard of a shared cache, in Express ${version}`, () => {
     const greets = (req, res, next) => ((res.locals.known = req.isAuthenticated()), next())
     const cases = {
@@ -202,3 +274,77 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
     })
   })
 }
+
+describe('a guard after a shared cache, where there is no Express router', () => {
+  const isAnn = ({ headers }) => headers.authorization === TOKEN.Authorization
+  const refuse = (req, res) => res.writeHead(401).end()
+  const onFastify = (options, setUp) => async (rule, allows) => {
+    const app = fastify()
+    await app.register(plugin, { ...rule, ...options })
+    setUp(app, async (req, reply) => (allows(req) ? undefined : reply.code(401).send()))
+    return listenFastify(app)
+  }
+  const answer = async () => 'page'
+  const STACKS = {
+    Connect: (rule, allows) =>
+      listen(
+        connect()
+          .use(httpCache(rule))
+          .use((req, res, next) => (allows(req) ? next() : refuse(req, res)))
+          .use((req, res) => res.end('page')),
+      ),
+    "Fastify's onRequest, before a hook of the app": onFastify(
+      { hook: 'onRequest' },
+      (app, guard) => app.get('/page', answer).addHook('preValidation', guard),
+    ),
+    "Fastify's onRequest, before a hook of the route": onFastify(
+      { hook: 'onRequest' },
+      (app, guard) => app.get('/page', { preHandler: guard }, answer),
+    ),
+  }
+  async function start(stack, allows, options) {
+    const logger = recordingLogger()
+    const cache = createCache({ logger })
+    later(() => cache.close())
+    const client = clientFor(await stack({ cache, ttl: '1m', shared: true, ...options }, allows))
+    return { ...client, warnings: () => logger.events('config.warning') }
+  }
+
+  for (const [name, stack] of Object.entries(STACKS)) {
+    it(`is assumed in ${name}`, async () => {
+      const app = await start(stack, isAnn)
+      for (const path of ['/page', '/page?b']) {
+        const { text, cache } = await app.get(path, TOKEN)
+        expect([text, cache, (await app.get(path)).status]).to.eql(['page', REFUSED, 401])
+      }
+    })
+
+    it(`is ruled out in ${name} by an anonymous run, or by observeGuards: false`, async () => {
+      const app = await start(stack, () => true)
+      expect((await app.get('/page', TOKEN)).cache).to.equal(REFUSED)
+      await app.get('/page', TOKEN)
+      expect(app.warnings()).to.have.length(1)
+      expect(app.warnings()[0].message).to.include('observeGuards: false')
+      await app.get('/page')
+      expect((await app.get('/page', TOKEN)).cache).to.match(/^hit/)
+      const trusting = await start(stack, () => true, { observeGuards: false })
+      expect((await trusting.get('/page', TOKEN)).cache).to.match(/stored/)
+    })
+  }
+
+  it("is not assumed in Fastify's onRequest if no hook follows", async () => {
+    const stack = onFastify({ hook: 'onRequest' }, (app) => app.get('/page', answer))
+    expect((await (await start(stack)).get('/page', TOKEN)).cache).to.match(/stored/)
+  })
+
+  it('is noticed in a Fastify handler that signs its caller in', async () => {
+    const stack = onFastify({}, (app) =>
+      app.get('/page', (req, reply) =>
+        reply.code(Object.assign(req, { user: isAnn(req) }).user ? 200 : 401).send('page'),
+      ),
+    )
+    const app = await start(stack)
+    expect((await app.get('/page', TOKEN)).cache).to.equal(REFUSED)
+    expect((await app.get('/page')).status).to.equal(401)
+  })
+})

@@ -147,6 +147,81 @@ behaviour('a layer before the cache', (start, framework) => {
   })
 })
 
+behaviour('a compressed copy or a range under a layer that wraps end', (start, framework) => {
+  const PAGE = `YYYY ${'<p>x'.repeat(500)}`
+  const page = ({ header }) => (header('Content-Type', 'text/html'), PAGE)
+  const GZIP = { 'Accept-Encoding': 'gzip' }
+  const LEAVERS = {
+    'passes it on': (raw, end) => end,
+    'passes it on as text': (raw, end) => (body) => end(String(body)),
+    'holds the last byte until its first write is done': (raw, end) => (body) => {
+      const bytes = Buffer.from(body)
+      write(raw, bytes.subarray(0, -1), () => end(bytes.subarray(-1)))
+    },
+  }
+  const write = (raw, ...args) => Object.getPrototypeOf(raw).write.call(raw, ...args)
+
+  for (const [name, wrap] of Object.entries(LEAVERS)) {
+    it(`is sent if the layer ${name}, and the layer sees only the whole, plain body`, async () => {
+      const seen = new Set()
+      const layer = wrapping('end', (raw, end) => (body) => {
+        seen.add(String(body))
+        return wrap(raw, end)(body)
+      })
+      const app = await start(RULE, page, { before: [layer] })
+      await warm(app, '/a')
+      const encoded = await app.get('/a', GZIP)
+      expect([encoded.text, encoded.headers['content-encoding']]).to.eql([PAGE, 'gzip'])
+      expect(await app.get('/a', { Range: 'bytes=1-3' })).to.include({ status: 206, text: 'YYY' })
+      expect(await app.get('/a', { Range: 'bytes=9999-' })).to.include({ status: 416, text: '' })
+      expect([...seen]).to.eql([PAGE])
+    })
+  }
+
+  // The length stays, and only one caller's body changes, so no earlier response gives it away.
+  const stamp = wrapping('end', (raw, end) => (body) => {
+    const year = raw.req.headers['x-year']
+    return end(year ? String(body).replace('YYYY', year) : body)
+  })
+  const passOn = wrapping('end', LEAVERS['passes it on'])
+  for (const [name, headers] of Object.entries({ copy: GZIP, range: { Range: 'bytes=0-3' } })) {
+    it(`gives way to a layer's own bytes, behind another layer: a ${name}`, async () => {
+      const app = await start(RULE, page, { before: [stamp, passOn] })
+      await warm(app, '/a')
+      for (const year of ['2026', '2027']) {
+        const response = await app.get('/a', { ...headers, 'X-Year': year })
+        expect(response).to.include({ status: 200, text: PAGE.replace('YYYY', year) })
+        expect(response.cache).to.match(/^hit/)
+      }
+    })
+  }
+
+  if (framework.kind === 'fastify') return
+  it('is not compressed if the layer adds no-transform', async () => {
+    const layer = wrapping('end', (raw, end) => (body) => {
+      if (raw.req.headers['accept-encoding']) raw.setHeader('Cache-Control', 'no-transform')
+      return end(body)
+    })
+    const app = await start(RULE, page, { before: [layer] })
+    await warm(app, '/a')
+    const response = await app.get('/a', GZIP)
+    expect([response.text, response.headers['content-encoding']]).to.eql([PAGE, undefined])
+  })
+
+  it('has the right length if the layer makes a body longer that was streamed', async () => {
+    const layer = wrapping(
+      'end',
+      (raw, end) =>
+        (body = '') =>
+          end(`${body}!`),
+    )
+    const stream = (context) => Readable.from([page(context)])
+    const app = await start(RULE, stream, { before: [layer] })
+    await warm(app, '/a')
+    expect((await app.get('/a', GZIP)).text).to.equal(`${PAGE}!`)
+  })
+})
+
 behaviour('a hit', (start) => {
   const bodies = {
     text: () => 'a,b',

@@ -1,17 +1,22 @@
 // Builds random stacks of real middleware twice, with the cache and without, and sends both the same
 // requests. STACKS=500 tries more of them, and STACK_SEED=7 repeats one.
+import { execFile } from 'node:child_process'
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
 import { expect } from 'chai'
-import { createCache } from 'herdless'
-import { engineOf } from '../../dist/src/cache.js'
+import { build } from 'esbuild'
 import { recordingLogger } from '../support/app.js'
 import { later } from '../support/cleanup.js'
 import { manualClock } from '../support/clock.js'
-import { frameworks, listen } from '../support/frameworks.js'
+import { frameworks as plainFrameworks, listen, listenFastify } from '../support/frameworks.js'
+import { oncePerRun } from '../support/once-per-run.js'
+import { root } from '../support/process.js'
 import { seeded } from '../support/random.js'
 import { times, until } from '../support/wait.js'
 import { Browser } from './browser.js'
-import { startExpress } from './express.js'
-import { startFastify } from './fastify.js'
+import * as builders from './builders.js'
 import { optionsFor, ORIGINS, tokenFor, upstream } from './site.js'
 
 const { STACKS = 12, STACK_SEED } = process.env
@@ -27,12 +32,34 @@ const LAYERS = [
   ...['compression', 'override', 'footer', 'proxy'],
 ]
 
-// No app would work with one of these the other way round, cache or no cache.
-const ORDERED = [
-  ['session', 'passport', 'jwt', 'guard'],
-  ['compression', 'footer'],
-  ['session', 'footer'],
-  ['override', 'csrf'],
+// Passport fails every request if the session comes after it, cache or no cache.
+const ORDERED = [['session', 'passport']]
+
+const require = createRequire(import.meta.url)
+const here = (file) => fileURLToPath(new URL(file, import.meta.url))
+
+async function minified() {
+  const withAddon = require.resolve('@fastify/secure-session')
+  const fill = (folder) =>
+    build({
+      entryPoints: [here('builders.js')],
+      outfile: join(folder, 'app.cjs'),
+      bundle: true,
+      minify: true,
+      platform: 'node',
+      alias: { '@fastify/secure-session': withAddon },
+      external: [withAddon],
+      logLevel: 'error',
+    })
+  return require(join(await oncePerRun('minified-stacks', fill), 'app.cjs'))
+}
+
+const [, express5, fastify] = plainFrameworks
+const frameworks = [
+  ...plainFrameworks,
+  { ...express5, name: 'Connect', isConnect: true, share: 0.5 },
+  { ...express5, name: 'a minified bundle of Express', load: minified, share: 0.34 },
+  { ...fastify, name: 'a minified bundle of Fastify', load: minified, share: 0.17 },
 ]
 
 function randomStack({ chance, next, below, pick }, framework) {
@@ -50,6 +77,7 @@ function randomStack({ chance, next, below, pick }, framework) {
   const settings = {
     ...Object.fromEntries(flags.map((name) => [name, chance(0.5)])),
     foreground: chance(0.2),
+    twoCaches: framework.kind === 'express' && chance(0.3),
     tokenHeader: pick(['Authorization', 'X-Access-Token']),
   }
   const place = below(names.length + 1)
@@ -76,7 +104,7 @@ function randomCallers({ pick, chance }, { settings }) {
 }
 
 const PAGES = [
-  ...['/about', '/welcome', '/format', '/moved', '/members', '/me', '/upstream'],
+  ...['/about', '/welcome', '/format', '/moved', '/members', '/me', '/upstream', '/upstream/paid'],
   ...['/items', '/items/1', '/items/1', '/items/2', '/welcome?lng=de', '/form', '/visits'],
 ]
 
@@ -114,18 +142,23 @@ async function compare(framework, seed) {
   const stack = randomStack(random, framework)
   const callers = randomCallers(random, stack)
   const [clock, logger] = [manualClock(), recordingLogger()]
-  const cache = createCache({ clock, logger })
-  later(() => cache.close())
+  const { createCache, engineOf, express, ...stacks } = (await framework.load?.()) ?? builders
+  const caches = times(stack.settings.twoCaches ? 2 : 1, () => createCache({ clock, logger }))
+  later(() => Promise.all(caches.map((cache) => cache.close())))
   const upstreamPort = await listen(upstream)
+  const host = framework.load ? { ...framework, express } : framework
   const browsersFor = async (options) => {
     const port = await (framework.kind === 'fastify'
-      ? startFastify(stack, options, upstreamPort)
-      : startExpress(framework, stack, options, upstreamPort))
+      ? listenFastify((await stacks.fastifyStack(stack, options, upstreamPort)).app)
+      : listen(await stacks.expressStack(host, stack, options, upstreamPort)))
     return callers.map((caller) => new Browser(port, caller))
   }
+  const [cache, second] = caches
+  const allAfter = { ...stack, before: [], after: [...stack.before, ...stack.after] }
+  const outer = second && { outer: { ...optionsFor(allAfter, express5), cache: second } }
   const [plain, cached] = [
     await browsersFor(),
-    await browsersFor({ ...optionsFor(stack, framework), cache }),
+    await browsersFor({ ...optionsFor(stack, framework), cache, ...outer }),
   ]
 
   let [reads, hits] = [0, 0]
@@ -144,7 +177,7 @@ async function compare(framework, seed) {
         if (actual[index].hit) hits++
       }
     }
-    await until(() => engineOf(cache).pendingWork === 0)
+    await until(() => caches.every((one) => engineOf(one).pendingWork === 0))
     if (random.chance(0.05)) clock.advance(70_000)
   }
   expect(logger.lines.filter(({ level }) => level === 'error')).to.deep.equal([])
@@ -154,7 +187,7 @@ async function compare(framework, seed) {
 describe('a random stack of real middleware answers the same with the cache as without', () => {
   for (const framework of frameworks) {
     describe(framework.name, () => {
-      for (const seed of SEEDS) {
+      for (const seed of SEEDS.slice(0, Math.ceil(SEEDS.length * (framework.share ?? 1)))) {
         it(`seed ${seed}`, async () => {
           const rate = await compare(framework, seed)
           expect(rate, 'the hit rate').to.be.above(LEAST_HIT_RATE)
@@ -162,4 +195,15 @@ describe('a random stack of real middleware answers the same with the cache as w
       }
     })
   }
+
+  it("under OpenTelemetry's automatic instrumentation", async () => {
+    const mocha = [require.resolve('mocha/bin/mocha.js'), here('differential.test.js')]
+    const chosen = ['--grep', 'without (Express 5|the front mount) seed']
+    const NODE_OPTIONS = `--import=${new URL('agent.js', import.meta.url)}`
+    const env = { ...process.env, NODE_OPTIONS, STACKS: Math.ceil(STACKS / 6) }
+    const args = [...mocha, ...chosen]
+    const { stdout } = await promisify(execFile)(process.execPath, args, { cwd: root, env })
+    expect(stdout).to.match(/[1-9]\d* passing/)
+    expect(stdout).to.match(/[1-9]\d* layers were traced/)
+  })
 })

@@ -1,4 +1,6 @@
+import { brotliDecompressSync, gunzipSync } from 'node:zlib'
 import compression from 'compression'
+import connect from 'connect'
 import cookieParser from 'cookie-parser'
 import cookieSession from 'cookie-session'
 import cors from 'cors'
@@ -14,8 +16,7 @@ import jwt from 'jsonwebtoken'
 import methodOverride from 'method-override'
 import { Passport } from 'passport'
 import { Strategy } from 'passport-local'
-import { listen } from '../support/frameworks.js'
-import { ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
+import { GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
 
 const userOf = (req, res) => req.user?.name ?? res.locals.user?.name
 
@@ -26,23 +27,37 @@ function passportShim(req, res, next) {
   next()
 }
 
-/** Appends a line to every HTML body, however it is written. */
+const DECODERS = { gzip: gunzipSync, br: brotliDecompressSync }
+
+/** Appends a line to every HTML body, however it is written, and whatever has compressed it. */
 function footer(req, res, next) {
-  const { write, end } = res
+  const { writeHead, write, end } = res
   const chunks = []
-  const isHtml = () => /html/.test(res.getHeader('content-type'))
+  let hasEnded = false
+  const passes = () =>
+    hasEnded || res.statusCode === 304 || !/html/.test(res.getHeader('content-type'))
+  res.writeHead = function (status, ...rest) {
+    res.statusCode = status
+    return passes() ? writeHead.call(this, status, ...rest) : this
+  }
   res.write = function (chunk, ...rest) {
-    if (!isHtml()) return write.call(this, chunk, ...rest)
+    if (passes()) return write.call(this, chunk, ...rest)
     chunks.push(Buffer.from(chunk))
     return true
   }
   res.end = function (chunk, ...rest) {
-    if (!isHtml() || res.statusCode === 304) return end.call(this, chunk, ...rest)
-    const line = `<footer>${req.headers['x-theme']}</footer>`
-    const body = Buffer.concat([...chunks, Buffer.from(chunk ?? ''), Buffer.from(line)])
-    res.setHeader('Content-Length', body.length)
+    if (passes()) return end.call(this, chunk, ...rest)
+    // This lets the layers further in add their headers.
+    res.writeHead(res.statusCode)
+    hasEnded = true
+    const sent = Buffer.concat([...chunks, Buffer.from(chunk ?? '')])
+    const text = (sent.length > 0 && DECODERS[res.getHeader('content-encoding')]?.(sent)) || sent
+    const body = `${text}<footer>${req.headers['x-theme']}</footer>`
+    res.removeHeader('Content-Encoding')
+    res.removeHeader('Transfer-Encoding')
+    res.setHeader('Content-Length', Buffer.byteLength(body))
     res.setHeader('X-Footer', 'added')
-    return end.call(this, body)
+    return end.call(this, Buffer.from(body))
   }
   next()
 }
@@ -60,7 +75,9 @@ function layersFor(settings, passport, upstreamPort) {
       next()
     },
     guard: () => (req, res, next) =>
-      req.path === '/members' && !userOf(req, res) ? res.status(401).send('members only') : next(),
+      GUARDED.includes(req.path) && !userOf(req, res)
+        ? res.status(401).send('members only')
+        : next(),
     csrf: () => [
       cookieParser(),
       doubleCsrf({
@@ -94,7 +111,7 @@ function layersFor(settings, passport, upstreamPort) {
 
 function callerOf(req, res) {
   return {
-    params: req.params,
+    params: res.locals.params ?? req.params,
     user: () => userOf(req, res),
     tenant: () => res.locals.tenant ?? req.hostname,
     hello: () => req.t?.('hello') ?? req.acceptsLanguages('en', 'de', 'fr'),
@@ -106,21 +123,52 @@ function callerOf(req, res) {
   }
 }
 
-/** Without `options`, the same stack has no cache. Resolves to its port. */
-export async function startExpress({ express, front }, stack, options, upstreamPort) {
+/** A Connect app with Express's helpers on its requests, and routes that it matches by hand. */
+function connectApp(express) {
+  const { request, response } = express()
+  const app = connect().use((req, res, next) => {
+    const query = Object.fromEntries(new URL(req.url, 'http://app').searchParams)
+    Object.defineProperty(req, 'query', { value: query })
+    Object.assign(Object.setPrototypeOf(req, request), { res })
+    Object.assign(Object.setPrototypeOf(res, response), { locals: {} })
+    next()
+  })
+  for (const method of ['get', 'put', 'post', 'delete']) {
+    app[method] = (path, ...handlers) => {
+      const pattern = new RegExp(`^${path.replace(':id', '(?<id>\\d+)')}$`)
+      const methods = [method, method === 'get' && 'head']
+      for (const handler of handlers)
+        app.use((req, res, next) => {
+          const match = methods.includes(req.method.toLowerCase()) && pattern.exec(req.path)
+          res.locals.params = match?.groups
+          return match ? handler(req, res, next) : next()
+        })
+    }
+  }
+  return app
+}
+
+/**
+ * Without `options`, the same stack has no cache. `options.outer` is for a second cache, before all
+ * else. Resolves to a request listener.
+ */
+export async function expressStack({ express, front, isConnect }, stack, given, upstreamPort) {
+  const { outer: second, ...options } = given ?? {}
   const passport = new Passport().use(new Strategy((name, password, done) => done(null, { name })))
   passport.serializeUser(({ name }, done) => done(null, name))
   passport.deserializeUser((name, done) => done(null, { name }))
   const layers = layersFor(stack.settings, passport, upstreamPort)
 
-  const outer = express().set('env', 'test')
+  const outer = isConnect ? connectApp(express) : express().set('env', 'test')
   const app = front ? express().set('env', 'test') : outer
-  for (const name of stack.before) outer.use(await layers[name]())
+  const add = async (to, name) => [await layers[name]()].flat().forEach((layer) => to.use(layer))
+  if (second) outer.use(httpCache(second))
+  for (const name of stack.before) await add(outer, name)
   if (front) {
-    const listener = options ? withCache(app, options) : app
+    const listener = given ? withCache(app, options) : app
     outer.use((req, res) => listener(req, res))
-  } else if (options) app.use(httpCache(options))
-  for (const name of stack.after) app.use(await layers[name]())
+  } else if (given) app.use(httpCache(options))
+  for (const name of stack.after) await add(app, name)
 
   if ([...stack.before, ...stack.after].includes('passport'))
     app.post('/login', passport.authenticate('local'), (req, res) => res.send('welcome'))
@@ -133,5 +181,5 @@ export async function startExpress({ express, front }, stack, options, upstreamP
   // eslint-disable-next-line no-unused-vars -- Express knows an error handler by its four arguments.
   const onError = (error, req, res, next) => res.status(error.status ?? 500).send(error.message)
   for (const one of new Set([app, outer])) one.use(onError)
-  return listen(outer)
+  return outer
 }

@@ -14,8 +14,7 @@ import { httpCache } from 'herdless/fastify'
 import i18next from 'i18next'
 import * as i18nextHttp from 'i18next-http-middleware'
 import { Strategy } from 'passport-local'
-import { listenFastify } from '../support/frameworks.js'
-import { ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
+import { GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
 
 const userOf = (req, reply) => req.user?.name ?? reply.locals?.user?.name
 
@@ -45,7 +44,7 @@ function layersFor(app, settings, passport, upstreamPort) {
     },
     guard: () =>
       app.addHook('preHandler', async (req, reply) => {
-        if (req.routeOptions.url === '/members' && !userOf(req, reply))
+        if (GUARDED.includes(req.routeOptions.url) && !userOf(req, reply))
           return reply.code(401).send('members only')
       }),
     async csrf() {
@@ -91,8 +90,8 @@ function callerOf(req, reply) {
   }
 }
 
-/** Without `options`, the same stack has no cache. Resolves to its port. */
-export async function startFastify(stack, options, upstreamPort) {
+/** Without `options`, the same stack has no cache. */
+export async function fastifyStack(stack, options, upstreamPort) {
   const passport = new Authenticator()
   passport.use('local', new Strategy((name, password, done) => done(null, { name })))
   passport.registerUserSerializer(async ({ name }) => name)
@@ -109,7 +108,8 @@ export async function startFastify(stack, options, upstreamPort) {
 
   if (names.includes('passport'))
     app.post('/login', { preValidation: passport.authenticate('local') }, async () => 'welcome')
-  if (names.includes('proxy')) app.get('/upstream', (req, reply) => reply.from())
+  if (names.includes('proxy'))
+    for (const path of ['/upstream', '/upstream/paid']) app.get(path, (req, reply) => reply.from())
   for (const [method, url, handle] of siteRoutes()) {
     const handler = async (req, reply) => {
       const [status, body, headers = {}] = await handle(callerOf(req, reply))
@@ -118,5 +118,5 @@ export async function startFastify(stack, options, upstreamPort) {
     }
     app.route({ method, url, handler })
   }
-  return listenFastify(app)
+  return { app }
 }

@@ -17,6 +17,8 @@ export const TRANSLATIONS = {
 
 export const ORIGINS = ['https://one.example', 'https://two.example']
 
+export const GUARDED = ['/members', '/upstream/paid']
+
 // This is long enough to be compressed.
 const page = (...parts) => `<p>${parts.join(' | ')}</p>${'<hr>'.repeat(400)}`
 
@@ -62,6 +64,7 @@ export function siteRoutes() {
 export function upstream(req, res) {
   res.setHeader('Content-Type', 'text/html')
   res.setHeader('Vary', 'Accept-Language')
+  if (req.url.startsWith('/upstream/paid')) res.setHeader('Cache-Control', 'public, max-age=60')
   res.end(page('upstream', req.headers['accept-language']))
 }
 
@@ -88,7 +91,10 @@ export function optionsFor(stack, framework) {
       '/items': { tags: ['items'] },
       'PUT /items/:id': { invalidates: ['items'] },
       'DELETE /items/:id': { invalidates: ['items'] },
-      '/members': before.includes('guard') ? { shared: true } : {},
+      // A guard after the cache has to be noticed.
+      '/members': { shared: true },
+      // The front mount takes the upstream at its word, as a CDN would.
+      ...(framework.front && after.includes('guard') && { '/upstream/paid': false }),
       '/me': personal,
       'PUT /motto': perUser ? { user, invalidates: ['user:{user}'] } : {},
       ...(perUser && {

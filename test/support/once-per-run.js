@@ -25,7 +25,7 @@ export async function oncePerRun(name, fill) {
   const folder = join(process.env.TEST_RUN_FOLDER, name)
   const outcome = `${folder}.outcome`
   if (claim(folder)) {
-    const failure = await fill(folder).then(
+    const failure = await new Promise((resolve) => resolve(fill(folder))).then(
       () => '',
       (error) => error.stack,
     )

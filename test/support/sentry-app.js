@@ -33,7 +33,9 @@ const clock = manualClock()
 const cache = createCache({ clock })
 const options = { cache, ttl: '1s', staleWhileRevalidate: '1m', shared: true }
 const onExpress = (express) => () =>
-  express().use(middleware(options), (req, res) => res.send(handler(req)))
+  express()
+    .use(middleware(options))
+    .get('/:page', (req, res) => res.send(handler(req)))
 const listeners = {
   'Express 4': onExpress(express4),
   'Express 5': onExpress(express5),

@@ -179,8 +179,9 @@ export class Shadow implements CaptureListener {
   #store({ head, final, body, form, sendFlags }: Captured): Disposition {
     const [cacheability, baseline, inputs] = [this.#verdict, this.#baseline, this.#inputs]
     if (typeof cacheability === 'string') return unstored('uri-miss', cacheability)
+    const given = { status: head.status, fields: head.fields() }
     const refusal =
-      this.#lateRefusal ?? judgeBody(this.ctx, inputs, body, undefined, cacheability.nonces)
+      this.#lateRefusal ?? judgeBody(this.ctx, inputs, body, given, cacheability.nonces)
     if (refusal) return unstored('uri-miss', refusal)
     const response = { cacheability, baseline, body, form, sendFlags, renewed: undefined }
     const pending = new PendingEntry(this.#commit, inputs, head, response)

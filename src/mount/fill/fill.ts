@@ -263,8 +263,7 @@ export class Fill implements Follower, ResponseListener {
     const cutShort = state === 'client-left' && !body?.length && hasBody(head.status)
     if (state === 'settled' || cutShort) return 'incomplete'
     if (!body) return verdict
-    const promised = hasBody(head.status) ? head.fields['content-length'] : undefined
-    return judgeBody(this.#ctx, this.#inputs, body, promised, verdict.nonces) ?? verdict
+    return judgeBody(this.#ctx, this.#inputs, body, head, verdict.nonces) ?? verdict
   }
 
   /** True for a 206 that would have been stored if it were a 200. */

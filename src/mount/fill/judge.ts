@@ -10,6 +10,7 @@ import {
 import { parseDirectives } from '../../http/directives.js'
 import { combined, type Fields, type FieldValue } from '../../http/fields.js'
 import { directivesRefusal, type Freshness, freshnessOf } from '../../http/freshness.js'
+import { hasBody } from '../../http/head.js'
 import { mayHideNonce, mentionsNonce, noncesIn } from '../../http/nonce.js'
 import { pointsBack, redirectIn } from '../../http/redirect.js'
 import { changedFields } from '../../http/stored-fields.js'
@@ -57,7 +58,7 @@ export function judgeHead(
   errorUse: ErrorUse,
 ): Cacheability | Reason {
   // The rule's callbacks come next, and their reads must not be taken for a guard's.
-  inputs.foundGuard()
+  inputs.settleGuards()
   const judged = cacheabilityOf(ctx, head)
   if (typeof judged === 'string') return judged
   const keepsError = errorUse === 'always' || (errorUse === 'if-stored' && judged.storable)
@@ -65,17 +66,19 @@ export function judgeHead(
   return inputs.refusal() ?? judged
 }
 
-/** `promised` is the length that the head gave, if it gave one. */
+/** Judges a whole body. `fields` is the head that the handler gave it. */
 export function judgeBody(
   ctx: RequestContext,
   inputs: RunInputs,
   body: Buffer,
-  promised: FieldValue | undefined,
+  { status, fields }: Pick<HandlerHead, 'status' | 'fields'>,
   nonces: readonly string[],
 ): Reason | undefined {
   if (body.length > ctx.mount.limits.bodyBytes) return 'too-large'
+  const promised = hasBody(status) ? fields['content-length'] : undefined
   if (promised !== undefined && Number(promised) !== body.length) return 'incomplete'
-  return mentionsNonce(body, nonces) ? 'csp-nonce' : inputs.bodyRefusal(body)
+  if (mentionsNonce(body, nonces)) return 'csp-nonce'
+  return inputs.bodyRefusal(body, fields['content-encoding'])
 }
 
 /** Judges what outer layers have made of a head since it was `opened`. */

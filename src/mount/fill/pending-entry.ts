@@ -177,7 +177,8 @@ export class PendingEntry {
     this.body = body
     if ((promised ?? body.length) !== body.length) return 'incomplete'
     this.#vary = joinNames(this.#vary, this.inputs.headerNames)
-    return this.inputs.refusal() ?? judgeBody(this.#ctx, this.inputs, body, promised, this.#nonces)
+    const head = { status: this.meta.status, fields: this.opened.fields }
+    return this.inputs.refusal() ?? judgeBody(this.#ctx, this.inputs, body, head, this.#nonces)
   }
 
   /** Says why the response will only be handed to the waiters, as far as that can be told yet. */

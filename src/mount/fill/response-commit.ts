@@ -5,10 +5,16 @@ import type { Attempt } from '../../flight/flight.js'
 import type { RunPermit } from '../../flight/run-permit.js'
 import type { Traits } from '../../flight/traits.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
-import { credentialsShown, mayMeetGuard } from '../../observe/identity.js'
+import { credentialsShown } from '../../observe/identity.js'
 import { Commit } from '../../read-through/commit.js'
 import { within } from '../../telemetry/span.js'
-import { copyHeaders, knownTagSet, type RequestContext, templateTags } from '../match/context.js'
+import {
+  copyHeaders,
+  knownTagSet,
+  mayMeetGuard,
+  type RequestContext,
+  templateTags,
+} from '../match/context.js'
 import { strippedUrl } from '../match/dropped-query.js'
 import type { LookupResult } from '../read/find.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
@@ -204,8 +210,8 @@ const HAS_DROPPED_QUERY = 4
 
 /** Pass false for `withRange` where a `Range` header had no part in the response's fate. */
 export function traitsOf(ctx: RequestContext, withRange = true): Traits {
-  const { headers, rule, exchange } = ctx
-  const credentials = ctx.credentials || mayMeetGuard(rule, exchange)
+  const { headers } = ctx
+  const credentials = ctx.credentials || mayMeetGuard(ctx)
   const dropped = strippedUrl(ctx) === undefined ? 0 : HAS_DROPPED_QUERY
   const hasRange = withRange && headers.range !== undefined
   return ((credentials ? HAS_CREDENTIALS : 0) | (hasRange ? HAS_RANGE : 0) | dropped) as Traits

@@ -1,8 +1,8 @@
-import { brotliDecompressSync, unzipSync } from 'node:zlib'
 import { type Cached, checkerOf, type Requester } from '../../checking/checker.js'
 import type { Subject } from '../../checking/mismatches.js'
 import { ranAt, type Sample } from '../../checking/sample.js'
 import { digest } from '../../entry/digest.js'
+import { decodeBody } from '../../http/decoding.js'
 import { combined } from '../../http/fields.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
 import type { StoredFields } from '../../http/stored-fields.js'
@@ -34,9 +34,7 @@ export function requesterOf(ctx: RequestContext): Requester {
 }
 
 function decoded(body: Buffer, headers: ReadonlyMap<string, string>): unknown {
-  const coding = headers.get('content-encoding')
-  const options = { maxOutputLength: 8 * MAX_DECODED_BYTES }
-  const bytes = !coding ? body : (coding === 'br' ? brotliDecompressSync : unzipSync)(body, options)
+  const bytes = decodeBody(body, headers.get('content-encoding'), 8 * MAX_DECODED_BYTES) ?? body
   if (bytes.length > MAX_DECODED_BYTES || !/^\s*[[{]/.test(bytes.toString('latin1', 0, 16)))
     return bytes
   try {

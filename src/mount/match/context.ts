@@ -222,6 +222,15 @@ export function credentialsOf(mount: Mount, rule: Rule, exchange: Exchange): Cre
   return shown
 }
 
+/** True if this request could fill an entry for others, though a guard may have admitted it alone. */
+export function mayMeetGuard({ rule, exchange, credentials }: RequestContext): boolean {
+  if (rule.user || !rule.observeGuards) return false
+  if (rule.shared) return credentialsShown(rule, exchange) !== NO_CREDENTIALS
+  // Any response can turn out to be shareable by its headers. In front of an app, as at a CDN, that
+  // is the app's own word.
+  return credentials !== NO_CREDENTIALS && exchange.followedBy() !== 'app'
+}
+
 function requestRefusal(
   method: string,
   headers: IncomingHttpHeaders,

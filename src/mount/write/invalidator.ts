@@ -6,6 +6,7 @@ import {
   sizeOf,
   tagPattern,
 } from '../../entry/invalidation.js'
+import { decodeBody } from '../../http/decoding.js'
 import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { groupsIn } from '../../http/tag-fields.js'
@@ -48,10 +49,12 @@ export class WriteInvalidator implements WriteGate {
 
   answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined {
     const state = stateOf(this.exchange.incoming)
-    state.isSafe ||= state.provesSafe?.(whole?.view()) ?? false
+    const { bodyBytes } = this.mount.limits
+    const body = () => whole && decodeBody(whole.view(), head.get('content-encoding'), bodyBytes)
+    state.isSafe ||= state.provesSafe?.(body()) ?? false
     // Only a 4xx is skipped: a handler that returns a 5xx may still have changed data.
     const is4xx = head.status >= 400 && head.status < 500
-    const isRefused = is4xx && !state.wroteDespite?.(head.status, whole?.view())
+    const isRefused = is4xx && !state.wroteDespite?.(head.status, body())
     this.#plan = state.isSafe || isRefused ? undefined : this.#planFor(head)
     return this.repeat()
   }

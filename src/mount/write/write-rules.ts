@@ -96,7 +96,7 @@ export class WriteRules {
   }
 }
 
-/** What a write's rules name. A glob stands in for a tag that could not be worked out in full. */
+/** What a write's rules name. A glob is a tag with a `*`, or one that could not be worked out in full. */
 interface NamedTags {
   readonly tags: string[]
   readonly globs: string[]
@@ -143,6 +143,7 @@ class WriteTags {
         const complete = moments.filter((vars) => source.isComplete(vars))
         named.tags.push(...complete.map((vars) => source.render(vars)))
         if (complete.length === 0) named.globs.push(source.glob(this.#arrived))
+        else if (source.hasStar) named.globs.push(...complete.map((vars) => source.glob(vars)))
         continue
       }
       const tags = this.#returnedBy(source)
@@ -150,7 +151,7 @@ class WriteTags {
       for (const tag of tags) {
         named.tags.push(tag)
         const glob = tag.replace(MISSING_VALUE, '*')
-        if (glob !== tag) named.globs.push(glob)
+        if (glob.includes('*')) named.globs.push(glob)
       }
     }
     return true
