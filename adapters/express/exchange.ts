@@ -37,7 +37,7 @@ function mountPointIn(originalUrl: string, url: string): string {
 
 /** Express gives an empty path as `/`, whether or not the URL ended with one. */
 const withoutAddedSlash = (url: string, originalUrl: string) =>
-  splitTarget(originalUrl).path.endsWith('/') ? url : url.slice(1)
+  splitTarget(url).path === '/' && !splitTarget(originalUrl).path.endsWith('/') ? url.slice(1) : url
 
 export class ExpressExchange extends RawExchange<ExpressRequest> implements Exchange {
   // These are copied, because routers change them as the request moves on.

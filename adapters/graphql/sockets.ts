@@ -19,6 +19,8 @@ import { MAX_MESSAGE_BYTES } from './frames.js'
 // are found by the connections that they accept.
 const ACCEPTED = 'net.server.socket'
 
+const SHORTEST_REPEAT_MS = 100
+
 const SOURCE = { cause: 'write', detail: 'a mutation over a WebSocket' } as const
 const NO_REQUEST = { params: {}, query: '', headers: {}, user: undefined }
 
@@ -92,10 +94,12 @@ class Mutations implements SocketWrites {
     return waits.length === 0 || engine.onlyShadows ? undefined : Promise.all(waits)
   }
 
+  /** No result will say when the mutation has committed, so this repeats at doubling intervals. */
   abandon(): void {
     void this.invalidate()
     const timeout = Math.max(...[...this.rules.keys()].map((rule) => rule.handlerTimeout))
-    this.engine.clock.after(timeout, () => void this.invalidate())
+    for (let wait = timeout; wait === timeout || wait >= SHORTEST_REPEAT_MS; wait /= 2)
+      this.engine.clock.after(wait, () => void this.invalidate())
   }
 
   warnOfUnread(): void {

@@ -42,6 +42,8 @@ export function routedIn(incoming: RoutedRequest, outerBase = ''): Routed {
  * neither cost. The property is restored at once, so only the key order changes.
  */
 export function toDictionaryMode(incoming: IncomingMessage, outgoing: ServerResponse): void {
+  // HTTP/2's objects keep both in getters of their classes.
+  if (incoming.httpVersionMajor === 2) return
   const { complete } = incoming
   if (Reflect.deleteProperty(incoming, 'complete')) incoming.complete = complete
   const { sendDate } = outgoing

@@ -145,21 +145,34 @@ class SessionView extends View {
   }
 }
 
-const PUNCTUATION = /[ -/:-@[-`{-~]/g
 // A longer text is found by its start, which keeps the pattern small.
 const LONGEST_SOUGHT = 48
-// These stand for one character in HTML, a URL and JSON.
-const ESCAPE = String.raw`(?:&#?\w{1,8};|%[\dA-Fa-f]{2}|\\u[\dA-Fa-f]{4}|\\[^u])`
+const OTHER_CHARACTER = /[^A-Za-z\d]/gu
 
-/** True if `body` has the text, as it is or with its punctuation escaped. */
+/** How HTML, a URL or form, and JSON may write a character, as a pattern that cannot backtrack far. */
+function spellingsOf(character: string): string {
+  const code = character.codePointAt(0) ?? 0
+  const hex = (value: number, digits: number) =>
+    value
+      .toString(16)
+      .padStart(digits, '0')
+      .replace(/[a-f]/g, (digit) => `[${digit}${digit.toUpperCase()}]`)
+  const units = character.split('').map((unit) => `\\\\u${hex(unit.charCodeAt(0), 4)}`)
+  const bytes = [...Buffer.from(character)].map((byte) => `%${hex(byte, 2)}`)
+  const entities = ['&[A-Za-z]{2,8};', `&#0*${code};`, `&#[xX]0*${hex(code, 1)};`]
+  const plain = code === 0x20 ? ['\\+'] : code < 0x80 ? ['\\\\[^u]'] : []
+  return [...entities, units.join(''), bytes.join(''), ...plain].join('|')
+}
+
+/** True if `body` has the text, as it is or with any but its letters and digits escaped. */
 export function showsText(body: Buffer, text: string): boolean {
   if (body.includes(text)) return true
-  const start = text.slice(0, LONGEST_SOUGHT)
-  const words = start.split(PUNCTUATION)
+  const start = [...text.slice(0, 2 * LONGEST_SOUGHT)].slice(0, LONGEST_SOUGHT).join('')
+  const words = start.split(OTHER_CHARACTER)
   if (words.length === 1 || !words.every((word) => body.includes(word))) return false
-  const pattern = start.replace(
-    PUNCTUATION,
-    (mark) => `(?:\\x${mark.charCodeAt(0).toString(16)}|${ESCAPE})`,
-  )
-  return new RegExp(pattern).test(body.toString())
+  const pattern = start.replace(OTHER_CHARACTER, (character) => {
+    const code = (character.codePointAt(0) ?? 0).toString(16)
+    return `(?:\\u{${code}}|${spellingsOf(character)})`
+  })
+  return new RegExp(pattern, 'u').test(body.toString())
 }

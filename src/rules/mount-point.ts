@@ -8,37 +8,55 @@ const MAX_CHECKED = 64
 
 const withoutSlashes = (path: string) => path.split('/').filter(Boolean).join('/')
 
+/**
+ * What a wildcard matched. Express 5 gives it as a list. Express 4 gives it a number, as it does a
+ * group of an expression, and for `:rest*` it leaves the first segment under that name.
+ */
+function wildcardText(params: Params, mayBeNumbered: boolean): string | undefined {
+  const names = Object.keys(params)
+  const name = names.findLast((one) => Array.isArray(params[one]) || /^\d+$/.test(one))
+  if (name === undefined) return undefined
+  const text = paramText(params, name) ?? ''
+  if (Array.isArray(params[name])) return text
+  const first = names.findLast((one) => !/^\d+$/.test(one))
+  if (first !== undefined && /^(?:\/|$)/.test(text)) return `${paramText(params, first)}${text}`
+  return mayBeNumbered ? text : undefined
+}
+
 /** Patterns are matched below the mount point. This notices where that keeps them from matching. */
 export class MountPointCheck {
   readonly #patterns = new Map<string, Pattern>()
   readonly #checked = new Set<string>([''])
-  /** True while there are patterns, and no request has had a path below the mount point. */
-  #mayBeWildcard = false
+  #hasPatterns = false
+  /** True once a request has had a path below the mount point. */
+  #leavesPaths = false
   #depth: number | undefined
 
   constructor(private readonly warn: (message: string) => void) {}
 
   add(name: string, pattern: Pattern): void {
     this.#patterns.set(name, pattern)
-    this.#mayBeWildcard = true
+    this.#hasPatterns = true
   }
 
   /** The end of `base` that a wildcard in the mount point has matched, if there is one. */
   wildcardIn(base: string, url: string, params: Params = {}): string | undefined {
-    if (!this.#mayBeWildcard) return undefined
-    if (splitTarget(url).path !== '/') return void (this.#mayBeWildcard = false)
-    // Express 5 gives a wildcard as a list, and Express 4 gives it a number.
-    const name = Object.keys(params).findLast(
-      (one) => Array.isArray(params[one]) || /^\d+$/.test(one),
-    )
-    const matched = name && withoutSlashes(paramText(params, name) ?? '')
+    if (!this.#hasPatterns) return undefined
+    this.#leavesPaths ||= splitTarget(url).path !== '/'
+    const text = wildcardText(params, !this.#leavesPaths)
+    const matched = text && withoutSlashes(text)
     for (let at = 0; matched && at >= 0; at = base.indexOf('/', at + 1))
       if (withoutSlashes(unescape(base.slice(at))) === matched) return base.slice(at)
+    if (this.#leavesPaths || text !== undefined) return undefined
     const depth = base.split('/').length
-    if (name === undefined && depth !== (this.#depth ??= depth))
+    const isInside = ({ segments: [first] }: Pattern) =>
+      first?.kind === 'literal' && base.includes(`/${first.text}/`)
+    const isHidden =
+      depth !== (this.#depth ??= depth) || [...this.#patterns.values()].some(isInside)
+    if (isHidden)
       this.warn(
-        'routes cannot match, because the cache is in a router that is mounted under a wildcard, ' +
-          'where every path is /. Mount that router with no wildcard.',
+        'routes cannot match, because the cache is mounted under a wildcard or an expression that ' +
+          'takes the whole path, so that every path is /. Mount it on a fixed path.',
       )
     return undefined
   }

@@ -20,7 +20,7 @@ for (const { name, express } of expresses) {
     })
     const warnings = () => logger.events('config.warning').map(({ message }) => message)
 
-    const WILDCARDS = name.endsWith('4') ? ['*', '/*'] : ['/{*splat}', '/*splat']
+    const WILDCARDS = name.endsWith('4') ? ['*', '/*', '/:rest*'] : ['/{*splat}', '/*splat']
     for (const wildcard of WILDCARDS) {
       for (const prefix of wildcard === '*' ? [''] : ['', '/api']) {
         it(`matches routes below the fixed part of the mount point ${prefix}${wildcard}`, async () => {
@@ -53,6 +53,12 @@ for (const { name, express } of expresses) {
       const client = await serve(express().use(WILDCARDS[0], router))
       for (const path of ['/admin', '/admin/x']) await client.get(path)
       expect(warnings().join()).to.include('mounted under a wildcard')
+    })
+
+    it('warns if an expression takes the whole path for the mount point', async () => {
+      const mount = httpCache({ cache, routes: { '/admin/*': false } })
+      await (await serve(express().use(/^\/api\/.*/, mount, whose))).get('/api/admin/x')
+      expect(warnings().join()).to.include('takes the whole path')
     })
 
     const MOUNTS = {

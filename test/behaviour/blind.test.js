@@ -142,6 +142,22 @@ behaviour('a body that the run has encoded', (start) => {
     })
   }
 
+  const NAME = 'José García 🦊 López'
+  const byCode = (write) => NAME.replace(/[^ -~]/gu, (one) => write(one))
+  const spellings = {
+    'a URL': encodeURIComponent(NAME),
+    'a form': new URLSearchParams({ name: NAME }).toString(),
+    HTML: byCode((one) => `&#${one.codePointAt(0)};`).replace('&#233;', '&eacute;'),
+    JSON: NAME.replace(/[^ -~]/g, (one) => `\\u${one.charCodeAt(0).toString(16).padStart(4, '0')}`),
+  }
+  for (const [syntax, text] of Object.entries(spellings)) {
+    it(`is searched for a name with accents that is escaped for ${syntax}`, async () => {
+      const before = [({ req }) => void (req.session = { name: NAME })]
+      const app = await start({ ...RULE, shared: true }, () => text, { before })
+      expect(await statusOf(app)).to.equal('fwd=uri-miss; detail=session')
+    })
+  }
+
   const unreadable = {
     'an unknown coding': sending('text', 'rot13', Buffer.from),
     'damaged bytes': sending('text', 'x-gzip', Buffer.from),
