@@ -28,7 +28,7 @@ export class HeldOutput {
   readonly #serialize: Method
   readonly #send: Method
   readonly #held: Sent[] = []
-  #isCheckDue = false
+  #isCheckDue: boolean
   #status = 0
   #firstLine: unknown
   #headers: unknown
@@ -37,14 +37,17 @@ export class HeldOutput {
   constructor(
     private readonly outgoing: ServerResponse,
     private readonly judge: OutputJudge,
+    /** The caller will call `check` after `end`, which saves a microtask if the response is done. */
+    willCheck: boolean,
   ) {
+    this.#isCheckDue = willCheck
     const response = (this.#response = outgoing as unknown as Internals)
     this.#serialize = response._storeHeader
     this.#send = response._send
     response._storeHeader = this.#onHead.bind(this)
   }
 
-  /** Call this after `end`, which saves a microtask if no layer has put the end off. */
+  /** Sends the response if it has ended. */
   check(): void {
     this.#isCheckDue = false
     if (!this.#thaw) return
@@ -75,7 +78,8 @@ export class HeldOutput {
 
   #release(): void {
     const { outgoing } = this
-    const held = this.#held
+    // V8 may have put the list in its old generation, where it would keep the whole request alive.
+    const held = this.#held.splice(0)
     this.#thaw?.()
     this.#thaw = undefined
     this.#response._send = this.#send

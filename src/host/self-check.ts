@@ -52,7 +52,7 @@ const CHECKS: Record<string, () => boolean> = {
     const { outgoing, sent, end } = probe()
     outgoing.setHeader('Content-Length', 4)
     const replace = ([body]: readonly unknown[]) => Buffer.from(String(body).toUpperCase())
-    const output = new HeldOutput(outgoing, { wantsOutput: () => true, replace })
+    const output = new HeldOutput(outgoing, { wantsOutput: () => true, replace }, true)
     end()
     output.check()
     return /^HTTP[^]*\r\n\r\nBODY$/.test(sent())

@@ -74,9 +74,10 @@ export function swapFor(
   head: Head,
   { body, range, encoded, below }: ResponseBody,
   outgoing: ServerResponse,
+  willCheck = false,
 ): BodySwap | undefined {
   const wanted = encoded ?? range
-  return below && body && wanted && new BodySwap(below, outgoing, head, body, wanted)
+  return below && body && wanted && new BodySwap(below, outgoing, head, body, wanted, willCheck)
 }
 
 /** Adds the cache's defaults to the head once no outer layer can change it any more. */
@@ -100,7 +101,7 @@ export function deliver(
   const { sendFlags = PLAIN, below } = responseBody
   const bytes = below ? responseBody.body : bytesFor(head, responseBody, outgoing)
   addDefaultsLast(head, responseBody, outgoing)
-  const swap = swapFor(head, responseBody, outgoing)
+  const swap = swapFor(head, responseBody, outgoing, true)
   if (sendFlags & HEAD_FIRST) writer.writeHead(head.status)
   // A server with `rejectNonStandardBodyWrites` throws if these get even an empty body.
   if (!bytes || outgoing.req.method === 'HEAD' || !hasBody(head.status)) return void writer.end()

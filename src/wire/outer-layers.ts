@@ -37,12 +37,13 @@ export class BodySwap implements OutputJudge {
     given: Head,
     private readonly plain: Buffer,
     private readonly wanted: Encoded | ByteRange,
+    willCheck: boolean,
   ) {
     this.#head = new RawHead(outgoing)
     this.#status = given.status
     this.#coding = given.get('content-encoding')
     this.#restoreCodings = hideCodings(outgoing)
-    this.output = new HeldOutput(outgoing, this)
+    this.output = new HeldOutput(outgoing, this, willCheck)
   }
 
   wantsOutput(): boolean {
