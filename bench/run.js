@@ -8,6 +8,7 @@ const SUITES = [
   'http',
   'shop',
   ...REQUEST_PATH,
+  'audience',
   'eviction',
   'memory',
   'strain',

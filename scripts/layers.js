@@ -23,7 +23,7 @@ export const LAYERS = [
   ['src/mount/stored'],
   ['src/mount/report'],
   ['src/mount/request-state.ts'],
-  ['src/mount/stray-writes.ts'],
+  ['src/mount/stray-writes.ts', 'src/mount/early.ts'],
   ['src/mount/arrival.ts'],
   ['src/mount/mount.ts'],
   ['src/mount/match'],

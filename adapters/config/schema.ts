@@ -81,6 +81,10 @@ const RULE: Record<
   vary: about('Request headers that split the entry.', list()),
   host: about('false lets all hosts share an entry.', flag),
   shared: about('The response is the same for all callers, whatever their credentials.', flag),
+  audience: about('Works out who may share a response from what its handler reads.', {
+    enum: ['auto'],
+  }),
+  recheck: about('The longest life of an entry whose handler read a credential.', duration),
   credentials: about('The request headers that are credentials.', list()),
   sessionCookies: about('The only cookies that are credentials.', list()),
   observeGuards: about(

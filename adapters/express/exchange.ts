@@ -46,19 +46,22 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   readonly originalUrl: string
 
   constructor(
-    private readonly mount: Mount,
+    protected readonly mount: Mount,
     incoming: ExpressRequest,
     outgoing: ServerResponse,
     private readonly callback: () => void,
     /** The trace context that the middleware was called in, if there is tracing. */
     private readonly entered: Context | undefined,
+    /** Where the request was when it reached the mount, if it has moved on since. */
+    earlier?: Pick<Exchange, 'base' | 'url' | 'originalUrl'>,
   ) {
     super(incoming, outgoing)
-    const url = incoming.url ?? '/'
-    this.originalUrl = incoming.originalUrl ?? url
-    const base = incoming.baseUrl ?? mountPointIn(this.originalUrl, url)
+    const url = earlier?.url ?? incoming.url ?? '/'
+    this.originalUrl = earlier?.originalUrl ?? incoming.originalUrl ?? url
+    const base = earlier?.base ?? incoming.baseUrl ?? mountPointIn(this.originalUrl, url)
     // Express takes what a wildcard matched for part of the mount point, which leaves no path at all.
-    const taken = base && mount.ruleSet.mountPoint.wildcardIn(base, url, incoming.params)
+    const taken =
+      base && !earlier && mount.ruleSet.mountPoint.wildcardIn(base, url, incoming.params)
     this.base = taken ? base.slice(0, -taken.length) : base
     this.url = taken ? taken + withoutAddedSlash(url, this.originalUrl) : url
   }

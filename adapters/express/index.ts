@@ -1,11 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Request, Response } from 'express'
 import type { Cache } from '../../src/cache.js'
-import { mounts, noteApp, toDictionaryMode } from '../../src/host/express.js'
+import { mounts, noteApp, type RoutedRequest, toDictionaryMode } from '../../src/host/express.js'
+import { serverOf } from '../../src/host/node.js'
 import { handle } from '../../src/mount/handle.js'
 import { Mount } from '../../src/mount/mount.js'
 import { StrayWrites } from '../../src/mount/stray-writes.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
+import { DeferringExchange, RoutedPaths } from './deferring.js'
 import { ExpressExchange } from './exchange.js'
 
 export { doNotStore, isRefresh } from '../../src/mount/request-state.js'
@@ -37,12 +39,19 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   mount.watchFromServer()
   const invalidatesPaths = mount.engine.isEnabled && mount.ruleSet.defaults.autoInvalidate
   const strayWrites = invalidatesPaths ? new StrayWrites(mount.engine) : undefined
-  function herdless(request: IncomingMessage, response: ServerResponse, next: () => void): void {
+  const paths = mount.ruleSet.hasAuto ? new RoutedPaths() : undefined
+  let lastServer: object | undefined
+  function herdless(request: RoutedRequest, response: ServerResponse, next: () => void): void {
     toDictionaryMode(request, response)
-    noteApp(request)
     const { context } = mount.engine.reporter.tracing
-    const exchange = new ExpressExchange(mount, request, response, next, context)
-    strayWrites?.noteRequest(request, exchange.isOnRoute)
+    const exchange = paths
+      ? new DeferringExchange(mount, request, response, next, context, paths)
+      : new ExpressExchange(mount, request, response, next, context)
+    const server = serverOf(request)
+    if (server !== lastServer) noteApp(request)
+    if (server !== lastServer || request.route)
+      strayWrites?.noteRequest(request, exchange.isOnRoute)
+    lastServer = server
     handle(mount, exchange)
   }
   mounts.add(herdless)

@@ -1,9 +1,7 @@
-import type { ServerResponse } from 'node:http'
 import type { FastifyInstance, onRequestHookHandler } from 'fastify'
-import type { RunScope } from '../../src/dependencies/scope.js'
-import { lingerOwners } from '../../src/flight/run-context.js'
 import { guardFastifySession } from '../../src/host/read-only-session.js'
 import { noteArrival } from '../../src/mount/arrival.js'
+import { enterScope, watchEarly } from '../../src/mount/early.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import { BODY_METHODS } from '../../src/rules/safe.js'
@@ -21,18 +19,8 @@ export function noteArrivals(app: FastifyInstance, { engine, ruleSet, limits }: 
     // A background refresh must not save its session, in any hook.
     if (state.replay) guardFastifySession(request)
     if (isWrite(method) && !(ruleSet.readsBodies && BODY_METHODS.includes(method))) return done()
-    const behind = state.catchUp(engine)
-    if (behind) void behind.then(() => enter(state.scopeFor(engine), reply.raw, done))
-    else enter(state.scopeFor(engine), reply.raw, done)
+    if (ruleSet.hasAuto) watchEarly(raw, request)
+    enterScope(engine, raw, reply.raw, done)
   }
   onRequestHooksOf(app).unshift(herdlessArrival)
-}
-
-function enter(scope: RunScope, outgoing: ServerResponse, done: () => void): void {
-  scope.run(done)
-  // A hit closes no scope, and neither does a request that a hook answers.
-  if (!scope.isOpen) return
-  lingerOwners()
-  if (outgoing.writableEnded) scope.close()
-  else outgoing.once('finish', () => scope.close())
 }

@@ -56,7 +56,8 @@ export class CacheInterceptor implements NestInterceptor {
     const request = http.getRequest<RoutedRequest & IncomingMessage & { raw?: IncomingMessage }>()
     const response = http.getResponse<{ raw?: ServerResponse }>()
     const known = routeOf(wiring.ruleSet, handler, request)
-    if (!handler.isScoped || known.rule === false) stopWatching(request.raw ?? request)
+    const needsEarlyReads = handler.isScoped || wiring.ruleSet.hasAuto
+    if (!needsEarlyReads || known.rule === false) stopWatching(request.raw ?? request)
 
     return new Observable((subscriber) => {
       let hasProceeded = false

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type VersioningOptions, VersioningType } from '@nestjs/common'
 import type { Express } from 'express'
 import type { FastifyInstance } from 'fastify'
+import { watchEarly } from '../../src/mount/early.js'
 import { handle } from '../../src/mount/handle.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { RoutingHeaders } from '../../src/observe/routing.js'
@@ -10,7 +11,6 @@ import type { ResponseBody } from '../../src/wire/deliver.js'
 import type { Route } from '../../src/wire/exchange.js'
 import { ExpressExchange } from '../express/exchange.js'
 import { attach } from '../fastify/attach.js'
-import { watchEarly } from './scoped-reads.js'
 
 export interface Then {
   proceed(): void
@@ -75,7 +75,8 @@ function watchVersioning(mount: Mount, versioning: VersioningOptions | undefined
 export function onExpress(mount: Mount, app: Express, setting: Setting): Entrance {
   const routing = watchVersioning(mount, setting.versioning)
   mount.watchFromServer()
-  if (setting.hasScoped) {
+  // Request-scoped providers are built before the look-up, and often choose a tenant by a header.
+  if (setting.hasScoped || mount.ruleSet.hasAuto) {
     app.use((request, _, next) => {
       if (mayRead(mount, request)) watchEarly(request, request)
       next()

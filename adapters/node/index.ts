@@ -68,7 +68,7 @@ export function withCache(listener: unknown, options: unknown = {}): HttpCacheLi
     ? { ...options, omitHeaders: options.omitHeaders ?? PER_REQUEST }
     : options
   // The app's router is unknown, so match every form of a path that any router might accept.
-  const mount = new Mount(own, { emptyParams: true, mountParams: [] })
+  const mount = new Mount(own, { emptyParams: true, mountParams: [], isInFront: true })
   // An outer app may call the listener, after its own parsers and sessions.
   mount.watchFromServer()
   const front = (request: Request, response: Response) =>

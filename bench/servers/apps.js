@@ -101,6 +101,15 @@ export const apps = {
 
   herdless: (settings) => onExpress(herdless.middleware(herdlessOptions(settings)), settings),
 
+  auto: (settings) =>
+    onExpress(herdless.middleware({ ...herdlessOptions(settings), audience: 'auto' }), settings),
+
+  onRoute(settings) {
+    const { cache, ttl } = herdlessOptions(settings)
+    const mount = herdless.middleware({ cache, ttl, tags: ['product:{id}'] })
+    return onExpress(undefined, settings, [mount, (req, res) => res.json(settings.read())])
+  },
+
   herdlessFastify: (settings) =>
     onFastify(settings, (app) => app.register(herdless.plugin, herdlessOptions(settings))),
 

@@ -95,12 +95,24 @@ export const ROUTE = new Property('route')
 export const BASE_URL = new Property('baseUrl')
 
 /** What Express keeps of a route's handlers, in versions 4 and 5. */
-interface Layer {
+export interface Layer {
   readonly method?: string | undefined
   readonly handle: { readonly length: number }
 }
 
 const ERROR_HANDLER_ARITY = 4
+
+/** The layers of the request's route that its method runs through, if nothing fails. */
+export function layersOf({ route, method = '' }: RoutedRequest): Layer[] | undefined {
+  if (!Array.isArray(route?.stack)) return undefined
+  const stack = route.stack as Layer[]
+  let own = method.toLowerCase()
+  if (own === 'head' && !stack.some((layer) => layer.method === own)) own = 'get'
+  return stack.filter(
+    (layer) =>
+      (!layer.method || layer.method === own) && layer.handle.length !== ERROR_HANDLER_ARITY,
+  )
+}
 
 /** The cache's own middleware, which a minifier may have renamed. */
 export const mounts = new WeakSet<object>()
@@ -110,13 +122,9 @@ export const mounts = new WeakSet<object>()
  * `routeAtMount` is the route that the request was on when it reached the cache, if it was on one.
  */
 export function routeHasMiddleware(incoming: RoutedRequest, routeAtMount: unknown): boolean {
-  const { route, method = '' } = incoming
-  if (!Array.isArray(route?.stack)) return true
-  const layers = (route.stack as Layer[]).filter(
-    (layer) =>
-      (!layer.method || layer.method === method.toLowerCase()) &&
-      layer.handle.length !== ERROR_HANDLER_ARITY,
-  )
+  const { route } = incoming
+  const layers = layersOf(incoming)
+  if (!layers) return true
   if (route !== routeAtMount) return layers.length > 1
   const own = layers.findLastIndex(({ handle }) => mounts.has(handle))
   // If the cache is inside another function, that function may also hold a guard.

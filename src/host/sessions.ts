@@ -21,6 +21,14 @@ export function dataOf(session: Record<string, unknown>): object {
   return { ...fields, cookie: undefined }
 }
 
+/** Where express-session and @fastify/session keep a session's id. */
+export const ID_FIELDS = ['id', 'sessionId', 'encryptedSessionId']
+
+export function sessionIdOf(request: unknown): unknown {
+  const { session } = request as WithSession
+  return isObject(session) ? (session.sessionId ?? session.id) : undefined
+}
+
 const MAX_DEPTH = 4
 
 function countTexts(value: unknown, depth = 0): number {

@@ -57,3 +57,13 @@ export function cacheStatus(disposition: Disposition, ttl = 0): string {
       return `herdless; fwd=bypass; detail=${disposition.reason}`
   }
 }
+
+const LONGEST_INPUTS = 256
+
+/** Names what splits an entry besides its headers, which are in `Vary`. */
+export function inputsParameter(inputs: readonly string[] | undefined): string {
+  if (!inputs) return ''
+  // An app may take a name from the request, so only plain characters are repeated.
+  const names = inputs.map((name) => name.replace(/[^\w:*#.$-]/g, '_')).join(' ')
+  return `; inputs="${names.slice(0, LONGEST_INPUTS)}"`
+}

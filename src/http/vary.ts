@@ -29,11 +29,19 @@ export function addVary(head: Head, names: readonly string[]): void {
  * Builds a request's variant key. Two requests get the same key only if all the headers in `names`
  * match (RFC 9111 4.1).
  */
-export function variantOf(names: readonly string[], request: IncomingHttpHeaders): string {
+export function variantOf(
+  names: readonly string[],
+  request: IncomingHttpHeaders,
+  /** Gives the value for a name that is no header's. */
+  otherValue?: (name: string) => string | undefined,
+): string {
   let variant = ''
   for (const name of names) {
-    let value = Object.hasOwn(request, name) ? combined(request[name]) : undefined
-    if (value !== undefined) value = plainValue(name, value)
+    let value = otherValue?.(name)
+    if (value === undefined && Object.hasOwn(request, name)) {
+      value = combined(request[name])
+      if (value !== undefined) value = plainValue(name, value)
+    }
     variant += `|${name.length}:${name}${value === undefined ? '-' : `${value.length}:${value}`}`
   }
   return variant

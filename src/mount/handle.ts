@@ -8,6 +8,7 @@ import type { Exchange } from '../wire/exchange.js'
 import { OutputHold } from '../wire/hold.js'
 import { restoreEtags } from './arrival.js'
 import { Shadow } from './check/shadow.js'
+import { enterScope, watchEarly } from './early.js'
 import { Lookup } from './lookup.js'
 import { classify, readBody, type RequestBody, withoutRepeats } from './match/body.js'
 import { buildContext } from './match/context.js'
@@ -63,7 +64,7 @@ function passOn(mount: Mount, exchange: Exchange, { path }: Target): void {
   exchange.proceedGated(new WriteInvalidator(mount, exchange, route))
 }
 
-/** Takes a request that looks like a read over from the outer mounts, and starts its span. */
+/** Takes a request that looks like a read over from the outer mounts. */
 function read(
   mount: Mount,
   exchange: Exchange,
@@ -90,11 +91,50 @@ function read(
   // Even a mount that is off takes the request over, since its guards may protect the response.
   if (mount.isEnabled) state.outer?.telemetry.handOver(match && mount.engine)
   state.outer?.handOver()
+  // The innermost mount decides, so an outer one makes no look-up of its own after this.
+  if (state.deferredBy !== mount) state.deferredBy = undefined
   if (!mount.isEnabled || !match) {
     if (mount.isEnabled) noteRefusal(mount.engine, exchange, 'no-rule')
     return proceed(exchange, state)
   }
 
+  if (match.rule.audience && exchange.deferLookUp)
+    return defer(mount, exchange, match, target, body)
+  start(mount, exchange, match, target, body)
+}
+
+/** Puts the look-up off until the guards have run. What no route answers is cached at the mount. */
+function defer(
+  mount: Mount,
+  exchange: Exchange,
+  match: RuleMatch,
+  target: Target,
+  body: RequestBody | undefined,
+): void {
+  const { incoming, outgoing } = exchange
+  const state = stateOf(incoming)
+  state.deferredBy = mount
+  watchEarly(incoming, exchange.request as object)
+  const needsLookUp = exchange.deferLookUp?.((later) => {
+    // Later middleware may have turned it into a write.
+    if (state.deferredBy !== mount || state.isGated) later.proceed()
+    else read(mount, later, match, target, body)
+  })
+  enterScope(mount.engine, incoming, outgoing, () => {
+    if (needsLookUp) return start(mount, exchange, match, target, body)
+    notePassed(mount, exchange, match.rule, match.params)
+    proceed(exchange, state)
+  })
+}
+
+function start(
+  mount: Mount,
+  exchange: Exchange,
+  match: RuleMatch,
+  target: Target,
+  body: RequestBody | undefined,
+): void {
+  const state = stateOf(exchange.incoming)
   const telemetry = new RequestTelemetry(mount, exchange, match, state.replay !== undefined)
   if (!telemetry.span) return lookUp(mount, exchange, match, target, telemetry, body)
   within(telemetry.span, lookUp.bind(undefined, mount, exchange, match, target, telemetry, body))

@@ -7,7 +7,7 @@ import type { RunPermit } from '../flight/run-permit.js'
 import type { Traits } from '../flight/traits.js'
 import { CLIENT_LEFT, type Forward, HIT } from '../http/cache-status.js'
 import { NO_CREDENTIALS } from '../http/credentials.js'
-import { joinNames, variantOf } from '../http/vary.js'
+import { joinNames } from '../http/vary.js'
 import { limitsOf } from '../read-through/admission.js'
 import { isDueForRefresh, type Usability } from '../read-through/freshness.js'
 import {
@@ -24,7 +24,7 @@ import type { Deadline } from '../time/deadline.js'
 import { verifyHit } from './check/verify.js'
 import { Fill } from './fill/fill.js'
 import { ResponseCommit, traitsOf } from './fill/response-commit.js'
-import { isForced, openFlight, type RequestContext } from './match/context.js'
+import { isForced, openFlight, type RequestContext, variantFor } from './match/context.js'
 import { strippedUrl } from './match/dropped-query.js'
 import { mayReplay } from './read/copy.js'
 import {
@@ -34,6 +34,7 @@ import {
   findRemote,
   flightKeyOf,
   isOwn,
+  knowsFields,
   type LookupResult,
   mayReplace,
   suits,
@@ -212,7 +213,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     if (this.#isTooMuch(entry)) return this.turnAway('capture-limit')
     if (this.#needsRefresh(entry, found.key, now) && mayReplay(ctx)) Refresh.start(ctx, found)
     if (use !== 'fresh') return serve(ctx, entry, { result: 'stale', reason: use }, now)
-    if (isSampled(ctx.rule.verify)) verifyHit(ctx, found, entry)
+    if (!found.isBorrowed && isSampled(ctx.rule.verify)) verifyHit(ctx, found, entry)
     serve(ctx, entry, waitedElsewhere ? { result: 'collapsed', forward: this.#why } : HIT, now)
   }
 
@@ -226,7 +227,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
       return true
     }
     this.#vary = joinNames(this.#vary, names)
-    if (variantOf(names, ctx.headers) !== variant) return false
+    if (variantFor(ctx, names) !== variant || !knowsFields(ctx, entry)) return false
     const forward = this.#why
     if (!admits(ctx, entry)) this.#trip.run()
     else if (this.#isTooMuch(entry)) this.turnAway('capture-limit')
@@ -244,6 +245,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
 
   #needsRefresh(entry: ResponseEntry, key: string, now: number): boolean {
     const { mount, rule } = this.ctx
+    if (this.#trip.found.isBorrowed) return false
     const isDue = isDueForRefresh(entry, rule.refreshAhead, now, entry.meta.initialAge)
     return isDue && needsRefresh(mount, key)
   }

@@ -19,6 +19,7 @@ import { AdviceEvidence } from './report/evidence.js'
 import { Compressor } from './stored/compressor.js'
 import { Downloads } from './stored/downloads.js'
 import { Owners } from './stored/owner.js'
+import { Sharing } from './stored/sharing.js'
 import { VariantUse } from './stored/variant-use.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
@@ -65,6 +66,7 @@ export class Mount {
   readonly owners: Owners
   readonly variantUse = new VariantUse()
   readonly encodings: Compressor
+  readonly sharing: Sharing
   readonly headCache = new HeadCache()
   readonly outerLayers = new OuterLayers()
   /** The async context of start-up, so that a refresh inherits no request's. */
@@ -96,6 +98,7 @@ export class Mount {
     this.limits = limitsFrom(limits)
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
     this.evidence = new AdviceEvidence(this.engine, this.ruleSet)
+    this.sharing = new Sharing(this.engine)
     this.encodings = new Compressor(this.engine)
     this.downloads = new Downloads(this.engine, this.limits.captureBytes)
     this.streams = new StreamBudget(this.limits, this.engine.clock)

@@ -1,7 +1,6 @@
 import type { Attempt } from '../flight/flight.js'
 import type { RunPermit } from '../flight/run-permit.js'
 import { NO_TRAITS } from '../flight/traits.js'
-import { variantOf } from '../http/vary.js'
 import { isCredential } from '../observe/identity.js'
 import { limitsOf } from '../read-through/admission.js'
 import { refreshInBackground } from '../read-through/refresh.js'
@@ -10,7 +9,7 @@ import type { Span } from '../telemetry/span.js'
 import type { Deadline } from '../time/deadline.js'
 import { Fill } from './fill/fill.js'
 import { isDefinite, ResponseCommit } from './fill/response-commit.js'
-import { openFlight, type RequestContext } from './match/context.js'
+import { openFlight, type RequestContext, variantFor } from './match/context.js'
 import { type ReplayJob, RequestCopy } from './read/copy.js'
 import { type LookupResult, mayReplace } from './read/find.js'
 import type { FlightResult } from './stored/response-entry.js'
@@ -82,7 +81,7 @@ export class Refresh implements ReplayJob {
   /** The copy lacks some headers. If they chose the variant, a 304 would renew the wrong one. */
   accepts(ctx: RequestContext): boolean {
     const { entry, variantIndex, key } = this.found
-    const variant = variantIndex && variantOf(variantIndex.meta.names, ctx.headers)
+    const variant = variantIndex && variantFor(ctx, variantIndex.meta.names)
     return !entry || ctx.key + (variant ?? '') === key
   }
 

@@ -48,6 +48,8 @@ export class RequestState {
   replay: object | undefined
   /** Set if an adapter began to watch its headers before the look-up. */
   earlyReads: Reads | undefined
+  /** The mount that has put its look-up off until the request reaches a handler. */
+  deferredBy: object | undefined
   doNotStore = false
   /** It is a write, and some mount will invalidate for it. */
   isGated = false

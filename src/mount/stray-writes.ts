@@ -26,7 +26,7 @@ export class StrayWrites {
     if (engine.entries.remote) unplaced.add(this.#self)
   }
 
-  /** Call this for every request that reaches the mount. */
+  /** Call this for the first request from each server, and for any that has reached a route. */
   noteRequest(incoming: IncomingMessage, isOnRoute: boolean): void {
     const { engine } = this
     const server = serverOf(incoming)

@@ -8,6 +8,8 @@ export type InputKind =
   /** A field that names a user, which the run read or filled in. */
   | 'identity'
   | 'sign-in'
+  /** Anything but a header that splits the entry, under the name that `RequestInputs` knows. */
+  | 'input'
 
 export interface Read {
   readonly kind: InputKind
@@ -25,6 +27,7 @@ export class Reads {
   /** It goes up each time the request moves on to another middleware, if that is being watched. */
   layer = 0
   isStopped = false
+  hasCopy = false
   #known: Set<string> | undefined
 
   /** Returns the read, if it is the first of that input. */
@@ -32,6 +35,7 @@ export class Reads {
     if (this.isStopped || this.#has(kind, name)) return undefined
     const read = { kind, name, layer: this.layer }
     this.list.push(read)
+    this.hasCopy ||= kind === 'copy'
     this.#known?.add(`${kind} ${name}`)
     return read
   }
@@ -42,6 +46,13 @@ export class Reads {
     this.list = this.list.filter((read) => !reads.has(read))
     this.#known = undefined
     this.note('copy', 'headers')
+  }
+
+  /** Begins a run's list with those of the earlier reads that still count. */
+  restart(counts: (read: Read) => boolean): void {
+    this.list = this.list.filter(counts)
+    this.#known = undefined
+    this.isStopped = this.hasCopy = false
   }
 
   #has(kind: InputKind, name: string): boolean {

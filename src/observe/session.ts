@@ -1,6 +1,7 @@
-import { dataOf, isObject, SESSION, type WithSession } from '../host/sessions.js'
+import { dataOf, ID_FIELDS, isObject, SESSION, type WithSession } from '../host/sessions.js'
 import { labelled, View } from '../host/view.js'
 import { type Watch, watch } from '../host/watch.js'
+import { SESSION_ID } from './inputs.js'
 import type { Reads } from './reads.js'
 
 // A shorter text is likely to be in a page by chance.
@@ -28,6 +29,9 @@ export class SessionWatch {
   #before: string | undefined
   #written = false
   #countsReads = false
+  #isOwnLook = false
+  /** Is told of each field that the run asks for, whether or not the session has it. */
+  onInput: ((input: string) => void) | undefined
   #watch: Watch | undefined
   #view: View | undefined
 
@@ -85,7 +89,13 @@ export class SessionWatch {
   }
 
   noteRead(name: string): void {
-    if (this.#countsReads) this.reads.note('session', name)
+    if (this.#countsReads && !this.#isOwnLook) this.reads.note('session', name)
+  }
+
+  noteInput(name: string): void {
+    if (this.#isOwnLook || !this.onInput) return
+    if (ID_FIELDS.includes(name)) this.onInput(SESSION_ID)
+    this.onInput(`session:${name}`)
   }
 
   /** Session libraries keep the cookie and their own bookkeeping on the session too. */
@@ -94,9 +104,7 @@ export class SessionWatch {
   }
 
   #content(): string | undefined {
-    const counted = this.#countsReads
-    // Our own look at the session is not the run's.
-    this.#countsReads = false
+    this.#isOwnLook = true
     try {
       const { session } = this.request
       return isObject(session) ? contentOf(session) : undefined
@@ -104,7 +112,7 @@ export class SessionWatch {
       // No session library could save this object either.
       return undefined
     } finally {
-      this.#countsReads = counted
+      this.#isOwnLook = false
     }
   }
 }
@@ -112,6 +120,9 @@ export class SessionWatch {
 const LABEL = labelled('req.session, which herdless is watching (use { ...req.session })')
 
 type Session = Record<string | symbol, unknown>
+
+const isComputed = (session: Session, name: string) =>
+  name in session && !Object.hasOwn(session, name) && !ID_FIELDS.includes(name)
 
 class SessionView extends View {
   constructor(
@@ -125,13 +136,32 @@ class SessionView extends View {
     const { target, proxy, watch } = this
     const value = target[name]
     if (value && isData(target, name)) watch.noteRead(String(name))
+    if (typeof value !== 'function' && typeof name === 'string' && name !== 'cookie')
+      // A getter such as cookie-session's `isPopulated` may look at any field.
+      watch.noteInput(isComputed(target, name) ? '*' : name)
     if (typeof value !== 'function' || name === 'constructor') return value
     // The method gets the session itself, because it may have private fields.
     return function (this: unknown, ...args: unknown[]): unknown {
       if (name === 'set' || name === 'delete') watch.noteWrite(name)
       if (name === 'get' || name === 'data') watch.noteRead(name)
+      if (name !== 'set') watch.noteInput(name === 'get' ? String(args[0]) : '*')
       return value.apply(this === proxy ? target : this, args) as unknown
     }
+  }
+
+  override has(label: Session, name: string | symbol): boolean {
+    if (typeof name === 'string') this.watch.noteInput(name)
+    return super.has(label, name)
+  }
+
+  override getOwnPropertyDescriptor(label: Session, name: string | symbol) {
+    if (typeof name === 'string' && !ID_FIELDS.includes(name)) this.watch.noteInput(name)
+    return super.getOwnPropertyDescriptor(label, name)
+  }
+
+  override ownKeys(): (string | symbol)[] {
+    this.watch.noteInput('*')
+    return super.ownKeys()
   }
 
   override set(label: Session, name: string | symbol, value: unknown, receiver: unknown): boolean {

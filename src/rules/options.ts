@@ -142,6 +142,17 @@ export interface RuleOptions<Request, Response> {
    */
   shared?: boolean
   /**
+   * `'auto'` caches requests that have cookies or tokens. The look-up runs after every guard, and an
+   * entry is split by what its handler read of the request. A response that was made for a caller
+   * with credentials goes only to that caller, unless `shared` is set too.
+   */
+  audience?: 'auto'
+  /**
+   * Under `audience: 'auto'`, the longest life of an entry whose handler read a credential itself,
+   * since a hit skips that check. Default `'1m'`.
+   */
+  recheck?: Duration
+  /**
    * A response to a request with credentials is not stored for others if code after the cache found
    * out who the caller is, or cannot be watched, because that may be a guard. Set to `false` if no
    * such code refuses anybody.

@@ -1,5 +1,5 @@
 import { METHODS } from 'node:http'
-import { fields, invalid, isRecord } from '../options/check.js'
+import { fields, invalid, isRecord, nestedName } from '../options/check.js'
 import { MountPointCheck } from './mount-point.js'
 import { parsePattern, type Pattern } from './pattern.js'
 import { type Match, RouteTable } from './route-table.js'
@@ -21,6 +21,8 @@ import { type Params, Template } from './template.js'
 /** What the rules need to know about a framework's router. */
 export interface Routing {
   readonly emptyParams: boolean
+  /** True if the cache comes before the whole app, so that no guard can run first. */
+  readonly isInFront?: boolean
   /**
    * The parameters in the mount path. Undefined in Express, where the middleware may turn out to be
    * attached to a single route.
@@ -68,6 +70,7 @@ export class RuleSet {
   sharesByParameter = false
   /** True if some rule stores responses for callers who have a session. */
   hasAudience = false
+  hasAuto = false
   /** True if some rule reads by POST or QUERY. */
   readsBodies: boolean
   /** True if some rule is in shadow mode or verifies its hits. */
@@ -160,6 +163,14 @@ export class RuleSet {
     const rule = extendRule(base, own, option)
     const warning = credentialsWarning(own, rule, option)
     if (warning) this.listener.warn(warning)
+    if (own.audience && this.routing.isInFront) {
+      throw invalid(
+        nestedName(option, 'audience'),
+        own.audience,
+        'No guard runs before withCache(). Mount httpCache() inside the app instead.',
+      )
+    }
+    this.hasAuto ||= rule.audience === 'auto'
     this.hasAudience ||= hasAudience(rule)
     this.checks ||= rule.mode === 'shadow' || rule.verify > 0
     this.listener.added?.(rule)

@@ -94,6 +94,8 @@ export const RULE_CHECKS = {
   host: boolean,
   user: named('(req) => req.user?.id'),
   shared: boolean,
+  audience: oneOf('auto'),
+  recheck: duration,
   credentials: listOf(headerName, "['Authorization', 'Cookie']"),
   ignoreCookies: remembered((value, option) => anyOf(listOf(text, "['_ga*']")(value, option))),
   sessionCookies: remembered((value, option) =>
@@ -128,6 +130,7 @@ type Unset =
   | 'maxConcurrentRuns'
   | 'key'
   | 'user'
+  | 'audience'
   | 'ignoreCookies'
   | 'sessionCookies'
   | 'ignoreHeaders'
@@ -165,6 +168,8 @@ export const BASE_RULE: Rule = {
   host: true,
   user: undefined,
   shared: false,
+  audience: undefined,
+  recheck: 60_000,
   credentials: [...DEFAULT_CREDENTIALS],
   ignoreCookies: undefined,
   sessionCookies: undefined,
@@ -211,6 +216,14 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
   if (own.user) rule.shared = false
   if (own.shared) rule.user = undefined
 
+  if (rule.audience && !rule.observeHeaders) {
+    throw invalid(
+      nestedName(option, own.audience ? 'audience' : 'observeHeaders'),
+      own.audience ?? false,
+      "audience: 'auto' works by observing, so it cannot go with observeHeaders: false. Remove one.",
+    )
+  }
+
   if (own.vary?.length) rule.vary = joinNames(defaults.vary, own.vary)
   // A route that is not per user has nothing to put in the mount's `{user}` tags.
   const fits = (source: Template | UserCallback) =>
@@ -228,7 +241,11 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
 }
 
 /** True if the rule says whom its responses are for, so that credentials do not stop caching. */
-export const hasAudience = (rule: Rule) => rule.shared || rule.user !== undefined
+export const hasAudience = (rule: Rule) =>
+  rule.shared || rule.user !== undefined || rule.audience !== undefined
+
+/** True if the fields that earlier layers put on a request split its entry. */
+export const readsFields = (rule: Rule) => rule.user !== undefined || rule.audience !== undefined
 
 /** Returns a warning if a rule's own `credentials` drops one that nearly every app depends on. */
 export function credentialsWarning(

@@ -1,4 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import { unescape } from 'node:querystring'
+import { cookiesIn } from '../http/cookies.js'
 import { combined, isToken } from '../http/fields.js'
 import { splitBraces } from '../options/braces.js'
 import { invalid, isRecord, text } from '../options/check.js'
@@ -15,7 +17,7 @@ export interface TemplateVars {
 }
 
 interface Placeholder {
-  readonly source: 'param' | 'query' | 'header' | 'user'
+  readonly source: 'param' | 'query' | 'header' | 'cookie' | 'user'
   readonly name: string
 }
 
@@ -88,15 +90,21 @@ export class Template {
   #placeholder(inside: string): Placeholder {
     if (inside === 'user') return { source: 'user', name: inside }
     if (/^(?:[\w$]+|\*)$/.test(inside)) return { source: 'param', name: inside }
-    const [, source, name = ''] = /^(query|header)\.(.+)$/.exec(inside) ?? []
-    if (source === 'query') return { source, name }
+    const [, source, name = ''] = /^(query|header|cookie)\.(.+)$/.exec(inside) ?? []
+    if (source === 'query' || source === 'cookie') return { source, name }
     if (source === 'header' && isToken(name)) return { source, name: name.toLowerCase() }
-    throw this.error(`Replace {${inside}} with {param}, {query.name}, {header.name} or {user}.`)
+    throw this.error(
+      `Replace {${inside}} with {param}, {query.name}, {header.name}, {cookie.name} or {user}.`,
+    )
   }
 }
 
 function valuesOf({ source, name }: Placeholder, scope: TemplateVars): string[] {
   if (source === 'query') return queryValues(scope.query, name)
+  if (source === 'cookie')
+    return cookiesIn(scope.headers.cookie).flatMap((one) =>
+      one.name === name ? unescape(one.value ?? '') : [],
+    )
   let value: string | undefined
   if (source === 'user') value = scope.user
   else if (source === 'param') value = paramText(scope.params, name)

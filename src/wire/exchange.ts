@@ -51,6 +51,16 @@ export interface Exchange {
   /** What the handler threw, where the framework tells. */
   readonly error?: unknown
   followedBy(): Following
+  /**
+   * Arranges for `lookUp` to be called just before the last handler of each route that the request
+   * reaches. Returns false if it is known to reach one, so that no look-up is needed here. It is
+   * absent where the guards have run already.
+   */
+  deferLookUp?(lookUp: (later: Exchange) => void): boolean
+  /** After such a delay, this tells the handler from others that the same URL may lead to. */
+  readonly handlerId?: string
+  /** The path by then, if it is another. */
+  readonly movedTo?: string | undefined
   /** Whether the handler set a cookie that is not in the head yet. */
   hasPendingCookie(): boolean
   /** True if code outside the cache has wrapped `write` or `end`, and so could change a body. */

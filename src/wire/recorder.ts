@@ -133,6 +133,11 @@ export class Recorder implements ResponseMethods {
     return this.#tap.isBodyWrapped()
   }
 
+  /** True while an outer layer or Node is handling one of the handler's calls. */
+  get isCallingOut(): boolean {
+    return this.#tap?.calling === true
+  }
+
   /** The buffer of the streamed body, while that is being recorded. */
   get stream(): StreamBuffer | undefined {
     return this.#isRecording ? this.#stream : undefined

@@ -109,12 +109,15 @@ behaviour('request headers that a run reads', (start, framework) => {
     },
   }
   for (const [name, list] of Object.entries(listings)) {
-    it(`do not include a listing of them all: ${name}`, async () => {
+    it(`include only the language for a listing of them all: ${name}`, async () => {
       const app = await start({ ttl: '1m' }, ({ req, run }) => (list(req.headers), `run ${run}`))
       await app.get('/a', { 'X-Plan': 'gold' })
       const other = await app.get('/a', { 'X-Plan': 'free' })
       expect(other.text).to.equal('run 1')
-      expect(varyOf(other)).to.deep.equal([])
+      // Printing takes no copy that the app could go on to read.
+      const isCopy = list !== inspect
+      expect(varyOf(other)).to.deep.equal(isCopy ? ['accept-language'] : [])
+      expect(app.logger.events('config.warning')).to.have.length(Number(isCopy))
     })
   }
 

@@ -58,15 +58,13 @@ describe('the recipe for', function () {
     expect(await each('/account/a')).to.deep.equal(['ann', 'bob', 'hit ann', 'hit bob'])
     await client.post('/account/b', ann)
     expect(await each('/account/a')).to.deep.equal(['ann', 'hit bob', 'hit ann', 'hit bob'])
-    expect(await browse(client, '/', ['/', { Cookie: '_ga=1' }], ['/', ann])).to.deep.equal([
-      'nobody',
-      'hit nobody',
-      'ann',
-    ])
+    expect(
+      await browse(client, '/', ['/', { Cookie: '_ga=1' }], ['/', ann], ['/', ann]),
+    ).to.deep.equal(['nobody', 'hit nobody', 'ann', 'hit ann'])
   })
 
   it('tokens caches by user and by role, and refuses a forged token', async () => {
-    const routes = (req, res) => res.send(req.path === '/prices' ? req.auth.role : req.auth.sub)
+    const routes = (req, res) => res.send(req.path === '/prices' ? req.role : req.userId)
     const client = await serve((await load('tokens')).createApp({ secret, routes }))
     const as = (sub, role, key = secret) => ({
       Authorization: `Bearer ${jwt.sign({ sub, role, jti: `${Math.random()}` }, key)}`,

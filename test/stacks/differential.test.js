@@ -24,12 +24,13 @@ const SEEDS = STACK_SEED ? [Number(STACK_SEED)] : times(Number(STACKS), (index) 
 const STRANGERS = 3
 const STEPS = 40
 // Most stacks may cache nothing for a caller with credentials, so the hit rate is that of these two.
+// Under `auto` it is that of all the others.
 const COOKIELESS = [0, 2]
 const LEAST_HIT_RATE = 0.15
 
 const LAYERS = [
   ...['session', 'passport', 'jwt', 'guard', 'csrf', 'i18next', 'tenant', 'cors', 'helmet'],
-  ...['compression', 'override', 'footer', 'proxy'],
+  ...['compression', 'override', 'footer', 'proxy', 'ambient'],
 ]
 
 // Passport fails every request if the session comes after it, cache or no cache.
@@ -54,12 +55,18 @@ async function minified() {
   return require(join(await oncePerRun('minified-stacks', fill), 'app.cjs'))
 }
 
-const [, express5, fastify] = plainFrameworks
+const [express4, express5, fastify] = plainFrameworks
 const frameworks = [
   ...plainFrameworks,
   { ...express5, name: 'Connect', isConnect: true, share: 0.5 },
   { ...express5, name: 'a minified bundle of Express', load: minified, share: 0.34 },
   { ...fastify, name: 'a minified bundle of Fastify', load: minified, share: 0.17 },
+  ...[express4, express5, fastify].map((one) => ({
+    ...one,
+    name: `${one.name} with audience: 'auto'`,
+    isAuto: true,
+    share: 0.5,
+  })),
 ]
 
 function randomStack({ chance, next, below, pick }, framework) {
@@ -77,7 +84,7 @@ function randomStack({ chance, next, below, pick }, framework) {
   const settings = {
     ...Object.fromEntries(flags.map((name) => [name, chance(0.5)])),
     foreground: chance(0.2),
-    twoCaches: framework.kind === 'express' && chance(0.3),
+    twoCaches: framework.kind === 'express' && !framework.isAuto && chance(0.3),
     tokenHeader: pick(['Authorization', 'X-Access-Token']),
   }
   const place = below(names.length + 1)
@@ -106,6 +113,7 @@ function randomCallers({ pick, chance }, { settings }) {
 const PAGES = [
   ...['/about', '/welcome', '/format', '/moved', '/members', '/me', '/upstream', '/upstream/paid'],
   ...['/items', '/items/1', '/items/1', '/items/2', '/welcome?lng=de', '/form', '/visits'],
+  ...['/ambient', '/admin', '/inside'],
 ]
 
 /** A step is a list of rounds, and the requests of one round are sent at the same time. */
@@ -128,12 +136,16 @@ function randomStep({ pick, chance, below }, callers) {
     ['POST', `/login?username=${callers[who].name}&password=a`],
     [pick(['GET', 'POST']), '/logout'],
     ['PUT', '/motto'],
+    ['PUT', '/role'],
+    ['POST', '/revoke'],
     ['PUT', item],
     ['DELETE', item],
     ['POST', item, { 'X-HTTP-Method-Override': 'PUT' }],
     ['GET', `${item}?_method=DELETE`],
   ])
-  const checks = [item, '/items', '/me'].map((page) => everyone.map((one) => [one, 'GET', page]))
+  const checks = [item, '/items', '/me', pick(['/ambient', '/admin', '/inside'])].map((page) =>
+    everyone.map((one) => [one, 'GET', page]),
+  )
   return [[[who, 'GET', '/form']], [[who, ...write]], ...checks]
 }
 
@@ -172,7 +184,7 @@ async function compare(framework, seed) {
         expect(expected[index].answer.status, where).to.be.below(500)
         expect(actual[index].answer, where).to.deep.equal(expected[index].answer)
         const [who, method] = request
-        if (method !== 'GET' || !COOKIELESS.includes(who)) continue
+        if (method !== 'GET' || COOKIELESS.includes(who) === Boolean(framework.isAuto)) continue
         reads++
         if (actual[index].hit) hits++
       }
@@ -198,7 +210,7 @@ describe('a random stack of real middleware answers the same with the cache as w
 
   it("under OpenTelemetry's automatic instrumentation", async () => {
     const mocha = [require.resolve('mocha/bin/mocha.js'), here('differential.test.js')]
-    const chosen = ['--grep', 'without (Express 5|the front mount) seed']
+    const chosen = ['--grep', "without (Express 5( with audience: 'auto')?|the front mount) seed"]
     const NODE_OPTIONS = `--import=${new URL('agent.js', import.meta.url)}`
     const env = { ...process.env, NODE_OPTIONS, STACKS: Math.ceil(STACKS / 6) }
     const args = [...mocha, ...chosen]

@@ -16,7 +16,7 @@ import jwt from 'jsonwebtoken'
 import methodOverride from 'method-override'
 import { Passport } from 'passport'
 import { Strategy } from 'passport-local'
-import { GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
+import { ambient, GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
 
 const userOf = (req, res) => req.user?.name ?? res.locals.user?.name
 
@@ -78,6 +78,7 @@ function layersFor(settings, passport, upstreamPort) {
       GUARDED.includes(req.path) && !userOf(req, res)
         ? res.status(401).send('members only')
         : next(),
+    ambient: () => (req, res, next) => ambient.run(userOf(req, res), next),
     csrf: () => [
       cookieParser(),
       doubleCsrf({
@@ -109,8 +110,9 @@ function layersFor(settings, passport, upstreamPort) {
   }
 }
 
-function callerOf(req, res) {
+function callerOf(req, res, { tokenHeader }) {
   return {
+    token: () => req.get(tokenHeader),
     params: res.locals.params ?? req.params,
     user: () => userOf(req, res),
     tenant: () => res.locals.tenant ?? req.hostname,
@@ -172,9 +174,11 @@ export async function expressStack({ express, front, isConnect }, stack, given, 
 
   if ([...stack.before, ...stack.after].includes('passport'))
     app.post('/login', passport.authenticate('local'), (req, res) => res.send('welcome'))
-  for (const [method, path, handler] of siteRoutes()) {
-    app[method.toLowerCase()](path, async (req, res) => {
-      const [status, body, headers = {}] = await handler(callerOf(req, res))
+  for (const [method, path, handler, allows] of siteRoutes()) {
+    const guard = (req, res, next) =>
+      allows(callerOf(req, res, stack.settings)) ? next() : res.status(403).send('forbidden')
+    app[method.toLowerCase()](path, ...(allows ? [guard] : []), async (req, res) => {
+      const [status, body, headers = {}] = await handler(callerOf(req, res, stack.settings))
       res.status(status).set(headers).send(body)
     })
   }

@@ -14,7 +14,7 @@ import { httpCache } from 'herdless/fastify'
 import i18next from 'i18next'
 import * as i18nextHttp from 'i18next-http-middleware'
 import { Strategy } from 'passport-local'
-import { GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
+import { ambient, GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
 
 const userOf = (req, reply) => req.user?.name ?? reply.locals?.user?.name
 
@@ -47,6 +47,8 @@ function layersFor(app, settings, passport, upstreamPort) {
         if (GUARDED.includes(req.routeOptions.url) && !userOf(req, reply))
           return reply.code(401).send('members only')
       }),
+    ambient: () =>
+      app.addHook('preHandler', (req, reply, done) => ambient.run(userOf(req, reply), done)),
     async csrf() {
       await app.register(csrf, { cookieKey: 'csrf' })
       app.addHook('preHandler', (req, reply, done) =>
@@ -73,13 +75,14 @@ function layersFor(app, settings, passport, upstreamPort) {
   }
 }
 
-function callerOf(req, reply) {
+function callerOf(req, reply, { tokenHeader }) {
   const countVisit = () => {
     req.session.set('visits', (req.session.get('visits') ?? 0) + 1)
     return req.session.get('visits')
   }
   return {
     params: req.params,
+    token: () => req.headers[tokenHeader.toLowerCase()],
     user: () => userOf(req, reply),
     tenant: () => req.tenant ?? req.hostname,
     hello: () => req.t?.('hello') ?? req.language(['en', 'de', 'fr']),
@@ -110,13 +113,15 @@ export async function fastifyStack(stack, options, upstreamPort) {
     app.post('/login', { preValidation: passport.authenticate('local') }, async () => 'welcome')
   if (names.includes('proxy'))
     for (const path of ['/upstream', '/upstream/paid']) app.get(path, (req, reply) => reply.from())
-  for (const [method, url, handle] of siteRoutes()) {
+  for (const [method, url, handle, allows] of siteRoutes()) {
     const handler = async (req, reply) => {
-      const [status, body, headers = {}] = await handle(callerOf(req, reply))
+      const [status, body, headers = {}] = await handle(callerOf(req, reply, stack.settings))
       if (typeof body === 'string') reply.type('text/html; charset=utf-8')
       return reply.code(status).headers(headers).send(body)
     }
-    app.route({ method, url, handler })
+    const guard = async (req, reply) =>
+      allows(callerOf(req, reply, stack.settings)) ? undefined : reply.code(403).send('forbidden')
+    app.route({ method, url, handler, preHandler: allows ? [guard] : [] })
   }
   return { app }
 }

@@ -1,4 +1,5 @@
 // The app that every stack serves. Each copy has data of its own, so two copies can be compared.
+import { AsyncLocalStorage } from 'node:async_hooks'
 import jwt from 'jsonwebtoken'
 
 export const SECRET = 's'.repeat(32)
@@ -19,15 +20,21 @@ export const ORIGINS = ['https://one.example', 'https://two.example']
 
 export const GUARDED = ['/members', '/upstream/paid']
 
+/** One layer keeps the user here, where no cache can see a handler look. */
+export const ambient = new AsyncLocalStorage()
+
 // This is long enough to be compressed.
 const page = (...parts) => `<p>${parts.join(' | ')}</p>${'<hr>'.repeat(400)}`
 
 /**
  * Each route is `[method, path, handler]`. A handler gets what the layers found out, as functions,
- * so that it depends only on what it asks for. It returns `[status, body, headers]`.
+ * so that it depends only on what it asks for. It returns `[status, body, headers]`. A fourth member
+ * is a guard on the route.
  */
 export function siteRoutes() {
   const data = new Map()
+  const [admins, revoked] = [new Set(['ann']), new Set()]
+  const isAdmin = (caller) => admins.has(caller.user())
   let [version, mottos] = [0, 0]
   const item = (caller) => `${caller.tenant()}/${caller.params.id}`
   const members = (handler) => (caller) => (caller.user() ? handler(caller) : [401, 'sign in'])
@@ -51,6 +58,26 @@ export function siteRoutes() {
     ['DELETE', '/items/:id', (caller) => (data.set(item(caller), null), version++, [200, 'gone'])],
     ['GET', '/me', members((caller) => [200, page(caller.user(), data.get(caller.user()))])],
     ['PUT', '/motto', members((caller) => (data.set(caller.user(), ++mottos), [200, 'saved']))],
+    ['GET', '/ambient', () => [200, page(ambient.getStore() ?? 'stranger')]],
+    ['GET', '/admin', (caller) => [200, page('for admins of', caller.tenant())], isAdmin],
+    [
+      'PUT',
+      '/role',
+      members(
+        (caller) => (admins.delete(caller.user()) || admins.add(caller.user()), [200, 'saved']),
+      ),
+    ],
+    [
+      'GET',
+      '/inside',
+      (caller) =>
+        !caller.token() || revoked.has(caller.token()) ? [401, 'no'] : [200, page('inside')],
+    ],
+    [
+      'POST',
+      '/revoke',
+      (caller) => (revoked.delete(caller.token()) || revoked.add(caller.token()), [200, 'done']),
+    ],
     ['GET', '/visits', (caller) => [200, page(caller.countVisit())]],
     ...['GET', 'POST'].map((method) => [
       method,
@@ -68,9 +95,26 @@ export function upstream(req, res) {
   res.end(page('upstream', req.headers['accept-language']))
 }
 
+/** Nothing is declared about callers. The rules say only which data each write changes. */
+const autoOptions = (settings) => ({
+  ttl: '1m',
+  staleWhileRevalidate: '1m',
+  audience: 'auto',
+  ...(settings.foreground && { refresh: 'foreground' }),
+  ...(settings.trackingParams && { query: { ignore: ['utm_*'] } }),
+  routes: {
+    '/items': { tags: ['items'] },
+    'PUT /items/:id': { invalidates: ['items'] },
+    'DELETE /items/:id': { invalidates: ['items'] },
+    '/me': { tags: ['mottos'] },
+    'PUT /motto': { invalidates: ['mottos'] },
+  },
+})
+
 /** The cache's options for a stack, as the docs advise for where its layers stand. */
 export function optionsFor(stack, framework) {
   const { settings } = stack
+  if (framework.isAuto) return autoOptions(settings)
   // In Fastify every hook runs before the look-up, whenever it was added.
   const allFirst = framework.kind === 'fastify'
   const before = allFirst ? [...stack.before, ...stack.after] : stack.before

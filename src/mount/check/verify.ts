@@ -1,10 +1,9 @@
 import { checkerOf } from '../../checking/checker.js'
 import type { Sample } from '../../checking/sample.js'
-import { variantOf } from '../../http/vary.js'
 import { limitsOf } from '../../read-through/admission.js'
 import { mayVerify, type RunTools, verify } from '../../read-through/verification.js'
 import { cachedResponse, requesterOf, subjectOf } from '../fill/samples.js'
-import type { RequestContext } from '../match/context.js'
+import { type RequestContext, variantFor } from '../match/context.js'
 import { mayReplay, refreshesInForeground, RequestCopy } from '../read/copy.js'
 import type { LookupResult } from '../read/find.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
@@ -50,7 +49,7 @@ function runCopy(
         ended: (result) => resolve(typeof result === 'string' ? undefined : result.sample),
       })
     const accepts = (ctx: RequestContext) =>
-      ctx.key + variantOf(variantIndex?.meta.names ?? [], ctx.headers) === key
+      ctx.key + variantFor(ctx, variantIndex?.meta.names ?? []) === key
     const onOver = (callback: () => void) => void over.then(callback)
     copy.send(
       {

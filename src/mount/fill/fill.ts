@@ -1,6 +1,12 @@
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason, StaleReason } from '../../entry/reasons.js'
-import { cacheStatus, type Disposition, type Forward, unstored } from '../../http/cache-status.js'
+import {
+  cacheStatus,
+  type Disposition,
+  type Forward,
+  inputsParameter,
+  unstored,
+} from '../../http/cache-status.js'
 import { combined } from '../../http/fields.js'
 import { hasBody, type Head, restore } from '../../http/head.js'
 import { noncesIn } from '../../http/nonce.js'
@@ -157,7 +163,7 @@ export class Fill implements Follower, ResponseListener {
     }
     // A stream may yet break off or be refused, so nothing is claimed for it.
     this.#status = cacheStatus(this.#outcome(pending, pending.whyNotStored(), body !== undefined))
-    setStatus(head, pending.meta.upstream, this.#status)
+    setStatus(head, pending.meta.upstream, this.#status + inputsParameter(pending.meta.inputs))
     this.#restoreRange?.()
     const partial = applyConditionalOrRange(ctx, head, pending.meta, body, form)
     pending.opened.status = head.status
@@ -185,7 +191,7 @@ export class Fill implements Follower, ResponseListener {
   review(head: Head): void {
     const pending = this.#pending
     if (!pending || pending.isSealed) return
-    const reason = judgeFinalHead(this.#ctx.rule, pending.opened, head.status, head.fields())
+    const reason = judgeFinalHead(this.#ctx, pending.opened, head.status, head.fields())
     if (reason) this.#refuse(head, reason)
   }
 

@@ -16,7 +16,7 @@ import { pointsBack, redirectIn } from '../../http/redirect.js'
 import { changedFields } from '../../http/stored-fields.js'
 import { tagsIn } from '../../http/tag-fields.js'
 import { NO_NAMES, varyNames } from '../../http/vary.js'
-import type { Rule } from '../../rules/rule.js'
+import { hasAudience, type Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 import type { HandlerHead } from '../../wire/header-writes.js'
 import { credentialsOf, type RequestContext, templateTags } from '../match/context.js'
@@ -83,7 +83,7 @@ export function judgeBody(
 
 /** Judges what outer layers have made of a head since it was `opened`. */
 export function judgeFinalHead(
-  rule: Rule,
+  ctx: RequestContext,
   opened: Pick<HandlerHead, 'status' | 'fields'>,
   status: number,
   fields: Fields,
@@ -94,16 +94,20 @@ export function judgeFinalHead(
   const barred =
     status === 416
       ? undefined
-      : (lateRefusal(rule, opened.fields['cache-control'], fields['cache-control']) ??
-        lateRefusal(rule, opened.fields['cdn-cache-control'], fields['cdn-cache-control']))
-  return barred ?? outerRefusal(rule, fields, noncesIn(fields))
+      : (lateRefusal(ctx, opened.fields['cache-control'], fields['cache-control']) ??
+        lateRefusal(ctx, opened.fields['cdn-cache-control'], fields['cdn-cache-control']))
+  return barred ?? outerRefusal(ctx.rule, fields, noncesIn(fields))
 }
 
-function lateRefusal(rule: Rule, earlier: FieldValue | undefined, now: FieldValue | undefined) {
+function lateRefusal(
+  ctx: RequestContext,
+  earlier: FieldValue | undefined,
+  now: FieldValue | undefined,
+) {
   // A list may have been changed in place.
   if (now === undefined || (now === earlier && typeof now === 'string')) return undefined
   if (now !== earlier && combined(now) === combined(earlier)) return undefined
-  return directivesRefusal(parseDirectives(now), rule.user !== undefined)
+  return directivesRefusal(parseDirectives(now), ctx.isPersonal)
 }
 
 function cacheabilityOf(ctx: RequestContext, head: HandlerHead): Cacheability | Reason {
@@ -112,7 +116,7 @@ function cacheabilityOf(ctx: RequestContext, head: HandlerHead): Cacheability | 
   const destination = destinationOf(ctx)
   if (typeof destination === 'string') return destination
   const own = changedFields(fields, head.baseline)
-  const freshness = freshnessOf(own, mount.engine.clock.wall(), rule.user !== undefined)
+  const freshness = freshnessOf(own, mount.engine.clock.wall(), ctx.isPersonal)
   // Apollo Server says `public` for any hint that names no scope, so ignore it on GraphQL responses.
   const said = typeof rule.safe === 'object' ? undefined : freshness
   const admits = rule.shared ? ANY_CREDENTIALS : (said?.admits ?? NO_CREDENTIALS)
@@ -123,7 +127,7 @@ function cacheabilityOf(ctx: RequestContext, head: HandlerHead): Cacheability | 
     // Check credentials again, because authentication may have run after the cache.
     credentialsRefusal(joinKinds(ctx.credentials, credentialsOf(mount, rule, exchange)), fills) ??
     (exchange.incoming.method === 'HEAD' ? 'head' : undefined) ??
-    directivesRefusal(freshness.directives, rule.user !== undefined) ??
+    directivesRefusal(freshness.directives, ctx.isPersonal) ??
     (own['set-cookie'] !== undefined || exchange.hasPendingCookie() ? 'set-cookie' : undefined) ??
     outerRefusal(rule, fields, nonces) ??
     (nonces.length > 0 && noncesIn(own).length > 0 ? 'csp-nonce' : undefined) ??
@@ -149,7 +153,7 @@ function cacheabilityOf(ctx: RequestContext, head: HandlerHead): Cacheability | 
 
 /** Checks for headers that prevent sharing even when earlier middleware set them. */
 function outerRefusal(rule: Rule, fields: Fields, nonces: readonly string[]): Reason | undefined {
-  if (fields['set-cookie'] !== undefined && !rule.shared && !rule.user) return 'set-cookie'
+  if (fields['set-cookie'] !== undefined && !hasAudience(rule)) return 'set-cookie'
   if (fields.vary !== undefined && varyNames(fields.vary).includes('*')) return 'vary-all'
   if (fields.trailer !== undefined) return 'trailers'
   return nonces.length > 0 && mayHideNonce(fields) ? 'csp-nonce' : undefined

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
 import { bounded, type Bounds, boundsOf } from '../../dependencies/bounds.js'
+import { digest } from '../../entry/digest.js'
 import { expiryOf, makeEntry, type Times } from '../../entry/entry.js'
 import { joinTagSets, namesIn, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
@@ -10,11 +11,14 @@ import { etagOf } from '../../http/etag.js'
 import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { mentionsNonce, noncesIn } from '../../http/nonce.js'
+import { isPublic, makePrivate } from '../../http/privacy.js'
 import { redirectIn } from '../../http/redirect.js'
 import { lengthOf, storedFields } from '../../http/stored-fields.js'
 import { exposeTags, keepFromCdn, stripTags, tagsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
 import { addVary, joinNames, varyNames } from '../../http/vary.js'
+import { CREDENTIALS, isInput } from '../../observe/inputs.js'
+import { readsFields } from '../../rules/rule.js'
 import {
   type BodyForm,
   LENGTH_FIRST,
@@ -26,6 +30,8 @@ import {
 import { exactUrlOf, type RequestContext } from '../match/context.js'
 import { addClientDefaults, BY_ENCODING } from '../respond/headers.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
+import { sharingTag } from '../stored/sharing.js'
+import { compareWithCandidate } from './comparison.js'
 import { type Cacheability, judgeBody, judgeFinalHead } from './judge.js'
 import { requestSummary } from './request-summary.js'
 import type { ResponseCommit } from './response-commit.js'
@@ -65,6 +71,7 @@ export class PendingEntry {
   #tagSet: TagSet
   #vary: readonly string[]
   #nonces: readonly string[]
+  #setsCookie = false
 
   /** Adds the cache's headers to `head`, apart from those that go on last. */
   constructor(
@@ -84,9 +91,17 @@ export class PendingEntry {
     const own = commit.tagSetWith(cacheability)
     // A handler that answers 304 early may not get as far as giving its tags.
     this.#tagSet = renewed ? joinTagSets(own, renewed) : own
+    const subject = rule.audience && !rule.shared && !ctx.isPersonal ? subjectOf(ctx) : undefined
+    if (subject && ctx.mount.engine.entries.remote)
+      this.#tagSet = joinTagSets(this.#tagSet, tagSetOf({ tags: [sharingTag(subject)] }))
 
+    const { names } = inputs
+    const hasOwnVary = names.length > 0 && combined(head.get('vary')) !== combined(baseline.vary)
     addVary(head, rule.vary)
-    addVary(head, inputs.headerNames)
+    const others = names.some(isInput) ? names.filter(isInput) : undefined
+    if (names.length > 0) addVary(head, inputs.varyNames(names, hasOwnVary))
+    // No cache downstream could tell this response from the others for its URL.
+    if (others) makePrivate(head)
     if (body) inputs.stop()
     const hidesTags = rule.exposeTags && !this.#exposeTags(head)
     let all = head.fields()
@@ -96,7 +111,7 @@ export class PendingEntry {
     if (all['content-encoding'] !== undefined) addVary(head, BY_ENCODING)
     if (hasTags || all['content-encoding'] !== undefined) all = head.fields()
     this.opened = { status, fields: all }
-    this.#vary = joinNames(ctx.vary, varyNames(all.vary))
+    this.#vary = joinNames(joinNames(ctx.vary, varyNames(all.vary)), names)
 
     const flags = sendFlagsOf(all, sendFlags, renewed)
     const etag = combined(all.etag)
@@ -111,7 +126,7 @@ export class PendingEntry {
       id: ID_PREFIX + ++built,
       host: rule.host ? (headers.host ?? combined(headers[':authority'])) : undefined,
       target: splitTarget(originalUrl).path + (query && `?${query}`),
-      personal: rule.user !== undefined,
+      personal: ctx.isPersonal,
       status,
       message: message && message !== STATUS_CODES[status] ? message : undefined,
       fields: storedFields(all, head.names(all), baseline, rule.omitHeaders, madeEtag),
@@ -135,6 +150,8 @@ export class PendingEntry {
       scopes: renewed?.meta.scopes,
       redirectFrom: redirectIn(status, all) === undefined ? undefined : exactUrlOf(ctx),
     }
+    if (others) this.meta.inputs = others
+    if (subject) this.meta.subject = subject
     // This is added last, because it is neither stored nor splits the entry.
     if (this.meta.encodable) {
       if (all.vary === undefined) head.set('Vary', 'Accept-Encoding')
@@ -147,10 +164,12 @@ export class PendingEntry {
   seal(head: Head): Reason | undefined {
     const ctx = this.#ctx
     const fields = head.fields()
-    const reason = judgeFinalHead(ctx.rule, this.opened, head.status, fields)
+    const reason = judgeFinalHead(ctx, this.opened, head.status, fields)
     if (reason) return reason
     this.#nonces = noncesIn(fields)
     if (this.body && mentionsNonce(this.body, this.#nonces)) return 'csp-nonce'
+    this.#setsCookie = fields['set-cookie'] !== undefined
+    if (this.#mayDependOnNewCookie) return 'set-cookie'
     this.isSealed = true
     // An outer layer that compresses does so again on each hit, so its `Vary` splits nothing.
     if (fields.vary !== undefined && fields.vary !== 'Accept-Encoding') {
@@ -167,7 +186,7 @@ export class PendingEntry {
     }
     const { storable, age } = this.cacheability
     if (storable && !ctx.hasCacheControl && fields['cache-control'] === undefined)
-      addClientDefaults(ctx, head, Math.floor(age / 1000))
+      addClientDefaults(ctx, this.meta, head, Math.floor(age / 1000))
     return undefined
   }
 
@@ -176,9 +195,17 @@ export class PendingEntry {
     const promised = this.#length
     this.body = body
     if ((promised ?? body.length) !== body.length) return 'incomplete'
-    this.#vary = joinNames(this.#vary, this.inputs.headerNames)
     const head = { status: this.meta.status, fields: this.opened.fields }
-    return this.inputs.refusal() ?? judgeBody(this.#ctx, this.inputs, body, head, this.#nonces)
+    const reason =
+      this.inputs.refusal() ?? judgeBody(this.#ctx, this.inputs, body, head, this.#nonces)
+    const { names } = this.inputs
+    this.#vary = joinNames(this.#vary, names)
+    if (!names.some(isInput)) return reason
+    // The head has gone, and cannot be made private any more.
+    const isTooLate = !this.meta.inputs && isPublic(this.opened.fields)
+    this.meta.inputs = names.filter(isInput)
+    if (this.#mayDependOnNewCookie) return reason ?? 'set-cookie'
+    return reason ?? (isTooLate ? 'private' : undefined)
   }
 
   /** Says why the response will only be handed to the waiters, as far as that can be told yet. */
@@ -200,6 +227,8 @@ export class PendingEntry {
       meta.madeEtag = true
       meta.fields = { ...meta.fields, set: [...meta.fields.set, ['ETag', meta.etag]] }
     }
+    if (ctx.inputs && readsFields(ctx.rule))
+      meta.watched = compareWithCandidate(ctx, commit.found, meta, body, this.#vary)
     // These two are for the dashboard and for spans.
     const asked = requestSummary(ctx, this.#vary)
     const { serverRoute } = ctx.telemetry
@@ -215,6 +244,7 @@ export class PendingEntry {
         lengthOf(meta.fields) +
         (meta.upstream?.length ?? 0) +
         (meta.host?.length ?? 0) +
+        (meta.watched ? 64 + 16 * meta.watched.length + (meta.subject?.length ?? 0) : 0) +
         (asked ? 64 + JSON.stringify(asked).length : 0) +
         // In V8 a substring keeps the whole URL in memory.
         ctx.exchange.originalUrl.length,
@@ -233,6 +263,11 @@ export class PendingEntry {
     const found = commit.complete(entry, this.#vary, obstacle)
     if (!found) ctx.mount.evidence.stored(ctx, entry, this.#vary)
     return { entry, reason: foreseen ?? found }
+  }
+
+  /** What is not data may depend on a cookie that is only now given out, as a CSRF token does. */
+  get #mayDependOnNewCookie(): boolean {
+    return this.#setsCookie && this.#vary.includes(CREDENTIALS)
   }
 
   /** The body's length, or the one that a stream has declared. */
@@ -276,6 +311,12 @@ export class PendingEntry {
     )
     return false
   }
+}
+
+/** What is found to differ by caller or not: a route, or one of the operations that share it. */
+function subjectOf({ owner, exchange, rule, body, query, telemetry }: RequestContext): string {
+  const operation = typeof rule.safe === 'object' ? digest(body?.digest ?? query) : ''
+  return `${owner} ${exchange.handlerId ?? telemetry.route() ?? ''} ${operation}`
 }
 
 /** Adds what the headers show to what the recorder saw. A renewal's length is the cache's own. */

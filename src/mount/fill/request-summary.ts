@@ -1,7 +1,8 @@
 import type { TLSSocket } from 'node:tls'
 import { digest } from '../../entry/digest.js'
 import { combined, unquote } from '../../http/fields.js'
-import type { RequestContext } from '../match/context.js'
+import { isInput } from '../../observe/inputs.js'
+import { inputsOf, type RequestContext } from '../match/context.js'
 import type { Asked } from '../stored/response-entry.js'
 
 // These tell nothing about a person, and an operator needs to read them. Any other may be a secret.
@@ -30,9 +31,11 @@ export function requestSummary(ctx: RequestContext, vary: readonly string[]): As
   const { encrypted } = (exchange.incoming.socket as TLSSocket | null) ?? {}
   const isForwarded =
     headers.forwarded ?? headers['x-forwarded-host'] ?? headers['x-forwarded-proto']
-  const isPlain = rule.mode === 'live' && vary.length === 0 && templateVars.user === undefined
+  const user = templateVars.user ?? (ctx.anonymousKey && ctx.key.slice(ctx.anonymousKey.length))
+  const isPlain = rule.mode === 'live' && vary.length === 0 && user === undefined
   if (isPlain && !body && !encrypted && !isForwarded) return undefined
   const shown = (name: string) => {
+    if (isInput(name)) return short(inputsOf(ctx).valueOf(name).digest)
     const value = Object.hasOwn(headers, name) ? combined(headers[name]) : undefined
     if (value === undefined) return null
     return READABLE.includes(name) && value.length <= LONGEST ? value : short(value)
@@ -42,7 +45,7 @@ export function requestSummary(ctx: RequestContext, vary: readonly string[]): As
     https: (rule.host && encrypted) || undefined,
     proto: rule.host ? forwarded(ctx, 'proto') : undefined,
     host: rule.host ? forwarded(ctx, 'host') : undefined,
-    user: templateVars.user === undefined ? undefined : short(templateVars.user),
+    user: user === undefined ? undefined : short(user),
     body: body && `#${body.digest.slice(0, 6)}`,
     variant: vary.length > 0 ? vary.map((name) => [name, shown(name)]) : undefined,
   }

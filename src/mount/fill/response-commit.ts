@@ -18,6 +18,7 @@ import {
 import { strippedUrl } from '../match/dropped-query.js'
 import type { LookupResult } from '../read/find.js'
 import type { FlightResult, ResponseEntry } from '../stored/response-entry.js'
+import { noteDifference } from './comparison.js'
 import type { Cacheability } from './judge.js'
 import { noteMaker } from './samples.js'
 import { VariantKey } from './variants.js'
@@ -136,7 +137,9 @@ export class ResponseCommit extends Commit<FlightResult> {
       if (!personal) this.env.hints.markUnshareable(this.flightKey, traits)
       // A parameter that is not in the key may have caused this answer, and the entry never had it.
       const isAboutEntry = !personal && !INDEFINITE.includes(reason) && !strippedUrl(ctx)
-      if (found.entry && isAboutEntry && isDefinite(ctx, status))
+      if (status >= 400 && isAboutEntry && isDefinite(ctx, status))
+        noteDifference(ctx, found, status)
+      if (found.entry && !found.isBorrowed && isAboutEntry && isDefinite(ctx, status))
         void this.env.engine.entries.remove(found.key, found.entry, found.entry.source.route)
       this.attempt?.flight.release(traits)
     })
@@ -196,10 +199,13 @@ export class ResponseCommit extends Commit<FlightResult> {
 }
 
 /** True if a status tells what is at a URL now, rather than that this one request went wrong. */
-export function isDefinite({ rule, exchange }: RequestContext, status: number): boolean {
+export function isDefinite(
+  { rule, exchange, isPersonal }: RequestContext,
+  status: number,
+): boolean {
   // A refusal is about the entry only if it went to the entry's own user, or to nobody in particular.
   if (status === 401 || status === 403)
-    return rule.user !== undefined || credentialsShown(rule, exchange) === NO_CREDENTIALS
+    return isPersonal || credentialsShown(rule, exchange) === NO_CREDENTIALS
   return status === 404 || status === 410 || (status < 400 && status !== 206 && status !== 304)
 }
 

@@ -6,19 +6,30 @@ import {
   usedUnknownPartition,
 } from '../../dependencies/partitions.js'
 import type { RunScope } from '../../dependencies/scope.js'
+import { tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
-import { NO_CREDENTIALS } from '../../http/credentials.js'
+import { isObject, type WithSession } from '../../host/sessions.js'
+import { DEFAULT_CREDENTIALS, looksLikeCredential, NO_CREDENTIALS } from '../../http/credentials.js'
 import { decodeBody } from '../../http/decoding.js'
 import type { FieldValue } from '../../http/fields.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
 import { joinNames, NO_NAMES } from '../../http/vary.js'
+import {
+  type Credential,
+  credentialTags,
+  expiryIn,
+  secretsIn,
+  tokensIn,
+} from '../../observe/caller.js'
+import { FieldWatch } from '../../observe/fields.js'
 import { GuardWatch } from '../../observe/guards.js'
 import { areHeadersWatched, watchHeaders } from '../../observe/headers.js'
 import { isCredential } from '../../observe/identity.js'
-import { Reads } from '../../observe/reads.js'
+import { CREDENTIALS, isInput } from '../../observe/inputs.js'
+import { type Read, Reads } from '../../observe/reads.js'
 import { SessionWatch, showsText } from '../../observe/session.js'
-import { hasAudience, type Rule } from '../../rules/rule.js'
-import { mayMeetGuard, type RequestContext } from '../match/context.js'
+import { hasAudience, readsFields, type Rule } from '../../rules/rule.js'
+import { inputsOf, mayMeetGuard, type RequestContext } from '../match/context.js'
 import { strippedUrl } from '../match/dropped-query.js'
 import { notePassed, outerVary } from '../match/outer-rules.js'
 import { FAILED } from '../mount.js'
@@ -27,6 +38,17 @@ const HEADERS_UNSEEN =
   'a response was not stored, because some code has fixed or redefined req.headers, which hides the ' +
   'headers that the handler reads. Assign req.headers instead. Or set observeHeaders: false, and ' +
   'list those headers in vary.'
+
+const LANGUAGE = 'accept-language'
+
+const HEADERS_COPIED =
+  'a handler copied all the request headers, as a proxy or a web Request does, so what it reads of ' +
+  'them cannot be observed. Its entries are split by Accept-Language. List the headers that matter ' +
+  'in vary, and put Accept-Language either there or in ignoreHeaders.'
+
+const FIELDS_UNSEEN =
+  'a response was not stored, because its handler read a field of the request that is too large or ' +
+  'too deep to compare, or that cannot be watched. Load such data in the handler instead.'
 
 const GUARDS_UNSEEN =
   'a response to a request with credentials was not stored, because a guard after the cache cannot ' +
@@ -44,6 +66,9 @@ export class RunInputs {
   readonly #reads: Reads
   readonly #session: SessionWatch
   readonly #guards: GuardWatch | undefined
+  readonly #fields: FieldWatch | undefined
+  #hasUnreadable = false
+  #showsCredential = false
   readonly #partitionsBefore: Partitions | undefined
   #isStopped = false
 
@@ -56,17 +81,79 @@ export class RunInputs {
     if (rule.shared) this.scope.forgetPrivacy()
     const early = rule.observeHeaders ? state.earlyReads : undefined
     const reads = (this.#reads = early ?? new Reads())
+    // Earlier layers run on a hit too, so their checks of credentials are not this run's.
+    if (rule.audience)
+      early?.restart(({ kind, name }) => kind === 'header' && !isCredential(rule, name))
     if (rule.observeHeaders && !early) watchHeaders(exchange.incoming, request, reads)
     // Any other run with a session of its own gets a new cookie, and is refused for that.
     const mayHaveSession = hasAudience(rule) || ctx.credentials !== NO_CREDENTIALS
+    const watchesFields = readsFields(rule)
+    const watchesCookies = watchesFields || (rule.isIgnoredCookie && rule.observeHeaders)
+    if (watchesCookies) inputsOf(ctx).keep(ctx.headers)
     this.#session = new SessionWatch(request, reads, mayHaveSession)
+    if (watchesCookies) {
+      const note = this.#noteInput.bind(this)
+      this.#fields = new FieldWatch(exchange, note)
+      this.#fields.watchCookies()
+      if (watchesFields) {
+        this.#fields.watchFields(inputsOf(ctx).fields)
+        // A session that the run itself loads follows from the cookies, which it then reads.
+        if (isObject((request as WithSession).session)) this.#session.onInput = note
+      }
+    }
     if (mayMeetGuard(ctx))
       this.#guards = new GuardWatch(rule, exchange, ctx.headers, reads, this.#session)
   }
 
-  /** The headers that split the entry, in the form of `varyNames`: read so far, or an outer mount's. */
-  get headerNames(): readonly string[] {
-    return joinNames(varyOf(this.#reads, this.ctx.rule), outerVary(this.ctx))
+  /** The headers and inputs that split the entry, sorted: read so far, or an outer mount's. */
+  get names(): readonly string[] {
+    const names = joinNames(namesIn(this.#reads, this.ctx), outerVary(this.ctx))
+    return this.#showsCredential ? joinNames(names, [CREDENTIALS]) : names
+  }
+
+  /** The headers among `names`. A response's own `Vary` says better than a guess what a copy was for. */
+  varyNames(names: readonly string[], hasOwnVary: boolean): readonly string[] {
+    const isRead = ({ kind, name }: Read) => kind === 'header' && name === LANGUAGE
+    const isGuess = hasOwnVary && this.#reads.hasCopy && !this.#reads.list.some(isRead)
+    return names.filter((name) => !isInput(name) && !(isGuess && name === LANGUAGE))
+  }
+
+  #noteInput(name: string): void {
+    const { ctx } = this
+    const reads = this.#reads
+    // What the outer layers read while they pass a streamed chunk on is not the run's.
+    if (reads.isStopped || ctx.state.outer?.recorder.isCallingOut) return
+    const inputs = inputsOf(ctx)
+    const cookie = name.startsWith('cookie:') ? name.slice('cookie:'.length) : '*'
+    if (cookie !== '*' && !readsFields(ctx.rule) && !inputs.counts(cookie)) return
+    if (name === 'cookie:*' && !(ctx.rule.audience ?? ctx.rule.sessionCookies)) return
+    if (!reads.note('input', name)) return
+    // Working out a value reads the request too.
+    reads.isStopped = true
+    const { isOpaque, isCut } = inputs.valueOf(name)
+    reads.isStopped = false
+    this.#hasUnreadable ||= isCut
+    if (isOpaque) reads.note('input', CREDENTIALS)
+  }
+
+  /** A run that read a credential may have been checking it, and a hit skips that check. */
+  #boundByCredentials(): void {
+    const { rule, mount } = this.ctx
+    const { credentials } = inputsOf(this.ctx)
+    if (credentials.length === 0) return
+    const { names } = this
+    const readsAll = names.includes(CREDENTIALS)
+    const isRead = ([name]: Credential) =>
+      readsAll || names.includes(name) || (name.startsWith('cookie:') && names.includes('cookie:*'))
+    // One cookie that is too short to be a token, such as a theme, is a setting.
+    const read = (
+      readsAll || names.includes('cookie:*') ? credentials : tokensIn(credentials)
+    ).filter(isRead)
+    if (read.length === 0) return
+    const { engine } = mount
+    const left = Math.min(rule.recheck, expiryIn(read) - engine.clock.wall())
+    const { tags } = tagSetOf({ tags: credentialTags(read) })
+    this.scope.add({ engine, tags, endsAt: engine.now() + left })
   }
 
   get inheritedPartitions(): PartitionDigests | undefined {
@@ -83,6 +170,7 @@ export class RunInputs {
     if (this.#isStopped) return
     this.#isStopped = this.#reads.isStopped = true
     this.#session.stop()
+    this.#fields?.stop()
     this.scope.close()
   }
 
@@ -92,27 +180,38 @@ export class RunInputs {
     if (state.doNotStore) return 'do-not-store'
     // Without an audience the session is new, so its cookie is about to be set.
     if (this.#session.changed) return hasAudience(rule) ? 'session' : 'set-cookie'
-    const isWatched = areHeadersWatched(exchange.incoming) && areHeadersWatched(exchange.request)
-    if (rule.observeHeaders && !this.#isStopped && !isWatched)
-      return this.#blind('unobserved', HEADERS_UNSEEN)
+    const { incoming, request } = exchange
+    const isWatched =
+      !rule.observeHeaders ||
+      this.#isStopped ||
+      (areHeadersWatched(incoming) && (request === incoming || areHeadersWatched(request)))
+    if (!isWatched) return this.#blind('unobserved', HEADERS_UNSEEN)
+    if (this.#hasUnreadable || this.#fields?.isBlind)
+      return this.#blind('unobserved', FIELDS_UNSEEN)
+    if (this.#reads.hasCopy && !rule.vary.includes(LANGUAGE) && !rule.ignoreHeaders?.(LANGUAGE))
+      mount.engine.reporter.warn(HEADERS_COPIED)
     const guards = this.#guards?.verdict()
     if (guards === 'seen') return 'guard'
     if (guards === 'blind') return this.#blind('guard', GUARDS_UNSEEN)
     if (usedUnknownPartition(mount.engine, this.#partitionsBefore, this.scope.partitionedCalls))
       return 'scope'
     const { refusal, personal } = this.scope
-    if (refusal ?? (personal && !rule.user)) return refusal ?? 'private-value'
+    if (refusal ?? (personal && !this.ctx.isPersonal)) return refusal ?? 'private-value'
     return strippedUrl(this.ctx) === undefined ? undefined : 'dropped-query'
   }
 
   /** Call this once, with the whole body and its `Content-Encoding`. */
   bodyRefusal(sent: Buffer, codings: FieldValue | undefined): Reason | undefined {
     const { rule, mount, exchange, templateVars } = this.ctx
-    const secrets = rule.user ? NO_NAMES : this.#session.secrets()
-    if (secrets.length === 0 && !rule.storeIf) return undefined
-    const body = decodeBody(sent, codings, mount.limits.bodyBytes)
+    const secrets = this.ctx.isPersonal ? NO_NAMES : this.#session.secrets()
+    // Under `auto` with neither option, an entry is for one set of credentials anyway.
+    const tokens = rule.shared || rule.user ? secretsIn(inputsOf(this.ctx).credentials) : NO_NAMES
+    const isInspected = secrets.length + tokens.length > 0 || rule.storeIf
+    const body = isInspected ? decodeBody(sent, codings, mount.limits.bodyBytes) : sent
     if (!body) return this.#blind('unobserved', BODY_UNSEEN)
     if (secrets.some((text) => showsText(body, text))) return 'session'
+    if (tokens.some((text) => body.includes(text))) this.#showsCredential = true
+    if (rule.audience) this.#boundByCredentials()
     if (!rule.storeIf) return undefined
     const verdict = mount.call(rule.storeIf, exchange, templateVars.params, body)
     if (verdict === FAILED) return 'callback-error'
@@ -125,12 +224,30 @@ export class RunInputs {
   }
 }
 
-/** The headers that split an entry, in the form of `varyNames`. */
-function varyOf({ list }: Reads, rule: Rule): readonly string[] {
-  let names: string[] | undefined
+/** What a run's reads split its entry by, sorted. */
+function namesIn({ list }: Reads, ctx: RequestContext): readonly string[] {
+  const { rule } = ctx
+  let names: Set<string> | undefined
+  const splitsByCookies = rule.audience ?? rule.sessionCookies
   for (const { kind, name } of list) {
-    if (kind !== 'header' || isInfrastructure(name)) continue
-    if (!rule.ignoreHeaders?.(name) && !isCredential(rule, name)) (names ??= []).push(name)
+    if (kind === 'input') (names ??= new Set()).add(name)
+    else if (kind === 'copy') {
+      // What is read from a copy cannot be seen, so this takes what usually matters.
+      if (!rule.ignoreHeaders?.(LANGUAGE)) (names ??= new Set()).add(LANGUAGE)
+      if (splitsByCookies) (names ??= new Set()).add('cookie:*')
+      if (rule.audience) (names ??= new Set()).add(CREDENTIALS)
+    } else if (kind !== 'header') continue
+    else if (name === 'cookie') {
+      if (splitsByCookies) (names ??= new Set()).add('cookie:*')
+    } else if (splitsBy(rule, name)) (names ??= new Set()).add(name)
   }
-  return names?.sort() ?? NO_NAMES
+  return names ? [...names].sort() : NO_NAMES
+}
+
+function splitsBy(rule: Rule, header: string): boolean {
+  // Under `shared` and `user`, the usual credentials have been declared not to matter.
+  if (DEFAULT_CREDENTIALS.includes(header))
+    return rule.audience !== undefined || !rule.credentials.includes(header)
+  // `ignoreHeaders` says of such a name only that it is no credential.
+  return !isInfrastructure(header) && (!rule.ignoreHeaders?.(header) || looksLikeCredential(header))
 }

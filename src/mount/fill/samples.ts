@@ -23,7 +23,7 @@ export function requesterOf(ctx: RequestContext): Requester {
   const { headers, rule, exchange } = ctx
   const short = (parts: unknown) => digest(JSON.stringify(parts)).slice(0, 16)
   const user = short(personOf(rule, exchange.request, headers))
-  if (rule.user) return { caller: user, user }
+  if (ctx.isPersonal && rule.user) return { caller: user, user }
   const counts = (name: string) => OF_CLIENT.test(name) || !isInfrastructure(name)
   const lines = Object.keys(headers)
     .filter(counts)

@@ -1,8 +1,8 @@
 import { digest } from '../../entry/digest.js'
 import { expiryOf, makeEntry } from '../../entry/entry.js'
 import type { TagSet } from '../../entry/invalidation.js'
-import { joinNames, variantOf } from '../../http/vary.js'
-import type { RequestContext } from '../match/context.js'
+import { joinNames } from '../../http/vary.js'
+import { type RequestContext, variantFor } from '../match/context.js'
 import { isOwn } from '../read/find.js'
 import { isVariantIndex, type ResponseEntry, type VariantIndex } from '../stored/response-entry.js'
 
@@ -27,7 +27,7 @@ export class VariantKey {
     else if (seen && entries.isLive(seen)) this.#index = seen
     // Names only grow, or responses that differ in `Vary` would keep hiding each other.
     this.names = joinNames(this.#index?.meta.names ?? [], vary)
-    this.variant = variantOf(this.names, ctx.headers)
+    this.variant = variantFor(ctx, this.names)
     this.key = ctx.key + this.variant
   }
 

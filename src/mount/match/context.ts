@@ -1,21 +1,28 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import { digest } from '../../entry/digest.js'
+import { digest, shorten } from '../../entry/digest.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import { type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Flight } from '../../flight/flight.js'
 import { tookFromSession } from '../../host/sessions.js'
-import { type CredentialKinds, NO_CREDENTIALS, OTHER_HEADER } from '../../http/credentials.js'
+import {
+  type CredentialKinds,
+  NO_CREDENTIALS,
+  OTHER_HEADER,
+  SIGNED_IN,
+} from '../../http/credentials.js'
 import { parseDirectives } from '../../http/directives.js'
 import { combined } from '../../http/fields.js'
 import { directivesRefusal } from '../../http/freshness.js'
 import { type RequestDirectives, requestDirectivesOf } from '../../http/request-directives.js'
 import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
-import { joinNames, varyNames } from '../../http/vary.js'
+import { joinNames, variantOf, varyNames } from '../../http/vary.js'
+import { DataText } from '../../observe/data.js'
 import { headersBehindProxy } from '../../observe/headers.js'
-import { credentialsShown, isLookalike } from '../../observe/identity.js'
+import { credentialsShown, isLookalike, USER_FIELDS } from '../../observe/identity.js'
+import { isInput, RequestInputs } from '../../observe/inputs.js'
 import { isPlainSpelling } from '../../rules/pattern.js'
-import { hasAudience, type Rule } from '../../rules/rule.js'
+import { BASE_RULE, hasAudience, readsFields, type Rule } from '../../rules/rule.js'
 import { type Params, Template, type TemplateVars } from '../../rules/template.js'
 import type { Exchange } from '../../wire/exchange.js'
 import { FAILED, type Mount } from '../mount.js'
@@ -27,7 +34,7 @@ import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import type { RuleMatch } from './match-rule.js'
 
 /** The parts of a context that `buildContext` works out. */
-type Worked = Omit<RequestContext, 'usualKey' | 'tags' | 'known' | 'stripped'>
+type Worked = Omit<RequestContext, 'usualKey' | 'tags' | 'known' | 'stripped' | 'isSampled'>
 
 /**
  * The state of one cacheable request: who is asking, for what, and under which rule.
@@ -69,6 +76,14 @@ export class RequestContext {
   readonly directives: RequestDirectives | undefined
   /** An earlier layer has set `Cache-Control`. */
   readonly hasCacheControl: boolean
+  /** The response is for one caller, and so may be `private`. */
+  readonly isPersonal: boolean
+  /** Under `auto`, where the entry for anonymous callers is, if this caller is not one. */
+  readonly anonymousKey: string | undefined
+  /** `inputsOf` keeps its result here. */
+  inputs: RequestInputs | undefined
+  /** Whether it is run for real although an anonymous caller's entry would do. It is drawn once. */
+  isSampled: boolean | undefined
   /** `templateTags` keeps its result here. */
   tags: readonly string[] | undefined
   /** `knownTagSet` keeps its result here. */
@@ -96,6 +111,9 @@ export class RequestContext {
     this.credentials = parts.credentials
     this.directives = parts.directives
     this.hasCacheControl = parts.hasCacheControl
+    this.isPersonal = parts.isPersonal
+    this.anonymousKey = parts.anonymousKey
+    this.inputs = parts.inputs
   }
 }
 
@@ -123,7 +141,9 @@ export function buildContext(
     match.refusal ??
     (rule.ttl === 0 ? 'no-lifetime' : undefined) ??
     requestRefusal(method, headers, directives, body) ??
-    directivesRefusal(parseDirectives(outerControl), rule.user !== undefined)
+    (outerControl === undefined
+      ? undefined
+      : directivesRefusal(parseDirectives(outerControl), readsFields(rule)))
   if (refusal) return refusal
 
   const skipped = rule.skip && mount.call(rule.skip, exchange, params)
@@ -133,7 +153,7 @@ export function buildContext(
     return 'session'
 
   const user = userOf(mount, rule, exchange, params)
-  if (rule.user && user === undefined) return 'no-user'
+  if (rule.user && user === undefined && !rule.audience) return 'no-user'
   const templateVars: TemplateVars = { params, query, headers, user: user?.toString() }
 
   let name: string | undefined
@@ -170,13 +190,24 @@ export function buildContext(
     name: identity,
     query: keptQuery,
     original: original && `${original.path}?${originalQuery}`,
-    user: user === undefined ? undefined : `${typeof user}:${user}`,
+    user: user === undefined || rule.audience ? undefined : `${typeof user}:${user}`,
     vary: vary.length > 0 ? combined(vary) : undefined,
     constraints: match.constraints,
     body: body?.digest,
   })
   // A live key begins with a digit, so no live rule of any release can find a shadow entry.
-  const key = rule.mode === 'shadow' ? `s${liveKey}` : liveKey
+  let key = rule.mode === 'shadow' ? `s${liveKey}` : liveKey
+  let inputs: RequestInputs | undefined
+  let anonymousKey: string | undefined
+  if (rule.audience) {
+    inputs = new RequestInputs(rule, exchange, headers)
+    key += placeOf(rule, exchange, mount.owners.of(rule))
+    const caller = rule.shared ? undefined : callerOf(rule, exchange, inputs, user)
+    if (caller !== undefined) [anonymousKey, key] = [key, `${key}~${caller}`]
+  }
+  const isPersonal = user !== undefined || anonymousKey !== undefined
+  if (rule.audience && !isPersonal && directivesRefusal(parseDirectives(outerControl), false))
+    return 'private'
   // An earlier layer that sets this has chosen a language, by something that cannot be observed.
   const language = combined(head.get('content-language'))
   const owner = mount.owners.of(rule) + (language ?? '')
@@ -202,7 +233,54 @@ export function buildContext(
     credentials,
     directives,
     hasCacheControl,
+    isPersonal,
+    anonymousKey,
+    inputs,
   })
+}
+
+/**
+ * The look-up comes after middleware that may have chosen the handler, or changed the parameters that
+ * the router gave, by who the caller is.
+ */
+function placeOf(rule: Rule, exchange: Exchange, owner: string): string {
+  const request = exchange.request as { params?: unknown; query?: unknown }
+  // A rule's `key` and `query` say that some parameters do not matter.
+  const params = rule.key ? undefined : request.params
+  const hasQuery = !rule.key && rule.query === BASE_RULE.query && Object.hasOwn(request, 'query')
+  const { text } = new DataText([exchange.movedTo, params, hasQuery ? request.query : undefined])
+  return `@${owner}${exchange.handlerId ?? ''}${shorten(text)}`
+}
+
+/** A name for a caller who is not anonymous. */
+function callerOf(
+  rule: Rule,
+  exchange: Exchange,
+  inputs: RequestInputs,
+  user: string | number | undefined,
+): string | undefined {
+  if (user !== undefined) return `${typeof user}:${String(user).length}:${user}`
+  const { credentials } = inputs
+  if (credentials.length > 0) return digest(JSON.stringify(credentials))
+  if (credentialsShown(rule, exchange) & SIGNED_IN) {
+    // A layer has signed this caller in by something else, such as a certificate.
+    const names = USER_FIELDS.flatMap((name) => [`req:${name}`, `locals:${name}`])
+    return digest(names.map((name) => inputs.valueOf(name).digest).join())
+  }
+  return undefined
+}
+
+export function inputsOf(ctx: RequestContext): RequestInputs {
+  return (ctx.inputs ??= new RequestInputs(ctx.rule, ctx.exchange, ctx.headers))
+}
+
+/** This request's part of a key, for an entry that is split by these headers and inputs. */
+export function variantFor(ctx: RequestContext, names: readonly string[]): string {
+  if (!names.some(isInput)) return variantOf(names, ctx.headers)
+  const inputs = inputsOf(ctx)
+  return variantOf(names, ctx.headers, (name) =>
+    isInput(name) ? inputs.valueOf(name).digest : undefined,
+  )
 }
 
 /** The credentials that keep this request from sharing. There are none under `user` or `shared`. */
@@ -216,7 +294,8 @@ export function credentialsOf(mount: Mount, rule: Rule, exchange: Exchange): Cre
     mount.warnOfHeader(
       name,
       `requests with the header ${name} are not cached, because its name looks like a ` +
-        'credential. If it is one, add it to credentials. If not, add it to ignoreHeaders.',
+        'credential. If it is one, add it to credentials. If it chooses the response, as a ' +
+        "tenant's does, add it to vary. Otherwise add it to ignoreHeaders.",
     )
   }
   return shown
@@ -224,7 +303,7 @@ export function credentialsOf(mount: Mount, rule: Rule, exchange: Exchange): Cre
 
 /** True if this request could fill an entry for others, though a guard may have admitted it alone. */
 export function mayMeetGuard({ rule, exchange, credentials }: RequestContext): boolean {
-  if (rule.user || !rule.observeGuards) return false
+  if (rule.user || rule.audience || !rule.observeGuards) return false
   if (rule.shared) return credentialsShown(rule, exchange) !== NO_CREDENTIALS
   // Any response can turn out to be shareable by its headers. In front of an app, as at a CDN, that
   // is the app's own word.

@@ -100,6 +100,8 @@ function keeps(used: Rule, wanted: Rule): boolean {
 function sharesOtherRoute(ctx: RequestContext, path: string): boolean {
   const { mount, exchange, rule } = ctx
   const { ruleSet, engine } = mount
+  // Under `auto`, each of the app's routes has entries of its own.
+  if (rule.audience) return false
   if (!rule.shared || !ruleSet.sharesByParameter || exchange.route().rule) return false
   const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
   const other = best && specificRoute(exchange, best.pattern, path)

@@ -65,7 +65,11 @@ function bestOf(mount: Mount, route: Route, matches: Match<Rule | false>[]): Rul
   const rule = best.value
   // If several patterns could match, bypass unless they agree on `shared` and `user`.
   const disputed = matches.some(
-    ({ value }) => value && (value.shared !== rule.shared || value.user !== rule.user),
+    ({ value }) =>
+      value &&
+      (value.shared !== rule.shared ||
+        value.user !== rule.user ||
+        value.audience !== rule.audience),
   )
   return {
     rule,

@@ -3,10 +3,18 @@ import type { ReadKind } from '../../engine/remote-tiers.js'
 import { type Entry, servableUntil } from '../../entry/entry.js'
 import { credentialsRefusal } from '../../http/credentials.js'
 import { declines } from '../../http/request-directives.js'
-import { joinNames, NO_NAMES, variantOf } from '../../http/vary.js'
+import { joinNames, NO_NAMES } from '../../http/vary.js'
 import { freshnessDecision, isTrusted, type Usability } from '../../read-through/freshness.js'
+import { isSampled } from '../../read-through/verification.js'
 import type { Rule } from '../../rules/rule.js'
-import { exactUrlOf, knownTagSet, type RequestContext, useOwnKey } from '../match/context.js'
+import {
+  exactUrlOf,
+  inputsOf,
+  knownTagSet,
+  type RequestContext,
+  useOwnKey,
+  variantFor,
+} from '../match/context.js'
 import { isVariantIndex, type ResponseEntry, type VariantIndex } from '../stored/response-entry.js'
 
 /** The result of a look-up. */
@@ -17,7 +25,14 @@ export interface LookupResult {
   /** Where the entry is, or would be. */
   readonly key: string
   readonly variantIndex: VariantIndex | undefined
+  /** `entry` was made for an anonymous caller, and is not this caller's to renew or remove. */
+  readonly isBorrowed?: boolean
+  /** An entry that would do, once a run has shown that what else this request has does not matter. */
+  readonly candidate?: LookupResult | undefined
 }
+
+/** The share of callers with credentials that are run for real, though a route has proved alike. */
+const SAMPLED = 0.01
 
 export function findLocal(ctx: RequestContext): LookupResult {
   const span = ctx.telemetry.span && ctx.mount.engine.entries.local?.tier.span('get')
@@ -29,52 +44,88 @@ export function findLocal(ctx: RequestContext): LookupResult {
 /** Call this after a remote miss or timeout, since a run here may have finished in the meantime. */
 export function findAgain(ctx: RequestContext, remote: LookupResult | undefined): LookupResult {
   const local = findInProcess(ctx)
-  return local.entry || local.variantIndex ? local : (remote ?? local)
+  return local.entry || (local.variantIndex && !remote?.candidate) ? local : (remote ?? local)
 }
 
 function findInProcess(ctx: RequestContext): LookupResult {
-  const { entries } = ctx.mount.engine
-  const first = entries.peek(ctx.key)
-  if (first && !isOwn(ctx, first) && useOwnKey(ctx)) return findInProcess(ctx)
-  if (!isVariantIndex(first)) return resultOf(ctx, first, ctx.key, undefined)
-  const key = ctx.key + variantOf(first.meta.names, ctx.headers)
-  return resultOf(ctx, entries.peek(key), key, first)
+  const own = peekAt(ctx, ctx.key)
+  const { anonymousKey } = ctx
+  return own.entry || !anonymousKey ? own : borrow(ctx, own, peekAt(ctx, anonymousKey))
 }
 
-export async function findRemote(
+function peekAt(ctx: RequestContext, indexKey: string): LookupResult {
+  const { entries } = ctx.mount.engine
+  const first = entries.peek(indexKey)
+  if (first && !isOwn(ctx, first) && indexKey === ctx.key && useOwnKey(ctx))
+    return peekAt(ctx, ctx.key)
+  if (!isVariantIndex(first)) return resultOf(ctx, first, indexKey, indexKey, undefined)
+  const key = indexKey + variantFor(ctx, first.meta.names)
+  return resultOf(ctx, entries.peek(key), indexKey, key, first)
+}
+
+export function findRemote(ctx: RequestContext, kind: ReadKind = 'look-up'): Promise<LookupResult> {
+  const own = readAt(ctx, ctx.key, kind)
+  if (!ctx.anonymousKey) return own
+  return Promise.all([own, readAt(ctx, ctx.anonymousKey, 'look-up')]).then(([found, anonymous]) =>
+    found.entry ? found : borrow(ctx, found, anonymous),
+  )
+}
+
+async function readAt(
   ctx: RequestContext,
-  kind: ReadKind = 'look-up',
+  indexKey: string,
+  kind: ReadKind,
 ): Promise<LookupResult> {
   const { engine, lastVary } = ctx.mount
-  const indexKey = ctx.key
-  const keyFor = (names: readonly string[]) => indexKey + variantOf(names, ctx.headers)
+  const keyFor = (names: readonly string[]) => indexKey + variantFor(ctx, names)
   const read = (key: string) => engine.entries.read(key, knownTagSet(ctx), kind)
   // The likely variant is fetched together with the index, to save a round trip.
   const guess = keyFor(joinNames(ctx.vary, lastVary.get(ctx.rule) ?? []))
   const guessed = guess === indexKey ? undefined : read(guess)
   const first = await read(indexKey)
-  if (first && !isOwn(ctx, first) && useOwnKey(ctx)) return findRemote(ctx, kind)
+  if (first && !isOwn(ctx, first) && indexKey === ctx.key && useOwnKey(ctx))
+    return readAt(ctx, ctx.key, kind)
   if (!isVariantIndex(first)) {
     if (first) lastVary.delete(ctx.rule)
-    return resultOf(ctx, first, indexKey, undefined)
+    return resultOf(ctx, first, indexKey, indexKey, undefined)
   }
   lastVary.set(ctx.rule, first.meta.names)
   const key = keyFor(first.meta.names)
-  return resultOf(ctx, await (key === guess ? guessed : read(key)), key, first)
+  return resultOf(ctx, await (key === guess ? guessed : read(key)), indexKey, key, first)
 }
 
 function resultOf(
   ctx: RequestContext,
   stored: Entry | undefined,
+  indexKey: string,
   key: string,
   variantIndex: VariantIndex | undefined,
 ): LookupResult {
   const entry = stored as ResponseEntry | undefined
   if (!entry || !suits(ctx, entry) || !applyShorterTimes(ctx.rule, entry))
     return { entry: undefined, isBarred: false, key, variantIndex }
-  if (variantIndex) ctx.mount.variantUse.touch(ctx.key, key)
+  if (variantIndex) ctx.mount.variantUse.touch(indexKey, key)
   const isBarred = !admits(ctx, entry)
-  return { entry: isBarred ? undefined : entry, isBarred, key, variantIndex }
+  const found = { entry: isBarred ? undefined : entry, isBarred, key, variantIndex }
+  if (!entry.meta.watched || indexKey === ctx.anonymousKey || knowsFields(ctx, entry)) return found
+  return { ...found, entry: undefined, candidate: found }
+}
+
+/** A read of an absent field cannot be seen, so an entry says nothing about a field that it lacks. */
+export function knowsFields(ctx: RequestContext, { meta: { watched } }: ResponseEntry): boolean {
+  return !watched || inputsOf(ctx).fields.every((name) => watched.includes(name))
+}
+
+/** Gives a caller with credentials the anonymous callers' entry, if that has proved to be the same. */
+function borrow(ctx: RequestContext, own: LookupResult, anonymous: LookupResult): LookupResult {
+  const { engine, sharing } = ctx.mount
+  const { entry } = anonymous
+  if (!entry || entry.staleAt <= engine.now() || entry.meta.askAlways) return own
+  const isAllowed =
+    sharing.allows(entry, () => inputsOf(ctx).shape) &&
+    !(ctx.isSampled ??= isSampled(Math.max(SAMPLED, ctx.rule.verify)))
+  if (isAllowed) return { ...own, entry, isBorrowed: true }
+  return { ...own, candidate: { ...anonymous, isBorrowed: true } }
 }
 
 /** False if the entry has another owner. An entry from release 0.1.0 has none, and suits all. */
@@ -139,5 +190,5 @@ export function usabilityOf(
 /** The flight for a miss. `vary` lists the headers that are known to split the entry. */
 export function flightKeyOf(ctx: RequestContext, found: LookupResult, vary: readonly string[]) {
   const names = joinNames(found.variantIndex?.meta.names ?? NO_NAMES, vary)
-  return names.length === 0 ? ctx.key : ctx.key + variantOf(names, ctx.headers)
+  return names.length === 0 ? ctx.key : ctx.key + variantFor(ctx, names)
 }

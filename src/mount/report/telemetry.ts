@@ -215,6 +215,7 @@ export class RequestTelemetry {
     const [path, query] = tracing.shows('urls') ? exchange.originalUrl.split(/\?(.*)/s) : []
     span.set({
       'http.request.method': exchange.incoming.method,
+      'herdless.inputs': entry?.meta.inputs && [...entry.meta.inputs],
       'herdless.skipped_tiers': skipped.length > 0 ? skipped.map(({ name }) => name) : undefined,
       'url.path': path,
       'url.query': query && redactedQuery(query),

@@ -1,4 +1,4 @@
-import { cacheStatus, type Disposition } from '../../http/cache-status.js'
+import { cacheStatus, type Disposition, inputsParameter } from '../../http/cache-status.js'
 import { isNotModified, makeNotModified, type Validators } from '../../http/conditional.js'
 import { type Coding, type Encoded, encodedEtag, isEncodable } from '../../http/encoding.js'
 import { hasBody, type Head, setLength } from '../../http/head.js'
@@ -48,7 +48,7 @@ export function writeCachedHeaders(
   if (meta.encodable) addVary(head, BY_ENCODING)
   if (ctx.exchange.routedBy) addVary(head, ctx.exchange.routedBy)
   head.set('Age', String(age))
-  setStatus(head, meta.upstream, cacheStatus(disposition, ttl))
+  setStatus(head, meta.upstream, cacheStatus(disposition, ttl) + inputsParameter(meta.inputs))
   if (hasLength) setLength(head, body.length)
 
   const partial = applyConditionalOrRange(ctx, head, meta, body, meta.form)
@@ -79,12 +79,12 @@ class StoredBody implements ResponseBody {
     this.encoded = partial ? undefined : encoded
     this.below = partial ? partial.below : encoded && layersAbove(ctx)
     if (!meta.hasCacheControl && !ctx.hasCacheControl)
-      this.addDefaults = addMissingDefaults.bind(undefined, ctx, age)
+      this.addDefaults = addMissingDefaults.bind(undefined, ctx, meta, age)
   }
 }
 
-function addMissingDefaults(ctx: RequestContext, age: number, head: Head): void {
-  if (head.get('cache-control') === undefined) addClientDefaults(ctx, head, age)
+function addMissingDefaults(ctx: RequestContext, meta: ResponseMeta, age: number, head: Head) {
+  if (head.get('cache-control') === undefined) addClientDefaults(ctx, meta, head, age)
 }
 
 /** The handler's way of sending is repeated only where the plain way could give another result. */
@@ -163,13 +163,19 @@ export function setStatus(head: Head, upstream: string | undefined, own: string)
 }
 
 /** Tells browsers how to cache a response that has no `Cache-Control`. `age` is in seconds. */
-export function addClientDefaults({ rule, headers }: RequestContext, head: Head, age: number) {
+export function addClientDefaults(
+  { rule, headers, isPersonal }: RequestContext,
+  { inputs }: ResponseMeta,
+  head: Head,
+  age: number,
+) {
+  const isPrivate = isPersonal || inputs !== undefined
   if (head.status >= 500) return head.set('Cache-Control', 'no-cache')
   if (rule.clientTtl === 0)
-    return head.set('Cache-Control', rule.user ? 'private, no-cache' : 'no-cache')
+    return head.set('Cache-Control', isPrivate ? 'private, no-cache' : 'no-cache')
   // Browsers subtract `Age` from `max-age`, so add it back.
   head.set('Cache-Control', `private, max-age=${Math.floor(rule.clientTtl / 1000) + age}`)
-  if (!rule.user) return
+  if (!isPrivate && !rule.audience) return
   // Without this, the next person to sign in on that browser would get the last one's copy.
   const sent = Object.keys(headers).filter((name) => isCredential(rule, name))
   addVary(head, [...new Set([...rule.credentials, ...sent])])

@@ -64,7 +64,7 @@ function sendSerialized(
   const { exchange, mount, rule } = ctx
   const { outgoing } = exchange
   const { age, ttl } = secondsOf(entry, now)
-  const version: unknown[] = [age, ttl, held, form, rule]
+  const version: unknown[] = [age, ttl, held, form, rule, ctx.isPersonal]
   if (exchange.routedBy) version.unshift(exchange.routedBy)
   const preset = exchange.head.isBlank() ? NO_FIELDS : exchange.head.fields()
   mount.headCache.turnTo(now)

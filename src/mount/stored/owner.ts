@@ -27,6 +27,7 @@ function fingerprintOf(rule: Rule): string {
     ),
     [rule.shared, rule.credentials, rule.observeHeaders, rule.statuses, rule.exposeTags],
     rule.overrideTtl,
+    ...(rule.audience ? [rule.audience, rule.recheck] : []),
     ...(rule.observeGuards ? [] : ['unguarded']),
   ])
 }

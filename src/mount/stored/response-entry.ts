@@ -53,6 +53,12 @@ export interface ResponseMeta {
   readonly redirectFrom?: string | undefined
   /** The scopes of wrapped functions that a request must have to be given it. */
   readonly scopes?: PartitionDigests | undefined
+  /** The request's fields that its run could have been seen to read. */
+  readonly watched?: readonly string[] | undefined
+  /** For an anonymous caller's entry under `auto`, the route or operation that it belongs to. */
+  readonly subject?: string | undefined
+  /** What splits it besides headers. It is for display only. */
+  readonly inputs?: readonly string[] | undefined
   /** What else tells it from the other entries for its URL. It is for display only. */
   readonly asked?: Asked | undefined
   /** The `http.route` that the server's span had on the miss, if tracing was on. */

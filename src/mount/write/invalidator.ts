@@ -11,6 +11,8 @@ import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { groupsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
+import { credentialsIn, credentialTags } from '../../observe/caller.js'
+import { headersBehindProxy } from '../../observe/headers.js'
 import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
 import type { Exchange } from '../../wire/exchange.js'
@@ -33,6 +35,8 @@ const patternsFor = (globs: string[]) => (globs.length > 0 ? [tagPattern([...new
 export class WriteInvalidator implements WriteGate {
   readonly #rules: WriteRules
   readonly #parent: InvalidationSource['parent']
+  /** A write such as a logout may end what its credentials allow. */
+  readonly #credentialTags: readonly string[]
   #plan: Plan | undefined
   #cancelWait: (() => void) | undefined
 
@@ -43,6 +47,9 @@ export class WriteInvalidator implements WriteGate {
   ) {
     stateOf(exchange.incoming).isGated = true
     this.#rules = new WriteRules(mount, exchange, route)
+    const { hasAuto, defaults } = mount.ruleSet
+    const headers = headersBehindProxy(exchange.incoming.headers)
+    this.#credentialTags = hasAuto ? credentialTags(credentialsIn(defaults, headers)) : []
     this.#parent = mount.engine.reporter.tracing.context
     if (mount.ruleSet.checks) exchange.outgoing.once('close', checkerOf(mount.engine).noteWrite())
   }
@@ -95,7 +102,7 @@ export class WriteInvalidator implements WriteGate {
     const implied = head.status < 500 && verdict.autoInvalidate
     const paths = implied ? this.#paths(head) : []
     const groups = implied ? groupsIn(head.get('cache-group-invalidation')) : []
-    const tags = [...verdict.tags, ...groups]
+    const tags = [...verdict.tags, ...groups, ...this.#credentialTags]
     const patterns = patternsFor(verdict.globs)
     const soft = {
       ...invalidationOf({ tags: verdict.soft.tags, soft: true }),

@@ -160,10 +160,11 @@ class WriteTags {
   #vars(query: string): TemplateVars {
     const { mount, exchange, rule } = this
     const params = this.#params
-    const uses = (kind: 'user' | 'header') =>
+    const uses = (kind: 'user' | 'header' | 'cookie') =>
       writeSourcesOf(rule).some((one) => one instanceof Template && one.names(kind).length > 0)
     const user = uses('user') ? userOf(mount, rule, exchange, params)?.toString() : undefined
-    const headers = uses('header') ? { ...headersBehindProxy(exchange.incoming.headers) } : {}
+    const headers =
+      uses('header') || uses('cookie') ? { ...headersBehindProxy(exchange.incoming.headers) } : {}
     return { params, query, headers, user }
   }
 

@@ -1,0 +1,89 @@
+import type { ServerResponse } from 'node:http'
+import type { Context } from '@opentelemetry/api'
+import { beforeLastHandlers } from '../../src/host/last-handler.js'
+import { splitTarget } from '../../src/http/target.js'
+import { BoundedMap } from '../../src/eviction/bounded-map.js'
+import type { Mount } from '../../src/mount/mount.js'
+import type { Exchange, Route } from '../../src/wire/exchange.js'
+import { ExpressExchange, type ExpressRequest } from './exchange.js'
+
+const MAX_SHAPES = 4096
+
+/**
+ * Learns which paths lead to a route. A look-up at the mount is of no use to those, and would cost
+ * each of their hits as much as a miss. Paths count as alike if their first segment and depth are.
+ */
+export class RoutedPaths {
+  readonly #isRouted = new BoundedMap<boolean>(MAX_SHAPES)
+
+  has(shape: string): boolean {
+    return this.#isRouted.get(shape) === true
+  }
+
+  /** Once other middleware has answered such a path, all like it keep their look-up at the mount. */
+  note(shape: string, isRouted: boolean): void {
+    if (!isRouted || this.#isRouted.get(shape) === undefined) this.#isRouted.set(shape, isRouted)
+  }
+}
+
+function shapeOf(path: string): string {
+  const first = path.indexOf('/', 1)
+  let depth = 0
+  for (let at = first; at >= 0; at = path.indexOf('/', at + 1)) depth++
+  return `${depth}${path.slice(0, Math.min(first < 0 ? path.length : first, 64))}`
+}
+
+/** A request at a mount that has a rule with `audience: 'auto'`. */
+export class DeferringExchange extends ExpressExchange {
+  constructor(
+    mount: Mount,
+    incoming: ExpressRequest,
+    outgoing: ServerResponse,
+    next: () => void,
+    entered: Context | undefined,
+    private readonly paths: RoutedPaths,
+  ) {
+    super(mount, incoming, outgoing, next, entered)
+  }
+
+  deferLookUp(lookUp: (later: Exchange) => void): boolean {
+    const { incoming, outgoing, paths, isOnRoute } = this
+    const route = this.route()
+    const shape = shapeOf(splitTarget(this.url).path)
+    const noteAnswer = () => outgoing.statusCode < 300 && paths.note(shape, false)
+    if (!isOnRoute) outgoing.on('finish', noteAnswer)
+    beforeLastHandlers(incoming, isOnRoute, (run, id) => {
+      outgoing.off('finish', noteAnswer)
+      paths.note(shape, true)
+      lookUp(new HandlerExchange(this.mount, this, route, run, id))
+    })
+    return !isOnRoute && !paths.has(shape)
+  }
+}
+
+/** The same request, once only its route's last handler is left. */
+class HandlerExchange extends ExpressExchange {
+  readonly movedTo: string | undefined
+
+  constructor(
+    mount: Mount,
+    atMount: ExpressExchange,
+    private readonly routeAtMount: Route,
+    run: () => void,
+    readonly handlerId: string,
+  ) {
+    super(mount, atMount.incoming, atMount.outgoing, run, undefined, atMount)
+    // Middleware may have rewritten the URL, by who the caller is.
+    const { baseUrl = '', url = '' } = this.incoming
+    const path = baseUrl + splitTarget(url).path
+    this.movedTo = path === this.base + splitTarget(this.url).path ? undefined : path
+  }
+
+  override route(): Route {
+    return this.routeAtMount
+  }
+
+  override followedBy() {
+    return 'handler' as const
+  }
+}

@@ -1,0 +1,69 @@
+import type { IncomingMessage } from 'node:http'
+import { digest } from '../entry/digest.js'
+import { type Layer, layersOf, ROUTE, type RoutedRequest } from './express.js'
+import type { Method } from './node.js'
+import { watch, type Watcher } from './watch.js'
+
+// Express 5 and 4 call a route's layer by these methods, which also catch what its handler throws.
+const RUNNERS = ['handleRequest', 'handle_request']
+
+const WAITING = Symbol('herdless.lastHandler')
+
+/** `id` is the same in every process that runs the same code. */
+export type BeforeHandler = (run: () => void, id: string) => void
+
+type Waiting = { [WAITING]?: RouteWatcher }
+
+class RouteWatcher implements Watcher {
+  layer: Layer | undefined
+  #route: unknown
+
+  constructor(
+    private readonly incoming: RoutedRequest,
+    readonly callback: BeforeHandler,
+  ) {}
+
+  written(route: unknown): void {
+    if (route !== this.#route || !this.layer) this.layer = lastLayerOf(this.incoming)
+    this.#route = route
+  }
+}
+
+const wrapped = new WeakSet<Layer>()
+
+/**
+ * Has `callback` called in place of the last handler of each route that the request reaches, and of
+ * the one that it is on if `isOnRoute`. A route that Express holds in another way is left alone.
+ */
+export function beforeLastHandlers(
+  incoming: RoutedRequest,
+  isOnRoute: boolean,
+  callback: BeforeHandler,
+): void {
+  const watcher = ((incoming as Waiting)[WAITING] = new RouteWatcher(incoming, callback))
+  if (isOnRoute) watcher.written(incoming.route)
+  watch(incoming, ROUTE, watcher)
+}
+
+function lastLayerOf(incoming: RoutedRequest): Layer | undefined {
+  const layers = layersOf(incoming)
+  const last = layers?.at(-1)
+  if (!layers || !last || wrapped.has(last)) return last
+  wrapped.add(last)
+  const name = RUNNERS.find((one) => one in last) ?? ''
+  const runner: unknown = Reflect.get(last, name)
+  if (typeof runner !== 'function') return undefined
+  // Two routes may have one path, with a guard that chooses between them.
+  const id = digest([incoming.route?.path, ...layers.map(({ handle }) => handle)].join()).slice(
+    0,
+    16,
+  )
+  const wrapper: Method = function (request, ...rest) {
+    const waiting = (request as IncomingMessage & Waiting)[WAITING]
+    if (waiting?.layer !== last) return runner.call(this, request, ...rest) as unknown
+    waiting.layer = undefined
+    return waiting.callback(() => void runner.call(this, request, ...rest), id)
+  }
+  Object.defineProperty(last, name, { value: wrapper, configurable: true, writable: true })
+  return last
+}

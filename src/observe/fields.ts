@@ -1,0 +1,111 @@
+import { isObject } from '../host/sessions.js'
+import { labelled, View } from '../host/view.js'
+import { Property, propertyNamed, type Watch, watch } from '../host/watch.js'
+import type { Caller } from './identity.js'
+import { ADDRESS, JARS } from './inputs.js'
+
+const IP = [new Property('ip'), new Property('ips')]
+const LOCALS = new Property('locals')
+const JAR_PROPERTIES = JARS.map((name) => new Property(name))
+
+const LABEL = labelled('an object that herdless is watching (use a copy: { ...object })')
+
+type Fields = Record<string | symbol, unknown>
+
+/** Reports the inputs that a run reads, by the names that `RequestInputs` knows. */
+export class FieldWatch {
+  readonly #watches: (Watch | undefined)[] = []
+
+  constructor(
+    private readonly caller: Caller,
+    private readonly note: (input: string) => void,
+  ) {}
+
+  /** True if some field could not be watched. */
+  get isBlind(): boolean {
+    return this.#watches.includes(undefined)
+  }
+
+  watchCookies(): void {
+    for (const jar of JAR_PROPERTIES) this.#watchHolder(this.caller.request, jar, 'cookie')
+  }
+
+  /** `names` are the fields that earlier layers added. They are handed out as they are. */
+  watchFields(names: readonly string[]): void {
+    const { incoming, request, response } = this.caller
+    for (const holder of request === incoming ? [incoming] : [request as object, incoming])
+      for (const name of names)
+        if (Object.hasOwn(holder, name))
+          this.#watchValue(holder, propertyNamed(name), `req:${name}`)
+    for (const property of IP)
+      if (property.name in (request as object))
+        this.#watchValue(request as object, property, ADDRESS)
+    if (isObject((response as Fields).locals)) this.#watchHolder(response, LOCALS, 'locals')
+  }
+
+  stop(): void {
+    for (const one of this.#watches) one?.stop()
+  }
+
+  #watchValue(holder: object, property: Property, input: string): void {
+    let isReplaced = false
+    const read = (value: unknown) => (isReplaced || this.note(input), value)
+    this.#watches.push(watch(holder, property, { read, written: () => (isReplaced = true) }))
+  }
+
+  /** A proxy shows the reads of absent names too. It also covers a holder that is assigned later. */
+  #watchHolder(owner: unknown, property: Property, prefix: string): void {
+    let view: HolderView | undefined
+    const read = (holder: unknown) => {
+      if (!isObject(holder)) return holder
+      if (view?.target !== holder) view = new HolderView(holder, prefix, this.note)
+      return view.proxy
+    }
+    const write = (given: unknown) => (view && given === view.proxy ? view.target : given)
+    this.#watches.push(watch(owner as object, property, { read, write }))
+  }
+}
+
+class HolderView extends View {
+  #written: Set<string | symbol> | undefined
+  #isListed = false
+
+  constructor(
+    holder: Fields,
+    private readonly prefix: string,
+    private readonly note: (input: string) => void,
+  ) {
+    super(holder, LABEL)
+  }
+
+  protected override read(name: string | symbol): unknown {
+    this.#note(name)
+    return this.target[name]
+  }
+
+  override has(label: Fields, name: string | symbol): boolean {
+    this.#note(name)
+    return super.has(label, name)
+  }
+
+  override getOwnPropertyDescriptor(label: Fields, name: string | symbol) {
+    this.#note(name)
+    return super.getOwnPropertyDescriptor(label, name)
+  }
+
+  override set(label: Fields, name: string | symbol, value: unknown, receiver: unknown): boolean {
+    if (receiver === this.proxy) (this.#written ??= new Set()).add(name)
+    return super.set(label, name, value, receiver)
+  }
+
+  override ownKeys(): (string | symbol)[] {
+    this.#isListed = true
+    this.note(`${this.prefix}:*`)
+    return super.ownKeys()
+  }
+
+  #note(name: string | symbol): void {
+    if (typeof name === 'string' && !this.#isListed && !this.#written?.has(name))
+      this.note(`${this.prefix}:${name}`)
+  }
+}

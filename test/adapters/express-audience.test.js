@@ -1,0 +1,170 @@
+// Under `audience: 'auto'`, Express's look-up is put off until the last handler of a route.
+import { expect } from 'chai'
+import { createCache } from 'herdless'
+import { httpCache } from 'herdless/express'
+import { Sequelize } from 'sequelize'
+import { clientFor, recordingLogger } from '../support/app.js'
+import { later } from '../support/cleanup.js'
+import { expresses, listen } from '../support/frameworks.js'
+import { warm } from '../support/warm.js'
+
+const ANN = { Authorization: 'ann' }
+
+for (const { name, express } of expresses) {
+  describe(`the look-up after the guards, in ${name}`, () => {
+    let runs, isAllowed
+    const page = (req, res) => res.send(`run ${++runs}`)
+    const guard = (req, res, next) => (isAllowed ? next() : res.sendStatus(403))
+    async function start(define, options) {
+      ;[runs, isAllowed] = [0, true]
+      const cache = createCache({ logger: recordingLogger() })
+      later(() => cache.close())
+      const app = express().set('env', 'test')
+      define(app, httpCache({ cache, ttl: '1h', audience: 'auto', ...options }))
+      return clientFor(await listen(app))
+    }
+
+    const PLACES = {
+      'on the route': (app, cache) => app.use(cache).get('/a/:id', guard, page),
+      'after a cache on the route': (app, cache) => app.get('/a/:id', cache, guard, page),
+      'in app.param': (app, cache) => app.use(cache).param('id', guard).get('/a/:id', page),
+      'on a route of its own': (app, cache) =>
+        app.use(cache).all('/a/:id', guard).get('/a/:id', page),
+      'in nested routers': (app, cache) =>
+        app.use(cache).use('/a', express.Router().use(guard, express.Router().get('/:id', page))),
+      'in a mounted app': (app, cache) =>
+        app.use(cache).use('/a', express().get('/:id', guard, page)),
+      "before the route's error handler": (app, cache) =>
+        app.use(cache).get('/a/:id', guard, page, (error, req, res, next) => next(error)),
+    }
+    for (const [place, define] of Object.entries(PLACES)) {
+      it(`runs a guard ${place} on a hit, also for a HEAD`, async () => {
+        const app = await start(define)
+        await warm(app, '/a/1', ANN)
+        expect((await app.head('/a/1', ANN)).cache).to.match(/^hit/)
+        isAllowed = false
+        for (const method of ['get', 'head'])
+          expect((await app[method]('/a/1', ANN)).status).to.equal(403)
+        expect(runs).to.equal(1)
+      })
+    }
+
+    it("keeps apart the handlers that next('route') chooses between", async () => {
+      const choose = (req, res, next) => next(isAllowed ? undefined : 'route')
+      const app = await start((app, cache) =>
+        app
+          .use(cache)
+          .get('/a', choose, (req, res) => res.send('full'))
+          .get('/a', (req, res) => res.send('teaser')),
+      )
+      expect((await warm(app, '/a', ANN)).text).to.equal('full')
+      isAllowed = false
+      expect((await warm(app, '/a', ANN)).text).to.equal('teaser')
+    })
+
+    it('keeps apart the parameters that middleware puts in', async () => {
+      const me = (req, res, next) => ((req.params.id = req.get('Authorization')), next())
+      const app = await start(
+        (app, cache) => app.use(cache).get('/:id', me, (req, res) => res.send(req.params.id)),
+        { shared: true },
+      )
+      for (const who of ['ann', 'bob'])
+        expect((await warm(app, '/me', { Authorization: who })).text).to.equal(who)
+    })
+
+    const FAILURES = {
+      throws() {
+        throw new Error('broken')
+      },
+      ...(name.endsWith('5') && { rejects: () => Promise.reject(new Error('broken')) }),
+    }
+    for (const [how, handler] of Object.entries(FAILURES)) {
+      it(`gives the error handler a handler that ${how}`, async () => {
+        const onError = (error, req, res, next) =>
+          res.headersSent ? next() : res.status(500).send(error.message)
+        const app = await start((app, cache) => app.use(cache).get('/a', handler).use(onError))
+        for (const { text } of await Promise.all([app.get('/a'), app.get('/a'), app.get('/a')]))
+          expect(text).to.equal('broken')
+      })
+    }
+
+    it('caches at the mount what no route answers, also beside routes', async () => {
+      const app = await start((app, cache) => app.use(cache).get('/a/route', page).use(page))
+      await warm(app, '/b', ANN)
+      await warm(app, '/a/route', ANN)
+      await app.get('/a/other', ANN)
+      await warm(app, '/a/other', ANN)
+      await warm(app, '/a/route', ANN)
+    })
+
+    it('leaves a route to a mount of its own', async () => {
+      const app = await start((app, cache) =>
+        app.use(cache).get('/a', httpCache({ cache: cache.cache, enabled: false }), page),
+      )
+      for (const run of [1, 2, 3]) expect((await app.get('/a')).text).to.equal(`run ${run}`)
+    })
+
+    it('is split by one field of the session or of res.locals, present or not', async () => {
+      let [session, locals] = [{ seen: 1 }, {}]
+      const load = (req, res, next) => {
+        req.session = { ...session }
+        Object.assign(res.locals, locals, { nonce: Math.random() })
+        next()
+      }
+      const handler = (req, res) => res.send(`${req.session.cart} ${res.locals.theme}`)
+      const app = await start((app, cache) => app.use(cache, load).get('/a', handler))
+      await warm(app, '/a', ANN)
+      session = { seen: 2 }
+      expect((await app.get('/a', ANN)).cache).to.match(/^hit.*"locals:theme session:cart"/)
+      session = { cart: 3 }
+      expect((await warm(app, '/a', ANN)).text).to.equal('3 undefined')
+      locals = { theme: 'dark' }
+      expect((await warm(app, '/a', ANN)).text).to.equal('3 dark')
+    })
+
+    class Entity {
+      constructor(title) {
+        Object.assign(this, { title, at: new Date(0), owner: { rows: [this] } })
+      }
+    }
+    const Row = new Sequelize({ dialect: 'postgres' }).define('row', { title: Sequelize.STRING })
+    const MODELS = {
+      'a plain class, as in TypeORM': (title) => new Entity(title),
+      Sequelize: (title) => Row.build({ title }),
+    }
+    for (const [kind, make] of Object.entries(MODELS)) {
+      it(`takes an instance of ${kind} for data`, async () => {
+        let title = 'old'
+        const load = (req, res, next) => ((req.article = make(title)), next())
+        const handler = (req, res) => res.send(req.article.title)
+        const app = await start((app, cache) => app.use(cache).get('/a', load, handler), {
+          shared: true,
+        })
+        await warm(app, '/a', ANN)
+        expect((await app.get('/a', { Authorization: 'bob' })).cache).to.match(/^hit/)
+        title = 'new'
+        expect((await app.get('/a', ANN)).text).to.equal('new')
+      })
+    }
+
+    it('does not take an instance with private state for data', async () => {
+      class Viewer {
+        kind = 'viewer'
+        #name
+        constructor(who) {
+          this.#name = who
+        }
+        name() {
+          return this.#name
+        }
+      }
+      const load = (req, res, next) => ((req.viewer = new Viewer(req.get('Authorization'))), next())
+      const handler = (req, res) => res.send(req.viewer.name())
+      const app = await start((app, cache) => app.use(cache).get('/a', load, handler), {
+        shared: true,
+      })
+      for (const who of ['ann', 'bob'])
+        expect((await warm(app, '/a', { Authorization: who })).text).to.equal(who)
+    })
+  })
+}
