@@ -1,6 +1,6 @@
 import { isObject } from '../host/sessions.js'
 import { labelled, View } from '../host/view.js'
-import { Property, propertyNamed, type Watch, watch } from '../host/watch.js'
+import { Property, propertyNamed, type Watch, watch, type Watcher } from '../host/watch.js'
 import type { Caller } from './identity.js'
 import { ADDRESS, JARS } from './inputs.js'
 
@@ -14,17 +14,14 @@ type Fields = Record<string | symbol, unknown>
 
 /** Reports the inputs that a run reads, by the names that `RequestInputs` knows. */
 export class FieldWatch {
-  readonly #watches: (Watch | undefined)[] = []
+  /** True if some field could not be watched. */
+  isBlind = false
+  readonly #watches: Watch[] = []
 
   constructor(
     private readonly caller: Caller,
     private readonly note: (input: string) => void,
   ) {}
-
-  /** True if some field could not be watched. */
-  get isBlind(): boolean {
-    return this.#watches.includes(undefined)
-  }
 
   watchCookies(): void {
     for (const jar of JAR_PROPERTIES) this.#watchHolder(this.caller.request, jar, 'cookie')
@@ -44,25 +41,58 @@ export class FieldWatch {
   }
 
   stop(): void {
-    for (const one of this.#watches) one?.stop()
+    for (const one of this.#watches.splice(0)) one.stop()
   }
 
   #watchValue(holder: object, property: Property, input: string): void {
-    let isReplaced = false
-    const read = (value: unknown) => (isReplaced || this.note(input), value)
-    this.#watches.push(watch(holder, property, { read, written: () => (isReplaced = true) }))
+    this.#add(watch(holder, property, new ValueWatcher(input, this.note)))
   }
 
-  /** A proxy shows the reads of absent names too. It also covers a holder that is assigned later. */
   #watchHolder(owner: unknown, property: Property, prefix: string): void {
-    let view: HolderView | undefined
-    const read = (holder: unknown) => {
-      if (!isObject(holder)) return holder
-      if (view?.target !== holder) view = new HolderView(holder, prefix, this.note)
-      return view.proxy
-    }
-    const write = (given: unknown) => (view && given === view.proxy ? view.target : given)
-    this.#watches.push(watch(owner as object, property, { read, write }))
+    this.#add(watch(owner as object, property, new HolderWatcher(prefix, this.note)))
+  }
+
+  #add(made: Watch | undefined): void {
+    if (made) this.#watches.push(made)
+    else this.isBlind = true
+  }
+}
+
+class ValueWatcher implements Watcher {
+  #isReplaced = false
+
+  constructor(
+    private readonly input: string,
+    private readonly note: (input: string) => void,
+  ) {}
+
+  read(value: unknown): unknown {
+    if (!this.#isReplaced) this.note(this.input)
+    return value
+  }
+
+  written(): void {
+    this.#isReplaced = true
+  }
+}
+
+/** A proxy shows the reads of absent names too. It also covers a holder that is assigned later. */
+class HolderWatcher implements Watcher {
+  #view: HolderView | undefined
+
+  constructor(
+    private readonly prefix: string,
+    private readonly note: (input: string) => void,
+  ) {}
+
+  read(holder: unknown): unknown {
+    if (!isObject(holder)) return holder
+    if (this.#view?.target !== holder) this.#view = new HolderView(holder, this.prefix, this.note)
+    return this.#view.proxy
+  }
+
+  write(given: unknown): unknown {
+    return this.#view && given === this.#view.proxy ? this.#view.target : given
   }
 }
 

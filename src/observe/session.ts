@@ -1,6 +1,6 @@
 import { dataOf, ID_FIELDS, isObject, SESSION, type WithSession } from '../host/sessions.js'
 import { labelled, View } from '../host/view.js'
-import { type Watch, watch } from '../host/watch.js'
+import { type Watch, watch, type Watcher } from '../host/watch.js'
 import { SESSION_ID } from './inputs.js'
 import type { Reads } from './reads.js'
 
@@ -25,7 +25,8 @@ const isData = (session: object, name: string | symbol) =>
  * would not do again. No header shows it, because a session that exists needs no new cookie. A write
  * counts even if it changes nothing, since it would change the next caller's session.
  */
-export class SessionWatch {
+export class SessionWatch implements Watcher {
+  #hasSession = false
   #before: string | undefined
   #written = false
   #countsReads = false
@@ -43,20 +44,24 @@ export class SessionWatch {
   ) {
     this.#before = this.#content()
     if (!mayHaveSession) return
-    let hasSession = isObject(request.session)
-    this.#watch = watch(request, SESSION, {
-      read: (session) => {
-        if (!isObject(session) || !this.#watch) return session
-        if (this.#view?.target !== session) this.#view = new SessionView(session, this)
-        return this.#view.proxy
-      },
-      write: (given) => (this.#view && given === this.#view.proxy ? this.#view.target : given),
-      written: (session) => {
-        if (!hasSession && isObject(session)) this.#before = this.#content()
-        else if (this.#watch) this.#written = true
-        hasSession = isObject(session)
-      },
-    })
+    this.#hasSession = isObject(request.session)
+    this.#watch = watch(request, SESSION, this)
+  }
+
+  read(session: unknown): unknown {
+    if (!isObject(session) || !this.#watch) return session
+    if (this.#view?.target !== session) this.#view = new SessionView(session, this)
+    return this.#view.proxy
+  }
+
+  write(given: unknown): unknown {
+    return this.#view && given === this.#view.proxy ? this.#view.target : given
+  }
+
+  written(session: unknown): void {
+    if (!this.#hasSession && isObject(session)) this.#before = this.#content()
+    else if (this.#watch) this.#written = true
+    this.#hasSession = isObject(session)
   }
 
   get changed(): boolean {

@@ -2,11 +2,15 @@
 import { expect } from 'chai'
 import { createCache } from 'herdless'
 import { httpCache } from 'herdless/express'
+import mongoose from 'mongoose'
 import { Sequelize } from 'sequelize'
 import { clientFor, recordingLogger } from '../support/app.js'
 import { later } from '../support/cleanup.js'
 import { expresses, listen } from '../support/frameworks.js'
 import { warm } from '../support/warm.js'
+
+const ID = '0'.repeat(24)
+const Article = mongoose.model('Article', { title: String, authors: [{ name: String }] })
 
 const ANN = { Authorization: 'ann' }
 
@@ -130,6 +134,7 @@ for (const { name, express } of expresses) {
     const Row = new Sequelize({ dialect: 'postgres' }).define('row', { title: Sequelize.STRING })
     const MODELS = {
       'a plain class, as in TypeORM': (title) => new Entity(title),
+      Mongoose: (title) => new Article({ _id: ID, title, authors: [{ _id: ID, name: 'ann' }] }),
       Sequelize: (title) => Row.build({ title }),
     }
     for (const [kind, make] of Object.entries(MODELS)) {

@@ -1,7 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { json } from 'node:stream/consumers'
 import { expect } from 'chai'
+import { graphqlRule } from 'herdless/graphql'
 import jwt from 'jsonwebtoken'
 import { behaviour, counting } from '../support/app.js'
+import { watchChecks } from '../support/checks.js'
 import { gate, until } from '../support/wait.js'
 import { warm } from '../support/warm.js'
 
@@ -238,6 +241,57 @@ behaviour("audience: 'auto'", (start, framework) => {
       await app.post('/logout', as('ann'))
       expect((await visit(app, '/a', ['ann', 'bob'])).map(isHit)).to.eql([false, true])
     })
+  })
+
+  it('counts in shadow mode what it would serve, and finds nothing wrong', async () => {
+    const handler = ({ req }) => req.user?.name ?? 'nobody'
+    const app = await start({ ...AUTO, mode: 'shadow' }, handler, { after: [signIn()] })
+    const checks = watchChecks(app.cache, app.clock)
+    for (const [at, name] of [undefined, 'ann', 'bob', 'ann', undefined].entries()) {
+      await app.get('/a', name && as(name))
+      await checks.counted(at + 1)
+    }
+    expect(app.cache.stats().shadow).to.include({ requests: 5, hits: 2 })
+    expect(await checks.found()).to.eql([])
+  })
+
+  it("verifies a caller's own entry", async () => {
+    const app = await start({ ...AUTO, verify: 1 }, ({ req }) => req.user.name, {
+      after: [signIn()],
+    })
+    await warm(app, '/a', as('ann'))
+    expect(await watchChecks(app.cache, app.clock).found()).to.eql([])
+    expect(app.cache.stats().checks).to.include({ matched: 1, skipped: 0 })
+  })
+
+  it('works out the audience of each GraphQL operation', async () => {
+    async function handler({ req }) {
+      const { query } = req.body ?? (await json(req))
+      return { data: query.includes('me') ? { me: req.user?.name ?? null } : { news: 'same' } }
+    }
+    const routes = { '/graphql': graphqlRule({}) }
+    const app = await start(
+      { ...AUTO, routes },
+      { 'POST /graphql': handler },
+      { after: [signIn()] },
+    )
+    async function ask(query, name) {
+      const headers = { 'Content-Type': 'application/json', ...(name && as(name)) }
+      const response = await app.post('/graphql', headers, { body: JSON.stringify({ query }) })
+      await app.idle()
+      return [Object.values(JSON.parse(response.text).data)[0], isHit(response)]
+    }
+    for (const name of [undefined, 'a', 'b', 'c']) {
+      expect(await ask('{ news }', name)).to.eql(['same', false])
+      expect(await ask('{ me }', name)).to.eql([name ?? null, false])
+    }
+    expect([await ask('{ news }', 'd'), await ask('{ me }', 'd'), await ask('{ me }', 'a')]).to.eql(
+      [
+        ['same', true],
+        ['d', false],
+        ['a', true],
+      ],
+    )
   })
 
   it("refreshes a caller's own entry in the background", async () => {

@@ -87,6 +87,21 @@ describe('herdless/nestjs', () => {
         return { ...clientFor(app.getHttpServer().address().port), clock, cache, logger, app }
       }
 
+      it("keeps callers apart under audience: 'auto', and refuses a revoked one on a hit", async () => {
+        const allowed = new Set(['ann', 'bob'])
+        function canActivate(context) {
+          const request = context.switchToHttp().getRequest()
+          request.user = { name: request.headers.authorization }
+          return allowed.has(request.user.name)
+        }
+        const me = [Get('me'), Cached({ audience: 'auto' }), UseGuards({ canActivate })]
+        const app = await start(controller({ me: [...me, ({ user }) => user.name] }))
+        for (const name of allowed)
+          expect((await warm(app, '/me', { Authorization: name })).text).to.equal(name)
+        allowed.delete('ann')
+        expect((await app.get('/me', { Authorization: 'ann' })).status).to.equal(403)
+      })
+
       it('runs a decorated handler once for a herd, and leaves the others alone', async () => {
         const held = gate()
         let arrived = 0

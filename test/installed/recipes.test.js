@@ -93,6 +93,44 @@ describe('the recipe for', function () {
     expect(await each('/products')).to.deep.equal(['1', 'hit 2', 'hit 1', 'hit 2'])
   })
 
+  it("React Router keeps visitors apart, and drops a page's data with the page", async () => {
+    let stock = 2
+    const none = () => null
+    const loader = ({ request: { headers } }) =>
+      `${stock} left for ${headers.get('cookie')} in ${headers.get('accept-language')}`
+    const shop = { default: none, loader, action: () => --stock }
+    const routes = {
+      root: { id: 'root', path: '', module: { default: none } },
+      shop: { id: 'shop', parentId: 'root', path: 'shop', module: shop },
+    }
+    const render = (request, status, headers, { staticHandlerContext }) =>
+      new Response(staticHandlerContext.loaderData.shop, { status })
+    const build = {
+      routes,
+      entry: { module: { default: render } },
+      assets: { entry: { imports: [], module: '' }, routes: {}, url: '', version: '' },
+      routeDiscovery: { mode: 'initial' },
+      future: {},
+      ssr: true,
+      prerender: [],
+    }
+    const client = await serve((await load('react-router')).createApp({ build }))
+    const [ann, guest] = [
+      { Cookie: 'sid=ann', 'Accept-Language': 'de' },
+      { 'Accept-Language': 'en' },
+    ]
+    const each = (path) => browse(client, [path, ann], [path, guest], [path, guest])
+    expect(await each('/shop')).to.eql([
+      '2 left for sid=ann in de',
+      '2 left for null in en',
+      'hit 2 left for null in en',
+    ])
+    expect((await each('/shop.data')).at(-1)).to.match(/^hit .*2 left for null/)
+    await client.post('/shop.data')
+    for (const path of ['/shop', '/shop.data'])
+      for (const text of await each(path)) expect(text).to.include('1 left')
+  })
+
   describe('languages', () => {
     const resources = {
       en: { translation: { hello: 'Hi' } },

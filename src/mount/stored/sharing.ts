@@ -81,7 +81,7 @@ export class Sharing {
     // What the other processes have confirmed goes with the entries, and they then find the marker.
     const entriesOfRoute = invalidationOf({ tags: [sharingTag(subject)] })
     void Promise.resolve(engine.entries.write(keyOf(subject), marker)).then(
-      () => engine.closing ?? engine.invalidations.invalidate(entriesOfRoute, { cause: 'code' }),
+      () => engine.closing || engine.invalidations.invalidate(entriesOfRoute, { cause: 'code' }),
     )
   }
 
