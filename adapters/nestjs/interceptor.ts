@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { CallHandler, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
 import { Observable } from 'rxjs'
+import { stopWatching } from '../../src/mount/early.js'
 import { isWrite, type RuleSet } from '../../src/rules/rule-set.js'
 import type { Handler, Handlers } from './handlers.js'
 import type { Entrance } from './platforms.js'
 import { type RoutedRequest, routeOf } from './route.js'
-import { stopWatching } from './scoped-reads.js'
 
 /** What the interceptor needs, all of which is known only once Nest has an HTTP server. */
 export interface Wiring {

@@ -39,3 +39,10 @@ export function watchEarly(incoming: IncomingMessage, request: object): void {
   const state = stateOf(incoming)
   if (!state.earlyReads) watchHeaders(incoming, request, (state.earlyReads = new Reads()))
 }
+
+/** For a request that turns out to need no such reads. */
+export function stopWatching(incoming: IncomingMessage): void {
+  const state = stateOf(incoming)
+  if (state.earlyReads) state.earlyReads.isStopped = true
+  state.earlyReads = undefined
+}

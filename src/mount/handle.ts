@@ -8,7 +8,7 @@ import type { Exchange } from '../wire/exchange.js'
 import { OutputHold } from '../wire/hold.js'
 import { restoreEtags } from './arrival.js'
 import { Shadow } from './check/shadow.js'
-import { enterScope, watchEarly } from './early.js'
+import { enterScope, stopWatching, watchEarly } from './early.js'
 import { Lookup } from './lookup.js'
 import { classify, readBody, type RequestBody, withoutRepeats } from './match/body.js'
 import { buildContext } from './match/context.js'
@@ -95,6 +95,7 @@ function read(
   if (state.deferredBy !== mount) state.deferredBy = undefined
   if (!mount.isEnabled || !match) {
     if (mount.isEnabled) noteRefusal(mount.engine, exchange, 'no-rule')
+    stopWatching(exchange.incoming)
     return proceed(exchange, state)
   }
 

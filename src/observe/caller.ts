@@ -23,7 +23,7 @@ export function appCookies(rule: Rule, header: string | undefined): Cookie[] {
 }
 
 /** What a request shows of who sent it, in an order that does not depend on the client's. */
-export function credentialsIn(rule: Rule, headers: IncomingHttpHeaders): readonly Credential[] {
+export function credentialValues(rule: Rule, headers: IncomingHttpHeaders): readonly Credential[] {
   let found: Credential[] | undefined
   for (const name in headers) {
     if (!isCredential(rule, name)) continue
@@ -34,6 +34,12 @@ export function credentialsIn(rule: Rule, headers: IncomingHttpHeaders): readonl
           (found ??= []).push([`cookie:${cookie.name}`, cookie.value ?? ''])
   }
   return found?.sort(([a], [b]) => (a < b ? -1 : Number(a > b))) ?? NO_CREDENTIAL
+}
+
+/** Something that differs between two people: a user's id, or else the request's credentials. */
+export function personOf(rule: Rule, request: unknown, headers: IncomingHttpHeaders): unknown {
+  const { id } = (request as { user?: { id?: unknown } }).user ?? {}
+  return typeof id === 'string' || typeof id === 'number' ? id : credentialValues(rule, headers)
 }
 
 /** The credentials that could be a token. Any header could, however short. */

@@ -1,5 +1,4 @@
-import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
-import { cookiesIn } from '../http/cookies.js'
+import type { IncomingMessage } from 'node:http'
 import {
   ANY_CREDENTIALS,
   type CredentialKinds,
@@ -10,7 +9,6 @@ import {
   SIGNED_IN,
 } from '../http/credentials.js'
 import type { Rule } from '../rules/rule.js'
-import { isTrackingCookie } from '../rules/tracking.js'
 import { headersBehindProxy } from './headers.js'
 
 // Who the caller is, as far as a request shows it.
@@ -60,15 +58,4 @@ export function credentialsShown(rule: Rule, caller: Caller): CredentialKinds {
     // The user is behind a getter, and it threw.
     return ANY_CREDENTIALS
   }
-}
-
-/** Something that differs between two people: a user's id, or else the request's credentials. */
-export function personOf(rule: Rule, request: unknown, headers: IncomingHttpHeaders): unknown {
-  const { id } = (request as { user?: { id?: unknown } }).user ?? {}
-  if (typeof id === 'string' || typeof id === 'number') return id
-  const cookies = cookiesIn(headers.cookie).filter(
-    ({ name }) => name !== '' && !rule.isIgnoredCookie?.(name) && !isTrackingCookie(name),
-  )
-  const others = Object.keys(headers).filter((one) => one !== 'cookie' && isCredential(rule, one))
-  return [cookies, others.sort().map((name) => headers[name])]
 }

@@ -6,7 +6,7 @@ import { dataOf, isObject, sessionIdOf } from '../host/sessions.js'
 import { behindView } from '../host/view.js'
 import { cookiesIn } from '../http/cookies.js'
 import type { Rule } from '../rules/rule.js'
-import { appCookies, type Credential, credentialsIn } from './caller.js'
+import { appCookies, type Credential, credentialValues } from './caller.js'
 import { DataText } from './data.js'
 import type { Caller } from './identity.js'
 
@@ -49,7 +49,7 @@ export class RequestInputs {
   ) {}
 
   get credentials(): readonly Credential[] {
-    return (this.#credentials ??= credentialsIn(this.rule, this.headers))
+    return (this.#credentials ??= credentialValues(this.rule, this.headers))
   }
 
   /** The names of the fields that earlier layers have put on the request. */

@@ -108,6 +108,16 @@ for (const { name, express } of expresses) {
       for (const run of [1, 2, 3]) expect((await app.get('/a')).text).to.equal(`run ${run}`)
     })
 
+    it("lets a route's own mount store from the first request on", async () => {
+      const app = await start((app, { cache }) =>
+        app
+          .use(httpCache({ cache, ttl: '1h', audience: 'auto' }))
+          .get('/a', httpCache({ cache, ttl: '1m' }), page),
+      )
+      expect((await app.get('/a')).cache).to.equal('fwd=uri-miss; stored')
+      expect((await app.get('/a')).cache).to.match(/^hit; ttl=(?:59|60)$/)
+    })
+
     it('is split by one field of the session or of res.locals, present or not', async () => {
       let [session, locals] = [{ seen: 1 }, {}]
       const load = (req, res, next) => {

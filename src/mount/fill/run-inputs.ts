@@ -6,40 +6,31 @@ import {
   usedUnknownPartition,
 } from '../../dependencies/partitions.js'
 import type { RunScope } from '../../dependencies/scope.js'
-import { tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import { isObject, type WithSession } from '../../host/sessions.js'
-import { DEFAULT_CREDENTIALS, looksLikeCredential, NO_CREDENTIALS } from '../../http/credentials.js'
+import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { decodeBody } from '../../http/decoding.js'
 import type { FieldValue } from '../../http/fields.js'
-import { isInfrastructure } from '../../http/infrastructure-headers.js'
 import { joinNames, NO_NAMES } from '../../http/vary.js'
-import {
-  type Credential,
-  credentialTags,
-  expiryIn,
-  secretsIn,
-  tokensIn,
-} from '../../observe/caller.js'
+import { secretsIn } from '../../observe/caller.js'
 import { FieldWatch } from '../../observe/fields.js'
 import { GuardWatch } from '../../observe/guards.js'
 import { areHeadersWatched, watchHeaders } from '../../observe/headers.js'
 import { isCredential } from '../../observe/identity.js'
-import { CREDENTIALS, isInput } from '../../observe/inputs.js'
-import { type Read, Reads } from '../../observe/reads.js'
+import { CREDENTIALS } from '../../observe/inputs.js'
+import { Reads } from '../../observe/reads.js'
 import { SessionWatch, showsText } from '../../observe/session.js'
-import { hasAudience, readsFields, type Rule } from '../../rules/rule.js'
+import { hasAudience, readsFields } from '../../rules/rule.js'
 import { inputsOf, mayMeetGuard, type RequestContext } from '../match/context.js'
 import { strippedUrl } from '../match/dropped-query.js'
 import { notePassed, outerVary } from '../match/outer-rules.js'
 import { FAILED } from '../mount.js'
+import { boundByCredentials, LANGUAGE, namesIn, varyNamesIn } from './splitting.js'
 
 const HEADERS_UNSEEN =
   'a response was not stored, because some code has fixed or redefined req.headers, which hides the ' +
   'headers that the handler reads. Assign req.headers instead. Or set observeHeaders: false, and ' +
   'list those headers in vary.'
-
-const LANGUAGE = 'accept-language'
 
 const HEADERS_COPIED =
   'a handler copied all the request headers, as a proxy or a web Request does, so what it reads of ' +
@@ -81,9 +72,10 @@ export class RunInputs {
     if (rule.shared) this.scope.forgetPrivacy()
     const early = rule.observeHeaders ? state.earlyReads : undefined
     const reads = (this.#reads = early ?? new Reads())
-    // Earlier layers run on a hit too, so their checks of credentials are not this run's.
-    if (rule.audience)
-      early?.restart(({ kind, name }) => kind === 'header' && !isCredential(rule, name))
+    // Under `auto` the earlier layers run on a hit too, so their checks of credentials do not count.
+    early?.restart(
+      ({ kind, name }) => !rule.audience || (kind === 'header' && !isCredential(rule, name)),
+    )
     if (rule.observeHeaders && !early) watchHeaders(exchange.incoming, request, reads)
     // Any other run with a session of its own gets a new cookie, and is refused for that.
     const mayHaveSession = hasAudience(rule) || ctx.credentials !== NO_CREDENTIALS
@@ -107,15 +99,12 @@ export class RunInputs {
 
   /** The headers and inputs that split the entry, sorted: read so far, or an outer mount's. */
   get names(): readonly string[] {
-    const names = joinNames(namesIn(this.#reads, this.ctx), outerVary(this.ctx))
+    const names = joinNames(namesIn(this.#reads, this.ctx.rule), outerVary(this.ctx))
     return this.#showsCredential ? joinNames(names, [CREDENTIALS]) : names
   }
 
-  /** The headers among `names`. A response's own `Vary` says better than a guess what a copy was for. */
   varyNames(names: readonly string[], hasOwnVary: boolean): readonly string[] {
-    const isRead = ({ kind, name }: Read) => kind === 'header' && name === LANGUAGE
-    const isGuess = hasOwnVary && this.#reads.hasCopy && !this.#reads.list.some(isRead)
-    return names.filter((name) => !isInput(name) && !(isGuess && name === LANGUAGE))
+    return varyNamesIn(names, this.#reads, hasOwnVary)
   }
 
   #noteInput(name: string): void {
@@ -134,26 +123,6 @@ export class RunInputs {
     reads.isStopped = false
     this.#hasUnreadable ||= isCut
     if (isOpaque) reads.note('input', CREDENTIALS)
-  }
-
-  /** A run that read a credential may have been checking it, and a hit skips that check. */
-  #boundByCredentials(): void {
-    const { rule, mount } = this.ctx
-    const { credentials } = inputsOf(this.ctx)
-    if (credentials.length === 0) return
-    const { names } = this
-    const readsAll = names.includes(CREDENTIALS)
-    const isRead = ([name]: Credential) =>
-      readsAll || names.includes(name) || (name.startsWith('cookie:') && names.includes('cookie:*'))
-    // One cookie that is too short to be a token, such as a theme, is a setting.
-    const read = (
-      readsAll || names.includes('cookie:*') ? credentials : tokensIn(credentials)
-    ).filter(isRead)
-    if (read.length === 0) return
-    const { engine } = mount
-    const left = Math.min(rule.recheck, expiryIn(read) - engine.clock.wall())
-    const { tags } = tagSetOf({ tags: credentialTags(read) })
-    this.scope.add({ engine, tags, endsAt: engine.now() + left })
   }
 
   get inheritedPartitions(): PartitionDigests | undefined {
@@ -211,7 +180,7 @@ export class RunInputs {
     if (!body) return this.#blind('unobserved', BODY_UNSEEN)
     if (secrets.some((text) => showsText(body, text))) return 'session'
     if (tokens.some((text) => body.includes(text))) this.#showsCredential = true
-    if (rule.audience) this.#boundByCredentials()
+    if (rule.audience) boundByCredentials(this.ctx, this.names, this.scope)
     if (!rule.storeIf) return undefined
     const verdict = mount.call(rule.storeIf, exchange, templateVars.params, body)
     if (verdict === FAILED) return 'callback-error'
@@ -222,32 +191,4 @@ export class RunInputs {
     this.ctx.mount.engine.reporter.warn(warning)
     return reason
   }
-}
-
-/** What a run's reads split its entry by, sorted. */
-function namesIn({ list }: Reads, ctx: RequestContext): readonly string[] {
-  const { rule } = ctx
-  let names: Set<string> | undefined
-  const splitsByCookies = rule.audience ?? rule.sessionCookies
-  for (const { kind, name } of list) {
-    if (kind === 'input') (names ??= new Set()).add(name)
-    else if (kind === 'copy') {
-      // What is read from a copy cannot be seen, so this takes what usually matters.
-      if (!rule.ignoreHeaders?.(LANGUAGE)) (names ??= new Set()).add(LANGUAGE)
-      if (splitsByCookies) (names ??= new Set()).add('cookie:*')
-      if (rule.audience) (names ??= new Set()).add(CREDENTIALS)
-    } else if (kind !== 'header') continue
-    else if (name === 'cookie') {
-      if (splitsByCookies) (names ??= new Set()).add('cookie:*')
-    } else if (splitsBy(rule, name)) (names ??= new Set()).add(name)
-  }
-  return names ? [...names].sort() : NO_NAMES
-}
-
-function splitsBy(rule: Rule, header: string): boolean {
-  // Under `shared` and `user`, the usual credentials have been declared not to matter.
-  if (DEFAULT_CREDENTIALS.includes(header))
-    return rule.audience !== undefined || !rule.credentials.includes(header)
-  // `ignoreHeaders` says of such a name only that it is no credential.
-  return !isInfrastructure(header) && (!rule.ignoreHeaders?.(header) || looksLikeCredential(header))
 }

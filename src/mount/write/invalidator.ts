@@ -11,7 +11,7 @@ import { combined } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
 import { groupsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
-import { credentialsIn, credentialTags } from '../../observe/caller.js'
+import { credentialValues, credentialTags } from '../../observe/caller.js'
 import { headersBehindProxy } from '../../observe/headers.js'
 import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
@@ -49,7 +49,7 @@ export class WriteInvalidator implements WriteGate {
     this.#rules = new WriteRules(mount, exchange, route)
     const { hasAuto, defaults } = mount.ruleSet
     const headers = headersBehindProxy(exchange.incoming.headers)
-    this.#credentialTags = hasAuto ? credentialTags(credentialsIn(defaults, headers)) : []
+    this.#credentialTags = hasAuto ? credentialTags(credentialValues(defaults, headers)) : []
     this.#parent = mount.engine.reporter.tracing.context
     if (mount.ruleSet.checks) exchange.outgoing.once('close', checkerOf(mount.engine).noteWrite())
   }
