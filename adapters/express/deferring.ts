@@ -1,9 +1,10 @@
 import type { ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
-import { beforeLastHandlers } from '../../src/host/last-handler.js'
+import { beforeLastHandlers, type RouteListener } from '../../src/host/last-handler.js'
 import { splitTarget } from '../../src/http/target.js'
 import { BoundedMap } from '../../src/eviction/bounded-map.js'
 import type { Mount } from '../../src/mount/mount.js'
+import { stateOf } from '../../src/mount/request-state.js'
 import type { Exchange, Route } from '../../src/wire/exchange.js'
 import { ExpressExchange, type ExpressRequest } from './exchange.js'
 
@@ -47,17 +48,56 @@ export class DeferringExchange extends ExpressExchange {
   }
 
   deferLookUp(lookUp: (later: Exchange) => void): boolean {
-    const { incoming, outgoing, paths, isOnRoute } = this
-    const route = this.route()
-    const shape = shapeOf(splitTarget(this.url).path)
-    const noteAnswer = () => outgoing.statusCode < 300 && paths.note(shape, false)
-    if (!isOnRoute) outgoing.on('finish', noteAnswer)
-    beforeLastHandlers(incoming, isOnRoute, (run, id) => {
-      outgoing.off('finish', noteAnswer)
-      paths.note(shape, true)
-      lookUp(new HandlerExchange(this.mount, this, route, run, id))
-    })
-    return !isOnRoute && !paths.has(shape)
+    const { isOnRoute } = this
+    const deferral = new Deferral(this.mount, this, this.paths, lookUp)
+    beforeLastHandlers(this.incoming, isOnRoute, deferral)
+    return !isOnRoute && !this.paths.has(deferral.shape)
+  }
+}
+
+/** Follows one request from the mount to whatever answers it. */
+class Deferral implements RouteListener {
+  readonly shape: string
+  readonly #route: Route
+  readonly #onFinish = this.#answeredElsewhere.bind(this)
+  #hasReachedRoute = false
+
+  constructor(
+    private readonly mount: Mount,
+    private readonly atMount: ExpressExchange,
+    private readonly paths: RoutedPaths,
+    private readonly lookUp: (later: Exchange) => void,
+  ) {
+    this.shape = shapeOf(splitTarget(atMount.url).path)
+    this.#route = atMount.route()
+    this.#hasReachedRoute = atMount.isOnRoute
+    atMount.outgoing.on('finish', this.#onFinish)
+  }
+
+  /** What a route answers is never stored at the mount, where a hit would skip all its guards. */
+  reachedRoute(): void {
+    if (this.#hasReachedRoute) return
+    this.#hasReachedRoute = true
+    const { outer, deferredBy } = stateOf(this.atMount.incoming)
+    if (deferredBy !== this.mount) return
+    outer?.telemetry.handOver(this.mount.engine)
+    outer?.handOver()
+    this.paths.note(this.shape, true)
+  }
+
+  beforeHandler(run: () => void, id: string): void {
+    this.atMount.outgoing.off('finish', this.#onFinish)
+    this.lookUp(new HandlerExchange(this.mount, this.atMount, this.#route, run, id))
+  }
+
+  #answeredElsewhere(): void {
+    const { incoming, outgoing } = this.atMount
+    if (outgoing.statusCode >= 300 || stateOf(incoming).deferredBy !== this.mount) return
+    if (!this.#hasReachedRoute) return this.paths.note(this.shape, false)
+    this.mount.engine.reporter.warn(
+      `a response of ${this.atMount.matchedRoute()} was not cached, because it did not come from ` +
+        "its route's last handler. Put httpCache() with no audience just before the one that answers.",
+    )
   }
 }
 

@@ -5,7 +5,7 @@ import { mounts, noteApp, type RoutedRequest, toDictionaryMode } from '../../src
 import { serverOf } from '../../src/host/node.js'
 import { handle } from '../../src/mount/handle.js'
 import { Mount } from '../../src/mount/mount.js'
-import { StrayWrites } from '../../src/mount/stray-writes.js'
+import { strayWritesOf } from '../../src/mount/stray-writes.js'
 import type { MountOptions, RuleOptions } from '../../src/rules/options.js'
 import { DeferringExchange, RoutedPaths } from './deferring.js'
 import { ExpressExchange } from './exchange.js'
@@ -37,8 +37,7 @@ export function httpCache(options: HttpCacheOptions = {}): HttpCacheMiddleware {
   }
   const mount = new Mount(options, { emptyParams: false, mountParams: undefined })
   mount.watchFromServer()
-  const invalidatesPaths = mount.engine.isEnabled && mount.ruleSet.defaults.autoInvalidate
-  const strayWrites = invalidatesPaths ? new StrayWrites(mount.engine) : undefined
+  const strayWrites = strayWritesOf(mount)
   const paths = mount.ruleSet.hasAuto ? new RoutedPaths() : undefined
   let lastServer: object | undefined
   function herdless(request: RoutedRequest, response: ServerResponse, next: () => void): void {

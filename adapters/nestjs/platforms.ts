@@ -6,6 +6,7 @@ import { watchEarly } from '../../src/mount/early.js'
 import { handle } from '../../src/mount/handle.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { RoutingHeaders } from '../../src/observe/routing.js'
+import { strayWritesOf } from '../../src/mount/stray-writes.js'
 import { isWrite } from '../../src/rules/rule-set.js'
 import type { ResponseBody } from '../../src/wire/deliver.js'
 import type { Route } from '../../src/wire/exchange.js'
@@ -82,8 +83,11 @@ export function onExpress(mount: Mount, app: Express, setting: Setting): Entranc
       next()
     })
   }
-  return (request, response, then, known) =>
+  const strayWrites = strayWritesOf(mount)
+  return (request, response, then, known) => {
+    strayWrites?.noteRequest(request, true)
     handle(mount, new NestExchange(mount, request, response, then, known, routing.names))
+  }
 }
 
 export function onFastify(mount: Mount, app: FastifyInstance, setting: Setting): Promise<Entrance> {

@@ -9,7 +9,8 @@ export const FRAMEWORK_FIELDS: ReadonlySet<string> = new Set([
   ...Object.keys(new IncomingMessage(undefined as unknown as Socket)),
   ...['parser', 'headers', 'headersDistinct', 'trailers', 'stream', 'timeoutCb', '_eventsCount'],
   // Express, Connect and Fastify.
-  ...['res', 'app', 'next', 'route', 'baseUrl', 'originalUrl', 'params', 'query', 'raw', 'ip'],
+  ...['res', 'app', 'next', 'route', 'baseUrl', 'originalUrl', 'params', 'query', 'raw'],
+  ...['ip', 'ips'],
   ...['_parsedUrl', '_parsedOriginalUrl', '_body', 'length', '__onFinished', '_lightMyRequest'],
   // Cookies and sessions.
   ...['cookies', 'signedCookies', 'secret', 'session', 'sessionStore', 'sessionOptions'],
@@ -22,6 +23,12 @@ export function isLogger(value: unknown): boolean {
   if (!isObject(value)) return false
   return [value.info, value.warn, value.error].every((method) => typeof method === 'function')
 }
+
+const SENDERS = ['json', 'jsonp', 'send', 'render']
+
+/** True if a layer has replaced one of the framework's methods that make a body. */
+export const hasSendWrapper = (response: unknown) =>
+  SENDERS.some((name) => Object.hasOwn(response as object, name))
 
 /** The row in a model of Sequelize or Mongoose, or the text of a BSON value such as an id. */
 export function rowOf(instance: object): unknown {

@@ -9,8 +9,12 @@ const RUNNERS = ['handleRequest', 'handle_request']
 
 const WAITING = Symbol('herdless.lastHandler')
 
-/** `id` is the same in every process that runs the same code. */
-export type BeforeHandler = (run: () => void, id: string) => void
+export interface RouteListener {
+  /** The request has reached a route, whose layers have not run yet. */
+  reachedRoute(): void
+  /** Is called in place of the route's last handler. `id` is the same in every process. */
+  beforeHandler(run: () => void, id: string): void
+}
 
 type Waiting = { [WAITING]?: RouteWatcher }
 
@@ -20,28 +24,29 @@ class RouteWatcher implements Watcher {
 
   constructor(
     private readonly incoming: RoutedRequest,
-    readonly callback: BeforeHandler,
+    readonly listener: RouteListener,
   ) {}
 
   written(route: unknown): void {
     if (route !== this.#route || !this.layer) this.layer = lastLayerOf(this.incoming)
     this.#route = route
+    this.listener.reachedRoute()
   }
 }
 
 const wrapped = new WeakSet<Layer>()
 
 /**
- * Has `callback` called in place of the last handler of each route that the request reaches, and of
+ * Tells `listener` of each route that the request reaches, and of
  * the one that it is on if `isOnRoute`. A route that Express holds in another way is left alone.
  */
 export function beforeLastHandlers(
   incoming: RoutedRequest,
   isOnRoute: boolean,
-  callback: BeforeHandler,
+  listener: RouteListener,
 ): void {
-  const watcher = ((incoming as Waiting)[WAITING] = new RouteWatcher(incoming, callback))
-  if (isOnRoute) watcher.written(incoming.route)
+  const watcher = ((incoming as Waiting)[WAITING] = new RouteWatcher(incoming, listener))
+  if (isOnRoute) watcher.layer = lastLayerOf(incoming)
   watch(incoming, ROUTE, watcher)
 }
 
@@ -62,7 +67,7 @@ function lastLayerOf(incoming: RoutedRequest): Layer | undefined {
     const waiting = (request as IncomingMessage & Waiting)[WAITING]
     if (waiting?.layer !== last) return runner.call(this, request, ...rest) as unknown
     waiting.layer = undefined
-    return waiting.callback(() => void runner.call(this, request, ...rest), id)
+    return waiting.listener.beforeHandler(() => void runner.call(this, request, ...rest), id)
   }
   Object.defineProperty(last, name, { value: wrapper, configurable: true, writable: true })
   return last

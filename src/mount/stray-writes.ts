@@ -3,6 +3,7 @@ import type { Engine } from '../engine/engine.js'
 import { invalidationOf } from '../entry/invalidation.js'
 import { serverOf } from '../host/node.js'
 import { splitTarget } from '../http/target.js'
+import type { RuleSet } from '../rules/rule-set.js'
 import { stateOf } from './request-state.js'
 
 // A mount on a GET route never sees the writes to its path, because they take another route. So its
@@ -17,8 +18,13 @@ const byListener = new WeakMap<object, Engine[]>()
  */
 const unplaced = new Set<WeakRef<StrayWrites>>()
 
+/** Undefined for a mount whose writes do not invalidate their paths. */
+export function strayWritesOf({ engine, ruleSet }: { engine: Engine; ruleSet: RuleSet }) {
+  return engine.isEnabled && ruleSet.defaults.autoInvalidate ? new StrayWrites(engine) : undefined
+}
+
 /** Tells a cache of the writes that go round one of its mounts. */
-export class StrayWrites {
+class StrayWrites {
   #server: Server | undefined
   readonly #self = new WeakRef(this)
 

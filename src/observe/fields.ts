@@ -1,3 +1,4 @@
+import { isCalledByNode } from '../host/node.js'
 import { isObject } from '../host/sessions.js'
 import { labelled, View } from '../host/view.js'
 import { Property, propertyNamed, type Watch, watch, type Watcher } from '../host/watch.js'
@@ -5,6 +6,7 @@ import type { Caller } from './identity.js'
 import { ADDRESS, JARS } from './inputs.js'
 
 const IP = [new Property('ip'), new Property('ips')]
+const RAW_HEADERS = new Property('rawHeaders')
 const LOCALS = new Property('locals')
 const JAR_PROPERTIES = JARS.map((name) => new Property(name))
 
@@ -27,6 +29,11 @@ export class FieldWatch {
     for (const jar of JAR_PROPERTIES) this.#watchHolder(this.caller.request, jar, 'cookie')
   }
 
+  /** Adapters such as Hono's build a web `Request` from these lines. */
+  watchRawHeaders(noteCopy: () => void): void {
+    this.#add(watch(this.caller.incoming, RAW_HEADERS, new RawHeadersWatcher(noteCopy)))
+  }
+
   /** `names` are the fields that earlier layers added. They are handed out as they are. */
   watchFields(names: readonly string[]): void {
     const { incoming, request, response } = this.caller
@@ -45,7 +52,10 @@ export class FieldWatch {
   }
 
   #watchValue(holder: object, property: Property, input: string): void {
-    this.#add(watch(holder, property, new ValueWatcher(input, this.note)))
+    const made = watch(holder, property, new ValueWatcher(input, this.note))
+    // A fixed field cannot be watched, and so counts as read.
+    if (made) this.#watches.push(made)
+    else this.note(input)
   }
 
   #watchHolder(owner: unknown, property: Property, prefix: string): void {
@@ -55,6 +65,16 @@ export class FieldWatch {
   #add(made: Watch | undefined): void {
     if (made) this.#watches.push(made)
     else this.isBlind = true
+  }
+}
+
+class RawHeadersWatcher implements Watcher {
+  constructor(private readonly noteCopy: () => void) {}
+
+  read(lines: unknown): unknown {
+    // Node reads them to make `headersDistinct`.
+    if (!isCalledByNode(RAW_HEADERS.get)) this.noteCopy()
+    return lines
   }
 }
 

@@ -155,7 +155,7 @@ function fieldOf(holder: unknown, name: string): unknown {
 
 function addedTo(holder: Fields): string[] {
   const names: string[] = []
-  for (const name of Object.keys(holder)) {
+  for (const name of Object.getOwnPropertyNames(holder)) {
     // Beside a logger, `id` is the request's. Otherwise some apps keep their user's there.
     if (!FRAMEWORK_FIELDS.has(name) && !(name === 'id' && isLogger(holder.log))) names.push(name)
   }

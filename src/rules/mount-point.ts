@@ -19,7 +19,10 @@ function wildcardText(params: Params, mayBeNumbered: boolean): string | undefine
   const text = paramText(params, name) ?? ''
   if (Array.isArray(params[name])) return text
   const first = names.findLast((one) => !/^\d+$/.test(one))
-  if (first !== undefined && /^(?:\/|$)/.test(text)) return `${paramText(params, first)}${text}`
+  const named = first === undefined ? '' : (paramText(params, first) ?? '')
+  // For `:rest(.*)`, the name has it all.
+  if (named.length === text.length + 1 && named.endsWith(text)) return named
+  if (named && /^(?:\/|$)/.test(text)) return named + text
   return mayBeNumbered ? text : undefined
 }
 

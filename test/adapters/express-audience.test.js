@@ -6,6 +6,7 @@ import mongoose from 'mongoose'
 import { Sequelize } from 'sequelize'
 import { clientFor, recordingLogger } from '../support/app.js'
 import { later } from '../support/cleanup.js'
+import { manualClock } from '../support/clock.js'
 import { expresses, listen } from '../support/frameworks.js'
 import { warm } from '../support/warm.js'
 
@@ -21,11 +22,12 @@ for (const { name, express } of expresses) {
     const guard = (req, res, next) => (isAllowed ? next() : res.sendStatus(403))
     async function start(define, options) {
       ;[runs, isAllowed] = [0, true]
-      const cache = createCache({ logger: recordingLogger() })
+      const [clock, logger] = [manualClock(), recordingLogger()]
+      const cache = createCache({ clock, logger })
       later(() => cache.close())
       const app = express().set('env', 'test')
       define(app, httpCache({ cache, ttl: '1h', audience: 'auto', ...options }))
-      return clientFor(await listen(app))
+      return { ...clientFor(await listen(app)), clock, logger }
     }
 
     const PLACES = {
@@ -52,6 +54,30 @@ for (const { name, express } of expresses) {
         expect(runs).to.equal(1)
       })
     }
+
+    it('caches nothing, and warns, if a route answers before its last handler', async () => {
+      const app = await start((app, cache) =>
+        app
+          .use(cache, guard)
+          .route('/a')
+          .get(page)
+          .all((req, res) => res.sendStatus(405)),
+      )
+      for (const run of [1, 2]) expect((await app.get('/a', ANN)).text).to.equal(`run ${run}`)
+      isAllowed = false
+      expect((await app.get('/a', ANN)).status).to.equal(403)
+      expect(app.logger.events('config.warning')[0].message).to.include('/a was not cached')
+    })
+
+    it('skips a guard before middleware that answers for no longer than recheck', async () => {
+      const signIn = (req, res, next) => ((req.user = req.get('Authorization')), next())
+      const byUser = (req, res, next) => req.user && guard(req, res, next)
+      const app = await start((app, cache) => app.use(cache, signIn).all('/a', byUser).use(page))
+      await warm(app, '/a', ANN)
+      isAllowed = false
+      app.clock.advance(60_001)
+      expect((await app.get('/a', ANN)).status).to.equal(403)
+    })
 
     it("keeps apart the handlers that next('route') chooses between", async () => {
       const choose = (req, res, next) => next(isAllowed ? undefined : 'route')
@@ -115,7 +141,7 @@ for (const { name, express } of expresses) {
           .get('/a', httpCache({ cache, ttl: '1m' }), page),
       )
       expect((await app.get('/a')).cache).to.equal('fwd=uri-miss; stored')
-      expect((await app.get('/a')).cache).to.match(/^hit; ttl=(?:59|60)$/)
+      expect((await app.get('/a')).cache).to.match(/^hit; ttl=60$/)
     })
 
     it('is split by one field of the session or of res.locals, present or not', async () => {

@@ -20,7 +20,9 @@ for (const { name, express } of expresses) {
     })
     const warnings = () => logger.events('config.warning').map(({ message }) => message)
 
-    const WILDCARDS = name.endsWith('4') ? ['*', '/*', '/:rest*'] : ['/{*splat}', '/*splat']
+    const WILDCARDS = name.endsWith('4')
+      ? ['*', '/*', '/:rest*', '/:rest(.*)']
+      : ['/{*splat}', '/*splat']
     for (const wildcard of WILDCARDS) {
       for (const prefix of wildcard === '*' ? [''] : ['', '/api']) {
         it(`matches routes below the fixed part of the mount point ${prefix}${wildcard}`, async () => {

@@ -202,6 +202,32 @@ behaviour("audience: 'auto'", (start, framework) => {
     expect(responses.map(({ text }) => text)).to.eql(['nobody', 'ann', 'nobody', 'bob'])
   })
 
+  const HIDDEN = {
+    'the raw headers': [
+      () => {},
+      ({ req }) => (req.raw ?? req).rawHeaders.find((line) => /token-of/.test(line)) ?? 'nobody',
+    ],
+    'a fixed field': [
+      ({ req }) => void Object.defineProperty(req, 'viewer', { value: nameIn(req) ?? 'nobody' }),
+      ({ req }) => req.viewer,
+    ],
+    'a wrapper round send': [
+      ({ req, res }) => {
+        const [name, { send }] = [nameIn(req) ?? 'nobody', res]
+        res.send = () => send.call(res, name)
+      },
+      ({ res }) => void res.send(),
+    ],
+  }
+  for (const [place, [layer, handler]] of Object.entries(HIDDEN)) {
+    it(`with shared, keeps callers apart who are known through ${place}`, async () => {
+      const app = await start({ ...AUTO, shared: true }, handler, { after: [layer] })
+      for (const name of ['ann', 'bob'])
+        expect((await warm(app, '/a', as(name))).text).to.include(name)
+      expect((await app.get('/a')).text).to.equal('nobody')
+    })
+  }
+
   it('does not store what depends on a field that is too large to compare', async () => {
     const load = ({ req }) => void (req.rows = new Array(100_000).fill(1))
     const app = await start(AUTO, ({ req }) => `${req.rows.length}`, { after: [load] })

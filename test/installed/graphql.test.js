@@ -235,7 +235,9 @@ describe('graphqlRule', () => {
         app.clock.advance(61_000)
         expect(await page()).to.equal('1')
         await until(async () => (await page()) === '2')
-        expect([app.reads, app.logger.lines]).to.deep.equal([2, []])
+        // Apollo Server copies the headers into a map of its own, which is reported.
+        const lines = app.logger.lines.filter(({ message }) => !/copied all/.test(message))
+        expect([app.reads, lines]).to.deep.equal([2, []])
       })
     })
   }

@@ -149,7 +149,8 @@ export class Judge {
       this.break(5, `request ${id} got run ${run.id}, which another version made`)
 
     const hasHeaders = Object.entries(run.headers).every(
-      ([name, value]) => response.headers[name] === value,
+      // The front mount splits entries by `Origin`, and says so.
+      ([name, value]) => response.headers[name] === (name === 'vary' ? `${value}, Origin` : value),
     )
     if (response.status !== run.status || response.body !== run.body || !hasHeaders || run.breaks)
       this.break(5, `request ${id} did not get what run ${run.id} gave`)

@@ -13,7 +13,7 @@ export const MUTATIONS = {
       'readVersion: ctx.mount.engine.invalidations.readVersion()',
     ],
   ],
-  'waiters-vary-check': [['mount/lookup.js', 'variantOf(names, ctx.headers) !== variant', 'false']],
+  'waiters-vary-check': [['mount/lookup.js', 'variantFor(ctx, names) !== variant', 'false']],
   'lease-check': [
     ['engine/invalidations.js', '!this.fleet.lease.leased', '!this.fleet.lease.joined'],
   ],

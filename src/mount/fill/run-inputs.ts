@@ -7,6 +7,7 @@ import {
 } from '../../dependencies/partitions.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
+import { hasSendWrapper } from '../../host/fields.js'
 import { isObject, type WithSession } from '../../host/sessions.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { decodeBody } from '../../http/decoding.js'
@@ -58,6 +59,7 @@ export class RunInputs {
   readonly #session: SessionWatch
   readonly #guards: GuardWatch | undefined
   readonly #fields: FieldWatch | undefined
+  readonly #params: unknown
   #hasUnreadable = false
   #showsCredential = false
   readonly #partitionsBefore: Partitions | undefined
@@ -87,11 +89,17 @@ export class RunInputs {
       const note = this.#noteInput.bind(this)
       this.#fields = new FieldWatch(exchange, note)
       this.#fields.watchCookies()
+      this.#fields.watchRawHeaders(this.#noteCopy.bind(this))
       if (watchesFields) {
         this.#fields.watchFields(inputsOf(ctx).fields)
         // A session that the run itself loads follows from the cookies, which it then reads.
         if (isObject((request as WithSession).session)) this.#session.onInput = note
       }
+    }
+    if (rule.audience) {
+      this.#params = (request as { params?: unknown }).params
+      // A layer's wrapper is a closure that runs as part of the handler.
+      if (hasSendWrapper(exchange.response)) reads.note('input', CREDENTIALS)
     }
     if (mayMeetGuard(ctx))
       this.#guards = new GuardWatch(rule, exchange, ctx.headers, reads, this.#session)
@@ -105,6 +113,13 @@ export class RunInputs {
 
   varyNames(names: readonly string[], hasOwnVary: boolean): readonly string[] {
     return varyNamesIn(names, this.#reads, hasOwnVary)
+  }
+
+  #noteCopy(): void {
+    const { state, telemetry } = this.ctx
+    // The cache itself reads the raw headers before it starts the run.
+    const isRunning = state.outer?.telemetry === telemetry && !state.outer.recorder.isCallingOut
+    if (isRunning) this.#reads.note('copy', 'headers')
   }
 
   #noteInput(name: string): void {
@@ -180,7 +195,9 @@ export class RunInputs {
     if (!body) return this.#blind('unobserved', BODY_UNSEEN)
     if (secrets.some((text) => showsText(body, text))) return 'session'
     if (tokens.some((text) => body.includes(text))) this.#showsCredential = true
-    if (rule.audience) boundByCredentials(this.ctx, this.names, this.scope)
+    // Express assigns `params` for each layer, and one that the run has passed may have been a guard.
+    const passedLayers = (exchange.request as { params?: unknown }).params !== this.#params
+    if (rule.audience) boundByCredentials(this.ctx, this.names, this.scope, passedLayers)
     if (!rule.storeIf) return undefined
     const verdict = mount.call(rule.storeIf, exchange, templateVars.params, body)
     if (verdict === FAILED) return 'callback-error'

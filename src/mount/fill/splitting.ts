@@ -49,14 +49,23 @@ export function varyNamesIn(names: readonly string[], reads: Reads, hasOwnVary: 
   return names.filter((name) => !isInput(name) && !(isGuess && name === LANGUAGE))
 }
 
-/** A run that read a credential may have been checking it, and a hit skips that check. */
-export function boundByCredentials(ctx: RequestContext, names: readonly string[], scope: RunScope) {
+/**
+ * A run that read a credential may have been checking it, and a hit skips that check. So may
+ * middleware inside the run that read anything about the caller.
+ */
+export function boundByCredentials(
+  ctx: RequestContext,
+  names: readonly string[],
+  scope: RunScope,
+  mayHaveGuard: boolean,
+) {
   const { credentials } = inputsOf(ctx)
   if (credentials.length === 0) return
   // One cookie that is read by name and is too short to be a token, such as a theme, is a setting.
   const tokens = tokensIn(credentials)
   const read = credentials.filter(
     (one) =>
+      (mayHaveGuard && names.some(isInput)) ||
       names.includes(CREDENTIALS) ||
       (one[0].startsWith('cookie:') && names.includes('cookie:*')) ||
       (names.includes(one[0]) && tokens.includes(one)),
