@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer'
 import type { ServerResponse } from 'node:http'
-import { hasOwnWrapper, isHttp2, isUnwrapped } from '../host/node.js'
+import { hasOwnWrapper, isHttp2, isOnHttp1Server, isUnwrapped, serverOf } from '../host/node.js'
 import { applyEncoding, type Encoded } from '../http/encoding.js'
 import { hasBody, type Head, type HeadList } from '../http/head.js'
 import { applyRange, type ByteRange } from '../http/range.js'
@@ -103,14 +103,24 @@ export function deliver(
   addDefaultsLast(head, responseBody, outgoing)
   const swap = swapFor(head, responseBody, outgoing, true)
   if (sendFlags & HEAD_FIRST) writer.writeHead(head.status)
-  // A server with `rejectNonStandardBodyWrites` throws if these get even an empty body.
-  if (!bytes || outgoing.req.method === 'HEAD' || !hasBody(head.status)) return void writer.end()
+  const isBodiless = outgoing.req.method === 'HEAD' && !givesHeadABody(outgoing, sendFlags)
+  if (!bytes || isBodiless || !hasBody(head.status)) return void writer.end()
   const chunk = sendFlags & AS_TEXT && isUtf8(bytes) ? bytes.toString() : bytes
   if (sendFlags & STREAMED) {
     writer.write(chunk)
     writer.end()
   } else writer.end(chunk)
   swap?.output.check()
+}
+
+/**
+ * A handler that gives no length writes its body for a HEAD too, and an outer layer may work the
+ * length out from that. Node drops the bytes, unless its server has been told to throw instead.
+ */
+function givesHeadABody(outgoing: ServerResponse, sendFlags: SendFlags): boolean {
+  if (!(sendFlags & NO_LENGTH) || !isOnHttp1Server(outgoing)) return false
+  const server = serverOf(outgoing.req) as { rejectNonStandardBodyWrites?: boolean }
+  return !server.rejectNonStandardBodyWrites
 }
 
 /** Sends a response that has no header yet and no wrapper. One `writeHead` is far quicker than `setHeader`s. */

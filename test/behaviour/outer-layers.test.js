@@ -69,6 +69,9 @@ behaviour('a layer before the cache', (start, framework) => {
       const requests = [['get'], ['get'], ['get', { Cookie: 'sid=1' }], ['put']]
       for (const [method, headers] of requests)
         expect((await app[method]('/a', headers)).text).to.equal('body!')
+      await app.get('/a')
+      const { cache, headers } = await app.head('/a')
+      expect([cache, headers['content-length']]).to.eql(['hit; ttl=60', '5'])
     })
   }
 
