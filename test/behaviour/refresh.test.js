@@ -147,7 +147,10 @@ behaviour('a refresh for a caller who may read an entry but not fill it', (start
   const ann = { Cookie: 'sid=ann', 'X-Auth-Token': 'ann' }
   const control = ({ header }) => header('Cache-Control', 's-maxage=10, stale-while-revalidate=600')
   const page = (context) => {
-    const { cookie = 'no cookie', 'x-auth-token': token = 'no token' } = context.req.headers
+    const { cookie = 'no cookie' } = context.req.headers
+    // Reading this header by its name would split the entry.
+    const lines = (context.req.raw ?? context.req).rawHeaders
+    const token = lines.find((_, at) => /^x-auth-token$/i.test(lines[at - 1])) ?? 'no token'
     control(context)
     return `run ${context.run}, ${cookie}, ${token}`
   }

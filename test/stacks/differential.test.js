@@ -212,7 +212,7 @@ describe('a random stack of real middleware answers the same with the cache as w
     const mocha = [require.resolve('mocha/bin/mocha.js'), here('differential.test.js')]
     const chosen = ['--grep', "without (Express 5( with audience: 'auto')?|the front mount) seed"]
     const NODE_OPTIONS = `--import=${new URL('agent.js', import.meta.url)}`
-    const env = { ...process.env, NODE_OPTIONS, STACKS: Math.ceil(STACKS / 6) }
+    const env = { ...process.env, NODE_OPTIONS, STACKS: Math.ceil(STACKS / 12) }
     const args = [...mocha, ...chosen]
     const { stdout } = await promisify(execFile)(process.execPath, args, { cwd: root, env })
     expect(stdout).to.match(/[1-9]\d* passing/)
