@@ -116,6 +116,17 @@ describeWithRedis('a Redis URL', () => {
       await startRedis([`tls-port ${port}`, 'tls-auth-clients no', ...files], { cleanUp: atEnd })
     })
 
+    for (const library of ['ioredis', 'iovalkey']) {
+      it(`outlives a socket's second error on ${library}`, async () => {
+        const client = LIBRARIES[library](addressOf(`rediss://127.0.0.1:${port}`, { tls: { ca } }))
+        const commands = new Commands(client)
+        later(() => commands.close())
+        await seenBy(commands)
+        const { stream } = client.raw
+        for (const turn of [1, 2]) expect(stream.emit('error', new Error(`${turn}`))).to.equal(true)
+      })
+    }
+
     for (const library of Object.keys(LIBRARIES)) {
       it(`checks the certificate on ${library}, however TLS is asked for`, async () => {
         for (const url of [`rediss://127.0.0.1:${port}`, `redis://127.0.0.1:${port}?tls=true`]) {

@@ -142,6 +142,19 @@ behaviour('a refresh for a caller whose cookie is being replaced', (start, frame
   })
 })
 
+behaviour('isRefresh', (start) => {
+  it("is false for a client that sends a refresh's own headers", async () => {
+    const seen = []
+    const handler = ({ req }) => (seen.push([isRefresh(req), { ...req.headers }]), 'page')
+    const app = await start({ ttl: '1s', staleWhileRevalidate: '1m' }, handler)
+    await warm(app, '/a')
+    await app.advance(2000)
+    await settled(app, '/a')
+    await app.get('/b', seen[1][1])
+    expect(seen.map(([isCopy]) => isCopy)).to.deep.equal([false, true, false])
+  })
+})
+
 behaviour('a refresh for a caller who may read an entry but not fill it', (start) => {
   const stale = staleApps(start)
   const ann = { Cookie: 'sid=ann', 'X-Auth-Token': 'ann' }

@@ -28,6 +28,16 @@ const ON_PRIMARY = 'return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))'
 
 const isCluster = (client: Redis | Cluster): client is Cluster => client.isCluster
 
+const ignore = () => {}
+
+/**
+ * The library listens for a socket's first error only. A TLS socket can have a second, which would
+ * end the process.
+ */
+function muteSocket({ stream }: Partial<Redis>): void {
+  if (stream && !stream.listeners('error').includes(ignore)) stream.on('error', ignore)
+}
+
 /** A client of ioredis, or of its fork iovalkey. */
 export class IoredisClient implements Client {
   #corked: Redis['stream'] | undefined
@@ -48,6 +58,7 @@ export class IoredisClient implements Client {
     // ioredis's own count starts anew whenever it is ready, even if the handshake then proves bad.
     raw.options.retryStrategy = () => retryDelay(++this.#attempts)
     raw.on('ready', () => void this.#confirm(raw))
+    for (const event of ['connect', 'error']) raw.on(event, () => muteSocket(raw))
     raw.on('close', () => (this.#isConfirmed = false))
   }
 
@@ -142,7 +153,9 @@ export class IoredisClient implements Client {
   }
 
   close(): void {
-    if (this.owned) this.raw.removeAllListeners('message').disconnect()
+    if (!this.owned) return
+    if (!isCluster(this.raw)) muteSocket(this.raw)
+    this.raw.removeAllListeners('message').disconnect()
   }
 
   /**
