@@ -116,7 +116,7 @@ describeWithRedis('a Redis URL', () => {
       await startRedis([`tls-port ${port}`, 'tls-auth-clients no', ...files], { cleanUp: atEnd })
     })
 
-    for (const library of ['ioredis', 'iovalkey']) {
+    for (const library of Object.keys(LIBRARIES).filter((name) => name.startsWith('io'))) {
       it(`outlives a socket's second error on ${library}`, async () => {
         const client = LIBRARIES[library](addressOf(`rediss://127.0.0.1:${port}`, { tls: { ca } }))
         const commands = new Commands(client)
