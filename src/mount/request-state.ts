@@ -21,14 +21,20 @@ export interface Follower {
   handOver(): void
 }
 
-/** A mount that a request has gone through, with the rule that it had there. */
-export interface Passed {
-  readonly mount: {
-    tagsFrom(source: UserCallback, exchange: Exchange, params: Params): string[] | undefined
-  }
-  readonly exchange: Exchange
-  readonly rule: Rule
-  readonly params: Params
+/**
+ * A mount that a request has gone through, with the rule that it had there. These make a chain and
+ * not a list, because V8 may allocate a list where it keeps the request alive, as `RequestContext` says.
+ */
+export class Passed {
+  constructor(
+    readonly mount: {
+      tagsFrom(source: UserCallback, exchange: Exchange, params: Params): string[] | undefined
+    },
+    readonly exchange: Exchange,
+    readonly rule: Rule,
+    readonly params: Params,
+    readonly earlier: Passed | undefined,
+  ) {}
 }
 
 /** What the cache knows of one request, from its arrival at the server and through every mount. */
@@ -40,8 +46,8 @@ export class RequestState {
   bodyTap: BodyTap | undefined
   /** How many mounts it has passed. */
   depth = 0
-  /** Those of them with `vary` or `tags`. */
-  passed: Passed[] | undefined
+  /** The last of them with `vary` or `tags`. */
+  passed: Passed | undefined
   /** The outer mount that is waiting for its response. */
   outer: Follower | undefined
   /** Set on the copy of a request that a refresh or a verification sends. */

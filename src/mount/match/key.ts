@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http'
 import type { TLSSocket } from 'node:tls'
 import { combined } from '../../http/fields.js'
 import { splitTarget, type Target } from '../../http/target.js'
+import { headersBehindProxy } from '../../observe/headers.js'
 import { canonicalQuery } from '../../rules/query.js'
 import type { Rule } from '../../rules/rule.js'
 
@@ -42,7 +43,9 @@ export const plainOrigin = (encrypted: boolean, host: string | undefined) =>
   (encrypted ? 's' : 'p') + part(host)
 
 /** The key's host and scheme, including any values that proxies forwarded. */
-export function originOf({ headers, socket }: IncomingMessage): string {
+export function originOf(incoming: IncomingMessage): string {
+  const { socket } = incoming
+  const headers = headersBehindProxy(incoming.headers)
   const authority = combined(headers[':authority'])
   const direct = plainOrigin(
     (socket as TLSSocket | null)?.encrypted === true,

@@ -5,7 +5,7 @@ import { BASE_RULE, type Rule } from '../../rules/rule.js'
 import { type Params, Template } from '../../rules/template.js'
 import type { Exchange } from '../../wire/exchange.js'
 import type { Mount } from '../mount.js'
-import { stateOf } from '../request-state.js'
+import { Passed, stateOf } from '../request-state.js'
 import type { RequestContext } from './context.js'
 
 // In Express a route's rule is a mount of its own, so it learns here what the outer mount asked for.
@@ -14,15 +14,15 @@ import type { RequestContext } from './context.js'
 export function notePassed(mount: Mount, exchange: Exchange, rule: Rule, params: Params): void {
   if (rule.vary.length === 0 && rule.tags.length === 0) return
   const state = stateOf(exchange.incoming)
-  const passed = { mount, exchange, rule, params }
-  state.passed = state.passed ? [...state.passed, passed] : [passed]
+  state.passed = new Passed(mount, exchange, rule, params, state.passed)
 }
 
 function outerRules({ exchange, rule, state }: RequestContext, field: 'vary' | 'tags') {
-  const { passed } = state
   const optsOut = rule[field].length === 0 && rule[field] !== BASE_RULE[field]
-  if (!passed || optsOut || passed[0]?.exchange === exchange) return undefined
-  return passed.filter((one) => one.exchange !== exchange)
+  let outer: Passed[] | undefined
+  for (let one = optsOut ? undefined : state.passed; one; one = one.earlier)
+    if (one.exchange !== exchange) (outer ??= []).unshift(one)
+  return outer
 }
 
 export function outerVary(ctx: RequestContext): readonly string[] {
