@@ -15,6 +15,7 @@ const GROUPS = {
  * idle. Files that compute are mixed with files that mostly wait for a lease to end.
  */
 const SLOW = [
+  'stacks/',
   'package/install',
   'simulation/simulation',
   'fleet/processes',
@@ -24,7 +25,6 @@ const SLOW = [
   'fleet/',
   'installed/',
   'postgres/',
-  'stacks/',
   'package/',
   'operations/',
   'formats/',

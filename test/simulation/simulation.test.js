@@ -43,8 +43,8 @@ describe('the simulation', function () {
     'stored-headers': 5,
   })) {
     it(`finds promise ${promise} broken without the ${safeguard}, and prints the seed`, async () => {
-      // Few histories cut a process off for longer than its `offlineTtl`, so that search starts at one.
-      const from = safeguard === 'offline-bound' ? 2265 : 1
+      // Few histories need these two safeguards, so each search starts at one that does.
+      const from = { 'offline-bound': 2265, 'lease-check': 199 }[safeguard] ?? 1
       const { message } = await rejection(simulate('--without', safeguard, '--from', from))
       expect(message).to.match(new RegExp(`Seed \\d+: Promise ${promise} is broken`))
     })
