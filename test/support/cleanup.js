@@ -1,3 +1,5 @@
+import { statSync } from 'node:fs'
+
 const afterTest = []
 const afterAll = []
 
@@ -19,6 +21,10 @@ export function shared(make) {
 
 const runAll = (tasks) => async () => {
   for (const task of tasks.splice(0).reverse()) await task()
+  // Node's `realpathSync` stops following links if the last file that anyone examined was a socket,
+  // as after removing a server's folder. The next test file would then import a linked package by
+  // the wrong path, and get a broken copy of it.
+  statSync('.')
 }
 
 export const mochaHooks = { afterEach: runAll(afterTest), afterAll: runAll(afterAll) }
