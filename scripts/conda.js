@@ -8,6 +8,9 @@ const FOLDER = fileURLToPath(new URL('../node_modules/.conda', import.meta.url))
 // Only these links are put on the path, so that no package hides the system's own redis-server.
 const LINKS = join(FOLDER, 'bin')
 
+/** The path of another program in the package that was installed for `command`. */
+export const condaProgram = (command, program) => join(FOLDER, command, 'bin', program)
+
 export function addCondaCommands() {
   if (!process.env.PATH.split(':').includes(LINKS)) process.env.PATH += `:${LINKS}`
 }

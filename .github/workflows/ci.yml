@@ -29,7 +29,7 @@ jobs:
         with:
           # One test builds the earlier releases.
           fetch-depth: 0
-      # Redis 8, Valkey and MongoDB come from conda-forge.
+      # Redis 8, Valkey, PostgreSQL 18 and MongoDB come from conda-forge.
       - uses: mamba-org/setup-micromamba@v2
         with:
           init-shell: none

@@ -7,10 +7,9 @@ import pg from 'pg'
 import { newCache, readyCache } from '../support/caches.js'
 import { fileWith } from '../support/command.js'
 import { newNamespace } from '../support/member.js'
-import { describeWith } from '../support/process.js'
 import { startProxy } from '../support/proxy.js'
 import { describeWithRedis, sharedRedis } from '../support/redis.js'
-import { newDatabase } from '../support/servers.js'
+import { describeEachPostgres, newDatabase } from '../support/servers.js'
 import { rejection, times, until } from '../support/wait.js'
 
 const PRODUCTS = `CREATE TABLE products (id int, brand text); INSERT INTO products VALUES (1, 'a'), (2, NULL)`
@@ -60,7 +59,12 @@ async function start({
   return { database, cache, watcher, proxy, fill, lost, after }
 }
 
-describeWith('initdb')('invalidation from PostgreSQL', () => {
+describeEachPostgres('invalidation from PostgreSQL', (version) => {
+  it('is tested on the version that the title names', async () => {
+    const { rows } = await (await newDatabase()).query('SHOW server_version_num')
+    expect(Math.floor(rows[0].server_version_num / 10_000)).to.equal(version)
+  })
+
   it('covers a row before and after each change', async () => {
     const { after } = await start()
     expect(await after("INSERT INTO products VALUES (3, 'b')")).to.deep.equal([

@@ -20,6 +20,7 @@ export const PROGRAMS = {
 export const CONDA_PROGRAMS = {
   'redis8-server': ['redis-server=8', 'redis-server'],
   'valkey-server': ['valkey-server=9', 'valkey-server'],
+  postgres18: ['postgresql=18', 'postgres'],
   mongod: ['mongodb=8.0', 'mongod'],
 }
 addCondaCommands()

@@ -6,8 +6,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { CreateBucketCommand, S3Client } from '@aws-sdk/client-s3'
 import pg from 'pg'
-import { atEnd, later } from './cleanup.js'
-import { kill, root } from './process.js'
+import { condaProgram } from '../../scripts/conda.js'
+import { atEnd, later, shared } from './cleanup.js'
+import { describeWith, kill, root } from './process.js'
 import { freePort } from './redis.js'
 import { until } from './wait.js'
 
@@ -70,15 +71,35 @@ function serverOptions(cleanUp) {
   return { ...user, cwd, env: { ...process.env, LC_ALL: 'C' } }
 }
 
+/** The command that each version of PostgreSQL needs. 15 is Debian's, and 18 is conda-forge's. */
+const POSTGRES = { 15: 'initdb', 18: 'postgres18' }
+let postgresVersion = 15
+
+const postgresProgram = (name) =>
+  postgresVersion === 15 ? name : condaProgram(POSTGRES[postgresVersion], name)
+
+/**
+ * `describe`, once for each version of PostgreSQL. `define` is given the version, and in its tests
+ * and hooks `newDatabase` and `startPostgres` use that version.
+ */
+export function describeEachPostgres(title, define) {
+  for (const version of Object.keys(POSTGRES).map(Number))
+    describeWith(POSTGRES[version])(`${title}, on PostgreSQL ${version}`, function () {
+      let outer
+      before(() => void ([outer, postgresVersion] = [postgresVersion, version]))
+      define.call(this, version)
+      after(() => void (postgresVersion = outer))
+    })
+}
+
 /** With `primary`, a port, it is a streaming replica of that server. `settings` are `name=value`. */
 export async function startPostgres({ primary, settings = [], cleanUp = later } = {}) {
   const [options, port] = [serverOptions(cleanUp), await freePort()]
   const { cwd } = options
+  const run = (name, ...args) => execFileSync(postgresProgram(name), args, options)
   const source = `postgres://test@127.0.0.1:${primary}/postgres`
-  if (primary)
-    execFileSync('pg_basebackup', ['-D', 'data', '-d', source, '-R', '-c', 'fast', '-N'], options)
-  else
-    execFileSync('initdb', ['-D', 'data', '-U', 'test', '-A', 'trust', '-E', 'UTF8', '-N'], options)
+  if (primary) run('pg_basebackup', '-D', 'data', '-d', source, '-R', '-c', 'fast', '-N')
+  else run('initdb', '-D', 'data', '-U', 'test', '-A', 'trust', '-E', 'UTF8', '-N')
   const rules = ['guarded 127.0.0.1/32 scram-sha-256', 'all 127.0.0.1/32 trust']
   const lines = [
     ...rules.map((rule) => `host all ${rule}`),
@@ -87,7 +108,7 @@ export async function startPostgres({ primary, settings = [], cleanUp = later } 
   writeFileSync(join(cwd, 'data/pg_hba.conf'), `${lines.join('\n')}\n`)
   const args = ['-D', 'data', '-h', '127.0.0.1', '-p', `${port}`, '-k', '', '-F']
   args.push(...['max_prepared_transactions=4', ...settings].flatMap((one) => ['-c', one]))
-  await startProgram('postgres', args, /ready to accept/, cleanUp, {
+  await startProgram(postgresProgram('postgres'), args, /ready to accept/, cleanUp, {
     ...options,
     signal: 'SIGQUIT',
   })
@@ -118,17 +139,12 @@ async function connect(url) {
   return client
 }
 
-let postgres
+const sharedPostgres = shared(() => startPostgres({ cleanUp: atEnd }))
 let databases = 0
-
-function startSharedPostgres() {
-  atEnd(() => (postgres = undefined))
-  return startPostgres({ cleanUp: atEnd })
-}
 
 /** An empty database on the server at `port`, or else on one that all tests share. */
 export async function newDatabase(port) {
-  port ??= await (postgres ??= startSharedPostgres())
+  port ??= await sharedPostgres(postgresVersion)
   const name = `test${++databases}`
   const urlOn = (port, database = name) => `postgres://test@127.0.0.1:${port}/${database}`
   await (await connect(urlOn(port, 'postgres'))).query(`CREATE DATABASE ${name}`)
