@@ -20,6 +20,8 @@ const GERMAN = { 'Accept-Language': 'de', Host: 'shop.test' }
 const VALUE = { name: 'Wasserkocher ☃', sizes: [1, 1.7], stock: null }
 
 const fixtures = new URL('fixtures/', import.meta.url)
+// That folder has a test file of its own.
+const formats = readdirSync(fixtures).filter((folder) => folder !== 'audience')
 
 function start(store) {
   const options = () => ({ store, consistency: 'eventual', breaker: patient })
@@ -59,7 +61,7 @@ for (const [name, backend] of Object.entries(BACKENDS)) {
       })
     }
 
-    for (const folder of version ? [version] : readdirSync(fixtures)) {
+    for (const folder of version ? [version] : formats) {
       it(`in format ${folder} opens whole, and can be invalidated`, async () => {
         const { store, restore } = await backend()
         await restore(JSON.parse(readFileSync(new URL(`${folder}/${name}.json`, fixtures))))
