@@ -18,6 +18,7 @@ import { describeWithRedis, sharedRedis } from '../support/redis.js'
 import { memory } from '../support/stores.js'
 import { startTracing } from '../support/tracing.js'
 import { gate, rejection, times, until } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 const idOf = (span) => span.spanContext().spanId
 const traceOf = (span) => span.spanContext().traceId
@@ -148,6 +149,34 @@ describe('tracing', () => {
           'http.request.method': 'GET',
           'http.response.status_code': 200,
         })
+      })
+
+      it('names the inputs that split an entry, and never their values', async () => {
+        const [framework, extras] = setUp()
+        function identify({ req }) {
+          req.user = { email: 'SECRET-mail' }
+          req.cookies = { cart: 'SECRET-cart' }
+        }
+        const app = await startApp(
+          framework,
+          memory,
+          { ttl: '1m', audience: 'auto' },
+          { '/a': ({ req }) => typeof (req.user.email + req.cookies.cart + req.headers['x-shop']) },
+          { ...extras, before: [identify] },
+        )
+        const headers = { Cookie: 'cart=SECRET-cart', 'X-Shop': 'SECRET-shop' }
+        await traced(2, () => warm(app, '/a', headers))
+        for (const result of ['miss', 'hit']) {
+          const { attributes } = own('request').find(
+            (span) => span.attributes['herdless.result'] === result,
+          )
+          expect(attributes['herdless.inputs'], result).to.include.members([
+            'cookie:cart',
+            'req:user',
+          ])
+        }
+        const shown = spans().map(({ name, attributes, events }) => [name, attributes, events])
+        expect(JSON.stringify(shown)).to.not.match(/secret/i)
       })
 
       it('keeps each waiter of a herd in its own trace, linked to the leader', async () => {
