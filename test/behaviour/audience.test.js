@@ -64,6 +64,27 @@ behaviour("audience: 'auto'", (start, framework) => {
     expect(others.map(({ text }) => text)).to.eql(['run 2', 'run 3'])
   })
 
+  it("takes the rule's user for the caller, and else the credentials", async () => {
+    const users = { laptop: 'ann', phone: 'ann', tablet: 'bob' }
+    const app = await start({ ...AUTO, user: (req) => users[nameIn(req)] }, counting)
+    await warm(app, '/a', as('laptop'))
+    const others = await visit(app, '/a', ['phone', 'tablet', 'guest', 'stranger', 'guest'])
+    expect(others.map(({ text }) => text)).to.eql(['run 1', 'run 2', 'run 3', 'run 4', 'run 3'])
+  })
+
+  it("does not give a caller's response to another caller who asks meanwhile", async () => {
+    const held = gate()
+    const app = await start(AUTO, ({ run }) => held.then(() => `run ${run}`))
+    const requests = []
+    for (const headers of [as('ann'), as('bob'), {}]) {
+      requests.push(app.get('/a', headers))
+      await app.ran(requests.length)
+    }
+    held.open()
+    const texts = (await Promise.all(requests)).map(({ text }) => text)
+    expect(texts).to.eql(['run 1', 'run 2', 'run 3'])
+  })
+
   it("does not count callers' entries as variants", async () => {
     const app = await start({ ...AUTO, limits: { variants: 2 } }, ({ req }) => req.user.name, {
       after: [signIn()],
@@ -112,6 +133,13 @@ behaviour("audience: 'auto'", (start, framework) => {
       const app = await start(AUTO, () => 'same', { after: [signIn()] })
       const responses = await visit(app, '/a', [undefined, 'a', 'b', 'c', 'd', 'e'])
       expect(responses.map(isHit)).to.eql([false, false, false, false, true, true])
+    })
+
+    it('is compared once more for each new entry of a route that has passed', async () => {
+      const app = await start(AUTO, () => 'same')
+      await visit(app, '/a', [undefined, 'a', 'b', 'c'])
+      const responses = await visit(app, '/b', [undefined, 'd', 'e'])
+      expect(responses.map(isHit)).to.eql([false, false, true])
     })
 
     it('goes to nobody with a field that no run of it has left unread', async () => {
