@@ -21,6 +21,7 @@ import { manualClock } from '../support/clock.js'
 import { listen } from '../support/frameworks.js'
 import { itWith } from '../support/process.js'
 import { gate, times, until } from '../support/wait.js'
+import { warm } from '../support/warm.js'
 
 async function open(server) {
   const sockets = new Set()
@@ -151,6 +152,26 @@ describe('the front mount', () => {
       'ratelimit-remaining',
     ])
     expect([own(hit), runs]).to.deep.equal([['x-own'], 1])
+  })
+
+  it('keeps each default of omitHeaders out of a hit, or else those that it is given', async () => {
+    const names = [
+      ...['x-request-id', 'x-correlation-id', 'x-b3-trace-id', 'traceparent', 'tracestate'],
+      ...['traceresponse', 'ratelimit', 'x-ratelimit-limit', 'x-rate-limit-limit'],
+      ...['server-timing', 'x-response-time'],
+    ]
+    const all = [...names, 'x-ticket']
+    const listener = (req, res) =>
+      res.writeHead(200, Object.fromEntries(all.map((name) => [name, '1']))).end('page')
+    for (const [options, kept] of [
+      [{}, ['x-ticket']],
+      [{ omitHeaders: ['X-Ticket'] }, names],
+    ]) {
+      const client = await serve(listener, options)
+      expect((await warm(client, '/a')).headers).to.include.keys(all)
+      const { headers } = await client.get('/a')
+      expect(all.filter((name) => name in headers)).to.deep.equal(kept)
+    }
   })
 
   it('gives each origin its own CORS headers, even where the app leaves Vary off', async () => {

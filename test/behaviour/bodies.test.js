@@ -51,6 +51,16 @@ behaviour('a safe POST', (startApp, framework) => {
         expect([hit.text, hit.cache]).to.deep.equal(['2 {"q":2}', 'hit; ttl=60'])
       })
 
+      it('is keyed by its Content-Type and Content-Location, and never gets a range', async () => {
+        const app = await start()
+        await app.settled('{}')
+        const whole = await app.search('{}', { Range: 'bytes=0-0' })
+        expect(whole).to.include({ status: 200, text: '1 {}', cache: 'hit; ttl=60' })
+        const type = { 'Content-Type': 'application/json; charset=utf-8' }
+        expect((await app.search('{}', type)).text).to.equal('2 {}')
+        expect((await app.search('{}', { 'Content-Location': '/b' })).text).to.equal('3 {}')
+      })
+
       it('runs once for a herd', async () => {
         const held = gate()
         const app = await start({}, () => held)

@@ -38,6 +38,14 @@ behaviour('query parameters that are not in the key', (start) => {
     expect(await app.get('/a')).to.include({ text: '/a {}', cache: 'hit; ttl=60' })
   })
 
+  it('keep their request from filling the entry if no copy may be sent', async () => {
+    const app = await start({ ttl: '1m', query, refresh: 'foreground' }, echo)
+    const own = await app.get('/a?gclid=1')
+    expect(own.text).to.include('gclid')
+    expect((await warm(app, '/a')).text).to.equal('/a {}')
+    expect((await app.get('/a?gclid=2')).text).to.equal('/a {}')
+  })
+
   it('still reach a check before the cache, such as that of a signed URL', async () => {
     const before = [({ req, status }) => (req.query.signature ? undefined : (status(403), 'no'))]
     const options = { ttl: '1m', staleWhileRevalidate: '1m', query: ['page'] }
@@ -96,6 +104,33 @@ behaviour('a stored redirect', (start) => {
     )
     await app.get('/a')
     expect((await app.get('/a')).text).to.equal('page')
+  })
+
+  const moved = (context) => redirect(context, `/new${context.req.originalUrl}`)
+
+  it('is not served for another URL with the same key', async () => {
+    const routes = { '/p/:id/:slug': { key: 'p:{id}', ignoreParams: ['slug'] } }
+    const app = await start({ ttl: '1m', routes }, moved)
+    for (const [first, second] of [
+      ['/p/1/old', '/p/1/older'],
+      ['/a?x=1&y=2', '/a?y=2&x=1'],
+    ]) {
+      await warm(app, first)
+      expect((await app.get(second)).headers.location).to.equal(`/new${second}`)
+    }
+  })
+
+  it('is not given to a request for another URL that waited for it', async () => {
+    const held = gate()
+    const app = await start({ ttl: '1m' }, (context) => held.then(() => moved(context)))
+    const urls = ['/a?x=1&y=2', '/a?y=2&x=1']
+    const leader = app.get(urls[0])
+    await app.ran(1)
+    const waiter = app.get(urls[1])
+    await app.waiting(1)
+    held.open()
+    const locations = [await leader, await waiter].map(({ headers }) => headers.location)
+    expect(locations).to.deep.equal(urls.map((url) => `/new${url}`))
   })
 
   it('sends each caller on with their own parameters', async () => {

@@ -195,6 +195,25 @@ behaviour('a flight', (start) => {
     expect(await app.get('/a')).to.include({ status: 200, text: 'run 3' })
   })
 
+  it('shares no 5xx with a waiter that came after an invalidation', async () => {
+    const held = [gate(), gate()]
+    const app = await start({ ttl: '1m' }, async ({ run, status }) => {
+      await held[run - 1]
+      status(run < 3 ? 503 : 200)
+      return `run ${run}`
+    })
+    const { leader, waiters } = await herd(app, 2)
+    held[0].open()
+    await app.ran(2)
+    await app.cache.invalidate({ paths: ['/a'] })
+    const arrived = app.arrived
+    const late = app.get('/a')
+    await until(() => app.arrived > arrived)
+    held[1].open()
+    expect(await late).to.include({ status: 200, text: 'run 3' })
+    await Promise.all([leader, ...waiters])
+  })
+
   it('shares no 5xx that sets a cookie', async () => {
     const held = gate()
     const app = await start({ ttl: '1m' }, async ({ run, status, header }) => {

@@ -100,6 +100,34 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
       }
     }
 
+    const READS = {
+      'req.account': (req) => req.account,
+      'res.locals.account': (req, res) => res.locals.account,
+      'a signed cookie': (req) => req.signedCookies.member,
+      'the Cookie header': (req) => req.headers.cookie?.includes('member='),
+    }
+    for (const [input, allows] of Object.entries(READS)) {
+      it(`is noticed on the route, reading ${input} with no session`, async () => {
+        const identify = (req, res, next) => {
+          req.account = res.locals.account = req.signedCookies.member
+          next()
+        }
+        const define = (app, cache) =>
+          app
+            .use(cookieParser('secret'), identify, cache)
+            .post('/login', (req, res) => res.cookie('member', 'ann', { signed: true }).end())
+            .get('/a/page', guardBy(allows), page)
+        await expectGuarded(await start(define, { late: true }))
+      })
+    }
+
+    it('is noticed in the handler of a route that has middleware', async () => {
+      const checking = (req, res) => requireLogin(req, res, () => page(req, res))
+      await expectGuarded(
+        await start((app, cache) => app.use(cache).get('/a/page', nothing, checking)),
+      )
+    })
+
     const plainSession = () =>
       session({ secret: 'secret', resave: false, saveUninitialized: false })
     const hasName = (req) => req.session.name
@@ -205,6 +233,14 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
         }
       })
     }
+
+    it('is noticed in a lone handler that reads a token, if the rule is not shared', async () => {
+      for (const header of HEADERS) {
+        const handler = both(checkToken, sharing(header))
+        const define = (app, cache) => app.use(cache).get('/a/page', handler)
+        await expectGuarded({ ...(await start(define, { shared: false })), ann: TOKEN })
+      }
+    })
 
     it('is not suspected of a proxy, which copies the headers for its upstream', async () => {
       const proxy = (req, res) => sharing(HEADERS[1])({ ...req.headers }, res)

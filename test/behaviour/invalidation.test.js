@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
-import { texts } from '../support/client.js'
+import { send, texts } from '../support/client.js'
 import { lost } from '../support/lost.js'
 import { gate, times, until } from '../support/wait.js'
 import { warm } from '../support/warm.js'
@@ -40,6 +40,24 @@ behaviour('invalidate()', (start) => {
       expect(await lost(app, paths, act), JSON.stringify(target)).to.deep.equal(expected)
     }
     expect(await lost(app, paths, () => app.cache.clear())).to.deep.equal(paths)
+  })
+
+  it('covers paths at any depth below a * or a parameter', async () => {
+    const app = await start({ ttl: '1m' }, counting)
+    for (const path of ['/items/*', '/items/:id']) {
+      const act = () => app.cache.invalidate({ paths: [path] })
+      expect(await lost(app, ['/items', '/items/1/a/b'], act), path).to.eql(['/items/1/a/b'])
+    }
+  })
+
+  it('leaves nothing for a client that accepts stale responses, or only stored ones', async () => {
+    const rule = { ttl: '1m', staleIfError: '1h', obeyRequestDirectives: true }
+    const app = await start(rule, counting)
+    const lenient = { 'Cache-Control': 'max-stale, only-if-cached' }
+    await warm(app, '/a')
+    expect((await app.get('/a', lenient)).text).to.equal('run 1')
+    await app.cache.invalidate({ paths: ['/a'] })
+    expect((await app.get('/a', lenient)).status).to.equal(504)
   })
 
   it('covers a value whose key looks like a URL, and no other value', async () => {
@@ -360,6 +378,13 @@ behaviour('a write', (start) => {
     expect(
       await after('post', '/x', { 'Cache-Group-Invalidation': '"list", "item:2"' }),
     ).to.deep.equal(['/list', '/view/2'])
+  })
+
+  it('invalidates as a PATCH, by its path and by a rule with no method', async () => {
+    const rules = { ...routes, '/view/1': { invalidates: ['list'] } }
+    const app = await start({ ttl: '1m', routes: rules }, { ...handlers, 'PATCH /*': answer })
+    const patch = () => send(app.port, 'PATCH', '/view/1')
+    expect(await lost(app, paths, patch)).to.deep.equal(['/list', '/view/1'])
   })
 
   it('invalidates an entry that another path filled under the same key', async () => {

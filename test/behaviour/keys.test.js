@@ -181,6 +181,14 @@ behaviour('keys', (start, framework) => {
     expect((await app.get('/admin/open')).cache).to.match(/^hit/)
   })
 
+  it('are not made for a URL on which routers disagree', async () => {
+    const app = await start({ ttl: '1m' }, counting)
+    await warm(app, '/a/b')
+    const whole = `http://127.0.0.1:${app.port}/a/b`
+    for (const target of [whole, '/a/b#c', '/a\\b', '/a/./b', '/a/c/../b', '/a/c/%2e%2E/b'])
+      expect((await app.get(target)).cache, target).to.equal('fwd=bypass; detail=odd-url')
+  })
+
   it('cache no spelling whose candidate rules disagree on whom it is for', async () => {
     const routes = {
       '/u/all': { shared: true },

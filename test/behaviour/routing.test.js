@@ -118,6 +118,13 @@ behaviour('a URL rewrite', (start, { kind }) => {
     })
   }
 
+  it("takes no request past a route's own credentials", async () => {
+    const app = await startApp({ '/cart': { credentials: ['X-Member'] } })
+    await warm(app, '/de/page', { 'X-Member': 'ann' })
+    const own = await app.get('/de/cart', { 'X-Member': 'ann' })
+    expect((await app.get('/de/cart', { 'X-Member': 'bob' })).text).to.not.equal(own.text)
+  })
+
   it("takes no request past a route's own audience on a shared mount", async () => {
     const app = await startApp({ '/cart': { shared: false } }, { shared: true })
     await app.get('/de/cart', { Cookie: 'user=ann' })

@@ -28,7 +28,7 @@ async function signedIn(app, name) {
   return { Cookie: headers['set-cookie'][0].split(';')[0] }
 }
 
-behaviour('a run that uses the session', (start) => {
+behaviour('a run that uses the session', (start, framework) => {
   const audiences = { shared: { shared: true }, user: { user: (req) => req.session.name } }
   for (const [name, audience] of Object.entries(audiences)) {
     it(`is stored under ${name} only if it leaves the session as it was`, async () => {
@@ -59,6 +59,24 @@ behaviour('a run that uses the session', (start) => {
       expect((await app.get('/who', ann)).text).to.equal('undefined')
     }
   })
+
+  if (!framework.front)
+    it("is not stored under audience: 'auto' if it takes a flash message", async () => {
+      const routes = {
+        'POST /login': ({ req }) => ((req.session.flash = ['sent', 'sent']), 'welcome'),
+        '/read': ({ req }) => typeof req.session.flash,
+        '/take': ({ req }) => req.session.flash.pop() ?? 'none',
+      }
+      const app = await start({ ttl: '1m', audience: 'auto' }, routes, { use })
+      const ann = await signedIn(app, 'ann')
+      await warm(app, '/read', ann)
+      for (const text of ['sent', 'sent'])
+        expect(await app.get('/take', ann)).to.include({
+          text,
+          cache: 'fwd=uri-miss; detail=session',
+        })
+      expect((await app.get('/take', ann)).text).to.equal('none')
+    })
 
   it('is not shared if it shows a token that an earlier visit put there', async () => {
     let made = 0
@@ -133,6 +151,20 @@ behaviour('a flash message that a layer before the look-up takes', (start, frame
     'POST /mail': ({ req }) => ((req.session.flash = ['sent']), 'ok'),
     '/a': ({ req }) => req.message,
   }
+  const audiences = { user: { user: () => 'ann' }, "audience: 'auto'": { audience: 'auto' } }
+  for (const [name, audience] of Object.entries(audiences)) {
+    it(`is not repeated from its owner's own entry, under ${name}`, async () => {
+      const layers = framework.kind === 'express' ? { before: [take] } : { after: [take] }
+      const app = await start({ ttl: '1m', ...audience }, routes, { use, ...layers })
+      const ann = { Cookie: (await app.post('/mail')).headers['set-cookie'][0].split(';')[0] }
+      for (const state of ['cold', 'warm']) {
+        expect((await app.get('/a', ann)).text, state).to.equal('sent')
+        expect((await warm(app, '/a', ann)).text, state).to.equal('none')
+        await app.post('/mail', ann)
+      }
+    })
+  }
+
   const stores = { 'a session store': use }
   if (framework.kind === 'express')
     stores['cookie-session'] = {

@@ -143,6 +143,28 @@ behaviour('what is stored', (start) => {
     expect((await app.get('/a')).text).to.equal('run 2')
   })
 
+  it('neither answers nor comes from a request that only the handler may judge', async () => {
+    const app = await start({ ttl: '1m' }, counting)
+    const requests = {
+      precondition: { 'If-Unmodified-Since': 'Tue, 01 Jan 2030 00:00:00 GMT' },
+      upgrade: { Connection: 'Upgrade', Upgrade: 'websocket' },
+    }
+    for (const [reason, headers] of Object.entries(requests)) {
+      const own = await app.get(`/${reason}`, headers)
+      expect((await warm(app, `/${reason}`)).text).to.not.equal(own.text)
+      expect((await app.get(`/${reason}`, headers)).cache).to.equal(`fwd=bypass; detail=${reason}`)
+    }
+  })
+
+  it('is never XML under a policy with a nonce', async () => {
+    const before = [({ header }) => header('Content-Security-Policy', "script-src 'nonce-abc'")]
+    const typed = (context) => withHeaders({ 'Content-Type': context.req.url.slice(1) })(context)
+    const app = await start({ ttl: '1m' }, typed, { before })
+    await warm(app, '/text/plain')
+    for (const type of ['image/svg+xml', 'application/xhtml+xml', 'application/xml', 'text/xml'])
+      expect((await app.get(`/${type}`)).cache, type).to.equal('fwd=uri-miss; detail=csp-nonce')
+  })
+
   it("respects an earlier layer's private and no-store, and keeps its Cache-Control", async () => {
     const before = [
       ({ req, header }) =>
@@ -251,6 +273,48 @@ behaviour('credentials', (start) => {
       })
     })
   }
+
+  it('include a user under each usual name, on the request or in res.locals', async () => {
+    const names = ['user', 'auth', 'userId', 'currentUser']
+    let isSigningIn
+    const signInAt = (step) => (context) => {
+      const [, when, holder, name] = context.req.url.split('/')
+      if (when !== step || !isSigningIn) return
+      const fields = holder === 'req' ? context.req : (context.res.locals ??= {})
+      fields[name] = 'ann'
+    }
+    const app = await start(
+      { ttl: '1m' },
+      (context) => (signInAt('late')(context), counting(context)),
+      { before: [signInAt('early')] },
+    )
+    for (const place of ['early/req', 'early/locals', 'late/req', 'late/locals']) {
+      for (const path of names.map((name) => `/${place}/${name}`)) {
+        isSigningIn = true
+        const own = await app.get(path)
+        isSigningIn = false
+        expect((await warm(app, path)).text, path).to.not.equal(own.text)
+      }
+    }
+  })
+
+  for (const control of ['s-maxage=9', 'public, max-age=9']) {
+    it(`fill nothing under ${control} if a cookie comes with Authorization`, async () => {
+      const app = await start({}, withHeaders({ 'Cache-Control': control }))
+      await warm(app, '/alone', { Authorization: 'a' })
+      const own = await app.get('/both', { Authorization: 'a', Cookie: 'sid=a' })
+      expect((await warm(app, '/both', { Authorization: 'b' })).text).to.not.equal(own.text)
+    })
+  }
+
+  it("do not get an earlier layer's cookie from their own entry under user", async () => {
+    let serial = 0
+    const before = [({ header }) => header('Set-Cookie', `turn=${++serial}`)]
+    const app = await start({ ttl: '1m', user: () => 'ann' }, counting, { before })
+    await warm(app, '/a')
+    const { text, headers } = await app.get('/a')
+    expect([text, headers['set-cookie']]).to.deep.equal(['run 1', ['turn=3']])
+  })
 
   it('are the listed headers, less the ignored cookies', async () => {
     const app = await start(

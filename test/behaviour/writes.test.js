@@ -95,6 +95,26 @@ behaviour("a write's tags", (start) => {
     })
   }
 
+  it('widen where a function has put null or NaN in one', async () => {
+    for (const missing of [null, NaN]) {
+      const lostBy = await startWith(() => `user:${missing}`)
+      expect(await lostBy('/change'), `${missing}`).to.deep.equal(['/of/ann', '/of/bob'])
+    }
+  })
+
+  for (const field of ['auth', 'userId', 'currentUser', 'session']) {
+    it(`come from both the req.${field} that the handler replaced and the new one`, async () => {
+      const valueFor = (name) => (field === 'userId' ? name : { name })
+      const invalidates = (req) => `user:${req[field].name ?? req[field]}`
+      const app = await start(
+        { ttl: '1m', routes: { ...reads, 'POST /change': { invalidates } } },
+        { '/*': counting, 'POST /change': ({ req }) => ((req[field] = valueFor('bob')), 'done') },
+        { before: [({ req }) => void (req.method === 'POST' && (req[field] = valueFor('ann')))] },
+      )
+      expect(await lost(app, paths, () => app.post('/change'))).to.eql(['/of/ann', '/of/bob'])
+    })
+  }
+
   it('widen where a query parameter is missing or repeated', async () => {
     const lostBy = await startWith(['user:{query.name}'])
     expect(await lostBy('/change?name=bob')).to.deep.equal(['/of/bob'])
