@@ -3,7 +3,6 @@ import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { expect } from 'chai'
-import { createCache } from 'herdless'
 import { refusal } from '../../scripts/install.js'
 import { linkTools, missingTools } from '../../scripts/tools.js'
 import { root } from '../support/process.js'
@@ -101,11 +100,11 @@ describe('the tools', () => {
   })
 })
 
-describe('a stack trace in a test', () => {
+describe('a stack trace with --enable-source-maps', () => {
   it('points at the TypeScript source', () => {
-    expect(() => createCache({ unknown: 1 }))
-      .to.throw()
-      .with.property('stack')
-      .that.matches(/src\/cache\.ts:\d+/)
+    const script = "import { createCache } from 'herdless'; createCache({ unknown: 1 })"
+    const args = ['--enable-source-maps', '--input-type=module', '-e', script]
+    const { stderr } = spawnSync(process.execPath, args, { cwd: root, encoding: 'utf8' })
+    expect(stderr).to.match(/src\/cache\.ts:\d+/)
   })
 })
