@@ -3,12 +3,12 @@ import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { TOKEN } from './admin.js'
 import { bundled } from './bundled.js'
-import { root } from './process.js'
+import { LOOPBACK_ENV, root } from './process.js'
 import { temporaryFolder } from './servers.js'
 
 const MAIN = 'dist/adapters/cli/main.js'
 export const COMMAND = join(root, MAIN)
-export const ENV = { ...process.env, HERDLESS_TOKEN: TOKEN, HERDLESS_URL: '' }
+export const ENV = { ...LOOPBACK_ENV, HERDLESS_TOKEN: TOKEN, HERDLESS_URL: '' }
 
 /** Runs the command to its end. */
 export async function herdless(args, { input = '', env } = {}) {

@@ -1,13 +1,36 @@
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { Agent } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { bundled } from './bundled.js'
-import { later } from './cleanup.js'
+import { atEnd, later } from './cleanup.js'
 import { send } from './client.js'
 import { newNamespace } from './member.js'
-import { kill } from './process.js'
+import { kill, LOOPBACK_ENV } from './process.js'
 import { stack } from './redis.js'
-import { times, until } from './wait.js'
+import { gate, times, until } from './wait.js'
+
+// A process spends more on loading and on compiling its hot code than on most tests, so one that has
+// closed its cache in good order serves the next test too.
+const idle = { express: [], fastify: [] }
+
+async function takeProcess(framework, mustBeNew) {
+  if (!mustBeNew && idle[framework].length > 0) return idle[framework].pop()
+  const program = await bundled('test/support/worker.js')
+  const child = fork(program, [framework], { execArgv: [], env: LOOPBACK_ENV })
+  atEnd(() => ((idle[framework] = []), kill(child)))
+  await once(child, 'message')
+  return child
+}
+
+/** Whether the process has closed all that the test opened. One that is paused or stuck has not. */
+function stops(child) {
+  return new Promise((resolve) => {
+    setTimeout(resolve, 2000, false).unref()
+    child.on('message', ({ stopped }) => stopped && resolve(true))
+    child.send({ stopping: true }, (error) => error && resolve(false))
+  }).finally(() => child.removeAllListeners('message'))
+}
 
 /** Four real processes, Express and Fastify by turns. `settings` may be a function of the index. */
 export async function startFleet(settings) {
@@ -18,19 +41,19 @@ export async function startFleet(settings) {
     write: (id) => versions.set(id, (versions.get(id) ?? 0) + 1).get(id),
   }
   const namespace = newNamespace()
-  const program = await bundled('test/support/worker.js')
 
   async function startWorker(index) {
     const own = typeof settings === 'function' ? settings(index) : settings
-    const json = JSON.stringify({
-      namespace,
-      library: stack.client,
-      onFastify: index % 2 === 1,
-      ...own,
-    })
-    const child = fork(program, [json], { execArgv: [] })
+    const framework = index % 2 === 1 ? 'fastify' : 'express'
+    // A skewed clock must be skewed from the start, and it stays so.
+    const child = await takeProcess(framework, own.skew)
     const agent = new Agent({ keepAlive: true })
-    later(() => (agent.destroy(), kill(child)))
+    later(async () => {
+      agent.destroy()
+      if (!own.skew && (await stops(child))) idle[framework].push(child)
+      else await kill(child)
+    })
+    child.send({ settings: { namespace, library: stack.client, ...own } })
     const [{ port }] = await once(child, 'message')
     async function ask(method, path) {
       const { status, text, cache } = await send(
@@ -45,6 +68,7 @@ export async function startFleet(settings) {
     }
     const worker = { child, ask, state: () => ask('GET', '/state') }
     child.on('message', async ({ call, action, id }) => {
+      if (!call) return
       const result = actions[action](id, worker)
       await fleet.beforeReply(worker)
       child.send({ call, result }, () => {})
@@ -82,7 +106,16 @@ export function startTraffic({ workers }, method = 'PUT', writers = workers) {
   async function repeat(step) {
     for (let turn = 0; !stopped; turn++) await step(turn, turn % 3)
   }
+  // While a write waits for a lease or a failover, the readers would take every core to read the same
+  // three versions. So each slows down after reading them twice, until the next write has ended.
+  const readsSinceWrite = new Map()
+  function pace(worker) {
+    readsSinceWrite.set(worker, (readsSinceWrite.get(worker) ?? 0) + 1)
+    if (readsSinceWrite.get(worker) > 6) return Promise.race([sleep(20), written])
+  }
+  let written = gate()
   const read = (worker) => async (_, id) => {
+    await pace(worker)
     const began = performance.now()
     const known = confirmedAt[id].length - 1
     const { version, cache } = await worker.ask('GET', `/items/${id}`)
@@ -98,6 +131,9 @@ export function startTraffic({ workers }, method = 'PUT', writers = workers) {
     )
     if (confirmed) confirmedAt[id][version] = performance.now()
     traffic.writes++
+    readsSinceWrite.clear()
+    written.open()
+    written = gate()
   }
   const loops = [write, ...workers.map(read)].map((step) =>
     repeat(step).catch((error) => (failure ??= error)),

@@ -7,6 +7,12 @@ import { until } from './wait.js'
 
 export const root = fileURLToPath(new URL('../..', import.meta.url))
 
+/**
+ * The environment for a program that only talks to the tests' own servers. With extra certificates,
+ * Node 20 parses every root certificate at its start, which takes longer than the rest of the start.
+ */
+export const LOOPBACK_ENV = { ...process.env, NODE_EXTRA_CA_CERTS: undefined }
+
 /** Runs a command to its end, and gives its output. A failure shows all that it printed. */
 export function run(command, args, options) {
   return new Promise((resolve, reject) => {

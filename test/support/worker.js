@@ -1,4 +1,5 @@
 // One process of a fleet. Its data, and the count of handler runs, live in the parent.
+// It serves one test after another, each with a cache, a client and a server of its own.
 import { once } from 'node:events'
 import { createCache, memoryStore } from 'herdless'
 import { httpCache as middleware } from 'herdless/express'
@@ -7,27 +8,10 @@ import { redisStore } from 'herdless/redis'
 import { engineOf } from '../../dist/src/cache.js'
 import { CLIENTS } from './redis-clients.js'
 
-const {
-  onFastify,
-  library,
-  url,
-  seeds,
-  sentinel,
-  namespace,
-  skew = 0,
-  timeout,
-} = JSON.parse(process.argv[2])
-const { now } = Date
-Date.now = () => now() + skew
-
-const clients = CLIENTS[library ?? 'ioredis 6']
-const single = () => (library ? clients.single(url) : url)
-const source = seeds ? clients.cluster(seeds) : sentinel ? clients.sentinel(sentinel) : single()
-const store = [memoryStore(), redisStore(source, { namespace })]
-const quiet = { debug() {}, info() {}, warn() {}, error() {} }
-// This comes before the cache, whose first lease must not lapse while the framework loads.
+const onFastify = process.argv[2] === 'fastify'
+// This comes before any cache, whose first lease must not lapse while the framework loads.
 const { default: framework } = await import(onFastify ? 'fastify' : 'express')
-const cache = createCache({ store, breaker: { timeout }, logger: quiet })
+const quiet = { debug() {}, info() {}, warn() {}, error() {} }
 
 const replies = new Map()
 let calls = 0
@@ -36,11 +20,8 @@ const parent = (action, id) =>
     replies.set(++calls, resolve)
     process.send({ call: calls, action, id })
   })
-process.on('message', ({ call, result }) => (replies.get(call)(result), replies.delete(call)))
-process.on('disconnect', () => process.exit())
 
-const options = {
-  cache,
+const OPTIONS = {
   host: false,
   autoInvalidate: false,
   handlerTimeout: '1h',
@@ -50,7 +31,7 @@ const options = {
     'PUT /items/:id': { invalidates: ['item:{id}'] },
   },
 }
-const handlers = [
+const handlersFor = (cache) => [
   [
     'get',
     '/state',
@@ -72,20 +53,51 @@ const handlers = [
   ],
 ]
 
-let server
-if (onFastify) {
+async function serve(cache) {
+  const [options, handlers] = [{ ...OPTIONS, cache }, handlersFor(cache)]
   const app = framework()
-  await app.register(plugin, options)
-  for (const [method, path, handler] of handlers)
-    app[method](path, async (req) => handler(req.params.id))
-  await app.listen({ port: 0, host: '127.0.0.1' })
-  server = app.server
-} else {
-  const app = framework().use(middleware(options))
+  if (onFastify) {
+    await app.register(plugin, options)
+    for (const [method, path, handler] of handlers)
+      app[method](path, async (req) => handler(req.params.id))
+    await app.listen({ port: 0, host: '127.0.0.1' })
+    return app.server
+  }
+  app.use(middleware(options))
   for (const [method, path, handler] of handlers)
     app[method](path, async (req, res) => res.json(await handler(req.params.id)))
-  server = app.listen(0, '127.0.0.1')
+  const server = app.listen(0, '127.0.0.1')
   await once(server, 'listening')
+  return server
 }
-server.keepAliveTimeout = 0
-process.send({ port: server.address().port })
+
+let stop
+
+async function start({ library, url, seeds, sentinel, namespace, skew, timeout }) {
+  const { now } = Date
+  if (skew) Date.now = () => now() + skew
+
+  const clients = CLIENTS[library ?? 'ioredis 6']
+  const single = () => (library ? clients.single(url) : url)
+  const source = seeds ? clients.cluster(seeds) : sentinel ? clients.sentinel(sentinel) : single()
+  const store = [memoryStore(), redisStore(source, { namespace })]
+  const cache = createCache({ store, breaker: { timeout }, logger: quiet })
+  const server = await serve(cache)
+  server.keepAliveTimeout = 0
+  stop = async () => {
+    server.close().closeAllConnections()
+    await cache.close()
+    if (source !== url) await clients.close(source)
+    process.send({ stopped: true })
+  }
+  process.send({ port: server.address().port })
+}
+
+process.on('message', ({ settings, stopping, call, result }) => {
+  if (settings) return start(settings)
+  if (stopping) return stop()
+  replies.get(call)(result)
+  replies.delete(call)
+})
+process.on('disconnect', () => process.exit())
+process.send({ loaded: true })
