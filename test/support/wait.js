@@ -10,9 +10,10 @@ export function gate() {
 /** Resolves once `condition` holds. The deadline only turns a hang into a readable failure. */
 export async function until(condition, deadline = 15_000) {
   const end = Date.now() + deadline
-  while (!(await condition())) {
+  for (let turn = 0; !(await condition()); turn++) {
     if (Date.now() > end) throw new Error(`This never became true: ${condition}`)
-    await sleep(1)
+    // Waking every millisecond takes a tenth of a core, so a long wait asks less and less often.
+    await sleep(Math.min(1 + (turn >> 3), 20))
   }
 }
 
