@@ -16,7 +16,7 @@ import jwt from 'jsonwebtoken'
 import methodOverride from 'method-override'
 import { Passport } from 'passport'
 import { Strategy } from 'passport-local'
-import { ambient, GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
+import { ambient, GUARDED, ORIGINS, SECRET, siteRoutes, TOKEN_KEY, TRANSLATIONS } from './site.js'
 
 const userOf = (req, res) => req.user?.name ?? res.locals.user?.name
 
@@ -71,7 +71,7 @@ function layersFor(settings, passport, upstreamPort) {
     passport: () => passport.session(),
     jwt: () => (req, res, next) => {
       const token = req.get(settings.tokenHeader)?.replace('Bearer ', '')
-      if (token) res.locals.user = jwt.verify(token, SECRET)
+      if (token) res.locals.user = jwt.verify(token, TOKEN_KEY)
       next()
     },
     guard: () => (req, res, next) =>

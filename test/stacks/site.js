@@ -1,9 +1,12 @@
 // The app that every stack serves. Each copy has data of its own, so two copies can be compared.
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { createSecretKey } from 'node:crypto'
 import jwt from 'jsonwebtoken'
 
 export const SECRET = 's'.repeat(32)
-export const tokenFor = (name) => jwt.sign({ name }, SECRET, { noTimestamp: true })
+// Given a string, jsonwebtoken first tries to parse it as a public key, which is slow to fail.
+export const TOKEN_KEY = createSecretKey(SECRET, 'utf8')
+export const tokenFor = (name) => jwt.sign({ name }, TOKEN_KEY, { noTimestamp: true })
 
 export const TRANSLATIONS = {
   fallbackLng: 'en',
