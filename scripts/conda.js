@@ -1,6 +1,16 @@
 // Installs the servers that Debian lacks, or has only in an older version, from conda-forge.
-import { existsSync, mkdirSync, rmSync, symlinkSync } from 'node:fs'
-import { join } from 'node:path'
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  realpathSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+} from 'node:fs'
+import { tmpdir } from 'node:os'
+import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { attempt, hasCommand } from './install.js'
 
@@ -9,7 +19,27 @@ const FOLDER = fileURLToPath(new URL('../node_modules/.conda', import.meta.url))
 const LINKS = join(FOLDER, 'bin')
 
 /** The path of another program in the package that was installed for `command`. */
-export const condaProgram = (command, program) => join(FOLDER, command, 'bin', program)
+export const condaProgram = (command, program) =>
+  realpathSync(join(FOLDER, command, 'bin', program))
+
+const isOpenToAll = (folder) =>
+  (statSync(folder).mode & 0o001) !== 0 &&
+  (folder === dirname(folder) || isOpenToAll(dirname(folder)))
+
+/**
+ * Root runs PostgreSQL as nobody, who cannot enter a checkout in a private folder such as root's home.
+ * A package cannot be moved once it is installed, so then it goes to a temporary folder, with a link.
+ */
+function prefixFor(command, program) {
+  const usual = join(FOLDER, command)
+  if (program !== 'postgres' || process.getuid?.() !== 0 || isOpenToAll(realpathSync(FOLDER)))
+    return usual
+  const folder = mkdtempSync(join(tmpdir(), 'herdless-conda-'))
+  chmodSync(folder, 0o755)
+  rmSync(usual, { recursive: true, force: true })
+  symlinkSync(join(folder, command), usual)
+  return join(folder, command)
+}
 
 export function addCondaCommands() {
   if (!process.env.PATH.split(':').includes(LINKS)) process.env.PATH += `:${LINKS}`
@@ -28,8 +58,9 @@ export function installFromConda(programs) {
   mkdirSync(LINKS, { recursive: true })
   for (const [command, [spec, program]] of missing) {
     console.log(`Installing ${spec} with ${installer}`)
+    const prefix = prefixFor(command, program)
     attempt(
-      `${installer} create -q -y -p ./${command} --override-channels -c conda-forge ${spec}`,
+      `${installer} create -q -y -p "${prefix}" --override-channels -c conda-forge ${spec}`,
       FOLDER,
     )
     if (!existsSync(join(FOLDER, command, 'bin', program))) continue
