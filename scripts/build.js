@@ -7,6 +7,7 @@ import { createRequire } from 'node:module'
 import { fileURLToPath } from 'node:url'
 import { buildCommonjs } from './build-commonjs.js'
 import { bundle } from './bundle.js'
+import { SHORT_RUN } from './short-run.js'
 
 const root = new URL('..', import.meta.url)
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
@@ -14,7 +15,10 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 rmSync(new URL('dist', root), { recursive: true, force: true })
 const isRelease = process.argv.includes('--release')
 const flags = isRelease ? ['--sourceMap', 'false'] : []
-const { status } = spawnSync(process.execPath, [tsc, ...flags], { cwd: root, stdio: 'inherit' })
+const { status } = spawnSync(process.execPath, [...SHORT_RUN, tsc, ...flags], {
+  cwd: root,
+  stdio: 'inherit',
+})
 if (status !== 0) process.exit(status ?? 1)
 await import('./build-page.js')
 

@@ -13,7 +13,7 @@ import { basename, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { expect } from 'chai'
 import { INSTALL } from '../support/installed.js'
-import { describeWith, root, run } from '../support/process.js'
+import { describeWith, root, run, runBin } from '../support/process.js'
 import { describeWithRedis, startRedis } from '../support/redis.js'
 import { rejection } from '../support/wait.js'
 
@@ -22,7 +22,6 @@ const versions = {
   ...json(root, 'package.json').devDependencies,
   ...json(root, 'tools/package.json').dependencies,
 }
-const bin = (name) => join(root, 'node_modules/.bin', name)
 const withVersion = (name) => `${name}@${versions[name]}`
 
 // What follows the imports. It prints the second of two responses.
@@ -103,11 +102,11 @@ describeWith('git')('the package', function () {
   after(() => rmSync(folder, { recursive: true, force: true }))
 
   it('passes publint', async () => {
-    expect(await run(bin('publint'), ['run', sources.tarball, '--strict'])).to.include('All good')
+    expect(await runBin('publint', ['run', sources.tarball, '--strict'])).to.include('All good')
   })
 
   it('passes arethetypeswrong', async () => {
-    expect(await run(bin('attw'), [sources.tarball])).to.include('No problems found')
+    expect(await runBin('attw', [sources.tarball])).to.include('No problems found')
   })
 
   describeWithRedis('installed with one Redis client', () => {
@@ -195,7 +194,7 @@ describeWith('git')('the package', function () {
           for (const file of files)
             writeFileSync(join(cwd, file), `${imports}\ncreateCache()\n${typed}`)
           const flags = '--strict --noEmit --module nodenext --types node'.split(' ')
-          expect(await run(bin('tsc'), [...flags, ...files], { cwd })).to.equal('')
+          expect(await runBin('tsc', [...flags, ...files], { cwd })).to.equal('')
         })
       })
     }

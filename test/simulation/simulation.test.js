@@ -1,8 +1,13 @@
 import { expect } from 'chai'
-import { run } from '../support/process.js'
+import { SHORT_RUN } from '../../scripts/short-run.js'
+import { LOOPBACK_ENV, run } from '../support/process.js'
 import { rejection } from '../support/wait.js'
 
-const simulate = (...args) => run(process.execPath, ['test/simulation/run.js', ...args.map(String)])
+function simulate(...args) {
+  const flags = args.includes('--histories') ? [] : SHORT_RUN
+  const all = [...flags, 'test/simulation/run.js', ...args.map(String)]
+  return run(process.execPath, all, { env: LOOPBACK_ENV })
+}
 
 describe('the simulation', function () {
   this.timeout(900_000)

@@ -14,7 +14,7 @@ import { pathToFileURL } from 'node:url'
 import { buildCommonjs } from '../../scripts/build-commonjs.js'
 import { bundle } from '../../scripts/bundle.js'
 import { oncePerRun } from './once-per-run.js'
-import { root, run } from './process.js'
+import { root, run, toolArgs } from './process.js'
 
 const TARBALL = 'herdless.tgz'
 
@@ -66,7 +66,7 @@ export function fromInstalled(...names) {
 
 /** Runs one of the tools' commands, and gives all that it printed. */
 export const runTool = (name, args, cwd, env) =>
-  run('sh', ['-c', '"$0" "$@" 2>&1', join(root, 'node_modules/.bin', name), ...args], {
+  run('sh', ['-c', '"$0" "$@" 2>&1', process.execPath, ...toolArgs(name, args)], {
     cwd,
     env: { ...process.env, NO_COLOR: '1', ...env },
   })

@@ -1,6 +1,8 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { SHORT_RUN } from '../../scripts/short-run.js'
 import { later } from './cleanup.js'
 import { isInstalled, SERVERS } from './programs.js'
 import { until } from './wait.js'
@@ -22,6 +24,18 @@ export function run(command, args, options) {
     })
   })
 }
+
+// The other tools pass their flags on to workers, which refuse those of V8.
+const SINGLE_PROCESS = ['tsc', 'attw', 'jest']
+
+/** Node's arguments for one of the tools' commands. */
+export function toolArgs(name, args) {
+  const flags = SINGLE_PROCESS.includes(name) ? SHORT_RUN : []
+  return [...flags, join(root, 'node_modules/.bin', name), ...args]
+}
+
+/** The same as `run`, for one of the tools' commands. */
+export const runBin = (name, args, options) => run(process.execPath, toolArgs(name, args), options)
 
 export async function kill(child) {
   if (child.exitCode !== null || child.signalCode !== null) return
