@@ -43,13 +43,13 @@ export class Browser {
       this.#csrfToken = token
       return 'token'
     })
-    const compared = Object.entries(response.headers).filter(([name]) => !UNCOMPARED.has(name))
     const answer = {
       status: response.status,
       text: text.replaceAll('<hr>', '.'),
-      ...Object.fromEntries(compared),
-      'set-cookie': cookies,
     }
+    for (const name in response.headers)
+      if (!UNCOMPARED.has(name)) answer[name] = response.headers[name]
+    answer['set-cookie'] = cookies
     return { answer, hit: /^hit|collapsed/.test(cache) }
   }
 

@@ -4,7 +4,7 @@ import { execFile } from 'node:child_process'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { promisify } from 'node:util'
+import { isDeepStrictEqual, promisify } from 'node:util'
 import { expect } from 'chai'
 import { build } from 'esbuild'
 import { recordingLogger } from '../support/app.js'
@@ -180,9 +180,13 @@ async function compare(framework, seed) {
         Promise.all(round.map(([who, ...rest]) => browsers[who].send(...rest)))
       const [expected, actual] = await Promise.all([play(plain), play(cached)])
       for (const [index, request] of round.entries()) {
-        const where = `step ${step}, ${JSON.stringify([request, stack])}`
-        expect(expected[index].answer.status, where).to.be.below(500)
-        expect(actual[index].answer, where).to.deep.equal(expected[index].answer)
+        const [wanted, got] = [expected[index].answer, actual[index].answer]
+        // Chai is slow for so many answers, so it only explains a failure.
+        if (!(wanted.status < 500 && isDeepStrictEqual(got, wanted))) {
+          const where = `step ${step}, ${JSON.stringify([request, stack])}`
+          expect(wanted.status, where).to.be.below(500)
+          expect(got, where).to.deep.equal(wanted)
+        }
         const [who, method] = request
         if (method !== 'GET' || COOKIELESS.includes(who) === Boolean(framework.isAuto)) continue
         reads++

@@ -10,13 +10,12 @@ import helmet from 'helmet'
 import { httpCache } from 'herdless/express'
 import { withCache } from 'herdless/node'
 import { createProxyMiddleware } from 'http-proxy-middleware'
-import i18next from 'i18next'
 import * as i18nextHttp from 'i18next-http-middleware'
 import jwt from 'jsonwebtoken'
 import methodOverride from 'method-override'
 import { Passport } from 'passport'
 import { Strategy } from 'passport-local'
-import { ambient, GUARDED, ORIGINS, SECRET, siteRoutes, TOKEN_KEY, TRANSLATIONS } from './site.js'
+import { ambient, GUARDED, newTranslator, ORIGINS, SECRET, siteRoutes, TOKEN_KEY } from './site.js'
 
 const userOf = (req, res) => req.user?.name ?? res.locals.user?.name
 
@@ -88,11 +87,7 @@ function layersFor(settings, passport, upstreamPort) {
         cookieOptions: { secure: false },
       }).doubleCsrfProtection,
     ],
-    async i18next() {
-      const instance = i18next.createInstance().use(i18nextHttp.LanguageDetector)
-      await instance.init(structuredClone(TRANSLATIONS))
-      return i18nextHttp.handle(instance)
-    },
+    i18next: async () => i18nextHttp.handle(await newTranslator()),
     tenant: () => (req, res, next) => ((res.locals.tenant = req.get('X-Tenant')), next()),
     cors: () => cors({ origin: ORIGINS }),
     helmet: () => helmet(),

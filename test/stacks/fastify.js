@@ -11,10 +11,9 @@ import secureSession from '@fastify/secure-session'
 import session from '@fastify/session'
 import fastify from 'fastify'
 import { httpCache } from 'herdless/fastify'
-import i18next from 'i18next'
 import * as i18nextHttp from 'i18next-http-middleware'
 import { Strategy } from 'passport-local'
-import { ambient, GUARDED, ORIGINS, SECRET, siteRoutes, TRANSLATIONS } from './site.js'
+import { ambient, GUARDED, newTranslator, ORIGINS, SECRET, siteRoutes } from './site.js'
 
 const userOf = (req, reply) => req.user?.name ?? reply.locals?.user?.name
 
@@ -56,9 +55,7 @@ function layersFor(app, settings, passport, upstreamPort) {
       )
     },
     async i18next() {
-      const instance = i18next.createInstance().use(i18nextHttp.LanguageDetector)
-      await instance.init(structuredClone(TRANSLATIONS))
-      await app.register(i18nextHttp.plugin, { i18next: instance })
+      await app.register(i18nextHttp.plugin, { i18next: await newTranslator() })
     },
     tenant: () =>
       app.addHook('onRequest', async (req) => void (req.tenant = req.headers['x-tenant'])),

@@ -1,6 +1,8 @@
 // The app that every stack serves. Each copy has data of its own, so two copies can be compared.
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { createSecretKey } from 'node:crypto'
+import i18next from 'i18next'
+import { LanguageDetector } from 'i18next-http-middleware'
 import jwt from 'jsonwebtoken'
 
 export const SECRET = 's'.repeat(32)
@@ -8,7 +10,7 @@ export const SECRET = 's'.repeat(32)
 export const TOKEN_KEY = createSecretKey(SECRET, 'utf8')
 export const tokenFor = (name) => jwt.sign({ name }, TOKEN_KEY, { noTimestamp: true })
 
-export const TRANSLATIONS = {
+const TRANSLATIONS = {
   fallbackLng: 'en',
   preload: ['en', 'de', 'fr'],
   showSupportNotice: false,
@@ -17,6 +19,13 @@ export const TRANSLATIONS = {
     de: { translation: { hello: 'Hallo' } },
     fr: { translation: { hello: 'Bonjour à vous' } },
   },
+}
+
+export async function newTranslator() {
+  const instance = i18next.createInstance().use(LanguageDetector)
+  await instance.init(structuredClone(TRANSLATIONS))
+  // The middleware asks this for every request, and i18next makes a costly `Intl.Locale` to answer.
+  return Object.assign(instance, { dir: () => 'ltr' })
 }
 
 export const ORIGINS = ['https://one.example', 'https://two.example']
