@@ -1,6 +1,8 @@
 import type { ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
+import type { Layer } from '../../src/host/express.js'
 import { beforeLastHandlers, type RouteListener } from '../../src/host/last-handler.js'
+import { RouteIds } from '../../src/host/route-ids.js'
 import { splitTarget } from '../../src/http/target.js'
 import { BoundedMap } from '../../src/eviction/bounded-map.js'
 import type { Mount } from '../../src/mount/mount.js'
@@ -15,6 +17,7 @@ const MAX_SHAPES = 4096
  * each of their hits as much as a miss. Paths count as alike if their first segment and depth are.
  */
 export class RoutedPaths {
+  readonly handlerIds = new RouteIds()
   readonly #isRouted = new BoundedMap<boolean>(MAX_SHAPES)
 
   has(shape: string): boolean {
@@ -59,6 +62,7 @@ export class DeferringExchange extends ExpressExchange {
 class Deferral implements RouteListener {
   readonly shape: string
   readonly #route: Route
+  readonly #app: object | undefined
   readonly #onFinish = this.#answeredElsewhere.bind(this)
   #hasReachedRoute = false
 
@@ -70,6 +74,7 @@ class Deferral implements RouteListener {
   ) {
     this.shape = shapeOf(splitTarget(atMount.url).path)
     this.#route = atMount.route()
+    this.#app = (atMount.incoming as { app?: object }).app
     this.#hasReachedRoute = atMount.isOnRoute
     atMount.outgoing.on('finish', this.#onFinish)
   }
@@ -85,8 +90,9 @@ class Deferral implements RouteListener {
     this.paths.note(this.shape, true)
   }
 
-  beforeHandler(run: () => void, id: string): void {
+  beforeHandler(run: () => void, layer: Layer): void {
     this.atMount.outgoing.off('finish', this.#onFinish)
+    const id = this.paths.handlerIds.of(layer, this.atMount.incoming, this.#app)
     this.lookUp(new HandlerExchange(this.mount, this.atMount, this.#route, run, id))
   }
 

@@ -1,5 +1,4 @@
 import type { IncomingMessage } from 'node:http'
-import { digest } from '../entry/digest.js'
 import { type Layer, layersOf, ROUTE, type RoutedRequest } from './express.js'
 import type { Method } from './node.js'
 import { watch, type Watcher } from './watch.js'
@@ -12,8 +11,8 @@ const WAITING = Symbol('herdless.lastHandler')
 export interface RouteListener {
   /** The request has reached a route, whose layers have not run yet. */
   reachedRoute(): void
-  /** Is called in place of the route's last handler. `id` is the same in every process. */
-  beforeHandler(run: () => void, id: string): void
+  /** Is called in place of the route's last handler, which `layer` holds. */
+  beforeHandler(run: () => void, layer: Layer): void
 }
 
 type Waiting = { [WAITING]?: RouteWatcher }
@@ -51,23 +50,17 @@ export function beforeLastHandlers(
 }
 
 function lastLayerOf(incoming: RoutedRequest): Layer | undefined {
-  const layers = layersOf(incoming)
-  const last = layers?.at(-1)
-  if (!layers || !last || wrapped.has(last)) return last
+  const last = layersOf(incoming)?.at(-1)
+  if (!last || wrapped.has(last)) return last
   wrapped.add(last)
   const name = RUNNERS.find((one) => one in last) ?? ''
   const runner: unknown = Reflect.get(last, name)
   if (typeof runner !== 'function') return undefined
-  // Two routes may have one path, with a guard that chooses between them.
-  const id = digest([incoming.route?.path, ...layers.map(({ handle }) => handle)].join()).slice(
-    0,
-    16,
-  )
   const wrapper: Method = function (request, ...rest) {
     const waiting = (request as IncomingMessage & Waiting)[WAITING]
     if (waiting?.layer !== last) return runner.call(this, request, ...rest) as unknown
     waiting.layer = undefined
-    return waiting.listener.beforeHandler(() => void runner.call(this, request, ...rest), id)
+    return waiting.listener.beforeHandler(() => void runner.call(this, request, ...rest), last)
   }
   Object.defineProperty(last, name, { value: wrapper, configurable: true, writable: true })
   return last

@@ -5,6 +5,7 @@ import { httpCache } from 'herdless/express'
 import mongoose from 'mongoose'
 import { Sequelize } from 'sequelize'
 import { clientFor, recordingLogger } from '../support/app.js'
+import { readyCache } from '../support/caches.js'
 import { later } from '../support/cleanup.js'
 import { manualClock } from '../support/clock.js'
 import { expresses, listen } from '../support/frameworks.js'
@@ -90,6 +91,79 @@ for (const { name, express } of expresses) {
       expect((await warm(app, '/a', ANN)).text).to.equal('full')
       isAllowed = false
       expect((await warm(app, '/a', ANN)).text).to.equal('teaser')
+    })
+
+    const role = (name, exit) => (req, res, next) =>
+      next(req.get('Authorization') === name ? undefined : exit)
+    const says = (text) => (req, res) => res.send(text)
+    const routeFor = (holder, name, exit = 'route') =>
+      holder.get('/a', role(name, exit), says(name))
+    const hidden = (router) => (req, res, next) => router(req, res, next)
+    const RIVALS = {
+      'one router': (app, name) => routeFor(app, name),
+      'two routers': (app, name) => app.use(routeFor(express.Router(), name, 'router')),
+      'two mounted apps': (app, name) => app.use(routeFor(express(), name)),
+      'two apps in routers': (app, name) =>
+        app.use(express.Router().use(routeFor(express(), name))),
+      'routers inside functions': (app, name) => app.use(hidden(routeFor(express.Router(), name))),
+      'apps inside functions': (app, name) => app.use(hidden(routeFor(express(), name))),
+    }
+    /** Starts apps as the processes of a fleet would, each with a cache of its own on one store. */
+    function fleet() {
+      const held = new Map()
+      const store = {
+        name: 'map',
+        shared: true,
+        get: async (key) => held.get(key),
+        set: async (key, bytes) => void held.set(key, Buffer.from(bytes)),
+        delete: async (key) => void held.delete(key),
+        clear: async () => held.clear(),
+      }
+      return async (define) => {
+        const cache = await readyCache({ store, consistency: 'eventual' })
+        const app = express().use(httpCache({ cache, ttl: '1h', audience: 'auto', shared: true }))
+        define(app)
+        const client = clientFor(await listen(app))
+        return async (Authorization, path = '/a') => {
+          const response = await client.get(path, { Authorization, Host: 'shop.test' })
+          await cache.idle()
+          return `${response.cache.startsWith('hit') ? 'hit ' : ''}${response.text}`
+        }
+      }
+    }
+    for (const [place, add] of Object.entries(RIVALS)) {
+      it(`keeps apart closures from one factory in ${place}, in every process`, async () => {
+        const define = (app) => ['admin', 'member'].forEach((name) => add(app, name))
+        const join = fleet()
+        const [one, other] = [await join(define), await join(define)]
+        const answers = [await one('admin'), await one('admin'), await other('member')]
+        expect(answers).to.eql(['admin', 'hit admin', 'member'])
+        expect(await one('member')).to.match(/member$/)
+        expect(await other('admin')).to.match(/admin$/)
+      })
+    }
+
+    it('shares the entries of routers and of mounted apps between processes', async () => {
+      const define = (app) =>
+        app
+          .use(routeFor(express.Router(), 'admin'))
+          .use('/x', routeFor(express(), 'admin'))
+          .use('/y', express().use('/:shop', routeFor(express(), 'admin')))
+      const join = fleet()
+      const [one, other] = [await join(define), await join(define)]
+      for (const path of ['/a', '/x/a', '/y/1/a'])
+        expect([await one('admin', path), await other('admin', path)]).to.eql([
+          'admin',
+          'hit admin',
+        ])
+    })
+
+    it('does not give a route the entries of one whose place it takes in a deploy', async () => {
+      const join = fleet()
+      const before = await join((app) => routeFor(routeFor(app, 'admin'), 'member'))
+      expect([await before('admin'), await before('admin')]).to.eql(['admin', 'hit admin'])
+      const after = await join((app) => routeFor(app, 'member'))
+      expect(await after('member')).to.equal('member')
     })
 
     it('keeps apart the parameters that middleware puts in', async () => {

@@ -13,7 +13,7 @@ import { BACKENDS } from './backends.js'
 
 const fixtures = new URL('fixtures/audience/', import.meta.url)
 
-// The app is Fastify, because in Express the source text of a route's handlers is part of the key.
+// The app is Fastify, because in Express a route's position and source text are part of the key.
 async function start(store) {
   const cache = await readyCache({ store, consistency: 'eventual' })
   const state = { plan: 'free', fields: {} }
