@@ -6,7 +6,8 @@ import { Reads } from '../observe/reads.js'
 import { stateOf } from './request-state.js'
 
 // Where the look-up comes after some of the app's layers, what those read and load can end up in
-// the response too. These two begin to take note before the first of them.
+// the response too. So `enterScope` starts to track the data that they load, and `watchEarly` the
+// headers that they read, before the first of those layers runs.
 
 /** Takes the request's read version, and calls `next` in its scope. */
 export function enterScope(

@@ -1,34 +1,29 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import { digest, shorten } from '../../entry/digest.js'
+import { digest } from '../../entry/digest.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import { type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Flight } from '../../flight/flight.js'
 import { tookFromSession } from '../../host/sessions.js'
-import {
-  type CredentialKinds,
-  NO_CREDENTIALS,
-  OTHER_HEADER,
-  SIGNED_IN,
-} from '../../http/credentials.js'
+import { type CredentialKinds, NO_CREDENTIALS, OTHER_HEADER } from '../../http/credentials.js'
 import { parseDirectives } from '../../http/directives.js'
 import { combined } from '../../http/fields.js'
 import { directivesRefusal } from '../../http/freshness.js'
 import { type RequestDirectives, requestDirectivesOf } from '../../http/request-directives.js'
 import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
 import { joinNames, variantOf, varyNames } from '../../http/vary.js'
-import { DataText } from '../../observe/data.js'
 import { headersBehindProxy } from '../../observe/headers.js'
-import { credentialsShown, isLookalike, USER_FIELDS } from '../../observe/identity.js'
+import { credentialsShown, isLookalike } from '../../observe/identity.js'
 import { isInput, RequestInputs } from '../../observe/inputs.js'
 import { isPlainSpelling } from '../../rules/pattern.js'
-import { BASE_RULE, hasAudience, readsFields, type Rule } from '../../rules/rule.js'
+import { hasAudience, readsFields, type Rule } from '../../rules/rule.js'
 import { type Params, Template, type TemplateVars } from '../../rules/template.js'
 import type { Exchange } from '../../wire/exchange.js'
 import { FAILED, type Mount } from '../mount.js'
 import type { RequestTelemetry } from '../report/telemetry.js'
 import type { RequestState } from '../request-state.js'
 import type { FlightResult } from '../stored/response-entry.js'
+import { callerOf, placeOf } from './audience-key.js'
 import type { RequestBody } from './body.js'
 import { joinKey, keyQuery, originOf, rewrittenFrom } from './key.js'
 import type { RuleMatch } from './match-rule.js'
@@ -237,37 +232,6 @@ export function buildContext(
     anonymousKey,
     inputs,
   })
-}
-
-/**
- * The look-up comes after middleware that may have chosen the handler, or changed the parameters that
- * the router gave, by who the caller is.
- */
-function placeOf(rule: Rule, exchange: Exchange, owner: string): string {
-  const request = exchange.request as { params?: unknown; query?: unknown }
-  // A rule's `key` and `query` say that some parameters do not matter.
-  const params = rule.key ? undefined : request.params
-  const hasQuery = !rule.key && rule.query === BASE_RULE.query && Object.hasOwn(request, 'query')
-  const { text } = new DataText([exchange.movedTo, params, hasQuery ? request.query : undefined])
-  return `@${owner}${exchange.handlerId ?? ''}${shorten(text)}`
-}
-
-/** A name for a caller who is not anonymous. */
-function callerOf(
-  rule: Rule,
-  exchange: Exchange,
-  inputs: RequestInputs,
-  user: string | number | undefined,
-): string | undefined {
-  if (user !== undefined) return `${typeof user}:${String(user).length}:${user}`
-  const { credentials } = inputs
-  if (credentials.length > 0) return digest(JSON.stringify(credentials))
-  if (credentialsShown(rule, exchange) & SIGNED_IN) {
-    // A layer has signed this caller in by something else, such as a certificate.
-    const names = USER_FIELDS.flatMap((name) => [`req:${name}`, `locals:${name}`])
-    return digest(names.map((name) => inputs.valueOf(name).digest).join())
-  }
-  return undefined
 }
 
 export function inputsOf(ctx: RequestContext): RequestInputs {

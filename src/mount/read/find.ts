@@ -44,6 +44,9 @@ export function findLocal(ctx: RequestContext): LookupResult {
 /** Call this after a remote miss or timeout, since a run here may have finished in the meantime. */
 export function findAgain(ctx: RequestContext, remote: LookupResult | undefined): LookupResult {
   const local = findInProcess(ctx)
+  // Without an entry, the local index is preferred because it may be newer. But a remote candidate
+  // comes first: the run must be compared with it, or this process would never learn that it may
+  // serve an entry that another process made.
   return local.entry || (local.variantIndex && !remote?.candidate) ? local : (remote ?? local)
 }
 
