@@ -126,8 +126,9 @@ describe('the recipe for', function () {
       'hit 2 left for null in en',
     ])
     expect((await each('/shop.data')).at(-1)).to.match(/^hit .*2 left for null/)
+    expect((await each('/shop/')).at(-1)).to.match(/^hit 2 left for null/)
     await client.post('/shop.data')
-    for (const path of ['/shop', '/shop.data'])
+    for (const path of ['/shop', '/shop/', '/shop.data'])
       for (const text of await each(path)) expect(text).to.include('1 left')
   })
 
