@@ -17,6 +17,10 @@ export const FRAMEWORK_FIELDS: ReadonlySet<string> = new Set([
   // Loggers, and the ids that they give to requests.
   ...['log', 'allLogs', '_startAt', '_startTime', '_remoteAddress'],
   ...['reqId', 'requestId', 'correlationId', 'traceId'],
+  // OpenTelemetry and Sentry, which also wrap these methods to carry their context into listeners.
+  ...['__ot_middlewares', '_startSpanCallback'],
+  ...['on', 'once', 'addListener', 'prependListener', 'prependOnceListener'],
+  ...['off', 'removeListener', 'removeAllListeners'],
 ])
 
 export function isLogger(value: unknown): boolean {
@@ -26,9 +30,9 @@ export function isLogger(value: unknown): boolean {
 
 const SENDERS = ['json', 'jsonp', 'send', 'render']
 
-/** True if a layer has replaced one of the framework's methods that make a body. */
-export const hasSendWrapper = (response: unknown) =>
-  SENDERS.some((name) => Object.hasOwn(response as object, name))
+/** The framework's methods that make a body, and that a layer has replaced on this response. */
+export const wrappedSenders = (response: unknown) =>
+  SENDERS.filter((name) => Object.hasOwn(response as object, name))
 
 /** The row in a model of Sequelize or Mongoose, or the text of a BSON value such as an id. */
 export function rowOf(instance: object): unknown {

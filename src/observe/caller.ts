@@ -1,13 +1,15 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import { unescape } from 'node:querystring'
 import { digest } from '../entry/digest.js'
 import { type Cookie, cookiesIn } from '../http/cookies.js'
 import { combined } from '../http/fields.js'
 import type { Rule } from '../rules/rule.js'
 import { isTrackingCookie } from '../rules/tracking.js'
+import { hasString } from './data.js'
 import { isCredential } from './identity.js'
 
 /** A credential header, or a cookie, whose name then begins with `cookie:`. */
-export type Credential = readonly [name: string, value: string]
+export type Credential = readonly [name: string, value: string, isSessionCookie?: true]
 
 export const NO_CREDENTIAL: readonly Credential[] = []
 
@@ -29,9 +31,11 @@ export function credentialValues(rule: Rule, headers: IncomingHttpHeaders): read
     if (!isCredential(rule, name)) continue
     if (name !== 'cookie') (found ??= []).push([name, combined(headers[name]) ?? ''])
     else
-      for (const cookie of appCookies(rule, headers.cookie))
-        if (!rule.isIgnoredCookie?.(cookie.name))
-          (found ??= []).push([`cookie:${cookie.name}`, cookie.value ?? ''])
+      for (const { name, value = '' } of appCookies(rule, headers.cookie)) {
+        if (rule.isIgnoredCookie?.(name)) continue
+        const input = `cookie:${name}`
+        ;(found ??= []).push(rule.sessionCookies ? [input, value, true] : [input, value])
+      }
   }
   return found?.sort(([a], [b]) => (a < b ? -1 : Number(a > b))) ?? NO_CREDENTIAL
 }
@@ -42,10 +46,13 @@ export function personOf(rule: Rule, request: unknown, headers: IncomingHttpHead
   return typeof id === 'string' || typeof id === 'number' ? id : credentialValues(rule, headers)
 }
 
-/** The credentials that could be a token. Any header could, however short. */
+/** The credentials that could be a token. Any header or session cookie could, however short. */
 export function tokensIn(credentials: readonly Credential[]): Credential[] {
   return credentials
-    .filter(([name, value]) => !name.startsWith('cookie:') || value.length >= SHORTEST_SECRET)
+    .filter(
+      ([name, value, isSessionCookie]) =>
+        isSessionCookie === true || !name.startsWith('cookie:') || value.length >= SHORTEST_SECRET,
+    )
     .slice(0, MOST_SECRETS)
 }
 
@@ -58,6 +65,16 @@ export function secretsIn(credentials: readonly Credential[]): string[] {
     const candidates = JWT.test(value) ? parts.slice(-1) : parts
     return candidates.filter((part) => part.length >= SHORTEST_SECRET).slice(0, 2)
   })
+}
+
+/** True if an input with this text holds the token, as `req.token` may after a layer has copied it. */
+export function holdsToken(text: string, token: Credential): boolean {
+  const [, value] = token
+  // A short token could be a part of any text by chance, so it counts only as a whole string.
+  const holds = (one: string) =>
+    one.length >= SHORTEST_SECRET ? text.includes(one) : one !== '' && hasString(text, one)
+  const withoutScheme = value.slice(value.lastIndexOf(' ') + 1)
+  return [value, withoutScheme, unescape(value), ...secretsIn([token])].some(holds)
 }
 
 /** The tags of the entries that were made by checking these credentials. */

@@ -8,6 +8,9 @@ const MAX_LENGTH = 2 ** 20
 // A part costs more time than a character does, so it uses up more of the limit.
 const PART_LENGTH = 64
 
+/** True if the text of a `DataText` has `value` as one whole string. */
+export const hasString = (text: string, value: string) => text.includes(`"${value.length}:${value}`)
+
 /** Writes a value out as a text that only equal data has. */
 export class DataText {
   text = ''
@@ -27,7 +30,8 @@ export class DataText {
   }
 
   #write(value: unknown): void {
-    if (++this.#parts * PART_LENGTH + this.text.length > MAX_LENGTH) throw new RangeError()
+    const length = this.text.length + (typeof value === 'string' ? value.length : 0)
+    if (++this.#parts * PART_LENGTH + length > MAX_LENGTH) throw new RangeError()
     if (typeof value === 'string') this.text += `"${value.length}:${value}`
     else if (typeof value === 'function' || typeof value === 'symbol') this.#opaque()
     else if (typeof value === 'bigint') this.text += `${value}n;`

@@ -1,4 +1,3 @@
-import { isCalledByNode } from '../host/node.js'
 import { isObject } from '../host/sessions.js'
 import { labelled, View } from '../host/view.js'
 import { Property, propertyNamed, type Watch, watch, type Watcher } from '../host/watch.js'
@@ -6,7 +5,6 @@ import type { Caller } from './identity.js'
 import { ADDRESS, JARS } from './inputs.js'
 
 const IP = [new Property('ip'), new Property('ips')]
-const RAW_HEADERS = new Property('rawHeaders')
 const LOCALS = new Property('locals')
 const JAR_PROPERTIES = JARS.map((name) => new Property(name))
 
@@ -27,11 +25,6 @@ export class FieldWatch {
 
   watchCookies(): void {
     for (const jar of JAR_PROPERTIES) this.#watchHolder(this.caller.request, jar, 'cookie')
-  }
-
-  /** Adapters such as Hono's build a web `Request` from these lines. */
-  watchRawHeaders(noteCopy: () => void): void {
-    this.#add(watch(this.caller.incoming, RAW_HEADERS, new RawHeadersWatcher(noteCopy)))
   }
 
   /** `names` are the fields that earlier layers added. They are handed out as they are. */
@@ -65,16 +58,6 @@ export class FieldWatch {
   #add(made: Watch | undefined): void {
     if (made) this.#watches.push(made)
     else this.isBlind = true
-  }
-}
-
-class RawHeadersWatcher implements Watcher {
-  constructor(private readonly noteCopy: () => void) {}
-
-  read(lines: unknown): unknown {
-    // Node reads them to make `headersDistinct`.
-    if (!isCalledByNode(RAW_HEADERS.get)) this.noteCopy()
-    return lines
   }
 }
 

@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { PARAMS, ROUTE, type RoutedRequest, routeHasMiddleware } from '../host/express.js'
 import { isObject } from '../host/sessions.js'
-import { Property, propertyNamed, watch } from '../host/watch.js'
+import { propertyNamed, watch } from '../host/watch.js'
 import type { Rule } from '../rules/rule.js'
 import { headersBehindProxy } from './headers.js'
 import { type Caller, isCredential, NAMES_A_USER, USER_FIELDS } from './identity.js'
@@ -21,8 +21,6 @@ export type Following =
   | 'hooks'
 
 type LastLayer = 'middleware' | 'handler' | 'unknown' | 'trusted'
-
-const RAW_HEADERS = new Property('rawHeaders')
 
 /**
  * Notices code after the cache that found out who the caller is. It may be a guard, and a hit would
@@ -64,7 +62,6 @@ export class GuardWatch {
     let { route } = this.#request
     if (following === 'route') [this.#routeAtMount, this.#routeLayer] = [route, reads.layer]
     this.#watchLoaded()
-    if (following !== 'app') this.#watchReads(incoming, 'copy', 'headers', RAW_HEADERS)
     watch(incoming, PARAMS, { written: () => this.#nextLayer() })
     watch(incoming, ROUTE, {
       written: (next) => {
@@ -108,7 +105,7 @@ export class GuardWatch {
     const by = layer === this.reads.layer ? last : 'middleware'
     if (by === 'trusted') return false
     // A proxy passes all headers on, and its upstream says what may be shared.
-    if (kind === 'copy') return by === 'middleware' && this.#following !== 'app'
+    if (kind === 'copy' || kind === 'lines') return by === 'middleware' && this.#following !== 'app'
     // A handler may look at a user who is known already. Finding out who that is, is a check.
     if (kind !== 'header') return by !== 'handler' || kind === 'sign-in'
     // `shared` is the rule's word for what its own handler does with a credential.
@@ -156,8 +153,8 @@ export class GuardWatch {
     }
   }
 
-  #watchReads(holder: object, kind: InputKind, name: string, property = propertyNamed(name)): void {
-    watch(holder, property, { read: (value) => (this.reads.note(kind, name), value) })
+  #watchReads(holder: object, kind: InputKind, name: string): void {
+    watch(holder, propertyNamed(name), { read: (value) => (this.reads.note(kind, name), value) })
   }
 }
 

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
 import { digest } from '../entry/digest.js'
-import { FRAMEWORK_FIELDS, isLogger } from '../host/fields.js'
+import { FRAMEWORK_FIELDS, isLogger, wrappedSenders } from '../host/fields.js'
 import { dataOf, isObject, sessionIdOf } from '../host/sessions.js'
 import { behindView } from '../host/view.js'
 import { cookiesIn } from '../http/cookies.js'
@@ -12,10 +12,11 @@ import type { Caller } from './identity.js'
 
 // An input is something besides a header that can split an entry. These names are stored format:
 // `req:user`, `locals:theme`, `session:cart` and `cookie:lang` for one value, a `*` in place of the
-// name for all of them, and the three below.
+// name for all of them, and the four below.
 
 export const ADDRESS = 'req:ip'
 export const SESSION_ID = 'session:#id'
+export const WRAPPERS = 'res:wrappers'
 export const CREDENTIALS = 'credentials:*'
 
 /** A header's name has no colon, unless it is one of HTTP/2's, which begin with it. */
@@ -28,16 +29,19 @@ type Fields = Record<string, unknown>
 /** One input's value in one request. */
 export interface InputValue {
   readonly digest: string
+  /** What the digest was made of. */
+  readonly text: string
   readonly isOpaque: boolean
   readonly isCut: boolean
 }
 
-const ABSENT: InputValue = { digest: '', isOpaque: false, isCut: false }
+const ABSENT: InputValue = { digest: '', text: '', isOpaque: false, isCut: false }
 
 /** The inputs of one request, as they were at its look-up. */
 export class RequestInputs {
   #values: Map<string, InputValue> | undefined
   #fields: readonly string[] | undefined
+  #wrappers: readonly string[] | undefined
   #credentials: readonly Credential[] | undefined
   /** What the holders had when the run began, since the run may change them. */
   #kept: Record<string, Fields | undefined> | undefined
@@ -52,6 +56,11 @@ export class RequestInputs {
     return (this.#credentials ??= credentialValues(this.rule, this.headers))
   }
 
+  /** The methods such as `res.json` that earlier layers have replaced. */
+  get wrappers(): readonly string[] {
+    return (this.#wrappers ??= wrappedSenders(this.caller.response))
+  }
+
   /** The names of the fields that earlier layers have put on the request. */
   get fields(): readonly string[] {
     if (this.#fields) return this.#fields
@@ -61,6 +70,8 @@ export class RequestInputs {
     // The reads of a session's fields can be seen only if there is a session. Likewise for locals.
     if (isObject((request as Fields).session)) names.push('#session')
     if (isObject((this.caller.response as Fields).locals)) names.push('#locals')
+    // A hit skips a wrapper round `res.json`, so an entry that was made without one will not do.
+    for (const name of this.wrappers) names.push(`#${name}`)
     return (this.#fields = names)
   }
 
@@ -102,10 +113,10 @@ export class RequestInputs {
       if (value === undefined) return ABSENT
       data = new DataText(value)
     } catch {
-      return { digest: randomUUID(), isOpaque: false, isCut: true }
+      return { digest: randomUUID(), text: '', isOpaque: false, isCut: true }
     }
     const { text, isOpaque, isCut } = data
-    return { digest: isCut ? randomUUID() : digest(text), isOpaque, isCut }
+    return { digest: isCut ? randomUUID() : digest(text), text, isOpaque, isCut }
   }
 
   #read(input: string): unknown {
@@ -113,6 +124,7 @@ export class RequestInputs {
     const { incoming, request } = this.caller
     if (input === ADDRESS) return (request as { ip?: unknown }).ip
     if (input === SESSION_ID) return sessionIdOf(request)
+    if (input === WRAPPERS) return this.wrappers
     if (input === CREDENTIALS) return this.credentials
     const colon = input.indexOf(':')
     const [holder, name] = [input.slice(0, colon), input.slice(colon + 1)]

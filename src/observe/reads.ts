@@ -2,6 +2,8 @@ export type InputKind =
   | 'header'
   /** A copy of all the headers, whose reads cannot be seen. */
   | 'copy'
+  /** Any name or value in `rawHeaders`. */
+  | 'lines'
   /** A cookie in a parsed jar. */
   | 'cookie'
   | 'session'

@@ -256,6 +256,37 @@ behaviour("audience: 'auto'", (start, framework) => {
     })
   }
 
+  describe('and a wrapper round send that only some requests get', () => {
+    const handler = ({ res }) => void res.send('plain')
+    const wrapIf =
+      (test) =>
+      ({ req, res }) => {
+        const { send } = res
+        if (test(req)) res.send = () => send.call(res, 'wrapped')
+      }
+
+    it('never gives such a request an entry that was made without one', async () => {
+      const after = [wrapIf((req) => nameIn(req) !== 'admin')]
+      const app = await start({ ...AUTO, shared: true }, handler, { after })
+      expect((await warm(app, '/a', as('admin'))).text).to.equal('plain')
+      expect((await warm(app, '/a', as('bob'))).text).to.equal('wrapped')
+    })
+
+    it('never gives its work to a request without one, even with the same credentials', async () => {
+      let isWrapped = true
+      const app = await start(AUTO, handler, { after: [wrapIf(() => isWrapped)] })
+      expect((await warm(app, '/a')).text).to.equal('wrapped')
+      isWrapped = false
+      expect((await warm(app, '/a')).text).to.equal('plain')
+    })
+  })
+
+  it('does not store what depends on one text that is too long to compare', async () => {
+    const load = ({ req }) => void (req.file = 'x'.repeat(5e6))
+    const app = await start(AUTO, ({ req }) => typeof req.file, { after: [load] })
+    expect((await app.get('/a')).cache).to.equal('fwd=uri-miss; detail=unobserved')
+  })
+
   it('does not store what depends on a field that is too large to compare', async () => {
     const load = ({ req }) => void (req.rows = new Array(100_000).fill(1))
     const app = await start(AUTO, ({ req }) => `${req.rows.length}`, { after: [load] })
@@ -278,6 +309,42 @@ behaviour("audience: 'auto'", (start, framework) => {
       await warm(app, '/a', as('ann'))
       await app.advance(10_001)
       expect((await app.get('/a', as('ann'))).text).to.match(/run 2$/)
+    })
+
+    const LONG = '0123456789abcdef0123'
+    const COPIES = {
+      'a token': [{ Authorization: `Bearer ${LONG}` }, LONG, {}, 2],
+      'a short token': [{ Authorization: 'Bearer abc' }, 'abc', {}, 2],
+      'a signed cookie': [{ Cookie: `sid=s%3A${LONG}.mac` }, LONG, {}, 2],
+      'a short session cookie': [{ Cookie: 'sid=abc' }, 'abc', { sessionCookies: ['sid'] }, 2],
+      'another short cookie': [{ Cookie: 'theme=dark' }, 'dark', {}, 1],
+      'no credential': [{ Authorization: 'Bearer abc' }, 'abcdef', {}, 1],
+    }
+    for (const [kind, [headers, token, options, run]] of Object.entries(COPIES)) {
+      it(`${run === 2 ? 'rechecks' : 'keeps'} an entry that read a field with ${kind}`, async () => {
+        const app = await start(
+          { ...AUTO, recheck: '10s', ...options },
+          ({ req, run }) => `${typeof req.grant.token} in run ${run}`,
+          { after: [({ req }) => void (req.grant = { token })] },
+        )
+        await warm(app, '/a', headers)
+        await app.advance(10_001)
+        expect((await app.get('/a', headers)).text).to.equal(`string in run ${run}`)
+      })
+    }
+
+    it('takes a short cookie in sessionCookies for one, at recheck and at a logout', async () => {
+      const app = await start(
+        { ...AUTO, recheck: '10s', sessionCookies: ['sid'] },
+        { '/a': ({ req, run }) => `${req.cookies.sid} ${run}`, 'POST /logout': () => 'bye' },
+        { after: [({ req }) => void (req.cookies = { sid: 'ann' })] },
+      )
+      const headers = { Cookie: 'sid=ann' }
+      await warm(app, '/a', headers)
+      await app.advance(10_001)
+      expect((await warm(app, '/a', headers)).text).to.equal('ann 2')
+      await app.post('/logout', headers)
+      expect(isHit(await app.get('/a', headers))).to.equal(false)
     })
 
     it("keeps it no longer than a JWT's exp", async () => {

@@ -39,6 +39,70 @@ behaviour('request headers that a run reads', (start, framework) => {
     })
   }
 
+  describe('from rawHeaders', () => {
+    function valueOf(req, name) {
+      const lines = raw(req).rawHeaders
+      for (let at = 0; at < lines.length; at += 2)
+        if (lines[at].toLowerCase() === name) return lines[at + 1]
+      return 'none'
+    }
+    const warnings = (app) => app.logger.events('config.warning').map(({ message }) => message)
+
+    it('split the entry by the one value that was fetched', async () => {
+      const app = await start({ ttl: '1m' }, ({ req }) => valueOf(req, 'x-plan'))
+      for (const plan of ['gold', 'free']) {
+        const response = await warm(app, '/a', { 'X-Other': 1, 'X-Plan': plan, 'X-Last': 1 })
+        expect([response.text, varyOf(response)]).to.eql([plan, ['x-plan']])
+      }
+      expect(warnings(app)).to.eql([])
+    })
+
+    it('are a copy if all are fetched, which splits by language and warns', async () => {
+      const app = await start({ ttl: '1m' }, ({ req }) => {
+        const copy = [...raw(req).rawHeaders]
+        return valueOf({ rawHeaders: copy }, 'accept-language')
+      })
+      for (const language of ['en', 'fr']) {
+        const response = await warm(app, '/a', { 'Accept-Language': language, 'X-Other': 1 })
+        expect([response.text, varyOf(response)]).to.eql([language, ['accept-language']])
+      }
+      expect(warnings(app).join()).to.include('copied all the request headers')
+    })
+
+    it('still count after a later copy', async () => {
+      const app = await start({ ttl: '1m' }, ({ req }) => {
+        const plan = valueOf(req, 'x-plan')
+        raw(req).rawHeaders.slice()
+        return plan
+      })
+      for (const plan of ['gold', 'free'])
+        expect((await warm(app, '/a', { 'X-Plan': plan })).text).to.equal(plan)
+    })
+
+    it('cause a warning if the search is for an absent header', async () => {
+      const app = await start({ ttl: '1m' }, ({ req }) => valueOf(req, 'x-plan'))
+      await warm(app, '/a')
+      expect(warnings(app).join()).to.include('List the headers that matter')
+    })
+
+    it("leave out Node's own reads, which make headersDistinct", async () => {
+      const app = await start({ ttl: '1m' }, ({ req }) => raw(req).headersDistinct['x-plan'][0])
+      expect(varyOf(await warm(app, '/a', { 'X-Plan': 'gold' }))).to.eql(['x-plan'])
+      expect(warnings(app)).to.eql([])
+    })
+
+    it('come in what behaves as a plain array', async () => {
+      const app = await start({ ttl: '1m' }, ({ req }) => {
+        const lines = raw(req).rawHeaders
+        lines.push('X-Added', 'yes')
+        expect(lines).to.be.an('array').that.equals(raw(req).rawHeaders)
+        expect(inspect(lines)).to.equal(inspect([...lines]))
+        return JSON.parse(JSON.stringify([].concat(lines))).at(-1)
+      })
+      expect((await warm(app, '/a')).text).to.equal('yes')
+    })
+  })
+
   it('are named in Vary, on the miss and on the hit', async () => {
     const app = await start({ ttl: '1m' }, ({ req }) => String(req.headers['x-plan']))
     expect(varyOf(await app.get('/a'))).to.deep.equal(['x-plan'])

@@ -170,10 +170,7 @@ describe('tracing', () => {
           const { attributes } = own('request').find(
             (span) => span.attributes['herdless.result'] === result,
           )
-          expect(attributes['herdless.inputs'], result).to.include.members([
-            'cookie:cart',
-            'req:user',
-          ])
+          expect(attributes['herdless.inputs'], result).to.eql(['cookie:cart', 'req:user'])
         }
         const shown = spans().map(({ name, attributes, events }) => [name, attributes, events])
         expect(JSON.stringify(shown)).to.not.match(/secret/i)

@@ -7,7 +7,6 @@ import {
 } from '../../dependencies/partitions.js'
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Reason } from '../../entry/reasons.js'
-import { hasSendWrapper } from '../../host/fields.js'
 import { isObject, type WithSession } from '../../host/sessions.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { decodeBody } from '../../http/decoding.js'
@@ -18,7 +17,8 @@ import { FieldWatch } from '../../observe/fields.js'
 import { GuardWatch } from '../../observe/guards.js'
 import { areHeadersWatched, watchHeaders } from '../../observe/headers.js'
 import { isCredential } from '../../observe/identity.js'
-import { CREDENTIALS } from '../../observe/inputs.js'
+import { CREDENTIALS, WRAPPERS } from '../../observe/inputs.js'
+import { RawHeadersWatcher } from '../../observe/raw-headers.js'
 import { Reads } from '../../observe/reads.js'
 import { SessionWatch, showsText } from '../../observe/session.js'
 import { hasAudience, readsFields } from '../../rules/rule.js'
@@ -79,6 +79,8 @@ export class RunInputs {
       ({ kind, name }) => !rule.audience || (kind === 'header' && !isCredential(rule, name)),
     )
     if (rule.observeHeaders && !early) watchHeaders(exchange.incoming, request, reads)
+    // The early watch runs on hits too, so this one is not a part of it.
+    if (rule.observeHeaders) new RawHeadersWatcher(exchange.incoming, reads, this)
     // Any other run with a session of its own gets a new cookie, and is refused for that.
     const mayHaveSession = hasAudience(rule) || ctx.credentials !== NO_CREDENTIALS
     const watchesFields = readsFields(rule)
@@ -89,7 +91,6 @@ export class RunInputs {
       const note = this.#noteInput.bind(this)
       this.#fields = new FieldWatch(exchange, note)
       this.#fields.watchCookies()
-      this.#fields.watchRawHeaders(this.#noteCopy.bind(this))
       if (watchesFields) {
         this.#fields.watchFields(inputsOf(ctx).fields)
         // A session that the run itself loads follows from the cookies, which it then reads.
@@ -99,7 +100,8 @@ export class RunInputs {
     if (rule.audience) {
       this.#params = (request as { params?: unknown }).params
       // A layer's wrapper is a closure that runs as part of the handler.
-      if (hasSendWrapper(exchange.response)) reads.note('input', CREDENTIALS)
+      if (inputsOf(ctx).wrappers.length > 0)
+        for (const input of [CREDENTIALS, WRAPPERS]) reads.note('input', input)
     }
     if (mayMeetGuard(ctx))
       this.#guards = new GuardWatch(rule, exchange, ctx.headers, reads, this.#session)
@@ -115,11 +117,10 @@ export class RunInputs {
     return varyNamesIn(names, this.#reads, hasOwnVary)
   }
 
-  #noteCopy(): void {
+  /** The cache itself reads the raw headers before it starts the run. */
+  get isRunning(): boolean {
     const { state, telemetry } = this.ctx
-    // The cache itself reads the raw headers before it starts the run.
-    const isRunning = state.outer?.telemetry === telemetry && !state.outer.recorder.isCallingOut
-    if (isRunning) this.#reads.note('copy', 'headers')
+    return state.outer?.telemetry === telemetry && !state.outer.recorder.isCallingOut
   }
 
   #noteInput(name: string): void {

@@ -3,7 +3,7 @@ import { tagSetOf } from '../../entry/invalidation.js'
 import { DEFAULT_CREDENTIALS, looksLikeCredential } from '../../http/credentials.js'
 import { isInfrastructure } from '../../http/infrastructure-headers.js'
 import { NO_NAMES } from '../../http/vary.js'
-import { credentialTags, expiryIn, tokensIn } from '../../observe/caller.js'
+import { credentialTags, expiryIn, holdsToken, tokensIn } from '../../observe/caller.js'
 import { CREDENTIALS, isInput } from '../../observe/inputs.js'
 import type { Reads } from '../../observe/reads.js'
 import type { Rule } from '../../rules/rule.js'
@@ -19,9 +19,10 @@ export function namesIn({ list }: Reads, rule: Rule): readonly string[] {
   const splitsByCookies = rule.audience ?? rule.sessionCookies
   for (const { kind, name } of list) {
     if (kind === 'input') (names ??= new Set()).add(name)
-    else if (kind === 'copy') {
-      // What is read from a copy cannot be seen, so this takes what usually matters.
-      if (!rule.ignoreHeaders?.(LANGUAGE)) (names ??= new Set()).add(LANGUAGE)
+    else if (kind === 'copy' || kind === 'lines') {
+      // What is read from a copy cannot be seen, so this takes what usually matters. The names in the
+      // raw lines show which credentials a caller has, even if no value is fetched.
+      if (kind === 'copy' && !rule.ignoreHeaders?.(LANGUAGE)) (names ??= new Set()).add(LANGUAGE)
       if (splitsByCookies) (names ??= new Set()).add('cookie:*')
       if (rule.audience) (names ??= new Set()).add(CREDENTIALS)
     } else if (kind !== 'header') continue
@@ -59,16 +60,19 @@ export function boundByCredentials(
   scope: RunScope,
   mayHaveGuard: boolean,
 ) {
-  const { credentials } = inputsOf(ctx)
+  const inputs = inputsOf(ctx)
+  const { credentials } = inputs
   if (credentials.length === 0) return
   // One cookie that is read by name and is too short to be a token, such as a theme, is a setting.
   const tokens = tokensIn(credentials)
+  const texts = names.filter(isInput).map((name) => inputs.valueOf(name).text)
   const read = credentials.filter(
     (one) =>
       (mayHaveGuard && names.some(isInput)) ||
       names.includes(CREDENTIALS) ||
       (one[0].startsWith('cookie:') && names.includes('cookie:*')) ||
-      (names.includes(one[0]) && tokens.includes(one)),
+      (tokens.includes(one) &&
+        (names.includes(one[0]) || texts.some((text) => holdsToken(text, one)))),
   )
   if (read.length === 0) return
   const { engine } = ctx.mount
