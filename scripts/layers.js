@@ -20,6 +20,7 @@ export const LAYERS = [
   ['src/host'],
   ['src/observe'],
   ['src/wire'],
+  ['src/sql'],
   ['src/mount/stored'],
   ['src/mount/report'],
   ['src/mount/request-state.ts'],

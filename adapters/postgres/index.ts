@@ -11,8 +11,13 @@ import {
 } from './watching/options.js'
 import { installSql, uninstallSql } from './watching/sql.js'
 
-export type { TableAccess, TrackPostgresOptions } from './tracking/options.js'
-export { type PostgresDriver, type PostgresTracker, trackPostgres } from './tracking/track.js'
+export type { TableAccess } from '../../src/sql/options.js'
+export {
+  type PostgresDriver,
+  type PostgresTracker,
+  trackPostgres,
+  type TrackPostgresOptions,
+} from './tracking/track.js'
 export type { TableRule, TableRules } from './watching/tables.js'
 
 export type { PostgresSqlOptions, WatchPostgresOptions }

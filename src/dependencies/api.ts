@@ -1,6 +1,5 @@
 import type { Engine } from '../engine/engine.js'
 import { tagSetOf } from '../entry/invalidation.js'
-import { DATABASE, isSqlTag } from '../entry/sql-tags.js'
 import { invalid } from '../options/check.js'
 import { returnedTags } from '../options/tags.js'
 import { activateScopes, currentDependent, currentScope, outsideRun } from './scope.js'
@@ -39,9 +38,6 @@ export interface RunMethods {
   inReplicaLag(...tags: Tag[]): boolean
 }
 
-/** A write to a row invalidates the tag of a table's scans, and not the table's own. */
-const withWrites = (tag: string) => (isSqlTag(tag) ? [tag, `${tag}:*`, DATABASE] : tag)
-
 /** A query builder does nothing until its `then` is called, and that has to happen in our context. */
 const started = (result: unknown) =>
   typeof (result as { then?: unknown } | undefined)?.then === 'function'
@@ -64,7 +60,7 @@ export function runMethodsOf(engine: Engine): RunMethods {
       return currentScope()?.load?.signal
     },
     inReplicaLag(...given) {
-      const tags = returnedTags(given, 'the arguments of inReplicaLag()').flatMap(withWrites)
+      const tags = returnedTags(given, 'the arguments of inReplicaLag()')
       const { invalidations, reporter } = engine
       if (invalidations.replicaLag === 0)
         reporter.warn('inReplicaLag() is always false, because createCache() has no `replicaLag`.')

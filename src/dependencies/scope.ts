@@ -1,7 +1,8 @@
 import type { Engine } from '../engine/engine.js'
+import { widened } from '../entry/sql-tags.js'
 import type { Reason } from '../entry/reasons.js'
 import {
-  areOwnersHeld,
+  ownersHeld,
   currentOwner,
   holdOwners,
   releaseOwners,
@@ -32,6 +33,11 @@ export type Used = Required<Omit<Dependency, 'refusal' | 'partitioned'>> &
 /** The owner of untracked work outside any run, so that what it uses is not taken for a stray. */
 const NOBODY = {}
 
+let scopesMade = 0
+
+/** A scope whose `serial` is higher than this is made later. */
+export const latestSerial = () => scopesMade
+
 export function activateScopes(): void {
   isActive = true
 }
@@ -50,14 +56,14 @@ export function currentDependent(): Dependent | undefined {
 
 /** Stands for every run that is under way. Undefined if none is. */
 export function everyRun(): Dependent | undefined {
-  return areOwnersHeld() ? batched : undefined
+  return ownersHeld() > 0 ? batched : undefined
 }
 
 /** Runs `work` so that no run depends on what it uses. */
 export function outsideRun<T>(work: () => T): T {
   const scope = currentScope()
   // A scope that is never opened takes note of nothing, and still has the loader's signal.
-  return runFor(scope ? new RunScope(scope.engine, scope.load, scope) : NOBODY, work)
+  return runFor(scope ? new RunScope(scope.engine, scope.load, scope, true) : NOBODY, work)
 }
 
 export interface Load {
@@ -70,6 +76,11 @@ export interface Load {
 export class RunScope implements Dependent {
   /** The position of the invalidation log when the scope was made. */
   readonly position: number
+  readonly serial = ++scopesMade
+  /** Its handler has changed the database, which a hit would skip. */
+  hasWritten = false
+  /** What the tracking of SQL has noted about the run. */
+  sql: object | undefined
   /** What the run's caller may still spend on stores. Undefined if no caller waits for the run. */
   deadline: Deadline | undefined
   #tags: Set<string> | undefined
@@ -88,8 +99,10 @@ export class RunScope implements Dependent {
     readonly engine: Engine,
     /** Undefined for a handler's run. */
     readonly load?: Load,
-    /** The run that pays for untracked work's waits on stores. */
-    private readonly payer?: RunScope,
+    /** For a loader, or for untracked work, the run that asked for it. */
+    readonly parent?: RunScope,
+    /** Untracked work's waits on stores are paid for by its parent. */
+    private readonly isUntracked = false,
   ) {
     this.position = engine.invalidations.position
   }
@@ -99,7 +112,7 @@ export class RunScope implements Dependent {
   }
 
   deadlineFor(engine: Engine): Deadline | undefined {
-    if (this.payer) return this.payer.deadlineFor(engine)
+    if (this.isUntracked) return this.parent?.deadlineFor(engine)
     return this.isOpen && engine === this.engine ? this.deadline : undefined
   }
 
@@ -158,7 +171,7 @@ export class RunScope implements Dependent {
 
   get refusal(): Reason | undefined {
     this.#takeUnattributed()
-    return this.#refusal
+    return this.#refusal ?? (this.hasWritten ? 'sql-write' : undefined)
   }
 
   get personal(): boolean {
@@ -191,6 +204,7 @@ export class RunScope implements Dependent {
     if (this.#refusal) return
     for (const tag of tags) (this.#tags ??= new Set()).add(tag)
     for (const name of names ?? []) (this.#names ??= new Set()).add(name)
+    if (this.#tags && this.size > MAX_TAGS) this.#tags = widened(this.#tags)
     if (this.size > MAX_TAGS) this.#refusal = 'too-many-tags'
   }
 

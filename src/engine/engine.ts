@@ -17,6 +17,7 @@ import type { SteadyClock } from '../time/steady-clock.js'
 import { Entries } from './entries.js'
 import { Flights } from './flights.js'
 import { healthOf } from './health.js'
+import type { SqlHooks } from './sql-hooks.js'
 import type { InvalidationGroup } from './invalidation-group.js'
 import { shareOfLog } from './invalidation-log.js'
 import { Invalidations } from './invalidations.js'
@@ -78,6 +79,8 @@ export class Engine {
   readonly storedName: (key: string) => string
   /** The modes of the rules and values that have used this cache so far. */
   readonly modes = new Set<'live' | 'shadow'>()
+  /** Set while SQL is tracked. */
+  sql: SqlHooks | undefined
   private readonly fleet: Fleet | undefined
   readonly #tagVersions: TagVersions | undefined
   readonly #listeners = new Set<EngineListener>()
@@ -127,7 +130,8 @@ export class Engine {
     this.gauges = {
       name: reporter.name,
       monotonic: () => clock.monotonic(),
-      health: () => healthOf(tiers, fleet, this.#tagVersions, this.#state === 'closed'),
+      health: () =>
+        healthOf(tiers, fleet, this.#tagVersions, this.#state === 'closed', this.sql?.lateWrites),
       usage: () => this.entries.local?.usage() ?? [],
     }
     reporter.attach(this.gauges)
@@ -251,6 +255,7 @@ export class Engine {
         // `at` comes from another clock. If it lay ahead, a softened entry would stay fresh until then.
         const now = this.now()
         group.record(invalidation, Math.min(at, now), now)
+        this.sql?.heard(invalidation, by)
         if (by)
           this.invalidations.history.heard(invalidation, by, at + this.clock.wall() - this.now())
       },

@@ -8,6 +8,7 @@ export function healthOf(
   fleet: Fleet | undefined,
   tagVersions: TagVersions | undefined,
   closed: boolean,
+  lateWrites: number | undefined,
 ): Health {
   const tiers = all.map((tier): TierHealth => {
     const own = fleet?.tier === tier ? fleet : undefined
@@ -20,7 +21,9 @@ export function healthOf(
         own?.outbox.queued ?? (tagVersions?.tier === tier ? tagVersions.queued : 0),
     }
   })
-  return { status: closed ? 'closed' : statusOf(tiers, fleet), tiers }
+  const status = closed ? 'closed' : statusOf(tiers, fleet)
+  if (lateWrites === undefined) return { status, tiers }
+  return { status: status === 'ok' && lateWrites > 0 ? 'degraded' : status, tiers, lateWrites }
 }
 
 function statusOf(tiers: readonly TierHealth[], fleet: Fleet | undefined): Health['status'] {

@@ -2,6 +2,7 @@ import { unescape } from 'node:querystring'
 import { shorten } from './digest.js'
 import { anyOf } from './glob.js'
 import { GlobIndex } from './glob-index.js'
+import { meantBy } from './sql-tags.js'
 import { hasWildcard, pathGlobOf } from './url-pattern.js'
 
 /** Everything by which an entry, or a run that may produce one, can be invalidated. */
@@ -75,7 +76,10 @@ function distinct(list: string[]): string[] {
   return mayRepeat ? [...new Set(list)] : list
 }
 
-export function tagSetOf({ tags = NONE, paths = NONE, keys = NONE }: Targets): TagSet {
+export function tagSetOf(
+  { tags = NONE, paths = NONE, keys = NONE }: Targets,
+  isOnEntry = true,
+): TagSet {
   // An entry keeps these arrays, and one that grows by `push` reserves room for 16 more items.
   const given = new Array<string>(paths.length + keys.length)
   let at = 0
@@ -89,6 +93,7 @@ export function tagSetOf({ tags = NONE, paths = NONE, keys = NONE }: Targets): T
   at = 0
   for (const name of names) all[at++] = shorten(name)
   for (const tag of tags) all[at++] = shorten(`t${tag}`)
+  for (const tag of tags) if (tag.startsWith('pg:')) all.push(...meantBy(tag, isOnEntry))
   return { names, tags: distinct(all) }
 }
 
@@ -121,7 +126,12 @@ export function joinTagSets(a: TagSet, b: TagSet): TagSet {
 
 /** Covers exactly these tags, paths and keys. No character in them has a special meaning. */
 export function invalidationOf(targets: Targets & { soft?: boolean }): Invalidation {
-  return { tags: tagSetOf(targets).tags, patterns: [], soft: targets.soft ?? false, all: false }
+  return {
+    tags: tagSetOf(targets, false).tags,
+    patterns: [],
+    soft: targets.soft ?? false,
+    all: false,
+  }
 }
 
 /**

@@ -1,42 +1,143 @@
 // The tags that SQL gives. They are ordinary tags, so a user can invalidate them by hand, and so can
-// a process that does not track SQL. docs/reference/database.md lists them.
+// a process that does not track SQL. docs/internals/sql.md has their grammar. Here they have the `t`
+// that begins a tag in a `TagSet`.
+import { shorten } from './digest.js'
 
-/** Every run that read the database has this tag. */
-export const DATABASE = 'pg'
-/** The tag of a run whose reads are not known. Every write invalidates it. */
-export const ANY_TABLE = 'pg:*'
-/** No entry has this tag. It tells other processes to read the catalog again. */
-export const SCHEMA = 'pg::schema'
+/** The tags of one kind of database. */
+export class SqlTags {
+  /** Every run that read the database has this tag. */
+  readonly database: string
+  /** The tag of a run whose reads are not known. Every write invalidates it. */
+  readonly anyTable: string
+  /** No entry has this tag. It tells other processes to read the catalog again. */
+  readonly schema: string
+  /** Nothing invalidates this tag. It marks a run whose rows may come in another order next time. */
+  readonly ties: string
 
-/** Every run that read the table has this tag. */
-export const tableTag = (table: string) => `pg:${table}`
-/** The tag of a run that any change to the table may affect. */
-export const scanTag = (table: string) => `pg:${table}:*`
-/** The tag of a run that looked for a row by its key, and may not have found it. */
-export const insertTag = (table: string) => `pg:${table}:+`
-export const rowTag = (table: string, key: string) => `pg:${table}:${key}`
+  constructor(prefix: string) {
+    this.database = `t${prefix}`
+    this.anyTable = `${this.database}:*`
+    this.schema = `${this.database}::schema`
+    this.ties = `${this.database}::ties`
+  }
 
-export const isSqlTag = (tag: string) => tag === DATABASE || tag.startsWith('pg:')
+  /** Every write to the table invalidates this tag. */
+  anyWrite(table: string): string {
+    return shorten(`${this.database}:${table}`)
+  }
+
+  /** Every run that read the table has this tag. */
+  anyRead(table: string): string {
+    return shorten(`${this.database}:${table}:*`)
+  }
+}
+
+export const POSTGRES_TAGS = new SqlTags('pg')
+
+const SQL_TAG = /^(tpg)(?::([^:]*)(?::(.*))?)?$/s
+
+/** For a tag as users write it. */
+export const isSqlTag = (tag: string) => SQL_TAG.test(`t${tag}`)
+
+export const mayHaveTies = (tags: readonly string[]) => tags.includes(POSTGRES_TAGS.ties)
+
+/** Escapes the characters that have a meaning in a tag, in the name of a table. */
+export const labelFor = (name: string) => name.replace(/[%:*]/g, escaped)
+
+/** The same for the name of a column. */
+export const columnLabelFor = (name: string) => name.replace(/[%:*/=!?,#+-]/g, escaped)
+
+const escaped = (one: string) => `%${one.charCodeAt(0).toString(16)}`
+const unescaped = (label: string) =>
+  label.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
+
+/**
+ * What a tag that was given by hand stands for. A table's tag means all its reads when it is
+ * invalidated, and all its writes when an entry has it.
+ */
+export function meantBy(tag: string, isOnEntry: boolean): string[] {
+  const [, database, table, rows] = SQL_TAG.exec(`t${tag}`) ?? []
+  if (!table || table === '*') return []
+  const own = `${database}:${table}`
+  const whole = [shorten(own), shorten(`${own}:*`)]
+  if (isOnEntry) return [...whole, database as string]
+  return rows === undefined || rows === '*' || rows === '+' ? whole : [`${own}:${rows}/-`]
+}
+
+/** Replaces the tags of rows and columns with those of their whole tables. */
+export function widened(tags: Iterable<string>): Set<string> {
+  const wide = new Set<string>()
+  let last = '\0'
+  for (const tag of tags) {
+    if (tag.startsWith(last)) continue
+    const [, database, table, rows] = SQL_TAG.exec(tag) ?? []
+    if (!table || rows === undefined) wide.add(tag)
+    else {
+      last = `${database}:${table}:`
+      wide.add(shorten(`${database}:${table}`)).add(shorten(`${last}*`))
+    }
+  }
+  return wide
+}
 
 /** A table that an entry was read from. The name `*` stands for every table. */
 export interface TableRead {
   readonly table: string
   /** The primary keys of the rows, if it depends on no others. Text and UUID keys are digests. */
   readonly rows: readonly string[] | undefined
+  /** The conditions on the rows that it depends on, such as `post_id = 7`, unless that is all rows. */
+  readonly where?: readonly string[]
+  /** The columns that it depends on, unless that is all of them. */
+  readonly columns?: readonly string[]
 }
 
-/** Lists the tables that tags name. The tags must have no prefix. */
-export function tablesIn(tags: readonly string[]): TableRead[] {
-  const rowsOf = new Map<string, string[]>()
-  for (const tag of tags) {
-    const [, table, row] = /^pg:([^:]+)(?::(.+))?$/.exec(tag) ?? []
-    if (table === undefined) continue
-    const rows = rowsOf.get(table) ?? []
-    rowsOf.set(table, rows)
-    if (row !== undefined && row !== '+') rows.push(row)
+class TableTags {
+  readonly keys = new Set<string>()
+  readonly values = new Map<string, Set<string>>()
+  readonly columns = new Set<string>()
+  hasAnyRow = false
+  hasAnyColumn = false
+  #wholeTags = 0
+
+  add(rest: string | undefined): void {
+    if (rest === '+' || rest?.startsWith('#')) return
+    // In any release, only a run that depends on the whole table has both of its tags.
+    if (rest === undefined || rest === '*') return void (++this.#wholeTags > 1 && this.add(''))
+    const [rows = '', event] = rest.split('/')
+    if (event === undefined) this.hasAnyColumn = true
+    else if (event !== '+' && event !== '-') this.columns.add(unescaped(event))
+    const [names = '', value] = rows.split('=')
+    if (rows === '') this.hasAnyRow = true
+    else if (rows.includes('!') || value === '?') return
+    else if (value === undefined) this.keys.add(rows)
+    else this.values.set(names, (this.values.get(names) ?? new Set<string>()).add(value))
   }
-  return Array.from(rowsOf, ([table, rows]) => ({
-    table,
-    rows: rows.length === 0 || rows.includes('*') ? undefined : rows,
-  }))
+
+  describe(table: string): TableRead {
+    const where = Array.from(this.values, ([names, values]) => {
+      const tuple = (text: string) => (names.includes(',') ? `(${text})` : text)
+      const list = Array.from(values, tuple).join(', ')
+      return `${tuple(unescaped(names))} ${values.size > 1 ? `in (${list})` : `= ${list}`}`
+    })
+    const isByKey = !this.hasAnyRow && where.length === 0 && this.keys.size > 0
+    return {
+      table,
+      rows: isByKey ? [...this.keys] : undefined,
+      ...(!this.hasAnyRow && where.length > 0 && { where }),
+      ...(!this.hasAnyColumn && this.columns.size > 0 && { columns: [...this.columns] }),
+    }
+  }
+}
+
+/** Lists the tables that the tags of a `TagSet` name. */
+export function tablesIn(tags: readonly string[]): TableRead[] {
+  const tables = new Map<string, TableTags>()
+  for (const tag of tags) {
+    const [, , table, rest] = SQL_TAG.exec(tag) ?? []
+    if (!table) continue
+    const own = tables.get(table) ?? new TableTags()
+    tables.set(table, own)
+    own.add(rest)
+  }
+  return Array.from(tables, ([table, own]) => own.describe(table))
 }

@@ -15,6 +15,8 @@ const storage = new AsyncLocalStorage<RunContext>()
 const NO_CONTEXT: RunContext = {}
 let holders = 0
 let ownerHolders = 0
+let withOwners: (() => () => void) | undefined
+let stopWithOwners: (() => void) | undefined
 
 export const runContext = () => (holders > 0 && storage.getStore()) || NO_CONTEXT
 
@@ -38,16 +40,23 @@ export function runWith<T>(change: RunContext, work: () => T): T {
 
 /** Like `holdContext`, for something that follows the context's owner. */
 export function holdOwners(): void {
-  ownerHolders++
+  if (ownerHolders++ === 0) stopWithOwners = withOwners?.()
   holdContext()
 }
 
 export function releaseOwners(): void {
-  ownerHolders--
+  if (--ownerHolders === 0) stopWithOwners?.()
   releaseContext()
 }
 
-export const areOwnersHeld = () => ownerHolders > 0
+/** Has `start` called whenever the owners come to be held, and its result when they no longer are. */
+export function whileOwnersAreHeld(start: () => () => void): void {
+  if (!withOwners && ownerHolders > 0) stopWithOwners = start()
+  withOwners = start
+}
+
+/** At least as many as there are runs under way. */
+export const ownersHeld = () => ownerHolders
 
 export const currentOwner = () => (ownerHolders > 0 ? storage.getStore()?.owner : undefined)
 

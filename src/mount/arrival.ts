@@ -11,6 +11,7 @@ import { hasEtagSuffix, withoutEtagSuffix } from '../http/encoding.js'
 import { headersBehindProxy } from '../observe/headers.js'
 import { isWrite } from '../rules/rule-set.js'
 import { BODY_METHODS } from '../rules/safe.js'
+import { writeListeners } from '../wire/hold.js'
 import { REQUEST_START } from '../wire/replay/http1.js'
 import { type RequestState, stateOf } from './request-state.js'
 import { invalidateIfStray } from './stray-writes.js'
@@ -70,7 +71,9 @@ function onRequestStart(message: unknown): void {
   if (needs.sessions && request.headers.cookie !== undefined) {
     if (method === 'GET' || BODY_METHODS.includes(method)) noteSessionOnLoad(request, state)
   }
-  if (server && isWrite(method)) invalidateIfStray(server, request, response)
+  if (!isWrite(method)) return
+  if (server) invalidateIfStray(server, request, response)
+  for (const listener of writeListeners) listener(response)
 }
 
 /** Fastify's first hook calls this too, since a request by HTTP/2 or `inject` has no other arrival. */

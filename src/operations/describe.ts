@@ -100,7 +100,7 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
     route: entry.source.route,
     status: response?.status,
     tags: tags.filter((tag) => !isSqlTag(tag)),
-    dependsOn: { values: namesIn(entry.names, 'u'), tables: tablesIn(tags) },
+    dependsOn: { values: namesIn(entry.names, 'u'), tables: tablesIn(entry.tags) },
     vary: headersOf(meta).find(([name]) => name.toLowerCase() === 'vary')?.[1],
     private: meta.personal,
     tier,

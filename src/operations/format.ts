@@ -52,9 +52,22 @@ export function listed(items: readonly string[]): string {
 }
 
 export function tableReads(reads: readonly TableRead[] = []): string {
-  const one = ({ table, rows }: TableRead) => {
+  const one = ({ table, rows, where, columns }: TableRead) => {
     if (table === '*') return 'every table'
-    return rows ? `${table} (${rows.length > 1 ? 'rows' : 'row'} ${listed(rows)})` : table
+    const details = [
+      rows && `${rows.length > 1 ? 'rows' : 'row'} ${listed(rows)}`,
+      columns && `${columns.length > 1 ? 'columns' : 'column'} ${listed(columns)}`,
+    ].filter(Boolean)
+    const shortened = where?.map((one) =>
+      one.replace(/ in \((.*)\)$/, (_, all: string) => ` in (${listed(all.split(', '))})`),
+    )
+    return [
+      table,
+      shortened && `where ${shortened.join(' or ')}`,
+      details.length > 0 && `(${details.join('; ')})`,
+    ]
+      .filter(Boolean)
+      .join(' ')
   }
   return listed(reads.map(one))
 }

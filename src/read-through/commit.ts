@@ -1,4 +1,3 @@
-import { watchForHotTables } from '../dependencies/hot-tables.js'
 import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
 import type { Attempt } from '../flight/flight.js'
@@ -60,7 +59,6 @@ export class Commit<Result extends { readonly entry?: Entry | undefined }> {
 
   /** Hands a good result to the waiters that arrived before any invalidation of it. */
   share(result: Result, tagSet: TagSet): void {
-    if (result.entry) watchForHotTables(this.env.engine, this.flightKey, result.entry)
     this.env.hints.clear(this.flightKey)
     // Without a stale window, a result that a soft invalidation overtook is no use to later callers.
     const orSoft = result.entry?.staleWhileRevalidate === 0

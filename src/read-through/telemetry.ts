@@ -60,7 +60,7 @@ function dependenciesOf({ tags, names }: Entry, showsKeys: boolean): Attributes 
   const listed = (all: string[]) => (all.length > 0 ? all.slice(0, MAX_LISTED) : undefined)
   const values = namesIn(names, 'u')
   return {
-    'herdless.depends_on.tables': listed(tablesIn(namesIn(tags, 't')).map(({ table }) => table)),
+    'herdless.depends_on.tables': listed(tablesIn(tags).map(({ table }) => table)),
     'herdless.depends_on.value_count': values.length || undefined,
     'herdless.depends_on.values': showsKeys ? listed(values) : undefined,
   }

@@ -17,4 +17,6 @@ export interface Health {
   /** `degraded`: some tier is in trouble. `down`: none can be used. Requests are answered anyway. */
   readonly status: 'starting' | 'ok' | 'degraded' | 'down' | 'closed'
   readonly tiers: readonly TierHealth[]
+  /** With tracked SQL, the commits whose invalidation is still unconfirmed after `confirmTimeout`. */
+  readonly lateWrites?: number
 }

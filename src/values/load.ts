@@ -117,7 +117,7 @@ export async function load(
 
   // A run that another has made needless is aborted too, but it says nothing of the source's speed.
   if (loaded.failure) fail(loaded, commit, controller.signal.aborted && !attempt?.flight.superseded)
-  else loaded = within(span, () => complete(ctx, loaded, commit))
+  else loaded = within(span, () => complete(ctx, loaded, commit, scope))
   span?.end()
   return loaded
 }
@@ -142,14 +142,17 @@ export async function runLoader(
 }
 
 function scopeFor({ engine, id }: ValueContext, { signal }: AbortController): RunScope {
-  return new RunScope(engine, { signal, ids: [...(currentScope()?.load?.ids ?? []), id] })
+  const parent = currentScope()
+  return new RunScope(engine, { signal, ids: [...(parent?.load?.ids ?? []), id] }, parent)
 }
 
 async function inScope(scope: RunScope, loader: Loader<unknown>, { signal }: AbortController) {
+  const ended = scope.engine.sql?.loading(scope)
   try {
     // A query builder runs only when its `then` is called, and that too must be in the scope.
     return await scope.run(() => Promise.resolve(loader(signal)))
   } finally {
+    ended?.()
     scope.close()
   }
 }
@@ -179,7 +182,12 @@ async function timed(
 }
 
 /** Stores the value if it may be stored, and hands it to the waiters. */
-function complete(ctx: ValueContext, loaded: Loaded, commit: Commit<Loaded>): Loaded {
+function complete(
+  ctx: ValueContext,
+  loaded: Loaded,
+  commit: Commit<Loaded>,
+  scope: RunScope,
+): Loaded {
   const { engine, id, tagSet, rule } = ctx
   const { entry, reason, used } = loaded
   const flight = commit.attempt?.flight
@@ -195,6 +203,7 @@ function complete(ctx: ValueContext, loaded: Loaded, commit: Commit<Loaded>): Lo
     // The value is gone or can no longer be stored, so the stale one must not go on being served.
     flight.holdLockUntil(engine.entries.remove(id, tagSet, rule.name))
   }
+  if (entry) engine.sql?.ran(id, entry, scope, rule.isPartitioned === true)
   commit.share({ entry, used }, covering)
   return { ...loaded, written }
 }

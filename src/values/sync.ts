@@ -38,7 +38,9 @@ export function getOrLoadSync(
       ? undefined
       : (local?.get(id, now) as ValueEntry | undefined)
   const value =
-    entry && usabilityOf(env, entry, rule, now) === 'fresh' ? unpack(env, rule, entry) : undefined
+    entry && !engine.sql?.isUncommitted(entry) && usabilityOf(env, entry, rule, now) === 'fresh'
+      ? unpack(env, rule, entry)
+      : undefined
   const isHit = entry !== undefined && value !== undefined
   if (isHit) slide(engine, entry, now)
   if (isHit && way === 'sampled') verifyValue(makeContext(), makeSource().loadDetached, entry)

@@ -138,7 +138,7 @@ export class Values implements ValueEnv {
       return undefined
     const now = engine.now()
     const entry = engine.entries.local?.get(id, now) as ValueEntry | undefined
-    if (entry === undefined) return undefined
+    if (entry === undefined || engine.sql?.isUncommitted(entry)) return undefined
     const decoded = entry.derived as Decoded | undefined
     const isPlainHit = decoded?.plainFor === rule && now < entry.staleAt && !isCutOff
     const promise = isPlainHit

@@ -288,3 +288,6 @@ export class OutputHold {
     this.#passing = this.#waitedForEnd
   }
 }
+
+/** Each of these is told of the response to every write request, maybe more than once. */
+export const writeListeners = new Set<(outgoing: ServerResponse) => void>()

@@ -1,10 +1,10 @@
 import { expect } from 'chai'
-import { Catalog } from '../../dist/adapters/postgres/catalog/catalog.js'
-import { catalogQuery } from '../../dist/adapters/postgres/catalog/query.js'
+import { catalogQuery, newsIn } from '../../dist/adapters/postgres/catalog.js'
 import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'
-import { Effects } from '../../dist/adapters/postgres/tracking/effects.js'
-import { checkTrackOptions } from '../../dist/adapters/postgres/tracking/options.js'
-import { tablesIn } from '../../dist/src/entry/sql-tags.js'
+import { POSTGRES_TAGS, tablesIn } from '../../dist/src/entry/sql-tags.js'
+import { catalogOf, withNews } from '../../dist/src/sql/catalog/source.js'
+import { Effects } from '../../dist/src/sql/effects.js'
+import { checkTrackOptions } from '../../dist/src/sql/options.js'
 import { clientFor } from '../support/app.js'
 import { newNamespace } from '../support/member.js'
 import { describeWith, launch } from '../support/process.js'
@@ -90,11 +90,11 @@ describeWith('initdb')('random SQL', () => {
       const sql = randomSql(seeded(seed))
       const { query } = await newDatabase()
       await query(SCHEMA)
-      const catalog = new Catalog(
-        JSON.parse((await query(catalogQuery())).at(-1).rows[0].json_build_array)[1],
-      )
+      const answer = (await query(catalogQuery(new Map(), 60_000))).at(-1).rows[0]
+      const catalog = catalogOf(withNews(new Map(), newsIn(answer.json_build_array)))
       const around = {
         catalog,
+        tags: POSTGRES_TAGS,
         settings: checkTrackOptions(OPTIONS),
         temporary: new Set(),
         warn() {},
@@ -113,8 +113,9 @@ describeWith('initdb')('random SQL', () => {
         )
         await query('ROLLBACK')
         const [parsed] = parser.statementsIn(statement.text)
-        const { reads, writes } = new Effects(parsed, { parameters: statement.values }, around)
-        if (!locks || reads.has('pg:*') || writes.has('pg')) continue
+        const execution = { parameters: statement.values, isWanted: true }
+        const { reads, writes } = new Effects({ ...parsed, query: undefined }, execution, around)
+        if (!locks || reads.has('tpg:*') || writes.has('tpg')) continue
         const locked = (mode) => [
           ...new Set(
             locks.rows

@@ -1,63 +1,49 @@
 import type * as Library from 'libpg-query'
+import { opaqueStatement, type Statement } from '../../../src/sql/statement.js'
+import { StatementCache } from '../../../src/sql/statement-cache.js'
 import { analyse } from './analyse.js'
-import { opaqueStatement, type Statement } from './statement.js'
+import { eachWord } from './lexer.js'
+import { skim } from './skim.js'
 
-const MAX_TEXTS = 2000
-const MAX_CHARACTERS = 2 ** 20
-// Parsing blocks the event loop, and WebAssembly never gives back the memory that it took.
-const LONGEST_PARSED = 2 ** 21
+// Parsing blocks the event loop for about 5 µs a word, and WebAssembly never gives memory back.
+const MOST_WORDS = 5000
+const LONGEST_PARSED = 2 ** 18
+const LONGEST_SKIMMED = 2 ** 21
 
 const UNPARSED = [opaqueStatement('a statement that libpg-query could not parse')]
 const TOO_LONG = [opaqueStatement('a statement of more than 2 million characters')]
 
-/** Turns SQL into statements, and remembers the texts that were used lately. */
-export class Parser {
-  // When the newer generation is full it replaces the older one, so texts that never recur cost
-  // no bookkeeping and cannot push out those that do.
-  #newer = new Map<string, readonly Statement[]>()
-  #older = new Map<string, readonly Statement[]>()
-  #characters = 0
+function isQuickToParse(text: string): boolean {
+  if (text.length <= MOST_WORDS) return true
+  let words = 0
+  if (text.length <= LONGEST_PARSED) eachWord(text, () => ++words <= MOST_WORDS, true)
+  return words > 0 && words <= MOST_WORDS
+}
 
-  constructor(private readonly library: Pick<typeof Library, 'parseSync'>) {}
-
-  statementsIn(text: string): readonly Statement[] {
-    let statements = this.#newer.get(text)
-    if (statements) return statements
-    statements = this.#older.get(text) ?? this.#parse(text)
-    // A failure may have been the parser's own, such as a lack of memory, and so is not kept.
-    if (text.length > MAX_CHARACTERS / 16 || statements === UNPARSED) return statements
-    this.#characters += text.length
-    if (this.#newer.size >= MAX_TEXTS || this.#characters > MAX_CHARACTERS) {
-      this.#older = this.#newer
-      this.#newer = new Map()
-      this.#characters = text.length
-    }
-    this.#newer.set(text, statements)
-    return statements
-  }
-
-  #parse(text: string): readonly Statement[] {
-    if (text.length > LONGEST_PARSED) return TOO_LONG
+function parserOf(library: Pick<typeof Library, 'parseSync'>): StatementCache {
+  const parse = (text: string) =>
+    (library.parseSync(text).stmts ?? []).map(({ stmt }) => analyse(stmt))
+  return new StatementCache((text): readonly Statement[] => {
+    if (text.length > LONGEST_SKIMMED) return TOO_LONG
     if (text.trim() === '') return []
     try {
-      const { stmts = [] } = this.library.parseSync(text)
-      return stmts.map(({ stmt }) => analyse(stmt))
+      return isQuickToParse(text) ? parse(text) : skim(text, parse)
     } catch {
       return UNPARSED
     }
-  }
+  })
 }
 
-let loading: Promise<Parser> | undefined
+let loading: Promise<StatementCache> | undefined
 
-async function load(): Promise<Parser> {
+async function load(): Promise<StatementCache> {
   try {
     const library = await import('libpg-query')
     await library.loadModule()
-    const parser = new Parser(library)
+    const parser = parserOf(library)
     // Other major versions give other trees, in which tables would be missed with nothing said.
     const [probe] = parser.statementsIn('DELETE FROM t WHERE id = 1 RETURNING id')
-    if (probe?.returnsRows && probe.writes[0]?.filter?.has('id')) return parser
+    if (probe?.returnsRows && probe.writes[0]?.query?.conditions[0]?.equalities[0]) return parser
     throw new Error('the installed version gives syntax trees of another form')
   } catch (cause) {
     loading = undefined
@@ -69,4 +55,4 @@ async function load(): Promise<Parser> {
   }
 }
 
-export const loadParser = (): Promise<Parser> => (loading ??= load())
+export const loadParser = (): Promise<StatementCache> => (loading ??= load())

@@ -1,60 +1,55 @@
 import type {
   DeleteStmt,
+  FuncCall,
   InsertStmt,
   MergeStmt,
   Node,
   RangeVar,
   SelectStmt,
+  TypeCast,
   UpdateStmt,
   WithClause,
 } from 'libpg-query'
-import { allOperands, filterFor, labelOf, lastName, namesOf, termsIn } from './filters.js'
-import type { Filter, Operand, Read, Statement } from './statement.js'
+import type { Statement, Write, Written } from '../../../src/sql/statement.js'
+import { allOperands, columnIn, lastName, namesOf, operandsOf } from './operands.js'
+import { queryOf } from './query.js'
 
 /** The names of the common table expressions in reach, which look like tables. */
 type Ctes = readonly string[]
 
-const NO_FILTER: Filter = new Map()
+const targetsIn = (targets: readonly Node[] = []) =>
+  targets.map((target) => ('ResTarget' in target ? target.ResTarget : {}))
 
-/** True if a part of a query may hold an aggregate, which gives a result even for no rows. */
-function mayAggregate(part: unknown): boolean {
-  if (typeof part !== 'object' || part === null || 'ColumnRef' in part) return false
-  if ('FuncCall' in part || 'JsonArrayAgg' in part || 'JsonObjectAgg' in part) return true
-  return Object.values(part).some(mayAggregate)
+const columnsSetBy = (targets?: readonly Node[]) => targetsIn(targets).map(({ name = '' }) => name)
+
+/** The column of `EXCLUDED.column`. */
+function excludedIn(value: Node | undefined): string | undefined {
+  const column = columnIn(value)
+  return column?.table === 'excluded' ? column.name : undefined
 }
 
-const columnsSetBy = (targets: readonly Node[] = []) =>
-  targets.map((target) => ('ResTarget' in target ? (target.ResTarget.name ?? '') : ''))
-
-/** ORMs write `SET id = EXCLUDED.id`, which changes nothing in a row that conflicts on `id`. */
-function isCopyOfExcluded(target: Node): boolean {
-  const { name, val } = 'ResTarget' in target ? target.ResTarget : {}
-  return (
-    val !== undefined &&
-    'ColumnRef' in val &&
-    namesOf(val.ColumnRef.fields).join() === `excluded,${name}`
+function insertedValues({ cols, selectStmt, override }: InsertStmt): Written[] | undefined {
+  if (!selectStmt) return []
+  const lists = 'SelectStmt' in selectStmt && selectStmt.SelectStmt.valuesLists
+  if (!lists || override === 'OVERRIDING_USER_VALUE') return undefined
+  const rows = lists.map((list) => ('List' in list ? (list.List.items ?? []) : []))
+  // A `t.*` or a `(t).*` among the values would shift the positions.
+  const mayShift = (one: Node) => 'ColumnRef' in one || 'A_Indirection' in one
+  if (rows.some((row) => row.some(mayShift))) return undefined
+  const targets = targetsIn(cols)
+  return rows[0]?.map((_, at) =>
+    targets[at]?.indirection ? undefined : allOperands(rows.map((row) => row[at])),
   )
 }
 
-function insertedValues({ cols, selectStmt, override }: InsertStmt): Filter {
-  const filter = new Map<string, Operand[]>()
-  const lists = selectStmt && 'SelectStmt' in selectStmt && selectStmt.SelectStmt.valuesLists
-  if (!lists || override === 'OVERRIDING_USER_VALUE') return filter
-  const rows = lists.map((list) => ('List' in list ? (list.List.items ?? []) : []))
-  // A `t.*` among the values would shift the positions.
-  if (rows.some((row) => row.length !== cols?.length)) return filter
-  columnsSetBy(cols).forEach((column, at) => {
-    const operands = allOperands(rows.map((row) => row[at]))
-    if (operands) filter.set(column, operands)
-  })
-  return filter
-}
-
-/** Finds the tables and functions in a query's syntax tree, and adds them to a statement. */
+/** Finds the tables and functions in a syntax tree, and adds them to a statement. */
 export class Walker {
-  constructor(private readonly statement: Statement) {}
+  /** The result of `top` is the statement's. */
+  constructor(
+    private readonly statement: Statement,
+    private readonly top?: Node,
+  ) {}
 
-  /** Walks any part of a tree. A table that turns up in a place not known here counts as scanned. */
   visit(part: unknown, ctes: Ctes = []): void {
     if (typeof part !== 'object' || part === null) return
     if (Array.isArray(part)) {
@@ -62,39 +57,62 @@ export class Walker {
       return
     }
     const node = part as Node
-    const { calls, fields } = this.statement
-    if ('A_Const' in node || 'ParamRef' in node || 'String' in node) return
+    const { statement } = this
+    const { calls, mentions } = statement
+    if ('A_Const' in node) return void (node.A_Const.sval?.sval === 'now' && calls.add('now'))
     // `FOR UPDATE OF p` names aliases as if they were tables.
-    if ('LockingClause' in node) return
-    if ('ColumnRef' in node) {
-      if (node.ColumnRef.fields?.[1]) fields.add(lastName(node.ColumnRef.fields))
-      return
-    }
-    if ('RangeVar' in node) return this.#read(node.RangeVar, ctes, {})
-    if ('SelectStmt' in node) return this.select(node.SelectStmt, ctes)
-    if ('InsertStmt' in node) return this.#insert(node.InsertStmt, ctes)
-    if ('UpdateStmt' in node) return this.#update(node.UpdateStmt, ctes)
-    if ('DeleteStmt' in node) return this.#delete(node.DeleteStmt, ctes)
+    if ('ParamRef' in node || 'String' in node || 'LockingClause' in node) return
+    if ('ColumnRef' in node)
+      return void (node.ColumnRef.fields?.[1] && mentions.add(lastName(node.ColumnRef.fields)))
+    if ('RangeVar' in node) return this.#read(node.RangeVar, ctes)
+    if ('SelectStmt' in node) return this.#select(node.SelectStmt, ctes)
+    const isTop = node === this.top
+    if ('InsertStmt' in node) return this.#insert(node.InsertStmt, ctes, isTop)
+    if ('UpdateStmt' in node) return this.#update(node.UpdateStmt, ctes, isTop)
+    if ('DeleteStmt' in node) return this.#delete(node.DeleteStmt, ctes, isTop)
     if ('MergeStmt' in node) return this.#merge(node.MergeStmt, ctes)
-    if ('FuncCall' in node) calls.add(lastName(node.FuncCall.funcname))
-    if ('A_Expr' in node && !node.A_Expr.kind?.includes('BETWEEN'))
-      calls.add(lastName(node.A_Expr.name))
+    if ('FuncCall' in node) this.#call(node.FuncCall)
+    else if ('TypeCast' in node) this.#cast(node.TypeCast)
+    else if ('A_Indirection' in node)
+      for (const name of namesOf(node.A_Indirection.indirection)) mentions.add(name)
+    else if ('SQLValueFunction' in node && /DATE|TIME/.test(node.SQLValueFunction.op ?? ''))
+      calls.add('now')
+    else if ('SubLink' in node && node.SubLink.operName) calls.add(lastName(node.SubLink.operName))
+    else if ('SortBy' in node && node.SortBy.useOp) calls.add(lastName(node.SortBy.useOp))
+    else if ('BoolExpr' in node) statement.hasList ||= node.BoolExpr.boolop === 'OR_EXPR'
+    else if ('A_Expr' in node) {
+      const { kind = '', name } = node.A_Expr
+      if (!kind.includes('BETWEEN')) calls.add(lastName(name))
+      statement.hasList ||= kind === 'AEXPR_IN' || kind === 'AEXPR_OP_ANY'
+    }
     for (const inner of Object.values(part)) this.visit(inner, ctes)
   }
 
-  /** `isWhole` means that its rows are the statement's result. */
-  select(query: SelectStmt, outer: Ctes, isWhole = false): void {
-    const { withClause, larg, rarg, fromClause = [], ...rest } = query
+  #call({ funcname, args = [] }: FuncCall): void {
+    const name = lastName(funcname)
+    const { calls, mentions, settings } = this.statement
+    calls.add(name)
+    // A cast can be written as a call of its type.
+    mentions.add(name)
+    if (name === 'age' && args.length === 1) calls.add('now')
+    if (name !== 'set_config') return
+    const [setting, value, scope] = args.map((one) => operandsOf(one)?.[0])
+    const unknown = { constant: 'custom.setting', cast: undefined }
+    const isLocal = !scope || !('constant' in scope) || scope.constant !== 'false'
+    settings.push({ name: setting ?? unknown, value: value ?? unknown, isLocal })
+  }
+
+  #cast({ typeName, arg }: TypeCast): void {
+    const type = lastName(typeName?.names)
+    const text = arg && 'A_Const' in arg ? arg.A_Const.sval?.sval : undefined
+    this.statement.mentions.add(type)
+    if (/^(?:date|time)/.test(type) && /today|tomorrow|yesterday/i.test(text ?? ''))
+      this.statement.calls.add('now')
+  }
+
+  #select({ withClause, larg, rarg, ...rest }: SelectStmt, outer: Ctes): void {
     const ctes = this.#with(withClause, outer)
-    for (const side of [larg, rarg]) if (side) this.select(side, ctes)
-    const givesRows =
-      isWhole &&
-      !rest.groupClause &&
-      !rest.havingClause &&
-      !mayAggregate([rest.targetList, rest.sortClause])
-    const isSingle = fromClause.length === 1 && fromClause.every((item) => 'RangeVar' in item)
-    const proves = givesRows ? (isSingle ? 'each' : 'some') : undefined
-    this.#from(fromClause, rest.whereClause, ctes, proves)
+    for (const side of [larg, rarg]) if (side) this.#select(side, ctes)
     this.visit(rest, ctes)
   }
 
@@ -111,79 +129,83 @@ export class Walker {
     return [...outer, ...names]
   }
 
-  /** Records the tables of a FROM list. It returns the filter of `target`, the table being written. */
-  #from(
-    items: readonly Node[],
-    where: Node | undefined,
-    ctes: Ctes,
-    proves?: Read['proves'],
-    target?: RangeVar,
-  ): Filter {
-    const ranges: RangeVar[] = target ? [target] : []
-    let mergesColumns = false
-    const gather = (item: Node | undefined): void => {
-      if (item && 'RangeVar' in item) return void ranges.push(item.RangeVar)
-      // An alias for a join hides the names inside it.
-      if (!item || !('JoinExpr' in item) || item.JoinExpr.alias) return this.visit(item, ctes)
-      const { larg, rarg, quals, usingClause, isNatural } = item.JoinExpr
-      mergesColumns ||= usingClause !== undefined || isNatural === true
-      gather(larg)
-      gather(rarg)
-      this.visit(quals, ctes)
-    }
-    items.forEach(gather)
-    const terms = termsIn(where)
-    const filterOf = (range: RangeVar) =>
-      ranges.some((other) => other !== range && labelOf(other) === labelOf(range))
-        ? NO_FILTER
-        : filterFor(range, terms, mergesColumns)
-    for (const range of ranges)
-      this.#read(range, range === target ? [] : ctes, { filter: filterOf(range), proves })
-    return target ? filterOf(target) : NO_FILTER
+  #read({ relname = '', schemaname }: RangeVar, ctes: Ctes = []): void {
+    const { reads } = this.statement
+    if ((schemaname !== undefined || !ctes.includes(relname)) && !reads.includes(relname))
+      reads.push(relname)
   }
 
-  #read({ relname = '', schemaname }: RangeVar, ctes: Ctes, rest: Omit<Read, 'table'>): void {
-    if (schemaname !== undefined || !ctes.includes(relname))
-      this.statement.reads.push({ table: relname, ...rest })
+  /** Says which rows a write concerns. An expression of that name in reach would be taken for a table. */
+  #rowsOf(target: RangeVar, select: SelectStmt, ctes: Ctes) {
+    this.#read(target)
+    const mayMistake = ctes.length > 0 && select.fromClause !== undefined
+    return queryOf({
+      target,
+      ...select,
+      ...(mayMistake && { fromClause: [], whereClause: undefined, targetList: [] }),
+    })
   }
 
-  #insert(insert: InsertStmt, outer: Ctes): void {
+  #insert(insert: InsertStmt, outer: Ctes, isTop: boolean): void {
     const { withClause, relation = {}, ...rest } = insert
-    const { writes, reads } = this.statement
-    const [table, filter] = [relation.relname ?? '', insertedValues(insert)]
-    writes.push({ table, change: 'insert', filter })
-    const { action, infer, targetList = [] } = rest.onConflictClause ?? {}
-    reads.push(action ? { table } : { table, filter })
+    const table = relation.relname ?? ''
+    const query = this.#rowsOf(
+      relation,
+      { targetList: isTop ? rest.returningClause?.exprs : [] },
+      [],
+    )
+    const columns = rest.cols && columnsSetBy(rest.cols)
+    const own: Write = { table, change: 'insert', query, columns, values: insertedValues(insert) }
+    this.statement.writes.push(own)
+    const { action, infer, targetList } = rest.onConflictClause ?? {}
     if (action === 'ONCONFLICT_UPDATE') {
-      const conflict = (infer?.indexElems ?? []).map((one) =>
-        'IndexElem' in one ? (one.IndexElem.name ?? '') : '',
+      const conflict = (infer?.indexElems ?? []).flatMap((one) =>
+        'IndexElem' in one && !one.IndexElem.collation ? (one.IndexElem.name ?? []) : [],
       )
-      const changing = targetList.filter(
-        (target) => !isCopyOfExcluded(target) || !conflict.includes(columnsSetBy([target]).join()),
+      // ORMs write `SET id = EXCLUDED.id`, which changes nothing in a row that conflicts on `id`.
+      const changing = targetsIn(targetList).filter(
+        ({ name = '', val }) => excludedIn(val) !== name || !conflict.includes(name),
       )
-      writes.push({ table, change: 'update', filter, conflict, columns: columnsSetBy(changing) })
+      this.statement.writes.push({
+        table,
+        change: 'update',
+        query,
+        columns: changing.map(({ name = '' }) => name),
+        values: changing.map(({ val, indirection }) => (indirection ? undefined : operandsOf(val))),
+        conflict: { insert: own, columns: conflict },
+      })
     }
     this.visit(rest, this.#with(withClause, outer))
   }
 
-  #update({ withClause, relation = {}, fromClause = [], ...rest }: UpdateStmt, outer: Ctes): void {
+  #update({ withClause, relation = {}, ...rest }: UpdateStmt, outer: Ctes, isTop: boolean): void {
     const ctes = this.#with(withClause, outer)
-    const filter = this.#from(fromClause, rest.whereClause, ctes, undefined, relation)
-    const columns = columnsSetBy(rest.targetList)
-    this.statement.writes.push({ table: relation.relname ?? '', change: 'update', filter, columns })
+    const { fromClause, whereClause, returningClause } = rest
+    const targetList = isTop ? returningClause?.exprs : []
+    this.statement.writes.push({
+      table: relation.relname ?? '',
+      change: 'update',
+      query: this.#rowsOf(relation, { fromClause, whereClause, targetList }, ctes),
+      columns: columnsSetBy(rest.targetList),
+      values: targetsIn(rest.targetList).map(({ val, indirection }) =>
+        indirection ? undefined : operandsOf(val),
+      ),
+    })
     this.visit(rest, ctes)
   }
 
-  #delete({ withClause, relation = {}, usingClause = [], ...rest }: DeleteStmt, outer: Ctes): void {
+  #delete({ withClause, relation = {}, ...rest }: DeleteStmt, outer: Ctes, isTop: boolean): void {
     const ctes = this.#with(withClause, outer)
-    const filter = this.#from(usingClause, rest.whereClause, ctes, undefined, relation)
-    this.statement.writes.push({ table: relation.relname ?? '', change: 'delete', filter })
+    const { usingClause: fromClause, whereClause, returningClause } = rest
+    const targetList = isTop ? returningClause?.exprs : []
+    const query = this.#rowsOf(relation, { fromClause, whereClause, targetList }, ctes)
+    this.statement.writes.push({ table: relation.relname ?? '', change: 'delete', query })
     this.visit(rest, ctes)
   }
 
   #merge({ withClause, relation = {}, ...rest }: MergeStmt, outer: Ctes): void {
     const table = relation.relname ?? ''
-    this.statement.reads.push({ table })
+    this.#read(relation)
     for (const clause of rest.mergeWhenClauses ?? []) {
       const { commandType, targetList } = 'MergeWhenClause' in clause ? clause.MergeWhenClause : {}
       const change = (['insert', 'update', 'delete'] as const).find(

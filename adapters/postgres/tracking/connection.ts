@@ -1,117 +1,184 @@
 import type { EventEmitter } from 'node:events'
-
-/** Idle, in a transaction, or in one that has failed. */
-export type Status = 'I' | 'T' | 'E'
+import { isRecord } from '../../../src/options/check.js'
+import type { KnownSchemas, News } from '../../../src/sql/catalog/facts.js'
+import type { Failure, Link, Outcome, Result, Status } from '../../../src/sql/driver.js'
+import { untraced } from '../../../src/telemetry/span.js'
+import { catalogQuery, nameQuery, newsIn } from '../catalog.js'
+import { Deliveries } from './deliveries.js'
 
 /** What tracking uses of a `pg.Client`. docs/internals/architecture.md lists the parts that are not public. */
-export interface PgClient {
+export interface PgClient extends EventEmitter {
   readonly host?: string
   readonly port?: number
+  readonly user?: string
   readonly database?: string
   readonly readyForQuery?: boolean
-  readonly connection: EventEmitter & { readonly parsedStatements?: Record<string, string> }
-  readonly connectionParameters?: { readonly query_timeout?: number | false }
-  getTransactionStatus?(): Status | null
+  readonly connection: EventEmitter & {
+    readonly parsedStatements?: Record<string, string>
+    readonly stream?: { readonly remotePort?: number; destroy(): void }
+  }
+  readonly connectionParameters?: {
+    readonly query_timeout?: number | false
+    readonly options?: string
+  }
+  getTransactionStatus?(): string | null
+  connect(): Promise<unknown>
+  end(): Promise<unknown>
 }
 
 export type Method = (this: unknown, ...args: unknown[]) => unknown
 
-/** One call of `client.query`. */
-export interface Call {
-  /** Undefined if it could not be found. */
-  readonly text: string | undefined
-  /** Returns the parameters, or none if the caller has changed them since. */
-  parameters(): readonly unknown[]
-  /** True if it asks for rows as arrays with parsers of its own, as Prisma does. */
-  readonly isRaw: boolean
-}
-
-export interface Result {
+interface PgResult {
   readonly command?: string | null
   readonly rowCount?: number | null
   readonly rows?: readonly unknown[]
 }
 
-/** How a call ended. A status is undefined if the server has not told it. */
-export interface Outcome {
-  readonly failure: { readonly error: unknown } | undefined
-  /** One for each statement, where they are known. */
-  readonly results: readonly Result[]
-  readonly before: Status | undefined
-  readonly after: Status | undefined
+/** What the server has sent for one statement, before any parser of the app's has seen it. */
+interface Sent {
+  names: string[] | undefined
+  readonly rows: (string | null)[][]
+  skipped: number
+}
+
+/** The library's own clients. */
+export const unobserved = new WeakSet<object>()
+
+const STATUSES: Readonly<Record<string, Status>> = { I: 'idle', T: 'open', E: 'failed' }
+const MAX_ROWS = 2000
+const APART_MS = 60_000
+
+const nothingSent = (): Sent => ({ names: undefined, rows: [], skipped: 0 })
+
+function failureOf(error: unknown): Failure {
+  const { severity, code } = isRecord(error) ? error : ({} as Record<string, unknown>)
+  const isDefinite = typeof severity === 'string' && !/^(?:08|57P|58|XX|40003)/.test(String(code))
+  return { isDefinite, isSyntaxError: code === '42601' }
 }
 
 /** The state of one client's connection, as the server reports it. */
-export class Connection {
+export class Connection implements Link {
   /** How many calls have not ended. */
   calls = 0
+  readonly address: string
+  readonly login: string
+  readonly deliveries: Deliveries
+  status: Status | undefined
   #previous: Status | undefined
-  #current: Status | undefined
-  #held: Promise<unknown> | undefined
   #whenReady: (() => void)[] = []
+  #sending = nothingSent()
+  #sent: Sent[] = []
+  /** What was sent for the call that has just ended. */
+  #finished: readonly Sent[] = []
 
   constructor(
     readonly client: PgClient,
     /** The client's own `query`, which tracking does not see. */
     private readonly query: Method,
   ) {
-    this.#current = client.getTransactionStatus?.() ?? undefined
+    const { host, port, user, database, connection } = client
+    this.address = JSON.stringify([host, port, user, database])
+    this.login = JSON.stringify([user, database, client.connectionParameters?.options])
+    this.status = STATUSES[client.getTransactionStatus?.() ?? '']
+    this.deliveries = new Deliveries(client, () => this.calls === 0)
     // This must run before pg's own listener, which ends the call.
-    client.connection.prependListener('readyForQuery', ({ status }: { status: Status }) => {
-      this.#previous = this.#current
-      this.#current = status
+    connection.prependListener('readyForQuery', ({ status }: { status: string }) => {
+      this.#previous = this.status
+      this.status = STATUSES[status]
+      this.#finished = this.calls > 0 ? this.#sent : []
+      this.#sent = []
+      this.#sending = nothingSent()
       if (this.#whenReady.length > 0) for (const listener of this.#whenReady.splice(0)) listener()
+    })
+    connection.on(
+      'rowDescription',
+      ({ fields }: { fields: { name: string; format: string }[] }) => {
+        const isText = fields.every(({ format }) => format === 'text')
+        this.#sending.names = isText ? fields.map(({ name }) => name) : undefined
+      },
+    )
+    connection.on('dataRow', ({ fields }: { fields: (string | null)[] }) => {
+      const sending = this.#sending
+      if (sending.names && sending.rows.push(fields) > MAX_ROWS) sending.names = undefined
+    })
+    connection.on('notice', ({ message }: { message?: string }) => {
+      if (message?.endsWith(', skipping')) this.#sending.skipped++
+    })
+    connection.on('commandComplete', () => {
+      if (this.#sent.length < MAX_ROWS) this.#sent.push(this.#sending)
+      this.#sending = nothingSent()
     })
   }
 
-  get status(): Status | undefined {
-    return this.#current
-  }
-
-  /** True if a query sent now would run at once, and outside any transaction of the app's. */
   get isIdle(): boolean {
-    return this.calls === 0 && this.#current === 'I' && this.client.readyForQuery === true
+    return this.calls === 0 && this.status === 'idle' && this.client.readyForQuery === true
   }
 
   /** Call this when a call ends. pg reports a failure before the server says that it is ready. */
-  outcomeOf(failure: Outcome['failure'], result: unknown): Outcome {
-    if (failure) return { failure, results: [], before: this.#current, after: undefined }
+  outcomeOf(failed: { readonly error: unknown } | undefined, result: unknown): Outcome {
+    const { status } = this
+    if (failed)
+      return { failure: failureOf(failed.error), results: [], before: status, after: undefined }
     const given = result || []
-    const results = (Array.isArray(given) ? given : [given]) as Result[]
-    return { failure, results, before: this.#previous, after: this.#current }
+    const all = (Array.isArray(given) ? given : [given]) as PgResult[]
+    const finished = this.#finished.length === all.length ? this.#finished : []
+    this.#finished = []
+    const results = all.map(({ command, rowCount, rows: parsed = [] }, at): Result => {
+      const { names, rows = [], skipped = 0 } = finished[at] ?? {}
+      // Under pg's `rows` option, `rowCount` is only that of the last page.
+      const count = typeof rowCount === 'number' ? Math.max(rowCount, parsed.length) : undefined
+      const isWhole = names && rows.length === count
+      return {
+        count,
+        isRolledBack: command === 'ROLLBACK',
+        rows: isWhole ? { names, rows } : undefined,
+        skipped,
+      }
+    })
+    return { failure: undefined, results, before: this.#previous, after: status }
   }
 
   onceReady(listener: () => void): void {
     this.#whenReady.push(listener)
   }
 
-  /** Sends a query of our own, and gives its last value as text whatever parsers the app has set. */
-  ask(text: string, timeout: number, callback: (error: unknown, value?: string) => void): void {
-    const config = {
-      text,
-      rowMode: 'array',
-      types: { getTypeParser: () => String },
-      query_timeout: timeout,
-    }
-    this.query.call(this.client, config, (error: unknown, results?: { rows: string[][] }[]) =>
-      callback(error, results?.at(-1)?.rows[0]?.[0]),
-    )
+  onceClosed(listener: () => void): void {
+    this.client.connection.once('end', listener)
   }
 
-  /** Calls `deliver` once `waits` have settled. Calls still end in the order that pg gave them. */
-  hold(waits: readonly Promise<unknown>[], deliver: () => void): void {
-    if (waits.length === 0 && !this.#held) return deliver()
-    const held = Promise.allSettled([this.#held, ...waits]).then(() => {
-      if (this.#held === held) this.#held = undefined
-      try {
-        deliver()
-      } catch (error) {
-        // This is what pg does with an error from a callback.
-        process.nextTick(() => {
-          throw error
-        })
-      }
+  askName(ms: number): Promise<string> {
+    return this.#ask(this.client, nameQuery(ms), ms)
+  }
+
+  askCatalog(known: KnownSchemas, ms: number): Promise<News> {
+    return this.#ask(this.client, catalogQuery(known, ms), ms).then(newsIn)
+  }
+
+  askCatalogApart(known: KnownSchemas): Promise<News> | undefined {
+    const { host, port, connection, connectionParameters } = this.client
+    // A client with a stream of its own, such as a tunnel, may not be at its address at all.
+    if (connection.stream?.remotePort !== port && !host?.startsWith('/')) return undefined
+    const Client = this.client.constructor as new (config: object | undefined) => PgClient
+    const config = Object.create(connectionParameters ?? null) as object
+    const own = new Client(Object.assign(config, { connectionTimeoutMillis: APART_MS })).on(
+      'error',
+      () => {},
+    )
+    unobserved.add(own)
+    return untraced(() => own.connect())
+      .then(() => this.#ask(own, catalogQuery(known, APART_MS), APART_MS))
+      .then(newsIn)
+      .finally(() => void own.end().catch(() => {}))
+  }
+
+  /** Gives the last value of a query as text, whatever parsers the app has set. */
+  #ask(client: PgClient, text: string, ms: number): Promise<string> {
+    const types = { getTypeParser: () => String }
+    const config = { text, rowMode: 'array', types, query_timeout: 2 * ms }
+    return new Promise((resolve, reject) => {
+      const answered = (error: Error | undefined, results?: { rows: string[][] }[]) =>
+        error ? reject(error) : resolve(results?.at(-1)?.rows[0]?.[0] ?? '')
+      untraced(() => this.query.call(client, config, answered))
     })
-    this.#held = held
   }
 }

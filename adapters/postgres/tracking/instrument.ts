@@ -1,29 +1,38 @@
-import { bindOwner, currentOwner, STORE_CALL } from '../../../src/flight/run-context.js'
+import { bindOwner, currentOwner, runFor, STORE_CALL } from '../../../src/flight/run-context.js'
 import { isRecord } from '../../../src/options/check.js'
-import { type Call, Connection, type Method, type Outcome, type PgClient } from './connection.js'
+import type { Call, CallWatch, Observer } from '../../../src/sql/driver.js'
+import { Connection, type Method, type PgClient, unobserved } from './connection.js'
 import { promiseClassOf } from './internals.js'
 
-/** Follows one call. Neither method throws. */
-export interface CallWatch {
-  /** How long the call may have to queue behind a query of the observer's. */
-  readonly delay: number
-  /** A cursor or a stream is about to be sent, and will give rows before it ends. */
-  streaming(): void
-  /** The caller is not told until the returned promise settles. */
-  ended(outcome: Outcome): Promise<unknown> | undefined
-}
-
-export interface Observer {
-  /** Returns undefined for a client that is none of its business. It does not throw. */
-  watch(connection: Connection, call: Call): CallWatch | undefined
-}
-
 export const observers = new Set<Observer>()
-/** The library's own clients. */
-export const unobserved = new WeakSet<object>()
+
+/** One call of `pool.query`, whose caller can wait for other processes after its client is released. */
+class PoolQuery {
+  readonly waits: Promise<unknown>[] = []
+  readonly later = (confirmed: Promise<unknown>) => void this.waits.push(confirmed)
+}
+
+/** Set while a pool's `query` asks for a client, and while it hands its query to that client. */
+let poolQuery: PoolQuery | undefined
+let callsSeen = 0
+
+function withPoolQuery<T>(own: PoolQuery | undefined, work: () => T): T {
+  const outer = poolQuery
+  poolQuery = own
+  try {
+    return work()
+  } finally {
+    poolQuery = outer
+  }
+}
+
+// Prisma sends the calls of one tick in the context of the first of them.
+const PRISMA = /^SELECT "t0"\.|SELECT "[^"]+"\."[^"]+"\."[^"]+".* OFFSET \$\d/
+let hasSeenPrisma = false
 
 const connections = new WeakMap<object, Connection>()
 const patched = new WeakSet<object>()
+const watchedPools = new WeakSet<object>()
 
 // A config object may have these as getters on its prototype, as SQL template tags do.
 const CONFIG_FIELDS =
@@ -49,18 +58,24 @@ function callOf({ client }: Connection, config: Record<string, unknown>, values:
     const now = flatten(given)
     return now.length === flat.length && now.every((value, at) => Object.is(value, flat[at]))
   }
+  // Prisma asks for rows as arrays, with parsers of its own.
+  const isRaw = rowMode === 'array' && types !== undefined
+  hasSeenPrisma ||= isRaw && typeof text === 'string' && PRISMA.test(text)
   return {
     text: typeof text === 'string' ? text : prepared,
     parameters: () => (isUnchanged() ? given : []),
-    isRaw: rowMode === 'array' && types !== undefined,
+    timeout:
+      Number(config.query_timeout || client.connectionParameters?.query_timeout) || undefined,
+    isBatched: isRaw && hasSeenPrisma,
   }
 }
 
 /** Tells the observers of a call, and returns a function that ends it. Undefined if none cares. */
-function begin(connection: Connection, call: Call) {
+function begin(connection: Connection, call: Call, pooled?: PoolQuery) {
+  const { deliveries } = connection
   const watches: CallWatch[] = []
   for (const observer of observers) {
-    const watch = observer.watch(connection, call)
+    const watch = observer.watch(connection, connection.client, call)
     if (watch) watches.push(watch)
   }
   if (watches.length === 0) return undefined
@@ -69,16 +84,24 @@ function begin(connection: Connection, call: Call) {
   return {
     watches,
     /** pg can report on a call twice, as after a timeout. Only the first report counts. */
-    end(failure: Outcome['failure'], result: unknown, deliver: () => void): void {
-      if (ended) return connection.hold([], deliver)
+    end(failure: { error: unknown } | undefined, result: unknown, deliver: () => void): void {
+      if (ended) return deliveries.after([], deliver)
       ended = true
       connection.calls--
       const outcome = connection.outcomeOf(failure, result)
-      const waits = watches.map((watch) => watch.ended(outcome))
-      connection.hold(
-        waits.filter((wait) => wait !== undefined),
-        deliver,
-      )
+      const told = () => {
+        // A stream has given its rows already.
+        if (result) for (const watch of watches) watch.delivering()
+        deliver()
+      }
+      // pg calls this in the context of whichever run opened the connection.
+      runFor(undefined, () => {
+        const waits = watches.map((watch) => watch.ended(outcome, pooled?.later))
+        deliveries.after(
+          waits.filter((wait) => wait !== undefined),
+          told,
+        )
+      })
     },
   }
 }
@@ -103,12 +126,22 @@ function watchSubmittable(connection: Connection, query: Record<string, unknown>
   replace('handleError', (original, error) => running.end({ error }, undefined, original))
 }
 
+/** Older versions of pg would write our callback into the caller's object. */
+function copyOf(config: Record<string, unknown>): object {
+  const copy: Record<string, unknown> = { ...config, callback: undefined }
+  if (Object.getPrototypeOf(config) !== Object.prototype)
+    for (const name of CONFIG_FIELDS) copy[name] = config[name]
+  return copy
+}
+
 function observedQuery(
   connection: Connection,
   send: (args: unknown[]) => unknown,
   args: unknown[],
 ) {
   const [given, second, third] = args
+  const pooled = poolQuery
+  poolQuery = undefined
   const config = typeof given === 'string' ? { text: given } : (given as Record<string, unknown>)
   if (isFunction(config.submit)) {
     watchSubmittable(connection, config)
@@ -117,26 +150,16 @@ function observedQuery(
   const callback = third || (isFunction(second) ? second : config.callback)
   if (callback && !isFunction(callback)) return send(args)
   const values = second && !isFunction(second) ? second : undefined
-  const running = begin(connection, callOf(connection, config, values ?? config.values))
+  const running = begin(connection, callOf(connection, config, values ?? config.values), pooled)
   if (!running) return send(args)
 
-  // Older versions of pg would write our callback into the caller's object.
-  const copy: Record<string, unknown> = { ...config, callback: undefined }
-  if (Object.getPrototypeOf(config) !== Object.prototype)
-    for (const name of CONFIG_FIELDS) copy[name] = config[name]
-  const delay = Math.max(...running.watches.map((watch) => watch.delay))
-  const timeout = Number(
-    config.query_timeout || connection.client.connectionParameters?.query_timeout,
-  )
-  const isExtended = delay > 0 && timeout > 0
-  if (isExtended) copy.query_timeout = timeout + delay
   const start = (deliver: (error: unknown, result?: unknown) => unknown) => {
     const done = (...answer: [error: unknown, result?: unknown]) => {
       const [error, result] = answer
       running.end(error ? { error } : undefined, result, () => deliver(...answer))
     }
     try {
-      const first = typeof given === 'string' && !isExtended ? given : copy
+      const first = typeof given === 'string' ? given : copyOf(config)
       const result = send(values ? [first, values, done] : [first, done])
       // Another wrapper below this one may know only promises.
       if (result instanceof Promise)
@@ -182,6 +205,7 @@ export function instrumentClients(given: object): boolean {
   }
   Reflect.set(prototype, 'query', function (this: PgClient, ...args: unknown[]) {
     const isOurs = unobserved.has(this) || currentOwner() === STORE_CALL
+    callsSeen++
     const isQuery = typeof args[0] === 'string' || isRecord(args[0])
     if (observers.size === 0 || isOurs || !isQuery) return query.apply(this, args)
     return observedQuery(connectionOf(this), (all) => query.apply(this, all), args)
@@ -193,9 +217,40 @@ export function instrumentClients(given: object): boolean {
 /** A pool calls a waiting callback from the code that released the client, which is another request's. */
 export function instrumentPools(given: object): void {
   const prototype = ownerOf(given, 'connect')
-  if (patched.has(prototype)) return
+  if (!patched.has(prototype)) bindConnect(prototype)
   patched.add(prototype)
-  bindConnect(prototype)
+  // A subclass's own `query` may not use the clients at all.
+  let nearest = given
+  while (!Object.hasOwn(nearest, 'query')) nearest = Object.getPrototypeOf(nearest) as object
+  if (!watchedPools.has(nearest)) watchPoolQueries(nearest)
+  watchedPools.add(nearest)
+}
+
+function watchPoolQueries(prototype: object): void {
+  const query = Reflect.get(prototype, 'query') as Method
+  Reflect.set(prototype, 'query', function (this: object, ...args: unknown[]) {
+    if (observers.size === 0) return query.apply(this, args)
+    const [own, seen] = [new PoolQuery(), callsSeen]
+    const check = bindOwner(() => {
+      if (callsSeen === seen) for (const observer of observers) observer.missed(this)
+    })
+    const confirmed = () => (check(), own.waits.length > 0 && Promise.allSettled(own.waits))
+    const at = args.findLastIndex(isFunction)
+    const callback = args[at]
+    if (at > 0 && isFunction(callback)) {
+      args[at] = bindOwner((...answer: unknown[]) => {
+        const wait = !answer[0] && confirmed()
+        if (wait) void wait.then(() => process.nextTick(bindOwner(callback), ...answer))
+        else callback(...answer)
+      })
+    }
+    const result = withPoolQuery(own, () => query.apply(this, args)) as Promise<unknown> | undefined
+    if (at > 0 || !isFunction(result?.then)) return result
+    return result.then((value) => {
+      const wait = confirmed()
+      return wait ? wait.then(() => value) : value
+    })
+  })
 }
 
 function bindConnect(prototype: object, before?: (self: unknown) => void): void {
@@ -203,9 +258,13 @@ function bindConnect(prototype: object, before?: (self: unknown) => void): void 
   Reflect.set(prototype, 'connect', function (this: unknown, ...args: unknown[]) {
     if (observers.size === 0) return connect.apply(this, args)
     before?.(this)
-    return connect.apply(
-      this,
-      args.map((arg) => (isFunction(arg) ? bindOwner(arg) : arg)),
-    )
+    // The query that a pool's own callback sends is the one that `pool.query` was given.
+    const own = before ? undefined : poolQuery
+    const bound = (callback: Method) =>
+      bindOwner(function (this: unknown, ...answer: unknown[]) {
+        return withPoolQuery(own, () => callback.apply(this, answer))
+      })
+    const given = args.map((arg) => (isFunction(arg) ? bound(arg) : arg))
+    return withPoolQuery(undefined, () => connect.apply(this, given))
   })
 }

@@ -2,13 +2,20 @@ import type { EventEmitter } from 'node:events'
 import { type Cache, engineOf } from '../../../src/cache.js'
 import { activateScopes } from '../../../src/dependencies/scope.js'
 import type { Engine } from '../../../src/engine/engine.js'
+import { POSTGRES_TAGS } from '../../../src/entry/sql-tags.js'
 import { markStoreCalls } from '../../../src/flight/run-context.js'
+import { checkTrackOptions, type TrackOptions } from '../../../src/sql/options.js'
+import { Tracker } from '../../../src/sql/tracker.js'
 import { loadParser } from '../statements/parser.js'
 import { followCopies } from './copies.js'
-import { instrumentClients, instrumentPools } from './instrument.js'
+import { instrumentClients, instrumentPools, observers } from './instrument.js'
 import { clientsOf, isSupportedClient } from './internals.js'
-import { checkTrackOptions, type TrackPostgresOptions } from './options.js'
-import { Tracker } from './tracker.js'
+
+// An interface keeps its own name in the published types, and can be extended.
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type
+export interface TrackPostgresOptions extends TrackOptions {}
+
+const SET_UP = 'trackPostgres()'
 
 type Class = abstract new (...args: never[]) => object
 
@@ -63,7 +70,7 @@ export async function trackPostgres(
   options: TrackPostgresOptions = {},
 ): Promise<PostgresTracker> {
   const engine = engineOf(cache, 'the cache')
-  const settings = checkTrackOptions(options)
+  const settings = checkTrackOptions(options, SET_UP)
   const { client, pool, only } = prototypesOf(driver)
   const parser = await loadParser()
   if (engine.closing) throw new Error('herdless: the cache is closed')
@@ -73,12 +80,21 @@ export async function trackPostgres(
   instrumentPools(pool)
 
   const members = new WeakSet(clientsOf(only))
-  const admit = (member: object) => void members.add(member)
+  const admit = (member: object) => {
+    members.add(member)
+    // A pool may make its clients from another class than the one that it shows.
+    instrumentClients(Object.getPrototypeOf(member) as object)
+  }
   // This goes first, since the app's own listener may send a query.
   only?.prependListener('connect', admit)
-  const tracker = trackers.get(engine) ?? new Tracker(engine, parser)
+  const statementsIn = (text: string) => parser.statementsIn(text)
+  const dialect = { tags: POSTGRES_TAGS, setUp: SET_UP, statementsIn }
+  const tracker = trackers.get(engine) ?? new Tracker(engine, dialect, observers)
   trackers.set(engine, tracker)
-  const registration = { settings, covers: (one: object) => !only || members.has(one) }
+  const registration = {
+    settings,
+    covers: (one: object) => !only || one === only || members.has(one),
+  }
   tracker.add(registration)
   const stopFollowing = only ? undefined : followCopies(engine)
   return {

@@ -4,10 +4,11 @@ import {
   NOTHING,
   tagPattern,
 } from '../../../src/entry/invalidation.js'
-import { ANY_TABLE, rowTag, scanTag, tableTag } from '../../../src/entry/sql-tags.js'
+import { labelFor, POSTGRES_TAGS } from '../../../src/entry/sql-tags.js'
 import { isRecord } from '../../../src/options/check.js'
-import { bareName, type Catalog, labelFor } from '../catalog/catalog.js'
-import { keyOfRow } from '../catalog/row-keys.js'
+import { bareName, type Catalog } from '../../../src/sql/catalog/catalog.js'
+import { canonical } from '../../../src/sql/values.js'
+import { type Known, WriteTags } from '../../../src/sql/write-tags.js'
 import type { Watched } from './tables.js'
 
 // Stay well below 1,024 characters. A longer pattern would invalidate the whole cache.
@@ -18,13 +19,31 @@ type Row = Record<string, string | null>
 
 /** The tags that `trackPostgres` would invalidate for these rows, or for any if none are given. */
 function sqlTags({ name }: Watched, catalog: Catalog | undefined, rows?: readonly Row[]): string[] {
-  const bare = bareName(name)
-  const { label = labelFor(bare), key } = catalog?.relation(bare) ?? {}
-  const keys = rows?.map((row) => keyOfRow(key, row))
-  const own = keys?.every((one) => one !== undefined)
-    ? keys.map((one) => rowTag(label, one))
-    : [tableTag(label)]
-  return [...own, scanTag(label), ANY_TABLE]
+  const relation = catalog?.relation(bareName(name))
+  if (!relation || !rows) {
+    const label = relation?.label ?? labelFor(bareName(name))
+    return [POSTGRES_TAGS.anyWrite(label), POSTGRES_TAGS.anyRead(label), POSTGRES_TAGS.anyTable]
+  }
+  const known: Known = (column) => {
+    const type = relation.columns.get(column)?.type
+    const values = rows.map((row) => type && canonical(row[column], type))
+    return values.every((one) => one !== undefined) ? [...new Set(values)] : undefined
+  }
+  // A notification has the rows before and after, and does not say which columns changed.
+  const tags = new Set<string>()
+  new WriteTags(relation, POSTGRES_TAGS, tags).updated(undefined, known, known)
+  return [...tags]
+}
+
+const withSql = (own: Invalidation, tags: readonly string[]) => ({
+  ...own,
+  tags: [...new Set([...own.tags, ...tags])],
+})
+
+/** PostgreSQL gives a trigger null for these. */
+export function virtualColumnsOf({ name, columns }: Watched, catalog: Catalog | undefined) {
+  const relation = catalog?.relation(bareName(name))
+  return columns.filter((column) => relation?.columns.get(column)?.generated === 'virtual')
 }
 
 /** An invalidation of every tag that these tables' rules could produce. */
@@ -35,7 +54,6 @@ export function wholeTables(
 ): Invalidation {
   const templates = tables.flatMap((table) => table.templates)
   const tags = templates.flatMap(({ names, literals }) => (names.length === 0 ? literals : []))
-  tags.push(...tables.flatMap((table) => sqlTags(table, catalog)))
   const groups: string[][] = []
   for (const { names, literals } of templates) {
     if (names.length === 0) continue
@@ -43,7 +61,11 @@ export function wholeTables(
     if (last && last.join().length + glob.length < LONGEST_PATTERN) last.push(glob)
     else groups.push([glob])
   }
-  return { ...invalidationOf({ tags, soft }), patterns: groups.map(tagPattern) }
+  const own = { ...invalidationOf({ tags, soft }), patterns: groups.map(tagPattern) }
+  return withSql(
+    own,
+    tables.flatMap((table) => sqlTags(table, catalog)),
+  )
 }
 
 /** Turns a notification into an invalidation. A malformed one invalidates more, never less. */
@@ -67,7 +89,8 @@ export function changeIn(
   const isRow = (row: unknown): row is Row =>
     isRecord(row) &&
     table.columns.every((column) => row[column] === null || typeof row[column] === 'string')
-  if (!Array.isArray(rows) || !rows.every(isRow)) return wholeTables([table], catalog)
+  if (!Array.isArray(rows) || !rows.every(isRow) || virtualColumnsOf(table, catalog).length > 0)
+    return wholeTables([table], catalog)
   const tags = rows.flatMap((row) =>
     table.templates
       .filter(({ names }) => names.every((column) => row[column] !== null))
@@ -75,5 +98,5 @@ export function changeIn(
         String.raw({ raw: literals }, ...names.map((column) => row[column])),
       ),
   )
-  return invalidationOf({ tags: [...tags, ...sqlTags(table, catalog, rows)] })
+  return withSql(invalidationOf({ tags }), sqlTags(table, catalog, rows))
 }

@@ -3,11 +3,13 @@ import type { Engine } from '../../../src/engine/engine.js'
 import { type Invalidation, NOTHING } from '../../../src/entry/invalidation.js'
 import { RENEW_MS } from '../../../src/fleet/locks.js'
 import { systemClock } from '../../../src/time/system-clock.js'
-import type { Catalog } from '../catalog/catalog.js'
-import { changeIn, wholeTables } from './changes.js'
+import type { Catalog } from '../../../src/sql/catalog/catalog.js'
+import type { KnownSchemas } from '../../../src/sql/catalog/facts.js'
+import { catalogOf } from '../../../src/sql/catalog/source.js'
+import { changeIn, virtualColumnsOf, wholeTables } from './changes.js'
 import { Election } from './election.js'
 import {
-  catalogOf,
+  schemasOf,
   discard,
   ensureTriggers,
   isMistake,
@@ -32,6 +34,7 @@ export class Listener {
   #client: pg.Client | undefined
   #election: Election | undefined
   #catalog: Catalog | undefined
+  #schemas: KnownSchemas = new Map()
   #failures = 0
   #cancelTimer = () => {}
   /** Stops renewing the lock, or trying for it. It resolves once no claim is under way. */
@@ -92,7 +95,7 @@ export class Listener {
 
   async #listen(client: pg.Client): Promise<void> {
     const { channel, tables } = this.settings
-    this.#catalog = await catalogOf(client)
+    await this.#readCatalog(client, new Map())
     client.on('notification', ({ payload }) => this.#note(changeIn(payload, tables, this.#catalog)))
     await client.query(`LISTEN ${pg.escapeIdentifier(channel)}`)
     if (client !== this.#client) return
@@ -103,6 +106,18 @@ export class Listener {
     this.state = 'listening'
     this.isElected = true
     await confirmed
+  }
+
+  async #readCatalog(client: pg.Client, known: KnownSchemas): Promise<void> {
+    this.#schemas = await schemasOf(client, known)
+    if (this.#schemas === known) return
+    const catalog = (this.#catalog = catalogOf(this.#schemas))
+    for (const table of this.settings.tables)
+      for (const column of virtualColumnsOf(table, catalog))
+        this.engine.reporter.warn(
+          `a trigger cannot read the virtual column ${column} of ${table.name}, so each change ` +
+            'invalidates the whole table. Make the column STORED.',
+        )
   }
 
   #standBy(): void {
@@ -145,7 +160,7 @@ export class Listener {
         throw new Error(`the triggers of ${rows.map(({ name }) => name).join(', ')} are gone`)
       const now = systemClock.monotonic()
       const isDue = now - catalogAt >= CATALOG_MS
-      if (isDue) this.#catalog = await catalogOf(client)
+      if (isDue) await this.#readCatalog(client, this.#schemas)
       if (client === this.#client) this.#beat(client, isDue ? now : catalogAt)
     }
     this.#cancelTimer = systemClock.after(this.settings.heartbeat, () => {

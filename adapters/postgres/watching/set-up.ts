@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto'
 import pg from 'pg'
+import type { KnownSchemas } from '../../../src/sql/catalog/facts.js'
+import { withNews } from '../../../src/sql/catalog/source.js'
 import { systemClock } from '../../../src/time/system-clock.js'
-import { Catalog } from '../catalog/catalog.js'
-import { catalogQuery, parseAnswer } from '../catalog/query.js'
-import { unobserved } from '../tracking/instrument.js'
+import { catalogQuery, nameQuery, newsIn } from '../catalog.js'
+import { unobserved } from '../tracking/connection.js'
 import { checkQuery, installSql } from './sql.js'
 import type { Watched } from './tables.js'
 
@@ -110,12 +111,10 @@ async function textFrom(client: pg.Client, text: string): Promise<string> {
   return [await client.query<[string]>(query)].flat().at(-1)?.rows[0]?.[0] ?? ''
 }
 
-/** Copies of one database have the same system identifier, but hardly the same start time. */
-export const serverNameOf = (client: pg.Client) =>
-  textFrom(
-    client,
-    "SELECT extract(epoch FROM pg_postmaster_start_time()) || ' ' || current_database()",
-  )
+export const serverNameOf = (client: pg.Client) => textFrom(client, nameQuery(SLOW_QUERY_MS))
 
-export const catalogOf = async (client: pg.Client) =>
-  new Catalog(parseAnswer(await textFrom(client, catalogQuery()))[1] ?? [])
+/** Reads what has changed since `known`, which it gives back if nothing has. */
+export async function schemasOf(client: pg.Client, known: KnownSchemas): Promise<KnownSchemas> {
+  const news = newsIn(await textFrom(client, catalogQuery(known, SLOW_QUERY_MS)))
+  return Object.keys(news.versions).length > 0 ? withNews(known, news) : known
+}

@@ -113,6 +113,12 @@ export class ResponseCommit extends Commit<FlightResult> {
       reason = 'invalidated'
     if (!reason) noteMaker(this.ctx, key, entry)
     if (entry.meta.askAlways) return reason
+    engine.sql?.ran(
+      key,
+      entry,
+      this.ctx.state.scopeFor(engine),
+      entry.meta.personal || names.length > 0,
+    )
     const result = { entry, names, variant, stored: !reason }
     if (obstacle !== 'status') this.share(result, entry)
     else {

@@ -16,7 +16,7 @@ import { headersBehindProxy } from '../../observe/headers.js'
 import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
 import type { Exchange } from '../../wire/exchange.js'
-import type { WriteGate } from '../../wire/hold.js'
+import { type WriteGate, writeListeners } from '../../wire/hold.js'
 import { pathBelow, rewriteOf } from '../match/destination.js'
 import type { Mount } from '../mount.js'
 import { stateOf } from '../request-state.js'
@@ -46,6 +46,7 @@ export class WriteInvalidator implements WriteGate {
     private readonly route = exchange.route(),
   ) {
     stateOf(exchange.incoming).isGated = true
+    for (const listener of writeListeners) listener(exchange.outgoing)
     this.#rules = new WriteRules(mount, exchange, route)
     const { hasAuto, defaults } = mount.ruleSet
     const headers = headersBehindProxy(exchange.incoming.headers)

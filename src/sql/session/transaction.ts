@@ -1,12 +1,7 @@
-import { DATABASE, SCHEMA } from '../../../src/entry/sql-tags.js'
+import { type SqlTags, widened } from '../../entry/sql-tags.js'
 
 /** Past this many tags, the rows of a transaction count as their whole tables. */
-const MAX_TAGS = 2000
-
-function widened(tag: string): string[] {
-  const table = /^pg:[^:]+(?=:)/.exec(tag)?.[0]
-  return table ? [table, `${table}:*`] : [tag]
-}
+const MAX_TAGS = 4000
 
 /** The tags that an open transaction will invalidate if it commits. */
 export class Transaction {
@@ -18,23 +13,34 @@ export class Transaction {
   wasExposed = false
 
   /** `position` is where the invalidation log stood before it began. */
-  constructor(readonly position: number) {}
+  constructor(
+    readonly position: number,
+    private readonly own: SqlTags,
+  ) {}
 
   get hasWritten(): boolean {
     return this.#levels.some(({ tags }) => tags.size > 0)
   }
 
   get tags(): string[] {
-    const all = new Set(this.#levels.flatMap(({ tags }) => [...tags]))
-    if (!all.has(DATABASE)) return [...all]
-    return all.has(SCHEMA) ? [DATABASE, SCHEMA] : [DATABASE]
+    const { database, schema } = this.own
+    const [first, second] = this.#levels
+    const all =
+      second || !first ? new Set(this.#levels.flatMap(({ tags }) => [...tags])) : first.tags
+    if (!all.has(database)) return [...all]
+    return all.has(schema) ? [database, schema] : [database]
+  }
+
+  /** True if it will invalidate any of these. */
+  covers(others: readonly string[]): boolean {
+    return this.#levels.some(({ tags }) => others.some((tag) => tags.has(tag)))
   }
 
   add(tags: Iterable<string>): void {
     const level = this.#levels.at(-1)
     if (!level) return
     for (const tag of tags) level.tags.add(tag)
-    if (level.tags.size > MAX_TAGS) level.tags = new Set([...level.tags].flatMap(widened))
+    if (level.tags.size > MAX_TAGS) level.tags = widened(level.tags)
   }
 
   savepoint(name: string): void {

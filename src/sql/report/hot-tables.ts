@@ -1,7 +1,6 @@
-import type { Engine } from '../engine/engine.js'
-import type { Entry } from '../entry/entry.js'
-import { namesIn } from '../entry/invalidation.js'
-import { DATABASE, tablesIn } from '../entry/sql-tags.js'
+import type { Engine } from '../../engine/engine.js'
+import type { Entry } from '../../entry/entry.js'
+import { tablesIn } from '../../entry/sql-tags.js'
 
 const MAX_KEYS = 1000
 /** A route is judged after this many runs that writes to one table made necessary. */
@@ -15,24 +14,15 @@ interface Sample {
   readonly runs: Map<string, number>
 }
 
-const monitors = new WeakMap<Engine, HotTables>()
-
-/** Call this with the entry of every run, whether or not it was stored. */
-export function watchForHotTables(engine: Engine, key: string, entry: Entry): void {
-  if (!engine.reporter.statistics || !entry.tags.includes(`t${DATABASE}`)) return
-  const monitor = monitors.get(engine) ?? new HotTables(engine)
-  monitors.set(engine, monitor)
-  monitor.ran(key, entry)
-}
-
 /** Reports a table that is written so often that a route's entries are gone before they are used. */
-class HotTables {
+export class HotTables {
   /** The log's position at each recent key's last run. */
   readonly #lastRun = new Map<string, number>()
   readonly #samples = new Map<string, Sample>()
 
   constructor(private readonly engine: Engine) {}
 
+  /** Call this with the entry of every run that read the database, whether or not it was stored. */
   ran(key: string, { tags, source: { route }, readVersion }: Entry): void {
     const since = this.#lastRun.get(key)
     if (this.#lastRun.size >= MAX_KEYS) this.#lastRun.clear()
@@ -40,7 +30,7 @@ class HotTables {
     if (since === undefined || route === undefined) return
     const { invalidations } = this.engine
     const written = tags.filter((tag) => invalidations.wasNamed(tag, since))
-    for (const { table } of tablesIn(namesIn(written, 't'))) this.#count(route, table)
+    for (const { table } of tablesIn(written)) this.#count(route, table)
   }
 
   #count(route: string, table: string): void {
@@ -56,7 +46,7 @@ class HotTables {
         ? `the entries of ${route} are hardly ever used, because it runs SQL that is not ` +
             'understood, and so every write invalidates them. Declare its `functions`.'
         : `the table ${table} is written so often that the entries of ${route} are hardly ever ` +
-            'used. Read it by primary key, or add it to `ignore` if a `ttl` of old data is fine.',
+            'used. Read fewer of its columns, or by an indexed one, or add it to `ignore` if a `ttl` of old data is fine.',
     )
   }
 

@@ -1,14 +1,16 @@
-import { bareName, type Catalog, type Relation } from '../catalog/catalog.js'
-import type { TrackSettings } from './options.js'
+import type { TrackSettings } from '../options.js'
+import { bareName, type Catalog } from './catalog.js'
+import type { Relation } from './relation.js'
 
 /** A name with a schema is ignored only if no other schema has a tracked table of that name. */
 export function isIgnored({ ignore }: TrackSettings, { names, members }: Relation): boolean {
   return ignore.some((given) => {
     const table = bareName(given)
     if (!names.includes(table)) return false
+    const isListed = (schema: string) => ignore.includes(`${schema}.${table}`)
     return (
       given === table ||
-      members.every(([schema, name]) => name !== table || ignore.includes(`${schema}.${name}`))
+      members.every(({ name, schemas }) => name !== table || schemas.every(isListed))
     )
   })
 }
@@ -22,6 +24,13 @@ export function checkNames(
   for (const [name, { reads, writes }] of [...settings.functions, ...settings.triggers]) {
     for (const table of [...reads, ...writes].filter((one) => !catalog.relation(one)))
       warn(`${name} is declared to touch ${table}, and there is no such table.`)
+  }
+  for (const [name, { columns = [] }] of [...settings.functions, ...settings.triggers]) {
+    const isOwn = (one: Relation) => one.triggers.some((t) => t.name === name || t.call === name)
+    const tables = columns.length > 0 ? catalog.relations.filter(isOwn) : []
+    for (const column of tables.length > 0 ? columns : [])
+      if (!tables.some((table) => table.mayHave(column)))
+        warn(`${name} is declared to set ${column}, and none of its tables has such a column.`)
   }
   for (const name of settings.ignore) {
     const relation = catalog.relation(bareName(name))

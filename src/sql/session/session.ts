@@ -1,9 +1,11 @@
-import { ANY_TABLE, DATABASE } from '../../../src/entry/sql-tags.js'
-import { isRecord } from '../../../src/options/check.js'
-import { type Control, opaqueStatement, type Statement } from '../statements/statement.js'
-import type { Outcome, Result, Status } from './connection.js'
-import { Effects, type Surroundings } from './effects.js'
+import type { Reason } from '../../entry/reasons.js'
+import type { SqlTags } from '../../entry/sql-tags.js'
+import type { Failure, Outcome, Result, Status } from '../driver.js'
+import { Effects, type Surroundings } from '../effects.js'
+import { type Control, opaqueStatement, type Statement } from '../statement.js'
+import { ResultValues } from '../values.js'
 import type { Reader } from './reader.js'
+import { Settings } from './settings.js'
 import { Transaction } from './transaction.js'
 
 /** One call, once its text has been parsed. */
@@ -18,7 +20,10 @@ export interface Query {
 }
 
 export interface SessionHost {
+  readonly tags: SqlTags
   surroundings(temporary: ReadonlySet<string>): Surroundings
+  /** Is told of each statement that gave rows and changed none. */
+  read(statement: Statement, effects: Effects, reader: Reader, settings: Settings): void
   /** The tags of the transactions that are prepared for two-phase commit. Any session may end them. */
   readonly prepared: Map<string, readonly string[]>
   schemaChangedSince(position: number): boolean
@@ -26,28 +31,21 @@ export interface SessionHost {
 
 /** What a call leaves to be invalidated. */
 export interface Committed {
-  readonly tags: string[]
+  tags: readonly string[]
+  /** The statements that wrote. */
+  readonly writers: Statement[]
   /** The server may still be working on it, and commit later. */
   isInDoubt: boolean
 }
 
 const MAX_NAMES = 1000
+const MAX_WRITERS = 4
 const UNKNOWN_PREPARED = opaqueStatement('an EXECUTE whose PREPARE was not seen')
 
 function remember<T>(names: Map<string, T>, name: string, value: T): void {
   if (names.size >= MAX_NAMES) names.clear()
   names.set(name, value)
 }
-
-/** True if the server said that the statement failed. A lost connection or a shutdown says nothing. */
-const isDefinite = (error: unknown) =>
-  isRecord(error) &&
-  typeof error.severity === 'string' &&
-  !/^(?:08|57P|58|XX|40003)/.test(String(error.code))
-
-/** Under pg's `rows` option, `rowCount` is only that of the last page. */
-const countOf = ({ rowCount, rows = [] }: Result = {}) =>
-  typeof rowCount === 'number' ? Math.max(rowCount, rows.length) : undefined
 
 const has = ({ statements }: Query, ...kinds: Control['kind'][]) =>
   statements.some(({ control }) => control && kinds.includes(control.kind))
@@ -57,38 +55,46 @@ export class Session {
   #transaction: Transaction | undefined
   /** True between BEGIN and its end. Other statements commit when their call ends. */
   #isExplicit = false
-  readonly #temporary = new Set<string>()
+  readonly temporary = new Set<string>()
+  readonly #settings = new Settings()
+  /** The first few statements that have written since the last commit. */
+  #writers: Statement[] = []
   readonly #statements = new Map<string, Statement>()
   readonly #cursors = new Map<string, { tags: Set<string>; since: number; isUntracked: boolean }>()
 
   constructor(private readonly host: SessionHost) {}
 
+  /** The open transaction, if it has written something that is not committed yet. */
+  get uncommitted(): Transaction | undefined {
+    return this.#transaction?.hasWritten ? this.#transaction : undefined
+  }
+
   /** Tells the reader early of what a stream reads, since its rows come before its end. */
   preview(query: Query, status: Status | undefined): void {
-    if (status === 'I') this.#isExplicit = false
+    if (status === 'idle') this.#isExplicit = false
     for (const statement of query.statements)
       this.#execute(statement, { ...query, isPreview: true }, undefined)
   }
 
   /** Tells the reader what a call read, and returns what it committed. */
   apply(query: Query, outcome: Outcome): Committed {
-    const committed: Committed = { tags: [], isInDoubt: false }
+    const committed: Committed = { tags: [], writers: [], isInDoubt: false }
     this.#catchUp(query, outcome, committed)
-    if (outcome.failure) this.#failed(query, outcome.failure.error, committed)
+    if (outcome.failure) this.#failed(query, outcome.failure, committed)
     else {
       const { results, before, after } = outcome
       const isAligned = results.length === query.statements.length
       query.statements.forEach((statement, at) => {
         const result = isAligned ? results[at] : undefined
         this.#execute(statement, query, result)
-        // PostgreSQL answers the COMMIT of a failed transaction with ROLLBACK, and no error.
-        const hasFailed = result ? result.command === 'ROLLBACK' : at === 0 && before === 'E'
+        // A server may answer the COMMIT of a failed transaction with ROLLBACK, and no error.
+        const hasFailed = result ? result.isRolledBack : at === 0 && before === 'failed'
         if (statement.control) this.#control(statement.control, hasFailed, query, committed)
       })
       // A statement that was not understood may have been a COMMIT, or a BEGIN.
-      if (after === 'I') this.#commit(committed)
+      if (after === 'idle') this.#commit(committed)
       else this.#isExplicit = true
-      if (query.statements.some(({ opaque }) => opaque) && after !== 'I') this.#doubt(committed)
+      if (query.statements.some(({ opaque }) => opaque) && after !== 'idle') this.#doubt(committed)
     }
     return committed
   }
@@ -96,15 +102,15 @@ export class Session {
   /** Makes up for whatever happened on the connection unseen. */
   #catchUp(query: Query, { before, after }: Outcome, committed: Committed): void {
     const wasOpen = before
-      ? before !== 'I'
-      : !has(query, 'begin') && ((after ?? 'I') !== 'I' || has(query, 'commit'))
+      ? before !== 'idle'
+      : !has(query, 'begin') && ((after ?? 'idle') !== 'idle' || has(query, 'commit'))
     if (!wasOpen) return this.#commit(committed)
-    if (!this.#isExplicit && !this.#transaction) this.#open(query).add([DATABASE])
+    if (!this.#isExplicit && !this.#transaction) this.#open(query).add([this.host.tags.database])
     this.#isExplicit = true
   }
 
   #open({ position }: Query): Transaction {
-    return (this.#transaction ??= new Transaction(position))
+    return (this.#transaction ??= new Transaction(position, this.host.tags))
   }
 
   #execute(given: Statement, query: Query, result: Result | undefined): void {
@@ -116,7 +122,11 @@ export class Session {
       // The arguments of EXECUTE are not followed, so the statement counts for its whole tables.
       const prepared = this.#statements.get(control.name) ?? UNKNOWN_PREPARED
       this.#execute(
-        { ...prepared, calls: new Set([...prepared.calls, ...given.calls]) },
+        {
+          ...prepared,
+          calls: new Set([...prepared.calls, ...given.calls]),
+          mentions: new Set([...prepared.mentions, ...given.mentions]),
+        },
         { ...query, parameters: [] },
         undefined,
       )
@@ -126,38 +136,66 @@ export class Session {
       inner ?? given,
       {
         parameters: query.parameters,
-        rowCount: countOf(result),
+        rowCount: result?.count,
+        result: result?.rows && new ResultValues(result.rows),
+        skipped: result?.skipped,
         isCoarse: reader.isCoarse,
+        isWanted: reader.exists || inner !== undefined,
       },
-      this.host.surroundings(this.#temporary),
+      this.host.surroundings(this.temporary),
     )
-    if (effects.writes.size > 0 && !query.isPreview) this.#open(query).add(effects.writes)
+    if (effects.writes.size > 0 && !query.isPreview) {
+      this.#open(query).add(effects.writes)
+      if (this.#writers.length < MAX_WRITERS) this.#writers.push(given)
+    }
+    for (const setting of given.settings)
+      this.#settings.apply(setting, query.parameters, reader.run)
     const transaction = this.#isExplicit ? this.#transaction : undefined
     if (control?.kind === 'declare') {
       const since = transaction?.position ?? query.position
       const isUntracked = effects.readsTemporary
       remember(this.#cursors, control.name, { tags: effects.reads, since, isUntracked })
     } else if (given.returnsRows && effects.reads.size > 0)
-      this.#read(reader, effects.reads, transaction?.position, effects.readsTemporary)
+      this.#read(
+        reader,
+        effects.reads,
+        transaction?.position ?? query.position,
+        effects.readsTemporary,
+        given.hasList,
+      )
     if (effects.isWrite) reader.wrote()
+    else if (given.returnsRows || inner)
+      this.host.read(inner ?? given, effects, reader, this.#settings)
   }
 
   #fetch(name: string, { reader }: Query): void {
     const cursor = this.#cursors.get(name)
     // A function can open a cursor too, and it then ends with the transaction.
     if (cursor) this.#read(reader, cursor.tags, cursor.since, cursor.isUntracked)
-    else this.#read(reader, [DATABASE, ANY_TABLE], this.#transaction?.position, !this.#isExplicit)
+    else
+      this.#read(
+        reader,
+        [this.host.tags.database, this.host.tags.anyTable],
+        this.#transaction?.position,
+        !this.#isExplicit,
+      )
   }
 
-  #read(reader: Reader, tags: Iterable<string>, since: number | undefined, isUntracked: boolean) {
+  #read(
+    reader: Reader,
+    tags: Iterable<string>,
+    since: number | undefined,
+    isUntracked: boolean,
+    hasList = false,
+  ) {
     if (!reader.exists) return
     const transaction = this.#isExplicit ? this.#transaction : undefined
+    let refusal: Reason | undefined = isUntracked ? 'untracked-read' : undefined
     if (transaction?.hasWritten) {
-      transaction.wasExposed ||= reader.isBatched
-      return reader.read(tags, since, 'uncommitted-read')
-    }
-    if (transaction?.hasForeignSnapshot) return reader.refuse('old-snapshot')
-    reader.read(tags, since, isUntracked ? 'untracked-read' : undefined)
+      transaction.wasExposed ||= reader.isForAll
+      refusal = 'uncommitted-read'
+    } else if (transaction?.hasForeignSnapshot) refusal = 'old-snapshot'
+    reader.read({ tags: [...tags], since, refusal, hasList })
   }
 
   #control(control: Control, hasFailed: boolean, query: Query, committed: Committed): void {
@@ -184,34 +222,36 @@ export class Session {
         remember(prepared, control.name, this.#open(query).tags)
         return this.#rollBack(committed)
       case 'commit-prepared':
-        committed.tags.push(...(prepared.get(control.name) ?? [DATABASE]))
+        committed.tags = committed.tags.concat(
+          prepared.get(control.name) ?? this.host.tags.database,
+        )
         return void prepared.delete(control.name)
       case 'rollback-prepared':
         return void prepared.delete(control.name)
       case 'prepare':
         return remember(this.#statements, control.name, control.inner)
       case 'create-temporary':
-        if (this.#temporary.size >= MAX_NAMES) this.#temporary.clear()
-        return void this.#temporary.add(control.name)
+        if (this.temporary.size >= MAX_NAMES) this.temporary.clear()
+        return void this.temporary.add(control.name)
     }
   }
 
-  #failed(query: Query, error: unknown, committed: Committed): void {
+  #failed(query: Query, failure: Failure, committed: Committed): void {
     const { statements } = query
     const wasExplicit = this.#isExplicit
     const commits = has(query, 'commit', 'commit-prepared')
-    const isSure = isDefinite(error)
+    const isSure = failure.isDefinite
     // A handler may answer with what the error says, and that can depend on the rows too.
     for (const statement of statements) this.#execute(statement, query, undefined)
     if (isSure && statements.length === 1) {
       // A syntax error is why most statements cannot be parsed, and it means that nothing ran.
-      const ran = (error as { code?: unknown }).code !== '42601'
+      const ran = !failure.isSyntaxError
       if (!wasExplicit && ran && statements[0]?.mayCommit) this.#commit(committed)
       else if (!wasExplicit || has(query, 'commit', 'prepare-commit')) this.#rollBack(committed)
       return
     }
     // It is not known which of the statements ran.
-    if (has(query, 'commit-prepared')) this.#open(query).add([DATABASE])
+    if (has(query, 'commit-prepared')) this.#open(query).add([this.host.tags.database])
     const mayHaveCommitted =
       commits || statements.some((one) => one.mayCommit) || (!wasExplicit && !isSure)
     if (mayHaveCommitted) this.#doubt(committed)
@@ -223,7 +263,10 @@ export class Session {
 
   /** Invalidates what may have been committed, and keeps it in case it was not. */
   #doubt(committed: Committed): void {
-    committed.tags.push(...(this.#transaction?.tags ?? []))
+    if (!this.#transaction?.hasWritten) return
+    const { tags } = this.#transaction
+    committed.tags = committed.tags.length > 0 ? [...new Set([...committed.tags, ...tags])] : tags
+    committed.writers.push(...this.#writers)
   }
 
   #commit(committed: Committed): void {
@@ -234,15 +277,20 @@ export class Session {
       transaction?.hasWritten &&
       this.host.schemaChangedSince(transaction.position)
     )
-      transaction.add([DATABASE])
+      transaction.add([this.host.tags.database])
     this.#doubt(committed)
-    this.#transaction = undefined
-    this.#isExplicit = false
+    this.#end()
   }
 
   #rollBack(committed: Committed): void {
     if (this.#transaction?.wasExposed) this.#doubt(committed)
+    this.#end()
+  }
+
+  #end(): void {
     this.#transaction = undefined
     this.#isExplicit = false
+    if (this.#writers.length > 0) this.#writers = []
+    this.#settings.endTransaction()
   }
 }

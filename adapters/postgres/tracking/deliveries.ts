@@ -1,0 +1,59 @@
+import type { EventEmitter } from 'node:events'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+
+/**
+ * Keeps all that a client tells the app in the order in which pg gave it, while one result is held
+ * back. An `error` event that overtook a result would find the client not yet back in its pool, and
+ * so with no listener, which ends the process.
+ */
+export class Deliveries {
+  #held: Promise<unknown> | undefined
+  #holdsEvents = false
+  #owesDrain = false
+
+  constructor(
+    private readonly client: EventEmitter,
+    private readonly isDrained: () => boolean,
+  ) {}
+
+  /** Calls `deliver` once `waits` have settled, and all earlier deliveries have been made. */
+  after(waits: readonly Promise<unknown>[], deliver: () => unknown): void {
+    if (waits.length === 0 && !this.#held) return void deliver()
+    this.#holdEvents()
+    // Each gets a turn of its own, so that the code that awaits it has run before the next is made.
+    const turn = Promise.allSettled([this.#held, ...waits]).then(() => nextTurn())
+    const held = turn.then(() => {
+      if (this.#held === held) this.#held = undefined
+      try {
+        deliver()
+        if (!this.#held && this.#owesDrain) this.#drain()
+      } catch (error) {
+        // This is what pg does with an error from a callback.
+        process.nextTick(() => {
+          throw error
+        })
+      }
+    })
+    this.#held = held
+  }
+
+  #drain(): void {
+    this.#owesDrain = false
+    if (this.isDrained()) this.client.emit('drain')
+  }
+
+  #holdEvents(): void {
+    if (this.#holdsEvents) return
+    this.#holdsEvents = true
+    const { client } = this
+    const emit = client.emit.bind(client)
+    const value = (event: string | symbol, ...args: unknown[]): boolean => {
+      if (!this.#held || event === 'newListener' || event === 'removeListener')
+        return emit(event, ...args)
+      if (event === 'drain') this.#owesDrain = true
+      else this.after([], () => emit(event, ...args))
+      return client.listenerCount(event) > 0
+    }
+    Object.defineProperty(client, 'emit', { value, configurable: true, writable: true })
+  }
+}

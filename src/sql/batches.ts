@@ -1,0 +1,112 @@
+// A batch loader sends one query for several runs, in the context of only the first. Its result then
+// wakes the others at once, before any other event can. So every run that goes on in that moment is
+// given what the query read.
+import { promiseHooks } from 'node:v8'
+import { latestSerial, RunScope } from '../dependencies/scope.js'
+import type { Engine } from '../engine/engine.js'
+import { currentOwner, whileOwnersAreHeld } from '../flight/run-context.js'
+import { notesOf } from './report/notes.js'
+import { giveRead, type Read } from './session/reader.js'
+
+/** The result of one call, as it is handed to its sender. */
+interface Delivery {
+  readonly engine: Engine
+  readonly owner: object | undefined
+  readonly reads: readonly Read[]
+  /** The latest run that had begun. */
+  readonly serial: number
+  /** It may be the first of several queries for one batch. */
+  readonly mayLead: boolean
+}
+
+const KEPT = 256
+const MAX_LENT = 64
+
+const recent: Delivery[] = []
+/** The deliveries that the code now running follows from, with the runs that have their reads. */
+let current: (readonly [Delivery, Set<RunScope>])[] = []
+let stopHook: (() => void) | undefined
+let steps = 0
+
+/** From Node 24 on, an `await` is seen only if some hook was there when it began. */
+export function prepareForBatches(): void {
+  if (parseInt(process.versions.node) >= 24)
+    whileOwnersAreHeld(() => promiseHooks.onBefore(() => {}) as () => void)
+}
+
+/** Call this just before the sender of a call gets its result. `isAlone` if no other run is under way. */
+export function delivering(delivery: Omit<Delivery, 'serial'>, isAlone: boolean): void {
+  lend(delivery)
+  if (isAlone) return
+  const made = { ...delivery, serial: latestSerial() }
+  if (recent.push(made) > KEPT) recent.shift()
+  current.push([made, new Set()])
+  if (stopHook) return
+  stopHook = promiseHooks.onBefore(onStep) as () => void
+  stopWhenQuiet(-1)
+}
+
+/** Promises and ticks can take turns, so this waits for a round in which no promise went on. */
+function stopWhenQuiet(seen: number): void {
+  if (steps !== seen) {
+    const now = steps
+    return queueMicrotask(() => process.nextTick(stopWhenQuiet, now))
+  }
+  stopHook?.()
+  stopHook = undefined
+  current = []
+}
+
+function onStep(): void {
+  steps++
+  const run = currentOwner()
+  if (!(run instanceof RunScope) || !run.isOpen) return
+  for (const [delivery, given] of current) {
+    const { engine, owner, serial } = delivery
+    if (run === owner || run.serial > serial || given.has(run)) continue
+    given.add(run)
+    // A run gets what its own values read from those values, unless it has asked not to.
+    if (isWithin(owner, run) || (run.engine !== engine && run.engine.sql)) continue
+    for (const { reads } of batchEndingIn(delivery, run))
+      for (const read of reads) giveRead(engine, run, read)
+  }
+}
+
+const isWithin = (owner: object | undefined, run: RunScope): boolean =>
+  owner instanceof RunScope && (owner === run || isWithin(owner.parent, run))
+
+/** A batch can take several queries, of which only the last wakes anyone. */
+function batchEndingIn(last: Delivery, run: RunScope): Delivery[] {
+  const own = recent.filter(
+    ({ owner, engine, serial }) =>
+      owner === last.owner && engine === last.engine && serial >= run.serial,
+  )
+  const first = own.findIndex(({ mayLead }) => mayLead)
+  return first < 0 ? [last] : own.slice(first)
+}
+
+const rootOf = (scope: RunScope): RunScope => (scope.parent ? rootOf(scope.parent) : scope)
+
+/** A batch loader remembers its results for the rest of its request. */
+function lend({ owner, reads }: Omit<Delivery, 'serial'>): void {
+  if (!(owner instanceof RunScope) || !reads.some(({ hasList }) => hasList)) return
+  const { lent } = notesOf(rootOf(owner))
+  if (lent.length < MAX_LENT) lent.push(...reads)
+  else lent[MAX_LENT] = { tags: [], since: undefined, refusal: 'untracked-read', hasList: true }
+}
+
+/**
+ * A value that is loaded without waiting for anything may have come from that memory, and so is given
+ * what its request has read in batches. Call the result when its loader has ended.
+ */
+export function borrowing(engine: Engine, scope: RunScope): (() => void) | undefined {
+  const root = rootOf(scope)
+  const lent = root.sql && notesOf(root).lent.slice()
+  if (!lent?.length) return undefined
+  let hasWaited = false
+  const timer = setImmediate(() => (hasWaited = true))
+  return () => {
+    clearImmediate(timer)
+    if (!hasWaited && !scope.sql) for (const read of lent) giveRead(engine, scope, read)
+  }
+}

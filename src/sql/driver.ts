@@ -1,0 +1,95 @@
+// What an adapter gives the tracker: its dialect, its connections, and the calls on them.
+import type { SqlTags } from '../entry/sql-tags.js'
+import type { KnownSchemas, News } from './catalog/facts.js'
+import type { Statement } from './statement.js'
+import type { Rows } from './values.js'
+
+export interface Dialect {
+  readonly tags: SqlTags
+  /** The function that turns tracking on, for messages. */
+  readonly setUp: string
+  statementsIn(text: string): readonly Statement[]
+}
+
+/** Outside a transaction, in one, or in one that has failed. */
+export type Status = 'idle' | 'open' | 'failed'
+
+/** One connection to a database. */
+export interface Link {
+  /** How it was reached. It is only a guess at which database it is, until the server has said so. */
+  readonly address: string
+  /** The role, the database and the settings that it was opened with. */
+  readonly login: string
+  /** Undefined if the server has not told it. */
+  readonly status: Status | undefined
+  /** True if a query sent now would run at once, and outside any transaction of the app's. */
+  readonly isIdle: boolean
+  /** Gives the name that tells its database from all others. It takes at most about `ms`. */
+  askName(ms: number): Promise<string>
+  askCatalog(known: KnownSchemas, ms: number): Promise<News>
+  /** The same, with no limit that the app would feel. Undefined if that cannot be done. */
+  askCatalogApart(known: KnownSchemas): Promise<News> | undefined
+  onceReady(listener: () => void): void
+  onceClosed(listener: () => void): void
+}
+
+/** One call of the driver, which may hold several statements. */
+export interface Call {
+  /** Undefined if it could not be found. */
+  readonly text: string | undefined
+  /** Returns the parameters, or none if the caller has changed them since. */
+  parameters(): readonly unknown[]
+  /** After this many milliseconds the driver fails it. */
+  readonly timeout: number | undefined
+  /** True if its sender is known to make the calls of several callers in the context of one. */
+  readonly isBatched: boolean
+}
+
+export interface Result {
+  readonly count: number | undefined
+  /** The server answered a COMMIT with a rollback. */
+  readonly isRolledBack: boolean
+  /** Undefined if there are too many, or they are not text. */
+  readonly rows: Rows | undefined
+  /** How many of its parts the server skipped, because there was nothing to do. */
+  readonly skipped: number
+}
+
+export interface Failure {
+  /** The server said that it failed. A lost connection or a shutdown says nothing. */
+  readonly isDefinite: boolean
+  /** The server could not parse it, so none of it ran. */
+  readonly isSyntaxError: boolean
+}
+
+/** How a call ended. A status is undefined if the server has not told it. */
+export interface Outcome {
+  readonly failure: Failure | undefined
+  /** One for each statement, where they are known. */
+  readonly results: readonly Result[]
+  readonly before: Status | undefined
+  readonly after: Status | undefined
+}
+
+/** Follows one call. No method throws. */
+export interface CallWatch {
+  /** A cursor or a stream is about to be sent, and will give rows before it ends. */
+  streaming(): void
+  /**
+   * The caller is not told until the returned promise settles. Give `later` if the caller can be made
+   * to wait for the other processes once its connection is back in the pool.
+   */
+  ended(
+    outcome: Outcome,
+    later?: (confirmed: Promise<unknown>) => void,
+  ): Promise<unknown> | undefined
+  /** Call this just before the caller is told. */
+  delivering(): void
+}
+
+export interface Observer {
+  /** Returns undefined for a connection that is none of its business. It does not throw. */
+  watch(link: Link, client: object, call: Call): CallWatch | undefined
+  /** A pool has answered a query without any connection that is watched. */
+  missed(pool: object): void
+}

@@ -1,0 +1,299 @@
+import { currentDependent, RunScope } from '../dependencies/scope.js'
+import type { Engine, EngineListener } from '../engine/engine.js'
+import type { SqlHooks } from '../engine/sql-hooks.js'
+import type { Entry } from '../entry/entry.js'
+import { type Invalidation, NOTHING, type Origin, type TagSet } from '../entry/invalidation.js'
+import { isSqlTag } from '../entry/sql-tags.js'
+import { currentOwner, ownersHeld } from '../flight/run-context.js'
+import { keptAlive } from '../time/keep-alive.js'
+import { writeListeners } from '../wire/hold.js'
+import { borrowing, delivering, prepareForBatches } from './batches.js'
+import { Databases, Whereabouts } from './catalog/databases.js'
+import { checkNames, isIgnored } from './catalog/names.js'
+import { CatalogSource } from './catalog/source.js'
+import type { Call, CallWatch, Dialect, Link, Observer, Outcome } from './driver.js'
+import { LateWrites } from './late-writes.js'
+import type { TrackSettings } from './options.js'
+import { BlindSpots } from './report/blind-spots.js'
+import { HotTables } from './report/hot-tables.js'
+import { shapeOf } from './report/shape.js'
+import { Reader } from './session/reader.js'
+import { type Committed, Session } from './session/session.js'
+import { opaqueStatement } from './statement.js'
+
+/** One call of the function that turns tracking on. */
+export interface Registration {
+  readonly settings: TrackSettings
+  /** Takes a client or a pool. */
+  covers(one: object): boolean
+}
+
+interface LinkState {
+  readonly session: Session
+  readonly whereabouts: Whereabouts
+  /** Settles when the calls that wait for the catalog have been applied. Later ones must follow them. */
+  backlog: Promise<void> | undefined
+}
+
+const NO_TEXT = [opaqueStatement('a query object with no `text`')]
+// A statement that the client gave up on can still commit, such as once a lock is released.
+const REPEAT_AFTER_MS = [250, 1000, 2000, 5000, 10_000, 30_000, 60_000, 300_000]
+
+/** Tags one cache's runs with what they read, and invalidates what is written. */
+export class Tracker implements Observer, EngineListener, SqlHooks {
+  readonly #registrations = new Set<Registration>()
+  readonly #states = new WeakMap<Link, LinkState>()
+  readonly #databases = new Databases()
+  /** The sessions whose open transaction has written something. */
+  readonly #writing = new Set<Session>()
+  readonly #late: LateWrites
+  readonly #blindSpots: BlindSpots
+  readonly #hotTables: HotTables
+  /** The first run that a batching sender worked for, or true once it has worked for another. */
+  #batchedFor: number | true | undefined
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly dialect: Dialect,
+    /** Where the driver's adapter looks for its observers. */
+    private readonly observers: Set<Observer>,
+  ) {
+    this.#late = new LateWrites(engine.clock)
+    this.#blindSpots = new BlindSpots(engine, dialect)
+    this.#hotTables = new HotTables(engine)
+    prepareForBatches()
+  }
+
+  add(registration: Registration): void {
+    const { engine } = this
+    this.#registrations.add(registration)
+    this.observers.add(this)
+    engine.subscribe(this)
+    engine.sql = this
+    if (engine.entries.remote) writeListeners.add(this.#late.follow)
+  }
+
+  remove(registration: Registration): void {
+    this.#registrations.delete(registration)
+    if (this.#registrations.size === 0) void this.close()
+  }
+
+  close(): Promise<void> {
+    this.#registrations.clear()
+    this.#writing.clear()
+    this.observers.delete(this)
+    this.engine.unsubscribe(this)
+    this.engine.sql = undefined
+    writeListeners.delete(this.#late.follow)
+    return Promise.resolve()
+  }
+
+  get lateWrites(): number {
+    return this.#late.count
+  }
+
+  get hasUncommitted(): boolean {
+    return this.#writing.size > 0
+  }
+
+  isUncommitted({ tags }: Pick<TagSet, 'tags'>): boolean {
+    if (this.#writing.size === 0) return false
+    for (const session of this.#writing) if (session.uncommitted?.covers(tags)) return true
+    return false
+  }
+
+  loading(scope: RunScope): (() => void) | undefined {
+    return borrowing(this.engine, scope)
+  }
+
+  ran(key: string, entry: Entry, scope: RunScope, isSplit: boolean): void {
+    this.#blindSpots.ran(entry, scope, isSplit)
+    if (this.engine.reporter.statistics && entry.tags.includes(this.dialect.tags.database))
+      this.#hotTables.ran(key, entry)
+  }
+
+  /** When release 0.2.0 is told to invalidate a table by hand, it sends only the table's own tag. */
+  heard({ tags, soft }: Invalidation, by: Origin | undefined): void {
+    const { anyTable, database } = this.dialect.tags
+    if (by?.cause === 'sql' || by?.cause === 'watch' || tags.includes(anyTable)) return
+    const isTable = (tag: string) =>
+      isSqlTag(tag.slice(1)) && tag.lastIndexOf(':') === database.length
+    const lacking = tags
+      .filter(isTable)
+      .map((tag) => `${tag}:*`)
+      .filter((tag) => !tags.includes(tag))
+    if (lacking.length > 0)
+      void this.engine.invalidations.invalidate(
+        { ...NOTHING, soft, tags: lacking },
+        { cause: 'sql' },
+      )
+  }
+
+  missed(pool: object): void {
+    if (!this.#settingsFor(pool)) return
+    const { engine, dialect } = this
+    engine.reporter.warn(
+      `${dialect.setUp} cannot see the queries of a pool that sends them another way, such as over ` +
+        'HTTP. Nothing that uses them is stored, and each invalidates all that came from SQL. Have the pool use its own clients.',
+    )
+    new Reader(engine, this.#currentRun(), false).refuse('untracked-read')
+    this.#invalidateAll()
+  }
+
+  watch(link: Link, client: object, call: Call): CallWatch | undefined {
+    const settings = this.#settingsFor(client)
+    if (!settings) return undefined
+    this.#blindSpots.hasSeenQuery = true
+    const { engine, dialect } = this
+    const owner = currentOwner()
+    const reader = new Reader(
+      engine,
+      this.#currentRun(),
+      call.isBatched && !this.#keepsContext(owner),
+    )
+    const { position } = engine.invalidations
+    const statements = call.text === undefined ? NO_TEXT : dialect.statementsIn(call.text)
+    const state = this.#stateOf(link, client, settings)
+    const { session, whereabouts } = state
+    const query = () => ({ statements, parameters: call.parameters(), reader, position })
+    const guarded = <T>(work: () => T): T | undefined => {
+      try {
+        return work()
+      } catch (error) {
+        engine.reporter.callbackFailed('the tracking of a query', error)
+        reader.refuse('untracked-read')
+        return undefined
+      }
+    }
+    const settle = (outcome: Outcome, later?: (confirmed: Promise<unknown>) => void) => {
+      const committed = guarded(() => session.apply(query(), outcome))
+      // A new session takes an open transaction for one that may have written anything.
+      if (!committed) this.#states.delete(link)
+      if (committed && session.uncommitted) this.#writing.add(session)
+      else this.#writing.delete(session)
+      const lost = { tags: [dialect.tags.database], writers: [], isInDoubt: false }
+      const confirmed = this.#invalidate(committed ?? lost, link)
+      if (!confirmed) return undefined
+      const { confirmTimeout } = settings
+      // An error is never held up, since the app has to learn of it before the connection's own.
+      if (outcome.failure) return void this.#late.handOver(confirmed, confirmTimeout)
+      if (!later) return this.#late.wait(confirmed, confirmTimeout)
+      this.#late.time(confirmed, confirmTimeout)
+      return void later(confirmed)
+    }
+    guarded(() => whereabouts.before(statements, call))
+    return {
+      streaming: () => guarded(() => session.preview(query(), link.status)),
+      ended: (outcome, later) => {
+        const wait =
+          state.backlog ??
+          (outcome.failure
+            ? undefined
+            : guarded(() => whereabouts.after(statements, call, session.temporary)))
+        if (!wait) return settle(outcome, later)
+        let confirmed: Promise<unknown> | undefined
+        const backlog = (state.backlog = wait.then(() => {
+          if (state.backlog === backlog) state.backlog = undefined
+          confirmed = settle(outcome, later)
+        }))
+        return backlog.then(() => confirmed)
+      },
+      delivering: () => {
+        const { reads, run } = reader
+        if (reads.length === 0) return
+        const mayLead = call.isBatched || reads.some(({ hasList }) => hasList)
+        delivering(
+          { engine, owner, reads, mayLead },
+          ownersHeld() <= Number(run === owner && owner !== undefined),
+        )
+      },
+    }
+  }
+
+  /**
+   * A sender that works outside JavaScript loses the async context, and wakes its callers later. One
+   * that has sent calls in the contexts of two runs does neither.
+   */
+  #keepsContext(owner: object | undefined): boolean {
+    if (this.#batchedFor !== true && owner instanceof RunScope)
+      this.#batchedFor = (this.#batchedFor ?? owner.serial) === owner.serial ? owner.serial : true
+    return this.#batchedFor === true
+  }
+
+  /** If several registrations cover a client, the latest one's options hold. */
+  #settingsFor(client: object): TrackSettings | undefined {
+    let settings: TrackSettings | undefined
+    for (const one of this.#registrations) if (one.covers(client)) settings = one.settings
+    return settings
+  }
+
+  /** Leaves out the run of another cache, if that cache has a tracker of its own. */
+  #currentRun() {
+    const run = currentDependent()
+    return run instanceof RunScope && run.engine !== this.engine && run.engine.sql ? undefined : run
+  }
+
+  #stateOf(link: Link, client: object, first: TrackSettings): LinkState {
+    const known = this.#states.get(link)
+    if (known) return known
+    const { engine } = this
+    const { tags, setUp } = this.dialect
+    const warn = (message: string) => engine.reporter.warn(message)
+    const settings = () => this.#settingsFor(client) ?? first
+    const newSource = () =>
+      new CatalogSource(engine, tags, first.catalogTtl, (one) => checkNames(first, one, warn))
+    const whereabouts = new Whereabouts(link, this.#databases, newSource, () =>
+      this.#invalidateAll(),
+    )
+    const session = new Session({
+      tags,
+      get prepared() {
+        return whereabouts.database.prepared
+      },
+      schemaChangedSince: (position) => engine.invalidations.wasNamed(tags.schema, position),
+      surroundings: (temporary) => ({
+        catalog: whereabouts.catalog,
+        settings: settings(),
+        tags,
+        setUp,
+        temporary,
+        warn,
+      }),
+      read: (statement, effects, { run }, current) => {
+        if (run instanceof RunScope) return this.#blindSpots.read(run, effects, current, link.login)
+        this.#blindSpots.readOutsideRun(statement, (table) => {
+          const relation = whereabouts.catalog?.relation(table)
+          return relation && !isIgnored(settings(), relation) ? relation.label : undefined
+        })
+      },
+    })
+    link.onceClosed(() => this.#writing.delete(session))
+    const state = { session, whereabouts, backlog: undefined }
+    this.#states.set(link, state)
+    return state
+  }
+
+  #invalidateAll(): void {
+    const invalidation = { ...NOTHING, tags: [this.dialect.tags.database] }
+    void this.engine.invalidations.invalidate(invalidation, { cause: 'sql' })
+  }
+
+  #invalidate({ tags, writers, isInDoubt }: Committed, link: Link): Promise<unknown> | undefined {
+    if (tags.length === 0) return undefined
+    const { engine } = this
+    this.#blindSpots.committed(tags)
+    const source = { cause: 'sql', detail: shapeOf(writers) } as const
+    const invalidate = () => engine.invalidations.invalidate({ ...NOTHING, tags }, source)
+    if (isInDoubt) {
+      const repeat = () => void (engine.closing || invalidate())
+      let isAnswered = false
+      link.onceReady(() => {
+        isAnswered = true
+        repeat()
+      })
+      for (const ms of REPEAT_AFTER_MS) engine.clock.after(ms, () => isAnswered || repeat())
+    }
+    const confirmed = invalidate()
+    return typeof confirmed === 'boolean' || engine.onlyShadows ? undefined : keptAlive(confirmed)
+  }
+}

@@ -1,0 +1,89 @@
+import type { Catalog } from './catalog/catalog.js'
+import type { Relation } from './catalog/relation.js'
+import { planOf, type Use } from './plan/plan.js'
+import type { Reading } from './read-tags.js'
+import type { Write } from './statement.js'
+import { NULL, operandValues, type Values } from './values.js'
+import type { Known } from './write-tags.js'
+
+/** What is known of the rows that one write changed. */
+export interface WrittenRows {
+  /** The columns that an update changed. Undefined means any of them. */
+  readonly columns: readonly string[] | undefined
+  readonly before: Known
+  readonly after: Known
+}
+
+/** The columns that triggers set, by what they fire on. Undefined means any of them. */
+export type TriggerColumns = (change: Write['change']) => readonly string[] | undefined
+
+function remembered(find: Known): Known {
+  const found = new Map<string, Values>()
+  return (column) => {
+    if (!found.has(column)) found.set(column, find(column))
+    return found.get(column)
+  }
+}
+
+/** Takes the values from the write's own WHERE, VALUES and SET, and from what it returned. */
+export function writtenRows(
+  write: Write,
+  relation: Relation,
+  catalog: Catalog,
+  { parameters, result }: Reading,
+  setByTriggers: TriggerColumns,
+  /** For a cascade, what the parent's write says about the rows. */
+  inherited?: Known,
+): WrittenRows {
+  const { change, query, conflict } = write
+  const use: Use | undefined = query && planOf(query, catalog, false)?.first
+  const typeOf = (column: string) => relation.columns.get(column)?.type
+  const isKept = (by: Write['change'], column: string) =>
+    setByTriggers(by)?.includes(column) === false
+
+  const returned: Known = (column) => {
+    const [path, type] = [use?.exposed.get(column), typeOf(column)]
+    return path && type && result?.at(path, type)
+  }
+  const assigned = ({ change: by, columns, values }: Write, column: string): Values => {
+    const [known, names] = [relation.columns.get(column), columns ?? relation.order]
+    if (!known?.type || known.generated || !values || !names || !isKept(by, column))
+      return undefined
+    const at = names.indexOf(column)
+    if (at < 0 || at >= values.length) return known.hasDefault ? undefined : [NULL]
+    const operands = values[at]
+    return operands && operandValues(operands, known.type, parameters)
+  }
+  const chosen: Known = (column) => {
+    if (conflict)
+      return conflict.columns.includes(column) ? assigned(conflict.insert, column) : undefined
+    const type = typeOf(column)
+    for (const origin of use?.limits.get(column) ?? []) {
+      const values =
+        type && 'operands' in origin && operandValues(origin.operands, type, parameters)
+      if (values) return values
+    }
+    return inherited?.(column)
+  }
+
+  if (change === 'insert') {
+    const after: Known = (column) =>
+      isKept(change, column) ? (returned(column) ?? assigned(write, column)) : undefined
+    return { columns: undefined, before: () => [], after: remembered(after) }
+  }
+  if (change !== 'update') {
+    const before = remembered((column) => returned(column) ?? chosen(column))
+    return { columns: undefined, before, after: () => [] }
+  }
+  const byTriggers = setByTriggers(change)
+  const own = write.columns
+  const columns = own && byTriggers && [...new Set([...own, ...byTriggers, ...relation.generated])]
+  const isUnchanged = (column: string) => columns?.includes(column) === false
+  const before = remembered((column) => (isUnchanged(column) && returned(column)) || chosen(column))
+  const after = remembered((column) => {
+    if (isUnchanged(column)) return before(column)
+    if (!isKept(change, column)) return undefined
+    return returned(column) ?? (own?.includes(column) ? assigned(write, column) : undefined)
+  })
+  return { columns, before, after }
+}
