@@ -1,6 +1,7 @@
 import type { Engine } from '../engine/engine.js'
 import type { Entry, ReadVersion } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
+import { mayHaveTies } from '../entry/sql-tags.js'
 import { BoundedMap } from '../eviction/bounded-map.js'
 import type { CheckOutcome } from '../telemetry/events.js'
 import { Comparisons } from './comparisons.js'
@@ -249,6 +250,12 @@ export class Checker {
     }
     this.count(subject, parts.size > 0 ? 'mismatched' : 'discarded')
     this.#mismatches.report(subject, parts)
+    if (parts.size > 0 && mayHaveTies(held.tagSet.tags))
+      this.engine.reporter.warn(
+        `a mismatch of ${subject.route ?? 'a route'} may be no stale answer but a tie: its SQL ` +
+          'leaves the order of some rows open, and any update can change that order. End its ' +
+          'ORDER BY with a unique column.',
+      )
   }
 
   /** A test that closes its cache still hears of what was found in its last moments. */

@@ -28,9 +28,7 @@ describeWith('initdb')('trackPostgres with an ORM', () => {
         const { db, lost, cache, pool } = await start()
         expect(await lost(() => db.update(1, 11))).to.deep.equal(FIRST)
         expect(await lost(() => db.upsert(1, 12))).to.deep.equal(FIRST)
-        // TypeORM looks for the row in a subquery, whose result does not show that it was found.
-        const unsure = name === 'TypeORM' ? ['joined'] : []
-        expect(await lost(() => db.insert(30))).to.deep.equal(['absent', ...unsure, 'list'])
+        expect(await lost(() => db.insert(30))).to.deep.equal(['absent', 'list'])
         expect(await lost(() => pool.query("UPDATE brands SET name = 'c'"))).to.deep.equal([
           'joined',
         ])
@@ -45,8 +43,7 @@ describeWith('initdb')('trackPostgres with an ORM', () => {
         await cache.getOrSet('untracked', () => cache.untracked(() => db.find(1)), options)
         await db.update(1, 11)
         expect(await cache.has('tracked')).to.equal(false)
-        // A read of Prisma's may be any run's, so none can opt out of it.
-        expect(await cache.has('untracked')).to.equal(name !== 'Prisma')
+        expect(await cache.has('untracked')).to.equal(true)
       })
 
       it('invalidates at the commit, and not on a rollback', async () => {
@@ -59,10 +56,10 @@ describeWith('initdb')('trackPostgres with an ORM', () => {
           })
         const undone = write(() => expect.fail('undo'))
         const fails = async () => expect((await rejection(undone())).message).to.equal('undo')
-        // Under Prisma, this run may have been given the row that the update returned.
+        // A run that is merely under way is not given the row that the update returned.
         const running = gate()
         void cache.getOrSet('running', () => running)
-        expect(await lost(fails)).to.deep.equal(name === 'Prisma' ? FIRST : [])
+        expect(await lost(fails)).to.deep.equal([])
         running.open()
         expect(await lost(write(() => {}))).to.deep.equal(FIRST)
       })

@@ -10,6 +10,7 @@ import {
 } from '../support/tracked.js'
 
 const FIRST = ['one', 'all']
+const MOVED = ['one', 'absent', 'all']
 const NEW = ['absent', 'all']
 
 describeWith('initdb')('tracked SQL', () => {
@@ -27,11 +28,11 @@ describeWith('initdb')('tracked SQL', () => {
       ['UPDATE products SET price = 1 WHERE id NOT IN (1)', EVERY_PRODUCT],
       ['UPDATE products SET price = 1 WHERE id = 1.4::int', EVERY_PRODUCT],
       [['UPDATE products SET price = 1 WHERE id = ANY($1)', ['{1}']], EVERY_PRODUCT],
-      ['UPDATE products SET id = 3 WHERE id = 1', EVERY_PRODUCT],
+      ['UPDATE products SET id = 3 WHERE id = 1', MOVED],
       ['UPDATE products SET price = 1 FROM brands b WHERE b.id = 1', EVERY_PRODUCT],
       ['UPDATE products SET price = 1 WHERE price < 0', []],
       ['DELETE FROM products WHERE id IN (1)', FIRST],
-      [[{ text: 'DELETE FROM products RETURNING id', rows: 1 }], EVERY_PRODUCT],
+      [[{ text: 'DELETE FROM products RETURNING id', rows: 1 }], ['one', 'two', 'all']],
       ['INSERT INTO products (id, price) VALUES (3, 1)', NEW],
       ['INSERT INTO products (id, price) VALUES (-3, 1)', ['all']],
       ['INSERT INTO products (price) VALUES (1)', NEW],
@@ -42,7 +43,7 @@ describeWith('initdb')('tracked SQL', () => {
         'INSERT INTO products (id) VALUES (1) ON CONFLICT (id) DO UPDATE SET id = EXCLUDED.id, price = 1',
         FIRST,
       ],
-      ['INSERT INTO products (id) VALUES (1) ON CONFLICT (id) DO UPDATE SET id = 3', EVERY_PRODUCT],
+      ['INSERT INTO products (id) VALUES (1) ON CONFLICT (id) DO UPDATE SET id = 3', MOVED],
       [
         'WITH gone AS (DELETE FROM products WHERE id = 1 RETURNING 1) SELECT FROM gone LIMIT 0',
         FIRST,
@@ -90,13 +91,13 @@ describeWith('initdb')('tracked SQL', () => {
     const wide = {
       selfJoin: 'SELECT * FROM products a, products b WHERE a.id = 1',
       subquery: 'SELECT (SELECT max(price) FROM products) FROM products WHERE id = 1',
-      union: 'SELECT id FROM products WHERE id = 1 UNION SELECT id FROM products',
-      ownName: 'WITH products AS (SELECT * FROM products) SELECT * FROM products WHERE id = 1',
+      union: 'SELECT * FROM products WHERE id = 1 UNION SELECT * FROM products',
+      ownName: 'WITH products AS (SELECT * FROM products) SELECT * FROM products WHERE price = 1',
       otherTable: 'SELECT * FROM products, brands b WHERE b.id = 1',
       renamed: 'SELECT * FROM products p (price, id, cost) WHERE id = 1',
       merged: 'SELECT * FROM brands FULL JOIN products USING (id) WHERE id = 1',
       onClause: 'SELECT * FROM products p LEFT JOIN brands b ON p.id = 1',
-      outerName: 'SELECT (SELECT count(*) FROM products WHERE b.id = 1) FROM brands b',
+      outerName: 'SELECT (SELECT sum(price) FROM products WHERE b.id = 1) FROM brands b',
       sampled: 'SELECT * FROM products TABLESAMPLE SYSTEM (100)',
     }
     const write = 'UPDATE products SET price = 1 WHERE id = 2'

@@ -72,6 +72,8 @@ export class RunInputs {
     this.#partitionsBefore = partitionsNow(mount.engine)
     this.scope = state.scopeFor(mount.engine)
     if (rule.shared) this.scope.forgetPrivacy()
+    // What ran before the look-up runs on a hit too, so its writes are not skipped.
+    this.scope.hasWritten = false
     const early = rule.observeHeaders ? state.earlyReads : undefined
     const reads = (this.#reads = early ?? new Reads())
     // Under `auto` the earlier layers run on a hit too, so their checks of credentials do not count.

@@ -79,7 +79,8 @@ export class Whereabouts {
    */
   before(statements: readonly Statement[], call: Call): void {
     const begins = statements[0]?.control?.kind === 'begin' && call.parameters().length === 0
-    if (begins && this.link.isIdle && this.database.catalogs.isDue) this.#load(patienceOf(call))
+    if (begins && this.link.isIdle && this.database.catalogs.isDue)
+      void this.#load(patienceOf(call))
   }
 
   /** Call this when a call has ended well. Wait for the result before its statements are resolved. */
@@ -104,10 +105,12 @@ export class Whereabouts {
 
   async #catchUp(ms: number): Promise<void> {
     const { link } = this
+    // A read of the catalog gives the name too.
+    if (link.isIdle && this.database.catalogs.isDue) await this.#load(ms)
     // A server that cannot say what it is goes by its address.
     if (!this.#isNamed && link.isIdle) this.#name(await link.askName(ms).catch(() => link.address))
     const { catalogs } = this.database
-    if (link.isIdle && catalogs.isDue) this.#load(ms)
+    if (link.isIdle && catalogs.isDue) void this.#load(ms)
     await catalogs.loading
     const [guessed, real] = [this.#guessed, catalogs.current]
     if (!this.#isNamed || !guessed) return
@@ -123,11 +126,11 @@ export class Whereabouts {
     if (this.database === database) this.#guessed = undefined
   }
 
-  #load(ms: number): void {
+  #load(ms: number): Promise<void> {
     const { database } = this
-    void database.catalogs.load(async (known) => {
+    return database.catalogs.load(async (known) => {
       const news = await this.#ask(database, known, ms)
-      if (database.name === undefined || news.database !== database.name) this.#name(news.database)
+      if (!this.#isNamed || news.database !== database.name) this.#name(news.database)
       return this.database === database ? news : undefined
     })
   }
