@@ -17,6 +17,7 @@ const SUITES = [
   'redis',
   'fleet',
   'postgres',
+  'forum',
   'tracking',
   'telemetry',
 ]
