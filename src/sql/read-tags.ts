@@ -86,7 +86,11 @@ export class ReadTags {
       (one) => !limited.includes(one),
     )
     const isKnown = identity !== undefined && isPlain
-    this.#onPartition(limit, [INSERTED, ...this.#eventsOf(chosen, !isKnown)])
+    const events = this.#eventsOf(chosen, !isKnown)
+    this.#onPartition(
+      limit,
+      !limit && this.#ignoresInserts(isKnown) ? events : [INSERTED, ...events],
+    )
     if (!identity || !chosen) return
     const others = both(shown, isPlain ? limited : [])?.filter((one) => !chosen.includes(one))
     this.#onRows(identity, this.#eventsOf(others, isPlain), false)
@@ -151,6 +155,15 @@ export class ReadTags {
     if (this.#exposedBy(selector)?.length === values.length) return true
     if (proves === 'each') return rowCount === values.length
     return proves === 'some' && values.length === 1 && rowCount > 0
+  }
+
+  /**
+   * Nothing points at a new row yet, so a table that is reached by a foreign key gains none. A row
+   * may be deleted and put back changed, though, which has to be noticed or else not matter.
+   */
+  #ignoresInserts(ignoresDeletes: boolean): boolean {
+    const { referenced, deciding } = this.use
+    return [...referenced].some((key) => !ignoresDeletes || deciding?.every((one) => one === key))
   }
 
   #eventsOf(columns: Columns, withDelete: boolean): string[] {

@@ -78,8 +78,11 @@ export class Demands {
     for (const { expression, scope: own, branch } of level.conditions)
       this.#need(expression, own, { decides: true, by: branch })
     const choosing = { decides: true, by: root }
-    for (const item of query.order) this.#key(level, item, false)
-    for (const item of query.groups) this.#key(level, item, true)
+    // Where the result has every row, its order depends only on the rows that are returned.
+    const isWhole = !root.parent && !query.hasLimit && !level.skipsRows
+    const ordering = isWhole ? { decides: false, by: undefined } : choosing
+    for (const item of query.order) this.#key(level, item, ordering, false)
+    for (const item of query.groups) this.#key(level, item, choosing, true)
     for (const expression of query.others) this.#need(expression, scope, choosing)
     if (query.isDistinct || shape.returnsSets) this.#allOutputs(level, choosing)
   }
@@ -104,21 +107,20 @@ export class Demands {
   }
 
   /** An item of ORDER BY or GROUP BY. Only the latter prefers a column to an output of that name. */
-  #key(level: Level, item: Expression | number, prefersColumn: boolean): void {
-    const choosing = { decides: true, by: level.root }
+  #key(level: Level, item: Expression | number, demand: Demand, prefersColumn: boolean): void {
     if (typeof item === 'number') {
       const isCounted = level.query.outputs.every(({ value }) => value.kind !== 'star')
       const output = isCounted && level.outputs[item]
-      return output ? this.#output(level, output, choosing) : this.#allOutputs(level, choosing)
+      return output ? this.#output(level, output, demand) : this.#allOutputs(level, demand)
     }
     if (item.kind !== 'column' || item.table !== undefined)
-      return this.#need(item, level.scope, choosing)
+      return this.#need(item, level.scope, demand)
     const named = level.outputs.filter(({ name }) => name === item.name)
     const possible = named.length > 0 ? named : level.outputs.filter(({ name }) => !name)
-    for (const output of possible) this.#output(level, output, choosing)
+    for (const output of possible) this.#output(level, output, demand)
     const isColumn = level.scope.candidates(item).length + level.scope.named(item.name).length > 0
     if (possible.length === 0 || (isColumn && (prefersColumn || named.length === 0)))
-      this.#need(item, level.scope, choosing)
+      this.#need(item, level.scope, demand)
   }
 
   #allOutputs(level: Level, demand: Demand): void {
