@@ -149,8 +149,9 @@ function scopeFor({ engine, id }: ValueContext, { signal }: AbortController): Ru
 async function inScope(scope: RunScope, loader: Loader<unknown>, { signal }: AbortController) {
   const ended = scope.engine.sql?.loading(scope)
   try {
-    // A query builder runs only when its `then` is called, and that too must be in the scope.
-    return await scope.run(() => Promise.resolve(loader(signal)))
+    // The wait is in the scope too: a query builder runs only when its `then` is called, and a run is
+    // known to have used a batch by being woken.
+    return await scope.run(async () => await loader(signal))
   } finally {
     ended?.()
     scope.close()

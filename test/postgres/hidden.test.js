@@ -295,6 +295,7 @@ describeWith('initdb')('tracked SQL', () => {
         // The second has more to wait for, and so does not end when its row comes.
         await Promise.all([
           cache.getOrSet('1', () => loader.load(1)),
+          cache.getOrSet('bare', () => loader.load(2)),
           cache.getOrSet('2', () =>
             Promise.all([loader.load(2), pool.query('SELECT pg_sleep(0.05)').then(() => 1)]),
           ),
@@ -304,7 +305,11 @@ describeWith('initdb')('tracked SQL', () => {
         await bystander
         expect(await cache.has('2')).to.equal(true)
         await pool.query(cut(2))
-        expect([await cache.has('2'), await cache.has('other')]).to.eql([false, true])
+        expect(await Promise.all(['2', 'bare', 'other'].map((key) => cache.has(key)))).to.eql([
+          false,
+          false,
+          true,
+        ])
       })
     }
 

@@ -102,7 +102,7 @@ describeWith('initdb')('the comparison of random reads', () => {
     'an insert drops nothing': [1, WriteTags, 'inserted', nothing],
     'a delete drops nothing': [1, WriteTags, 'deleted', nothing],
     'a row never moves to another value': [
-      1,
+      4,
       WriteTags,
       'updated',
       (real) =>
@@ -129,13 +129,7 @@ describeWith('initdb')('the comparison of random reads', () => {
       const real = prototype[method]
       prototype[method] = narrowed(real)
       later(() => (prototype[method] = real))
-      let found
-      for (let s = 1; s < 12 && !found; s++) {
-        const t = Date.now()
-        found = (await compare(s, 40)).old
-        if (found) console.log(rule, 'seed', s, Date.now() - t)
-      }
-      expect(found).not.to.equal(undefined)
+      expect((await compare(seed, 40)).old).not.to.equal(undefined)
     })
   }
 })

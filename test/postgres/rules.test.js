@@ -29,6 +29,12 @@ const bio = (id) => `UPDATE users SET bio = 'new' WHERE id = ${id}`
 /** Each read, with the writes that must keep it and those that must drop it, in that order. */
 const CASES = [
   [
+    `SELECT id, coalesce(n, 0) FROM posts LEFT JOIN (SELECT post_id, count(*) AS n FROM comments GROUP BY post_id) c
+      ON id = c.post_id ORDER BY id LIMIT 1 OFFSET 1`,
+    [COMMENT(1)],
+    [COMMENT(2)],
+  ],
+  [
     "SELECT p.id, c.id FROM posts p LEFT JOIN comments c ON c.post_id = p.id WHERE slug = 'one' ORDER BY c.body, c.id",
     ['DELETE FROM comments WHERE id = 3'],
     ["UPDATE comments SET body = 'x' WHERE id = 2", 'DELETE FROM comments WHERE id = 1'],

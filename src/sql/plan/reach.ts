@@ -1,6 +1,7 @@
 // How far the rows of each part of a query can affect its result. docs/internals/sql.md has the reasoning.
+import type { Expression } from '../statement.js'
 import type { Demands } from './demand.js'
-import type { Branch, Level, Node } from './tree.js'
+import type { Branch, Level, LevelOutput, Node } from './tree.js'
 
 const usersOf = (branch: Branch): (Branch | undefined)[] => [
   ...branch.users,
@@ -103,16 +104,25 @@ export class Reach {
     if (!joined.every((child) => child.kind !== 'full' && this.#isToOne(child))) return false
     if (!node) return joined.length === 0
     const { inner, relation, equals } = node
-    if (inner) {
-      const { aggregates, returnsSets } = this.demands.shapeOf(inner)
-      const isOneGroup = aggregates > 0 && !inner.query.isGrouped
-      return !returnsSets && (isOneGroup || this.#isToOne(inner.root, whole))
-    }
     const isFixed = (column: string) =>
       equals.get(column)?.some((to) => {
         if (!('operands' in to)) return !whole.contains(to[0].branch)
         return to.operands.length === 1 && !to.operands.some((one) => 'isList' in one && one.isList)
       })
+    if (inner) {
+      const { query, outputs, scope } = inner
+      const isKeyFixed = (key: Expression | number) => {
+        const place =
+          typeof key === 'number' ? undefined : key.kind === 'column' && scope.resolve(key)
+        const isIt = ({ place: own }: LevelOutput) =>
+          place && own?.[0] === place[0] && own[1] === place[1]
+        return outputs.some((one) => isIt(one) && isFixed(one.name ?? ''))
+      }
+      const isOneGroup = this.aggregates(inner) && query.groups.every(isKeyFixed)
+      return (
+        !this.demands.shapeOf(inner).returnsSets && (isOneGroup || this.#isToOne(inner.root, whole))
+      )
+    }
     return relation?.selectors.some((one) => one.isUnique && one.columns.every(isFixed)) ?? false
   }
 
