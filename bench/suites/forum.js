@@ -84,7 +84,7 @@ async function replay(rounds, { module, clears = false, clients = 1 }) {
 }
 
 export default async function ({ quick }) {
-  const rounds = traffic(effort.isSmoke ? 200 : quick ? 2000 : 5000)
+  const rounds = traffic(effort.isSmoke ? 200 : quick ? 1500 : 4000)
   const rows = []
   try {
     for (const [name, setUp] of Object.entries(SET_UPS)) {
