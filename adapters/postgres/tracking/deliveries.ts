@@ -8,8 +8,10 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
  */
 export class Deliveries {
   #held: Promise<unknown> | undefined
-  #holdsEvents = false
-  #owesDrain = false
+  /** The client's own `emit`, once it has been replaced. */
+  #emit: EventEmitter['emit'] | undefined
+  /** The delivery that is last in line. */
+  #last = { drains: false }
 
   constructor(
     private readonly client: EventEmitter,
@@ -20,13 +22,15 @@ export class Deliveries {
   after(waits: readonly Promise<unknown>[], deliver: () => unknown): void {
     if (waits.length === 0 && !this.#held) return void deliver()
     this.#holdEvents()
+    const own = (this.#last = { drains: false })
     // Each gets a turn of its own, so that the code that awaits it has run before the next is made.
     const turn = Promise.allSettled([this.#held, ...waits]).then(() => nextTurn())
     const held = turn.then(() => {
       if (this.#held === held) this.#held = undefined
       try {
         deliver()
-        if (!this.#held && this.#owesDrain) this.#drain()
+        // As in pg, `drain` comes in the turn of the result, unless its callback has sent a query.
+        if (own.drains && this.isDrained()) this.#emit?.('drain')
       } catch (error) {
         // This is what pg does with an error from a callback.
         process.nextTick(() => {
@@ -37,20 +41,14 @@ export class Deliveries {
     this.#held = held
   }
 
-  #drain(): void {
-    this.#owesDrain = false
-    if (this.isDrained()) this.client.emit('drain')
-  }
-
   #holdEvents(): void {
-    if (this.#holdsEvents) return
-    this.#holdsEvents = true
+    if (this.#emit) return
     const { client } = this
-    const emit = client.emit.bind(client)
+    const emit = (this.#emit = client.emit.bind(client))
     const value = (event: string | symbol, ...args: unknown[]): boolean => {
       if (!this.#held || event === 'newListener' || event === 'removeListener')
         return emit(event, ...args)
-      if (event === 'drain') this.#owesDrain = true
+      if (event === 'drain') this.#last.drains = true
       else this.after([], () => emit(event, ...args))
       return client.listenerCount(event) > 0
     }
