@@ -54,8 +54,11 @@ export class LateWrites {
     const done = () => unawaited.delete(confirmed)
     confirmed.then(done, done)
     const all = () => (unawaited.size > 0 ? Promise.allSettled(unawaited) : undefined)
-    for (const outgoing of this.#responses)
-      if (!outgoing.writableEnded || !outgoing.writableFinished) new OutputHold(outgoing, all)
+    for (const outgoing of this.#responses) {
+      if (outgoing.writableEnded && outgoing.writableFinished) continue
+      // The commit is over, so bytes that complete a known length must wait even before `end`.
+      new OutputHold(outgoing, all).endReturned()
+    }
     this.#responses.clear()
   }
 }

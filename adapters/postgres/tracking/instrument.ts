@@ -1,8 +1,9 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { bindOwner, currentOwner, runFor, STORE_CALL } from '../../../src/flight/run-context.js'
 import { isRecord } from '../../../src/options/check.js'
 import type { Call, CallWatch, Observer } from '../../../src/sql/driver.js'
 import { Connection, type Method, type PgClient, unobserved } from './connection.js'
-import { promiseClassOf } from './internals.js'
+import { isPlainPool, promiseClassOf } from './internals.js'
 
 export const observers = new Set<Observer>()
 
@@ -14,7 +15,18 @@ class PoolQuery {
 
 /** Set while a pool's `query` asks for a client, and while it hands its query to that client. */
 let poolQuery: PoolQuery | undefined
-let callsSeen = 0
+
+/**
+ * The calls of a subclass's `query` that the running code works for. A count of all queries would
+ * take those of other requests for theirs. pg's own pool does not pay for this.
+ */
+const unproven = new AsyncLocalStorage<readonly { usesClient: boolean }[]>()
+const MAX_NESTING = 8
+
+function noteClientUse(): void {
+  const calls = unproven.getStore()
+  if (calls) for (const call of calls) call.usesClient = true
+}
 
 function withPoolQuery<T>(own: PoolQuery | undefined, work: () => T): T {
   const outer = poolQuery
@@ -43,6 +55,9 @@ const HANDLERS = 'RowDescription DataRow PortalSuspended CommandComplete CopyInR
   .map((name) => `handle${name}`)
 
 const isFunction = (value: unknown): value is Method => typeof value === 'function'
+
+const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  isFunction((value as { then?: unknown } | null | undefined)?.then)
 
 // `flat` is slow, and few queries have an array among their values.
 const flatten = (values: readonly unknown[]) =>
@@ -205,7 +220,7 @@ export function instrumentClients(given: object): boolean {
   }
   Reflect.set(prototype, 'query', function (this: PgClient, ...args: unknown[]) {
     const isOurs = unobserved.has(this) || currentOwner() === STORE_CALL
-    callsSeen++
+    noteClientUse()
     const isQuery = typeof args[0] === 'string' || isRecord(args[0])
     if (observers.size === 0 || isOurs || !isQuery) return query.apply(this, args)
     return observedQuery(connectionOf(this), (all) => query.apply(this, all), args)
@@ -228,11 +243,12 @@ export function instrumentPools(given: object): void {
 
 function watchPoolQueries(prototype: object): void {
   const query = Reflect.get(prototype, 'query') as Method
+  const isPlain = isPlainPool(prototype)
   Reflect.set(prototype, 'query', function (this: object, ...args: unknown[]) {
     if (observers.size === 0) return query.apply(this, args)
-    const [own, seen] = [new PoolQuery(), callsSeen]
+    const [own, call] = [new PoolQuery(), { usesClient: isPlain }]
     const check = bindOwner(() => {
-      if (callsSeen === seen) for (const observer of observers) observer.missed(this)
+      if (!call.usesClient) for (const observer of observers) observer.missed(this)
     })
     const confirmed = () => (check(), own.waits.length > 0 && Promise.allSettled(own.waits))
     const at = args.findLastIndex(isFunction)
@@ -244,8 +260,11 @@ function watchPoolQueries(prototype: object): void {
         else callback(...answer)
       })
     }
-    const result = withPoolQuery(own, () => query.apply(this, args)) as Promise<unknown> | undefined
-    if (at > 0 || !isFunction(result?.then)) return result
+    const send = () => withPoolQuery(own, () => query.apply(this, args))
+    // A callback that sends the next query inherits this context, so the list must not grow.
+    const outer = unproven.getStore()?.slice(-MAX_NESTING)
+    const result = isPlain ? send() : unproven.run([...(outer ?? []), call], send)
+    if (at > 0 || !isThenable(result)) return result
     return result.then((value) => {
       const wait = confirmed()
       return wait ? wait.then(() => value) : value
@@ -258,6 +277,7 @@ function bindConnect(prototype: object, before?: (self: unknown) => void): void 
   Reflect.set(prototype, 'connect', function (this: unknown, ...args: unknown[]) {
     if (observers.size === 0) return connect.apply(this, args)
     before?.(this)
+    noteClientUse()
     // The query that a pool's own callback sends is the one that `pool.query` was given.
     const own = before ? undefined : poolQuery
     const bound = (callback: Method) =>

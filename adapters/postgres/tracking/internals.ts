@@ -6,6 +6,9 @@ export function clientsOf(pool: object | undefined): object[] | undefined {
   return Array.isArray(clients) ? (clients as object[]) : undefined
 }
 
+/** True for the prototype of pg's own pool, whose `query` always takes one of its clients. */
+export const isPlainPool = (prototype: object) => Object.hasOwn(prototype, '_pulseQueue')
+
 /** The class of the promises that a client returns. */
 export const promiseClassOf = (client: object) =>
   (client as { _Promise?: PromiseConstructor })._Promise ?? Promise
