@@ -56,6 +56,12 @@ function failureOf(error: unknown): Failure {
   return { isDefinite, isSyntaxError: code === '42601' }
 }
 
+/** The severity may be in another language, so the codes of a shutdown count too. */
+function endsSession(error: Error): boolean {
+  const { severity, code } = error as { severity?: string; code?: string }
+  return severity === 'FATAL' || code?.startsWith('57P') === true
+}
+
 /** The state of one client's connection, as the server reports it. */
 export class Connection implements Link {
   /** How many calls have not ended. */
@@ -176,8 +182,13 @@ export class Connection implements Link {
     const types = { getTypeParser: () => String }
     const config = { text, rowMode: 'array', types, query_timeout: 2 * ms }
     return new Promise((resolve, reject) => {
-      const answered = (error: Error | undefined, results?: { rows: string[][] }[]) =>
-        error ? reject(error) : resolve(results?.at(-1)?.rows[0]?.[0] ?? '')
+      const answered = (error: Error | undefined, results?: { rows: string[][] }[]) => {
+        if (!error) return resolve(results?.at(-1)?.rows[0]?.[0] ?? '')
+        reject(error)
+        // Without our query, pg would have told the app of this, and kept the client out of its pool.
+        if (client === this.client && this.calls === 0 && endsSession(error))
+          client.connection.emit('error', error)
+      }
       untraced(() => this.query.call(client, config, answered))
     })
   }

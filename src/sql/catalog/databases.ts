@@ -27,6 +27,9 @@ export class Databases {
   readonly #byName = new BoundedMap<Database>(MAX_DATABASES)
   readonly #byAddress = new BoundedMap<Database>(MAX_DATABASES)
 
+  /** False until a server has told its name. */
+  hasAny = false
+
   /** The one that was last found at this address. */
   guess(address: string, catalogs: () => CatalogSource): Database {
     const database = this.#byAddress.get(address) ?? newDatabase(catalogs())
@@ -37,6 +40,7 @@ export class Databases {
   named(name: string, address: string, guessed: Database, catalogs: () => CatalogSource): Database {
     const database = this.#byName.get(name) ?? (guessed.name ? newDatabase(catalogs()) : guessed)
     database.name = name
+    this.hasAny = true
     this.#byName.set(name, database)
     this.#byAddress.set(address, database)
     return database
@@ -105,8 +109,9 @@ export class Whereabouts {
 
   async #catchUp(ms: number): Promise<void> {
     const { link } = this
-    // A read of the catalog gives the name too.
-    if (link.isIdle && this.database.catalogs.isDue) await this.#load(ms)
+    // A read of the catalog gives the name too, but a new address may lead to one that has been read.
+    const mayBeKnown = this.database.name === undefined && this.databases.hasAny
+    if (!mayBeKnown && link.isIdle && this.database.catalogs.isDue) await this.#load(ms)
     // A server that cannot say what it is goes by its address.
     if (!this.#isNamed && link.isIdle) this.#name(await link.askName(ms).catch(() => link.address))
     const { catalogs } = this.database
@@ -130,11 +135,23 @@ export class Whereabouts {
     const { database } = this
     return database.catalogs.load(async (known) => {
       const news = await this.#ask(database, known, ms)
+      if (database.isSlow) {
+        // The other connection may have been led elsewhere, so it says nothing about this one.
+        const found = this.databases.named(
+          news.database,
+          this.link.address,
+          database,
+          this.newSource,
+        )
+        database.isSlow = found === database
+        return found === database ? news : undefined
+      }
       if (!this.#isNamed || news.database !== database.name) this.#name(news.database)
       return this.database === database ? news : undefined
     })
   }
 
+  /** Leaves `isSlow` true if the answer came on another connection. */
   async #ask(database: Database, known: KnownSchemas, ms: number): Promise<News> {
     const { link } = this
     const apart = database.isSlow ? link.askCatalogApart(known) : undefined
