@@ -88,6 +88,18 @@ describeEachPostgres('invalidation from PostgreSQL', (version) => {
     ).to.include('product:3')
   })
 
+  if (version >= 18)
+    it('invalidates the whole table, and warns, if a tag names a virtual column', async () => {
+      const { after, cache } = await start({
+        schema: `CREATE TABLE products (id int, name text, brand text GENERATED ALWAYS AS (lower(name)) VIRTUAL);
+          INSERT INTO products VALUES (1, 'A'), (2, 'B')`,
+      })
+      expect(await after("UPDATE products SET name = 'a' WHERE id = 1")).to.deep.equal(WHOLE_TABLE)
+      const warnings = cache.logger.events('config.warning')
+      expect(warnings).to.have.length(1)
+      expect(warnings[0].message).to.include('the virtual column brand of products')
+    })
+
   it('follows only the changes in `on`', async () => {
     const { after } = await start({ tables: { products: { tags: ['products'], on: ['delete'] } } })
     expect(

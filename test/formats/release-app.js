@@ -5,7 +5,7 @@ import { httpCache } from 'herdless/express'
 import { redisStore } from 'herdless/redis'
 import { sqliteStore } from 'herdless/sqlite'
 
-const [name, address] = process.argv.slice(2)
+const [name, address, database] = process.argv.slice(2)
 const far = (address.startsWith('redis:') ? redisStore : sqliteStore)(address)
 const cache = createCache({ store: [memoryStore(), far], breaker: { timeout: '10s' } })
 
@@ -20,6 +20,19 @@ app.get('/invalidate', async (req, res) =>
   res.json(await cache.invalidate(JSON.parse(req.query.q))),
 )
 app.get('/clear', async (req, res) => res.json(await cache.clear()))
+if (database) {
+  const [{ default: pg }, { trackPostgres }] = [
+    await import('pg'),
+    await import('herdless/postgres'),
+  ]
+  const pool = new pg.Pool({ connectionString: database, max: 1 }).on('error', () => {})
+  await trackPostgres(cache, pool)
+  const load = async (sql) => `${(await pool.query(sql)).rows[0]?.price} ${made()}`
+  app.get('/rows', async ({ query: { q } }, res) =>
+    res.send(await cache.getOrSet(q, () => load(q), { ttl: '1h' })),
+  )
+  app.get('/write', async (req, res) => res.json((await pool.query(req.query.q)).rowCount))
+}
 app.use(
   httpCache({ cache, host: false, routes: { '/pages/:id': { ttl: '1h', tags: ['item:{id}'] } } }),
 )

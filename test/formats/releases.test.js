@@ -7,16 +7,19 @@ import { clientFor } from '../support/app.js'
 import { readyCache } from '../support/caches.js'
 import { describeWith, launch, root, run } from '../support/process.js'
 import { startRedis } from '../support/redis.js'
-import { temporaryFolder } from '../support/servers.js'
+import { newDatabase, temporaryFolder } from '../support/servers.js'
+import { SHOP } from '../support/tracked.js'
 import { times, until } from '../support/wait.js'
 import { buildRelease, missingHistory, RELEASES } from './releases.js'
 
 /** By the program that each needs. `entries` counts what has been stored. */
 const STORES = {
   async 'redis-server'() {
-    const { url, keys } = await startRedis()
+    const { url, keys, admin } = await startRedis()
     const entries = async () => (await keys('*:e:*')).length
-    return { address: url, entries, boards: () => keys('*}:b:*') }
+    const forgetEntries = async () =>
+      Promise.all((await keys('*:e:*')).map((key) => admin.del(key)))
+    return { address: url, entries, forgetEntries, boards: () => keys('*}:b:*') }
   },
   'better-sqlite3'() {
     const address = join(temporaryFolder(), 'cache.db')
@@ -29,8 +32,8 @@ const STORES = {
   },
 }
 
-async function startApp(folder, name, address) {
-  const child = launch(process.execPath, [join(folder, 'release-app.js'), name, address])
+async function startApp(folder, ...args) {
+  const child = launch(process.execPath, [join(folder, 'release-app.js'), ...args])
   const { get } = clientFor(Number((await child.printed(/Port (\d+)\./))[1]))
   const json = async (path) => JSON.parse((await get(path)).text)
   await until(async () => (await json('/health')).status === 'ok')
@@ -41,6 +44,69 @@ async function startApp(folder, name, address) {
   }
 }
 
+const SQL_READS = [
+  'SELECT price FROM products WHERE id = 1',
+  'SELECT sum(price) AS price FROM products WHERE brand_id = 1',
+  'SELECT min(price) AS price FROM products',
+]
+
+function describeTracking(release, build) {
+  describeWith('redis-server')(`beside release ${release}`, () => {
+    describeWith('initdb')('with trackPostgres on both', function () {
+      this.timeout(120_000)
+
+      it('no read is old, whichever side writes, reads or filled the entry', async () => {
+        const [store, database] = [await STORES['redis-server'](), await newDatabase()]
+        await database.query(`${SHOP} UPDATE products SET price = 1000 WHERE id = 2`)
+        const folders = { old: await build(), new: join(root, 'test/formats') }
+        const apps = await Promise.all(
+          Object.entries(folders).map(async ([name, folder]) => ({
+            name,
+            ...(await startApp(folder, name, store.address, database.url)),
+          })),
+        )
+        const ask = (app, path, sql) => app.read(`${path}?q=${encodeURIComponent(sql)}`)
+        const readAll = (app) => Promise.all(SQL_READS.map((sql) => ask(app, '/rows', sql)))
+        let price = 10
+        const set = (where) => `UPDATE products SET price = ${price} WHERE ${where}`
+        const changes = {
+          'a write by key': (app) => ask(app, '/write', set('id = 1')),
+          'a write by foreign key': (app) => ask(app, '/write', set('brand_id = 1')),
+          'a write by another column': (app) => ask(app, '/write', set('price < 1000')),
+          'a delete and an insert': async (app) => {
+            await ask(app, '/write', 'DELETE FROM products WHERE id = 1')
+            await Promise.all(apps.map(readAll))
+            await ask(app, '/write', `INSERT INTO products VALUES (1, 1, ${price})`)
+          },
+          async 'the tag of the table'(app) {
+            await database.query(set('id = 1'))
+            expect(await app.invalidate({ tags: ['pg:products'] })).to.deep.equal({
+              confirmed: true,
+            })
+          },
+        }
+        for (const [how, change] of Object.entries(changes))
+          for (const writer of apps)
+            for (const [filler, other] of [apps, apps.toReversed()])
+              for (const readers of [apps, apps.toReversed()]) {
+                await writer.invalidate()
+                await store.forgetEntries()
+                const filled = await readAll(filler)
+                await until(async () => (await store.entries()) === SQL_READS.length)
+                expect(await readAll(other), 'a hit').to.deep.equal(filled)
+                price++
+                await change(writer)
+                for (const reader of readers) {
+                  const prices = (await readAll(reader)).map((text) => parseInt(text))
+                  const story = `${how} by ${writer.name}, filled by ${filler.name}, read by ${reader.name}`
+                  expect(prices, story).to.deep.equal([price, price, price])
+                }
+              }
+      })
+    })
+  })
+}
+
 for (const [release, commit] of Object.entries(RELEASES)) {
   const missing = missingHistory(commit)
   if (missing) {
@@ -49,7 +115,9 @@ for (const [release, commit] of Object.entries(RELEASES)) {
   }
 
   let built
-  for (const [need, startStore] of Object.entries(STORES)) {
+  if (release !== '0.1.0') describeTracking(release, () => (built ??= buildRelease(commit)))
+  // Each of these tests starts two processes, so they run only beside the oldest release.
+  for (const [need, startStore] of release === '0.1.0' ? Object.entries(STORES) : []) {
     describeWith(need)(`beside release ${release}, on one ${need}`, function () {
       this.timeout(120_000)
       let old, current, store
