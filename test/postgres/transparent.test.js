@@ -61,7 +61,8 @@ const STEPS = {
   },
   async query_timeout({ send, signal, pool }, on) {
     await send(on, { text: BLOCKED, query_timeout: 10 })
-    await (on === pool ? undefined : signal('cancel'))
+    // The server still works on it, even where the pool has dropped the client.
+    await signal(on === pool ? 'terminate' : 'cancel')
   },
   statement_timeout: ({ send }, on) => send(on, `SET LOCAL statement_timeout = 10; ${BLOCKED}`),
   async 'terminated while the result is held'({ send, random, pool, killWhenAnswered, log }, on) {
