@@ -24,8 +24,9 @@ function init(args)
   end
 end
 
--- With `writes` in place of a prefix, one request in a hundred changes a price.
+-- With `writes` in place of a prefix, one request in a hundred changes a price. With `prices`, all do.
 function request()
+  if prefix == 'prices' then return wrk.format('PUT', '/prices/' .. pick()) end
   if prefix == 'writes' then
     if math.random(100) == 1 then return wrk.format('PUT', '/prices/' .. pick()) end
     return wrk.format('GET', '/products/' .. pick())

@@ -29,6 +29,9 @@ const BY_HAND = {
 const PRODUCT = `SELECT p.id, p.price, p.about, c.name AS category
   FROM products p JOIN categories c ON c.id = p.category_id WHERE p.id = `
 
+const PAGE = `SELECT p.id, p.price, c.id AS category, c.name FROM products p
+  JOIN categories c ON c.id = p.category_id WHERE p.category_id = $1 ORDER BY p.id LIMIT 20`
+
 export async function shop({ database, invalidation, inline, inFastify, usual, read }) {
   const pool = new pg.Pool({ connectionString: database })
   const cache = createCache()
@@ -57,6 +60,9 @@ export async function shop({ database, invalidation, inline, inFastify, usual, r
   app.get('/categories/:id', async (req, res) => {
     res.json(await rowsOf('SELECT id, price FROM products WHERE category_id = $1', [req.params.id]))
   })
+  app.get('/pages/:id', async (req, res) =>
+    res.json(await rowsOf(PAGE, [req.params.id % CATEGORIES])),
+  )
   app.put('/prices/:id', async (req, res) => {
     const raise = 'UPDATE products SET price = price + 1 WHERE id = $1 RETURNING price'
     const { price } = (await pool.query(raise, [req.params.id])).rows[0]

@@ -1,9 +1,9 @@
 import { once } from 'node:events'
 import { Agent, request } from 'node:http'
 import { json } from 'node:stream/consumers'
-import { Catalog } from '../../dist/adapters/postgres/catalog/catalog.js'
-import { catalogQuery, parseAnswer } from '../../dist/adapters/postgres/catalog/query.js'
+import { catalogQuery, newsIn } from '../../dist/adapters/postgres/catalog.js'
 import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'
+import { catalogOf, withNews } from '../../dist/src/sql/catalog/source.js'
 import { mochaHooks } from '../../test/support/cleanup.js'
 import { seeded } from '../../test/support/random.js'
 import { newDatabase } from '../../test/support/servers.js'
@@ -68,10 +68,14 @@ async function cpu() {
   const database = await newDatabase()
   await database.query(SCHEMA)
   let start = 0
-  const misses = {
+  const misses = (...prefix) => ({
     runs: 'all',
-    warmUp: 10,
-    prepare: () => ({ urls: () => ['sequence', 1e9, (start += 1e6)].map(String) }),
+    warmUp: 6,
+    prepare: () => ({ urls: () => ['sequence', 1e9, (start += 1e6), ...prefix].map(String) }),
+  })
+  const writes = {
+    warmUp: 4,
+    prepare: () => ({ urls: () => ['uniform', PRODUCTS, 1, 'prices'].map(String) }),
   }
   const hits = {
     prepare: (server) => fetchFrom(server, '/products/7').then(() => ({ path: '/products/7' })),
@@ -84,11 +88,18 @@ async function cpu() {
   for (const [title, scenario, own, most] of [
     ['A hit', hits, {}, 0],
     ['A hit in Fastify', hits, { inFastify: true }, 0],
-    ['A miss', misses, {}, 10],
-    ['A miss whose SQL text is new', misses, { inline: true }, 10],
+    ['A miss', misses(), {}, 15],
+    ['A miss whose SQL text is new', misses(), { inline: true }, 15],
+    ['A miss for a list of 20 rows', misses('/pages/'), {}, 15],
+    ['A write', writes, {}, 15],
   ]) {
     const settings = { bytes: 100, database: database.url, ...own }
-    const { ttl, tracking } = await compare(title, contenders, { ...scenario, settings }, 2)
+    const { ttl, tracking } = await compare(
+      title,
+      contenders,
+      { ...scenario, settings, starts: 2, turns: 10 },
+      2,
+    )
     const more = 100 * (ratio(ttl, tracking) - 1)
     const micros = [ttl, tracking].map((one) => median(one.micros).toFixed(0))
     rows.push([title, ...micros, `${more > 0 ? '+' : ''}${more.toFixed(1)}%`, `${most}%`])
@@ -100,22 +111,25 @@ async function parsing() {
   const parser = await loadParser()
   const columns = Array.from({ length: 12 }, (_, at) => `"product"."column_${at}"`).join(', ')
   const time = (count, textFor) => {
+    const texts = Array.from({ length: count }, (_, n) => textFor(n))
     const started = performance.now()
-    for (let n = 0; n < count; n++) parser.statementsIn(textFor(n))
+    for (const text of texts) parser.statementsIn(text)
     return `${((1000 * (performance.now() - started)) / count).toFixed(0)} µs`
   }
   const short = (n) => `SELECT price FROM products WHERE id = ${n}`
   const joined = (n) =>
     `SELECT ${columns} FROM "products" AS "product" LEFT OUTER JOIN "brands" AS "brand" ON "product"."brand_id" = "brand"."id" WHERE "product"."id" = ${n}`
-  const bulk = (n) =>
-    `INSERT INTO products (id, price, about) VALUES ${Array.from({ length: 1000 }, (_, at) => `(${at}, ${n}, 'text')`).join()}`
+  const bulk = (length) => (n) =>
+    `INSERT INTO products (id, price, about) VALUES ${Array.from({ length }, (_, at) => `(${at}, ${n}, 'text')`).join()}`
   time(5000, (n) => joined(-n))
   return table(
     ['Parsing a new text', 'Time'],
     [
       ['One column by key', time(10_000, short)],
       ['12 columns and a join, as an ORM writes them', time(10_000, joined)],
-      ['An insert of 1,000 rows', time(50, bulk)],
+      ['An insert of 600 rows, near the longest that is parsed', time(50, bulk(600))],
+      ['An insert of 1,000 rows', time(50, bulk(1000))],
+      ['An insert of 100,000 rows, in 2 million characters', time(5, bulk(100_000))],
     ],
   )
 }
@@ -127,17 +141,16 @@ async function catalogReads() {
     const { query } = await newDatabase()
     for (let n = 0; n < count; n++)
       await query(`CREATE TABLE t${n} (id serial PRIMARY KEY, up int REFERENCES t0)`)
-    async function time(known) {
+    async function time(known = new Map()) {
       const times = []
       let version
       while (times.length < 5) {
         const started = performance.now()
-        const answer = parseAnswer(
-          (await query(catalogQuery(known))).at(-1).rows[0].json_build_array,
-        )
-        if (answer[1]) new Catalog(answer[1])
+        const answer = (await query(catalogQuery(known, 60_000))).at(-1).rows[0]
+        const news = newsIn(answer.json_build_array)
+        version = withNews(known, news)
+        if (news.parts.length > 0) catalogOf(version)
         times.push(performance.now() - started)
-        version = answer[0]
       }
       return [`${median(times).toFixed(0)} ms`, version]
     }
@@ -148,7 +161,7 @@ async function catalogReads() {
 }
 
 export default async function ({ quick }) {
-  const requests = quick ? 20_000 : 200_000
+  const requests = quick ? 20_000 : 50_000
   const rows = []
   for (const [mix, listShare] of [
     ['Product pages', 0],

@@ -38,7 +38,7 @@ const BOOLEANS = new Map<unknown, string>([
 export function canonical(value: unknown, type: KeyType): string | undefined {
   if (value === null) return NULL
   if (type === 'boolean') return BOOLEANS.get(value)
-  if (typeof value === 'number' ? !Number.isSafeInteger(value) : !isText(value)) return undefined
+  if (!isExact(value)) return undefined
   const text = String(value)
   if (type === 'integer') {
     if (/^[1-9]\d{0,29}$/.test(text)) return text
@@ -50,7 +50,8 @@ export function canonical(value: unknown, type: KeyType): string | undefined {
   return /^[\da-f]{32}$/.test(hex) ? digest(hex) : undefined
 }
 
-const isText = (value: unknown) => typeof value === 'string' || typeof value === 'bigint'
+const isExact = (value: unknown): value is string | number | bigint =>
+  typeof value === 'string' || typeof value === 'bigint' || Number.isSafeInteger(value)
 
 function canonicalAll(given: readonly unknown[], type: KeyType): Values {
   if (given.length === 1) {

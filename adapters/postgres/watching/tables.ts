@@ -18,8 +18,8 @@ export interface TableRule {
    */
   tags?: readonly string[]
   /**
-   * The columns of the primary key. With them, a change invalidates only what `trackPostgres` saw
-   * read from that row. Default: the columns in `tags` if they include the key, else the whole table.
+   * The columns of the primary key, and of any foreign keys. With them, a change invalidates only
+   * what `trackPostgres` saw read for those values. Default: the columns in `tags`.
    */
   key?: readonly string[]
   /**
