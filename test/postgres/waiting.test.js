@@ -243,6 +243,16 @@ describeWith('initdb')("a pool that is not quite pg's", () => {
         return client.query(...args).finally(() => client.release())
       }
     },
+    "has clients that replace their connection's listeners, as Neon's do": class extends pg.Pool {
+      Client = class extends pg.Client {
+        connect(...args) {
+          const result = super.connect(...args)
+          const own = this.connection.listeners('readyForQuery').at(-1)
+          this.connection.removeAllListeners('readyForQuery').on('readyForQuery', own)
+          return result
+        }
+      }
+    },
     'makes clients of another class than it shows': class extends pg.Pool {
       newClient(...args) {
         const shown = this.Client

@@ -34,6 +34,13 @@ interface PgResult {
   readonly rows?: readonly unknown[]
 }
 
+/** A message of the server's, as pg's connection emits it. */
+interface Message {
+  readonly status?: string
+  readonly message?: string
+  readonly fields?: readonly unknown[]
+}
+
 /** What the server has sent for one statement, before any parser of the app's has seen it. */
 interface Sent {
   names: string[] | undefined
@@ -87,33 +94,37 @@ export class Connection implements Link {
     this.login = JSON.stringify([user, database, client.connectionParameters?.options])
     this.status = STATUSES[client.getTransactionStatus?.() ?? '']
     this.deliveries = new Deliveries(client, () => this.calls === 0)
-    // This must run before pg's own listener, which ends the call.
-    connection.prependListener('readyForQuery', ({ status }: { status: string }) => {
+    // Listeners would not do: these must run before pg's own, and Neon's client removes them all.
+    const emit = connection.emit.bind(connection)
+    const value = (event: string, ...args: unknown[]) => {
+      this.#hear(event, args[0] as Message)
+      return emit(event, ...args)
+    }
+    Object.defineProperty(connection, 'emit', { value, configurable: true, writable: true })
+  }
+
+  #hear(event: string, message: Message): void {
+    const sending = this.#sending
+    if (event === 'dataRow') {
+      const row = message.fields as (string | null)[]
+      if (sending.names && sending.rows.push(row) > MAX_ROWS) sending.names = undefined
+    } else if (event === 'rowDescription') {
+      const fields = message.fields as { name: string; format: string }[]
+      const isText = fields.every(({ format }) => format === 'text')
+      sending.names = isText ? fields.map(({ name }) => name) : undefined
+    } else if (event === 'notice') {
+      if (message.message?.endsWith(', skipping')) sending.skipped++
+    } else if (event === 'commandComplete') {
+      if (this.#sent.length < MAX_ROWS) this.#sent.push(sending)
+      this.#sending = nothingSent()
+    } else if (event === 'readyForQuery') {
       this.#previous = this.status
-      this.status = STATUSES[status]
+      this.status = STATUSES[message.status ?? '']
       this.#finished = this.calls > 0 ? this.#sent : []
       this.#sent = []
       this.#sending = nothingSent()
       if (this.#whenReady.length > 0) for (const listener of this.#whenReady.splice(0)) listener()
-    })
-    connection.on(
-      'rowDescription',
-      ({ fields }: { fields: { name: string; format: string }[] }) => {
-        const isText = fields.every(({ format }) => format === 'text')
-        this.#sending.names = isText ? fields.map(({ name }) => name) : undefined
-      },
-    )
-    connection.on('dataRow', ({ fields }: { fields: (string | null)[] }) => {
-      const sending = this.#sending
-      if (sending.names && sending.rows.push(fields) > MAX_ROWS) sending.names = undefined
-    })
-    connection.on('notice', ({ message }: { message?: string }) => {
-      if (message?.endsWith(', skipping')) this.#sending.skipped++
-    })
-    connection.on('commandComplete', () => {
-      if (this.#sent.length < MAX_ROWS) this.#sent.push(this.#sending)
-      this.#sending = nothingSent()
-    })
+    }
   }
 
   get isIdle(): boolean {
