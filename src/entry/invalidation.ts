@@ -118,10 +118,13 @@ const isWithin = (part: readonly string[], whole: readonly string[]) =>
 
 export function joinTagSets(a: TagSet, b: TagSet): TagSet {
   if (b.tags.length === 0 || (isWithin(b.tags, a.tags) && isWithin(b.names, a.names))) return a
-  return {
-    tags: [...new Set([...a.tags, ...b.tags])],
-    names: [...new Set([...a.names, ...b.names])],
-  }
+  return { tags: union(a.tags, b.tags), names: union(a.names, b.names) }
+}
+
+/** Neither list has a repeat of its own. */
+function union(a: readonly string[], b: readonly string[]): string[] {
+  if (a.length > SHORT_LIST) return [...new Set([...a, ...b])]
+  return a.concat(b.filter((one) => !a.includes(one)))
 }
 
 /** Covers exactly these tags, paths and keys. No character in them has a special meaning. */

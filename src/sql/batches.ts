@@ -19,7 +19,7 @@ interface Delivery {
   readonly mayLead: boolean
 }
 
-const KEPT = 256
+const KEPT = 128
 const MAX_LENT = 64
 
 const recent: Delivery[] = []
@@ -39,7 +39,7 @@ export function delivering(delivery: Omit<Delivery, 'serial'>, isAlone: boolean)
   lend(delivery)
   if (isAlone) return
   const made = { ...delivery, serial: latestSerial() }
-  if (recent.push(made) > KEPT) recent.shift()
+  if (recent.push(made) > 2 * KEPT) recent.splice(0, KEPT)
   current.push([made, new Set()])
   if (stopHook) return
   stopHook = promiseHooks.onBefore(onStep) as () => void

@@ -18,6 +18,7 @@ const STORED_WITHOUT_QUERY = 20
 const choosesRows = (name: string) => /^(?:search_path|role|session_authorization)$|\./.test(name)
 
 interface Route {
+  entries: number
   untracked: number
   logins: readonly string[] | undefined
 }
@@ -89,10 +90,11 @@ export class BlindSpots {
           'has a copy of the driver of its own, pass that copy or its pool.',
       )
     const isTracked = entry.tags.includes(tags.database)
-    if (isTracked) this.#noteTables(entry)
     const name = entry.source.route ?? 'a route'
-    const route = this.#routes.get(name) ?? { untracked: 0, logins: undefined }
-    this.#routes.set(name, route)
+    const route = this.#routes.get(name) ?? { entries: 0, untracked: 0, logins: undefined }
+    if (route.entries++ === 0) this.#routes.set(name, route)
+    // A route's entries mostly read the same tables, so ever fewer of them are looked at.
+    if (isTracked && Number.isInteger(Math.sqrt(route.entries - 1))) this.#noteTables(entry)
     if (scope.sql) this.#reportInputs(name, route, entry, isSplit, notesOf(scope))
     if (scope.load || isTracked || entry.tags.some(isGivenByHand)) route.untracked = -Infinity
     else if (++route.untracked === UNTRACKED_ENTRIES)
@@ -129,7 +131,7 @@ export class BlindSpots {
     const advice =
       "If that depends on who asks, callers can get each other's rows. Give the rule a vary or a " +
       'user, or the function a scope, that tells them apart.'
-    const parts = entry.names.flatMap((one) => one.slice(1).split(/[/:"]/))
+    const parts = (settings ? entry.names : []).flatMap((one) => one.slice(1).split(/[/:"]/))
     for (const [setting, value] of settings ?? [])
       if (!parts.includes(value.toLowerCase()))
         this.#warn(`the SQL of ${name} runs under a ${setting} that the app changes. ${advice}`)
