@@ -15,11 +15,9 @@ interface Delivery {
   readonly reads: readonly Read[]
   /** The latest run that had begun. */
   readonly serial: number
-  /** It may be the first of several queries for one batch. */
-  readonly mayLead: boolean
 }
 
-const KEPT = 128
+const KEPT = 512
 const MAX_LENT = 64
 
 const recent: Delivery[] = []
@@ -37,9 +35,9 @@ export function prepareForBatches(): void {
 /** Call this just before the sender of a call gets its result. `isAlone` if no other run is under way. */
 export function delivering(delivery: Omit<Delivery, 'serial'>, isAlone: boolean): void {
   lend(delivery)
-  if (isAlone) return
+  if (isAlone) return void (recent.length = 0)
   const made = { ...delivery, serial: latestSerial() }
-  if (recent.push(made) > 2 * KEPT) recent.splice(0, KEPT)
+  if (made.reads.length > 0 && recent.push(made) > 2 * KEPT) recent.splice(0, KEPT)
   current.push([made, new Set()])
   if (stopHook) return
   stopHook = promiseHooks.onBefore(onStep) as () => void
@@ -75,15 +73,12 @@ function onStep(): void {
 const isWithin = (owner: object | undefined, run: RunScope): boolean =>
   owner instanceof RunScope && (owner === run || isWithin(owner.parent, run))
 
-/** A batch can take several queries, of which only the last wakes anyone. */
-function batchEndingIn(last: Delivery, run: RunScope): Delivery[] {
-  const own = recent.filter(
+/** A batch can take several calls, of which only the last wakes anyone, and that may be a COMMIT. */
+const batchEndingIn = (last: Delivery, run: RunScope) =>
+  recent.filter(
     ({ owner, engine, serial }) =>
       owner === last.owner && engine === last.engine && serial >= run.serial,
   )
-  const first = own.findIndex(({ mayLead }) => mayLead)
-  return first < 0 ? [last] : own.slice(first)
-}
 
 const rootOf = (scope: RunScope): RunScope => (scope.parent ? rootOf(scope.parent) : scope)
 
@@ -96,8 +91,8 @@ function lend({ owner, reads }: Omit<Delivery, 'serial'>): void {
 }
 
 /**
- * A value that is loaded without waiting for anything may have come from that memory, and so is given
- * what its request has read in batches. Call the result when its loader has ended.
+ * A value may have come from that memory, and so is given what its request has read for lists, unless
+ * it waited for something and that was no SQL. Call the result when its loader has ended.
  */
 export function borrowing(engine: Engine, scope: RunScope): (() => void) | undefined {
   const root = rootOf(scope)
@@ -107,6 +102,6 @@ export function borrowing(engine: Engine, scope: RunScope): (() => void) | undef
   const timer = setImmediate(() => (hasWaited = true))
   return () => {
     clearImmediate(timer)
-    if (!hasWaited && !scope.sql) for (const read of lent) giveRead(engine, scope, read)
+    if (!hasWaited || scope.sql) for (const read of lent) giveRead(engine, scope, read)
   }
 }

@@ -46,6 +46,8 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
   readonly #databases = new Databases()
   /** The sessions whose open transaction has written something. */
   readonly #writing = new Set<Session>()
+  /** For each write that has been sent in a transaction and has not ended, what it may invalidate. */
+  readonly #sending = new Set<() => ReadonlySet<string> | undefined>()
   readonly #late: LateWrites
   readonly #blindSpots: BlindSpots
   readonly #hotTables: HotTables
@@ -93,12 +95,13 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
   }
 
   get hasUncommitted(): boolean {
-    return this.#writing.size > 0
+    return this.#writing.size + this.#sending.size > 0
   }
 
   isUncommitted({ tags }: Pick<TagSet, 'tags'>): boolean {
-    if (this.#writing.size === 0) return false
+    if (!this.hasUncommitted) return false
     for (const session of this.#writing) if (session.uncommitted?.covers(tags)) return true
+    for (const writes of this.#sending) if (tags.some((tag) => writes()?.has(tag))) return true
     return false
   }
 
@@ -165,7 +168,13 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
         return undefined
       }
     }
+    let writes: ReadonlySet<string> | undefined
+    const mayWrite = () => (writes ??= guarded(() => session.mayWrite(query())))
+    // A read that is queued behind this call would see its write.
+    if (link.status === 'open' && statements.some((one) => one.writes.length > 0))
+      this.#sending.add(mayWrite)
     const settle = (outcome: Outcome, later?: (confirmed: Promise<unknown>) => void) => {
+      this.#sending.delete(mayWrite)
       const committed = guarded(() => session.apply(query(), outcome))
       // A new session takes an open transaction for one that may have written anything.
       if (!committed) this.#states.delete(link)
@@ -200,10 +209,8 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
       },
       delivering: () => {
         const { reads, run } = reader
-        if (reads.length === 0) return
-        const mayLead = call.isBatched || reads.some(({ hasList }) => hasList)
         delivering(
-          { engine, owner, reads, mayLead },
+          { engine, owner, reads },
           ownersHeld() <= Number(run === owner && owner !== undefined),
         )
       },

@@ -246,6 +246,14 @@ describeWith('initdb')('tracked SQL', () => {
       expect([await outside, await inside]).to.eql([10, 7])
     })
 
+    it('reads a write that it has sent and not awaited', async () => {
+      const { client, price, inside } = await start()
+      await price(1).then(() => price(1))
+      await client.query('BEGIN')
+      const [, read] = await inside(() => Promise.all([client.query(cut(1, 7)), price(1)]))
+      expect(read).to.equal(7)
+    })
+
     it('gives hits again once its connection is lost', async () => {
       const { client, price, loads } = await start()
       await price(1)
@@ -281,6 +289,16 @@ describeWith('initdb')('tracked SQL', () => {
             async (id) => (await pool.query('SELECT * FROM products WHERE id = $1', [id])).rows[0],
           ),
         ),
+      async 'a transaction with a query for each key, the last first'(pool, ids) {
+        const client = await pool.connect()
+        const rows = []
+        await client.query('BEGIN')
+        for (const id of ids.toReversed())
+          rows.unshift((await client.query('SELECT * FROM products WHERE id = $1', [id])).rows[0])
+        await client.query('COMMIT')
+        client.release()
+        return rows
+      },
       async 'two queries in turn'(pool, ids) {
         const rows = await BATCHES['one query'](pool, ids)
         await pool.query(READS.brands)
@@ -349,13 +367,19 @@ describeWith('initdb')('tracked SQL', () => {
           const loader = new DataLoader((ids) => BATCHES['one query'](pool, ids))
           await loader.loadMany([1, 2])
           await cache.getOrSet('remembered', () => loader.load(2))
+          await cache.getOrSet('mixed', async () => [
+            await loader.load(2),
+            (await pool.query(READS.brands)).rows,
+          ])
           await cache.getOrSet('fetched', async () => (await nextTurn(), await nextTurn(), 1))
         },
       })
       await get('/')
       expect(await cache.has('remembered')).to.equal(true)
       await pool.query(cut(2))
-      expect([await cache.has('remembered'), await cache.has('fetched')]).to.eql([false, true])
+      expect(
+        await Promise.all(['remembered', 'mixed', 'fetched'].map((key) => cache.has(key))),
+      ).to.eql([false, false, true])
     })
   })
 

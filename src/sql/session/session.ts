@@ -76,6 +76,19 @@ export class Session {
       this.#execute(statement, { ...query, isPreview: true }, undefined)
   }
 
+  /** What a call that has not ended yet may invalidate. */
+  mayWrite({ statements, parameters }: Query): Set<string> {
+    const around = this.host.surroundings(this.temporary)
+    const execution = {
+      parameters,
+      result: undefined,
+      rowCount: undefined,
+      isCoarse: false,
+      isWanted: false,
+    }
+    return new Set(statements.flatMap((one) => [...new Effects(one, execution, around).writes]))
+  }
+
   /** Tells the reader what a call read, and returns what it committed. */
   apply(query: Query, outcome: Outcome): Committed {
     const committed: Committed = { tags: [], writers: [], isInDoubt: false }
