@@ -2,6 +2,7 @@ import type { IncomingHttpHeaders } from 'node:http'
 import { unescape } from 'node:querystring'
 import { digest } from '../entry/digest.js'
 import { type Cookie, cookiesIn } from '../http/cookies.js'
+import { looksLikeCredential } from '../http/credentials.js'
 import { combined } from '../http/fields.js'
 import type { Rule } from '../rules/rule.js'
 import { isTrackingCookie } from '../rules/tracking.js'
@@ -46,12 +47,18 @@ export function personOf(rule: Rule, request: unknown, headers: IncomingHttpHead
   return typeof id === 'string' || typeof id === 'number' ? id : credentialValues(rule, headers)
 }
 
+const isNamedLikeSession = (name: string) =>
+  /sid$|sess/i.test(name) || looksLikeCredential(name.toLowerCase())
+
 /** The credentials that could be a token. Any header or session cookie could, however short. */
 export function tokensIn(credentials: readonly Credential[]): Credential[] {
   return credentials
     .filter(
       ([name, value, isSessionCookie]) =>
-        isSessionCookie === true || !name.startsWith('cookie:') || value.length >= SHORTEST_SECRET,
+        isSessionCookie === true ||
+        !name.startsWith('cookie:') ||
+        value.length >= SHORTEST_SECRET ||
+        isNamedLikeSession(name),
     )
     .slice(0, MOST_SECRETS)
 }

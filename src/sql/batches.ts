@@ -4,6 +4,7 @@
 import { promiseHooks } from 'node:v8'
 import { latestSerial, RunScope } from '../dependencies/scope.js'
 import type { Engine } from '../engine/engine.js'
+import { widened } from '../entry/sql-tags.js'
 import { currentOwner, whileOwnersAreHeld } from '../flight/run-context.js'
 import { notesOf } from './report/notes.js'
 import { giveRead, type Read } from './session/reader.js'
@@ -84,15 +85,22 @@ const rootOf = (scope: RunScope): RunScope => (scope.parent ? rootOf(scope.paren
 
 /** A batch loader remembers its results for the rest of its request. */
 function lend({ owner, reads }: Omit<Delivery, 'serial'>): void {
-  if (!(owner instanceof RunScope) || !reads.some(({ hasList }) => hasList)) return
+  if (!(owner instanceof RunScope)) return
   const { lent } = notesOf(rootOf(owner))
-  if (lent.length < MAX_LENT) lent.push(...reads)
-  else lent[MAX_LENT] = { tags: [], since: undefined, refusal: 'untracked-read', hasList: true }
+  if (lent.push(...reads) <= MAX_LENT) return
+  const all = lent.splice(0)
+  lent.push({
+    tags: [...widened(all.flatMap(({ tags }) => tags))],
+    since: all[0]?.since,
+    refusal: all.find(({ refusal }) => refusal)?.refusal,
+    hasList: all.some(({ hasList }) => hasList),
+  })
 }
 
 /**
- * A value may have come from that memory, and so is given what its request has read for lists, unless
- * it waited for something and that was no SQL. Call the result when its loader has ended.
+ * A value that was loaded with no wait may have come from that memory, and so is given all that its
+ * request has read. One that sent SQL of its own is given what was read for lists of values. Call the
+ * result when its loader has ended.
  */
 export function borrowing(engine: Engine, scope: RunScope): (() => void) | undefined {
   const root = rootOf(scope)
@@ -102,6 +110,7 @@ export function borrowing(engine: Engine, scope: RunScope): (() => void) | undef
   const timer = setImmediate(() => (hasWaited = true))
   return () => {
     clearImmediate(timer)
-    if (!hasWaited || scope.sql) for (const read of lent) giveRead(engine, scope, read)
+    for (const read of lent)
+      if (scope.sql ? read.hasList : !hasWaited) giveRead(engine, scope, read)
   }
 }

@@ -317,6 +317,7 @@ behaviour("audience: 'auto'", (start, framework) => {
       'a short token': [{ Authorization: 'Bearer abc' }, 'abc', {}, 2],
       'a signed cookie': [{ Cookie: `sid=s%3A${LONG}.mac` }, LONG, {}, 2],
       'a short session cookie': [{ Cookie: 'sid=abc' }, 'abc', { sessionCookies: ['sid'] }, 2],
+      'a short cookie that is named like a session': [{ Cookie: 'sid=abc' }, 'abc', {}, 2],
       'another short cookie': [{ Cookie: 'theme=dark' }, 'dark', {}, 1],
       'no credential': [{ Authorization: 'Bearer abc' }, 'abcdef', {}, 1],
     }

@@ -383,6 +383,25 @@ describeWith('initdb')('tracked SQL', () => {
     })
   })
 
+  for (const queries of [1, 100]) {
+    it(`tags a value that is made with no wait from one of its request's ${queries} queries`, async () => {
+      const { cache, pool } = await startTracked()
+      const { get } = await serve(cache, {
+        async '/'() {
+          const remembered = await pool.query(READS.one)
+          for (let n = 1; n < queries; n++) await pool.query(READS.brands)
+          return cache.getOrSet('remembered', () => remembered.rows)
+        },
+      })
+      expect([(await get('/')).cache, await cache.has('remembered')]).to.eql([
+        'fwd=uri-miss; stored',
+        true,
+      ])
+      await pool.query(cut(1))
+      expect(await cache.has('remembered')).to.equal(false)
+    })
+  }
+
   describe('is reported', () => {
     const WAYS = {
       search_path: (tenant) => [`BEGIN; SET LOCAL search_path TO ${tenant}, public`, 'COMMIT'],

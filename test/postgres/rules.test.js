@@ -271,6 +271,15 @@ describeWith('initdb')('precise invalidation', () => {
     })
   })
 
+  it('uses an index as soon as the app has made it', async () => {
+    const { lostTo } = await startTracked({ schema: FORUM })
+    const reads = { seen: 'SELECT id FROM posts WHERE views = 7' }
+    const insert = (slug) => `INSERT INTO posts (user_id, slug, views) VALUES (1, '${slug}', 8)`
+    expect(await lostTo(insert('x'), reads)).to.eql(['seen'])
+    expect(await lostTo('CREATE INDEX ON posts (views)', reads)).to.eql([])
+    expect(await lostTo(insert('y'), reads)).to.eql([])
+  })
+
   it('loses no write to a process that has not seen a new index yet', async () => {
     const early = await startTracked({ schema: FORUM })
     await early.pool.query('TABLE posts')

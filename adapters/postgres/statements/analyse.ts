@@ -25,7 +25,7 @@ const HARMLESS = kinds(
   'VariableShow Listen Unlisten Lock Deallocate ClosePortal ConstraintsSet Load',
 )
 // Nor do these, but a handler that sends one has done something that a hit would skip.
-const EFFECTS = kinds('Notify Vacuum CheckPoint Index Reindex Cluster Comment CreateStats')
+const EFFECTS = kinds('Notify Vacuum CheckPoint Reindex Cluster Comment CreateStats')
 // These make something that no entry can depend on yet.
 const ADDITIONS = kinds('CreateSchema CreateEnum CreateDomain CompositeType CreateRange')
 
@@ -202,6 +202,11 @@ export function analyse(node: Node | undefined): Statement {
     if (!filling.control) return creating(into?.rel, filling)
   }
   if ('DropStmt' in node) return dropping(node.DropStmt)
+  if ('IndexStmt' in node) {
+    const { relation, if_not_exists: isSkippable } = node.IndexStmt
+    const subjects = [relation?.relname ?? '']
+    return { ...emptyStatement(), schema: 'adds', subjects, skippable: isSkippable ? 1 : undefined }
+  }
   if ('AlterTableStmt' in node) return altering(node.AlterTableStmt)
   // A write through a temporary view changes a real table, so it must stay an unknown name.
   if ('ViewStmt' in node && !node.ViewStmt.replace) return { ...emptyStatement(), schema: 'adds' }

@@ -9,7 +9,7 @@ export class Notes {
   settings: Map<string, string> | undefined
   /** Each role and database that it read as. */
   readonly logins: string[] = []
-  /** What it and its values have read for lists of values. */
+  /** What it and its values have read. */
   readonly lent: Read[] = []
 }
 
