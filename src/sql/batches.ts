@@ -85,7 +85,8 @@ const rootOf = (scope: RunScope): RunScope => (scope.parent ? rootOf(scope.paren
 
 /** A batch loader remembers its results for the rest of its request. */
 function lend({ owner, reads }: Omit<Delivery, 'serial'>): void {
-  if (!(owner instanceof RunScope)) return
+  // The scope of untracked work is never open.
+  if (!(owner instanceof RunScope) || !owner.isOpen) return
   const { lent } = notesOf(rootOf(owner))
   if (lent.push(...reads) <= MAX_LENT) return
   const all = lent.splice(0)
@@ -104,8 +105,8 @@ function lend({ owner, reads }: Omit<Delivery, 'serial'>): void {
  */
 export function borrowing(engine: Engine, scope: RunScope): (() => void) | undefined {
   const root = rootOf(scope)
-  const lent = root.sql && notesOf(root).lent.slice()
-  if (!lent?.length) return undefined
+  const lent = root.isOpen && root.sql ? notesOf(root).lent.slice() : []
+  if (lent.length === 0) return undefined
   let hasWaited = false
   const timer = setImmediate(() => (hasWaited = true))
   return () => {

@@ -402,6 +402,19 @@ describeWith('initdb')('tracked SQL', () => {
     })
   }
 
+  it('gives a value none of what its request has read untracked', async () => {
+    const { cache, pool } = await startTracked()
+    const { get } = await serve(cache, {
+      async '/'() {
+        await cache.untracked(() => pool.query(READS.one))
+        return cache.getOrSet('made', () => 1)
+      },
+    })
+    await get('/')
+    await pool.query(cut(1))
+    expect([await cache.has('made'), (await get('/')).cache.slice(0, 3)]).to.eql([true, 'hit'])
+  })
+
   describe('is reported', () => {
     const WAYS = {
       search_path: (tenant) => [`BEGIN; SET LOCAL search_path TO ${tenant}, public`, 'COMMIT'],
