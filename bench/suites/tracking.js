@@ -89,7 +89,7 @@ async function cpu() {
     ['A hit', hits, {}, 0],
     ['A hit in Fastify', hits, { inFastify: true }, 0],
     ['A miss', misses(), {}, 15],
-    ['A miss whose SQL text is new', misses(), { inline: true }, 15],
+    ['A miss whose SQL has its values inlined', misses(), { inline: true }, 15],
     ['A miss for a list of 20 rows', misses('/pages/'), {}, 15],
     ['A write', writes, {}, 15],
   ]) {

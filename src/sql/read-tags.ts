@@ -1,7 +1,9 @@
 // The tags of a read. Each has its counterpart in write-tags.ts, and docs/internals/sql.md has both.
-import { columnLabelFor, type SqlTags } from '../entry/sql-tags.js'
+import type { SqlTags } from '../entry/sql-tags.js'
 import type { Relation, Selector } from './catalog/relation.js'
 import type { Origin, Use } from './plan/plan.js'
+import type { Operand } from './statement.js'
+import { ANY, DELETED, INSERTED, type TableTags, tableTagsOf } from './table-tags.js'
 import {
   NULL,
   operandValues,
@@ -11,23 +13,6 @@ import {
   type Values,
   withoutNull,
 } from './values.js'
-
-/** The ends of the tags for what can happen to a row. `ANY` is an update or a delete. */
-export const [INSERTED, DELETED, ANY] = ['/+', '/-', '']
-
-export const updated = (column: string) => `/${columnLabelFor(column)}`
-
-/** How a tag names the rows that have a value. */
-export const having = ({ isPrimary, label }: Selector, value: string) =>
-  isPrimary ? value : `${label}=${value}`
-
-/**
- * A process that has not yet seen a new index would leave its tags out of a write. So a read has a
- * tag for the number of its selectors, and a write invalidates those of the other numbers.
- */
-export const COUNTS = ['#0', '#1', '#2', '#3']
-export const countOf = ({ selectors }: Relation) =>
-  COUNTS[selectors.reduce((sum, { isUnique }) => sum + (isUnique ? 2 : 1), 0) % COUNTS.length]
 
 /** Past this many tags for some rows, any column of them counts. */
 const MANY = 160
@@ -44,27 +29,27 @@ export interface Reading {
 type Columns = readonly string[] | undefined
 type Found = readonly [Selector, readonly string[]]
 
-const both = (a: Columns, b: Columns) => a && b && [...new Set([...a, ...b])]
+const both = (a: Columns, b: Columns) => a && b && a.concat(b.filter((one) => !a.includes(one)))
 
 /** Works out which changes to a table can alter what one use of it gave. */
 export class ReadTags {
-  readonly #start: string
+  readonly #tags: TableTags
   readonly #relation: Relation
 
   constructor(
     private readonly use: Use,
     private readonly reading: Reading,
-    private readonly tags: SqlTags,
+    tags: SqlTags,
     private readonly into: Set<string>,
   ) {
     this.#relation = use.relation
-    this.#start = `${tags.database}:${use.relation.label}:`
+    this.#tags = tableTagsOf(use.relation, tags)
   }
 
   add(): void {
     const { deciding, shown, isPlain } = this.use
-    const { label, primary } = this.#relation
-    this.into.add(this.tags.anyRead(label)).add(this.#start + countOf(this.#relation))
+    const { primary } = this.#relation
+    this.into.add(this.#tags.anyRead).add(this.#tags.count)
     const limit = this.#first((selector) => this.#limitOn(selector))
     const identity = limit?.[0].isPrimary ? limit : this.#first((one) => this.#returnedBy(one))
 
@@ -125,11 +110,13 @@ export class ReadTags {
   #fewest(column: string, origins: readonly Origin[] = []): Values {
     const { parameters, result } = this.reading
     const type = this.#relation.columns.get(column)?.type
+    if (!type) return undefined
     let fewest: Values
-    for (const origin of type ? origins : []) {
-      let values: Values
-      if ('operands' in origin) values = type && operandValues(origin.operands, type, parameters)
-      else values = type && result?.at(origin.path, type)
+    for (const origin of origins) {
+      let values =
+        'operands' in origin
+          ? operandValues(origin.operands, type, parameters)
+          : result?.at(origin.path, type)
       if (
         'pin' in origin &&
         !(origin.pin && this.#isOne(origin.pin) && values?.some((one) => one !== NULL))
@@ -141,7 +128,7 @@ export class ReadTags {
     return fewest
   }
 
-  #isOne([operand, other]: NonNullable<Extract<Origin, { path: unknown }>['pin']>): boolean {
+  #isOne([operand, other]: readonly Operand[]): boolean {
     const value = operand && valueOf(operand, this.reading.parameters)
     const isList = operand && 'isList' in operand && operand.isList
     return !other && (!isList || (Array.isArray(value) && value.flat().length === 1))
@@ -172,22 +159,19 @@ export class ReadTags {
     const isKey = (one: string) => primary?.columns.includes(one)
     const isEvery = order?.every((one) => isKey(one) || columns?.includes(one)) && withDelete
     if (!columns || isEvery) return [ANY]
-    const events = columns.filter((one) => !isKey(one)).map(updated)
+    const events = columns.filter((one) => !isKey(one)).map((one) => this.#tags.updated(one))
     return withDelete ? [...events, DELETED] : events
   }
 
   /** For changes to any row that has one of the values, or with no limit to any row at all. */
   #onPartition(limit: Found | undefined, events: readonly string[]): void {
-    if (!limit) {
-      if (events.includes(ANY)) this.into.add(this.tags.anyWrite(this.#relation.label))
-      else this.#add('', events)
-      return
-    }
-    const [selector, values] = limit
-    if (values.length === 0) return
-    this.#add(`${selector.label}=?`, events)
-    const fitted = fit(values, events)
-    for (const value of values) this.#add(having(selector, value), fitted)
+    const { into } = this
+    const [selector, values] = limit ?? []
+    if (!selector && events.includes(ANY)) return void into.add(this.#tags.anyWrite)
+    if (values?.length === 0) return
+    this.#tags.addAny(into, 'having', selector, events)
+    if (selector && values)
+      this.#tags.addValues(into, 'having', selector, values, fit(values, events))
   }
 
   /**
@@ -197,25 +181,19 @@ export class ReadTags {
   #onRows([key, values]: Found, events: readonly string[], mayLackSome: boolean): void {
     if (events.length === 0 || values.length === 0) return
     if (!key.isPrimary) return this.#onPartition([key, values], events)
-    const fitted = fit(values, events)
-    for (const value of values) this.#add(value, fitted)
+    const [tags, { into }] = [this.#tags, this]
+    tags.addValues(into, 'having', key, values, fit(values, events))
     const others = this.#relation.selectors.slice(1).map((selector) => {
       const exposed = this.#exposedBy(selector)
       const isWhole = !mayLackSome || exposed?.length === values.length
-      return [selector.label, (isWhole ? exposed : undefined) ?? this.#limitOn(selector)] as const
+      return [selector, (isWhole ? exposed : undefined) ?? this.#limitOn(selector)] as const
     })
-    if (others.every(([, known]) => !known)) return this.#add(`${key.label}=?`, events)
-    this.#add('!', events)
-    for (const [label, known] of others) {
-      if (!known) this.#add(`${label}!`, events)
-      const some = fit(known ?? [], events)
-      for (const value of known ?? []) this.#add(`${label}!${value}`, some)
+    if (others.every(([, known]) => !known)) return tags.addAny(into, 'having', key, events)
+    tags.addAny(into, 'named', undefined, events)
+    for (const [selector, known] of others) {
+      if (known) tags.addValues(into, 'named', selector, known, fit(known, events))
+      else tags.addAny(into, 'named', selector, events)
     }
-  }
-
-  #add(rows: string, events: readonly string[]): void {
-    const start = this.#start + rows
-    for (const event of events) this.into.add(start + event)
   }
 }
 

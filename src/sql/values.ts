@@ -59,7 +59,11 @@ function canonicalAll(given: readonly unknown[], type: KeyType): Values {
     return only === undefined ? undefined : [only]
   }
   const values = new Set<string>()
+  let previous: unknown = values
   for (const value of given) {
+    // A join repeats its parent's key in row after row.
+    if (value === previous) continue
+    previous = value
     const text = canonical(value, type)
     if (text === undefined || values.add(text).size > MAX_VALUES) return undefined
   }

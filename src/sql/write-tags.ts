@@ -1,38 +1,35 @@
 // The tags that a write invalidates. Each has its counterpart in read-tags.ts.
 import type { SqlTags } from '../entry/sql-tags.js'
 import type { Relation, Selector } from './catalog/relation.js'
-import { ANY, countOf, COUNTS, DELETED, having, INSERTED, updated } from './read-tags.js'
-import { NULL, tuplesOf, type Values } from './values.js'
+import { ANY, DELETED, INSERTED, type TableTags, tableTagsOf } from './table-tags.js'
+import { NULL, tuplesOf, type Values, withoutNull } from './values.js'
 
 /** For some columns, every value that the written rows have. */
 export type Known = (column: string) => Values
-
-export const UNKNOWN: Known = () => undefined
 
 /** Past this many tags for one selector, its values count as unknown. */
 const [MANY, MANY_BY_KEY] = [300, 1500]
 
 /** Works out which reads a change to some rows of a table can alter. */
 export class WriteTags {
-  readonly #start: string
+  readonly #tags: TableTags
 
   constructor(
     private readonly relation: Relation,
-    private readonly tags: SqlTags,
+    tags: SqlTags,
     private readonly into: Set<string>,
   ) {
-    this.#start = `${tags.database}:${relation.label}:`
-    into.add(tags.anyTable).add(tags.anyWrite(relation.label))
-    const own = countOf(relation)
-    for (const count of COUNTS) if (count !== own) into.add(this.#start + count)
+    this.#tags = tableTagsOf(relation, tags)
+    into.add(tags.anyTable).add(this.#tags.anyWrite)
+    for (const count of this.#tags.otherCounts) into.add(count)
   }
 
   everything(): void {
-    this.into.add(this.tags.anyRead(this.relation.label))
+    this.into.add(this.#tags.anyRead)
   }
 
   inserted(after: Known): void {
-    this.#add('', [INSERTED])
+    this.#tags.addAny(this.into, 'having', undefined, [INSERTED])
     for (const selector of this.relation.selectors) this.#onPartition(selector, after, [INSERTED])
   }
 
@@ -49,7 +46,10 @@ export class WriteTags {
       this.deleted(before)
       return this.inserted(after)
     }
-    this.#changed(before, columns.map(updated))
+    this.#changed(
+      before,
+      columns.map((one) => this.#tags.updated(one)),
+    )
     // The rows move from one value's reads to another's.
     for (const selector of selectors.filter(isSet)) {
       this.#onPartition(selector, before, [DELETED])
@@ -60,7 +60,7 @@ export class WriteTags {
   #changed(before: Known, own: readonly string[]): void {
     const { primary, selectors } = this.relation
     const events = [...own, ANY]
-    this.#add('', own)
+    this.#tags.addAny(this.into, 'having', undefined, own)
     let best: readonly [Selector, readonly string[]] | undefined
     for (const selector of selectors) {
       const values = this.#onPartition(selector, before, events)
@@ -68,22 +68,16 @@ export class WriteTags {
     }
     // Reads that know their rows by primary key hear of a write that does not through these.
     if (!primary || best?.[0] === primary) return
-    const [{ label = '' } = {}, values = []] = best ?? []
-    this.#add(`${label}!`, events)
-    for (const value of values) this.#add(`${label}!${value}`, events)
+    this.#tags.addAny(this.into, 'named', best?.[0], events)
+    if (best) this.#tags.addValues(this.into, 'named', ...best, events)
   }
 
   /** Returns the values that it named. */
   #onPartition(selector: Selector, known: Known, events: readonly string[]): Values {
     const values = tuplesOf(selector.columns, known)
     if (!values || values.length * events.length > (selector.isPrimary ? MANY_BY_KEY : MANY))
-      return void this.#add(`${selector.label}=?`, events)
-    for (const value of values) if (value !== NULL) this.#add(having(selector, value), events)
+      return void this.#tags.addAny(this.into, 'having', selector, events)
+    this.#tags.addValues(this.into, 'having', selector, withoutNull(values) ?? [], events)
     return values
-  }
-
-  #add(rows: string, events: readonly string[]): void {
-    const start = this.#start + rows
-    for (const event of events) this.into.add(start + event)
   }
 }

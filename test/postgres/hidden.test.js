@@ -5,6 +5,7 @@ import { expect } from 'chai'
 import DataLoader from 'dataloader'
 import express from 'express'
 import { httpCache } from 'herdless/express'
+import { withoutLiterals } from '../../dist/adapters/postgres/statements/literals.js'
 import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'
 import { clientFor } from '../support/app.js'
 import { listen } from '../support/frameworks.js'
@@ -142,6 +143,25 @@ describeWith('initdb')('tracked SQL', () => {
         READS,
       ),
     ).to.eql(EVERYTHING)
+  })
+
+  it('is parsed once for texts that differ only in the values that they compare', () => {
+    const general = (id, name) =>
+      withoutLiterals(
+        `SELECT 'a = 1', "b = 2" FROM t WHERE id IN (${id}, 9) AND n = '${name}' AND x = 1.5 AND y = '1'::int ORDER BY 1 LIMIT 5;`,
+      )
+    expect(general(1, "it''s = 3")).to.eql({
+      text: `SELECT 'a = 1', "b = 2" FROM t WHERE id IN ($1, $2) AND n = $3 AND x = 1.5 AND y = '1'::int ORDER BY 1 LIMIT $4;`,
+      values: ['1', '9', "it's = 3", '5'],
+    })
+    for (const text of [
+      "SELECT E'\\' = 1'",
+      'SELECT $$ = 1 $$',
+      "SELECT 1 -- '\n = 1",
+      'SELECT 1; SET a = 1',
+      "SELECT a = 'now'",
+    ])
+      expect(withoutLiterals(text), text).to.equal(undefined)
   })
 
   describe('in a long text', () => {

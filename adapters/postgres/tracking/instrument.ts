@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { bindOwner, currentOwner, runFor, STORE_CALL } from '../../../src/flight/run-context.js'
 import { isRecord } from '../../../src/options/check.js'
 import type { Call, CallWatch, Observer } from '../../../src/sql/driver.js'
+import { withoutLiterals } from '../statements/literals.js'
 import { Connection, type Method, type PgClient, unobserved } from './connection.js'
 import { isPlainPool, promiseClassOf } from './internals.js'
 
@@ -76,9 +77,11 @@ function callOf({ client }: Connection, config: Record<string, unknown>, values:
   // Prisma asks for rows as arrays, with parsers of its own.
   const isRaw = rowMode === 'array' && types !== undefined
   hasSeenPrisma ||= isRaw && typeof text === 'string' && PRISMA.test(text)
+  const own = typeof text === 'string' ? text : prepared
+  const general = own !== undefined && given.length === 0 ? withoutLiterals(own) : undefined
   return {
-    text: typeof text === 'string' ? text : prepared,
-    parameters: () => (isUnchanged() ? given : []),
+    text: general?.text ?? own,
+    parameters: () => general?.values ?? (isUnchanged() ? given : []),
     timeout:
       Number(config.query_timeout || client.connectionParameters?.query_timeout) || undefined,
     isBatched: isRaw && hasSeenPrisma,

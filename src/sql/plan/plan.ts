@@ -40,22 +40,22 @@ export interface Plan {
   readonly mayTie: boolean
 }
 
-const plans = [false, true].map(
-  () => new WeakMap<Query, { catalog: WeakRef<Catalog>; plan: Plan | undefined }>(),
-)
+/** For each catalog, the plans that skip no rows and those that do. */
+const plans = new WeakMap<Catalog, readonly WeakMap<Query, Plan | null>[]>()
 
 /** Undefined for a query that has to count for its whole tables. */
 export function planOf(query: Query, catalog: Catalog, skipsRows: boolean): Plan | undefined {
-  const known = plans[Number(skipsRows)]
+  if (!plans.has(catalog)) plans.set(catalog, [new WeakMap(), new WeakMap()])
+  const known = plans.get(catalog)?.[Number(skipsRows)]
   const last = known?.get(query)
-  if (last?.catalog.deref() === catalog) return last.plan
+  if (last !== undefined) return last ?? undefined
   let plan: Plan | undefined
   try {
     plan = new Planner(new Level({ catalog, nodes: [], skipsRows }, query, undefined)).plan()
   } catch (error) {
     if (!(error instanceof Irregular)) throw error
   }
-  known?.set(query, { catalog: new WeakRef(catalog), plan })
+  known?.set(query, plan ?? null)
   return plan
 }
 
