@@ -45,6 +45,8 @@ export const LAYERS = [
     'adapters/keyv',
     'adapters/s3',
     'adapters/postgres',
+    'adapters/mysql',
+    'adapters/mongodb',
     'adapters/msgpack',
     'adapters/prometheus',
     'adapters/statsd',

@@ -4,7 +4,7 @@ import { readdirSync } from 'node:fs'
 /** The folders of `test/` by group. Any other folder is in `behaviour`, so none can be left out. */
 const GROUPS = {
   behaviour: [],
-  servers: ['adapters', 'fleet', 'formats', 'operations', 'postgres'],
+  servers: ['adapters', 'fleet', 'formats', 'mongodb', 'mysql', 'operations', 'postgres'],
   installed: ['docs', 'examples', 'installed'],
   simulation: ['simulation'],
   package: ['package'],
@@ -25,6 +25,8 @@ const SLOW = [
   'fleet/',
   'installed/',
   'postgres/',
+  'mysql/',
+  'mongodb/',
   'package/',
   'operations/',
   'formats/',

@@ -1,28 +1,15 @@
 import { once } from 'node:events'
 import { Agent, request } from 'node:http'
 import { text } from 'node:stream/consumers'
-import pg from 'pg'
-import { trackPostgres } from '../../dist/adapters/postgres/index.js'
 import { later, mochaHooks } from '../../test/support/cleanup.js'
-import { newDatabase } from '../../test/support/servers.js'
 import { forum, pageAt } from '../forum/app.js'
-import { SCHEMA } from '../forum/schema.js'
 import { traffic } from '../forum/traffic.js'
 import { createCache } from '../herdless.js'
 import { effort } from '../lib/compare.js'
 import { progress, table, targetRow, whole } from '../lib/report.js'
 
-const SET_UPS = {
-  'Raw SQL, clearing everything on each write': { module: 'sql', clears: true },
-  'Raw SQL': { module: 'sql', goal: 0.95 },
-  Knex: { module: 'knex', goal: 0.85 },
-  Kysely: { module: 'kysely', goal: 0.85 },
-  Drizzle: { module: 'drizzle', goal: 0.85 },
-  Sequelize: { module: 'sequelize', goal: 0.85 },
-  TypeORM: { module: 'typeorm', goal: 0.85 },
-  Prisma: { module: 'prisma', goal: 0.85 },
-  'Prisma, 8 clients': { module: 'prisma', goal: 0.85, clients: 8 },
-}
+/** Each is a module in `forum/databases`. FORUM=mysql,mongodb measures only those. */
+const DATABASES = process.env.FORUM?.split(',') ?? ['postgres', 'postgres-js', 'mysql', 'mongodb']
 
 async function serve(app) {
   const server = app.listen(0, '127.0.0.1')
@@ -42,14 +29,14 @@ async function serve(app) {
 }
 
 /** No write overlaps a read, so that each read has exactly one right answer. */
-async function replay(rounds, { module, clears = false, clients = 1 }) {
-  const database = await newDatabase()
-  await database.query(SCHEMA)
+async function replay(rounds, database, setUp) {
+  const { module, clears = false, clients = 1 } = setUp
   const cache = createCache()
   later(() => cache.close())
-  if (!clears) await trackPostgres(cache, pg)
+  const url = await database.create(setUp)
+  if (!clears) await database.track?.(cache)
   const { default: connect } = await import(`../forum/queries/${module}.js`)
-  const queries = await connect(database.url)
+  const queries = await connect(url, cache)
 
   /** The uncached answers since the last write. A miss supplies its own, which saves a query. */
   const uncached = new Map()
@@ -83,13 +70,18 @@ async function replay(rounds, { module, clears = false, clients = 1 }) {
   return counts
 }
 
+async function setUps() {
+  const all = await Promise.all(DATABASES.map((name) => import(`../forum/databases/${name}.js`)))
+  return all.flatMap((one) => Object.entries(one.SET_UPS).map((entry) => [one, ...entry]))
+}
+
 export default async function ({ quick }) {
   const rounds = traffic(effort.isSmoke ? 200 : quick ? 1500 : 4000)
   const rows = []
   try {
-    for (const [name, setUp] of Object.entries(SET_UPS)) {
+    for (const [database, name, setUp] of await setUps()) {
       progress(`forum: ${name}`)
-      const { reads, misses, ideal, old } = await replay(rounds, setUp)
+      const { reads, misses, ideal, old } = await replay(rounds, database, setUp)
       await mochaHooks.afterEach()
       const hits = reads - misses
       const share = (count) => `${((100 * count) / reads).toFixed(1)}%`

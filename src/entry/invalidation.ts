@@ -2,7 +2,7 @@ import { unescape } from 'node:querystring'
 import { shorten } from './digest.js'
 import { anyOf } from './glob.js'
 import { GlobIndex } from './glob-index.js'
-import { meantBy } from './sql-tags.js'
+import { mayNameTable, meantBy } from './sql-tags.js'
 import { hasWildcard, pathGlobOf } from './url-pattern.js'
 
 /** Everything by which an entry, or a run that may produce one, can be invalidated. */
@@ -93,7 +93,7 @@ export function tagSetOf(
   at = 0
   for (const name of names) all[at++] = shorten(name)
   for (const tag of tags) all[at++] = shorten(`t${tag}`)
-  for (const tag of tags) if (tag.startsWith('pg:')) all.push(...meantBy(tag, isOnEntry))
+  for (const tag of tags) if (mayNameTable(tag)) all.push(...meantBy(tag, isOnEntry))
   return { names, tags: distinct(all) }
 }
 

@@ -14,7 +14,7 @@ export class SqlTags {
   /** Nothing invalidates this tag. It marks a run whose rows may come in another order next time. */
   readonly ties: string
 
-  constructor(prefix: string) {
+  constructor(readonly prefix: 'pg' | 'mysql' | 'mongo') {
     this.database = `t${prefix}`
     this.anyTable = `${this.database}:*`
     this.schema = `${this.database}::schema`
@@ -34,12 +34,27 @@ export class SqlTags {
 
 export const POSTGRES_TAGS = new SqlTags('pg')
 
-const SQL_TAG = /^(tpg)(?::([^:]*)(?::(.*))?)?$/s
+const SQL_TAG = /^(t(?:pg|mysql|mongo))(?::([^:]*)(?::(.*))?)?$/s
+
+/**
+ * An app that does not track its database may have tags of its own that begin with `mysql:` or
+ * `mongo:`. So those have a meaning for an entry only where such a database has been tracked.
+ */
+const tracked = new Set([POSTGRES_TAGS.database])
+
+export const reserveTags = ({ database }: SqlTags) => void tracked.add(database)
 
 /** For a tag as users write it. */
-export const isSqlTag = (tag: string) => SQL_TAG.test(`t${tag}`)
+export const isSqlTag = (tag: string) => tracked.has(SQL_TAG.exec(`t${tag}`)?.[1] ?? '')
 
-export const mayHaveTies = (tags: readonly string[]) => tags.includes(POSTGRES_TAGS.ties)
+export const mayHaveTies = (tags: readonly string[]) =>
+  tags.some((tag) => tag.endsWith('::ties') && SQL_TAG.test(tag))
+
+/** Picks the tags that came from a database. Another process may have tracked it. */
+export function sqlTagsIn(tags: readonly string[]): string[] {
+  const databases = new Set([...tracked, ...tags.filter((tag) => !tag.includes(':'))])
+  return tags.filter((tag) => databases.has(SQL_TAG.exec(tag)?.[1] ?? ''))
+}
 
 /** Escapes the characters that have a meaning in a tag, in the name of a table. */
 export const labelFor = (name: string) => name.replace(/[%:*]/g, escaped)
@@ -51,16 +66,20 @@ const escaped = (one: string) => `%${one.charCodeAt(0).toString(16)}`
 const unescaped = (label: string) =>
   label.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
 
+/** A quick test that most tags fail. */
+export const mayNameTable = (tag: string) =>
+  tag.startsWith('pg:') || tag.startsWith('mysql:') || tag.startsWith('mongo:')
+
 /**
  * What a tag that was given by hand stands for. A table's tag means all its reads when it is
  * invalidated, and all its writes when an entry has it.
  */
 export function meantBy(tag: string, isOnEntry: boolean): string[] {
-  const [, database, table, rows] = SQL_TAG.exec(`t${tag}`) ?? []
-  if (!table || table === '*') return []
+  const [, database = '', table, rows] = SQL_TAG.exec(`t${tag}`) ?? []
+  if (!table || table === '*' || (isOnEntry && !tracked.has(database))) return []
   const own = `${database}:${table}`
   const whole = [shorten(own), shorten(`${own}:*`)]
-  if (isOnEntry) return [...whole, database as string]
+  if (isOnEntry) return [...whole, database]
   return rows === undefined || rows === '*' || rows === '+' ? whole : [`${own}:${rows}/-`]
 }
 
@@ -70,8 +89,8 @@ export function widened(tags: Iterable<string>): Set<string> {
   let last = '\0'
   for (const tag of tags) {
     if (tag.startsWith(last)) continue
-    const [, database, table, rows] = SQL_TAG.exec(tag) ?? []
-    if (!table || rows === undefined) wide.add(tag)
+    const [, database = '', table, rows] = SQL_TAG.exec(tag) ?? []
+    if (!table || rows === undefined || !tracked.has(database)) wide.add(tag)
     else {
       last = `${database}:${table}:`
       wide.add(shorten(`${database}:${table}`)).add(shorten(`${last}*`))
@@ -132,7 +151,7 @@ class TableTags {
 /** Lists the tables that the tags of a `TagSet` name. */
 export function tablesIn(tags: readonly string[]): TableRead[] {
   const tables = new Map<string, TableTags>()
-  for (const tag of tags) {
+  for (const tag of sqlTagsIn(tags)) {
     const [, , table, rest] = SQL_TAG.exec(tag) ?? []
     if (!table) continue
     const own = tables.get(table) ?? new TableTags()

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util'
 import { expiryOf } from '../entry/entry.js'
 import { nameOf, namesIn } from '../entry/invalidation.js'
-import { isSqlTag, type TableRead, tablesIn } from '../entry/sql-tags.js'
+import { sqlTagsIn, type TableRead, tablesIn } from '../entry/sql-tags.js'
 import type { Asked, ResponseMeta } from '../mount/stored/response-entry.js'
 import type { ValueMeta } from '../values/pack.js'
 import { BUILT_IN } from '../values/serializers.js'
@@ -81,6 +81,7 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
   const meta = entry.meta as Meta
   const response = meta.kind === 'response' ? meta : undefined
   const tags = namesIn(entry.tags, 't')
+  const fromSql = new Set(sqlTagsIn(entry.tags))
   const asked = response?.asked ?? {}
   return {
     id,
@@ -99,7 +100,7 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
     key: namesIn(entry.names, 'k')[0],
     route: entry.source.route,
     status: response?.status,
-    tags: tags.filter((tag) => !isSqlTag(tag)),
+    tags: tags.filter((tag) => !fromSql.has(`t${tag}`)),
     dependsOn: { values: namesIn(entry.names, 'u'), tables: tablesIn(entry.tags) },
     vary: headersOf(meta).find(([name]) => name.toLowerCase() === 'vary')?.[1],
     private: meta.personal,

@@ -95,6 +95,7 @@ function lend({ owner, reads }: Omit<Delivery, 'serial'>): void {
     since: all[0]?.since,
     refusal: all.find(({ refusal }) => refusal)?.refusal,
     hasList: all.some(({ hasList }) => hasList),
+    staleAt: all.find(({ staleAt }) => staleAt)?.staleAt,
   })
 }
 

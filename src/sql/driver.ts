@@ -8,13 +8,14 @@ export interface Dialect {
   readonly tags: SqlTags
   /** The function that turns tracking on, for messages. */
   readonly setUp: string
-  statementsIn(text: string): readonly Statement[]
+  /** Where the driver's adapter looks for those who are to be told of its calls. */
+  readonly observers: Set<Observer>
 }
 
 /** Outside a transaction, in one, or in one that has failed. */
 export type Status = 'idle' | 'open' | 'failed'
 
-/** One connection to a database. */
+/** One connection to a database, or whatever else has at most one transaction at a time. */
 export interface Link {
   /** How it was reached. It is only a guess at which database it is, until the server has said so. */
   readonly address: string
@@ -24,25 +25,30 @@ export interface Link {
   readonly status: Status | undefined
   /** True if a query sent now would run at once, and outside any transaction of the app's. */
   readonly isIdle: boolean
+  /** True if its own questions go over other connections, so that no call has to wait for them. */
+  readonly asksAside?: boolean
   /** Gives the name that tells its database from all others. It takes at most about `ms`. */
   askName(ms: number): Promise<string>
   askCatalog(known: KnownSchemas, ms: number): Promise<News>
   /** The same, with no limit that the app would feel. Undefined if that cannot be done. */
   askCatalogApart(known: KnownSchemas): Promise<News> | undefined
-  onceReady(listener: () => void): void
   onceClosed(listener: () => void): void
 }
 
 /** One call of the driver, which may hold several statements. */
 export interface Call {
-  /** Undefined if it could not be found. */
-  readonly text: string | undefined
+  /** Equal texts should give the same objects, since plans are remembered by those. */
+  statements(): readonly Statement[]
   /** Returns the parameters, or none if the caller has changed them since. */
   parameters(): readonly unknown[]
   /** After this many milliseconds the driver fails it. */
   readonly timeout: number | undefined
   /** True if its sender is known to make the calls of several callers in the context of one. */
   readonly isBatched: boolean
+  /** Says why it may read rows that lack a committed write, if it may. */
+  readonly lag?: string | undefined
+  /** For a call whose outcome is not known: tells when the server is certain to be done with it. */
+  onceOver(listener: () => void): void
 }
 
 export interface Result {
@@ -53,6 +59,8 @@ export interface Result {
   readonly rows: Rows | undefined
   /** How many of its parts the server skipped, because there was nothing to do. */
   readonly skipped: number
+  /** The name under which the rest of its rows can be fetched, if it has left some. */
+  readonly cursor?: string | undefined
 }
 
 export interface Failure {

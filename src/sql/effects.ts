@@ -2,7 +2,7 @@ import type { SqlTags } from '../entry/sql-tags.js'
 import type { Catalog } from './catalog/catalog.js'
 import type { Trigger } from './catalog/facts.js'
 import { isIgnored } from './catalog/names.js'
-import type { Relation } from './catalog/relation.js'
+import type { Relation, Selector } from './catalog/relation.js'
 import type { Declaration, TrackSettings } from './options.js'
 import { planOf } from './plan/plan.js'
 import { type Reading, ReadTags } from './read-tags.js'
@@ -44,6 +44,8 @@ export class Effects {
   isWrite: boolean
   /** A function or a sequence by which its result changes with no write. */
   drift: string | undefined
+  /** For how many milliseconds its result holds, if the server deletes rows by itself. */
+  freshFor: number | undefined
   /** What has been expanded, since views, cascades and declarations can form cycles. */
   #seen: Set<string> | undefined
   readonly #tags: SqlTags
@@ -136,6 +138,13 @@ export class Effects {
     if (isIgnored(settings, relation)) return
     const { label, view, policy } = relation
     if (relation.isSequence) this.drift ??= `the sequence ${table}`
+    if (relation.expiresEvery && this.execution.isWanted) {
+      this.freshFor = Math.min(this.freshFor ?? Infinity, relation.expiresEvery)
+      this.around.warn(
+        `the server deletes the expired rows of ${table} by itself, so what is read from it stays ` +
+          `fresh for at most ${relation.expiresEvery / 1000} s. Add it to \`ignore\` if responses do not show its rows.`,
+      )
+    }
     for (const uses of [view, policy]) {
       if (uses.tables.size + uses.calls.size === 0) continue
       if (!this.#isFirst(`${uses === view ? 'view' : 'policy'} ${label}`)) continue
@@ -143,7 +152,7 @@ export class Effects {
       for (const name of uses.calls) this.#call(name)
     }
     if (!relation.hasTable) this.reads.add(tags.database)
-    else if (!isPlanned || relation.hasView)
+    else if (!isPlanned || relation.isReadWhole)
       this.reads.add(tags.anyWrite(label)).add(tags.anyRead(label))
   }
 
@@ -176,6 +185,7 @@ export class Effects {
     const setByTriggers = (by: Change) => this.#setByTriggers(relation, by)
     const rows = writtenRows(write, relation, catalog, this.execution, setByTriggers, inherited)
     if (isTracked) this.#tagWrite(relation, change, rows)
+    if (isTracked && write.lists) this.#lists(relation, write.lists)
     this.#cascade(relation, write, rows)
   }
 
@@ -185,6 +195,14 @@ export class Effects {
     else if (change === 'update') tags.updated(columns, before, after)
     else if (change === 'delete') tags.deleted(before)
     else tags.everything()
+  }
+
+  /** Tags take a row to have one value in each selector. The catalog will say if that is still so. */
+  #lists({ selectors, label }: Relation, lists: NonNullable<Write['lists']>): void {
+    const isAffected = ({ columns, isPrimary }: Selector) =>
+      !isPrimary && (lists === 'any' || columns.some((one) => lists.includes(one)))
+    if (selectors.some(isAffected))
+      this.writes.add(this.#tags.schema).add(this.#tags.anyRead(label))
   }
 
   #cascade({ references }: Relation, { change, cascades }: Write, rows: WrittenRows): void {

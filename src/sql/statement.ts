@@ -1,7 +1,20 @@
 // What the text of a statement says, in any dialect. It does not depend on the catalog, and so is
 // cached by text.
 
-export type KeyType = 'integer' | 'text' | 'uuid' | 'boolean'
+/** A type whose equality only its own database's adapter knows. */
+export interface OwnType {
+  /** Two columns can be joined if their types have the same name. */
+  readonly name: string
+  /**
+   * Gives one text for values that the database takes for equal, and different texts for all others.
+   * Undefined if that is not certain. The text is shown and stored, and has none of `:,/=!?`.
+   */
+  spell(value: unknown): string | undefined
+}
+
+export type KeyType = 'integer' | 'text' | 'uuid' | 'boolean' | OwnType
+
+export const typeName = (type: KeyType | undefined) => (typeof type === 'object' ? type.name : type)
 
 /** A constant, or a parameter by its position. `cast` is the type that the text gives it. */
 export type Operand =
@@ -102,6 +115,8 @@ export interface Write {
   readonly columns?: readonly string[] | undefined
   /** What is written to each of the columns. */
   readonly values?: readonly Written[] | undefined
+  /** The columns that it may put a list in, which then equals each of its items. */
+  readonly lists?: readonly string[] | 'any'
   /** `TRUNCATE ... CASCADE`. */
   readonly cascades?: boolean
   /** For the update of an upsert: its insert, and the columns that the rows conflict on. */

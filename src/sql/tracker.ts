@@ -1,25 +1,19 @@
 import { currentDependent, RunScope } from '../dependencies/scope.js'
-import type { Engine, EngineListener } from '../engine/engine.js'
-import type { SqlHooks } from '../engine/sql-hooks.js'
-import type { Entry } from '../entry/entry.js'
-import { type Invalidation, NOTHING, type Origin, type TagSet } from '../entry/invalidation.js'
-import { isSqlTag } from '../entry/sql-tags.js'
+import type { Engine } from '../engine/engine.js'
+import { type Invalidation, NOTHING, type Origin } from '../entry/invalidation.js'
 import { currentOwner, ownersHeld } from '../flight/run-context.js'
 import { keptAlive } from '../time/keep-alive.js'
-import { writeListeners } from '../wire/hold.js'
-import { borrowing, delivering, prepareForBatches } from './batches.js'
+import { delivering } from './batches.js'
 import { Databases, Whereabouts } from './catalog/databases.js'
 import { checkNames, isIgnored } from './catalog/names.js'
 import { CatalogSource } from './catalog/source.js'
 import type { Call, CallWatch, Dialect, Link, Observer, Outcome } from './driver.js'
-import { LateWrites } from './late-writes.js'
+import type { LateWrites } from './late-writes.js'
 import type { TrackSettings } from './options.js'
-import { BlindSpots } from './report/blind-spots.js'
-import { HotTables } from './report/hot-tables.js'
+import type { BlindSpots } from './report/blind-spots.js'
 import { shapeOf } from './report/shape.js'
 import { Reader } from './session/reader.js'
 import { type Committed, Session } from './session/session.js'
-import { opaqueStatement } from './statement.js'
 
 /** One call of the function that turns tracking on. */
 export interface Registration {
@@ -35,84 +29,37 @@ interface LinkState {
   backlog: Promise<void> | undefined
 }
 
-const NO_TEXT = [opaqueStatement('a query object with no `text`')]
 // A statement that the client gave up on can still commit, such as once a lock is released.
 const REPEAT_AFTER_MS = [250, 1000, 2000, 5000, 10_000, 30_000, 60_000, 300_000]
 
-/** Tags one cache's runs with what they read, and invalidates what is written. */
-export class Tracker implements Observer, EngineListener, SqlHooks {
-  readonly #registrations = new Set<Registration>()
+/** Tags one cache's runs with what they read from one kind of database, and invalidates what is written. */
+export class Tracker implements Observer {
+  readonly registrations = new Set<Registration>()
   readonly #states = new WeakMap<Link, LinkState>()
   readonly #databases = new Databases()
   /** The sessions whose open transaction has written something. */
   readonly #writing = new Set<Session>()
   /** For each write that has been sent in a transaction and has not ended, what it may invalidate. */
   readonly #sending = new Set<() => ReadonlySet<string> | undefined>()
-  readonly #late: LateWrites
-  readonly #blindSpots: BlindSpots
-  readonly #hotTables: HotTables
   /** The first run that a batching sender worked for, or true once it has worked for another. */
   #batchedFor: number | true | undefined
 
   constructor(
     private readonly engine: Engine,
     private readonly dialect: Dialect,
-    /** Where the driver's adapter looks for its observers. */
-    private readonly observers: Set<Observer>,
-  ) {
-    this.#late = new LateWrites(engine.clock)
-    this.#blindSpots = new BlindSpots(engine, dialect)
-    this.#hotTables = new HotTables(engine)
-    prepareForBatches()
-  }
-
-  add(registration: Registration): void {
-    const { engine } = this
-    this.#registrations.add(registration)
-    this.observers.add(this)
-    engine.subscribe(this)
-    engine.sql = this
-    if (engine.entries.remote) writeListeners.add(this.#late.follow)
-  }
-
-  remove(registration: Registration): void {
-    this.#registrations.delete(registration)
-    if (this.#registrations.size === 0) void this.close()
-  }
-
-  close(): Promise<void> {
-    this.#registrations.clear()
-    this.#writing.clear()
-    this.observers.delete(this)
-    this.engine.unsubscribe(this)
-    this.engine.sql = undefined
-    writeListeners.delete(this.#late.follow)
-    return Promise.resolve()
-  }
-
-  get lateWrites(): number {
-    return this.#late.count
-  }
+    private readonly late: LateWrites,
+    private readonly blindSpots: BlindSpots,
+  ) {}
 
   get hasUncommitted(): boolean {
     return this.#writing.size + this.#sending.size > 0
   }
 
-  isUncommitted({ tags }: Pick<TagSet, 'tags'>): boolean {
+  isUncommitted(tags: readonly string[]): boolean {
     if (!this.hasUncommitted) return false
     for (const session of this.#writing) if (session.uncommitted?.covers(tags)) return true
     for (const writes of this.#sending) if (tags.some((tag) => writes()?.has(tag))) return true
     return false
-  }
-
-  loading(scope: RunScope): (() => void) | undefined {
-    return borrowing(this.engine, scope)
-  }
-
-  ran(key: string, entry: Entry, scope: RunScope, isSplit: boolean): void {
-    this.#blindSpots.ran(entry, scope, isSplit)
-    if (this.engine.reporter.statistics && entry.tags.includes(this.dialect.tags.database))
-      this.#hotTables.ran(key, entry)
   }
 
   /** When release 0.2.0 is told to invalidate a table by hand, it sends only the table's own tag. */
@@ -120,7 +67,7 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
     const { anyTable, database } = this.dialect.tags
     if (by?.cause === 'sql' || by?.cause === 'watch' || tags.includes(anyTable)) return
     const isTable = (tag: string) =>
-      isSqlTag(tag.slice(1)) && tag.lastIndexOf(':') === database.length
+      tag.startsWith(database) && tag.lastIndexOf(':') === database.length
     const lacking = tags
       .filter(isTable)
       .map((tag) => `${tag}:*`)
@@ -146,8 +93,8 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
   watch(link: Link, client: object, call: Call): CallWatch | undefined {
     const settings = this.#settingsFor(client)
     if (!settings) return undefined
-    this.#blindSpots.hasSeenQuery = true
     const { engine, dialect } = this
+    this.blindSpots.saw(dialect)
     const owner = currentOwner()
     const reader = new Reader(
       engine,
@@ -155,7 +102,8 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
       call.isBatched && !this.#keepsContext(owner),
     )
     const { position } = engine.invalidations
-    const statements = call.text === undefined ? NO_TEXT : dialect.statementsIn(call.text)
+    const statements = call.statements()
+    if (call.lag && reader.run) this.blindSpots.lagging(call.lag)
     const state = this.#stateOf(link, client, settings)
     const { session, whereabouts } = state
     const query = () => ({ statements, parameters: call.parameters(), reader, position })
@@ -181,13 +129,13 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
       if (committed && session.uncommitted) this.#writing.add(session)
       else this.#writing.delete(session)
       const lost = { tags: [dialect.tags.database], writers: [], isInDoubt: false }
-      const confirmed = this.#invalidate(committed ?? lost, link)
+      const confirmed = this.#invalidate(committed ?? lost, call)
       if (!confirmed) return undefined
       const { confirmTimeout } = settings
       // An error is never held up, since the app has to learn of it before the connection's own.
-      if (outcome.failure) return void this.#late.handOver(confirmed, confirmTimeout)
-      if (!later) return this.#late.wait(confirmed, confirmTimeout)
-      this.#late.time(confirmed, confirmTimeout)
+      if (outcome.failure) return void this.late.handOver(confirmed, confirmTimeout)
+      if (!later) return this.late.wait(confirmed, confirmTimeout)
+      this.late.time(confirmed, confirmTimeout)
       return void later(confirmed)
     }
     guarded(() => whereabouts.before(statements, call))
@@ -230,7 +178,7 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
   /** If several registrations cover a client, the latest one's options hold. */
   #settingsFor(client: object): TrackSettings | undefined {
     let settings: TrackSettings | undefined
-    for (const one of this.#registrations) if (one.covers(client)) settings = one.settings
+    for (const one of this.registrations) if (one.covers(client)) settings = one.settings
     return settings
   }
 
@@ -267,11 +215,15 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
         warn,
       }),
       read: (statement, effects, { run }, current) => {
-        if (run instanceof RunScope) return this.#blindSpots.read(run, effects, current, link.login)
-        this.#blindSpots.readOutsideRun(statement, (table) => {
-          const relation = whereabouts.catalog?.relation(table)
-          return relation && !isIgnored(settings(), relation) ? relation.label : undefined
-        })
+        if (run instanceof RunScope) return this.blindSpots.read(run, effects, current, link.login)
+        this.blindSpots.readOutsideRun(
+          statement,
+          (table) => {
+            const relation = whereabouts.catalog?.relation(table)
+            return relation && !isIgnored(settings(), relation) ? relation.label : undefined
+          },
+          tags,
+        )
       },
     })
     link.onceClosed(() => this.#writing.delete(session))
@@ -285,16 +237,16 @@ export class Tracker implements Observer, EngineListener, SqlHooks {
     void this.engine.invalidations.invalidate(invalidation, { cause: 'sql' })
   }
 
-  #invalidate({ tags, writers, isInDoubt }: Committed, link: Link): Promise<unknown> | undefined {
+  #invalidate({ tags, writers, isInDoubt }: Committed, call: Call): Promise<unknown> | undefined {
     if (tags.length === 0) return undefined
     const { engine } = this
-    this.#blindSpots.committed(tags)
+    this.blindSpots.committed(tags)
     const source = { cause: 'sql', detail: shapeOf(writers) } as const
     const invalidate = () => engine.invalidations.invalidate({ ...NOTHING, tags }, source)
     if (isInDoubt) {
       const repeat = () => void (engine.closing || invalidate())
       let isAnswered = false
-      link.onceReady(() => {
+      call.onceOver(() => {
         isAnswered = true
         repeat()
       })

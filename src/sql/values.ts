@@ -1,6 +1,6 @@
 // The values of a column, in the one spelling that tags use for them.
 import { hash } from 'node:crypto'
-import type { KeyType, Operand } from './statement.js'
+import { type KeyType, type Operand, typeName } from './statement.js'
 
 /** A statement that names more values than this counts as naming none. */
 export const MAX_VALUES = 500
@@ -11,10 +11,10 @@ export const NULL = ''
 /** Some distinct values, or undefined if they are not known. */
 export type Values = readonly string[] | undefined
 
-/** A statement's result, as the text that the server sent. */
+/** A statement's result, as the server sent it. A field that holds JSON may be text or parsed. */
 export interface Rows {
   readonly names: readonly string[]
-  readonly rows: readonly (readonly (string | null)[])[]
+  readonly rows: readonly (readonly unknown[])[]
 }
 
 /** Where the values of a column are in a result. */
@@ -26,8 +26,8 @@ export interface Path {
   readonly steps?: readonly (string | number | null)[] | undefined
 }
 
-// A value may be a secret, such as a session's id, and tags are shown and stored.
-const digest = (text: string) => hash('sha256', text, 'base64url').slice(0, 12)
+/** A value may be a secret, such as a session's id, and tags are shown and stored. */
+export const digest = (text: string) => hash('sha256', text, 'base64url').slice(0, 12)
 
 const BOOLEANS = new Map<unknown, string>([
   ...[true, 't', 'true'].map((one) => [one, 'true'] as const),
@@ -36,6 +36,7 @@ const BOOLEANS = new Map<unknown, string>([
 
 /** One text for all the spellings of a value. Undefined if the database might read it another way. */
 export function canonical(value: unknown, type: KeyType): string | undefined {
+  if (typeof type === 'object') return type.spell(value)
   if (value === null) return NULL
   if (type === 'boolean') return BOOLEANS.get(value)
   if (!isExact(value)) return undefined
@@ -80,7 +81,7 @@ export function operandValues(
 ): Values {
   let given: unknown[] = []
   for (const operand of operands) {
-    if (operand.cast && operand.cast !== type) return undefined
+    if (operand.cast && typeName(operand.cast) !== typeName(type)) return undefined
     const value = valueOf(operand, parameters)
     if ('constant' in operand || !operand.isList) given.push(value)
     else if (Array.isArray(value)) given = given.concat(value)
@@ -126,8 +127,9 @@ export class ResultValues {
 
   #jsonAt(at: number): unknown[] {
     const parsed = (this.#parsed ??= new Map<number, unknown[]>())
-    const column =
-      parsed.get(at) ?? this.result.rows.map((row) => JSON.parse(row[at] ?? 'null') as unknown)
+    const parse = (field: unknown): unknown =>
+      typeof field === 'string' ? JSON.parse(field) : (field ?? null)
+    const column = parsed.get(at) ?? this.result.rows.map((row) => parse(row[at]))
     parsed.set(at, column)
     return column
   }

@@ -35,6 +35,7 @@ function parserOf(library: Pick<typeof Library, 'parseSync'>): StatementCache {
 }
 
 let loading: Promise<StatementCache> | undefined
+let loaded: StatementCache | undefined
 
 async function load(): Promise<StatementCache> {
   try {
@@ -43,7 +44,8 @@ async function load(): Promise<StatementCache> {
     const parser = parserOf(library)
     // Other major versions give other trees, in which tables would be missed with nothing said.
     const [probe] = parser.statementsIn('DELETE FROM t WHERE id = 1 RETURNING id')
-    if (probe?.returnsRows && probe.writes[0]?.query?.conditions[0]?.equalities[0]) return parser
+    if (probe?.returnsRows && probe.writes[0]?.query?.conditions[0]?.equalities[0])
+      return (loaded = parser)
     throw new Error('the installed version gives syntax trees of another form')
   } catch (cause) {
     loading = undefined
@@ -56,3 +58,5 @@ async function load(): Promise<StatementCache> {
 }
 
 export const loadParser = (): Promise<StatementCache> => (loading ??= load())
+
+export const statementsIn = (text: string) => loaded?.statementsIn(text) ?? UNPARSED

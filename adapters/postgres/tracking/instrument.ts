@@ -1,12 +1,16 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { bindOwner, currentOwner, runFor, STORE_CALL } from '../../../src/flight/run-context.js'
 import { isRecord } from '../../../src/options/check.js'
-import type { Call, CallWatch, Observer } from '../../../src/sql/driver.js'
+import type { Call, CallWatch } from '../../../src/sql/driver.js'
+import { opaqueStatement } from '../../../src/sql/statement.js'
+import { POSTGRES } from '../dialect.js'
 import { withoutLiterals } from '../statements/literals.js'
+import { statementsIn } from '../statements/parser.js'
 import { Connection, type Method, type PgClient, unobserved } from './connection.js'
 import { isPlainPool, promiseClassOf } from './internals.js'
 
-export const observers = new Set<Observer>()
+const { observers } = POSTGRES
+const NO_TEXT = [opaqueStatement('a query object with no `text`')]
 
 /** One call of `pool.query`, whose caller can wait for other processes after its client is released. */
 class PoolQuery {
@@ -64,7 +68,8 @@ const isThenable = (value: unknown): value is PromiseLike<unknown> =>
 const flatten = (values: readonly unknown[]) =>
   values.some(Array.isArray) ? values.flat() : [...values]
 
-function callOf({ client }: Connection, config: Record<string, unknown>, values: unknown): Call {
+function callOf(connection: Connection, config: Record<string, unknown>, values: unknown): Call {
+  const { client } = connection
   const { text, name, rowMode, types } = config
   const prepared = typeof name === 'string' ? client.connection.parsedStatements?.[name] : undefined
   const given: readonly unknown[] = Array.isArray(values) ? values : []
@@ -80,7 +85,8 @@ function callOf({ client }: Connection, config: Record<string, unknown>, values:
   const own = typeof text === 'string' ? text : prepared
   const general = own !== undefined && given.length === 0 ? withoutLiterals(own) : undefined
   return {
-    text: general?.text ?? own,
+    statements: () => (own === undefined ? NO_TEXT : statementsIn(general?.text ?? own)),
+    onceOver: (listener) => connection.onceReady(listener),
     parameters: () => general?.values ?? (isUnchanged() ? given : []),
     timeout:
       Number(config.query_timeout || client.connectionParameters?.query_timeout) || undefined,

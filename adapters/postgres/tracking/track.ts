@@ -1,21 +1,16 @@
 import type { EventEmitter } from 'node:events'
 import { type Cache, engineOf } from '../../../src/cache.js'
-import { activateScopes } from '../../../src/dependencies/scope.js'
-import type { Engine } from '../../../src/engine/engine.js'
-import { POSTGRES_TAGS } from '../../../src/entry/sql-tags.js'
-import { markStoreCalls } from '../../../src/flight/run-context.js'
 import { checkTrackOptions, type TrackOptions } from '../../../src/sql/options.js'
-import { Tracker } from '../../../src/sql/tracker.js'
+import { startTracking } from '../../../src/sql/tracking.js'
+import { POSTGRES } from '../dialect.js'
 import { loadParser } from '../statements/parser.js'
 import { followCopies } from './copies.js'
-import { instrumentClients, instrumentPools, observers } from './instrument.js'
+import { instrumentClients, instrumentPools } from './instrument.js'
 import { clientsOf, isSupportedClient } from './internals.js'
 
 // An interface keeps its own name in the published types, and can be extended.
 // eslint-disable-next-line @typescript-eslint/no-empty-object-type
 export interface TrackPostgresOptions extends TrackOptions {}
-
-const SET_UP = 'trackPostgres()'
 
 type Class = abstract new (...args: never[]) => object
 
@@ -33,8 +28,6 @@ interface Driver extends Partial<EventEmitter> {
   readonly Client?: { readonly prototype?: object }
   readonly Pool?: { readonly prototype?: object }
 }
-
-const trackers = new WeakMap<Engine, Tracker>()
 
 /** The error never shows the value, because a pool or a client holds a password. */
 function prototypesOf(given: unknown) {
@@ -70,16 +63,15 @@ export async function trackPostgres(
   options: TrackPostgresOptions = {},
 ): Promise<PostgresTracker> {
   const engine = engineOf(cache, 'the cache')
-  const settings = checkTrackOptions(options, SET_UP)
+  const settings = checkTrackOptions(options, POSTGRES.setUp)
   const { client, pool, only } = prototypesOf(driver)
-  const parser = await loadParser()
-  if (engine.closing) throw new Error('herdless: the cache is closed')
-  activateScopes()
-  markStoreCalls()
+  await loadParser()
+  const members = new WeakSet(clientsOf(only))
+  const covers = (one: object) => !only || one === only || members.has(one)
+  const stop = startTracking(engine, POSTGRES, { settings, covers })
   instrumentClients(client)
   instrumentPools(pool)
 
-  const members = new WeakSet(clientsOf(only))
   const admit = (member: object) => {
     members.add(member)
     // A pool may make its clients from another class than the one that it shows.
@@ -87,21 +79,12 @@ export async function trackPostgres(
   }
   // This goes first, since the app's own listener may send a query.
   only?.prependListener('connect', admit)
-  const statementsIn = (text: string) => parser.statementsIn(text)
-  const dialect = { tags: POSTGRES_TAGS, setUp: SET_UP, statementsIn }
-  const tracker = trackers.get(engine) ?? new Tracker(engine, dialect, observers)
-  trackers.set(engine, tracker)
-  const registration = {
-    settings,
-    covers: (one: object) => !only || one === only || members.has(one),
-  }
-  tracker.add(registration)
   const stopFollowing = only ? undefined : followCopies(engine)
   return {
     close() {
       only?.off('connect', admit)
       stopFollowing?.()
-      tracker.remove(registration)
+      stop()
       return Promise.resolve()
     },
   }

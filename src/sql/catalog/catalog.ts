@@ -115,6 +115,9 @@ export class Catalog {
       case 'relation':
         relation[fact.isView ? 'hasView' : 'hasTable'] = true
         relation.isSequence ||= fact.isSequence
+        relation.isOpen ||= fact.isOpen === true
+        relation.isReadWhole ||= fact.isView || fact.isReadWhole === true
+        relation.expiresEvery ??= fact.expiresEvery
         return void (relation.hasRowSecurity ||= fact.hasRowSecurity)
       case 'parent':
         return void (relation.isInherited ||= !fact.isPartition)

@@ -97,13 +97,21 @@ export class Whereabouts {
     if (!isNeeded && !this.#guessed) return undefined
     const { catalogs } = this.database
     catalogs.lookFor(statements, temporary)
+    if (this.link.asksAside && this.#isNamed && !this.#guessed) {
+      if (catalogs.isDue) void this.#load(PATIENCE_MS)
+      if (catalogs.isComplete || !catalogs.loading) return undefined
+      return this.#awhile(patienceOf(call), () => this.#catchUp(PATIENCE_MS))
+    }
     const mayAsk =
       this.link.isIdle && (!this.#isNamed || catalogs.isDue || this.#guessed !== undefined)
     if (!mayAsk && (catalogs.current || !catalogs.loading)) return undefined
-    const ms = patienceOf(call)
+    return this.#awhile(patienceOf(call), (ms) => this.#catchUp(ms))
+  }
+
+  #awhile(ms: number, work: (ms: number) => Promise<void>): Promise<void> {
     return new Promise((resolve) => {
       const cancel = systemClock.after(ms, resolve)
-      void this.#catchUp(ms).then(() => resolve(cancel()))
+      void work(ms).then(() => resolve(cancel()))
     })
   }
 
@@ -117,6 +125,9 @@ export class Whereabouts {
     const { catalogs } = this.database
     if (link.isIdle && catalogs.isDue) void this.#load(ms)
     await catalogs.loading
+    // The read that was under way may have begun before the change that this call needs.
+    if (link.asksAside && !catalogs.isComplete)
+      await (catalogs.isDue ? this.#load(ms) : catalogs.loading)
     const [guessed, real] = [this.#guessed, catalogs.current]
     if (!this.#isNamed || !guessed) return
     this.#guessed = undefined

@@ -62,6 +62,12 @@ export type Fact =
       readonly hasRowSecurity: boolean
       /** Undefined if they are not known. */
       readonly columns: readonly Column[] | undefined
+      /** Its rows can have any other columns too, as documents do. */
+      readonly isOpen?: boolean
+      /** A write can change other rows than those that it names, as in a capped collection. */
+      readonly isReadWhole?: boolean
+      /** The server deletes its old rows by itself, every so many milliseconds. */
+      readonly expiresEvery?: number | undefined
     }
   | { readonly kind: 'index'; readonly name: string; readonly index: Index }
   | {

@@ -1,4 +1,5 @@
 import { columnLabelFor } from '../../entry/sql-tags.js'
+import { typeName } from '../statement.js'
 import type { Column, Index, Reference, Trigger } from './facts.js'
 
 /** Some columns whose values tags can name. */
@@ -43,6 +44,10 @@ export class Relation {
   hasRule = false
   hasRowSecurity = false
   isSequence = false
+  isOpen = false
+  /** A read of it depends on all its rows. */
+  isReadWhole = false
+  expiresEvery: number | undefined
   /** Under inheritance, a parent and its child can each have a row with the same key. */
   isInherited = false
   readonly view: Uses = { tables: new Set(), calls: new Set() }
@@ -84,10 +89,10 @@ export class Relation {
       if (all.every((one) => one !== undefined)) this.columns.set(name, all.reduce(merged))
     }
     const orders = new Set(lists.map((columns) => JSON.stringify(columns?.map(({ name }) => name))))
-    if (orders.size === 1) this.order = lists[0]?.map(({ name }) => name)
+    if (orders.size === 1 && !this.isOpen) this.order = lists[0]?.map(({ name }) => name)
     const generated = lists.flatMap((columns = []) => columns.filter((one) => one.generated))
     this.generated = [...new Set(generated.map(({ name }) => name))]
-    if (!this.hasView) this.selectors = this.#findSelectors()
+    if (!this.isReadWhole) this.selectors = this.#findSelectors()
     this.primary = this.selectors.find(({ isPrimary }) => isPrimary)
   }
 
@@ -120,7 +125,7 @@ export class Relation {
 
 const merged = (a: Column, b: Column): Column => ({
   name: a.name,
-  type: a.type === b.type ? a.type : undefined,
+  type: typeName(a.type) === typeName(b.type) ? a.type : undefined,
   isNullable: a.isNullable || b.isNullable,
   hasDefault: a.hasDefault || b.hasDefault,
   generated: a.generated ?? b.generated,

@@ -22,6 +22,8 @@ export class CatalogSource {
   #retryAt = -Infinity
   /** Names that were already looked for. */
   readonly #missing = new Set<string>()
+  /** A name is being looked for. */
+  #isLacking = false
   readonly #schemaTags: TagSet
 
   constructor(
@@ -48,6 +50,11 @@ export class CatalogSource {
     return !this.loading && now >= this.#retryAt && (now >= this.#dueAt || !this.current)
   }
 
+  /** True if the catalog is good for now, even though it may be due for a check. */
+  get isComplete(): boolean {
+    return this.current !== undefined && !this.#isLacking
+  }
+
   /** Makes a read due if the statements have a name that the catalog lacks, once for each name. */
   lookFor(statements: readonly Statement[], temporary: ReadonlySet<string>): void {
     const catalog = this.current
@@ -55,7 +62,8 @@ export class CatalogSource {
     const table = (name: string) => catalog.relation(name) ?? temporary.has(name)
     for (const { reads, writes, calls } of statements) {
       for (const name of reads) if (!table(name)) this.#miss(name)
-      for (const write of writes) if (!table(write.table)) this.#miss(write.table)
+      // A write may create a table that an earlier read did not find.
+      for (const write of writes) if (!table(write.table)) this.#miss(`${write.table} written`)
       for (const name of calls) if (!catalog.routine(name)) this.#miss(`${name}()`)
     }
   }
@@ -73,12 +81,16 @@ export class CatalogSource {
         this.#retryAt = clock.monotonic() + RETRY_MS
         reporter.callbackFailed("reading the database's catalog", error)
       })
-      .then(() => void (this.loading = undefined)))
+      .then(() => {
+        this.loading = undefined
+        this.#isLacking &&= this.#dueAt === -Infinity
+      }))
   }
 
   #miss(name: string): void {
     if (this.#missing.size >= MAX_MISSING || this.#missing.has(name)) return
     this.#missing.add(name)
+    this.#isLacking = true
     this.#dueAt = -Infinity
   }
 

@@ -217,7 +217,8 @@ export class Demands {
     for (const node of nodes) this.#use(node, ALL, opaque(demand))
     const [only, other] = nodes
     if (!demand.path?.steps || other || only?.level !== scope.level) return
-    for (const column of only.columns ?? []) this.#use(only, column, stepping(demand, column))
+    const columns = only.relation?.isOpen ? only.relation.columns.keys() : only.columns
+    for (const column of columns ?? []) this.#use(only, column, stepping(demand, column))
   }
 
   #use(node: Node, column: string, demand: Demand): void {

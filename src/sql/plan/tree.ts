@@ -1,7 +1,15 @@
 // A query with its names resolved: one level for each SELECT, and one node for each item of FROM.
 import type { Catalog } from '../catalog/catalog.js'
 import type { Relation } from '../catalog/relation.js'
-import type { ColumnRef, Condition, Expression, Operand, Query, Source } from '../statement.js'
+import {
+  type ColumnRef,
+  type Condition,
+  type Expression,
+  type Operand,
+  type Query,
+  type Source,
+  typeName,
+} from '../statement.js'
 import type { Path } from '../values.js'
 
 /** Thrown for a query that these rules do not cover. It then depends on its whole tables. */
@@ -64,6 +72,7 @@ export class Node {
   /** Undefined if it is not known. */
   has(column: string): boolean | undefined {
     const { relation, inner } = this
+    if (relation?.isOpen) return true
     if (relation) return relation.columns.has(column) || (relation.mayHave(column) && undefined)
     if (!inner) return undefined
     if (inner.outputs.some(({ name }) => name === column)) return true
@@ -183,7 +192,7 @@ export class Level {
     if (this.tree.nodes.push(node) > MAX_NODES) throw new Irregular()
     if ('table' in source) {
       const relation = this.tree.catalog.relation(source.table)
-      if (relation && !relation.hasView) node.relation = relation
+      if (relation && !relation.isReadWhole) node.relation = relation
     } else if ('query' in source) {
       const scope = source.isLateral ? new Scope(this, [...this.nodes], outer) : outer
       node.inner = new Level(this.tree, source.query, scope, branch, node)
@@ -253,7 +262,7 @@ export class Level {
 
 export function typeOf([node, column]: Place) {
   const [base, name = ''] = node.base(column) ?? []
-  return base?.relation?.columns.get(name)?.type
+  return typeName(base?.relation?.columns.get(name)?.type)
 }
 
 /** True if each value of `from` is certain to be in `to`, in a row that the caller may see. */

@@ -1,7 +1,7 @@
 import type { RunScope } from '../../dependencies/scope.js'
 import type { Engine } from '../../engine/engine.js'
 import type { Entry } from '../../entry/entry.js'
-import { isSqlTag } from '../../entry/sql-tags.js'
+import { isSqlTag, type SqlTags } from '../../entry/sql-tags.js'
 import { BoundedMap } from '../../eviction/bounded-map.js'
 import type { Dialect } from '../driver.js'
 import type { Effects } from '../effects.js'
@@ -25,7 +25,8 @@ interface Route {
 
 /** Reports what tracking cannot see, where the doubt is too common to refuse the entry. */
 export class BlindSpots {
-  hasSeenQuery = false
+  /** The kinds of database that have been sent a query. */
+  readonly #seen = new Set<Dialect>()
   #entries = 0
   readonly #routes = new BoundedMap<Route>(MAX_REMEMBERED)
   /** The first value of each setting, or null once it has had another. */
@@ -39,8 +40,20 @@ export class BlindSpots {
 
   constructor(
     private readonly engine: Engine,
-    private readonly dialect: Dialect,
+    private readonly dialects: () => Iterable<Dialect>,
   ) {}
+
+  saw(dialect: Dialect): void {
+    this.#seen.add(dialect)
+  }
+
+  lagging(why: string): void {
+    if (this.engine.invalidations.replicaLag > 0) return
+    this.#warn(
+      `a cached run reads ${why}, which may lack a write that has just invalidated its entry. It ` +
+        'would keep that for its whole ttl. Give createCache a replicaLag.',
+    )
+  }
 
   read(run: RunScope, { drift, reads }: Effects, settings: Settings, login: string): void {
     const notes = notesOf(run)
@@ -58,11 +71,15 @@ export class BlindSpots {
   }
 
   /** An app that reads a table with no condition may well be keeping it in memory. */
-  readOutsideRun({ query }: Statement, labelOf: (table: string) => string | undefined): void {
+  readOutsideRun(
+    { query }: Statement,
+    labelOf: (table: string) => string | undefined,
+    tags: SqlTags,
+  ): void {
     if (!query || query.hasLimit || query.conditions.some(isByValue)) return
     for (const source of query.sources) {
       const label = 'table' in source ? labelOf(source.table) : undefined
-      const tag = label && this.dialect.tags.anyWrite(label)
+      const tag = label && tags.anyWrite(label)
       if (label && tag && !this.#dependedOn.has(tag) && this.#keptTables.size < MAX_REMEMBERED)
         this.#keptTables.set(tag, [label, this.#entries])
     }
@@ -82,14 +99,13 @@ export class BlindSpots {
     }
   }
 
-  ran(entry: Entry, scope: RunScope, isSplit: boolean): void {
-    const { tags, setUp } = this.dialect
-    if (++this.#entries === STORED_WITHOUT_QUERY && !this.hasSeenQuery)
-      this.#warn(
-        `${setUp} has seen no query, though ${this.#entries} entries were stored. If the app's ORM ` +
-          'has a copy of the driver of its own, pass that copy or its pool.',
-      )
-    const isTracked = entry.tags.includes(tags.database)
+  ran(entry: Entry, scope: RunScope, isSplit: boolean, isTracked: boolean): void {
+    if (++this.#entries === STORED_WITHOUT_QUERY)
+      for (const { setUp } of [...this.dialects()].filter((one) => !this.#seen.has(one)))
+        this.#warn(
+          `${setUp} has seen no query, though ${this.#entries} entries were stored. If the app's ORM ` +
+            'has a copy of the driver of its own, pass that copy or its pool.',
+        )
     const name = entry.source.route ?? 'a route'
     const route = this.#routes.get(name) ?? { entries: 0, untracked: 0, logins: undefined }
     if (route.entries++ === 0) this.#routes.set(name, route)
@@ -97,12 +113,17 @@ export class BlindSpots {
     if (isTracked && Number.isInteger(Math.sqrt(route.entries - 1))) this.#noteTables(entry)
     if (scope.sql) this.#reportInputs(name, route, entry, isSplit, notesOf(scope))
     if (scope.load || isTracked || entry.tags.some(isGivenByHand)) route.untracked = -Infinity
-    else if (++route.untracked === UNTRACKED_ENTRIES)
-      this.#warn(
-        `the entries of ${name} have no read that ${setUp} tracks, so no SQL invalidates them. If ` +
-          'their data comes through another driver, from an ignored table or from memory, give the ' +
-          `rule tags, such as ['${tags.database.slice(1)}:products'].`,
-      )
+    else if (++route.untracked === UNTRACKED_ENTRIES) this.#reportUntracked(name)
+  }
+
+  #reportUntracked(route: string): void {
+    const dialects = [...this.dialects()]
+    const setUps = dialects.map(({ setUp }) => setUp).join(' or ')
+    this.#warn(
+      `the entries of ${route} have no read that ${setUps} tracks, so no SQL invalidates them. If ` +
+        'their data comes through another driver, from an ignored table or from memory, give the ' +
+        `rule tags, such as ['${dialects[0]?.tags.prefix}:products'].`,
+    )
   }
 
   #noteTables({ tags }: Entry): void {

@@ -14,9 +14,12 @@ export interface Read {
   readonly refusal: Reason | undefined
   /** It asked for a list of values, as a batch loader does. */
   readonly hasList: boolean
+  /** When it may have changed with no write. */
+  readonly staleAt?: number | undefined
 }
 
-export function giveRead(engine: Engine, run: Dependent, { tags, since, refusal }: Read): void {
+export function giveRead(engine: Engine, run: Dependent, read: Read): void {
+  const { tags, since, refusal, staleAt } = read
   const { invalidations } = engine
   // An invalidation since the run began is noticed when its entry is stored. An earlier one is not.
   const hears = run instanceof RunScope && run.engine.invalidations.sharesLog(invalidations)
@@ -25,7 +28,7 @@ export function giveRead(engine: Engine, run: Dependent, { tags, since, refusal 
     since !== undefined &&
     since < began &&
     invalidations.invalidatedAt({ tags, names: [] }, { position: since }) <= began
-  run.add({ engine, tags, refusal: refusal ?? (isOld ? 'old-snapshot' : undefined) })
+  run.add({ engine, tags, staleAt, refusal: refusal ?? (isOld ? 'old-snapshot' : undefined) })
 }
 
 /** The run that sent a call. */
@@ -49,8 +52,9 @@ export class Reader {
     return this.run instanceof RunScope && this.run.size > MANY_TAGS
   }
 
-  read(read: Read): void {
+  read(given: Read, freshFor?: number): void {
     const { engine, run } = this
+    const read = freshFor ? { ...given, staleAt: engine.clock.now() + freshFor } : given
     this.reads.push(read)
     if (this.isForAll) everyRun()?.add({ engine, tags: read.tags })
     if (run) giveRead(engine, run, read)

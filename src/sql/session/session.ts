@@ -38,6 +38,15 @@ export interface Committed {
   isInDoubt: boolean
 }
 
+/** What the rows of a read depend on. */
+interface Source {
+  readonly tags: Iterable<string>
+  /** The invalidation log's position before their snapshot was taken. */
+  readonly since: number | undefined
+  readonly isUntracked: boolean
+  readonly freshFor?: number | undefined
+}
+
 const MAX_NAMES = 1000
 const MAX_WRITERS = 4
 const UNKNOWN_PREPARED = opaqueStatement('an EXECUTE whose PREPARE was not seen')
@@ -60,7 +69,7 @@ export class Session {
   /** The first few statements that have written since the last commit. */
   #writers: Statement[] = []
   readonly #statements = new Map<string, Statement>()
-  readonly #cursors = new Map<string, { tags: Set<string>; since: number; isUntracked: boolean }>()
+  readonly #cursors = new Map<string, Source>()
 
   constructor(private readonly host: SessionHost) {}
 
@@ -131,6 +140,7 @@ export class Session {
     const { reader } = query
     if (control?.kind === 'fetch') return this.#fetch(control.name, query)
     const inner = control?.kind === 'declare' ? control.inner : undefined
+    const cursor = control?.kind === 'declare' ? control.name : result?.cursor
     if (control?.kind === 'execute') {
       // The arguments of EXECUTE are not followed, so the statement counts for its whole tables.
       const prepared = this.#statements.get(control.name) ?? UNKNOWN_PREPARED
@@ -153,7 +163,7 @@ export class Session {
         result: result?.rows && new ResultValues(result.rows),
         skipped: result?.skipped,
         isCoarse: reader.isCoarse,
-        isWanted: reader.exists || inner !== undefined,
+        isWanted: reader.exists || cursor !== undefined,
       },
       this.host.surroundings(this.temporary),
     )
@@ -164,43 +174,24 @@ export class Session {
     for (const setting of given.settings)
       this.#settings.apply(setting, query.parameters, reader.run)
     const transaction = this.#isExplicit ? this.#transaction : undefined
-    if (control?.kind === 'declare') {
-      const since = transaction?.position ?? query.position
-      const isUntracked = effects.readsTemporary
-      remember(this.#cursors, control.name, { tags: effects.reads, since, isUntracked })
-    } else if (given.returnsRows && effects.reads.size > 0)
-      this.#read(
-        reader,
-        effects.reads,
-        transaction?.position ?? query.position,
-        effects.readsTemporary,
-        given.hasList,
-      )
+    const { reads: tags, readsTemporary: isUntracked, freshFor } = effects
+    const source = { tags, since: transaction?.position ?? query.position, isUntracked, freshFor }
+    if (cursor !== undefined) remember(this.#cursors, cursor, source)
+    if (!inner && given.returnsRows && tags.size > 0) this.#read(reader, source, given.hasList)
     if (effects.isWrite) reader.wrote()
     else if (given.returnsRows || inner)
       this.host.read(inner ?? given, effects, reader, this.#settings)
   }
 
   #fetch(name: string, { reader }: Query): void {
-    const cursor = this.#cursors.get(name)
+    const { database, anyTable } = this.host.tags
     // A function can open a cursor too, and it then ends with the transaction.
-    if (cursor) this.#read(reader, cursor.tags, cursor.since, cursor.isUntracked)
-    else
-      this.#read(
-        reader,
-        [this.host.tags.database, this.host.tags.anyTable],
-        this.#transaction?.position,
-        !this.#isExplicit,
-      )
+    const since = this.#transaction?.position
+    const unknown = { tags: [database, anyTable], since, isUntracked: !this.#isExplicit }
+    this.#read(reader, this.#cursors.get(name) ?? unknown)
   }
 
-  #read(
-    reader: Reader,
-    tags: Iterable<string>,
-    since: number | undefined,
-    isUntracked: boolean,
-    hasList = false,
-  ) {
+  #read(reader: Reader, { tags, since, isUntracked, freshFor }: Source, hasList = false): void {
     if (!reader.exists) return
     const transaction = this.#isExplicit ? this.#transaction : undefined
     let refusal: Reason | undefined = isUntracked ? 'untracked-read' : undefined
@@ -208,7 +199,7 @@ export class Session {
       transaction.wasExposed ||= reader.isForAll
       refusal = 'uncommitted-read'
     } else if (transaction?.hasForeignSnapshot) refusal = 'old-snapshot'
-    reader.read({ tags: [...tags], since, refusal, hasList })
+    reader.read({ tags: [...tags], since, refusal, hasList }, freshFor)
   }
 
   #control(control: Control, hasFailed: boolean, query: Query, committed: Committed): void {
