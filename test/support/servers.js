@@ -18,7 +18,7 @@ export function temporaryFolder(cleanUp = later) {
   return folder
 }
 
-async function startProgram(
+export async function startProgram(
   command,
   args,
   ready,

@@ -1,10 +1,10 @@
 import type { EventEmitter } from 'node:events'
 import { isRecord } from '../../../src/options/check.js'
 import type { KnownSchemas, News } from '../../../src/sql/catalog/facts.js'
+import { Deliveries } from '../../../src/sql/deliveries.js'
 import type { Failure, Link, Outcome, Result, Status } from '../../../src/sql/driver.js'
 import { untraced } from '../../../src/telemetry/span.js'
 import { catalogQuery, nameQuery, newsIn } from '../catalog.js'
-import { Deliveries } from './deliveries.js'
 
 /** What tracking uses of a `pg.Client`. docs/internals/architecture.md lists the parts that are not public. */
 export interface PgClient extends EventEmitter {

@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 
 /**
- * Keeps all that a client tells the app in the order in which pg gave it, while one result is held
+ * Keeps all that a client tells the app in the order in which its driver gave it, while one result is held
  * back. An `error` event that overtook a result would find the client not yet back in its pool, and
  * so with no listener, which ends the process.
  */
@@ -32,7 +32,7 @@ export class Deliveries {
         // As in pg, `drain` comes in the turn of the result, unless its callback has sent a query.
         if (own.drains && this.isDrained()) this.#emit?.('drain')
       } catch (error) {
-        // This is what pg does with an error from a callback.
+        // An error from a callback is uncaught, as it is without tracking.
         process.nextTick(() => {
           throw error
         })
