@@ -1,0 +1,216 @@
+// Describes a command of the driver's as statements.
+import {
+  emptyStatement,
+  opaqueStatement,
+  type Query,
+  type Statement,
+  type Write,
+} from '../../../src/sql/statement.js'
+import { StatementCache } from '../../../src/sql/statement-cache.js'
+import { fieldsOf, itemsOf, recordOf } from '../values.js'
+import { objectOf, restOf, type Shape, shapeOf } from './documents.js'
+import { computed, type Context } from './filter.js'
+import { collectionsIn, Pipeline, TooIntricate } from './pipeline.js'
+import { projected } from './projection.js'
+import { bulkOf, insertOf, type Operation, rewriteOf, writesOf } from './writes.js'
+
+export type Command = Readonly<Record<string, unknown>>
+
+/** What a command does in one database. An update has a second statement, for its upserts. */
+export interface Described {
+  readonly database: string
+  readonly statements: readonly Statement[]
+  readonly parameters: readonly unknown[]
+  /** The fields of a returned document that do not show what is stored. `all` spares only `_id`. */
+  readonly hidden: readonly string[] | 'all'
+}
+
+/** These neither read nor change any document. */
+const HARMLESS = new Set(
+  `hello ismaster ping buildinfo serverstatus hostinfo getparameter connectionstatus whatsmyuri
+  endsessions startsession refreshsessions killsessions killcursors killop currentop getlog profile
+  saslstart saslcontinue authenticate logout usersinfo rolesinfo replsetgetstatus replsetgetconfig
+  listdatabases listcollections listindexes listcommands explain dbstats collstats datasize top`.split(
+    /\s+/,
+  ),
+)
+
+const SCHEMA_CHANGES =
+  /^(?:drop|dropdatabase|dropindexes|collmod|renamecollection|converttocapped)$/
+
+// Plans are remembered by object, so commands that differ only in their values must share theirs.
+let latest: readonly Statement[] = []
+const known = new StatementCache(() => latest)
+
+function shared(statements: readonly Statement[]): readonly Statement[] {
+  latest = statements
+  const parts = statements.map((one) => [
+    one.reads,
+    one.query,
+    one.writes,
+    [...one.calls],
+    one.hasList,
+  ])
+  return known.statementsIn(JSON.stringify(parts))
+}
+
+function newContext(collation?: unknown): Context {
+  const statement = emptyStatement()
+  return { statement, parameters: [], comparesStrings: !collation, variables: new Map() }
+}
+
+/** A row has the document twice: whole, and without the fields that the command has replaced. */
+const outputsOf = (shape: Shape): Query['outputs'] =>
+  [objectOf(shape.fields), restOf(shape)].map((value) => ({ name: undefined, value }))
+
+/** A command that fails may have changed some documents all the same. */
+const writing = (writes: Write[]): Statement => ({
+  ...emptyStatement(),
+  writes,
+  countsWrites: true,
+  mayCommit: true,
+})
+
+type Parts = Omit<Described, 'database'>
+
+const alone = (statement: Partial<Statement>): Parts => ({
+  statements: [{ ...emptyStatement(), ...statement }],
+  parameters: [],
+  hidden: 'all',
+})
+
+function read(collection: unknown, command: Command, stages: readonly unknown[]): Parts {
+  const context = newContext(command.collation)
+  const { statement, parameters } = context
+  statement.returnsRows = true
+  computed(command.let, shapeOf('t0'), context)
+  try {
+    if (typeof collection !== 'string') throw new TooIntricate()
+    const pipeline = new Pipeline(collection, context)
+    if (['hint', 'min', 'max', 'returnKey'].some((name) => command[name]))
+      pipeline.chooseByAnyField()
+    const { query, shape } = pipeline.addAll(stages)
+    statement.query = { ...query, outputs: outputsOf(shape) }
+    return { statements: shared([statement]), parameters, hidden: [...shape.fields.keys()] }
+  } catch (error) {
+    if (!(error instanceof TooIntricate)) throw error
+    computed(stages, shapeOf('t0'), context)
+    const own = typeof collection === 'string' ? [collection] : []
+    return alone({ ...statement, reads: [...own, ...collectionsIn(stages)] })
+  }
+}
+
+function stagesOf({ filter, query = filter, sort, skip, limit, singleBatch }: Command): object[] {
+  return [
+    { $match: query },
+    { $sort: sort },
+    skip ? { $skip: skip } : {},
+    limit || singleBatch ? { $limit: limit } : {},
+  ]
+}
+
+function aggregate(command: Command, database: string): Parts {
+  const stages = itemsOf(command.pipeline)
+  const { $out, $merge = $out } = recordOf(stages.at(-1))
+  if ($merge === undefined) return read(command.aggregate, command, stages)
+  const { into = $merge } = typeof $merge === 'string' ? {} : recordOf($merge)
+  const { coll, db = database } = typeof into === 'string' ? { coll: into } : recordOf(into)
+  // The catalog of another database is not at hand.
+  if (db !== database) return alone({ schema: 'changes', mayCommit: true })
+  return alone({ writes: [rewriteOf(String(coll))], mayCommit: true })
+}
+
+function findAndModify(collection: string, command: Command): Parts {
+  const { query: q, update: u, remove, upsert, collation, fields } = command
+  const context = newContext()
+  const shape = projected(shapeOf('t1'), fields, newContext())
+  const operation = { q, u: remove ? undefined : u, upsert, collation }
+  const [found, upserted] = writesOf(collection, operation, context, outputsOf(shape))
+  const reading = { ...writing(found), reads: [collection], returnsRows: true }
+  const statements = shared([reading, writing(upserted)])
+  // The returned document has to be the old one for a delete, and the new one for an update.
+  const [{ change, columns = 'all' as const }] = found as [Write]
+  const isNew = Boolean(command.new)
+  const outdated = change === 'delete' ? (isNew ? 'all' : []) : isNew ? [] : columns
+  const hidden = outdated === 'all' ? outdated : [...outdated, ...shape.fields.keys()]
+  return { statements, parameters: context.parameters, hidden }
+}
+
+function write(make: (context: Context) => Write[][]): Parts {
+  const context = newContext()
+  const statements = shared(make(context).map(writing))
+  return { statements, parameters: context.parameters, hidden: 'all' }
+}
+
+const operationsIn = (list: unknown) => itemsOf(list).map(recordOf) as unknown as Operation[]
+
+function partsOf(name: string, command: Command, database: string): Parts {
+  const [[, subject] = []] = Object.entries(command)
+  const collection = String(subject)
+  switch (name) {
+    case 'find':
+      return read(subject, command, [...stagesOf(command), { $project: command.projection }])
+    case 'count':
+      return read(subject, command, [...stagesOf(command), { $count: 'n' }])
+    case 'distinct':
+      return read(subject, command, [
+        ...stagesOf(command),
+        { $sortByCount: `$${String(command.key)}` },
+      ])
+    case 'aggregate':
+      return aggregate(command, database)
+    case 'getmore':
+      return alone({ control: { kind: 'fetch', name: collection } })
+    case 'insert':
+      return write((context) => [[insertOf(collection, itemsOf(command.documents), context)]])
+    case 'update':
+      return write((context) => bulkOf(collection, operationsIn(command.updates), context))
+    case 'delete':
+      return write((context) =>
+        bulkOf(collection, operationsIn(command.deletes), context).slice(0, 1),
+      )
+    case 'findandmodify':
+      return findAndModify(collection, command)
+    // A collection that the catalog lacks is looked for when it is first used.
+    case 'create':
+      return alone(command.viewOn ? { schema: 'changes' } : { hasEffect: true })
+    case 'createindexes':
+      return alone({ schema: 'adds', skippable: 1 })
+    default:
+      if (SCHEMA_CHANGES.test(name))
+        return alone({ schema: 'changes', skippable: 1, mayCommit: true })
+      return alone(opaqueStatement(`the command ${Object.keys(command)[0]}`))
+  }
+}
+
+/** A client's `bulkWrite` can name the collections of any databases. */
+function clientBulk({ nsInfo, ops }: Command): Described[] {
+  const operations = itemsOf(ops).map(recordOf)
+  return itemsOf(nsInfo).map((info, at) => {
+    const [database = '', ...rest] = String(recordOf(info).ns).split('.')
+    const collection = rest.join('.')
+    const documents = operations.filter((one) => one.insert === at).map((one) => one.document)
+    const others = operations
+      .filter((one) => one.update === at || one.delete === at)
+      .map((one) => ({ ...one, q: one.filter, u: one.updateMods }))
+    const parts = write((context) => [
+      [
+        ...(documents.length > 0 ? [insertOf(collection, documents, context)] : []),
+        ...bulkOf(collection, others, context).flat(),
+      ],
+    ])
+    return { database, ...parts }
+  })
+}
+
+export const nameOf = (command: Command) => (fieldsOf(command)[0]?.[0] ?? '').toLowerCase()
+
+export function describe(name: string, command: Command, database: string): Described[] {
+  if (HARMLESS.has(name) || command.collection === '$cmd.listCollections') return []
+  try {
+    if (name === 'bulkwrite') return clientBulk(command)
+    return [{ database, ...partsOf(name, command, database) }]
+  } catch {
+    return [{ database, ...alone(opaqueStatement(`a ${name} command of an unknown form`)) }]
+  }
+}
