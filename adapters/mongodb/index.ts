@@ -1,5 +1,6 @@
 import { type Cache, engineOf } from '../../src/cache.js'
 import { fields } from '../../src/options/check.js'
+import { followLoaded, loadedModules } from '../../src/sql/copies.js'
 import { checkTrackOptions, type TrackOptions } from '../../src/sql/options.js'
 import { startTracking } from '../../src/sql/tracking.js'
 import { MONGO } from './calls.js'
@@ -51,6 +52,14 @@ async function classesOf(given: unknown) {
 const isSupported = (client: object, session: object) =>
   'bulkWrite' in client && 'inTransaction' in session
 
+/** Mongoose and the stores of sessions often bring their own copies. True if one was new. */
+function instrumentCopies(): boolean {
+  const copies = loadedModules(/[\\/]mongodb[\\/]lib[\\/]index\.js$/) as Driver[]
+  const isNew = ({ MongoClient: client, ClientSession: session }: Driver) =>
+    client && session && instrumentDriver(session.prototype)
+  return copies.filter(isNew).length > 0
+}
+
 /**
  * Tags each response and value with the documents and fields that its queries read, and invalidates
  * them before a write resolves.
@@ -75,5 +84,12 @@ export async function trackMongo(
     )
   const stop = startTracking(engine, MONGO, { settings, covers: (one) => !only || one === only })
   instrumentDriver(session)
-  return { close: () => Promise.resolve(stop()) }
+  const stopFollowing = only ? undefined : followLoaded(engine, instrumentCopies)
+  return {
+    close() {
+      stopFollowing?.()
+      stop()
+      return Promise.resolve()
+    },
+  }
 }

@@ -1,6 +1,7 @@
 import express from 'express'
 import { admin } from 'herdless/admin'
 import { httpCache } from 'herdless/express'
+import { currentDependent } from '../../dist/src/dependencies/scope.js'
 import { clientFor } from './app.js'
 import { readyCache } from './caches.js'
 import { watchChecks } from './checks.js'
@@ -121,15 +122,9 @@ export async function startTrial(options, about = (req, res) => res.send('about'
 
 /** Stores `basket`, built from the value `price:7`, with the tags that its SQL would give. */
 export async function fillDependent(cache) {
-  const tags = [
-    'sale',
-    'pg',
-    'pg:products',
-    'pg:products:7',
-    'pg:products:8',
-    'pg:brands',
-    'pg:brands:*',
-  ]
-  await cache.getOrSet('basket', () => cache.getOrSet('price:7', () => 1, { tags }))
+  const tags = ['', ':products', ':products:7', ':products:8', ':brands', ':brands:*']
+  const read = { engine: cache.engine, tags: tags.map((one) => `tpg${one}`) }
+  const price = () => (currentDependent().add(read), 1)
+  await cache.getOrSet('basket', () => cache.getOrSet('price:7', price, { tags: ['sale'] }))
   await cache.idle()
 }
