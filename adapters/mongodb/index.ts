@@ -34,7 +34,8 @@ const checkNames = fields({ ignore: asGiven, catalogTtl: asGiven })
 
 /** The error never shows the value, because a client holds a password. */
 async function classesOf(given: unknown) {
-  const driver = (given as Driver | undefined)?.mongo ?? ((given ?? {}) as Driver)
+  const module = (given ?? {}) as Driver
+  const driver = module.mongo ?? module
   const { MongoClient, ClientSession } = driver
   if (MongoClient && ClientSession)
     return { client: MongoClient.prototype, session: ClientSession.prototype, only: undefined }

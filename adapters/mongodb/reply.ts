@@ -7,7 +7,8 @@ const NAMES: readonly string[] = ['', '']
 const NOT_KNOWN: Result = { count: undefined, isRolledBack: false, rows: undefined, skipped: 0 }
 
 function rowsOf(documents: readonly Document[], { hidden }: Described): Rows {
-  const isShown = (name: string) => (hidden === 'all' ? name === '_id' : !hidden.includes(name))
+  const isShown = (name: string) =>
+    typeof hidden === 'string' ? hidden === 'all but _id' && name === '_id' : !hidden.includes(name)
   const stored = (document: Document) =>
     hidden.length === 0
       ? document

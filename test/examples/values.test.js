@@ -1,4 +1,5 @@
 import { expect } from 'chai'
+import { newMongoDatabase } from '../support/mongo.js'
 import { describeWith, itWith, run } from '../support/process.js'
 import { newDatabase } from '../support/servers.js'
 
@@ -22,6 +23,14 @@ describe('the example', () => {
       'memory',
       'its loader',
     ])
+  })
+
+  itWith('mongod')('on Mongoose drops only the pages that a write changed', async () => {
+    const text = await output('mongoose-blog', { MONGODB_URL: (await newMongoDatabase()).url })
+    expect(text.match(/hit|miss/g).join(' ')).to.equal(
+      'miss miss miss hit hit hit miss hit hit hit hit miss',
+    )
+    expect(text).to.include('miss /posts/tea by Anna').and.include('miss /posts/cocoa by Bob')
   })
 
   describeWith('initdb')('of a database', () => {

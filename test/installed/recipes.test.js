@@ -11,7 +11,8 @@ import { later } from '../support/cleanup.js'
 import { filesIn } from '../support/docs.js'
 import { listen } from '../support/frameworks.js'
 import { installed, runTool } from '../support/installed.js'
-import { describeWith } from '../support/process.js'
+import { newMongoDatabase } from '../support/mongo.js'
+import { describeWith, itWith } from '../support/process.js'
 import { describeWithRedis, startRedis } from '../support/redis.js'
 import { newDatabase } from '../support/servers.js'
 import { healthy } from '../support/stores.js'
@@ -257,6 +258,18 @@ describe('the recipe for', function () {
       const [one, two] = ['{"id":1,"n":5}', '{"id":2,"n":0}']
       expect(await all()).to.deep.equal([one, `hit ${two}`, `[${one},${two}]`])
     })
+  })
+
+  itWith('mongod')('Mongoose drops only the page that a write changed', async () => {
+    const { url: databaseUrl } = await newMongoDatabase()
+    const { app, cache, db, Post } = await (await load('mongoose')).createApp({ databaseUrl })
+    later(() => Promise.all([db.close(), cache.close()]))
+    await Post.init()
+    await Post.create(['tea', 'coffee'].map((slug) => ({ slug, title: 'old' })))
+    const client = await serve(app)
+    await browse(client, '/posts/tea', '/posts/coffee')
+    await Post.updateOne({ slug: 'tea' }, { title: 'new' })
+    expect(await browse(client, '/posts/tea', '/posts/coffee')).to.deep.equal(['new', 'hit old'])
   })
 
   describeWithRedis('several processes:', () => {

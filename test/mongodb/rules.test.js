@@ -129,6 +129,14 @@ describeEachDriver('tracking', (driver, version) => {
     })
   }
 
+  it('does not take the new document that a replacement returns for the old one', async () => {
+    const { lostTo } = await start()
+    const options = { returnDocument: 'after', projection: { author: 1 } }
+    const move = ({ posts }) =>
+      posts.findOneAndReplace({ slug: 'b' }, { slug: 'b', author: 3 }, options)
+    expect(await lostTo(move, READS)).to.include("Bob's count")
+  })
+
   it('does not compare strings under a collation', async () => {
     const collation = { locale: 'en', strength: 2 }
     const { lostTo, db } = await start()

@@ -21,8 +21,8 @@ export interface Described {
   readonly database: string
   readonly statements: readonly Statement[]
   readonly parameters: readonly unknown[]
-  /** The fields of a returned document that do not show what is stored. `all` spares only `_id`. */
-  readonly hidden: readonly string[] | 'all'
+  /** The fields of a returned document that do not show what is stored. */
+  readonly hidden: readonly string[] | 'all' | 'all but _id'
 }
 
 /** These neither read nor change any document. */
@@ -123,17 +123,31 @@ function aggregate(command: Command, database: string): Parts {
 function findAndModify(collection: string, command: Command): Parts {
   const { query: q, update: u, remove, upsert, collation, fields } = command
   const context = newContext()
-  const shape = projected(shapeOf('t1'), fields, newContext())
   const operation = { q, u: remove ? undefined : u, upsert, collation }
-  const [found, upserted] = writesOf(collection, operation, context, outputsOf(shape))
+  // What is returned has to be the old document for a delete, and the new one for an update.
+  const [[{ change, columns }]] = writesOf(collection, operation, newContext()) as [
+    [Write],
+    Write[],
+  ]
+  const isRight = (change === 'delete') !== Boolean(command.new)
+  const outdated = isRight ? [] : columns
+  const shape = projected(shapeOf('t1'), fields, newContext())
+  const stored = [...shape.fields].filter(
+    ([, value]) => value.kind === 'column' && outdated?.includes(value.name) === false,
+  )
+  const outputs = outputsOf({ ...shape, fields: new Map(stored) })
+  const [found, upserted] = writesOf(collection, operation, context, outputs)
   const reading = { ...writing(found), reads: [collection], returnsRows: true }
-  const statements = shared([reading, writing(upserted)])
-  // The returned document has to be the old one for a delete, and the new one for an update.
-  const [{ change, columns = 'all' as const }] = found as [Write]
-  const isNew = Boolean(command.new)
-  const outdated = change === 'delete' ? (isNew ? 'all' : []) : isNew ? [] : columns
-  const hidden = outdated === 'all' ? outdated : [...outdated, ...shape.fields.keys()]
-  return { statements, parameters: context.parameters, hidden }
+  const hidden = outdated
+    ? [...outdated, ...shape.fields.keys()]
+    : shape.fields.has('_id')
+      ? 'all'
+      : 'all but _id'
+  return {
+    statements: shared([reading, writing(upserted)]),
+    parameters: context.parameters,
+    hidden,
+  }
 }
 
 function write(make: (context: Context) => Write[][]): Parts {

@@ -140,7 +140,7 @@ export function writesOf(
     return [[update], upsert ? [insert()] : []]
   }
   // A replacement keeps the id of the document that it found.
-  const { _id: wanted } = recordOf(q)
+  const [, wanted] = fieldsOf(q).find(([name]) => name === '_id') ?? []
   const id = keyOf(wanted) === undefined || collation ? {} : { _id: wanted }
   const replacement = insertOf(table, [{ ...recordOf(u), ...id }], context)
   return [[{ table, change: 'delete', query }, replacement], upsert ? [replacement] : []]
