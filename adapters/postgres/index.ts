@@ -1,4 +1,3 @@
-import type { ClientConfig } from 'pg'
 import { type Cache, engineOf } from '../../src/cache.js'
 import { boolean, fields, isRecord } from '../../src/options/check.js'
 import { checkTables, type TableRules } from './watching/tables.js'
@@ -31,7 +30,25 @@ export interface PostgresWatcher {
   close(): Promise<void>
 }
 
+// Only a comment of this form is kept in the published types.
+// eslint-disable-next-line @typescript-eslint/ban-ts-comment
+/** @ts-ignore An app that uses postgres.js has no types for pg. */
+type ClientConfig = import('pg').ClientConfig
+
 const CHANNEL = 'herdless'
+
+/** An app that tracks postgres.js and watches nothing need not have pg. */
+async function loadPg() {
+  try {
+    return (await import('pg')).default
+  } catch (cause) {
+    throw new Error(
+      'herdless: watchPostgres() needs pg for its own connection. Run "npm install pg". ' +
+        `Loading it failed: ${(cause as Error).message}`,
+      { cause },
+    )
+  }
+}
 
 /**
  * Returns the SQL that installs the triggers for these rules, for use in a migration. It is safe to
@@ -81,6 +98,7 @@ export async function watchPostgres(
     ...checked,
     tables,
     config: configOf(connection),
+    driver: await loadPg(),
   }
   if (engine.closing) throw new Error('herdless: the cache is closed')
   const listener = new Listener(engine, settings)

@@ -36,7 +36,7 @@ async function replay(rounds, database, setUp) {
   const url = await database.create(setUp)
   if (!clears) await database.track?.(cache)
   const { default: connect } = await import(`../forum/queries/${module}.js`)
-  const queries = await connect(url, cache)
+  const queries = await connect(url, cache, setUp)
 
   /** The uncached answers since the last write. A miss supplies its own, which saves a query. */
   const uncached = new Map()

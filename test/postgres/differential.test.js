@@ -5,83 +5,29 @@ import { POSTGRES_TAGS, tablesIn } from '../../dist/src/entry/sql-tags.js'
 import { catalogOf, withNews } from '../../dist/src/sql/catalog/source.js'
 import { Effects } from '../../dist/src/sql/effects.js'
 import { checkTrackOptions } from '../../dist/src/sql/options.js'
-import { clientFor } from '../support/app.js'
-import { newNamespace } from '../support/member.js'
-import { describeWith, launch } from '../support/process.js'
+import { describeWith } from '../support/process.js'
 import { seeded } from '../support/random.js'
-import { describeWithRedis, sharedRedis } from '../support/redis.js'
+import { describeWithRedis } from '../support/redis.js'
 import { newDatabase } from '../support/servers.js'
 import { times } from '../support/wait.js'
-import { OPTIONS, randomSql, SCHEMA, textOf } from './random-sql.js'
+import { compareProcesses } from './compare-processes.js'
+import { OPTIONS, randomSql, SCHEMA } from './random-sql.js'
 
 const SEEDS = times(Number(process.env.SQL_SEEDS ?? 4), (at) => at + 1)
-const ROUNDS = 40
-
-/** Sends reads and writes to two processes at once, and after each round checks every read. */
-async function compare(seed, options) {
-  const random = seeded(seed)
-  const sql = randomSql(random)
-  const database = await newDatabase()
-  await database.query(SCHEMA)
-  const shared = {
-    database: database.url,
-    redis: (await sharedRedis()).url,
-    namespace: newNamespace(),
-    options,
-  }
-  const servers = await Promise.all(
-    ['express', 'fastify'].map(async (framework) => {
-      const child = launch(process.execPath, [
-        'test/postgres/sql-server.js',
-        JSON.stringify({ ...shared, framework }),
-      ])
-      return clientFor(Number((await child.printed(/port (\d+)/))[1]))
-    }),
-  )
-  const encoded = (value) => encodeURIComponent(JSON.stringify(value))
-  const reads = times(50, () => ({ query: sql.read(), as: random.pick(['value', 'response']) }))
-  const ask = ({ query, as }) => random.pick(servers).get(`/read?as=${as}&sql=${encoded(query)}`)
-  const old = []
-  let hits = 0
-  for (let round = 0; round < ROUNDS; round++) {
-    // New reads are misses, so that their runs race with the writes.
-    const racing = times(
-      4,
-      () =>
-        (reads[random.below(reads.length)] = {
-          query: sql.read(),
-          as: random.pick(['value', 'response']),
-        }),
-    )
-    const writes = times(1 + random.below(3), sql.writes)
-    await Promise.all([
-      ...racing.flatMap((read) => [ask(read), ask(read)]),
-      ...writes.map((list) => random.pick(servers).post(`/write?sql=${encoded(list)}`)),
-    ])
-    const answers = await Promise.all(reads.map(ask))
-    for (const [at, { query }] of reads.entries()) {
-      const right = `rows: ${textOf((await database.query(query)).rows)}`
-      if (answers[at].text !== right)
-        old.push({ round, query, writes, right, given: answers[at].text })
-      if (/hit/.test(answers[at].headers['cache-status'])) hits++
-    }
-  }
-  return { old, hitRate: hits / (ROUNDS * reads.length) }
-}
 
 describeWith('initdb')('random SQL', () => {
   describeWithRedis('on two processes', function () {
     this.timeout(120_000)
     for (const seed of SEEDS) {
       it(`gives no old read with seed ${seed}`, async () => {
-        const { old, hitRate } = await compare(seed, OPTIONS)
+        const { old, hitRate } = await compareProcesses(seed, OPTIONS)
         expect(old.slice(0, 1), JSON.stringify(old[0])).to.deep.equal([])
         expect(hitRate).to.be.above(0.4)
       })
     }
 
     it('does give old reads if a trigger is declared wrongly', async () => {
-      expect((await compare(1, { triggers: { declared: {} } })).old).not.to.have.length(0)
+      expect((await compareProcesses(1, { triggers: { declared: {} } })).old).not.to.have.length(0)
     })
   })
 

@@ -6,13 +6,18 @@ import { describeWith } from '../support/process.js'
 import { SHOP, startTracked, warningsOf } from '../support/tracked.js'
 import { gate, rejection, times } from '../support/wait.js'
 
+const SET_UPS = [
+  ...Object.entries(ORMS),
+  ...[3, 4].map((version) => [`Drizzle on postgres.js ${version}`, ORMS.Drizzle, version]),
+]
+
 describeWith('initdb')('trackPostgres with an ORM', () => {
-  for (const [name, connect] of Object.entries(ORMS)) {
+  for (const [name, connect, postgresJs] of SET_UPS) {
     describe(name, () => {
       async function start(schema) {
-        const tracked = await startTracked({ schema })
-        await trackPostgres(tracked.cache, pg)
-        const db = await connect(tracked.database.url)
+        const tracked = await startTracked({ schema, postgresJs })
+        if (!postgresJs) await trackPostgres(tracked.cache, pg)
+        const db = await connect(tracked.database.url, tracked.sql)
         const reads = {
           one: () => db.find(1),
           two: () => db.find(2),

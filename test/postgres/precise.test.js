@@ -7,53 +7,11 @@ import { ResultValues } from '../../dist/src/sql/values.js'
 import { WriteTags } from '../../dist/src/sql/write-tags.js'
 import { later } from '../support/cleanup.js'
 import { describeWith } from '../support/process.js'
-import { seeded } from '../support/random.js'
 import { describeEachPostgres } from '../support/servers.js'
-import { checkOut, startTracked, warningsOf } from '../support/tracked.js'
 import { times } from '../support/wait.js'
-import { OPTIONS, randomForum, REFILL, SCHEMA } from './random-forum.js'
-import { textOf } from './random-sql.js'
+import { compareForum } from './compare-forum.js'
 
 const { FORUM_SEEDS = 2, FORUM_FROM = 1 } = process.env
-const [READS, WRITES] = [60, 100]
-
-/** Gives the first old read, if there is one, and otherwise how many unchanged answers were kept. */
-async function compare(seed, writes = WRITES) {
-  const random = seeded(seed)
-  const sql = randomForum(random)
-  const schema = [SCHEMA, ...REFILL].join(';')
-  const { database, pool, cache } = await startTracked({ schema, ...OPTIONS })
-  const client = await checkOut(pool)
-  let made = 0
-  const answerOn = async (one, read) => textOf((await one.query(read)).rows)
-  async function newRead() {
-    const read = { ...sql.read(), name: `read ${made++}` }
-    // An empty result tries few of the rules.
-    return (await answerOn(database, read)) === '' && random.chance(0.8) ? newRead() : read
-  }
-  const reads = []
-  while (reads.length < READS) reads.push(await newRead())
-  let [unchanged, kept] = [0, 0]
-  for (let step = 0; step < writes; step++) {
-    const before = []
-    for (const read of reads)
-      before.push(await cache.getOrSet(read.name, () => answerOn(client, read)))
-    let write
-    // Many random writes break a constraint or match no row.
-    const isRefused = (error) => expect(error.code, write.text).to.match(/^2[13]/) && {}
-    do write = random.chance(0.2) ? { text: random.pick(REFILL) } : sql.write()
-    while (!(await client.query(write).catch(isRefused)).rowCount)
-    for (const [at, read] of reads.entries()) {
-      const [cached, right] = [await cache.get(read.name), await answerOn(database, read)]
-      if (cached !== undefined && cached !== right) return { old: { read, write, cached, right } }
-      unchanged += Number(before[at] === right)
-      kept += Number(cached !== undefined)
-    }
-    for (let n = 0; n < 3; n++) reads[random.below(READS)] = await newRead()
-  }
-  expect([...warningsOf(cache), ...cache.logger.events('callback.error')]).to.deep.equal([])
-  return { keptShare: kept / unchanged }
-}
 
 describeEachPostgres('precise invalidation', (version) => {
   for (const seed of times(
@@ -61,7 +19,7 @@ describeEachPostgres('precise invalidation', (version) => {
     (at) => 2 * (Number(FORUM_FROM) + at) + (version % 2),
   )) {
     it(`gives no old read, and keeps most that did not change, with seed ${seed}`, async () => {
-      const { old, keptShare } = await compare(seed)
+      const { old, keptShare } = await compareForum(seed)
       expect(old, JSON.stringify(old, null, 1)).to.equal(undefined)
       expect(keptShare).to.be.above(0.6)
     })
@@ -129,7 +87,7 @@ describeWith('initdb')('the comparison of random reads', () => {
       const real = prototype[method]
       prototype[method] = narrowed(real)
       later(() => (prototype[method] = real))
-      expect((await compare(seed, 40)).old).not.to.equal(undefined)
+      expect((await compareForum(seed, 40)).old).not.to.equal(undefined)
     })
   }
 })

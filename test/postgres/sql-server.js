@@ -7,13 +7,15 @@ import { httpCache as plugin } from 'herdless/fastify'
 import { trackPostgres } from 'herdless/postgres'
 import { redisStore } from 'herdless/redis'
 import pg from 'pg'
+import { asPool, newSql } from '../support/postgres-js.js'
 import { textOf } from './random-sql.js'
 
-const { framework, database, redis, namespace, options } = JSON.parse(process.argv[2])
+const { framework, database, redis, namespace, options, postgresJs } = JSON.parse(process.argv[2])
 const store = [memoryStore(), redisStore(redis, { namespace, lease: '5s' })]
 const cache = createCache({ store, breaker: { timeout: '10s' } })
-await trackPostgres(cache, pg, options)
-const pool = new pg.Pool({ connectionString: database, max: 2 })
+const instance = postgresJs && (await newSql(postgresJs, database))
+await trackPostgres(cache, instance ?? pg, options)
+const pool = instance ? asPool(instance) : new pg.Pool({ connectionString: database, max: 2 })
 
 const query = async (sql) => `rows: ${textOf((await pool.query(JSON.parse(sql))).rows)}`
 const value = cache.wrap(query)

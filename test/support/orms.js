@@ -65,9 +65,10 @@ export const ORMS = {
     return on(root)
   },
 
-  async Drizzle(url) {
+  /** With `sql`, it runs on that instance of postgres.js. */
+  async Drizzle(url, sql) {
     const { eq } = await import('drizzle-orm')
-    const { drizzle } = await import('drizzle-orm/node-postgres')
+    const { drizzle } = await import(`drizzle-orm/${sql ? 'postgres-js' : 'node-postgres'}`)
     const { integer, pgTable, serial, text } = await import('drizzle-orm/pg-core')
     const brands = pgTable('brands', { id: integer().primaryKey(), name: text() })
     const products = pgTable('products', {
@@ -94,7 +95,7 @@ export const ORMS = {
       dropBrand: (id) => db.delete(brands).where(eq(brands.id, id)),
       transaction: (work) => db.transaction((inner) => work(on(inner))),
     })
-    return on(drizzle(newPool(url), { schema: { products } }))
+    return on(drizzle(sql ?? newPool(url), { schema: { products } }))
   },
 
   async Kysely(url) {

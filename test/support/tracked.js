@@ -2,6 +2,7 @@ import { trackPostgres } from 'herdless/postgres'
 import pg from 'pg'
 import { newCache } from './caches.js'
 import { later } from './cleanup.js'
+import { asPool, newSql } from './postgres-js.js'
 import { newDatabase } from './servers.js'
 
 export const SHOP = `
@@ -19,7 +20,8 @@ export function newPool(url, options) {
 
 /** A client of the pool, which goes back when the test ends. */
 export async function checkOut(pool) {
-  const client = (await pool.connect()).on('error', () => {})
+  const client = await pool.connect()
+  client.on?.('error', () => {})
   later(() => client.release(true))
   return client
 }
@@ -27,17 +29,22 @@ export async function checkOut(pool) {
 export const warningsOf = (cache) =>
   cache.logger.events('config.warning').map(({ message }) => message)
 
-/** A database, a cache, and a pool that it tracks. `database.query` goes past the tracking. */
+/**
+ * A database, a cache, and a pool that it tracks. `database.query` goes past the tracking. With
+ * `postgresJs`, a version, the pool stands for `sql`.
+ */
 export async function startTracked({
   schema = SHOP,
   cache = newCache(),
   poolOptions,
+  postgresJs,
   ...options
 } = {}) {
   const database = await newDatabase()
   await database.query(schema)
-  const pool = newPool(database.url, poolOptions)
-  const tracker = await trackPostgres(cache, pool, options)
+  const sql = postgresJs && (await newSql(postgresJs, database.url, poolOptions))
+  const pool = sql ? asPool(sql) : newPool(database.url, poolOptions)
+  const tracker = await trackPostgres(cache, sql ?? pool, options)
   const run = (work) => (typeof work === 'function' ? work() : pool.query(...[work].flat()))
 
   /**
@@ -64,7 +71,7 @@ export async function startTracked({
     stop()
     return reason
   }
-  return { database, cache, pool, tracker, lostTo, refusalOf }
+  return { database, cache, pool, sql, tracker, lostTo, refusalOf }
 }
 
 export const READS = {

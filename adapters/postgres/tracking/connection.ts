@@ -1,10 +1,10 @@
 import type { EventEmitter } from 'node:events'
-import { isRecord } from '../../../src/options/check.js'
 import type { KnownSchemas, News } from '../../../src/sql/catalog/facts.js'
 import { Deliveries } from '../../../src/sql/deliveries.js'
-import type { Failure, Link, Outcome, Result, Status } from '../../../src/sql/driver.js'
+import type { Link, Outcome, Result, Status } from '../../../src/sql/driver.js'
 import { untraced } from '../../../src/telemetry/span.js'
 import { catalogQuery, nameQuery, newsIn } from '../catalog.js'
+import { failureOf, STATUSES } from '../outcomes.js'
 
 /** What tracking uses of a `pg.Client`. docs/internals/architecture.md lists the parts that are not public. */
 export interface PgClient extends EventEmitter {
@@ -51,17 +51,10 @@ interface Sent {
 /** The library's own clients. */
 export const unobserved = new WeakSet<object>()
 
-const STATUSES: Readonly<Record<string, Status>> = { I: 'idle', T: 'open', E: 'failed' }
 const MAX_ROWS = 2000
 const APART_MS = 60_000
 
 const nothingSent = (): Sent => ({ names: undefined, rows: [], skipped: 0 })
-
-function failureOf(error: unknown): Failure {
-  const { severity, code } = isRecord(error) ? error : ({} as Record<string, unknown>)
-  const isDefinite = typeof severity === 'string' && !/^(?:08|57P|58|XX|40003)/.test(String(code))
-  return { isDefinite, isSyntaxError: code === '42601' }
-}
 
 /** The severity may be in another language, so the codes of a shutdown count too. */
 function endsSession(error: Error): boolean {

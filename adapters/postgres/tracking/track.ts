@@ -3,6 +3,7 @@ import { type Cache, engineOf } from '../../../src/cache.js'
 import { checkTrackOptions, type TrackOptions } from '../../../src/sql/options.js'
 import { startTracking } from '../../../src/sql/tracking.js'
 import { POSTGRES } from '../dialect.js'
+import { isPostgresJs, prepareInstance } from '../postgres-js/instrument.js'
 import { loadParser } from '../statements/parser.js'
 import { followCopies } from './copies.js'
 import { instrumentClients, instrumentPools } from './instrument.js'
@@ -14,10 +15,11 @@ export interface TrackPostgresOptions extends TrackOptions {}
 
 type Class = abstract new (...args: never[]) => object
 
-/** The `pg` module, or one `pg.Pool`. */
+/** The `pg` module, one `pg.Pool`, or an instance of postgres.js. */
 export type PostgresDriver =
   | { readonly Client: Class; readonly Pool: Class }
   | { readonly totalCount: number; connect(): Promise<unknown> }
+  | { readonly options: object; unsafe(text: string): unknown; end(): Promise<void> }
 
 export interface PostgresTracker {
   /** Stops tracking, after which writes invalidate nothing. `cache.close()` also does this. */
@@ -37,7 +39,8 @@ function prototypesOf(given: unknown) {
   const pool = isPool ? (Object.getPrototypeOf(driver) as object) : driver.Pool?.prototype
   if (!client || !pool || !('query' in client) || !('connect' in pool)) {
     throw new TypeError(
-      "herdless: trackPostgres() needs the pg module (import pg from 'pg') or a pg.Pool.",
+      "herdless: trackPostgres() needs the pg module (import pg from 'pg') or a pg.Pool, " +
+        'or an instance of postgres.js.',
     )
   }
   if (!isSupportedClient(client)) {
@@ -54,7 +57,7 @@ function prototypesOf(given: unknown) {
  * before a write's commit resolves. It needs the package `libpg-query`.
  *
  * @example
- * await trackPostgres(cache, pg)
+ * await trackPostgres(cache, pg) // Or, for postgres.js: trackPostgres(cache, sql)
  * app.use(httpCache({ cache, ttl: '1h' }))
  */
 export async function trackPostgres(
@@ -64,6 +67,13 @@ export async function trackPostgres(
 ): Promise<PostgresTracker> {
   const engine = engineOf(cache, 'the cache')
   const settings = checkTrackOptions(options, POSTGRES.setUp)
+  if (isPostgresJs(driver)) {
+    const instrument = prepareInstance(driver)
+    await loadParser()
+    const stop = startTracking(engine, POSTGRES, { settings, covers: (one) => one === driver })
+    instrument()
+    return { close: () => Promise.resolve(stop()) }
+  }
   const { client, pool, only } = prototypesOf(driver)
   await loadParser()
   const members = new WeakSet(clientsOf(only))

@@ -1,4 +1,4 @@
-import pg from 'pg'
+import type pg from 'pg'
 import type { Engine } from '../../../src/engine/engine.js'
 import { type Invalidation, NOTHING } from '../../../src/entry/invalidation.js'
 import { RENEW_MS } from '../../../src/fleet/locks.js'
@@ -18,7 +18,7 @@ import {
   serverNameOf,
   type Settings,
 } from './set-up.js'
-import { unwatchedQuery } from './sql.js'
+import { quoted, unwatchedQuery } from './sql.js'
 
 const FIRST_RETRY_MS = 100
 const LONGEST_RETRY_MS = 5000
@@ -70,7 +70,7 @@ export class Listener {
       if (isChosen) await this.#listen(own)
       else this.#standBy()
     } catch (error) {
-      if (!isFirst || (client && !isMistake(error))) return this.#lost(client, error)
+      if (!isFirst || (client && !isMistake(error, settings))) return this.#lost(client, error)
       await this.close()
       throw new Error(`herdless: watchPostgres() cannot start: ${(error as Error).message}`, {
         cause: error,
@@ -97,7 +97,7 @@ export class Listener {
     const { channel, tables } = this.settings
     await this.#readCatalog(client, new Map())
     client.on('notification', ({ payload }) => this.#note(changeIn(payload, tables, this.#catalog)))
-    await client.query(`LISTEN ${pg.escapeIdentifier(channel)}`)
+    await client.query(`LISTEN ${quoted(channel)}`)
     if (client !== this.#client) return
     this.#failures = 0
     this.#beat(client, systemClock.monotonic())

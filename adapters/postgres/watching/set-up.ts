@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import pg from 'pg'
+import type pg from 'pg'
 import type { KnownSchemas } from '../../../src/sql/catalog/facts.js'
 import { withNews } from '../../../src/sql/catalog/source.js'
 import { systemClock } from '../../../src/time/system-clock.js'
@@ -9,6 +9,7 @@ import { checkQuery, installSql } from './sql.js'
 import type { Watched } from './tables.js'
 
 export interface Settings {
+  readonly driver: typeof pg
   readonly config: pg.ClientConfig
   readonly tables: readonly Watched[]
   readonly channel: string
@@ -23,13 +24,13 @@ const GRACE_MS = 100
 export class MissingTriggers extends Error {}
 
 /** True for errors that retrying cannot fix: a wrong password, database, table, column or grant. */
-export const isMistake = (error: unknown) =>
+export const isMistake = (error: unknown, { driver }: Settings) =>
   error instanceof MissingTriggers ||
-  (error instanceof pg.DatabaseError && /^(?:28|3[DF]|42)/.test(error.code ?? ''))
+  (error instanceof driver.DatabaseError && /^(?:28|3[DF]|42)/.test(error.code ?? ''))
 
 /** Throws if the URL is invalid, or names a certificate file that cannot be read. */
-export function newClient({ config, heartbeat }: Settings): pg.Client {
-  const client = new pg.Client({
+export function newClient({ driver, config, heartbeat }: Settings): pg.Client {
+  const client = new driver.Client({
     connectionTimeoutMillis: heartbeat,
     ...config,
     query_timeout: heartbeat,

@@ -1,8 +1,13 @@
 import { createHash } from 'node:crypto'
-import pg from 'pg'
 import type { Watched } from './tables.js'
 
-const { escapeIdentifier: quoted, escapeLiteral: literal } = pg
+export const quoted = (name: string) => `"${name.replaceAll('"', '""')}"`
+
+/** A backslash means the same in an E string whatever `standard_conforming_strings` is. */
+function literal(text: string): string {
+  const own = `'${text.replace(/['\\]/g, '$&$&')}'`
+  return text.includes('\\') ? ` E${own}` : own
+}
 
 /** A transaction that changes more rows than this in one table invalidates the whole table. */
 export const MAX_ROWS = 1000

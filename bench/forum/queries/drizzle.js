@@ -33,7 +33,7 @@ const comments = pgTable('comments', {
   body: text(),
 })
 const likes = pgTable('likes', { user_id: integer(), post_id: integer() })
-const schema = {
+export const schema = {
   users,
   posts,
   comments,
@@ -58,7 +58,10 @@ const summaries = {
 export default function (url) {
   const pool = new pg.Pool({ connectionString: url })
   later(() => pool.end())
-  const db = drizzle(pool, { schema })
+  return queriesOn(drizzle(pool, { schema }))
+}
+
+export function queriesOn(db) {
   return {
     async post(slug) {
       const post = await db.query.posts.findFirst({

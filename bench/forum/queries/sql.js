@@ -5,7 +5,11 @@ import { PAGE_SIZE } from '../schema.js'
 export default function (url) {
   const pool = new pg.Pool({ connectionString: url })
   later(() => pool.end())
-  const all = async (text, ...values) => (await pool.query(text, values)).rows
+  return queriesOn(async (text, ...values) => (await pool.query(text, values)).rows)
+}
+
+/** `all` takes a text and its values, and gives the rows. */
+export function queriesOn(all) {
   const one = async (...query) => (await all(...query))[0]
   return {
     async post(slug) {
