@@ -9,4 +9,3 @@ export function failureOf(error: unknown): Failure {
   const isDefinite = typeof severity === 'string' && !/^(?:08|57P|58|XX|40003)/.test(String(code))
   return { isDefinite, isSyntaxError: code === '42601' }
 }
-

@@ -7,10 +7,8 @@ import { newDatabase } from '../support/servers.js'
 import { times } from '../support/wait.js'
 import { randomSql, SCHEMA, textOf } from './random-sql.js'
 
-const ROUNDS = 40
-
 /** Sends reads and writes to two processes at once, and after each round checks every read. */
-export async function compareProcesses(seed, options, postgresJs) {
+export async function compareProcesses(seed, options, { postgresJs, rounds = 40 } = {}) {
   const random = seeded(seed)
   const sql = randomSql(random)
   const database = await newDatabase()
@@ -36,7 +34,7 @@ export async function compareProcesses(seed, options, postgresJs) {
   const ask = ({ query, as }) => random.pick(servers).get(`/read?as=${as}&sql=${encoded(query)}`)
   const old = []
   let hits = 0
-  for (let round = 0; round < ROUNDS; round++) {
+  for (let round = 0; round < rounds; round++) {
     // New reads are misses, so that their runs race with the writes.
     const racing = times(
       4,
@@ -59,5 +57,5 @@ export async function compareProcesses(seed, options, postgresJs) {
       if (/hit/.test(answers[at].headers['cache-status'])) hits++
     }
   }
-  return { old, hitRate: hits / (ROUNDS * reads.length) }
+  return { old, hitRate: hits / (rounds * reads.length) }
 }

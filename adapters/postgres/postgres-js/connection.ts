@@ -43,15 +43,23 @@ export interface Version {
 export const listsIn = (value: unknown) =>
   (Array.isArray(value) && !('command' in value) ? value : [value]) as readonly RowList[]
 
+/** True if a query ends soon and by itself, and leaves no transaction open. */
+const isPlain = ({ query, statements }: Sent) =>
+  !(query.cursorFn || query.streaming || query.onlyDescribe) &&
+  statements.every(({ control, opaque }) => !control && !opaque)
+
 /** One connection of postgres.js, from when it opens until it closes. */
 export abstract class Connection implements Link {
   readonly login: string
   abstract readonly address: string
   abstract readonly status: Status | undefined
-  abstract readonly isIdle: boolean
+  /** False if a query of the library's own could not be sent, or would upset the driver. */
+  protected abstract readonly isUsable: boolean
   /** The queries that the server may still be working on. */
   protected readonly running = new Map<Query, Sent>()
   protected isClosed = false
+  /** Each sends a query of the library's own that is waiting for its place in the pipeline. */
+  readonly #unsent = new Set<() => void>()
   readonly #events = new EventEmitter().setMaxListeners(0)
   readonly #deliveries = new Deliveries(this.#events, () => false)
   /** Whom a result was last handed to, until the code that awaits it has had its turn. */
@@ -63,6 +71,13 @@ export abstract class Connection implements Link {
   ) {
     const { user, database, connection } = sql.options
     this.login = JSON.stringify([user, database, connection])
+  }
+
+  /** A busy pool pipelines its queries, so a connection may never be without one. See `#ask`. */
+  get isIdle(): boolean {
+    if (this.status !== 'idle' || this.isClosed || !this.isUsable) return false
+    for (const sent of this.running.values()) if (!isPlain(sent)) return false
+    return true
   }
 
   /** Undefined if the driver could not build the query. */
@@ -84,6 +99,7 @@ export abstract class Connection implements Link {
   }
 
   add(sent: Sent): void {
+    this.#sendUnsent()
     this.running.set(sent.query, sent)
   }
 
@@ -104,7 +120,12 @@ export abstract class Connection implements Link {
 
   protected remove(query: Query): void {
     this.running.delete(query)
+    if (this.running.size === 0) this.#sendUnsent()
     if (!this.isClosed) this.#events.emit('over')
+  }
+
+  #sendUnsent(): void {
+    for (const send of this.#unsent) send()
   }
 
   /** Calls `deliver` once `waits` have settled, in the order in which the driver gave its answers. */
@@ -121,6 +142,7 @@ export abstract class Connection implements Link {
   close(): void {
     if (this.isClosed) return
     this.isClosed = true
+    this.#sendUnsent()
     // The driver has settled the query of a stream already, and does not tell it of this.
     for (const sent of [...this.running.values()])
       if (sent.isStream) sent.end({ error: new Error('The connection was closed') })
@@ -132,11 +154,11 @@ export abstract class Connection implements Link {
   }
 
   askName(ms: number): Promise<string> {
-    return this.ask(nameQuery(ms), ms)
+    return this.#ask(nameQuery(ms), ms)
   }
 
   askCatalog(known: KnownSchemas, ms: number): Promise<News> {
-    return this.ask(catalogQuery(known, ms), ms).then(newsIn)
+    return this.#ask(catalogQuery(known, ms), ms).then(newsIn)
   }
 
   /** An instance cannot open a connection outside its pool. A transaction has one of those to itself. */
@@ -152,15 +174,26 @@ export abstract class Connection implements Link {
     return runFor(undefined, () => this.sql.begin(read)).then(newsIn)
   }
 
-  /** Gives the one value of a query as text. */
-  protected ask(text: string, ms: number): Promise<string> {
+  /**
+   * Gives the one value of a query as text. It is sent when the running queries have ended, or else
+   * ahead of the next one. At any other time it could land inside a query that takes two round
+   * trips, or keep the driver from retrying the last one.
+   */
+  #ask(text: string, ms: number): Promise<string> {
     return new Promise<string>((resolve, reject) => {
-      const cancel = systemClock.after(2 * ms, () => reject(new Error('The server did not answer')))
-      this.sendOwn(
-        text,
-        (value) => (cancel(), resolve(value)),
-        (error) => (cancel(), reject(error as Error)),
-      )
+      const fail = (error: unknown) => {
+        cancel()
+        this.#unsent.delete(send)
+        reject(error)
+      }
+      const send = () => {
+        this.#unsent.delete(send)
+        if (this.isIdle) this.sendOwn(text, (value) => (cancel(), resolve(value)), fail)
+        else fail(new Error('The connection was closed'))
+      }
+      const cancel = systemClock.after(2 * ms, () => fail(new Error('The server did not answer')))
+      if (this.running.size === 0) send()
+      else this.#unsent.add(send)
     })
   }
 

@@ -6,9 +6,19 @@ import { POSTGRES } from '../dialect.js'
 import { withoutLiterals } from '../statements/literals.js'
 import { statementsIn } from '../statements/parser.js'
 import type { Answer, Connection, Sent, Version } from './connection.js'
-import { type Callback, delayFinish, intercept, type Query, type Query4, type Sql } from './internals.js'
+import {
+  type Callback,
+  delayFinish,
+  intercept,
+  type Query,
+  type Query4,
+  type Sql,
+} from './internals.js'
 
 const { observers } = POSTGRES
+
+const isThenable = (value: unknown): value is { then: Callback } =>
+  typeof (value as { then?: unknown } | null | undefined)?.then === 'function'
 
 /** A tracked instance of postgres.js. */
 export interface Instance {
@@ -33,6 +43,8 @@ export class FollowedQuery implements Sent {
   readonly #confirmations: Promise<unknown>[]
   /** Lets a stream end. It is set if the stream got there before the call did. */
   #endStream: (() => void) | undefined
+  /** What the app's callback for rows has thrown. */
+  #thrown: unknown
   readonly #parts: readonly FollowedQuery[] | undefined
 
   constructor(
@@ -106,8 +118,25 @@ export class FollowedQuery implements Sent {
       // The run may answer from its first rows, so it needs its tags now.
       if (isFirst) this.#preview()
       isFirst = false
-      return runFor(this.#owner, () => callback.apply(this.query, args))
+      let result: unknown
+      try {
+        result = runFor(this.#owner, () => callback.apply(this.query, args))
+      } catch (error) {
+        throw (this.#thrown = error)
+      }
+      if (!isThenable(result)) return result
+      // The callback may return a lazy query, which is set off by the driver's `await`.
+      const then = (resolve: Callback, reject: Callback) =>
+        runFor(this.#owner, () =>
+          result.then(resolve, (error: unknown) => reject((this.#thrown = error))),
+        )
+      return { then }
     }
+  }
+
+  /** A callback may throw the server's error for another query, while this one goes on to commit. */
+  #own(answer: Answer): Answer {
+    return 'error' in answer && answer.error === this.#thrown ? { error: undefined } : answer
   }
 
   #preview(): void {
@@ -124,7 +153,7 @@ export class FollowedQuery implements Sent {
       this.#isSettled = true
       return connection.inTurn(this.#owner, [], settle)
     }
-    if (this.#hasEnded) connection.answeredAgain?.(this, answer)
+    if (this.#hasEnded) connection.answeredAgain?.(this, this.#own(answer))
     else this.end(answer)
     // Version 3 can settle a query twice, and the second must not overtake a first that is held.
     if (this.#isSettled) return
@@ -153,7 +182,7 @@ export class FollowedQuery implements Sent {
     if (this.#hasEnded || !connection) return
     this.#hasEnded = true
     const isGivenBack = connection.isGivenBack(this.query)
-    const outcome = connection.outcomeOf(this, answer)
+    const outcome = connection.outcomeOf(this, this.#own(answer))
     const later = (confirmed: Promise<unknown>) => void this.#confirmations.push(confirmed)
     this.#waits = runFor(undefined, () =>
       this.#watches

@@ -1,7 +1,7 @@
 import { ownQueries } from './connection.js'
 import { FollowedQuery, type Instance } from './followed-query.js'
-import { instanceKeyOf, isSql, type Query, type Sql, versionOf } from './internals.js'
-import { Version3 } from './version-3.js'
+import { instanceKeyOf, isSql, isTypesQuery, type Query, type Sql, versionOf } from './internals.js'
+import { revealEarly, Version3 } from './version-3.js'
 import { Version4 } from './version-4.js'
 
 const instances = new WeakMap<object, Instance>()
@@ -59,6 +59,7 @@ function followQueries(prototype: Query): void {
       const key = instanceKeyOf(this)
       const instance = key && instances.get(key)
       if (instance) new FollowedQuery(this, instance)
+      else if (isTypesQuery(this)) revealEarly(this)
     }
     return handle.call(this)
   }

@@ -30,6 +30,7 @@ export interface Query {
   state: Backend | null
   isRaw?: boolean | 'values'
   readonly onlyDescribe?: boolean
+  readonly streaming?: boolean
   cursorFn?: Callback
   forEachFn?: Callback
   handle(): unknown
@@ -37,7 +38,7 @@ export interface Query {
 
 export interface Query3 extends Query {
   /** All the queries of one instance have the same function here, until they are cancelled. */
-  canceller: object | null
+  canceller: object | null | undefined
   options: { readonly onexecute?: ((connection: Connection3) => unknown) | undefined }
   readonly string: string
   /** The driver replaces each with its text as it sends them. */
@@ -98,10 +99,8 @@ export interface Connection4 {
   readonly host: string | null
   readonly port: number
   readonly sent: Exchange[]
-  readonly pending: readonly Exchange[]
   readonly closed: unknown
   readonly closing: boolean
-  readonly cancelling: number
   readonly lease: { readonly kind: string; release(): void } | null
   status: string
   simple(query: Query4, text: string): void
@@ -153,8 +152,12 @@ export function versionOf(sql: Sql): 3 | 4 | undefined {
 export const instanceKeyOf = (query: Query) =>
   (query as Query3).canceller ?? (query as Query4).handler.options
 
+/** True for the query for the array types, which version 3 sends first on each new connection. */
+export const isTypesQuery = (query: Query): query is Query3 =>
+  'canceller' in query && query.canceller === undefined
+
 export const isConnection4 = (connection: object) =>
-  hasAll(connection, 'sent pending status lease simple ref')
+  hasAll(connection, 'sent status lease simple ref')
 
 /** A column's name before `transform.column` changed it. Only version 4 keeps that. */
 export const serverNameOf = (column: Column) => column._name ?? column.name

@@ -27,7 +27,8 @@ const LONGEST_ARRAY = 100_000
 function scalarOf(text: string, type: number | undefined): unknown {
   if (type === TEXT) return text
   if (type === INTEGER) return /^(?:0|-?[1-9]\d*)$/.test(text) ? text : undefined
-  if (type === UUID) return /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/.test(text) ? text : undefined
+  if (type === UUID)
+    return /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/.test(text) ? text : undefined
   if (type === BOOLEAN && /^(?:t|f|true|false)$/.test(text)) return text.startsWith('t')
   return undefined
 }

@@ -19,6 +19,14 @@ const codeOf = (error: unknown) => (error as { code?: unknown } | undefined)?.co
 const isFinal = (answer: Answer) =>
   'value' in answer || (answer.error as { severity?: unknown } | undefined)?.severity === 'ERROR'
 
+const revealed = new WeakMap<Backend, Connection3>()
+
+/** Learns a connection before the app's first query, so that the catalog can go ahead of a first BEGIN. */
+export function revealEarly(query: Query3): void {
+  const onexecute = (driver: Connection3) => query.state && revealed.set(query.state, driver)
+  query.options = { ...query.options, onexecute }
+}
+
 export class Version3 implements Version {
   readonly settlers = ['resolve', 'reject'] as const
   readonly nameOf: (column: Column) => string
@@ -34,7 +42,8 @@ export class Version3 implements Version {
     const earlier = this.#connections.get(state)
     if (earlier?.isStill(state)) return earlier
     earlier?.close()
-    const connection = new ConnectionOf3(this.sql, this, state.pid, earlier?.driver)
+    const driver = earlier?.driver ?? revealed.get(state)
+    const connection = new ConnectionOf3(this.sql, this, state.pid, driver)
     this.#connections.set(state, connection)
     return connection
   }
@@ -95,10 +104,10 @@ class ConnectionOf3 extends Connection {
     return !this.isClosed && pid === this.pid
   }
 
-  get isIdle(): boolean {
+  protected get isUsable(): boolean {
     // With no room in the pipeline, the driver fails a BEGIN that is behind another query.
     const hasRoom = this.sql.options.max_pipeline > 1 || this.#isAnswering
-    return this.running.size === 0 && this.status === 'idle' && this.#canSend && hasRoom
+    return this.#canSend && hasRoom
   }
 
   get #canSend(): boolean {
@@ -125,28 +134,39 @@ class ConnectionOf3 extends Connection {
     if (sent.statements.some(({ opaque }) => opaque) && CONTROL_WORD.test(query.string))
       this.#unreadable.add(query)
     this.#hasSeenBegin ||= sent.statements.some(({ control }) => control?.kind === 'begin')
-    if (query.cursorFn) return
-    this.#endRow.set(query, this.#rows.tapQuery(query))
-    if (!this.driver) this.#reveal(query)
+    if (!query.cursorFn) this.#endRow.set(query, this.#rows.tapQuery(query))
+    if (this.driver) this.#noticeEarlierBegin()
+    else this.#reveal(query)
+  }
+
+  /** A transaction of `sql.begin` may have begun before tracking did. */
+  #noticeEarlierBegin(): void {
+    const reserved = this.driver?.reserved
+    if (this.#hasSeenBegin || !reserved || reserved.release) return
+    this.#hasSeenBegin = true
+    this.status = 'open'
   }
 
   /**
-   * The driver shows its connection only to an `onexecute` option, and skips that for a query that it
-   * has to describe first. It has chosen what to send by now, so the flag can be off for a moment.
+   * The driver shows its connection only to an `onexecute` option, and skips that for a cursor and
+   * for a query that it describes first. It has chosen what to send, so both can be off for a moment.
    */
   #reveal(query: Query3): void {
-    const { options, describeFirst } = query
+    const { options, describeFirst, cursorFn } = query
     const restore = () => {
-      if (query.options !== options) Object.assign(query, { options, describeFirst })
+      if (query.options !== options) Object.assign(query, { options, describeFirst, cursorFn })
     }
     const onexecute = (driver: Connection3) => {
       restore()
       this.driver = driver
-      // The transaction began before tracking did.
-      if (driver.reserved && !driver.reserved.release && !this.#hasSeenBegin) this.status = 'open'
-      return !describeFirst && (!options.onexecute || options.onexecute(driver))
+      this.#noticeEarlierBegin()
+      return !describeFirst && !cursorFn && (!options.onexecute || options.onexecute(driver))
     }
-    Object.assign(query, { options: { ...options, onexecute }, describeFirst: false })
+    Object.assign(query, {
+      options: { ...options, onexecute },
+      describeFirst: false,
+      cursorFn: undefined,
+    })
     queueMicrotask(restore)
   }
 

@@ -116,10 +116,8 @@ class ConnectionOf4 extends Connection {
     if (sent && (sent.isStream || query.cursorFn)) sent.end(error ? { error } : { value: result })
   }
 
-  get isIdle(): boolean {
-    const { closed, closing, cancelling, pending } = this.driver
-    const isUsable = !closed && !closing && !cancelling && pending.length === 0
-    return this.running.size === 0 && this.status === 'idle' && isUsable
+  protected get isUsable(): boolean {
+    return !this.driver.closed && !this.driver.closing
   }
 
   textOf(query: Query): string | undefined {
