@@ -181,14 +181,14 @@ export abstract class Connection implements Link {
    */
   #ask(text: string, ms: number): Promise<string> {
     return new Promise<string>((resolve, reject) => {
-      const fail = (error: unknown) => {
+      const fail = (error: Error) => {
         cancel()
         this.#unsent.delete(send)
         reject(error)
       }
       const send = () => {
         this.#unsent.delete(send)
-        if (this.isIdle) this.sendOwn(text, (value) => (cancel(), resolve(value)), fail)
+        if (this.isIdle) this.sendOwn(text, (value) => (cancel(), resolve(value)), fail as Callback)
         else fail(new Error('The connection was closed'))
       }
       const cancel = systemClock.after(2 * ms, () => fail(new Error('The server did not answer')))
