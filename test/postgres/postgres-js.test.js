@@ -424,6 +424,9 @@ for (const version of [3, 4]) {
         reserved.release()
         const other = Object.assign(() => {}, sql, { unsafe: () => Promise.resolve() })
         expect(await refusal(other)).to.include('does not support this version')
+        // Until 3.4.11, anything with a `raw` was taken for a template.
+        const older = Object.assign(() => sql``, sql)
+        if (version === 3) expect(await refusal(older)).to.include('Use 3.4.11')
       })
 
       it('reports a query that it could not follow, and stores nothing from it', async () => {

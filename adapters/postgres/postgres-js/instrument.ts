@@ -27,7 +27,8 @@ export function prepareInstance(given: unknown): () => void {
   const number = versionOf(given)
   if (!number) {
     throw new TypeError(
-      'herdless: trackPostgres() does not support this version of postgres.js. Use 3.4 or 4.',
+      'herdless: trackPostgres() does not support this version of postgres.js. Use 3.4.11 or a ' +
+        'later 3.x, or 4.2 or a later 4.x.',
     )
   }
   return () => instrument(given, number)

@@ -127,6 +127,7 @@ export interface Options {
 
 /** An instance of postgres.js. */
 export interface Sql {
+  (helper: object): object
   readonly options: Options
   unsafe(text: string): Query
   begin(work: (sql: Pick<Sql, 'unsafe'>) => Promise<string>): Promise<string>
@@ -138,14 +139,18 @@ export const isSql = (given: unknown): given is Sql =>
 
 const hasAll = (object: object, keys: string) => keys.split(' ').every((key) => key in object)
 
-/** The package does not say its version, so this goes by a query that is never sent. */
+/**
+ * The package does not say its version, so this goes by queries that are never sent. Before 4.2, a
+ * connection hides what it has sent. Before 3.4.10, it takes a query before it has built it, which
+ * nothing shows; the nearest sign is that from 3.4.11 on, an object with `raw` is no template.
+ */
 export function versionOf(sql: Sql): 3 | 4 | undefined {
   const query = sql.unsafe('')
-  if (!('reserve' in sql) || !hasAll(query, 'handle executed active state')) return undefined
+  if (!hasAll(query, 'handle executed active state')) return undefined
   if (hasAll(query, 'fulfil fail built connection parts') && instanceKeyOf(query) === sql.options)
     return 4
   const isThird = hasAll(query, 'canceller statement signature') && Object.hasOwn(query, 'resolve')
-  return isThird ? 3 : undefined
+  return isThird && !('handle' in sql({ raw: [] })) ? 3 : undefined
 }
 
 /** An object that all the queries of one instance have, also inside its transactions. */

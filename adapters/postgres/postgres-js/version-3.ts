@@ -37,8 +37,9 @@ export class Version3 implements Version {
     this.nameOf = rememberNames(sql.options)
   }
 
-  connectionOf({ state }: Query): Connection | undefined {
-    if (!state) return undefined
+  connectionOf(query: Query): Connection | undefined {
+    const { state } = query
+    if (!state || !('string' in query)) return undefined
     const earlier = this.#connections.get(state)
     if (earlier?.isStill(state)) return earlier
     earlier?.close()
