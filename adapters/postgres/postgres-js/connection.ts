@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events'
+import { runFor } from '../../../src/flight/run-context.js'
 import type { KnownSchemas, News } from '../../../src/sql/catalog/facts.js'
+import { Deliveries } from '../../../src/sql/deliveries.js'
 import type { Link, Outcome, Status } from '../../../src/sql/driver.js'
 import type { Statement } from '../../../src/sql/statement.js'
-import { runFor } from '../../../src/flight/run-context.js'
 import { systemClock } from '../../../src/time/system-clock.js'
 import { catalogQuery, nameQuery, newsIn } from '../catalog.js'
-import { Deliveries } from '../tracking/deliveries.js'
 import type { Callback, Query, RowList, Sql } from './internals.js'
 
 const APART_MS = 60_000

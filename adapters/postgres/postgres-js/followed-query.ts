@@ -151,7 +151,8 @@ export class FollowedQuery implements Sent {
     if ('value' in answer && answer.value instanceof Stream) {
       this.#followStream(answer.value)
       this.#isSettled = true
-      return connection.inTurn(this.#owner, [], settle)
+      // A stream that was held back could fail before the app listens, which ends the process.
+      return settle()
     }
     if (this.#hasEnded) connection.answeredAgain?.(this, this.#own(answer))
     else this.end(answer)
