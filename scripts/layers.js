@@ -10,6 +10,7 @@ export const LAYERS = [
   ['src/http', 'src/flight', 'src/telemetry'],
   ['src/store'],
   ['src/fleet'],
+  ['src/cdn'],
   ['src/engine'],
   ['src/dependencies', 'src/checking'],
   ['src/read-through'],

@@ -4,7 +4,7 @@ import { readdirSync } from 'node:fs'
 /** The folders of `test/` by group. Any other folder is in `behaviour`, so none can be left out. */
 const GROUPS = {
   behaviour: [],
-  servers: ['adapters', 'fleet', 'formats', 'mongodb', 'mysql', 'operations', 'postgres'],
+  servers: ['adapters', 'cdn', 'fleet', 'formats', 'mongodb', 'mysql', 'operations', 'postgres'],
   installed: ['docs', 'examples', 'installed'],
   simulation: ['simulation'],
   package: ['package'],
@@ -21,6 +21,7 @@ const SLOW = [
   'fleet/processes',
   'fleet/failover',
   'fleet/outage',
+  'cdn/fleet',
   'installed/loaders',
   'fleet/',
   'installed/',

@@ -1,3 +1,4 @@
+import { type CdnOptions, checkCdn } from './cdn/options.js'
 import type { Clock } from './time/clock.js'
 import { boolean, count, fields, invalid, oneOf, text, withMethods } from './options/check.js'
 import { type Duration, duration, positiveDuration } from './options/duration.js'
@@ -50,6 +51,8 @@ export interface CacheOptions extends TelemetryOptions {
    * invalidation that covers it expires when the time is up, with no stale window. Default 0.
    */
   replicaLag?: Duration
+  /** Purges a CDN of the responses under `cdnTtl` after each invalidation. Default: none. */
+  cdn?: CdnOptions
   /** Settings of each store's circuit breaker, which stops calls to a failing store. */
   breaker?: {
     /**
@@ -81,6 +84,7 @@ export const checkCacheOptions = fields({
   values: checkDefaults,
   observeValues: boolean,
   replicaLag: duration,
+  cdn: checkCdn,
   breaker: fields({ timeout: positiveDuration, threshold: count, maxBackoff: positiveDuration }),
   ...TELEMETRY_CHECKS,
   clock: withMethods<Clock>(['now', 'monotonic', 'after'], 'a clock'),

@@ -15,6 +15,7 @@ import { boolean, type Check, fields, invalid, isRecord, listOf, text } from './
 import { memoryStore } from './store/memory-store.js'
 import type { CacheEvent, EventType } from './telemetry/events.js'
 import type { Health } from './telemetry/health.js'
+import type { InvalidationSource } from './telemetry/invalidation.js'
 import { LEVELS } from './telemetry/log.js'
 import { Reporter } from './telemetry/reporter.js'
 import { Statistics, type Stats, type StatsOptions } from './telemetry/stats/statistics.js'
@@ -41,13 +42,15 @@ export interface InvalidateOptions {
   pattern?: string
   /** Only marks entries stale, so that their stale windows still apply. */
   soft?: boolean
+  /** Also waits for the first purge of the `cdn`, for 10 s at most, and reports it as `purged`. */
+  waitForPurge?: boolean
 }
 
 export interface Cache extends ValueCache, RunMethods {
   /** No request that begins after this resolves as confirmed gets what it covers. */
   invalidate(options: InvalidateOptions): Promise<InvalidateResult>
   /** Invalidates everything, and frees the space. */
-  clear(): Promise<InvalidateResult>
+  clear(options?: Pick<InvalidateOptions, 'waitForPurge'>): Promise<InvalidateResult>
   /** A snapshot of this process's figures. All counts are 0 under `metrics: false`. */
   stats(options?: StatsOptions): Stats
   resetStats(): void
@@ -72,6 +75,7 @@ const checkInvalidation = fields({
   keys: listOf(text, "['product:7']"),
   pattern: text,
   soft: boolean,
+  waitForPurge: boolean,
 })
 
 /** Checks the options of `invalidate()`, and gives what they cover. */
@@ -80,6 +84,18 @@ export function invalidationFrom(given: unknown): Invalidation {
   if (!(targets.tags ?? targets.paths ?? targets.keys ?? targets.pattern))
     throw invalid('invalidate()', given, 'Give tags, paths, keys or a pattern, or call clear().')
   return requestedInvalidation(targets)
+}
+
+/** Makes an invalidation through `send`, and waits for the CDN too if that is wanted. */
+export async function resultOf(
+  source: InvalidationSource,
+  waitsForPurge: boolean,
+  send: (source: InvalidationSource) => boolean | Promise<boolean>,
+): Promise<InvalidateResult> {
+  let outcome: Promise<boolean> | undefined
+  const onPurge = (own: Promise<boolean>) => void (outcome = own)
+  const confirmed = await keptAlive(send(waitsForPurge ? { ...source, onPurge } : source))
+  return outcome ? { confirmed, purged: await keptAlive(outcome) } : { confirmed }
 }
 
 const BY_CODE = { cause: 'code' } as const
@@ -136,6 +152,7 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
     reporter,
     breaker: { ...DEFAULT_BREAKER, ...breaker },
     replicaLag: checked.replicaLag ?? 0,
+    cdn: enabled ? checked.cdn : undefined,
     version: checked.version,
     isEnabled: enabled,
     runLimit: enabled ? checked.maxConcurrentRuns : undefined,
@@ -151,14 +168,23 @@ function cacheIn(group: InvalidationGroup, options: CacheOptions): Cache {
   let closing: Promise<void> | undefined
   const stats = (given: StatsOptions = {}) =>
     statistics.snapshot([engine.gauges], clock.monotonic(), given)
+  // `clear` may be passed as a callback, and so be given anything.
+  const waitsForPurge = (given: { waitForPurge?: unknown } | undefined) => {
+    if (given?.waitForPurge !== true) return false
+    if (!checked.cdn) throw invalid('waitForPurge', true, 'Give createCache() a cdn, or remove it.')
+    return true
+  }
   const cache: Cache = {
     ...valueCacheOf(new Values(engine, values, checked.observeValues), stats),
     ...runMethodsOf(engine),
     async invalidate(given) {
-      const confirmed = engine.invalidations.invalidate(invalidationFrom(given), BY_CODE)
-      return { confirmed: await keptAlive(confirmed) }
+      const invalidation = invalidationFrom(given)
+      const send = (source: InvalidationSource) =>
+        engine.invalidations.invalidate(invalidation, source)
+      return resultOf(BY_CODE, waitsForPurge(given), send)
     },
-    clear: async () => ({ confirmed: await keptAlive(engine.clear(BY_CODE)) }),
+    clear: async (given) =>
+      resultOf(BY_CODE, waitsForPurge(given), (source) => engine.clear(source)),
     stats,
     resetStats() {
       reporter.discardTallies()

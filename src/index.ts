@@ -34,3 +34,4 @@ export type {
   WrapSyncOptions,
 } from './values/options.js'
 export type { Wrapped } from './values/wrap.js'
+export type { CdnOptions } from './cdn/options.js'

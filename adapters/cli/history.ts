@@ -34,11 +34,11 @@ export const history: Command = {
         ])
         await output.write(csv([[...fields, 'targets'], ...rows]))
       } else {
-        const rows = items.map(({ time, cause, detail = '', process, soft, targets }) => [
+        const rows = items.map(({ time, cause, detail = '', process, soft, targets, purge }) => [
           time,
           `${cause} ${detail}`.trim(),
           process,
-          listed(targets) + (soft ? ' (soft)' : ''),
+          listed(targets) + (soft ? ' (soft)' : '') + (purge ? ` (CDN purge ${purge})` : ''),
         ])
         await output.write(output.table(['TIME', 'CAUSE', 'PROCESS', 'TARGETS'], rows))
       }

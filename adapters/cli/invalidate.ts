@@ -72,7 +72,7 @@ export const invalidate: Command = {
       const before = await target
         .preview({ ...previewed, limit: 1, scan: COUNTED })
         .catch(() => undefined)
-      const { confirmed } = await (all && !soft
+      const { confirmed, purged } = await (all && !soft
         ? target.clear()
         : target.invalidate(all ? { pattern: '*', soft } : { ...targets, soft }))
       if (!confirmed)
@@ -82,6 +82,12 @@ export const invalidate: Command = {
       if (target.isUnused && !args.has('yes'))
         throw new Error('so nothing was invalidated. If that is as it should be, pass --yes.')
       process.stdout.write('Invalidated, and confirmed.\n')
+      if (purged === false)
+        throw new Error(
+          'the CDN is not purged yet. The app keeps trying, and history shows when it is.',
+        )
+      if (purged) process.stdout.write('The CDN is purged.\n')
+      else if (target.hasCdn) process.stdout.write('The app will purge its CDN in a few seconds.\n')
       if (!all && before?.total === 0 && before.gaps.length === 0)
         warn('no entry that can be seen from here matched it. Check the spelling with list.')
       return 0

@@ -2,7 +2,6 @@ import { userInfo } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { CacheOptions } from '../../src/cache-options.js'
 import { createCache, engineOf } from '../../src/cache.js'
-import type { Engine } from '../../src/engine/engine.js'
 import { memoryOf } from '../../src/store/memory-store.js'
 import { type Operations, operationsOn } from '../../src/operations/operations.js'
 import { gather, observe } from '../../src/operations/overview.js'
@@ -39,6 +38,8 @@ export interface Target extends Operations {
   readonly errors: ReadonlyMap<string, string>
   /** True if no live process answers through the store, and it holds no entry. */
   readonly isUnused: boolean
+  /** True if a process that answers through the store purges a CDN of what it hears. */
+  readonly hasCdn?: boolean
 }
 
 async function optionsFor(args: Arguments): Promise<CacheOptions> {
@@ -70,13 +71,10 @@ function login(): string | undefined {
 
 /** A mistyped namespace looks just like an empty cache, so every verb says when it meets one. */
 async function warnIfUnused(
-  engine: Engine,
   operations: Operations,
   args: Arguments,
+  { reports, silent, cutOff }: Awaited<ReturnType<typeof gather>>,
 ): Promise<boolean> {
-  // Without a coordinator, nobody can be asked.
-  if (!engine.peers) return false
-  const { reports, silent, cutOff } = await gather(engine, { path: '' })
   if (reports.length + silent > 0 || cutOff) return false
   const { total, gaps } = await operations.page({ limit: 1, scan: 100 })
   const isEmpty = total === 0 && gaps.length === 0
@@ -141,8 +139,11 @@ export async function withTarget<T>(
       cause: 'command',
       detail: login(),
     })
-    const isUnused = !down && (await warnIfUnused(engine, operations, args))
-    return await work({ ...operations, errors, isUnused })
+    // Without a coordinator, nobody can be asked.
+    const answers = !down && engine.peers ? await gather(engine, { path: '' }) : undefined
+    const isUnused = answers !== undefined && (await warnIfUnused(operations, args, answers))
+    const hasCdn = answers?.reports.some(({ health }) => health.cdn)
+    return await work({ ...operations, errors, isUnused, hasCdn })
   } finally {
     await cache.close()
   }

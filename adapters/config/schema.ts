@@ -65,6 +65,9 @@ const RULE: Record<
     duration,
   ),
   clientTtl: about('How long browsers may keep a copy.', duration),
+  cdnTtl: about('How long a CDN may keep a public response.', duration),
+  errorStatuses: about('Statuses that count as failures, as every 5xx does.', list(count)),
+  streamWait: about('How long concurrent misses wait for a streamed body.', duration),
   jitter: about('Shortens each lifetime at random.', any(share, duration)),
   refreshAhead: about('A hit this near to expiry starts a refresh.', any(share, duration)),
   handlerTimeout: about(

@@ -39,6 +39,7 @@ const OF_CACHE: Record<keyof CacheOptions, true> = {
   values: true,
   observeValues: true,
   replicaLag: true,
+  cdn: true,
   breaker: true,
   clock: true,
   name: true,

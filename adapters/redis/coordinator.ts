@@ -19,6 +19,7 @@ import { systemClock } from '../../src/time/system-clock.js'
 import { RedisBoard } from './board.js'
 import { type Commands, pause } from './commands.js'
 import type { Keys } from './keys.js'
+import { RedisPurges } from './purges.js'
 import { unlockedMessage, validityIn } from './replies.js'
 import { APPEND, CHECK, LEAVE, LOCK, MEMBERS, RENEW, TRACK, UNLOCK } from './scripts/index.js'
 import { CHECKING } from './scripts/epoch.js'
@@ -36,6 +37,7 @@ export class RedisCoordinator implements Coordinator {
   readonly clock = systemClock
   readonly reach = 'network'
   readonly board: RedisBoard
+  readonly purges: RedisPurges
   #member = ''
   #listener: Listener | undefined
   #subscriber: Subscriber | undefined
@@ -51,6 +53,7 @@ export class RedisCoordinator implements Coordinator {
     readonly shortcuts: RedisShortcuts,
   ) {
     this.board = new RedisBoard(commands, keys, () => this.#member)
+    this.purges = new RedisPurges(commands, keys)
   }
 
   get connection(): Connection {

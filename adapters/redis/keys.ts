@@ -7,7 +7,7 @@ export const markerId = (tag: string) => digest(tag).slice(0, 22)
  * brace in them cannot act as a Cluster hash tag.
  */
 export class Keys {
-  /** The state, leases, log and patterns keys. These are the only keys that never expire. */
+  /** The state, leases, log and patterns keys. They never expire. */
   readonly fixed: readonly [string, string, string, string]
   readonly channel: string
   readonly #spread: string
@@ -50,6 +50,10 @@ export class Keys {
   /** Counters of different epochs cannot be compared, so each has a board of its own. */
   board(epoch: string): string {
     return `${this.#together}b:${epoch}`
+  }
+
+  get purges(): string {
+    return `${this.#together}purges`
   }
 
   probe(name: string): string {

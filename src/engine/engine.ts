@@ -1,3 +1,5 @@
+import { Cdn } from '../cdn/cdn.js'
+import type { CdnSettings } from '../cdn/options.js'
 import { digest } from '../entry/digest.js'
 import type { Entry } from '../entry/entry.js'
 import { EVERYTHING, type Invalidation } from '../entry/invalidation.js'
@@ -43,6 +45,7 @@ export interface EngineSettings extends Topology {
   readonly reporter: Reporter
   readonly breaker: BreakerSettings
   readonly replicaLag: number
+  readonly cdn: CdnSettings | undefined
   readonly version: string | undefined
   readonly isEnabled: boolean
   readonly runLimit: RunLimit | undefined
@@ -68,6 +71,7 @@ export class Engine {
   readonly flights: Flights
   /** Undefined unless a store coordinates this process with others. */
   readonly peers: Peers | undefined
+  readonly cdn: Cdn | undefined
   readonly gauges: CacheGauges
   /** The cache's `enabled`. */
   readonly isEnabled: boolean
@@ -114,6 +118,7 @@ export class Engine {
     const { fleet } = this
     const memory = tiers[0] && !tierSpecs[0]?.serves ? memoryOf(tiers[0].store)?.map : undefined
     const validator = fleet ?? this.#tagVersions ?? ownValidator(group.log)
+    this.cdn = settings.cdn && new Cdn(settings.cdn, clock, reporter, fleet)
     this.invalidations = new Invalidations(
       group,
       fleet,
@@ -121,6 +126,7 @@ export class Engine {
       clock,
       reporter,
       settings.replicaLag,
+      this.cdn,
     )
     this.entries = new Entries(tiers, memory, validator, this.invalidations, this)
     this.freezesAfterAnswer = this.entries.remote !== undefined && isOnLambda()
@@ -131,7 +137,14 @@ export class Engine {
       name: reporter.name,
       monotonic: () => clock.monotonic(),
       health: () =>
-        healthOf(tiers, fleet, this.#tagVersions, this.#state === 'closed', this.sql?.lateWrites),
+        healthOf(
+          tiers,
+          fleet,
+          this.#tagVersions,
+          this.#state === 'closed',
+          this.sql?.lateWrites,
+          this.cdn?.health,
+        ),
       usage: () => this.entries.local?.usage() ?? [],
     }
     reporter.attach(this.gauges)
@@ -238,6 +251,7 @@ export class Engine {
     await this.entries.close()
     for (const callback of this.#afterClose.splice(0)) callback()
     await this.invalidations.close()
+    await this.cdn?.close()
     for (const tier of this.entries.tiers) await tier.close()
     await this.reporter.detach(this.gauges)
   }
@@ -249,9 +263,13 @@ export class Engine {
       storedName: this.storedName,
       doubt: () => {
         this.invalidations.doubt()
+        this.cdn?.repeat(EVERYTHING)
         this.#onInvalidated(EVERYTHING)
       },
-      record: (invalidation, at, by) => {
+      sending: (invalidation) => (this.cdn?.repeat(invalidation), this.cdn !== undefined),
+      record: (invalidation, at) => {
+        const { by, isPurged } = invalidation
+        if (!isPurged) this.cdn?.repeat(invalidation)
         // `at` comes from another clock. If it lay ahead, a softened entry would stay fresh until then.
         const now = this.now()
         group.record(invalidation, Math.min(at, now), now)

@@ -1,7 +1,7 @@
 import type { Fleet } from '../fleet/fleet.js'
 import type { TagVersions } from '../fleet/tag-versions.js'
 import type { Tier } from '../store/tier.js'
-import type { Health, TierHealth } from '../telemetry/health.js'
+import type { CdnHealth, Health, TierHealth } from '../telemetry/health.js'
 
 export function healthOf(
   all: readonly Tier[],
@@ -9,6 +9,7 @@ export function healthOf(
   tagVersions: TagVersions | undefined,
   closed: boolean,
   lateWrites: number | undefined,
+  cdn: CdnHealth | undefined,
 ): Health {
   const tiers = all.map((tier): TierHealth => {
     const own = fleet?.tier === tier ? fleet : undefined
@@ -22,8 +23,13 @@ export function healthOf(
     }
   })
   const status = closed ? 'closed' : statusOf(tiers, fleet)
-  if (lateWrites === undefined) return { status, tiers }
-  return { status: status === 'ok' && lateWrites > 0 ? 'degraded' : status, tiers, lateWrites }
+  const isBehind = Boolean(lateWrites) || cdn?.isFailing === true
+  return {
+    status: status === 'ok' && isBehind ? 'degraded' : status,
+    tiers,
+    ...(lateWrites !== undefined && { lateWrites }),
+    ...(cdn && { cdn }),
+  }
 }
 
 function statusOf(tiers: readonly TierHealth[], fleet: Fleet | undefined): Health['status'] {

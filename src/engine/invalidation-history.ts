@@ -1,4 +1,5 @@
 import { hostname } from 'node:os'
+import type { Purge } from '../cdn/cdn.js'
 import {
   type Invalidation,
   isByOperator,
@@ -16,6 +17,8 @@ export interface PastInvalidation extends Invalidation, Origin {
   readonly more: number
   /** Orders the records of one history, where their times are equal. */
   readonly order: number
+  /** How far the CDN's purge has got. Only the process that made the invalidation knows. */
+  readonly purge?: 'queued' | 'done' | undefined
 }
 
 const MAX_RECORDS = 1000
@@ -46,6 +49,7 @@ export class InvalidationHistory {
   // A purge by hand is what people look for, and a stream of writes must not push it out.
   readonly #rare = new Ring()
   readonly #routine = new Ring()
+  readonly #purges = new WeakMap<PastInvalidation, Purge>()
   #count = 0
 
   /** Records an invalidation of this process, and returns what to tell the others about it. */
@@ -54,6 +58,14 @@ export class InvalidationHistory {
     const origin = { serial: ++serial, process: processName, cause, detail }
     this.heard(invalidation, origin, at)
     return origin
+  }
+
+  /** Call this right after `made`. */
+  purging({ serial }: Origin, purge: Purge): void {
+    for (const { records } of [this.#rare, this.#routine]) {
+      const last = records.at(-1)
+      if (last?.serial === serial) this.#purges.set(last, purge)
+    }
   }
 
   heard({ tags, patterns, soft, all }: Invalidation, origin: Origin, at: number): void {
@@ -89,6 +101,10 @@ export class InvalidationHistory {
       .filter((one) => (cause ?? one.cause) === one.cause && covers(one))
       .sort(newestFirst)
       .slice(0, limit)
+      .map((one) => {
+        const purge = this.#purges.get(one)
+        return purge ? { ...one, purge: purge.isDone ? 'done' : 'queued' } : one
+      })
   }
 }
 

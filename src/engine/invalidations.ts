@@ -1,3 +1,4 @@
+import type { Cdn } from '../cdn/cdn.js'
 import { demote, type Entry, type ReadVersion } from '../entry/entry.js'
 import { EVERYTHING, type Invalidation, type TagSet } from '../entry/invalidation.js'
 import type { Fleet } from '../fleet/fleet.js'
@@ -29,6 +30,7 @@ export class Invalidations {
     private readonly clock: SteadyClock,
     private readonly reporter: Reporter,
     readonly replicaLag: number,
+    private readonly cdn: Cdn | undefined,
   ) {
     this.#log = group.log
   }
@@ -141,10 +143,12 @@ export class Invalidations {
   invalidateSoon(invalidation: Invalidation, source: InvalidationSource): void {
     void observeInvalidation(this.reporter, invalidation, source, () => {
       this.group.record(invalidation, this.clock.now())
-      this.history.made(invalidation, source, this.clock.wall())
+      const record = this.history.made(invalidation, source, this.clock.wall())
       this.fleet?.outbox.sendSoon(invalidation)
       void this.tagVersions?.invalidate(invalidation)
-      return this.fleet?.reachable ?? true
+      const isSent = this.fleet?.reachable ?? true
+      if (this.cdn) this.history.purging(record, this.cdn.follow(invalidation, isSent))
+      return isSent
     })
   }
 
@@ -165,11 +169,15 @@ export class Invalidations {
 
   #send(invalidation: Invalidation, source: InvalidationSource): boolean | Promise<boolean> {
     const origin = this.history.made(invalidation, source, this.clock.wall())
-    return (
+    const confirmed =
       this.fleet?.invalidate(invalidation, origin) ??
       this.tagVersions?.invalidate(invalidation) ??
       true
-    )
+    const purge = this.cdn?.follow(invalidation, confirmed)
+    if (!purge) return confirmed
+    this.history.purging(origin, purge)
+    source.onPurge?.(purge.outcome())
+    return confirmed
   }
 
   /** The time on the monotonic clock that lies `offlineTtl` back. */

@@ -46,6 +46,8 @@ export interface Origin {
 export interface InvalidateResult {
   /** False when a store could not be told yet. The invalidation holds in this process either way. */
   confirmed: boolean
+  /** With `waitForPurge`, whether the CDN has been purged. If not, that is still tried. */
+  purged?: boolean
 }
 
 export interface Targets {

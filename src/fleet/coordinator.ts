@@ -22,6 +22,8 @@ export interface InvalidationRecord extends Invalidation {
   readonly byBoard?: true | undefined
   /** Absent from release 0.1.0's records, and where several invalidations were sent as one. */
   readonly by?: Origin | undefined
+  /** The sender sees to it that the CDN is purged. Otherwise those who have a `cdn` do. */
+  readonly isPurged?: true | undefined
 }
 
 /** Sent when a lock is released: how the holder's run ended, and a reference to that run's span. */
@@ -123,6 +125,20 @@ export interface Board {
   read(position: Position, wanted: number): Promise<string[]>
 }
 
+export interface DuePurges {
+  /** How many keys the backlog holds, claimed or not. */
+  readonly size: number
+  readonly due: readonly { readonly name: string; readonly key: string }[]
+}
+
+/** The keys that a CDN still has to be purged of, where they outlive the process that added them. */
+export interface PurgeBacklog {
+  /** Adds keys that are due in `ms`, and gives its size. Past `limit`, it keeps only `everything`. */
+  add(keys: readonly string[], ms: number, limit: number, everything: string): Promise<number>
+  /** Renews a claim for `ms`. If the claim's keys are purged, it removes them and claims the next. */
+  claim(names: readonly string[], isDone: boolean, ms: number): Promise<DuePurges>
+}
+
 export interface Listener {
   heard(message: Message): void
   /** Called whenever a connection is established. */
@@ -150,6 +166,7 @@ export interface Coordinator {
   readonly connection: Connection
   readonly shortcuts?: Shortcuts
   readonly board?: Board
+  readonly purges?: PurgeBacklog
 
   join(member: string, listener: Listener): void
   /** Renews this process's lease, and returns the log records after `known`. */

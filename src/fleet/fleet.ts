@@ -28,7 +28,9 @@ export interface FleetHost {
   /** The name of a key's entry and lock in the store. */
   storedName(key: string): string
   /** Applies an invalidation in this process only. */
-  record(invalidation: Invalidation, at: number, by?: Origin): void
+  record(invalidation: Invalidation & Pick<InvalidationRecord, 'by' | 'isPurged'>, at: number): void
+  /** An invalidation is about to go into the log. True if this process purges a CDN of it. */
+  sending(invalidation: Invalidation): boolean
   /** Keeps what this process holds for stale-if-error only. */
   doubt(): void
   wasInvalidated(flight: Flight<unknown>): boolean
@@ -47,7 +49,7 @@ export class Fleet implements EntryValidator {
   readonly peers: PeerQuery
   readonly direct: SingleTripAccess | undefined
   readonly #board: BoardAcks | undefined
-  readonly #id = randomBytes(9).toString('base64url')
+  readonly id = randomBytes(9).toString('base64url')
   readonly #acks: Acks
   readonly #confirming = new Set<Promise<boolean>>()
 
@@ -58,7 +60,9 @@ export class Fleet implements EntryValidator {
   ) {
     this.lease = new Lease(coordinator, tier, {
       apply: (lines, position) => this.#apply(lines, position),
-      missed: () => host.record(EVERYTHING, host.now()),
+      // The processes that were there before this one have purged the CDN.
+      missed: (isJoining) =>
+        host.record({ ...EVERYTHING, ...(isJoining && { isPurged: true }) }, host.now()),
       doubted: () => host.doubt(),
       clockWentBack: () => {
         host.record(EVERYTHING, host.now())
@@ -69,10 +73,11 @@ export class Fleet implements EntryValidator {
     })
     this.outbox = new Outbox(coordinator, this.lease, (piece, awaited) => {
       const byBoard = (awaited && this.#board?.isInUse) || undefined
-      return { ...piece, from: this.#id, at: Math.round(host.now() + this.skew), awaited, byBoard }
+      const [at, isPurged] = [Math.round(host.now() + this.skew), host.sending(piece) || undefined]
+      return { ...piece, from: this.id, at, awaited, byBoard, isPurged }
     })
-    this.locks = new Locks(coordinator, tier, this.#id, host)
-    this.peers = new PeerQuery(coordinator, tier, this.#id)
+    this.locks = new Locks(coordinator, tier, this.id, host)
+    this.peers = new PeerQuery(coordinator, tier, this.id)
     this.#acks = new Acks(coordinator.clock)
     const { shortcuts, board } = coordinator
     this.direct = shortcuts?.serve(tier.store)
@@ -81,7 +86,7 @@ export class Fleet implements EntryValidator {
     this.#board =
       board &&
       new BoardAcks(board, coordinator.clock, this.#acks, (...to) => this.#acknowledge(...to))
-    coordinator.join(this.#id, {
+    coordinator.join(this.id, {
       heard: (message) => this.#heard(message),
       connected: () => {
         void this.lease.sync()
@@ -154,7 +159,7 @@ export class Fleet implements EntryValidator {
   }
 
   announceReplaced(key: string): void {
-    if (this.lease.up) this.#tell({ kind: 'replaced', from: this.#id, key })
+    if (this.lease.up) this.#tell({ kind: 'replaced', from: this.id, key })
   }
 
   /** Leaves the fleet. Resolves to true if every invalidation reached the coordinator. */
@@ -188,8 +193,8 @@ export class Fleet implements EntryValidator {
   #apply(lines: readonly InvalidationRecord[], position: Position): void {
     const senders = new Map<string, boolean>()
     for (const line of lines) {
-      if (line.from === this.#id) continue
-      this.host.record(line, line.at - this.skew, line.by)
+      if (line.from === this.id) continue
+      this.host.record(line, line.at - this.skew)
       if (line.awaited)
         senders.set(line.from, line.byBoard === true && senders.get(line.from) !== false)
     }
@@ -200,7 +205,7 @@ export class Fleet implements EntryValidator {
   }
 
   #acknowledge(sender: string, position: Position): void {
-    this.#tell({ kind: 'applied', from: this.#id, position }, sender)
+    this.#tell({ kind: 'applied', from: this.id, position }, sender)
   }
 
   #heard(message: Message): void {
@@ -218,7 +223,7 @@ export class Fleet implements EntryValidator {
       case 'answer':
         return this.peers.heard(message)
       case 'replaced':
-        if (message.from !== this.#id) this.host.forget(message.key)
+        if (message.from !== this.id) this.host.forget(message.key)
     }
   }
 

@@ -5,8 +5,8 @@ import type { InvalidationRecord, Renewal } from './coordinator.js'
 export interface LogListener {
   /** Applies the next log records. The last of them is at `position`. */
   apply(lines: readonly InvalidationRecord[], position: Position): void
-  /** Called when log records were missed, which means that anything may have been invalidated. */
-  missed(): void
+  /** Log records were missed, so anything may have been invalidated. That is always so on joining. */
+  missed(isJoining: boolean): void
   /** Called when the log was lost, though nobody has seen a record in it that this process missed. */
   doubted(): void
   /** The coordinator's clock was set back, so the entries that it holds look younger than they are. */
@@ -53,7 +53,7 @@ export class LogReader {
       this.applied = position
       const behind = position.counter - (sameEpoch ? applied.counter : 0)
       if (continues && lines) listener.apply(lines, position)
-      else if (!applied || !lines || behind > lines.length) this.#miss()
+      else if (!applied || !lines || behind > lines.length) this.#miss(!applied)
       else if (sameEpoch) listener.apply(lines.slice(-behind), position)
       else if (this.#lost) this.#miss()
       else {
@@ -69,8 +69,8 @@ export class LogReader {
     this.#lastTime = time
   }
 
-  #miss(): void {
+  #miss(isJoining = false): void {
     this.#lost = undefined
-    this.listener.missed()
+    this.listener.missed(isJoining)
   }
 }

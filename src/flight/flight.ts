@@ -200,6 +200,13 @@ export class Flight<Result> {
     this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits }))
   }
 
+  /** Sends the waiters on to runs of their own. A refresh goes on, since others count on its end. */
+  stopWaiting(): void {
+    if (!this.options.background) return this.release(NO_TRAITS)
+    for (const waiter of this.#waiters) waiter.wake({ kind: 'released', traits: NO_TRAITS })
+    this.#waiters.clear()
+  }
+
   /** Turns the waiters away, unless the flight has another run. */
   shed(attempt: Attempt<Result>, limit: RunLimit): void {
     this.#drop(attempt)

@@ -13,6 +13,10 @@ interface Hint {
   failures: number
   retryAt: number
   slow: boolean
+  /** Its last run failed. */
+  failing: boolean
+  /** Its last run streamed for longer than callers should wait. */
+  streams: boolean
 }
 
 /**
@@ -30,21 +34,41 @@ export class KeyHints {
   }
 
   markUnshareable(key: string, traits: Traits): void {
-    this.#ensure(key).unshareable[traits] = this.clock.monotonic() + UNSHAREABLE_MS
+    const hint = this.#ensure(key)
+    hint.unshareable[traits] = this.clock.monotonic() + UNSHAREABLE_MS
+    hint.failing = false
+  }
+
+  /** Callers run alone until a run is quick again, however long the entry lasts in between. */
+  markStreaming(key: string): void {
+    this.#ensure(key).streams = true
   }
 
   /** The caller's traits are worked out only if the key has a hint. */
   isUnshareable(key: string, caller: { readonly traits: Traits }): boolean {
-    const until = this.#get(key)?.unshareable
-    if (!until) return false
+    const hint = this.#get(key)
+    if (!hint || hint.streams) return hint !== undefined
+    const until = hint.unshareable
     const [own, now] = [caller.traits, this.clock.monotonic()]
     return until.some((time, traits) => sharesTraits(own, traits as Traits) && time > now)
   }
 
-  backOff(key: string): void {
-    const hint = this.#ensure(key)
-    const pause = Math.min(FIRST_BACKOFF_MS * 2 ** hint.failures++, MAX_BACKOFF_MS)
-    hint.retryAt = this.clock.monotonic() + pause
+  /** Several runs that fail together, or one that is reported twice, double the pause only once. */
+  backOff(key: string, atLeast = 0): void {
+    const [hint, now] = [this.#ensure(key), this.clock.monotonic()]
+    if (hint.retryAt <= now)
+      hint.retryAt = now + Math.min(FIRST_BACKOFF_MS * 2 ** hint.failures++, MAX_BACKOFF_MS)
+    hint.retryAt = Math.max(hint.retryAt, now + atLeast)
+  }
+
+  /** The source failed, so callers with a stale copy get that, and only a refresh tries it again. */
+  markFailing(key: string, retryAfter: number): void {
+    this.backOff(key, retryAfter)
+    this.#ensure(key).failing = true
+  }
+
+  isFailing(key: string): boolean {
+    return this.#get(key)?.failing ?? false
   }
 
   isBackingOff(key: string): boolean {
@@ -69,7 +93,14 @@ export class KeyHints {
   }
 
   #ensure(key: string): Hint {
-    const hint = this.#get(key) ?? { unshareable: [], failures: 0, retryAt: -Infinity, slow: false }
+    const hint = this.#get(key) ?? {
+      unshareable: [],
+      failures: 0,
+      retryAt: -Infinity,
+      slow: false,
+      failing: false,
+      streams: false,
+    }
     this.#hints.set(shorten(key), hint)
     return hint
   }

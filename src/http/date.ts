@@ -31,3 +31,9 @@ export function parseDate(text: string | undefined): number | undefined {
   }
   return undefined
 }
+
+/** The milliseconds that a `Retry-After` header asks for, or 0 if it is missing or malformed. */
+export function retryAfterMs(value: string | undefined, now: number): number {
+  const ms = /^\d+$/.test(value ?? '') ? Number(value) * 1000 : (parseDate(value) ?? now) - now
+  return Math.max(0, ms)
+}

@@ -55,14 +55,18 @@ export function negotiate(accept: string, offered: readonly Coding[]): Coding | 
   return best && weightOf(best) > 0 && weightOf(best) >= weightOf('identity') ? best : undefined
 }
 
-// Marks the ETag of a compressed copy. It is deliberately unusual, so that a suffix added by an
+// Marks the ETag of a compressed copy, or of one for a CDN. It is unusual, so that a suffix added by an
 // upstream server is never mistaken for ours and removed.
 const MARK = '~hl.'
-const SUFFIXES = /~hl\.(?:br|zstd|gzip)(?="|,|\s|$)/g
+const SUFFIXES = /~hl\.(?:br|zstd|gzip|k[\da-f]{8})(?=[",~\s]|$)/g
 
-export function encodedEtag(etag: string, coding: Coding): string {
-  return etag.endsWith('"') ? `${etag.slice(0, -1)}${MARK}${coding}"` : etag + MARK + coding
-}
+const withSuffix = (etag: string, suffix: string) =>
+  etag.endsWith('"') ? `${etag.slice(0, -1)}${MARK}${suffix}"` : etag + MARK + suffix
+
+export const encodedEtag = (etag: string, coding: Coding) => withSuffix(etag, coding)
+
+/** `mark` has eight hexadecimal digits. */
+export const keyedEtag = (etag: string, mark: string) => withSuffix(etag, `k${mark}`)
 
 export function hasEtagSuffix(value: string | string[] | undefined): value is string {
   return typeof value === 'string' && value.includes(MARK)

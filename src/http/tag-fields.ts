@@ -28,7 +28,16 @@ export function stripTags(head: Head): void {
 }
 
 // Room for the status line and for headers that are added later, such as `Date`, `Age` and `ETag`.
-const LATER_BYTES = 512
+export const LATER_BYTES = 512
+
+/** How many more bytes a head may take. */
+export const roomIn = (head: Head, maxBytes: number) =>
+  maxBytes - sizeOf(head.fields()) - LATER_BYTES
+
+export function listTags(head: Head, tags: readonly string[]): void {
+  head.set('Cache-Tag', tags.join(','))
+  head.set('Surrogate-Key', tags.join(' '))
+}
 
 /**
  * Lists `tags` for a CDN, with separators, controls and non-ASCII text percent-encoded. If the head
@@ -41,9 +50,8 @@ export function exposeTags(head: Head, tags: readonly string[], maxBytes: number
       Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '%$&'),
     ),
   )
-  head.set('Cache-Tag', safe.join(','))
-  head.set('Surrogate-Key', safe.join(' '))
-  if (sizeOf(head.fields()) + LATER_BYTES <= maxBytes) return true
+  listTags(head, safe)
+  if (roomIn(head, maxBytes) >= 0) return true
   stripTags(head)
   return false
 }

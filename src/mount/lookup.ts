@@ -41,6 +41,7 @@ import {
   usabilityOf,
 } from './read/find.js'
 import { Refresh } from './refresh.js'
+import { validatorsOf } from './respond/cdn.js'
 import { matchedValidator } from './respond/headers.js'
 import { Bypass, proceed } from './respond/proceed.js'
 import { isGone, refuseUncached, refuseUnderLoad, serve } from './respond/serve.js'
@@ -100,7 +101,8 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
         this.#needsRefresh(entry, found.key, now) &&
         mayRenew &&
         !directives?.onlyIfCached &&
-        !mayReplay(ctx) &&
+        // A request tries a failing source itself, so that it gets the new response if there is one.
+        (use === 'stale-if-error' || !mayReplay(ctx)) &&
         this.#canFill(entry)
       return renews ? { kind: 'renew', key: found.key } : { kind: 'serve', use, now }
     }
@@ -211,7 +213,8 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     const { found, waitedElsewhere } = this.#trip
     const entry = found.entry as ResponseEntry
     if (this.#isTooMuch(entry)) return this.turnAway('capture-limit')
-    if (this.#needsRefresh(entry, found.key, now) && mayReplay(ctx)) Refresh.start(ctx, found)
+    if (this.#needsRefresh(entry, found.key, now) && use !== 'stale-if-error' && mayReplay(ctx))
+      Refresh.start(ctx, found)
     if (use !== 'fresh') return serve(ctx, entry, { result: 'stale', reason: use }, now)
     if (!found.isBorrowed && isSampled(ctx.rule.verify)) verifyHit(ctx, found, entry)
     serve(ctx, entry, waitedElsewhere ? { result: 'collapsed', forward: this.#why } : HIT, now)
@@ -240,7 +243,10 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
   #isTooMuch(entry: ResponseEntry): boolean {
     const { ctx } = this
     if (ctx.mount.downloads.hasRoomFor(entry) || ctx.method === 'HEAD') return false
-    return !ctx.directives?.onlyIfCached && !matchedValidator(ctx, entry.meta.status, entry.meta)
+    return (
+      !ctx.directives?.onlyIfCached &&
+      !matchedValidator(ctx, entry.meta.status, validatorsOf(ctx, entry))
+    )
   }
 
   #needsRefresh(entry: ResponseEntry, key: string, now: number): boolean {

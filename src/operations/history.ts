@@ -17,7 +17,7 @@ export interface HistoryOptions {
 
 export interface HistoryItem extends Pick<
   PastInvalidation,
-  'cause' | 'detail' | 'process' | 'soft'
+  'cause' | 'detail' | 'process' | 'soft' | 'purge'
 > {
   /** In the form of ISO 8601. */
   readonly time: string
@@ -65,7 +65,14 @@ function joined(pieces: readonly PastInvalidation[]): PastInvalidation {
   const whole = pieces.reduce((a, b) => (b.at < a.at ? b : a))
   const [tags, patterns] = [distinct('tags'), distinct('patterns')]
   const size = Math.max(...pieces.map((one) => one.tags.length + one.patterns.length + one.more))
-  return { ...whole, tags, patterns, more: Math.max(0, size - tags.length - patterns.length) }
+  const purge = pieces.find((one) => one.purge)?.purge
+  return {
+    ...whole,
+    tags,
+    patterns,
+    purge,
+    more: Math.max(0, size - tags.length - patterns.length),
+  }
 }
 
 export async function history(engine: Engine, options: unknown): Promise<History> {
@@ -96,6 +103,7 @@ export async function history(engine: Engine, options: unknown): Promise<History
       cause: one.cause,
       detail: one.detail,
       process: one.process,
+      ...(one.purge && { purge: one.purge }),
     }))
   return { items, processes: reports.length, silent, cutOff }
 }

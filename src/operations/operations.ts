@@ -1,8 +1,13 @@
-import { type Cache, engineOf, type InvalidateOptions, invalidationFrom } from '../cache.js'
+import {
+  type Cache,
+  engineOf,
+  type InvalidateOptions,
+  invalidationFrom,
+  resultOf,
+} from '../cache.js'
 import { EVERYTHING, type InvalidateResult } from '../entry/invalidation.js'
 import { boolean, type Check, count, fields, invalid, oneOf, text } from '../options/check.js'
 import type { InvalidationSource } from '../telemetry/invalidation.js'
-import { keptAlive } from '../time/keep-alive.js'
 import type { Health } from '../telemetry/health.js'
 import type { StatsOptions } from '../telemetry/stats/statistics.js'
 import { type Content, contentOf, type EntryInfo, infoOf, isPrivate, labelOf } from './describe.js'
@@ -128,9 +133,9 @@ export function operationsOn(cache: Cache, showPrivate: boolean, source: Invalid
     search: ({ query, ...options }) => search(engine, query, { ...options, showPrivate }),
     async invalidate(options) {
       const invalidation = await widened(engine, invalidationFrom(options), options.pattern)
-      return { confirmed: await keptAlive(engine.invalidations.invalidate(invalidation, source)) }
+      return resultOf(source, true, (own) => engine.invalidations.invalidate(invalidation, own))
     },
-    clear: async () => ({ confirmed: await keptAlive(engine.clear(source)) }),
+    clear: () => resultOf(source, true, (own) => engine.clear(own)),
     config: () => Promise.resolve(settingsOf(engine)),
 
     /**

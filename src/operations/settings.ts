@@ -62,6 +62,7 @@ export function effectiveCache({
   values,
   observeValues = true,
   replicaLag = 0,
+  cdn,
 }: Record<string, unknown>) {
   const { timeout, threshold, maxBackoff } = DEFAULT_BREAKER
   return {
@@ -79,6 +80,7 @@ export function effectiveCache({
     values: { ttl: '1h', serializer: 'json', ...(values as object) },
     observeValues,
     replicaLag,
+    cdn,
   }
 }
 

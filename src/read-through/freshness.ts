@@ -22,9 +22,9 @@ export function freshnessDecision(
   const staleFor = now - entry.staleAt
   if (staleFor < 0) return 'fresh'
   if (staleFor < entry.staleWhileRevalidate) return 'stale-while-revalidate'
-  // One caller has already waited out the timeout and got this copy, so the next need not wait.
-  const isSlow = staleFor < entry.staleIfError && key !== undefined && hints.isSlow(key)
-  return isSlow ? 'handler-timeout' : undefined
+  if (staleFor >= entry.staleIfError || key === undefined) return undefined
+  // One caller has already met the failure or the timeout and got this copy, so the next need not.
+  return hints.isSlow(key) ? 'handler-timeout' : hints.isFailing(key) ? 'stale-if-error' : undefined
 }
 
 /**

@@ -50,6 +50,20 @@ export interface RuleOptions<Request, Response> {
    */
   clientTtl?: Duration
   /**
+   * How long a CDN or another shared cache in front may keep a response to a caller with no
+   * credentials. It sends `s-maxage`. Default 0, which has such a cache ask each time.
+   *
+   * Warning: unless `createCache` has a `cdn`, invalidation cannot reach that copy.
+   */
+  cdnTtl?: Duration
+  /** Statuses that count as failures, as every 5xx does, such as an upstream's 429. Default: none. */
+  errorStatuses?: readonly number[]
+  /**
+   * How long concurrent misses wait for a streamed body, before each runs the handler itself. If the
+   * response declares its length, every chunk starts that time again. Default `'100ms'`.
+   */
+  streamWait?: Duration
+  /**
    * Shortens each lifetime by a random amount, so that entries do not all expire together. Give the
    * maximum as a fraction (`0.1`) or a duration, which is capped at half the lifetime. Default 0.
    */

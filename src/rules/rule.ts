@@ -62,6 +62,17 @@ const status: Check<number> = (value, option) => {
   return value
 }
 
+const errorStatus: Check<number> = (value, option) => {
+  if (typeof value === 'number' && /^[45]\d\d$/.test(`${value}`)) return value
+  throw invalid(option, value, 'Use a status from 400 to 599.')
+}
+
+const cdnTtl: Check<number> = (value, option) => {
+  const ms = duration(value, option)
+  if (ms === 0 || ms >= 1000) return ms
+  throw invalid(option, value, "A CDN counts whole seconds. Use '1s' or more, or 0 for none.")
+}
+
 const headerPatterns: Check<(name: string) => boolean> = (value, option) =>
   anyOf(listOf(text, "['X-Request-Id']")(value, option).map((name) => name.toLowerCase()))
 
@@ -81,10 +92,13 @@ export const RULE_CHECKS = {
     typeof value === 'function' ? named("() => '1m'")(value, option) : duration(value, option),
   staleWhileRevalidate: duration,
   staleIfError: duration,
+  errorStatuses: listOf(errorStatus, '[429]'),
   clientTtl: duration,
+  cdnTtl,
   jitter: portion,
   refreshAhead: portion,
   handlerTimeout: positiveDuration,
+  streamWait: duration,
   maxConcurrentRuns: runLimit,
   key: templateOr("(req) => 'name'"),
   ignoreParams: listOf(text, "['slug']"),
@@ -156,10 +170,13 @@ export const BASE_RULE: Rule = {
   ttl: undefined,
   staleWhileRevalidate: 0,
   staleIfError: 0,
+  errorStatuses: [],
   clientTtl: 0,
+  cdnTtl: 0,
   jitter: undefined,
   refreshAhead: undefined,
   handlerTimeout: 10_000,
+  streamWait: 100,
   maxConcurrentRuns: undefined,
   key: undefined,
   ignoreParams: [],
@@ -239,6 +256,10 @@ export function extendRule(defaults: Rule, own: RuleFields, option: string): Rul
     : ignoreCookies
   return rule
 }
+
+/** True if a response with this status means that its source has failed. */
+export const isFailure = (rule: Rule, status: number) =>
+  status >= 500 || (status >= 400 && rule.errorStatuses.includes(status))
 
 /** True if the rule says whom its responses are for, so that credentials do not stop caching. */
 export const hasAudience = (rule: Rule) =>

@@ -82,6 +82,12 @@ export interface EventFields {
   'cache.delete': Routed
   'cache.evict': Routed & Tiered
   'cache.invalidate': Invalidated
+  /** One call of `cdn.purge`, with the number of its keys. */
+  'cache.purge': Timed & {
+    readonly keys: number
+    readonly all: boolean
+    readonly succeeded: boolean
+  }
   /** What a live rule would have done with a request that shadow mode passed on. */
   'cache.shadow': Routed & {
     readonly result: keyof typeof RESULT_EVENTS

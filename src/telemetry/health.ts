@@ -13,10 +13,19 @@ export interface TierHealth {
   readonly queuedInvalidations: number
 }
 
+export interface CdnHealth {
+  /** About how many keys have yet to be purged, or purged again. On Redis, it counts the fleet's. */
+  readonly queued: number
+  /** True from a failed purge until one succeeds. */
+  readonly isFailing: boolean
+}
+
 export interface Health {
   /** `degraded`: some tier is in trouble. `down`: none can be used. Requests are answered anyway. */
   readonly status: 'starting' | 'ok' | 'degraded' | 'down' | 'closed'
   readonly tiers: readonly TierHealth[]
   /** With tracked SQL, the commits whose invalidation is still unconfirmed after `confirmTimeout`. */
   readonly lateWrites?: number
+  /** Present if the cache has a `cdn`. */
+  readonly cdn?: CdnHealth
 }

@@ -16,6 +16,8 @@ export interface InvalidationSource {
   /** For a write request, its route and its trace context. */
   readonly route?: string | undefined
   readonly parent?: Context | undefined
+  /** Is given the outcome of the CDN's purge, if there is one. */
+  readonly onPurge?: (outcome: Promise<boolean>) => void
 }
 
 const MAX_SHOWN = 256

@@ -26,6 +26,7 @@ export const LEVELS: Record<EventType, 'debug' | 'info' | 'warn' | 'error' | und
   'cache.delete': 'debug',
   'cache.evict': 'debug',
   'cache.invalidate': 'debug',
+  'cache.purge': 'debug',
   'cache.shadow': 'debug',
   'cache.check': undefined,
   'cache.mismatch': 'debug',
@@ -93,7 +94,7 @@ export function messageOf(event: CacheEvent): string {
     case 'breaker.close':
       return `the ${event.tier} store is back`
     case 'invalidation.lost':
-      return 'closed with invalidations that other processes will never hear of'
+      return `closed with invalidations that ${event.tier === 'cdn' ? 'the CDN' : 'other processes'} will never hear of`
     default:
       return event.type
   }

@@ -37,6 +37,7 @@ export const METRICS = {
     ['route', 'outcome'],
     'Invalidations made here',
   ),
+  purges: metric('counter', '{call}', ['outcome'], 'Calls to purge the CDN'),
   refreshes: metric('counter', '{refresh}', ['route', 'outcome'], 'Background refreshes'),
   wait_timeouts: metric('counter', '{timeout}', ['route'], 'Runs that passed their handlerTimeout'),
   shadow_requests: metric(
@@ -72,7 +73,7 @@ export const METRICS = {
     'gauge',
     '{tag}',
     ['tier'],
-    'Tags that are waiting to be sent to a store',
+    'Tags that are waiting to be sent to a store, and keys to the CDN',
   ),
 }
 
@@ -131,6 +132,8 @@ export function measure(event: CacheEvent, sink: Sink): void {
         route,
         outcome: event.confirmed ? 'confirmed' : 'unconfirmed',
       })
+    case 'cache.purge':
+      return sink('purges', 1, { cache, outcome: event.succeeded ? 'succeeded' : 'failed' })
     case 'cache.shadow':
       if (event.wouldSaveMs > 0) sink('shadow_saved', event.wouldSaveMs / 1000, { cache, route })
       return sink('shadow_requests', 1, {
@@ -182,7 +185,9 @@ export class Attached {
         add('entries', entries, cache.name, tier)
         add('size', bytes, cache.name, tier)
       }
-      for (const { name, breaker, queuedInvalidations } of cache.health().tiers) {
+      const { tiers, cdn } = cache.health()
+      if (cdn) add('queued_invalidations', cdn.queued, cache.name, 'cdn')
+      for (const { name, breaker, queuedInvalidations } of tiers) {
         add('breaker_open', Number(breaker !== 'closed'), cache.name, name)
         add('queued_invalidations', queuedInvalidations, cache.name, name)
       }

@@ -35,6 +35,10 @@ export class StreamBuffer {
     private readonly overflow: (reason: 'too-large' | 'capture-limit') => void,
   ) {}
 
+  get size(): number {
+    return this.#recorded
+  }
+
   add(chunk: Buffer): void {
     const { budget } = this
     const { bodyBytes, captureBytes } = budget.limits

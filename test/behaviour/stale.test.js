@@ -330,11 +330,12 @@ behaviour('stale-if-error', (start) => {
     for (let turn = 0; turn < 4; turn++) {
       statuses.push((await app.get('/a')).status)
       await app.idle()
+      await app.advance(1000)
     }
     expect(statuses).to.deep.equal([400, 200, 404, 500])
   })
 
-  it('serves every waiter after one failed run, and fresh data as soon as there is some', async () => {
+  it('serves every waiter after one failed run, and fresh data at the next try', async () => {
     const held = gate()
     const app = await expired(({ run }) => (run === 2 ? held.then(fail) : `run ${run}`))
     const requests = times(6, () => app.get('/a'))
@@ -342,6 +343,8 @@ behaviour('stale-if-error', (start) => {
     await app.waiting(5)
     held.open()
     expect(await texts(requests)).to.deep.equal(times(6, () => 'run 1'))
+    await app.idle()
+    await app.advance(1000)
     expect(await app.get('/a')).to.include({ text: 'run 3', cache: 'fwd=stale; stored' })
   })
 

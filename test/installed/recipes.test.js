@@ -6,14 +6,19 @@ import { NestFactory } from '@nestjs/core'
 import { expect } from 'chai'
 import express from 'express'
 import jwt from 'jsonwebtoken'
+import { createElement } from 'react'
+import { renderToReadableStream } from 'react-dom/server'
+import { Scripts, ServerRouter } from 'react-router'
+import { startNginx, startVarnish } from '../cdn/proxies.js'
 import { clientFor } from '../support/app.js'
 import { later } from '../support/cleanup.js'
+import { send } from '../support/client.js'
 import { filesIn } from '../support/docs.js'
 import { listen } from '../support/frameworks.js'
 import { installed, runTool } from '../support/installed.js'
 import { newMongoDatabase } from '../support/mongo.js'
 import { describeWith, itWith } from '../support/process.js'
-import { describeWithRedis, startRedis } from '../support/redis.js'
+import { describeWithRedis, freePort, startRedis } from '../support/redis.js'
 import { newDatabase } from '../support/servers.js'
 import { healthy } from '../support/stores.js'
 import { until } from '../support/wait.js'
@@ -96,20 +101,33 @@ describe('the recipe for', function () {
 
   it("React Router keeps visitors apart, and drops a page's data with the page", async () => {
     let stock = 2
+    let reviews = () => Promise.reject(new Error('down'))
     const none = () => null
     const loader = ({ request: { headers } }) =>
       `${stock} left for ${headers.get('cookie')} in ${headers.get('accept-language')}`
     const shop = { default: none, loader, action: () => --stock }
     const routes = {
-      root: { id: 'root', path: '', module: { default: none } },
+      root: { id: 'root', path: '', module: { default: () => createElement(Scripts) } },
+      slow: {
+        id: 'slow',
+        parentId: 'root',
+        path: 'slow',
+        module: { default: none, loader: () => ({ later: reviews() }) },
+      },
       shop: { id: 'shop', parentId: 'root', path: 'shop', module: shop },
     }
-    const render = (request, status, headers, { staticHandlerContext }) =>
-      new Response(staticHandlerContext.loaderData.shop, { status })
+    async function render(request, status, headers, context) {
+      const { shop: text } = context.staticHandlerContext.loaderData
+      const page = () => createElement(ServerRouter, { context, url: request.url })
+      return new Response(text ?? (await renderToReadableStream(page())), { status })
+    }
+    const listed = Object.fromEntries(
+      Object.values(routes).map((one) => [one.id, { ...one, module: '' }]),
+    )
     const build = {
       routes,
       entry: { module: { default: render } },
-      assets: { entry: { imports: [], module: '' }, routes: {}, url: '', version: '' },
+      assets: { entry: { imports: [], module: '' }, routes: listed, url: '', version: '' },
       routeDiscovery: { mode: 'initial' },
       future: {},
       ssr: true,
@@ -131,6 +149,14 @@ describe('the recipe for', function () {
     await client.post('/shop.data')
     for (const path of ['/shop', '/shop/', '/shop.data'])
       for (const text of await each(path)) expect(text).to.include('1 left')
+
+    const areHits = async () => {
+      const all = await browse(client, '/slow', '/slow', '/slow.data', '/slow.data')
+      return all.map((text) => text.startsWith('hit '))
+    }
+    expect(await areHits()).to.deep.equal([false, false, false, false])
+    reviews = async () => 'good'
+    expect(await areHits()).to.deep.equal([false, true, false, true])
   })
 
   describe('languages', () => {
@@ -227,19 +253,77 @@ describe('the recipe for', function () {
     expect(await twice()).to.deep.equal(['{"price":26}', 'hit {"price":26}'])
   })
 
-  it('a CDN exposes the tags, and purges them on a write', async () => {
-    const purged = []
-    const { createApp } = await load('cdn')
-    const client = await serve(
-      createApp({ purge: async (tags) => purged.push(...tags), findProduct: Number }),
-    )
-    await client.get('/products/7')
-    const { headers, cache } = await client.get('/products/7')
-    expect(cache).to.match(/^hit/)
-    expect(headers).to.include({ 'cache-tag': 'product:7', 'cdn-cache-control': 'max-age=300' })
-    await client.put('/products/7')
-    await until(() => purged.length > 0)
-    expect(purged).to.deep.equal(['product:7'])
+  describe('a CDN', () => {
+    async function start(cdn) {
+      let runs = 0
+      const routes = (req, res) => res.send(`run ${++runs} for ${req.headers.cookie}`)
+      const { app, cache } = (await load('cdn')).createApp({ cdn, routes })
+      later(() => cache.close())
+      const seen = []
+      const counted = express().use((req, res, next) => (seen.push(req.method), next()), app)
+      const gets = () => seen.filter((method) => method === 'GET').length
+      return { origin: await listen(counted), cache, gets }
+    }
+    const texts = (...args) =>
+      browse(...args).then((all) => all.map((one) => one.replace('hit ', '')))
+    const PROXIES = {
+      varnishd: (origin) => startVarnish([origin], { isStock: true }),
+      nginx: startNginx,
+    }
+    for (const [program, startProxy] of Object.entries(PROXIES)) {
+      itWith(program)(
+        `has ${program} answer repeats, for callers with no credentials`,
+        async () => {
+          const { origin, gets } = await start()
+          const ann = ['/a', { Cookie: 'sid=ann' }]
+          const answers = await texts(await startProxy(origin), '/a', '/a', ann, '/a')
+          expect(answers.map((one) => one.split(' ').at(-1))).to.eql([
+            'undefined',
+            'undefined',
+            'sid=ann',
+            'undefined',
+          ])
+          expect([new Set(answers).size, gets()]).to.deep.equal([2, 2])
+        },
+      )
+    }
+
+    itWith('varnishd')('purges Varnish, on its private address alone', async () => {
+      const purges = await freePort()
+      const { origin, cache, gets } = await start(
+        (await load('cdn')).varnish(`http://127.0.0.1:${purges}`),
+      )
+      const varnish = await startVarnish([origin], { purges })
+      const before = await texts(varnish, '/a', '/b', ['/b', { Cookie: '_ga=1; _gid=2' }])
+      await send(varnish.port, 'BAN', '/', { 'Purge-Keys': 'a|b|c|d|e|f' })
+      expect((await cache.invalidate({ paths: ['/a'], waitForPurge: true })).purged).to.equal(true)
+      const [a, b] = await texts(varnish, '/a', '/b')
+      expect([a === before[0], b === before[1], gets()]).to.deep.equal([false, true, 3])
+      expect((await varnish.get('/b')).headers).not.to.have.any.keys('surrogate-key', 'cache-tag')
+      await cache.close()
+    })
+
+    it("calls Fastly's and Cloudflare's purge APIs with a response's own keys", async () => {
+      const purged = {}
+      const api = express()
+        .post('/service/shop/purge', (req, res) => {
+          purged.fastly = req.get('Surrogate-Key').split(' ')
+          res.sendStatus(req.get('Fastly-Key') === 'token' ? 200 : 401)
+        })
+        .post('/client/v4/zones/shop/purge_cache', express.json(), (req, res) => {
+          purged.cloudflare = req.body.tags
+          res.sendStatus(req.get('Authorization') === 'Bearer token' ? 200 : 401)
+        })
+      const [url, recipe] = [`http://127.0.0.1:${await listen(api)}`, await load('cdn')]
+      for (const name of ['fastly', 'cloudflare']) {
+        const { origin, cache } = await start(recipe[name]('shop', 'token', url))
+        const keys = (await clientFor(origin).get('/a')).headers['cache-tag'].split(',')
+        expect((await cache.invalidate({ paths: ['/a'], waitForPurge: true })).purged).to.equal(
+          true,
+        )
+        expect(keys.filter((key) => purged[name].includes(key))).to.have.length(1)
+      }
+    })
   })
 
   describeWith('initdb')('an ORM', () => {

@@ -67,10 +67,18 @@ export async function confirmAndInvalidate({ targets, soft = false }: Change): P
     box.addEventListener('close', () => resolve(box.returnValue === 'yes'))
   })
   if (!isConfirmed) return undefined
-  const { confirmed } = await (targets ? call('invalidate', { ...targets, soft }) : call('clear'))
+  const { confirmed, purged } = await (targets
+    ? call('invalidate', { ...targets, soft })
+    : call('clear'))
   const what = targets ? names.join(', ') : 'everything'
+  if (confirmed && purged === false)
+    return notice(
+      'warn',
+      h('b', '', 'Not purged yet. '),
+      `The app has dropped ${what}, and the CDN's purge is still queued.`,
+    )
   return confirmed
-    ? notice('ok', h('b', '', 'Invalidated '), what)
+    ? notice('ok', h('b', '', 'Invalidated '), what, purged && ', and purged the CDN')
     : notice(
         'bad',
         h('b', '', 'Not confirmed. '),

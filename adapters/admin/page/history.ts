@@ -44,7 +44,11 @@ export function historyView(): View {
           ],
           [
             'What',
-            ({ targets, soft }) => [listed(targets), soft && [' ', badge('soft', 'stale')]],
+            ({ targets, soft, purge }) => [
+              listed(targets),
+              soft && [' ', badge('soft', 'stale')],
+              purge && [' ', badge(`CDN purge ${purge}`, purge === 'done' ? 'tag' : 'stale')],
+            ],
             'wide',
           ],
           ['Cause', (one) => [badge(one.cause, 'tag'), ' ', one.detail]],

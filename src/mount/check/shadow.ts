@@ -5,6 +5,7 @@ import type { Reason } from '../../entry/reasons.js'
 import { type Disposition, HIT, shadowStatus, unstored } from '../../http/cache-status.js'
 import { combined, type Fields } from '../../http/fields.js'
 import type { Head } from '../../http/head.js'
+import { isFailure } from '../../rules/rule.js'
 import { within } from '../../telemetry/span.js'
 import type { HandlerHead } from '../../wire/header-writes.js'
 import { type Cacheability, judgeBody, judgeHead } from '../fill/judge.js'
@@ -87,7 +88,10 @@ export class Shadow implements CaptureListener {
     this.#baseline = head.baseline
     this.#verdict = judgeHead(this.ctx, this.#inputs, head, 'if-stored')
     if (typeof this.#verdict !== 'string') return true
-    return head.status < 500 && (this.#reading !== undefined || this.#served(this.#found) === HIT)
+    return (
+      !isFailure(this.ctx.rule, head.status) &&
+      (this.#reading !== undefined || this.#served(this.#found) === HIT)
+    )
   }
 
   opened(head: Head): void {
@@ -146,7 +150,7 @@ export class Shadow implements CaptureListener {
       disposition ??= reason ? unstored('uri-miss', reason) : MISS
     } else if (served) this.#store(result)
     else disposition = this.#leads ? this.#store(result) : this.#follow(result)
-    if (this.#status >= 500) this.#commit.fail(String(this.#status))
+    if (isFailure(ctx.rule, this.#status)) this.#commit.fail(String(this.#status))
     else this.#commit.abandon()
     ctx.telemetry.end(disposition ?? MISS, ctx, served && this.#found.entry)
   }
@@ -165,7 +169,7 @@ export class Shadow implements CaptureListener {
     const { ctx } = this
     const checker = checkerOf(ctx.mount.engine)
     const subject = subjectOf(ctx, 'shadow', entry)
-    if (typeof result === 'string' || !entry || this.#status >= 500)
+    if (typeof result === 'string' || !entry || isFailure(ctx.rule, this.#status))
       return checker.count(subject, 'skipped')
     const run = {
       began: this.#began,

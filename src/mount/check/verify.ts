@@ -2,6 +2,7 @@ import { checkerOf } from '../../checking/checker.js'
 import type { Sample } from '../../checking/sample.js'
 import { limitsOf } from '../../read-through/admission.js'
 import { mayVerify, type RunTools, verify } from '../../read-through/verification.js'
+import { isFailure } from '../../rules/rule.js'
 import { cachedResponse, requesterOf, subjectOf } from '../fill/samples.js'
 import { type RequestContext, variantFor } from '../match/context.js'
 import { mayReplay, refreshesInForeground, RequestCopy } from '../read/copy.js'
@@ -45,7 +46,7 @@ function runCopy(
   return new Promise((resolve) => {
     const observe = (ctx: RequestContext) =>
       new Capture(ctx, {
-        inspected: (head) => head.status < 500,
+        inspected: (head) => !isFailure(ctx.rule, head.status),
         ended: (result) => resolve(typeof result === 'string' ? undefined : result.sample),
       })
     const accepts = (ctx: RequestContext) =>

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { StoredFields } from '../../http/stored-fields.js'
 import { joinNames } from '../../http/vary.js'
+import { isFailure } from '../../rules/rule.js'
 import { inputsOf, type RequestContext } from '../match/context.js'
 import type { LookupResult } from '../read/find.js'
 import type { ResponseMeta } from '../stored/response-entry.js'
@@ -27,7 +28,8 @@ export function compareWithCandidate(
   const { engine, sharing } = ctx.mount
   const inputs = inputsOf(ctx)
   const entry = candidate?.entry
-  if (!entry || !engine.entries.isLive(entry) || meta.status >= 500) return inputs.fields
+  if (!entry || !engine.entries.isLive(entry) || isFailure(ctx.rule, meta.status))
+    return inputs.fields
   const known = candidate.variantIndex?.meta.names ?? []
   if (!names.every((name) => known.includes(name))) return inputs.fields
   const isSame =

@@ -7,18 +7,21 @@ import {
   inputsParameter,
   unstored,
 } from '../../http/cache-status.js'
+import { retryAfterMs } from '../../http/date.js'
 import { combined } from '../../http/fields.js'
 import { hasBody, type Head, restore } from '../../http/head.js'
 import { noncesIn } from '../../http/nonce.js'
 import { stripTags } from '../../http/tag-fields.js'
 import { addVary } from '../../http/vary.js'
 import { headersBehindProxy } from '../../observe/headers.js'
+import { isFailure } from '../../rules/rule.js'
 import type { BodyForm, ResponseBody, SendFlags } from '../../wire/deliver.js'
 import { type HandlerHead, HeaderWrites } from '../../wire/header-writes.js'
 import { type Interruption, Recorder, type ResponseListener } from '../../wire/recorder.js'
 import type { RequestContext } from '../match/context.js'
 import type { RequestTelemetry } from '../report/telemetry.js'
 import type { Follower } from '../request-state.js'
+import { withholdFromCdn } from '../respond/cdn.js'
 import {
   applyConditionalOrRange,
   sendFlagsFor,
@@ -159,13 +162,13 @@ export class Fill implements Follower, ResponseListener {
     if (pending.meta.askAlways) this.commit.releaseWaiters()
     if (!body) {
       this.recorder.recordStream()
-      this.commit.attempt?.markStreaming()
+      this.commit.streaming(this.recorder.stream, head.get('content-length') !== undefined)
     }
     // A stream may yet break off or be refused, so nothing is claimed for it.
     this.#status = cacheStatus(this.#outcome(pending, pending.whyNotStored(), body !== undefined))
     setStatus(head, pending.meta.upstream, this.#status + inputsParameter(pending.meta.inputs))
     this.#restoreRange?.()
-    const partial = applyConditionalOrRange(ctx, head, pending.meta, body, form)
+    const partial = applyConditionalOrRange(ctx, head, pending.validators, body, form)
     pending.opened.status = head.status
     return partial ?? stored
   }
@@ -199,7 +202,7 @@ export class Fill implements Follower, ResponseListener {
     const phase = this.#phase
     if (phase === 'detached' || phase === 'done') return undefined
     const stale = phase === 'failed' ? this.#standIn(head) : undefined
-    if (!stale) this.#refuse(head, head.status >= 500 ? 'status' : 'incomplete')
+    if (!stale) this.#refuse(head, isFailure(this.#ctx.rule, head.status) ? 'status' : 'incomplete')
     return stale
   }
 
@@ -209,6 +212,9 @@ export class Fill implements Follower, ResponseListener {
     const reason = pending?.seal(head)
     if (reason) this.#refuse(head, reason)
     else if (pending?.body) this.#store(pending, pending.body, head)
+    const { rule, mount } = this.#ctx
+    if (rule.cdnTtl > 0 && !pending?.isSealed && this.#phase !== 'detached')
+      withholdFromCdn(mount, head)
   }
 
   streamEnded(body: Buffer): void {
@@ -254,7 +260,7 @@ export class Fill implements Follower, ResponseListener {
 
   #judge(head: HandlerHead): Cacheability | Reason {
     const isLastTry = this.commit.attempt?.flight.onLastTry
-    const hasFallback = head.status >= 500 && this.miss.fallback()
+    const hasFallback = isFailure(this.#ctx.rule, head.status) && this.miss.fallback()
     const errorUse = hasFallback ? 'never' : isLastTry ? 'always' : 'if-stored'
     return judgeHead(this.#ctx, this.#inputs, head, errorUse)
   }
@@ -279,10 +285,13 @@ export class Fill implements Follower, ResponseListener {
     return typeof verdict !== 'string' && !verdict.life.askAlways
   }
 
-  /** Replaces a server error with the stale copy, if there is one. */
+  /** Replaces a failure with the stale copy, if there is one. */
   #standIn(head: Head): ResponseBody | undefined {
     const { status } = head
-    const stale = status >= 500 ? this.miss.fallback() : undefined
+    const { rule, mount } = this.#ctx
+    if (!isFailure(rule, status)) return undefined
+    this.commit.backOff(retryAfterMs(combined(head.get('retry-after')), mount.engine.clock.wall()))
+    const stale = this.miss.fallback()
     if (!stale) return undefined
     this.commit.fail(String(status))
     return this.#serveStale(head, stale, 'stale-if-error', status)

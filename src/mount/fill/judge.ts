@@ -16,7 +16,7 @@ import { pointsBack, redirectIn } from '../../http/redirect.js'
 import { changedFields } from '../../http/stored-fields.js'
 import { tagsIn } from '../../http/tag-fields.js'
 import { NO_NAMES, varyNames } from '../../http/vary.js'
-import { hasAudience, type Rule } from '../../rules/rule.js'
+import { hasAudience, isFailure, type Rule } from '../../rules/rule.js'
 import { Template } from '../../rules/template.js'
 import type { HandlerHead } from '../../wire/header-writes.js'
 import { credentialsOf, type RequestContext, templateTags } from '../match/context.js'
@@ -62,7 +62,7 @@ export function judgeHead(
   const judged = cacheabilityOf(ctx, head)
   if (typeof judged === 'string') return judged
   const keepsError = errorUse === 'always' || (errorUse === 'if-stored' && judged.storable)
-  if (head.status >= 500 && !keepsError) return 'status'
+  if (isFailure(ctx.rule, head.status) && !keepsError) return 'status'
   return inputs.refusal() ?? judged
 }
 
@@ -138,7 +138,10 @@ function cacheabilityOf(ctx: RequestContext, head: HandlerHead): Cacheability | 
   if (refusal) return refusal
 
   const storable = isStoredStatus(rule, status, freshness)
-  if ((!storable && status < 500) || (status >= 300 && redirectsToItself(ctx, status, own)))
+  if (
+    (!storable && !isFailure(rule, status)) ||
+    (status >= 300 && redirectsToItself(ctx, status, own))
+  )
     return 'status'
   const final = destination?.ctx
   const validators = status < 300 ? own : {}
@@ -163,7 +166,7 @@ function isStoredStatus(rule: Rule, status: number, { lifetime }: Freshness): bo
   if (rule.statuses) return rule.statuses.includes(status)
   if (DEFAULT_STATUSES.includes(status)) return true
   // These answer one request's range or validators, not the URL.
-  if (status < 200 || status >= 500 || [206, 304, 412, 416].includes(status)) return false
+  if (status < 200 || isFailure(rule, status) || [206, 304, 412, 416].includes(status)) return false
   // With `overrideTtl`, an error page's own `max-age=0` must not earn it the rule's lifetime.
   return rule.overrideTtl ? Boolean(lifetime) : lifetime !== undefined
 }

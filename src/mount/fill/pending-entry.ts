@@ -9,11 +9,11 @@ import { isSqlTag } from '../../entry/sql-tags.js'
 import { isEncodable } from '../../http/encoding.js'
 import { etagOf } from '../../http/etag.js'
 import { combined, type Fields } from '../../http/fields.js'
-import type { Head } from '../../http/head.js'
+import { type Head, HeadList } from '../../http/head.js'
 import { mentionsNonce, noncesIn } from '../../http/nonce.js'
 import { isPublic, makePrivate } from '../../http/privacy.js'
 import { redirectIn } from '../../http/redirect.js'
-import { lengthOf, storedFields } from '../../http/stored-fields.js'
+import { applyFields, lengthOf, storedFields } from '../../http/stored-fields.js'
 import { exposeTags, keepFromCdn, stripTags, tagsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
 import { addVary, joinNames, varyNames } from '../../http/vary.js'
@@ -28,6 +28,7 @@ import {
   type SendFlags,
 } from '../../wire/deliver.js'
 import { exactUrlOf, type RequestContext } from '../match/context.js'
+import { keyed, type Keyed, offerToCdn, secondsForCdn, withholdFromCdn } from '../respond/cdn.js'
 import { addClientDefaults, BY_ENCODING } from '../respond/headers.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
 import { sharingTag } from '../stored/sharing.js'
@@ -61,6 +62,8 @@ export class PendingEntry {
   readonly meta: Draft
   readonly cacheability: Cacheability
   readonly isRenewal: boolean
+  /** What the client's conditions are compared with. */
+  readonly validators: Keyed
   /** Undefined while a stream is being recorded. */
   body: Buffer | undefined
   isSealed = false
@@ -68,6 +71,10 @@ export class PendingEntry {
   readonly opened: { status: number; readonly fields: Fields }
   readonly #ctx: RequestContext
   readonly #now: number
+  /** Its run may give more tags after its head has left. */
+  readonly #isStream: boolean
+  /** The tags that its keys for a CDN were made from. */
+  readonly #keyedTags: readonly string[] | undefined
   #tagSet: TagSet
   #vary: readonly string[]
   #nonces: readonly string[]
@@ -86,6 +93,7 @@ export class PendingEntry {
     this.cacheability = cacheability
     this.isRenewal = renewed !== undefined
     this.body = body
+    this.#isStream = !body
     this.#now = ctx.mount.engine.now()
     this.#nonces = cacheability.nonces
     const own = commit.tagSetWith(cacheability)
@@ -157,7 +165,10 @@ export class PendingEntry {
       if (all.vary === undefined) head.set('Vary', 'Accept-Encoding')
       else addVary(head, BY_ENCODING)
     }
-    if (madeEtag) head.set('ETag', madeEtag)
+    if (body && rule.cdnTtl > 0) this.#keyedTags = this.#bounds().tagSet.tags
+    const validators = this.#keyedTags ? keyed(ctx, this.#keyedTags, this.meta) : this.meta
+    this.validators = validators
+    if (validators.etag !== undefined && validators.etag !== etag) head.set('ETag', validators.etag)
   }
 
   /** Takes in the final head, and adds the headers that must not hide an outer layer's. */
@@ -185,9 +196,27 @@ export class PendingEntry {
       this.#tagSet = joinTagSets(this.#tagSet, tagSetOf({ tags }))
     }
     const { storable, age } = this.cacheability
+    const { cdnTtl, exposeTags } = ctx.rule
+    if (cdnTtl > 0 && offerToCdn(ctx, head, this.#secondsForCdn(), this.validators))
+      return undefined
     if (storable && !ctx.hasCacheControl && fields['cache-control'] === undefined)
       addClientDefaults(ctx, this.meta, head, Math.floor(age / 1000))
+    if (cdnTtl > 0) withholdFromCdn(ctx.mount, head)
+    if (exposeTags && this.#isStream) keepFromCdn(head)
     return undefined
+  }
+
+  /** A CDN gets nothing that a write has overtaken, or whose tags are not all in its keys. */
+  #secondsForCdn(): number {
+    const bounds = this.#bounds()
+    const { tagSet, staleAt } = bounds
+    const isCurrent =
+      tagSet.tags.length === this.#keyedTags?.length &&
+      this.cacheability.life.freshFor > 0 &&
+      !this.inputs.inheritedPartitions &&
+      !this.whyNotStored(bounds) &&
+      this.commit.invalidatedAt(tagSet, true) === Infinity
+    return isCurrent ? secondsForCdn(this.#ctx, this.meta, staleAt - this.#now) : 0
   }
 
   /** The handler went on after its head was sent, and may have read or changed more since. */
@@ -229,6 +258,7 @@ export class PendingEntry {
     }
     if (ctx.inputs && readsFields(ctx.rule))
       meta.watched = compareWithCandidate(ctx, commit.found, meta, body, this.#vary)
+    if (this.#isStream && ctx.rule.exposeTags) this.#exposeAgain()
     // These two are for the dashboard and for spans.
     const asked = requestSummary(ctx, this.#vary)
     const { serverRoute } = ctx.telemetry
@@ -236,6 +266,7 @@ export class PendingEntry {
 
     const bounds = this.#bounds()
     const times = this.#timesWithin(bounds)
+    if (bounds.staleAt !== Infinity) meta.holdsFor = bounds.staleAt - this.#now + age
     const entry: ResponseEntry = makeEntry({
       tags: bounds.tagSet.tags,
       names: bounds.tagSet.names,
@@ -294,10 +325,20 @@ export class PendingEntry {
     return isOver ? bounds.cause : undefined
   }
 
+  /** Hits list the tags that the run gave after its head had left, too. */
+  #exposeAgain(): void {
+    const { meta } = this
+    const head = new HeadList()
+    applyFields(head, { ...meta.fields, appended: [], removed: [] })
+    if (!this.#exposeTags(head)) meta.hidesTags = true
+    const { set } = storedFields(head.fields(), head.names(), {}, () => false)
+    meta.fields = { ...meta.fields, set }
+  }
+
   /** Lists the entry's tags for a CDN. False if they do not fit, and then it is told not to store. */
   #exposeTags(head: Head): boolean {
     const { mount } = this.#ctx
-    // Nothing purges a CDN by the tags of SQL, and they would tell every client the tables' names.
+    // The tags of SQL would tell every client the tables' names. The keys of `cdn` cover them.
     const used = namesIn(this.inputs.scope.used().tags, 't').filter((tag) => !isSqlTag(tag))
     const tags = [...new Set([...this.cacheability.tags, ...used])]
     if (exposeTags(head, tags, mount.limits.headBytes)) return true

@@ -3,10 +3,11 @@ import { joinTagSets, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Attempt } from '../../flight/flight.js'
 import type { RunPermit } from '../../flight/run-permit.js'
-import type { Traits } from '../../flight/traits.js'
+import { NO_TRAITS, type Traits } from '../../flight/traits.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { credentialsShown } from '../../observe/identity.js'
 import { Commit } from '../../read-through/commit.js'
+import { isFailure } from '../../rules/rule.js'
 import { within } from '../../telemetry/span.js'
 import {
   copyHeaders,
@@ -49,6 +50,8 @@ export class ResponseCommit extends Commit<FlightResult> {
   #state: 'active' | 'client-left' | 'settled' = 'active'
   #hasAnswered = false
   #cancelGrace: (() => void) | undefined
+  #cancelStreamWait: (() => void) | undefined
+  #isSlowStream = false
 
   constructor(
     readonly ctx: RequestContext,
@@ -71,6 +74,28 @@ export class ResponseCommit extends Commit<FlightResult> {
   answered(): void {
     this.#hasAnswered = true
     if (this.#state === 'settled') this.permit?.release()
+  }
+
+  /**
+   * The body comes in pieces. Those cannot be passed on to the waiters, since the run may yet read who
+   * its caller is, or break off. So they wait only briefly, or while a body of known length advances.
+   */
+  streaming(body: { readonly size: number } | undefined, hasLength: boolean): void {
+    const size = body?.size
+    this.attempt?.markStreaming()
+    this.#cancelStreamWait = this.env.engine.clock.after(this.ctx.rule.streamWait, () => {
+      if (hasLength && body?.size !== size) return this.streaming(body, hasLength)
+      this.#isSlowStream = !hasLength
+      if (hasLength) this.env.hints.markUnshareable(this.flightKey, NO_TRAITS)
+      else this.env.hints.markStreaming(this.flightKey)
+      this.attempt?.flight.stopWaiting()
+    })
+  }
+
+  /** The handler has answered with a failure. `retryAfter` is in milliseconds. */
+  backOff(retryAfter: number): void {
+    if (this.found.entry && !this.found.isBorrowed)
+      this.env.hints.markFailing(this.found.key, retryAfter)
   }
 
   tagSetWith({ tags, aliases }: Cacheability): TagSet {
@@ -98,14 +123,18 @@ export class ResponseCommit extends Commit<FlightResult> {
       : this.#share(entry, vary, obstacle)
     const { status } = entry.meta
     this.permit?.release()
-    telemetry.endHandler(entry.source, waiting, status >= 500 ? String(status) : undefined)
+    telemetry.endHandler(
+      entry.source,
+      waiting,
+      isFailure(this.ctx.rule, status) ? String(status) : undefined,
+    )
     return reason
   }
 
   #share(entry: ResponseEntry, vary: readonly string[], obstacle: Reason | undefined) {
     const { engine, hints } = this.env
     const flight = this.attempt?.flight
-    if (entry.meta.status >= 500) flight?.fallBack('error')
+    if (isFailure(this.ctx.rule, entry.meta.status)) flight?.fallBack('error')
     const place = new VariantKey(this.ctx, vary, this.found.variantIndex)
     const { key, names, variant } = place
     let reason = obstacle ?? engine.entries.sizeRefusal(bytesOf(key, entry))
@@ -125,6 +154,7 @@ export class ResponseCommit extends Commit<FlightResult> {
       if (flight?.options.background) hints.backOff(this.flightKey)
       flight?.complete(result, this.failureInvalidatedAt)
     }
+    if (this.#isSlowStream) hints.markStreaming(this.flightKey)
     return reason
   }
 
@@ -132,7 +162,7 @@ export class ResponseCommit extends Commit<FlightResult> {
   refuse(reason: Reason, status: number): void {
     if (this.#state === 'settled') return
     if (reason === 'incomplete' && this.#state === 'client-left') return this.abandon()
-    if (status >= 500) return this.fail(String(status))
+    if (isFailure(this.ctx.rule, status)) return this.fail(String(status))
     if (reason === 'incomplete') return this.fail(reason)
     const { ctx, found } = this
     this.#end(undefined, () => {
@@ -189,6 +219,7 @@ export class ResponseCommit extends Commit<FlightResult> {
     if (this.#state === 'settled') return false
     this.#state = 'settled'
     this.#cancelGrace?.()
+    this.#cancelStreamWait?.()
     return true
   }
 

@@ -18,6 +18,7 @@ import {
 import type { OuterLayers } from '../../wire/outer-layers.js'
 import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
+import { offerToCdn, secondsForEntry, validatorsOf, withholdFromCdn } from './cdn.js'
 
 export const BY_ENCODING = ['Accept-Encoding']
 
@@ -51,7 +52,9 @@ export function writeCachedHeaders(
   setStatus(head, meta.upstream, cacheStatus(disposition, ttl) + inputsParameter(meta.inputs))
   if (hasLength) setLength(head, body.length)
 
-  const partial = applyConditionalOrRange(ctx, head, meta, body, meta.form)
+  const validators = validatorsOf(ctx, entry)
+  if (validators.etag !== meta.etag) head.set('ETag', validators.etag as string)
+  const partial = applyConditionalOrRange(ctx, head, validators, body, meta.form)
   ctx.telemetry.end(disposition, ctx, entry)
   return new StoredBody(ctx, entry, age, sendFlags, partial, encoded)
 }
@@ -67,24 +70,33 @@ class StoredBody implements ResponseBody {
 
   constructor(
     ctx: RequestContext,
-    { meta, body }: ResponseEntry,
+    entry: ResponseEntry,
     age: number,
     readonly sendFlags: SendFlags,
     partial: ResponseBody | undefined,
     encoded: Encoded | undefined,
   ) {
+    const { meta, body } = entry
     this.body = partial ? partial.body : body
     this.form = meta.form
     this.range = partial?.range
     this.encoded = partial ? undefined : encoded
     this.below = partial ? partial.below : encoded && layersAbove(ctx)
-    if (!meta.hasCacheControl && !ctx.hasCacheControl)
+    if (ctx.rule.cdnTtl > 0) this.addDefaults = addForCdn.bind(undefined, ctx, entry, age)
+    else if (!meta.hasCacheControl && !ctx.hasCacheControl)
       this.addDefaults = addMissingDefaults.bind(undefined, ctx, meta, age)
   }
 }
 
 function addMissingDefaults(ctx: RequestContext, meta: ResponseMeta, age: number, head: Head) {
   if (head.get('cache-control') === undefined) addClientDefaults(ctx, meta, head, age)
+}
+
+function addForCdn(ctx: RequestContext, entry: ResponseEntry, age: number, head: Head) {
+  const seconds = secondsForEntry(ctx, entry, ctx.mount.engine.now())
+  if (offerToCdn(ctx, head, seconds, validatorsOf(ctx, entry))) return
+  addMissingDefaults(ctx, entry.meta, age, head)
+  withholdFromCdn(ctx.mount, head)
 }
 
 /** The handler's way of sending is repeated only where the plain way could give another result. */

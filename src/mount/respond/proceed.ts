@@ -14,6 +14,7 @@ import { restoreEtags } from '../arrival.js'
 import type { Mount } from '../mount.js'
 import type { RequestTelemetry } from '../report/telemetry.js'
 import type { Follower, RequestState } from '../request-state.js'
+import { withholdFromCdn } from './cdn.js'
 import { setStatus } from './headers.js'
 
 /** Sends a request on to the handler, or to a mount further in, which then takes it over. */
@@ -35,6 +36,7 @@ export function proceed(exchange: Exchange, state: RequestState, follower?: Foll
 export class Bypass implements Follower, ResponseListener {
   readonly recorder: Recorder
   readonly isPassive: boolean
+  readonly seal: ((head: Head) => void) | undefined
   #handedOver = false
 
   constructor(
@@ -46,6 +48,8 @@ export class Bypass implements Follower, ResponseListener {
   ) {
     this.recorder = new Recorder(exchange, this, mount.streams)
     this.isPassive = rule.mode === 'shadow'
+    if (rule.cdnTtl > 0 && !this.isPassive)
+      this.seal = (head) => void (this.#handedOver || withholdFromCdn(mount, head))
   }
 
   open(head: Head): void {

@@ -16,6 +16,7 @@ import { deliverAtOnce, NON_ASCII, PLAIN } from '../../wire/deliver.js'
 import { entranceOf } from '../arrival.js'
 import type { RequestContext } from '../match/context.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
+import { secondsForEntry, validatorsOf } from './cdn.js'
 import { matchedValidator, mayReplaceBody, secondsOf, writeCachedHeaders } from './headers.js'
 
 const NO_FIELDS = {}
@@ -29,7 +30,7 @@ export function serve(
 ): void {
   const { exchange, headers, mount } = ctx
   if (headers.range !== undefined || ctx.method === 'HEAD') return send(ctx, entry, disposition)
-  const held = matchedValidator(ctx, entry.meta.status, entry.meta)
+  const held = matchedValidator(ctx, entry.meta.status, validatorsOf(ctx, entry))
   const coding = held ? undefined : codingFor(ctx, entry)
   const form =
     coding && mayReplaceBody(ctx) && !mayBeText(exchange.incoming)
@@ -65,6 +66,7 @@ function sendSerialized(
   const { outgoing } = exchange
   const { age, ttl } = secondsOf(entry, now)
   const version: unknown[] = [age, ttl, held, form, rule, ctx.isPersonal]
+  if (rule.cdnTtl > 0) version.push(secondsForEntry(ctx, entry, now))
   if (exchange.routedBy) version.unshift(exchange.routedBy)
   const preset = exchange.head.isBlank() ? NO_FIELDS : exchange.head.fields()
   mount.headCache.turnTo(now)

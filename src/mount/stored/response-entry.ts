@@ -57,6 +57,8 @@ export interface ResponseMeta {
   readonly watched?: readonly string[] | undefined
   /** For an anonymous caller's entry under `auto`, the route or operation that it belongs to. */
   readonly subject?: string | undefined
+  /** For how long after it was made its dependencies hold, if they set a limit. */
+  readonly holdsFor?: number | undefined
   /** What splits it besides headers. It is for display only. */
   readonly inputs?: readonly string[] | undefined
   /** What else tells it from the other entries for its URL. It is for display only. */
