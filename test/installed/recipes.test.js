@@ -21,7 +21,6 @@ import { describeWith, itWith } from '../support/process.js'
 import { describeWithRedis, freePort, startRedis } from '../support/redis.js'
 import { newDatabase } from '../support/servers.js'
 import { healthy } from '../support/stores.js'
-import { until } from '../support/wait.js'
 import { EVENTS } from './events.js'
 
 const secret = 'a secret for this test alone'
@@ -122,12 +121,17 @@ describe('the recipe for', function () {
       return new Response(text ?? (await renderToReadableStream(page())), { status })
     }
     const listed = Object.fromEntries(
-      Object.values(routes).map((one) => [one.id, { ...one, module: '' }]),
+      Object.values(routes).map((one) => [one.id, { ...one, module: '/a.js' }]),
     )
     const build = {
       routes,
       entry: { module: { default: render } },
-      assets: { entry: { imports: [], module: '' }, routes: listed, url: '', version: '' },
+      assets: {
+        entry: { imports: [], module: '/a.js' },
+        routes: listed,
+        url: '/b.js',
+        version: '',
+      },
       routeDiscovery: { mode: 'initial' },
       future: {},
       ssr: true,
