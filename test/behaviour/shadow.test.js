@@ -35,6 +35,7 @@ behaviour('shadow mode', (start) => {
       misses: 2,
       bypassed: 1,
       hitRate: 0.5,
+      overallHitRate: 0.4,
       handlerTimeSavedMs: 80,
     })
     expect(stats.checks).to.deep.equal({ matched: 2, mismatched: 0, discarded: 0, skipped: 0 })

@@ -48,6 +48,7 @@ behaviour('statistics', (start) => {
       requests: 300,
       sets: 6,
       hitRate: 1 - expected.misses / (300 - expected.bypassed),
+      overallHitRate: (300 - expected.misses - expected.bypassed) / 300,
     })
     expect(stats.refreshes).to.deep.equal({ succeeded: 3, failed: 0 })
     expect(stats.byReason.cookie.bypassed).to.equal(saying(/detail=cookie/))

@@ -22,6 +22,8 @@ export interface Counts {
    * Hits, stale hits and collapsed requests, as a fraction of the requests that were not bypassed.
    */
   readonly hitRate: number
+  /** The same requests, as a fraction of all reads, including those that were bypassed. */
+  readonly overallHitRate: number
   readonly notModified: number
   readonly sets: number
   readonly deletes: number
@@ -41,6 +43,8 @@ export interface Counts {
     readonly misses: number
     readonly bypassed: number
     readonly hitRate: number
+    /** `hits` as a fraction of `requests`, which includes those that would have been bypassed. */
+    readonly overallHitRate: number
     readonly handlerTimeSavedMs: number
   }
   /** Comparisons of a cached answer with a real one, by shadow mode and by `verify`. */
@@ -134,6 +138,7 @@ export function countsOf(tallies: readonly Tally[], ofTier = false): Counts {
     bypassed,
     requests: served + misses + bypassed,
     hitRate: served === 0 ? 0 : served / (served + misses),
+    overallHitRate: served === 0 ? 0 : served / (served + misses + bypassed),
     notModified: sum(() => true, 'notModified'),
     sets: writes('set'),
     deletes: writes('delete'),
@@ -150,6 +155,7 @@ export function countsOf(tallies: readonly Tally[], ofTier = false): Counts {
       misses: would.miss,
       bypassed: would.bypass,
       hitRate: wouldHit === 0 ? 0 : wouldHit / (wouldHit + would.miss),
+      overallHitRate: wouldHit === 0 ? 0 : wouldHit / of('cache.shadow'),
       handlerTimeSavedMs: sum((kind) => kind.type === 'cache.shadow', 'savedMs'),
     },
     checks: by('cache.check', CHECK_OUTCOMES),
