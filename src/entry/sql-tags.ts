@@ -77,7 +77,8 @@ export const mayNameTable = (tag: string) =>
 export function meantBy(tag: string, isOnEntry: boolean): string[] {
   const [, database = '', table, rows] = SQL_TAG.exec(`t${tag}`) ?? []
   if (!table || table === '*' || (isOnEntry && !tracked.has(database))) return []
-  const own = `${database}:${table}`
+  // MySQL's tables go by their names in lower case, since some servers ignore the case.
+  const own = `${database}:${database === 'tmysql' ? table.toLowerCase() : table}`
   const whole = [shorten(own), shorten(`${own}:*`)]
   if (isOnEntry) return [...whole, database]
   return rows === undefined || rows === '*' || rows === '+' ? whole : [`${own}:${rows}/-`]

@@ -18,6 +18,11 @@ export class Deliveries {
     private readonly isDrained: () => boolean,
   ) {}
 
+  /** Stands for the delivery that is last in line. Undefined if none is held back. */
+  get last(): object | undefined {
+    return this.#held
+  }
+
   /** Calls `deliver` once `waits` have settled, and all earlier deliveries have been made. */
   after(waits: readonly Promise<unknown>[], deliver: () => unknown): void {
     if (waits.length === 0 && !this.#held) return void deliver()

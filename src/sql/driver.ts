@@ -10,6 +10,8 @@ export interface Dialect {
   readonly setUp: string
   /** Where the driver's adapter looks for those who are to be told of its calls. */
   readonly observers: Set<Observer>
+  /** True if a table may keep its writes after a rollback, unless the catalog says that none does. */
+  readonly mayLackRollback?: boolean
 }
 
 /** Outside a transaction, in one, or in one that has failed. */
@@ -37,7 +39,10 @@ export interface Link {
 
 /** One call of the driver, which may hold several statements. */
 export interface Call {
-  /** Equal texts should give the same objects, since plans are remembered by those. */
+  /**
+   * Equal texts should give the same objects, since plans are remembered by those. It is asked again
+   * when the call ends, by when the adapter may know better how the server read the text.
+   */
   statements(): readonly Statement[]
   /** Returns the parameters, or none if the caller has changed them since. */
   parameters(): readonly unknown[]
@@ -61,6 +66,10 @@ export interface Result {
   readonly skipped: number
   /** The name under which the rest of its rows can be fetched, if it has left some. */
   readonly cursor?: string | undefined
+  /** The number that the database gave to the one row that it inserted. */
+  readonly insertId?: string | undefined
+  /** The status after this statement, where those of one call are committed one by one. */
+  readonly status?: Status | undefined
 }
 
 export interface Failure {
@@ -73,10 +82,12 @@ export interface Failure {
 /** How a call ended. A status is undefined if the server has not told it. */
 export interface Outcome {
   readonly failure: Failure | undefined
-  /** One for each statement, where they are known. */
+  /** One for each statement, where they are known. After a failure, for those that are done and stand. */
   readonly results: readonly Result[]
   readonly before: Status | undefined
   readonly after: Status | undefined
+  /** It may have read what other transactions have not committed. */
+  readonly isDirty?: boolean
 }
 
 /** Follows one call. No method throws. */

@@ -9,7 +9,7 @@ import { type Reading, ReadTags } from './read-tags.js'
 import type { Change, Statement, Write } from './statement.js'
 import { valueOf } from './values.js'
 import { type Known, WriteTags } from './write-tags.js'
-import { type WrittenRows, writtenRows } from './written-rows.js'
+import { isNumbered, type WrittenRows, writtenRows } from './written-rows.js'
 
 /** What a statement is resolved with. */
 export interface Surroundings {
@@ -19,6 +19,7 @@ export interface Surroundings {
   readonly tags: SqlTags
   /** The function that turns tracking on, for messages. */
   readonly setUp: string
+  readonly mayLackRollback?: boolean | undefined
   /** The temporary tables of the session. */
   readonly temporary: ReadonlySet<string>
   warn(message: string): void
@@ -42,6 +43,8 @@ export class Effects {
   readsTemporary = false
   /** True if it is known to change the database, even if it matched no row this time. */
   isWrite: boolean
+  /** True if it may have written a table whose writes no failure or rollback undoes. */
+  lacksRollback = false
   /** A function or a sequence by which its result changes with no write. */
   drift: string | undefined
   /** For how many milliseconds its result holds, if the server deletes rows by itself. */
@@ -61,7 +64,7 @@ export class Effects {
     const isPlanned = !execution.isWanted || !statement.returnsRows || this.#plan(statement)
     for (const table of reads) this.#read(table, isPlanned)
     const isEmpty = statement.countsWrites && execution.rowCount === 0
-    for (const write of writes) this.#write(write, isEmpty)
+    for (const write of writes) for (const one of this.#cases(write)) this.#write(one, isEmpty)
     for (const name of calls) this.#call(name)
     this.#mentions(statement)
     if (opaque) {
@@ -70,7 +73,10 @@ export class Effects {
         `${opaque} counts as touching every table, so it invalidates all that came from SQL.`,
       )
     }
+    if (statement.warning) around.warn(statement.warning)
     this.#schemaChange(statement)
+    if (around.mayLackRollback && this.writes.has(tags.database))
+      this.lacksRollback ||= around.catalog?.lacksRollback ?? true
     // A call with no table can still depend on the schema, as `enum_range` does.
     if (this.reads.size > 0 || (reads.length === 0 && calls.size > 0)) this.reads.add(tags.database)
   }
@@ -90,6 +96,21 @@ export class Effects {
     if (plan.mayTie && this.reads.size > 0 && ((execution.rowCount ?? 2) > 1 || query.hasLimit))
       this.reads.add(this.#tags.ties)
     return true
+  }
+
+  /** An upsert that names no key may meet an old row by any of them. */
+  #cases(write: Write): Write[] {
+    const { conflict, table } = write
+    const relation = conflict && !conflict.columns && this.around.catalog?.relation(table)
+    if (!relation || relation.hasView) return [write]
+    const isNew = (column: string) => isNumbered(conflict.insert, relation, column, this.execution)
+    return relation.conflictKeys
+      .filter((columns) => !columns.some(isNew) || !this.#keepsKeys(relation, columns))
+      .map((columns) => ({ ...write, conflict: { ...conflict, columns } }))
+  }
+
+  #keepsKeys(relation: Relation, columns: readonly string[]): boolean {
+    return this.#setByTriggers(relation, 'insert')?.some((one) => columns.includes(one)) === false
   }
 
   #mentions({ mentions, isSkimmed, returnsRows }: Statement): void {
@@ -138,6 +159,7 @@ export class Effects {
     if (isIgnored(settings, relation)) return
     const { label, view, policy } = relation
     if (relation.isSequence) this.drift ??= `the sequence ${table}`
+    if (this.execution.isWanted) for (const message of relation.caveats) this.around.warn(message)
     if (relation.expiresEvery && this.execution.isWanted) {
       this.freshFor = Math.min(this.freshFor ?? Infinity, relation.expiresEvery)
       this.around.warn(
@@ -180,6 +202,7 @@ export class Effects {
     for (const base of relation.view.tables) this.#writeOnce({ table: base, change })
     const isTracked = relation.hasTable && !isIgnored(settings, relation)
     this.isWrite ||= isTracked
+    this.lacksRollback ||= relation.lacksRollback
     // A trigger that skips the row may have written it elsewhere in its family of tables.
     if (isEmpty && (relation.names.length === 1 || relation.triggers.length === 0)) return
     const setByTriggers = (by: Change) => this.#setByTriggers(relation, by)
@@ -241,15 +264,17 @@ export class Effects {
   }
 
   #trigger(trigger: Trigger, table: string): void {
-    const { name, call, sets } = trigger
+    const { name, call, sets, advice } = trigger
     const declared = this.#declarationOf(trigger)
     if (declared) return this.#declared(declared)
     if (sets || this.around.catalog?.routine(call)?.reach === 0) return
     this.#touchEverything()
+    const option = call ? `functions: { ${call}` : `triggers: { ${name}`
     this.around.warn(
-      `the trigger ${name} on ${table} counts as writing every table. Say what it writes besides ` +
-        `its own row, and which columns it sets in that, in ${this.around.setUp}: ` +
-        `functions: { ${call}: { writes: [], columns: [] } }.`,
+      advice ??
+        `the trigger ${name} on ${table} counts as writing every table. Say what it writes besides ` +
+          `its own row, and which columns it sets in that, in ${this.around.setUp}: ` +
+          `${option}: { writes: [], columns: [] } }.`,
     )
   }
 

@@ -22,6 +22,7 @@ export interface Reading {
   readonly parameters: readonly unknown[]
   readonly result: ResultValues | undefined
   readonly rowCount: number | undefined
+  readonly insertId?: string | undefined
   /** True if the run has so many tags that it should get no more for single values. */
   readonly isCoarse: boolean
 }

@@ -21,6 +21,9 @@ export type Operand =
   | { readonly constant: string | null; readonly cast: KeyType | undefined }
   | { readonly parameter: number; readonly cast: KeyType | undefined; readonly isList: boolean }
 
+/** `DEFAULT` in place of a value. Its cast matches no column, so it is never taken for a known one. */
+export const DEFAULT: Operand = { constant: '', cast: { name: 'default', spell: () => undefined } }
+
 /** The positions of some of a query's sources: the first, and the one after the last. */
 export type Span = readonly [from: number, to: number]
 
@@ -99,7 +102,24 @@ export interface Query {
   readonly hasLimit: boolean
   /** `true` is for anything but a plain value that skips rows, such as `DISTINCT ON`. */
   readonly offset: Operand | boolean
+  /** It aggregates, and an output that the groups do not determine is taken from any one of their rows. */
+  readonly picksRows?: boolean
 }
+
+/** The same rows, under names that are not followed. */
+export const renamed = (query: Query): Query => ({
+  sources: [{ name: '', side: 0, parts: [{ kind: 'query', query, use: 'all' }] }],
+  sides: [{ parent: 0, isFull: false }],
+  conditions: [],
+  outputs: [{ name: undefined, value: { kind: 'star', table: undefined } }],
+  order: [],
+  groups: [],
+  others: [],
+  isGrouped: false,
+  isDistinct: false,
+  hasLimit: false,
+  offset: false,
+})
 
 export type Change = 'insert' | 'update' | 'delete' | 'truncate'
 
@@ -119,8 +139,16 @@ export interface Write {
   readonly lists?: readonly string[] | 'any'
   /** `TRUNCATE ... CASCADE`. */
   readonly cascades?: boolean
-  /** For the update of an upsert: its insert, and the columns that the rows conflict on. */
-  readonly conflict?: { readonly insert: Write; readonly columns: readonly string[] }
+  /** For the update or delete of an upsert. */
+  readonly conflict?: Conflict
+}
+
+export interface Conflict {
+  readonly insert: Write
+  /** The columns that the rows conflict on. Undefined means those of any unique key. */
+  readonly columns: readonly string[] | undefined
+  /** The columns that are set to what the insert has for them. */
+  readonly copies?: readonly string[]
 }
 
 /** A statement that changes the state of the session. */
@@ -166,6 +194,12 @@ export interface Statement {
   countsWrites: boolean
   /** A procedure or a `DO` block can commit a part of its work and then fail. */
   mayCommit: boolean
+  /** It may commit the transaction that is open, even if it fails, as DDL does in MySQL. */
+  mayCommitOpen?: boolean
+  /** The session's variables that it reads. Each is among the `settings` of the statement that set it. */
+  variables?: readonly string[]
+  /** Says why it counts for more than it may need to. */
+  warning?: string
   /** It does something besides changing rows, which a hit would skip. */
   hasEffect: boolean
   control: Control | undefined

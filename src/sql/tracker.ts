@@ -106,7 +106,12 @@ export class Tracker implements Observer {
     if (call.lag && reader.run) this.blindSpots.lagging(call.lag)
     const state = this.#stateOf(link, client, settings)
     const { session, whereabouts } = state
-    const query = () => ({ statements, parameters: call.parameters(), reader, position })
+    const query = () => ({
+      statements: call.statements(),
+      parameters: call.parameters(),
+      reader,
+      position,
+    })
     const guarded = <T>(work: () => T): T | undefined => {
       try {
         return work()
@@ -146,7 +151,7 @@ export class Tracker implements Observer {
           state.backlog ??
           (outcome.failure
             ? undefined
-            : guarded(() => whereabouts.after(statements, call, session.temporary)))
+            : guarded(() => whereabouts.after(call.statements(), call, session.temporary)))
         if (!wait) return settle(outcome, later)
         let confirmed: Promise<unknown> | undefined
         const backlog = (state.backlog = wait.then(() => {
@@ -192,7 +197,7 @@ export class Tracker implements Observer {
     const known = this.#states.get(link)
     if (known) return known
     const { engine } = this
-    const { tags, setUp } = this.dialect
+    const { tags, setUp, mayLackRollback } = this.dialect
     const warn = (message: string) => engine.reporter.warn(message)
     const settings = () => this.#settingsFor(client) ?? first
     const newSource = () =>
@@ -211,6 +216,7 @@ export class Tracker implements Observer {
         settings: settings(),
         tags,
         setUp,
+        mayLackRollback,
         temporary,
         warn,
       }),

@@ -1,9 +1,10 @@
 import type { Catalog } from './catalog/catalog.js'
+import type { Bounds } from './catalog/facts.js'
 import type { Relation } from './catalog/relation.js'
 import { planOf, type Use } from './plan/plan.js'
 import type { Reading } from './read-tags.js'
-import type { Write } from './statement.js'
-import { NULL, operandValues, type Values } from './values.js'
+import { DEFAULT, type Write } from './statement.js'
+import { NULL, operandValues, valueOf, type Values } from './values.js'
 import type { Known } from './write-tags.js'
 
 /** What is known of the rows that one write changed. */
@@ -25,16 +26,38 @@ function remembered(find: Known): Known {
   }
 }
 
+/** A length is that of a text, or of anything else that has one. */
+function fits(value: unknown, { of, least, most, takesNull }: Bounds): boolean {
+  if (value === null) return takesNull
+  const size = of === 'value' ? Number(value) : (value as { length?: number } | undefined)?.length
+  return size !== undefined && size >= least && size <= most
+}
+
+/** True if the database numbers every row of this insert in that column. */
+export function isNumbered(
+  { columns, values }: Write,
+  relation: Relation,
+  column: string,
+  { parameters }: Reading,
+): boolean {
+  const names = columns ?? relation.order
+  if (!relation.columns.get(column)?.isCounter || !names) return false
+  const at = names.indexOf(column)
+  if (at < 0 || values?.length === 0) return true
+  return values?.[at]?.every((one) => one === DEFAULT || valueOf(one, parameters) === null) ?? false
+}
+
 /** Takes the values from the write's own WHERE, VALUES and SET, and from what it returned. */
 export function writtenRows(
   write: Write,
   relation: Relation,
   catalog: Catalog,
-  { parameters, result }: Reading,
+  reading: Reading,
   setByTriggers: TriggerColumns,
   /** For a cascade, what the parent's write says about the rows. */
   inherited?: Known,
 ): WrittenRows {
+  const { parameters, result, insertId } = reading
   const { change, query, conflict } = write
   const use: Use | undefined = query && planOf(query, catalog, false)?.first
   const typeOf = (column: string) => relation.columns.get(column)?.type
@@ -52,11 +75,13 @@ export function writtenRows(
     const at = names.indexOf(column)
     if (at < 0 || at >= values.length) return known.hasDefault ? undefined : [NULL]
     const operands = values[at]
+    const { bounds } = known
+    if (bounds && operands?.some((one) => !fits(valueOf(one, parameters), bounds))) return undefined
     return operands && operandValues(operands, known.type, parameters)
   }
   const chosen: Known = (column) => {
     if (conflict)
-      return conflict.columns.includes(column) ? assigned(conflict.insert, column) : undefined
+      return conflict.columns?.includes(column) ? assigned(conflict.insert, column) : undefined
     const type = typeOf(column)
     for (const origin of use?.limits.get(column) ?? []) {
       const values =
@@ -67,8 +92,12 @@ export function writtenRows(
   }
 
   if (change === 'insert') {
+    const numbered: Known = (column) =>
+      insertId && isNumbered(write, relation, column, reading) ? [insertId] : undefined
     const after: Known = (column) =>
-      isKept(change, column) ? (returned(column) ?? assigned(write, column)) : undefined
+      isKept(change, column)
+        ? (returned(column) ?? assigned(write, column) ?? numbered(column))
+        : undefined
     return { columns: undefined, before: () => [], after: remembered(after) }
   }
   if (change !== 'update') {
@@ -83,6 +112,7 @@ export function writtenRows(
   const after = remembered((column) => {
     if (isUnchanged(column)) return before(column)
     if (!isKept(change, column)) return undefined
+    if (conflict?.copies?.includes(column)) return assigned(conflict.insert, column)
     return returned(column) ?? (own?.includes(column) ? assigned(write, column) : undefined)
   })
   return { columns, before, after }

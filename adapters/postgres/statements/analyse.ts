@@ -12,10 +12,11 @@ import {
   type Control,
   emptyStatement,
   opaqueStatement,
+  renamed,
   type Statement,
 } from '../../../src/sql/statement.js'
 import { lastName, operandsOf } from './operands.js'
-import { queryOf, renamed } from './query.js'
+import { queryOf } from './query.js'
 import { Walker } from './walker.js'
 
 const kinds = (names: string) => new Set(names.split(/\s+/).map((name) => `${name}Stmt`))

@@ -1,14 +1,15 @@
 // Turns PostgreSQL's syntax tree of a query into the form that src/sql plans.
 import type { FuncCall, Node, RangeVar, SelectStmt, WithClause } from 'libpg-query'
-import type {
-  Condition,
-  Expression,
-  Operand,
-  Output,
-  Query,
-  Side,
-  Source,
-  Span,
+import {
+  type Condition,
+  type Expression,
+  type Operand,
+  type Output,
+  type Query,
+  renamed,
+  type Side,
+  type Source,
+  type Span,
 } from '../../../src/sql/statement.js'
 import { columnIn, conjunctsOf, equalitiesIn, lastName, namesOf, operandsOf } from './operands.js'
 
@@ -276,18 +277,3 @@ function isEmptyList(node: Node | undefined): boolean {
   if (node && 'TypeCast' in node) return isEmptyList(node.TypeCast.arg)
   return node !== undefined && 'A_Const' in node && node.A_Const.sval?.sval === '[]'
 }
-
-/** The same rows, under names that are not followed. */
-export const renamed = (query: Query): Query => ({
-  sources: [{ name: '', side: 0, parts: [{ kind: 'query', query, use: 'all' }] }],
-  sides: [{ parent: 0, isFull: false }],
-  conditions: [],
-  outputs: [{ name: undefined, value: { kind: 'star', table: undefined } }],
-  order: [],
-  groups: [],
-  others: [],
-  isGrouped: false,
-  isDistinct: false,
-  hasLimit: false,
-  offset: false,
-})

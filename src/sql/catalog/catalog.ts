@@ -11,6 +11,8 @@ export class Catalog {
   readonly #routines = new Map<string, Routine>()
   /** The functions that a name stands for where it is no call: in `t.name`, or in a cast. */
   readonly #implied = new Map<string, string[]>()
+  /** Some table keeps its writes after a rollback. */
+  lacksRollback = false
   #descriptions: Map<string, string> | undefined
 
   constructor(private readonly parts: readonly Part[]) {
@@ -67,7 +69,7 @@ export class Catalog {
 
   /** Undefined for a fact that can be added with no effect on what is cached. */
   #subjectOf(fact: Fact): string | undefined {
-    if (fact.kind === 'index') return undefined
+    if (fact.kind === 'index' || fact.kind === 'caveat') return undefined
     if (fact.kind === 'routine' || fact.kind === 'type') return `${fact.kind} ${fact.name}`
     if (fact.kind !== 'reference') return this.relation(fact.name)?.label
     const { parent, onDelete, changesOnUpdate } = fact.reference
@@ -117,10 +119,14 @@ export class Catalog {
         relation.isSequence ||= fact.isSequence
         relation.isOpen ||= fact.isOpen === true
         relation.isReadWhole ||= fact.isView || fact.isReadWhole === true
+        relation.lacksRollback ||= fact.lacksRollback === true
+        this.lacksRollback ||= relation.lacksRollback
         relation.expiresEvery ??= fact.expiresEvery
         return void (relation.hasRowSecurity ||= fact.hasRowSecurity)
       case 'parent':
         return void (relation.isInherited ||= !fact.isPartition)
+      case 'caveat':
+        return addOnce(relation.caveats, fact.message)
       case 'rule':
         return void (relation.hasRule = true)
       case 'index':

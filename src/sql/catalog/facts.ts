@@ -9,6 +9,17 @@ export interface Column {
   readonly hasDefault: boolean
   /** A `virtual` column is computed when it is read, so no trigger sees its value. */
   readonly generated: 'stored' | 'virtual' | undefined
+  /** Set if the database may store another value for one outside these. */
+  readonly bounds?: Bounds | undefined
+  /** The database numbers a new row that has no value for it, or a null. */
+  readonly isCounter?: boolean
+}
+
+export interface Bounds {
+  readonly of: 'value' | 'length'
+  readonly least: number
+  readonly most: number
+  readonly takesNull: boolean
 }
 
 /** What a function can do: 0 is no table, 1 is read any, and 2 is write any too. */
@@ -28,12 +39,15 @@ export interface Routine {
 
 export interface Trigger {
   readonly name: string
+  /** Its function. It is empty if it has a body of its own. */
   readonly call: string
   readonly on: readonly Change[]
   /** It fires only after a row has changed. */
   readonly followsRow: boolean
   /** The columns that it sets, if it is known to do nothing else. */
   readonly sets: readonly string[] | undefined
+  /** What to report if it is not declared, where the usual advice does not fit. */
+  readonly advice?: string
 }
 
 /** A foreign key. */
@@ -51,6 +65,8 @@ export interface Reference {
 export interface Index {
   readonly columns: readonly string[]
   readonly kind: 'primary' | 'unique' | 'plain'
+  /** Two rows can conflict on it and differ in these columns, as when it has only their beginnings. */
+  readonly isLoose?: boolean
 }
 
 export type Fact =
@@ -68,7 +84,11 @@ export type Fact =
       readonly isReadWhole?: boolean
       /** The server deletes its old rows by itself, every so many milliseconds. */
       readonly expiresEvery?: number | undefined
+      /** A write to it takes effect at once, and stays after a failure or a rollback. */
+      readonly lacksRollback?: boolean
     }
+  /** Something to report when a cached run reads the table. */
+  | { readonly kind: 'caveat'; readonly name: string; readonly message: string }
   | { readonly kind: 'index'; readonly name: string; readonly index: Index }
   | {
       readonly kind: 'parent'

@@ -1,6 +1,6 @@
 import { columnLabelFor } from '../../entry/sql-tags.js'
 import { typeName } from '../statement.js'
-import type { Column, Index, Reference, Trigger } from './facts.js'
+import type { Bounds, Column, Index, Reference, Trigger } from './facts.js'
 
 /** Some columns whose values tags can name. */
 export interface Selector {
@@ -48,6 +48,8 @@ export class Relation {
   /** A read of it depends on all its rows. */
   isReadWhole = false
   expiresEvery: number | undefined
+  lacksRollback = false
+  readonly caveats: string[] = []
   /** Under inheritance, a parent and its child can each have a row with the same key. */
   isInherited = false
   readonly view: Uses = { tables: new Set(), calls: new Set() }
@@ -78,6 +80,15 @@ export class Relation {
       one.from.join() === column &&
       one.to.join() === key
     return this.members.every(({ foreignKeys }) => foreignKeys.some(isIt))
+  }
+
+  /** For each key on which a new row can conflict with an old one, the columns that they then share. */
+  get conflictKeys(): (readonly string[])[] {
+    const keys = this.members
+      .flatMap(({ indexes }) => indexes)
+      .filter(({ kind, isLoose }) => kind !== 'plain' || isLoose)
+      .map(({ columns, isLoose }) => (isLoose ? [] : columns))
+    return [...new Map(keys.map((key) => [JSON.stringify(key), key])).values()]
   }
 
   /** Call this once all its facts are in. */
@@ -117,7 +128,7 @@ export class Relation {
     const indexed = members.flatMap(({ indexes }) => indexes.flatMap((index) => index.columns))
     const singles = [...foreign.sort(), ...indexed.sort()]
     // A column with two values says least about a row.
-    const isFlag = (name: string) => Number(columns.get(name)?.type === 'boolean')
+    const isFlag = (name: string) => Number(typeName(columns.get(name)?.type) === 'boolean')
     for (const name of singles.sort((a, b) => isFlag(a) - isFlag(b))) add([name], 'plain')
     return [...found.values()].slice(0, MAX_SELECTORS)
   }
@@ -129,4 +140,13 @@ const merged = (a: Column, b: Column): Column => ({
   isNullable: a.isNullable || b.isNullable,
   hasDefault: a.hasDefault || b.hasDefault,
   generated: a.generated ?? b.generated,
+  bounds: a.bounds && b.bounds ? narrowest(a.bounds, b.bounds) : (a.bounds ?? b.bounds),
+  isCounter: a.isCounter === true && b.isCounter === true,
+})
+
+const narrowest = (a: Bounds, b: Bounds): Bounds => ({
+  of: a.of,
+  least: Math.max(a.least, b.least),
+  most: Math.min(a.most, b.most),
+  takesNull: a.takesNull && b.takesNull,
 })

@@ -180,6 +180,7 @@ export class Level {
     for (const condition of query.conditions) this.#addCondition(condition, sides, outer)
     for (const node of this.nodes) node.branch.nodes.push(node)
     for (const { name, value } of query.outputs) this.#addOutput(name, value)
+    if (query.picksRows) this.#hidePicked()
   }
 
   get skipsRows(): boolean {
@@ -241,6 +242,30 @@ export class Level {
       this.conditions.push({ expression, scope: new Scope(this, [child], undefined), branch: side })
     }
     return (parent.branch = new Branch(this, side, 'key'))
+  }
+
+  /** A value from any one row of a group says nothing of the others, so it must not name or limit rows. */
+  #hidePicked(): void {
+    const { query, scope, outputs } = this
+    const keys = query.groups.map((key) => {
+      const given = typeof key === 'number' ? query.outputs.slice(0, key + 1) : [{ value: key }]
+      const last = given.at(-1)?.value
+      const isCounted = given.every(({ value }) => value.kind !== 'star')
+      return isCounted && last?.kind === 'column' ? scope.resolve(last) : undefined
+    })
+    const isKey = (node: Node, column: string) =>
+      keys.some((key) => key?.[0] === node && key[1] === column)
+    const isOneRow = (node: Node) =>
+      node.relation?.primary?.columns.every((column) => isKey(node, column))
+    outputs.forEach(({ name, value, place }, at) => {
+      if (place ? isKey(...place) || isOneRow(place[0]) : value?.kind === 'list') return
+      const own: Expression = value ?? {
+        kind: 'column',
+        table: place?.[0].source.name,
+        name: name ?? '',
+      }
+      outputs[at] = { name, value: { kind: 'other', parts: [own] }, place: undefined }
+    })
   }
 
   #addOutput(name: string | undefined, value: Expression): void {

@@ -15,7 +15,8 @@ const UNTRACKED_ENTRIES = 3
 const STORED_WITHOUT_QUERY = 20
 
 /** These choose tables or rows. A name with a dot is the app's own, as row policies use. */
-const choosesRows = (name: string) => /^(?:search_path|role|session_authorization)$|\./.test(name)
+const choosesRows = (name: string) =>
+  /^(?:search_path|database|role|session_authorization)$|\./.test(name)
 
 interface Route {
   entries: number

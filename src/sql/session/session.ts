@@ -15,8 +15,6 @@ export interface Query {
   readonly reader: Reader
   /** The invalidation log's position when it was sent. */
   readonly position: number
-  /** It has not run yet, so its writes are not to be counted. */
-  readonly isPreview?: boolean
 }
 
 export interface SessionHost {
@@ -81,8 +79,7 @@ export class Session {
   /** Tells the reader early of what a stream reads, since its rows come before its end. */
   preview(query: Query, status: Status | undefined): void {
     if (status === 'idle') this.#isExplicit = false
-    for (const statement of query.statements)
-      this.#execute(statement, { ...query, isPreview: true }, undefined)
+    for (const statement of query.statements) this.#execute(statement, query, undefined, undefined)
   }
 
   /** What a call that has not ended yet may invalidate. */
@@ -102,23 +99,36 @@ export class Session {
   apply(query: Query, outcome: Outcome): Committed {
     const committed: Committed = { tags: [], writers: [], isInDoubt: false }
     this.#catchUp(query, outcome, committed)
-    if (outcome.failure) this.#failed(query, outcome.failure, committed)
-    else {
-      const { results, before, after } = outcome
-      const isAligned = results.length === query.statements.length
-      query.statements.forEach((statement, at) => {
-        const result = isAligned ? results[at] : undefined
-        this.#execute(statement, query, result)
-        // A server may answer the COMMIT of a failed transaction with ROLLBACK, and no error.
-        const hasFailed = result ? result.isRolledBack : at === 0 && before === 'failed'
-        if (statement.control) this.#control(statement.control, hasFailed, query, committed)
-      })
+    const { statements, reader } = query
+    const { failure, results, before, after } = outcome
+    const done = failure ? statements.slice(0, results.length) : statements
+    const isAligned = results.length === done.length
+    done.forEach((statement, at) => {
+      const result = isAligned ? results[at] : undefined
+      this.#execute(statement, query, result, committed)
+      // A server may answer the COMMIT of a failed transaction with ROLLBACK, and no error.
+      const hasFailed = result ? result.isRolledBack : at === 0 && before === 'failed'
+      if (statement.control) this.#control(statement.control, hasFailed, query, committed)
+      if (result?.status) this.#follow(result.status, query, committed)
+      if (statement.mayCommitOpen) this.#doubt(committed)
+    })
+    if (failure) {
+      this.#failed({ ...query, statements: statements.slice(done.length) }, failure, committed)
+      if (after === 'open') this.#follow(after, query, committed)
+    } else {
       // A statement that was not understood may have been a COMMIT, or a BEGIN.
-      if (after === 'idle') this.#commit(committed)
-      else this.#isExplicit = true
-      if (query.statements.some(({ opaque }) => opaque) && after !== 'idle') this.#doubt(committed)
+      this.#follow(after, query, committed)
+      if (statements.some(({ opaque }) => opaque) && after !== 'idle') this.#doubt(committed)
     }
+    if (outcome.isDirty && reader.reads.length > 0) reader.refuse('uncommitted-read')
     return committed
+  }
+
+  /** Goes by what the server says. With autocommit off, a transaction begins with no BEGIN. */
+  #follow(status: Status | undefined, query: Query, committed: Committed): void {
+    if (status === 'idle') return this.#commit(committed)
+    this.#isExplicit = true
+    this.#open(query)
   }
 
   /** Makes up for whatever happened on the connection unseen. */
@@ -135,7 +145,13 @@ export class Session {
     return (this.#transaction ??= new Transaction(position, this.host.tags))
   }
 
-  #execute(given: Statement, query: Query, result: Result | undefined): void {
+  /** Without `committed` it has not run yet, so its writes are not counted. */
+  #execute(
+    given: Statement,
+    query: Query,
+    result: Result | undefined,
+    committed: Committed | undefined,
+  ): void {
     const { control } = given
     const { reader } = query
     if (control?.kind === 'fetch') return this.#fetch(control.name, query)
@@ -149,9 +165,11 @@ export class Session {
           ...prepared,
           calls: new Set([...prepared.calls, ...given.calls]),
           mentions: new Set([...prepared.mentions, ...given.mentions]),
+          variables: [...(prepared.variables ?? []), ...(given.variables ?? [])],
         },
         { ...query, parameters: [] },
         undefined,
+        committed,
       )
       return
     }
@@ -162,19 +180,28 @@ export class Session {
         rowCount: result?.count,
         result: result?.rows && new ResultValues(result.rows),
         skipped: result?.skipped,
+        insertId: result?.insertId,
         isCoarse: reader.isCoarse,
         isWanted: reader.exists || cursor !== undefined,
       },
       this.host.surroundings(this.temporary),
     )
-    if (effects.writes.size > 0 && !query.isPreview) {
+    if (effects.writes.size > 0 && committed) {
       this.#open(query).add(effects.writes)
       if (this.#writers.length < MAX_WRITERS) this.#writers.push(given)
+      if (effects.lacksRollback) {
+        committed.tags = [...new Set([...committed.tags, ...effects.writes])]
+        committed.writers.push(given)
+      }
     }
+    // There is no telling what a variable was made from, if someone else left it on the connection.
+    const isForeign = given.variables?.some((one) => !this.#settings.isSetBy(one, reader.run))
+    if (isForeign) effects.reads.add(this.host.tags.database)
     for (const setting of given.settings)
       this.#settings.apply(setting, query.parameters, reader.run)
     const transaction = this.#isExplicit ? this.#transaction : undefined
-    const { reads: tags, readsTemporary: isUntracked, freshFor } = effects
+    const { reads: tags, readsTemporary, freshFor } = effects
+    const isUntracked = readsTemporary || isForeign === true
     const source = { tags, since: transaction?.position ?? query.position, isUntracked, freshFor }
     if (cursor !== undefined) remember(this.#cursors, cursor, source)
     if (!inner && given.returnsRows && tags.size > 0) this.#read(reader, source, given.hasList)
@@ -246,7 +273,11 @@ export class Session {
     const commits = has(query, 'commit', 'commit-prepared')
     const isSure = failure.isDefinite
     // A handler may answer with what the error says, and that can depend on the rows too.
-    for (const statement of statements) this.#execute(statement, query, undefined)
+    const earlier = committed.tags
+    for (const statement of statements) this.#execute(statement, query, undefined, committed)
+    const mayEnd = !failure.isSyntaxError && statements.some((one) => one.mayCommitOpen)
+    if (mayEnd) this.#doubt(committed)
+    committed.isInDoubt = !isSure && committed.tags !== earlier
     if (isSure && statements.length === 1) {
       // A syntax error is why most statements cannot be parsed, and it means that nothing ran.
       const ran = !failure.isSyntaxError
@@ -257,9 +288,11 @@ export class Session {
     // It is not known which of the statements ran.
     if (has(query, 'commit-prepared')) this.#open(query).add([this.host.tags.database])
     const mayHaveCommitted =
-      commits || statements.some((one) => one.mayCommit) || (!wasExplicit && !isSure)
+      commits ||
+      statements.some((one) => one.mayCommit) ||
+      (!isSure && (!wasExplicit || (statements.length > 1 && has(query, 'rollback'))))
     if (mayHaveCommitted) this.#doubt(committed)
-    committed.isInDoubt = mayHaveCommitted && !isSure
+    committed.isInDoubt ||= mayHaveCommitted && !isSure
     if (has(query, 'begin')) this.#isExplicit = Boolean(this.#open(query))
     else if (!wasExplicit) this.#rollBack(committed)
     if (statements.length > 1 || statements[0]?.control) this.#transaction?.forgetSavepoints()

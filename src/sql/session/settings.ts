@@ -25,6 +25,11 @@ export class Settings {
       if (!this.#local.has(name)) yield [name, value, false]
   }
 
+  /** True if this run gave the setting its value, and so has the tags of whatever that came from. */
+  isSetBy(name: string, run: object | undefined): boolean {
+    return run !== undefined && this.#lasting.get(name)?.by?.deref() === run
+  }
+
   apply({ name, value, isLocal }: Setting, parameters: readonly unknown[], run?: object): void {
     const own = isLocal ? this.#local : this.#lasting
     const key = String(valueOf(name, parameters)).toLowerCase()
