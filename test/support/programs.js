@@ -8,6 +8,9 @@ export const PROGRAMS = {
   memcached: 'memcached',
   initdb: 'postgresql',
   pgbouncer: 'pgbouncer',
+  // These two packages have the programs alone, and start no service.
+  'mariadb-install-db': 'mariadb-server-core',
+  my_print_defaults: 'mariadb-client-core',
   promtool: 'prometheus',
   chromium: 'chromium',
   openssl: 'openssl',
@@ -21,6 +24,7 @@ export const CONDA_PROGRAMS = {
   'redis8-server': ['redis-server=8', 'redis-server'],
   'valkey-server': ['valkey-server=9', 'valkey-server'],
   postgres18: ['postgresql=18', 'postgres'],
+  mysql9: ['mysql-server=9', 'mysqld'],
   mongod: ['mongodb=8.0', 'mongod'],
 }
 addCondaCommands()
@@ -31,6 +35,7 @@ export const SERVERS = [
   'memcached',
   'initdb',
   'pgbouncer',
+  'mariadb-install-db',
   'promtool',
   'chromium',
 ]

@@ -1,0 +1,198 @@
+import { errorMonitor } from 'node:events'
+import type { KnownSchemas, News } from '../../../src/sql/catalog/facts.js'
+import { Deliveries } from '../../../src/sql/deliveries.js'
+import type { Link, Status } from '../../../src/sql/driver.js'
+import type { Row } from '../catalog/facts.js'
+import type { Mode } from '../statements/scan.js'
+import { type Client, type Command, isClosed } from './internals.js'
+import {
+  askApart,
+  askForNews,
+  type Driver,
+  type Greeting,
+  GREETING,
+  greetingIn,
+  question,
+} from './questions.js'
+import { AUTOCOMMIT, NO_BACKSLASH_ESCAPES, Response, statusIn } from './response.js'
+
+/** What one connection is known to be like, from the server's answers. */
+export class Connection {
+  readonly deliveries: Deliveries
+  /** Its present session. A reset or a change of user begins another. */
+  link: SessionLink
+  status: Status | undefined
+  /** Undefined until the server has answered, and if it would not. */
+  greeting: Greeting | undefined
+  /** The next query has to follow a new greeting, since the last one may no longer hold. */
+  needsGreeting = true
+  /** The next transaction, or the open one, was told to read what is not committed. */
+  isDirtyOnce = false
+  /** For each call that has not ended, what ends it if the connection is lost. */
+  readonly calls = new Set<() => void>()
+  /** How many of our own queries have not been answered. */
+  questions = 0
+  #flags = AUTOCOMMIT
+  #mode: Mode | undefined
+  #greeted: Promise<unknown> | undefined
+  #isListening = false
+
+  constructor(
+    readonly client: Client,
+    private readonly driver: Driver,
+  ) {
+    this.deliveries = new Deliveries(client, () => false)
+    this.link = new SessionLink(this)
+  }
+
+  /** The same object for as long as it stays the same. */
+  get mode(): Mode {
+    const { hasAnsiQuotes, version, isMariaDb = false } = this.greeting ?? {}
+    const hasEscapes = (this.#flags & NO_BACKSLASH_ESCAPES) === 0
+    return (this.#mode ??= { hasAnsiQuotes, hasEscapes, version, isMariaDb })
+  }
+
+  /** Call this with the status of each result. */
+  heard(flags: number): void {
+    if ((flags ^ this.#flags) & NO_BACKSLASH_ESCAPES) this.#mode = undefined
+    this.#flags = flags
+    this.status = statusIn(flags)
+  }
+
+  /** An error has no status. With autocommit off, its statement may have begun a transaction. */
+  heardError(): void {
+    if ((this.#flags & AUTOCOMMIT) === 0) this.status = 'open'
+  }
+
+  /** mysql2 tells a query that has no callback nothing of a lost connection. */
+  listen(): void {
+    if (this.#isListening) return
+    this.#isListening = true
+    const lose = () => {
+      for (const end of this.calls) end()
+    }
+    this.client.on(errorMonitor, lose)
+    this.client.stream.once('close', () => {
+      lose()
+      this.link.close()
+    })
+  }
+
+  /** For when a reset or a change of user is queued. Either rolls back, and forgets all settings. */
+  renew(): SessionLink {
+    const { link } = this
+    this.link = new SessionLink(this)
+    this.needsGreeting = true
+    return link
+  }
+
+  /** Queues a question about the session, whose answer is then known before that of the next query. */
+  greet(): void {
+    this.needsGreeting = false
+    this.#greeted = new Promise<void>((resolve) => {
+      this.#send(GREETING, (rows) => {
+        this.greeting = rows && greetingIn(rows)
+        this.#mode = undefined
+        resolve()
+      })
+    })
+  }
+
+  async name(): Promise<string> {
+    await this.#greeted
+    if (!this.greeting) throw new Error('the server did not say which one it is')
+    return this.greeting.name
+  }
+
+  async news(known: KnownSchemas): Promise<News> {
+    try {
+      const news = await askApart(this.driver, this.client.config, known)
+      if (news.database === (await this.name())) return news
+      throw new Error('a second connection led to another server')
+    } catch (cause) {
+      // A limit on connections or a load balancer leaves only this one, between two transactions.
+      return askForNews((sql) => this.#askBetween(sql, cause), known)
+    }
+  }
+
+  #askBetween(sql: string, cause: unknown): Promise<Row[]> {
+    const isFree = this.calls.size === 0 && this.status === 'idle' && this.#flags & AUTOCOMMIT
+    return new Promise((resolve, reject) => {
+      const fail = () => reject(cause as Error)
+      if (isFree) this.#send(sql, (rows) => (rows ? resolve(rows) : fail()))
+      else fail()
+    })
+  }
+
+  /** `answered` is called before mysql2 goes on to any later query's answer. */
+  #send(sql: string, answered: (rows: Row[] | undefined) => void): void {
+    const { client, driver } = this
+    const isGreeting = sql === GREETING
+    if (isClosed(client)) return answered(undefined)
+    let isAnswered = false
+    const answer = (rows: Row[] | undefined) => {
+      if (isAnswered) return
+      isAnswered = true
+      this.questions--
+      answered(rows)
+    }
+    const command: Command = question(driver, client, sql, (error, rows) =>
+      answer(error ? undefined : rows),
+    )
+    const response = new Response(false, true)
+    const execute = command.execute.bind(command)
+    command.execute = (packet, own) => {
+      if (packet && response.take(packet) && response.flags !== undefined) {
+        this.heard(response.flags)
+        if (isGreeting) answer(response.texts)
+      }
+      return execute(packet, own)
+    }
+    this.questions++
+    driver.send(client, command)
+  }
+}
+
+/** One session of a connection. */
+export class SessionLink implements Link {
+  readonly asksAside = true
+  /** Our questions go ahead of the app's first query or over another connection, so any time will do. */
+  readonly isIdle = true
+  readonly #whenClosed: (() => void)[] = []
+
+  constructor(private readonly connection: Connection) {}
+
+  get address(): string {
+    const { host, port, socketPath, user } = this.connection.client.config
+    return JSON.stringify([socketPath ?? host, port, user])
+  }
+
+  get login(): string {
+    const { user, database } = this.connection.client.config
+    return `${user}\0${database}`
+  }
+
+  get status(): Status | undefined {
+    return this.connection.status
+  }
+
+  askName(): Promise<string> {
+    return this.connection.name()
+  }
+
+  askCatalog(known: KnownSchemas): Promise<News> {
+    return this.connection.news(known)
+  }
+
+  askCatalogApart(): undefined {
+    return undefined
+  }
+
+  onceClosed(listener: () => void): void {
+    this.#whenClosed.push(listener)
+  }
+
+  close(): void {
+    for (const listener of this.#whenClosed.splice(0)) listener()
+  }
+}
