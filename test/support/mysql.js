@@ -1,6 +1,5 @@
 // Real MariaDB and MySQL servers, each on a free loopback port.
 import { cpSync } from 'node:fs'
-import { join } from 'node:path'
 import mysql from 'mysql2/promise'
 import { condaProgram } from '../../scripts/conda.js'
 import { atEnd, later, shared } from './cleanup.js'
@@ -22,22 +21,25 @@ const COMMON = [
 const MARIADB = [...COMMON, '--innodb-log-file-size=8M']
 const MYSQL = [...COMMON, '--innodb-redo-log-capacity=16M', '--skip-log-bin']
 
+// A server that starts deletes the temporary tables that it finds, so each needs a folder of its own.
+const placesIn = (folder) => ['--no-defaults', `--datadir=${folder}/data`, `--tmpdir=${folder}`]
+
 /** MariaDB is Debian's, and MySQL is conda-forge's. */
 const SERVERS = {
   MariaDB: {
     needs: 'mariadb-install-db',
-    install: (data) =>
+    install: (folder) =>
       run('mariadb-install-db', [
-        ...['--no-defaults', `--datadir=${data}`, ...MARIADB],
+        ...[...placesIn(folder), ...MARIADB],
         ...['--auth-root-authentication-method=normal', '--skip-test-db', '--skip-name-resolve'],
       ]),
     command: () => ['mariadbd', ...MARIADB, '--character-set-server=utf8mb4'],
   },
   MySQL: {
     needs: 'mysql9',
-    install: (data) =>
+    install: (folder) =>
       run(condaProgram('mysql9', 'mysqld'), [
-        ...['--no-defaults', `--datadir=${data}`, ...MYSQL, '--initialize-insecure'],
+        ...[...placesIn(folder), ...MYSQL, '--initialize-insecure'],
       ]),
     command: () => [condaProgram('mysql9', 'mysqld'), ...MYSQL, '--mysqlx=0', '--tls-version='],
   },
@@ -61,12 +63,12 @@ export function describeEachMysql(title, define) {
 export async function startMysql({ server = current, settings = [], cleanUp = later } = {}) {
   const { install, command } = SERVERS[server]
   // Making a new data folder takes seconds, so all the servers of a run copy one.
-  const empty = await oncePerRun(server, (folder) => install(join(folder, 'data')))
+  const empty = await oncePerRun(server, install)
   const [folder, port] = [temporaryFolder(cleanUp), await freePort()]
   cpSync(empty, folder, { recursive: true })
   const [program, ...own] = command()
   const args = [
-    ...['--no-defaults', `--datadir=${folder}/data`, `--socket=${folder}/socket`, ...own],
+    ...[...placesIn(folder), `--socket=${folder}/socket`, ...own],
     ...['--bind-address=127.0.0.1', `--port=${port}`, '--local-infile=1', '--secure-file-priv='],
     ...settings,
   ]

@@ -45,7 +45,13 @@ export async function startTracked({
   const sql = postgresJs && (await newSql(postgresJs, database.url, poolOptions))
   const pool = sql ? asPool(sql) : newPool(database.url, poolOptions)
   const tracker = await trackPostgres(cache, sql ?? pool, options)
-  const run = (work) => (typeof work === 'function' ? work() : pool.query(...[work].flat()))
+  const probes = probesOf(cache, (...args) => pool.query(...args))
+  return { database, cache, pool, sql, tracker, ...probes }
+}
+
+/** Ways to see what tracking does with the SQL that `query` sends. */
+export function probesOf(cache, query) {
+  const run = (work) => (typeof work === 'function' ? work() : query(...[work].flat()))
 
   /**
    * Caches each of `reads`, does `write`, and gives the names of those that are gone. Each is SQL, a
@@ -71,7 +77,7 @@ export async function startTracked({
     stop()
     return reason
   }
-  return { database, cache, pool, sql, tracker, lostTo, refusalOf }
+  return { lostTo, refusalOf }
 }
 
 export const READS = {
