@@ -5,6 +5,8 @@
 export interface OwnType {
   /** Two columns can be joined if their types have the same name. */
   readonly name: string
+  /** It usually has only two values. */
+  readonly isFlag?: boolean
   /**
    * Gives one text for values that the database takes for equal, and different texts for all others.
    * Undefined if that is not certain. The text is shown and stored, and has none of `:,/=!?`.

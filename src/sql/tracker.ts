@@ -27,6 +27,7 @@ interface LinkState {
   readonly whereabouts: Whereabouts
   /** Settles when the calls that wait for the catalog have been applied. Later ones must follow them. */
   backlog: Promise<void> | undefined
+  isClosed: boolean
 }
 
 // A statement that the client gave up on can still commit, such as once a lock is released.
@@ -131,7 +132,7 @@ export class Tracker implements Observer {
       const committed = guarded(() => session.apply(query(), outcome))
       // A new session takes an open transaction for one that may have written anything.
       if (!committed) this.#states.delete(link)
-      if (committed && session.uncommitted) this.#writing.add(session)
+      if (committed && session.uncommitted && !state.isClosed) this.#writing.add(session)
       else this.#writing.delete(session)
       const lost = { tags: [dialect.tags.database], writers: [], isInDoubt: false }
       const confirmed = this.#invalidate(committed ?? lost, call)
@@ -232,8 +233,11 @@ export class Tracker implements Observer {
         )
       },
     })
-    link.onceClosed(() => this.#writing.delete(session))
-    const state = { session, whereabouts, backlog: undefined }
+    const state = { session, whereabouts, backlog: undefined, isClosed: false }
+    link.onceClosed(() => {
+      state.isClosed = true
+      this.#writing.delete(session)
+    })
     this.#states.set(link, state)
     return state
   }

@@ -13,11 +13,11 @@ import { seeded } from '../support/random.js'
 import { describeWithRedis, sharedRedis } from '../support/redis.js'
 import { warningsOf } from '../support/tracked.js'
 import { times } from '../support/wait.js'
-import { OPTIONS, randomForum, SCHEMA, send, textOf } from './random-forum.js'
+import { NARROW_READS, OPTIONS, randomForum, SCHEMA, send, textOf } from './random-forum.js'
 import { startTracked } from './tracked.js'
 
 const { SQL_SEEDS = 1, SQL_FROM = 1 } = process.env
-const READS = 50
+const READS = 40
 
 const answerOn = async (on, read) => textOf((await send(on, read))[0])
 
@@ -45,6 +45,7 @@ async function compare(seed, rounds = 80) {
     const before = []
     for (const read of reads)
       before.push(await cache.getOrSet(read.name, () => answerOn(pool, read)))
+    for (const read of NARROW_READS) await cache.getOrSet(read.sql, () => answerOn(pool, read))
     const writes = []
     // Many random writes break a constraint or match no row.
     for (let hasWritten = false; !hasWritten;) {
@@ -55,6 +56,11 @@ async function compare(seed, rounds = 80) {
         )
         hasWritten ||= result?.affectedRows > 0
       }
+    }
+    const [narrow] = await plain.query(NARROW_READS.map((read) => read.sql).join(';'))
+    for (const [at, read] of NARROW_READS.entries()) {
+      const [cached, right] = [await cache.get(read.sql), textOf(narrow[at])]
+      if (cached !== undefined && cached !== right) return { old: { read, writes, cached, right } }
     }
     for (const [at, read] of reads.entries()) {
       const [cached, right] = [await cache.get(read.name), await answerOn(plain, read)]

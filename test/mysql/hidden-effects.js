@@ -107,12 +107,14 @@ export function hiddenEffects(server) {
       const { lost, cache } = await startTracked({
         schema: `${SHOP} CREATE TABLE other (id int);
           CREATE VIEW priced AS SELECT id AS code, price FROM products;
-          CREATE VIEW named AS SELECT code, (SELECT max(name) FROM brands) AS name FROM priced`,
+          CREATE VIEW named AS SELECT code, (SELECT max(name) FROM brands) AS name FROM priced;
+          CREATE VIEW listed AS WITH own (code) AS (SELECT id FROM brands) SELECT code FROM own`,
       })
       const reads = { named: 'SELECT * FROM named' }
       expect(await lost(RAISE, reads)).to.deep.equal(['named'])
       expect(await lost("UPDATE brands SET name = 'c'", reads)).to.deep.equal(['named'])
       expect(await lost('INSERT INTO other VALUES (1)', reads)).to.deep.equal([])
+      expect(await lost('SELECT * FROM listed')).to.deep.equal([])
       expect(await lost('UPDATE priced SET price = 0 WHERE code = 2')).to.deep.equal(EVERY_PRODUCT)
       expect(warningsOf(cache)).to.deep.equal([])
     })

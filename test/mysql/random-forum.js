@@ -36,6 +36,15 @@ export const SCHEMA = `
 
 export const OPTIONS = { triggers: { declared: { writes: ['totals'], columns: [] } } }
 
+/** Each is invalidated only by a write that names the right value. */
+export const NARROW_READS = TABLES.flatMap((name) =>
+  [
+    'code = 0',
+    ...times(KEYS, (at) => [`slug = 's${at}'`, `id = ${at + 1}`]).flat(),
+    ...times(3, (at) => `ref = ${at + 1}`),
+  ].map((condition) => ({ sql: `SELECT count(*), max(b) FROM ${name} WHERE ${condition}` })),
+)
+
 /** Neither the rows nor the items of a JSON list come in a certain order. */
 export const textOf = (rows) =>
   rows
@@ -111,17 +120,6 @@ export function randomForum(random) {
       ${chance(0.6) ? `WHERE ${test('p')}` : ''} ORDER BY p.id ${chance(0.2) ? 'LIMIT 1, 2' : limit()}`
   }
 
-  /** So narrow that only a write that names the right value invalidates it. */
-  function narrowRead() {
-    const condition = pick([
-      `slug = 's${below(KEYS)}'`,
-      'code = 0',
-      `ref = ${below(4)}`,
-      `id = ${below(KEYS + 3)}`,
-    ])
-    return { sql: `SELECT count(*), max(b) FROM ${pick(TABLES)} WHERE ${condition}` }
-  }
-
   function ownRead({ test }) {
     const name = pick(TABLES)
     const count = `(SELECT count(*) FROM ${pick(TABLES)} c WHERE c.ref = t.id) AS n`
@@ -185,7 +183,8 @@ export function randomForum(random) {
       : [oneWrite()]
   const end = () => plain(chance(0.7) ? 'COMMIT' : 'ROLLBACK')
   return {
-    read: () => pick([standardRead, standardRead, narrowRead, () => statement(ownRead)])(),
+    read: () =>
+      pick([standardRead, standardRead, () => pick(NARROW_READS), () => statement(ownRead)])(),
     /** One statement, or a transaction. Many fail on a constraint, and some leave rows with no parent. */
     writes: () =>
       pick([

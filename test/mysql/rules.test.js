@@ -179,6 +179,18 @@ describeEachMysql('trackMysql', (server) => {
       expect(await lost('INSERT INTO products (id) VALUES (2.6)')).to.include('absent')
     })
 
+    it('takes TRUE for 1 in a column of numbers, and for any text that begins with it', async () => {
+      const { lost } = await startTracked({
+        schema: 'CREATE TABLE t (shown bool, code char(3), INDEX (shown), INDEX (code))',
+      })
+      const reads = {
+        shown: 'SELECT * FROM t WHERE shown = TRUE',
+        hidden: 'SELECT * FROM t WHERE shown = 0',
+        code: 'SELECT * FROM t WHERE code = TRUE',
+      }
+      expect(await lost("INSERT INTO t VALUES (1, '01')", reads)).to.deep.equal(['shown', 'code'])
+    })
+
     it('knows that a value may be cut to fit', async () => {
       const { lost } = await startTracked({ schema: POSTS })
       const reads = {

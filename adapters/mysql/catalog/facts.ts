@@ -5,7 +5,7 @@ import { BUILT_IN } from '../statements/functions.js'
 import { BARE_CALLS, KEYWORDS } from '../statements/keywords.js'
 import { type Mode, scan } from '../statements/scan.js'
 import { tablesIn } from '../statements/skim.js'
-import { tokensIn } from '../statements/tokens.js'
+import { findOuter, tokensIn } from '../statements/tokens.js'
 import { columnsSetIn, mayWrite, routineOf, wordsIn } from './bodies.js'
 import { keyTypeOf } from './types.js'
 
@@ -137,7 +137,7 @@ function referenceFacts(given: readonly Row[], rules: Row | undefined): Fact[] {
   const rows = byPosition(given)
   const [child, parent] = [lower(rows[0]?.[0]), lower(rows[0]?.[4])]
   if (parent === '') return []
-  const [from, to] = [3, 5].map((at) => rows.map((row) => lower(row[at]))) as [string[], string[]]
+  const [from = [], to = []] = [3, 5].map((at) => rows.map((row) => lower(row[at])))
   const changesOnUpdate = !rules || FOLLOWS[rules[3] ?? ''] !== undefined
   const changes = rules ? [FOLLOWS[rules[2] ?? '']] : (['delete', 'update'] as const)
   // Any session can turn foreign_key_checks off, and the rows that it leaves are never checked again.
@@ -160,12 +160,12 @@ function* viewFacts([own, definition]: Row): Generator<Fact> {
   for (const table of tablesIn(tokens)) yield { ...uses, table, call: null }
   const calls = tokens.filter(({ key, name }, at) => {
     if (BARE_CALLS.has(key)) return true
-    // A stored function is always quoted here.
-    return (
-      tokens[at + 1]?.key === '(' &&
-      name !== undefined &&
-      (key === '' ? tokens[at + 2]?.key !== 'select' : BUILT_IN.has(key) && !KEYWORDS.has(key))
-    )
+    if (name === undefined || tokens[at + 1]?.key !== '(') return false
+    if (key !== '') return BUILT_IN.has(key) && !KEYWORDS.has(key)
+    // A stored function is always quoted here. So is the name of a subquery, which may list its columns.
+    const end = findOuter(tokens, at + 2, ')')
+    const isExpression = tokens[end + 1]?.key === 'as' && tokens[end + 2]?.key === '('
+    return !isExpression && tokens[at - 1]?.key !== ')'
   })
   for (const call of new Set(calls.map(({ name }) => lower(name))))
     yield { ...uses, table: null, call }

@@ -31,7 +31,7 @@ function spellInteger(value: unknown): string | undefined {
 }
 
 const INTEGER = typeOf('integer', spellInteger)
-const FLAG = typeOf('boolean', spellInteger)
+const FLAG = { ...INTEGER, isFlag: true }
 const BYTES = typeOf('bytes', (value) => (value instanceof Bytes ? digest(value.hex) : undefined))
 const UUID = typeOf('uuid', (value) =>
   typeof value === 'string' && /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/i.test(value)

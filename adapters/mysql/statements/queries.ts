@@ -102,6 +102,10 @@ export function querying(tokens: readonly Token[], reading: Reading): Statement 
   const statement = { ...parsedOrSkimmed(tokens, reading), ...variablesIn(tokens) }
   statement.hasList ||= has(tokens, 'in', 'or')
   statement.hasEffect ||= has(tokens, 'outfile', 'dumpfile')
+  if (tokens[1]?.key === 'delayed')
+    statement.warning =
+      'INSERT DELAYED may write its rows after their invalidation, so a response can lack them for ' +
+      'its whole ttl. Leave out DELAYED.'
   // A variable can carry a value from row to row, FOUND_ROWS() counts rows past the limit, and the
   // relevance of a full-text match depends on all the rows of its table.
   if (statement.settings.length > 0 || has(tokens, 'sql_calc_found_rows', 'against', 'into'))

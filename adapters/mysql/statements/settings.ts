@@ -11,7 +11,7 @@ import { has, isVariable, splitAt, type Token } from './tokens.js'
 
 // These settings change how a query is run or sent, and not what it gives.
 const TUNING =
-  /_timeout$|_size$|_checks$|_time$|^(?:autocommit|names|char|transaction|tx_|optimizer_|innodb_|session_track|sql_(?:log|notes|safe|warn)|wsrep_|profiling)/
+  /_timeout$|_size$|_checks$|_time$|^(?:autocommit|names|char|transaction|isolation|read$|tx_|optimizer_|innodb_|session_track|sql_(?:log|notes|safe|warn)|wsrep_|profiling)/
 const SCOPES = /^(?:session|local|global|persist|persist_only)$/
 
 const constant = (text: string): Operand => ({ constant: text, cast: undefined })

@@ -36,6 +36,8 @@ export class Connection {
   #mode: Mode | undefined
   #greeted: Promise<unknown> | undefined
   #isListening = false
+  /** The sessions that a queued reset will end. */
+  readonly #ending = new Set<SessionLink>()
 
   constructor(
     readonly client: Client,
@@ -74,16 +76,17 @@ export class Connection {
     this.client.on(errorMonitor, lose)
     this.client.stream.once('close', () => {
       lose()
-      this.link.close()
+      for (const link of [...this.#ending, this.link]) link.close()
     })
   }
 
   /** For when a reset or a change of user is queued. Either rolls back, and forgets all settings. */
-  renew(): SessionLink {
+  renew(command: Command): void {
     const { link } = this
     this.link = new SessionLink(this)
     this.needsGreeting = true
-    return link
+    this.#ending.add(link)
+    command.once('end', () => this.#ending.delete(link) && link.close())
   }
 
   /** Queues a question about the session, whose answer is then known before that of the next query. */
@@ -107,7 +110,7 @@ export class Connection {
   async news(known: KnownSchemas): Promise<News> {
     try {
       const news = await askApart(this.driver, this.client.config, known)
-      if (news.database === (await this.name())) return news
+      if (news.database === (await this.name().catch(() => news.database))) return news
       throw new Error('a second connection led to another server')
     } catch (cause) {
       // A limit on connections or a load balancer leaves only this one, between two transactions.
@@ -118,7 +121,8 @@ export class Connection {
   #askBetween(sql: string, cause: unknown): Promise<Row[]> {
     const isFree = this.calls.size === 0 && this.status === 'idle' && this.#flags & AUTOCOMMIT
     return new Promise((resolve, reject) => {
-      const fail = () => reject(cause as Error)
+      const fail = () =>
+        reject(new Error('neither this connection nor a second one could be used', { cause }))
       if (isFree) this.#send(sql, (rows) => (rows ? resolve(rows) : fail()))
       else fail()
     })

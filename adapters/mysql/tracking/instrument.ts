@@ -99,8 +99,7 @@ export function instrumentConnections(given: object): boolean {
     if (kind === 'query' || kind === 'execute') watch(this, command, kind === 'execute', driver)
     else if (kind !== 'prepare' && command.onResult)
       command.onResult = inOrder(this, command.onResult)
-    const ended = kind === 'reset' ? connections.get(this)?.renew() : undefined
-    if (ended) command.once('end', () => ended.close())
+    if (kind === 'reset') connections.get(this)?.renew(command)
     return addCommand.call(this, command)
   })
   wrap<Client>(prototype, 'prepare', (client, args, prepare) =>

@@ -52,7 +52,7 @@ export class Response {
   /** The rows of its last result, where all are text or integers. */
   get texts(): (string | null)[][] | undefined {
     return this.#rows?.rows.map((row) =>
-      row.map((one) => (one === null ? null : String(one as string))),
+      row.map((one) => (typeof one === 'bigint' ? String(one) : (one as string | null))),
     )
   }
 

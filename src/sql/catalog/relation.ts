@@ -128,7 +128,10 @@ export class Relation {
     const indexed = members.flatMap(({ indexes }) => indexes.flatMap((index) => index.columns))
     const singles = [...foreign.sort(), ...indexed.sort()]
     // A column with two values says least about a row.
-    const isFlag = (name: string) => Number(typeName(columns.get(name)?.type) === 'boolean')
+    const isFlag = (name: string) => {
+      const type = columns.get(name)?.type
+      return Number(typeof type === 'object' ? type.isFlag === true : type === 'boolean')
+    }
     for (const name of singles.sort((a, b) => isFlag(a) - isFlag(b))) add([name], 'plain')
     return [...found.values()].slice(0, MAX_SELECTORS)
   }
