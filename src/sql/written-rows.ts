@@ -26,11 +26,13 @@ function remembered(find: Known): Known {
   }
 }
 
-/** A length is that of a text, or of anything else that has one. */
+/** NaN for anything but a text, or an adapter's own value with a length. */
+const lengthOf = (value: unknown) => Number(Reflect.get(Object(value) as object, 'length'))
+
 function fits(value: unknown, { of, least, most, takesNull }: Bounds): boolean {
   if (value === null) return takesNull
-  const size = of === 'value' ? Number(value) : (value as { length?: number } | undefined)?.length
-  return size !== undefined && size >= least && size <= most
+  const size = of === 'value' ? Number(value) : lengthOf(value)
+  return size >= least && size <= most
 }
 
 /** True if the database numbers every row of this insert in that column. */

@@ -155,7 +155,8 @@ function* viewFacts([own, definition]: Row): Generator<Fact> {
   if (!tokens) {
     const message = `the definition of the view ${uses.name} cannot be read, so it counts as reading every table. Grant the role SHOW VIEW.`
     yield { kind: 'caveat', name: uses.name, message }
-    return yield { ...uses, table: UNKNOWN_TABLE, call: null }
+    yield { ...uses, table: UNKNOWN_TABLE, call: null }
+    return
   }
   for (const table of tablesIn(tokens)) yield { ...uses, table, call: null }
   const calls = tokens.filter(({ key, name }, at) => {
