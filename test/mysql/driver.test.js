@@ -66,8 +66,8 @@ describe('reading the text of a MySQL query', () => {
   it('keeps from the parser what would take long or overflow its stack', () => {
     for (const rest of [' + a'.repeat(900), ' UNION SELECT 1'.repeat(600), ', a'.repeat(1100)])
       expect(statementsIn(`SELECT a${rest} FROM t`)[0]).to.include({ isSkimmed: true })
-    expect(statementsIn(`SELECT ${'a, '.repeat(20_000)} 1`)[0].opaque).to.include('20,000 words')
-    expect(statementsIn(`SELECT '${'a'.repeat(2 ** 22)}'`)[0].opaque).to.include('4 million')
+    expect(statementsIn(`SELECT ${'a, '.repeat(20_000)} 1`)[0].opaque).to.include('12,000 words')
+    expect(statementsIn(`SELECT '${'a'.repeat(2 ** 21)}'`)[0].opaque).to.include('2 million')
     expect(statementsIn(`SELECT a${' + a'.repeat(390)} FROM t`)[0].reads).to.deep.equal(['t'])
   })
 })

@@ -19,6 +19,8 @@ export interface Reading {
 
 // A tree of about 800 levels overflows the parser's stack, after which it never works again.
 const DEEPEST = 400
+/** Each call of the parser costs as much as this many words. */
+const PER_STATEMENT = 30
 
 function parsed({ text, values }: Rewritten, pin: Pin): Statement {
   const tree = treeOf(text)
@@ -54,10 +56,11 @@ function aliasesIn(targets: object, sources: object): string[] {
 }
 
 function parsedOrSkimmed(tokens: readonly Token[], reading: Reading): Statement {
-  const rewritten = reading.words > 0 ? rewrite(tokens, reading.pin) : undefined
+  const rewritten =
+    reading.words > PER_STATEMENT ? rewrite(tokens, reading.pin, reading.words) : undefined
   if (!rewritten || rewritten.words > reading.words || rewritten.depth > DEEPEST)
     return skim(tokens)
-  reading.words -= rewritten.words
+  reading.words -= rewritten.words + PER_STATEMENT
   try {
     return parsed(rewritten, reading.pin)
   } catch {

@@ -2,7 +2,7 @@
 import type { Statement } from '../../../src/sql/statement.js'
 import { RecentTexts } from '../../../src/sql/statement-cache.js'
 import { analyse, anything, hasBody, type Text } from './analyse.js'
-import { type Mode, scan, Unreadable } from './scan.js'
+import { type Mode, scan, type Scanned, Unreadable } from './scan.js'
 import { type Token, tokensIn } from './tokens.js'
 
 export interface Read {
@@ -16,9 +16,9 @@ interface Variant {
   readonly statements: readonly Statement[]
 }
 
-// Parsing and converting a word takes about 10 µs, and skimming it about 0.5 µs.
-const MOST_PARSED = 2000
-const MOST_TOKENS = 20_000
+// Parsing and converting a word takes up to 25 µs, and skimming it about 1 µs.
+const MOST_PARSED = 1200
+const MOST_TOKENS = 12_000
 const MOST_STATEMENTS = 500
 const MOST_VARIANTS = 8
 
@@ -27,10 +27,11 @@ const variants = new RecentTexts<Variant[]>(() => [])
 /** `parameters` are those of a prepared statement. It does not throw. */
 export function read(text: string, mode: Mode, parameters?: readonly unknown[]): Read {
   try {
-    const { outline, values } = scan(text, mode, parameters)
-    const known = variants.get(outline)
+    const scanned = scan(text, mode, parameters)
+    const { outline, values, isCut } = scanned
+    const known = variants.get(isCut ? `\0${outline}` : outline)
     let variant = known.find(({ pins }) => pins.every(([at, value]) => values[at] === value))
-    if (!variant) known.unshift((variant = variantOf(outline, values, mode)))
+    if (!variant) known.unshift((variant = variantOf(scanned, mode)))
     known.length = Math.min(known.length, MOST_VARIANTS)
     const { statements } = variant
     // The server reads the rest under the new mode, so its strings may not end where ours do.
@@ -44,24 +45,12 @@ export function read(text: string, mode: Mode, parameters?: readonly unknown[]):
   }
 }
 
-/** Leaves one row of a bulk insert and one value of a list, after which no value can be placed. */
-const shortened = (outline: string) =>
-  outline.replace(
-    /`[^`]*`|(?:['?]|DEFAULT)(?:\s*(?:,|\)\s*,\s*\()\s*-?(?:['?]|DEFAULT\b|true\b|false\b))+/gi,
-    (found) => (found.startsWith('`') ? found : "'"),
-  )
-
-function variantOf(outline: string, values: readonly unknown[], mode: Mode): Variant {
-  const whole = tokensIn(outline, MOST_TOKENS)
-  const tokens =
-    whole ??
-    tokensIn(shortened(outline), MOST_TOKENS)?.map(({ slots, ...rest }) =>
-      slots ? { ...rest, slots: [-1] } : rest,
-    )
-  if (!tokens) return { pins: [], statements: [anything('a statement of more than 20,000 words')] }
+function variantOf({ outline, values, isCut }: Scanned, mode: Mode): Variant {
+  const tokens = tokensIn(outline, MOST_TOKENS)
+  if (!tokens) return { pins: [], statements: [anything('a statement of more than 12,000 words')] }
   const pins: [number, unknown][] = []
   const text: Text = {
-    words: whole ? MOST_PARSED : 0,
+    words: isCut ? 0 : MOST_PARSED,
     pin({ slots: [at = -1] = [] }) {
       pins.push([at, values[at]])
       return values[at]

@@ -11,11 +11,14 @@ export interface Rewritten {
   readonly text: string
   /** The placeholder `?3` stands for the fourth of these. */
   readonly values: readonly Token[]
+  /** What it costs to parse, in words. */
   readonly words: number
   /** How deep its syntax tree can be. */
   readonly depth: number
 }
 
+/** The tree of a SELECT has many fields, and costs as much as this many words. */
+const PER_SELECT = 15
 const NO_VALUE = ['-', 'null']
 // The parser binds XOR tighter than `=`, and `||` may be OR or may join strings. An OR with a branch
 // that proves nothing keeps every column, and gives no equality that might be wrong.
@@ -41,11 +44,20 @@ const quoted = (name: string): Token => ({
   name,
 })
 
-export function rewrite(given: readonly Token[], pin: Pin): Rewritten {
-  const tokens = withPlainWords(withoutRepeats(withJoinsForCommas(given)), pin)
+/** Undefined if it would have more than about `most` words. */
+export function rewrite(given: readonly Token[], pin: Pin, most: number): Rewritten | undefined {
+  const short = withoutRepeats(given)
+  if (short.length > most) return undefined
+  const tokens = withPlainWords(withJoinsForCommas(short), pin)
   const values: Token[] = []
   const words = tokens.map((token) => (token.slots ? `?${values.push(token) - 1}` : token.text))
-  return { text: words.join(' '), values, words: words.length, depth: depthOf(tokens) }
+  const selects = tokens.filter(({ key }) => key === 'select').length
+  return {
+    text: words.join(' '),
+    values,
+    words: words.length + PER_SELECT * selects,
+    depth: depthOf(tokens),
+  }
 }
 
 /** The parser takes only joins for the tables of an UPDATE, and no `.*` after those of a DELETE. */

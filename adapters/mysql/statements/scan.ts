@@ -1,5 +1,5 @@
 // mysql2 writes values into the text, so hardly any text recurs. Taking them out gives one that does.
-import { Bytes, LONGEST_KEY } from '../bytes.js'
+import { Bytes } from '../bytes.js'
 
 /** What decides how a server splits a text into words. */
 export interface Mode {
@@ -16,14 +16,18 @@ export interface Scanned {
   readonly outline: string
   /** One for each `'` and `?` of the outline. Undefined where it is not known. */
   readonly values: readonly unknown[]
+  /** It had too many values, so the outline lacks most of them, and none is known. */
+  readonly isCut: boolean
 }
 
 /** The same text could be read in two ways, or is too long to be read at all. */
 export class Unreadable extends Error {}
 
-// A scan takes about 0.2 µs for each value, and much less for each character.
-const MOST_VALUES = 100_000
-const LONGEST = 2 ** 22
+// These keep a scan within a few milliseconds. Past the first, a run of values counts as one.
+const MOST_VALUES = 4000
+const MOST_STEPS = 20_000
+const MOST_UNESCAPED = 20_000
+const LONGEST = 2 ** 21
 
 const LETTER = String.raw`\w$\x80-\uffff`
 const quoted = (mark: string, hasEscapes: boolean) =>
@@ -48,6 +52,12 @@ const PATTERNS = [false, true].map((escapes) =>
   [false, true].map((ansi) => patternFor(escapes, ansi)),
 )
 
+/** The values that follow one in a list, or in the rows of an insert. */
+const RUNS = [false, true].map((hasEscapes) => {
+  const value = `${quoted("'", hasEscapes)}|(?:-?[\\d.]+|NULL|DEFAULT|true|false|\\?)(?=[,)])`
+  return new RegExp(String.raw`(?:(?:,|\), ?\()\s*(?:${value})){1,1000}`, 'iy')
+})
+
 const ESCAPES: Readonly<Record<string, string | undefined>> = {
   '0': '\0',
   b: '\b',
@@ -59,12 +69,17 @@ const ESCAPES: Readonly<Record<string, string | undefined>> = {
   _: '\\_',
 }
 
-/** Undefined for one that is too long to be a key, and would be slow to unescape. */
-function stringIn(literal: string, hasEscapes: boolean): string | undefined {
+/** Undefined once the text has used up its budget for unescaping, which is slow. */
+function stringIn(
+  literal: string,
+  hasEscapes: boolean,
+  budget: { left: number },
+): string | undefined {
   const [mark, text] = [literal.charAt(0), literal.slice(1, -1)]
   const isEscaped = hasEscapes && text.includes('\\')
   if (!isEscaped && !text.includes(mark)) return text
-  if (text.length > LONGEST_KEY) return undefined
+  if (text.length > budget.left) return undefined
+  budget.left -= text.length
   if (!isEscaped) return text.replaceAll(mark + mark, mark)
   return text.replace(mark === "'" ? /\\[^]|''/g : /\\[^]|""/g, (pair) =>
     pair.startsWith('\\') ? (ESCAPES[pair.charAt(1)] ?? pair.charAt(1)) : mark,
@@ -92,14 +107,15 @@ function runs(opening: string, { version, isMariaDb }: Mode): boolean {
 
 /** `parameters` are those of a prepared statement. */
 export function scan(text: string, mode: Mode, parameters: readonly unknown[] = []): Scanned {
-  if (text.length > LONGEST) throw new Unreadable('a statement of more than 4 million characters')
+  if (text.length > LONGEST) throw new Unreadable('a statement of more than 2 million characters')
   const { hasEscapes, hasAnsiQuotes } = mode
   const pattern = PATTERNS[Number(hasEscapes)]?.[Number(hasAnsiQuotes === true)] as RegExp
   const values: unknown[] = []
   let [outline, from, used, steps, isInCode] = ['', 0, 0, 0, false]
+  const [run, budget] = [RUNS[Number(hasEscapes)] as RegExp, { left: MOST_UNESCAPED }]
   pattern.lastIndex = 0
   for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
-    if (++steps > MOST_VALUES) throw new Unreadable('a statement with more than 100,000 values')
+    if (++steps > MOST_STEPS) throw new Unreadable('a statement with too many names and values')
     const [found] = match
     const first = found.charAt(0)
     if (first === '`' || (first === '*' && !isInCode)) continue
@@ -108,7 +124,7 @@ export function scan(text: string, mode: Mode, parameters: readonly unknown[] = 
       throw new Unreadable('a statement with double quotes under an unknown sql_mode')
     if (first === '"' && hasAnsiQuotes)
       shown = `\`${found.slice(1, -1).replaceAll('""', '"').replaceAll('`', '``')}\``
-    else if (first === "'" || first === '"') values.push(stringIn(found, hasEscapes))
+    else if (first === "'" || first === '"') values.push(stringIn(found, hasEscapes, budget))
     else if (first === '?') {
       values.push(parameters[used++])
       shown = '?'
@@ -120,10 +136,16 @@ export function scan(text: string, mode: Mode, parameters: readonly unknown[] = 
         else pattern.lastIndex = endOfSkipped(text, pattern.lastIndex)
       }
     } else values.push(bareValueIn(found))
+    if (values.length > MOST_VALUES && shown !== ' ' && !shown.startsWith('`')) {
+      run.lastIndex = pattern.lastIndex
+      if (run.test(text)) pattern.lastIndex = run.lastIndex
+    }
     outline += text.slice(from, match.index) + shown
     from = pattern.lastIndex
   }
-  return { outline: from === 0 ? text : outline + text.slice(from), values }
+  const isCut = values.length > MOST_VALUES
+  outline = from === 0 ? text : outline + text.slice(from)
+  return { outline, values: isCut ? [] : values, isCut }
 }
 
 function endOfSkipped(text: string, from: number): number {

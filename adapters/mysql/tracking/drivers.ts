@@ -47,7 +47,11 @@ function connectionClassOf(pool: Pool): object | undefined {
 export function instrumenterFor(given: unknown): (() => void) | undefined {
   const driver = (given ?? {}) as Module
   // Other drivers have `createPool` too, and some connect as soon as it is called.
-  if (!driver.createPool || !driver.createPoolCluster || !('setMaxParserCache' in driver))
+  if (
+    !driver.createPool ||
+    !driver.createPoolCluster ||
+    !('PromiseConnection' in driver || 'createPoolPromise' in driver)
+  )
     return undefined
   const stream = () => new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() })
   const pool = poolIn(driver.createPool({ stream, connectTimeout: 0 }))
