@@ -68,6 +68,10 @@ describe('reading the text of a MySQL query', () => {
       expect(statementsIn(`SELECT a${rest} FROM t`)[0]).to.include({ isSkimmed: true })
     expect(statementsIn(`SELECT ${'a, '.repeat(20_000)} 1`)[0].opaque).to.include('12,000 words')
     expect(statementsIn(`SELECT '${'a'.repeat(2 ** 21)}'`)[0].opaque).to.include('2 million')
+    const [bulk] = statementsIn(
+      `INSERT INTO t VALUES ${times(1500, (at) => `(${at}, 'a', now())`)}`,
+    )
+    expect(bulk.writes).to.deep.equal([{ table: 't', change: 'insert' }])
     expect(statementsIn(`SELECT a${' + a'.repeat(390)} FROM t`)[0].reads).to.deep.equal(['t'])
   })
 })

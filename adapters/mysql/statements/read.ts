@@ -22,18 +22,19 @@ const MOST_TOKENS = 12_000
 const MOST_STATEMENTS = 500
 const MOST_VARIANTS = 8
 
+const TOO_LONG = [anything('a statement of more than 12,000 words')]
+
 const variants = new RecentTexts<Variant[]>(() => [])
 
 /** `parameters` are those of a prepared statement. It does not throw. */
 export function read(text: string, mode: Mode, parameters?: readonly unknown[]): Read {
   try {
-    const scanned = scan(text, mode, parameters)
-    const { outline, values, isCut } = scanned
-    const known = variants.get(isCut ? `\0${outline}` : outline)
-    let variant = known.find(({ pins }) => pins.every(([at, value]) => values[at] === value))
-    if (!variant) known.unshift((variant = variantOf(scanned, mode)))
-    known.length = Math.min(known.length, MOST_VARIANTS)
-    const { statements } = variant
+    let scanned = scan(text, mode, parameters)
+    let statements = statementsOf(scanned, mode)
+    // A bulk insert is short enough once it has only one of its rows.
+    if (statements === TOO_LONG)
+      statements = statementsOf((scanned = scan(text, mode, [], 0)), mode)
+    const { outline, values } = scanned
     // The server reads the rest under the new mode, so its strings may not end where ours do.
     const isInDoubt = statements.length > 1 && /sql_mode/i.test(outline) && /["\\]/.test(text)
     if (isInDoubt)
@@ -45,9 +46,18 @@ export function read(text: string, mode: Mode, parameters?: readonly unknown[]):
   }
 }
 
+function statementsOf(scanned: Scanned, mode: Mode): readonly Statement[] {
+  const { outline, values, isCut } = scanned
+  const known = variants.get(isCut ? `\0${outline}` : outline)
+  let variant = known.find(({ pins }) => pins.every(([at, value]) => values[at] === value))
+  if (!variant) known.unshift((variant = variantOf(scanned, mode)))
+  known.length = Math.min(known.length, MOST_VARIANTS)
+  return variant.statements
+}
+
 function variantOf({ outline, values, isCut }: Scanned, mode: Mode): Variant {
   const tokens = tokensIn(outline, MOST_TOKENS)
-  if (!tokens) return { pins: [], statements: [anything('a statement of more than 12,000 words')] }
+  if (!tokens) return { pins: [], statements: TOO_LONG }
   const pins: [number, unknown][] = []
   const text: Text = {
     words: isCut ? 0 : MOST_PARSED,

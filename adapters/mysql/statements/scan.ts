@@ -54,7 +54,7 @@ const PATTERNS = [false, true].map((escapes) =>
 
 /** The values that follow one in a list, or in the rows of an insert. */
 const RUNS = [false, true].map((hasEscapes) => {
-  const value = `${quoted("'", hasEscapes)}|(?:-?[\\d.]+|NULL|DEFAULT|true|false|\\?)(?=[,)])`
+  const value = `${quoted("'", hasEscapes)}|(?:-?[\\d.]+|NULL|DEFAULT|now\\(\\)|current_timestamp|true|false|\\?)(?=[,)])`
   return new RegExp(String.raw`(?:(?:,|\), ?\()\s*(?:${value})){1,1000}`, 'iy')
 })
 
@@ -106,7 +106,12 @@ function runs(opening: string, { version, isMariaDb }: Mode): boolean {
 }
 
 /** `parameters` are those of a prepared statement. */
-export function scan(text: string, mode: Mode, parameters: readonly unknown[] = []): Scanned {
+export function scan(
+  text: string,
+  mode: Mode,
+  parameters: readonly unknown[] = [],
+  most = MOST_VALUES,
+): Scanned {
   if (text.length > LONGEST) throw new Unreadable('a statement of more than 2 million characters')
   const { hasEscapes, hasAnsiQuotes } = mode
   const pattern = PATTERNS[Number(hasEscapes)]?.[Number(hasAnsiQuotes === true)] as RegExp
@@ -136,14 +141,14 @@ export function scan(text: string, mode: Mode, parameters: readonly unknown[] = 
         else pattern.lastIndex = endOfSkipped(text, pattern.lastIndex)
       }
     } else values.push(bareValueIn(found))
-    if (values.length > MOST_VALUES && shown !== ' ' && !shown.startsWith('`')) {
+    if (values.length > most && shown !== ' ' && !shown.startsWith('`')) {
       run.lastIndex = pattern.lastIndex
       if (run.test(text)) pattern.lastIndex = run.lastIndex
     }
     outline += text.slice(from, match.index) + shown
     from = pattern.lastIndex
   }
-  const isCut = values.length > MOST_VALUES
+  const isCut = values.length > most
   outline = from === 0 ? text : outline + text.slice(from)
   return { outline, values: isCut ? [] : values, isCut }
 }
