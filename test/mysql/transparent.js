@@ -51,13 +51,12 @@ const STEPS = {
       blocked().then(() => relay.cut()),
     ])
   },
-  async timeout({ send, kill, log }, on) {
+  async timeout({ send, kill, idle }, on) {
     await send(on, { sql: BLOCKED, timeout: 10 }, undefined, { hasCallback: true })
-    const seen = log.length
     // The server still works on it, and mysql2 tells of its end too.
     await kill('QUERY')
+    await idle()
     await send(on, 'DO 1')
-    log.push(...log.splice(seen).sort())
   },
   async 'cut while the result is held'({ send, random, pool, cutWhenAnswered, log }, on) {
     // The answer of `pool.query` is meant to come after the events of the connection that it gave back.
@@ -159,9 +158,10 @@ async function play(seed, isTracked) {
   const fleet = await startSlowFleet({ clock })
   if (isTracked) await trackMysql(fleet.cache, pool, { confirmTimeout: `${CONFIRM_MS}ms` })
   const giveUp = () => (state.isHeld ? clock.advance(CONFIRM_MS) : fleet.thaw())
+  // A statement is also listed while it is being prepared, when a kill would be lost.
   const waiters = async () =>
     (await database.query('SHOW PROCESSLIST')).filter(
-      ({ Info, db }) => Info === BLOCKED && db === database.name,
+      ({ Info, State, db }) => Info === BLOCKED && /updating/i.test(State) && db === database.name,
     )
   const killAll = async (what) => {
     const all = await waiters()
@@ -175,6 +175,7 @@ async function play(seed, isTracked) {
     pool,
     relay,
     blocked: () => until(async () => (await waiters()).length > 0),
+    idle: () => until(() => !state.connection._command),
     kill: (what) => until(() => killAll(what)),
     /** By a callback, a promise, an execution or events. */
     send(on, sql, values, { seen = log, hasCallback = false } = {}) {
