@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type Cache, engineOf } from '../../src/cache.js'
 import { splitTarget } from '../../src/http/target.js'
+import { stateOf } from '../../src/mount/request-state.js'
 import { operationsOn } from '../../src/operations/operations.js'
 import { search, type SearchOptions, type SearchResult } from '../../src/operations/search.js'
 import { boolean, type Check, faults, fields, invalid } from '../../src/options/check.js'
@@ -40,7 +41,8 @@ export interface AdminOptions<Request = IncomingMessage> {
   /** The result of `traceRecorder()`, which feeds the trace view. Default: none. */
   traces?: TraceRecorder
   /**
-   * Shows and searches the content of per-user entries. Default: `false`.
+   * Shows and searches the content of per-user entries, and of those that may differ by caller.
+   * Default: `false`.
    *
    * Warning: everyone with access to the dashboard can then read users' private responses.
    */
@@ -111,7 +113,8 @@ export function admin<Request = IncomingMessage>(options: AdminOptions<Request>)
   const verbsFor = (source: InvalidationSource): Record<string, (options: never) => unknown> => ({
     ...operationsOn(cache as Cache, showPrivate, source),
     traces: () => traces?.list() ?? null,
-    trace: ({ id }: { id: string }) => traces?.get(id) ?? null,
+    trace: ({ id }: { id: string }) => traces?.show(id) ?? null,
+    'trace-page': (options: object) => traces?.page(options) ?? null,
   })
 
   async function admit(
@@ -164,6 +167,8 @@ export function admin<Request = IncomingMessage>(options: AdminOptions<Request>)
     if ('hijack' in response) response.hijack()
     const incoming = 'raw' in request ? request.raw : request
     const outgoing = 'raw' in response ? response.raw : response
+    // Taken for writes, the page's POSTs would fill the history and purge a CDN every few seconds.
+    stateOf(incoming).isSafe = true
     try {
       await answer(incoming, outgoing, request)
     } catch (error) {

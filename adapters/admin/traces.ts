@@ -1,6 +1,7 @@
 import type { Attributes, HrTime, Link, SpanContext, SpanStatus } from '@opentelemetry/api'
 import { BoundedMap } from '../../src/eviction/bounded-map.js'
-import { count, fields } from '../../src/options/check.js'
+import { offset } from '../../src/operations/selection.js'
+import { count, fields, text } from '../../src/options/check.js'
 
 /** The fields that we read from `ReadableSpan`, in versions 1 and 2 of the OpenTelemetry SDK. */
 interface EndedSpan {
@@ -43,6 +44,8 @@ export interface KeptSpan {
   readonly failed: boolean
   readonly attributes: Readonly<Record<string, string>>
   readonly links: readonly { trace: string; span: string; relation: string }[]
+  /** How many attributes and links were not kept. */
+  readonly omitted: number
 }
 
 export interface Trace {
@@ -57,14 +60,23 @@ const MAX_TEXT = 256
 // Only this many waiters on one run count as notable, or a stampede would evict all other traces.
 const WAITERS_KEPT = 5
 const ERROR = 2
+const PAGE = 50
+const MAX_LINKED = 100
+
+const checkPage = fields({ result: text, offset, until: count })
 
 const millis = ([seconds, nanos]: HrTime) => seconds * 1e3 + nanos / 1e6
-const short = (value: unknown) => String(value).slice(0, MAX_TEXT)
+const short = (value: unknown) => {
+  const whole = String(value)
+  return whole.length > MAX_TEXT ? `${whole.slice(0, MAX_TEXT - 1)}…` : whole
+}
 const isOwn = ({ name }: KeptSpan) => name.startsWith('herdless.')
 const isMain = ({ name }: KeptSpan) => /^herdless\.(?:request|value|refresh|invalidate)$/.test(name)
 
 function keep(span: EndedSpan): KeptSpan {
-  const attributes = Object.entries(span.attributes).slice(0, MAX_ATTRIBUTES)
+  const attributes = Object.entries(span.attributes)
+  const omitted =
+    attributes.splice(MAX_ATTRIBUTES).length + Math.max(0, span.links.length - MAX_LINKS)
   if (span.status.message) attributes.push(['error.message', span.status.message])
   return {
     id: span.spanContext().spanId,
@@ -79,6 +91,7 @@ function keep(span: EndedSpan): KeptSpan {
       span: context.spanId,
       relation: short(attributes?.['herdless.link'] ?? 'link'),
     })),
+    omitted,
   }
 }
 
@@ -104,11 +117,23 @@ function summaryOf({ id, spans }: Trace) {
 
 export type TraceSummary = Exclude<ReturnType<typeof summaryOf>, never[]>
 
+export interface TracePage {
+  readonly items: readonly TraceSummary[]
+  readonly total: number
+  /** When the newest trace ended. Passing it back keeps new traces from shifting the pages. */
+  readonly until: number | undefined
+  /** The items' traces and those that they link to, since the next call may reach another process. */
+  readonly traces: readonly Trace[]
+}
+
 export class Recorder implements TraceRecorder {
   readonly #recent: BoundedMap<Trace>
   /** Kept separately, because hits would otherwise evict the misses that they link to. */
   readonly #notable: BoundedMap<Trace>
   readonly #waiters: BoundedMap<number>
+  /** What an operator has seen listed. Traffic evicts the others in seconds, but never these. */
+  readonly #shown: BoundedMap<Trace>
+  readonly #maxListed: number
 
   constructor(
     maxTraces: number,
@@ -117,6 +142,8 @@ export class Recorder implements TraceRecorder {
     this.#recent = new BoundedMap(maxTraces)
     this.#notable = new BoundedMap(maxTraces)
     this.#waiters = new BoundedMap(maxTraces)
+    this.#maxListed = 2 * maxTraces
+    this.#shown = new BoundedMap(this.#maxListed + MAX_LINKED)
   }
 
   onStart(): void {}
@@ -147,13 +174,47 @@ export class Recorder implements TraceRecorder {
   shutdown = () => Promise.resolve()
 
   get(id: string): Trace | undefined {
-    return this.#notable.get(id) ?? this.#recent.get(id)
+    return this.#notable.get(id) ?? this.#recent.get(id) ?? this.#shown.nodeOf(id)?.value
+  }
+
+  /** Returns a trace for display, and keeps it for as long as it is among the last shown. */
+  show(id: string): Trace | undefined {
+    const trace = this.get(id)
+    if (trace) this.#shown.set(id, trace)
+    return trace
+  }
+
+  page(options: unknown): TracePage {
+    const { result, offset = 0, until } = checkPage(options, '')
+    const endOf = ({ start, ms }: TraceSummary) => Math.ceil(start + ms)
+    const all = this.list()
+      .filter((one) => one.result === (result ?? one.result) && endOf(one) <= (until ?? Infinity))
+      .slice(0, this.#maxListed)
+    // The later pages are kept too, or they would be gone by the time Next is pressed.
+    const kept = all.toReversed().flatMap(({ id }) => this.get(id) ?? [])
+    for (const trace of kept) this.#shown.set(trace.id, trace)
+    const items = all.slice(offset, offset + PAGE)
+    const listed = items.flatMap(({ id }) => this.show(id) ?? [])
+    const links = listed.flatMap(({ spans }) => spans.flatMap((span) => span.links))
+    const linked = [...new Set(links.map(({ trace }) => trace))]
+      .slice(0, MAX_LINKED)
+      .flatMap((id) => this.show(id) ?? [])
+    return {
+      items,
+      total: all.length,
+      until: until ?? (all.reduce((last, one) => Math.max(last, endOf(one)), 0) || undefined),
+      traces: [...new Set([...listed, ...linked])],
+    }
   }
 
   /** Lists the traces that involve the cache, newest first. */
   list(): TraceSummary[] {
-    const traces = new Map([...this.#notable.entries(), ...this.#recent.entries()])
-    return [...traces.values()].flatMap(summaryOf).sort((a, b) => b.start - a.start)
+    const traces = new Map(
+      [this.#shown, this.#notable, this.#recent].flatMap((kept) => [...kept.entries()]),
+    )
+    return [...traces.values()]
+      .flatMap(summaryOf)
+      .sort((a, b) => b.start - a.start || (a.id < b.id ? -1 : 1))
   }
 
   #isNotable({ attributes, links, failed }: KeptSpan): boolean {

@@ -144,6 +144,7 @@ export const search: Command = {
       help: 'The lowest score that counts. Default: 0.6 for fuzzy, else 0',
     },
     limit: { value: 'N', short: 'n', help: 'Default: 20' },
+    offset: { value: 'N', help: 'Skip this many of the best' },
     scan: SCAN,
     'show-private': { help: 'Also search the text of per-user entries' },
     ...OUTPUT_FLAGS,
@@ -158,13 +159,16 @@ export const search: Command = {
         by,
         threshold: args.number('threshold'),
         limit: args.number('limit'),
+        offset: args.number('offset'),
         scan: args.number('scan'),
       }
-      const { matches, gaps } = await withTarget(args, (target) => target.search(options))
+      const { matches, total, gaps } = await withTarget(args, (target) => target.search(options))
       await output.write(
         (matches.length > 0 ? rowsOf(output, matches, true, true) : '') +
           ending(output, matches.length, true),
       )
+      const end = (options.offset ?? 0) + matches.length
+      if (end < total) warn(`there are ${total} in all. For more, give --offset ${end}.`)
       warnOf(gaps)
       return 0
     }),

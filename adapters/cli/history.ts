@@ -1,5 +1,6 @@
 import type { Cause } from '../../src/entry/invalidation.js'
 import { listed } from '../../src/operations/format.js'
+import { readableTargets } from '../../src/operations/written-tables.js'
 import type { Command } from './command.js'
 import { checkAnswers } from './fleet-answers.js'
 import { csv, json, OUTPUT_FLAGS, warn, withOutput } from './output.js'
@@ -7,10 +8,11 @@ import { TARGET_FLAGS, withTarget } from './target.js'
 
 export const history: Command = {
   summary: 'Show recent invalidations: what, when, why and from which process',
-  operands: '[TAG|PATH|KEY]',
+  operands: '[TAG|PATH|KEY|TABLE]',
   flags: {
     cause: { value: 'CAUSE', help: 'write, sql, watch, value, code, dashboard, command or api' },
     limit: { value: 'N', short: 'n', help: 'Default: 100' },
+    offset: { value: 'N', help: 'Skip this many of the newest' },
     ...OUTPUT_FLAGS,
     ...TARGET_FLAGS,
   },
@@ -21,6 +23,7 @@ export const history: Command = {
         target: args.operands.length > 0 ? args.operand('tag, path or key') : undefined,
         cause: args.text('cause') as Cause | undefined,
         limit: args.number('limit'),
+        offset: args.number('offset'),
       }
       const found = await withTarget(args, (target) => target.history(options))
       checkAnswers(found)
@@ -34,14 +37,20 @@ export const history: Command = {
         ])
         await output.write(csv([[...fields, 'targets'], ...rows]))
       } else {
-        const rows = items.map(({ time, cause, detail = '', process, soft, targets, purge }) => [
-          time,
-          `${cause} ${detail}`.trim(),
-          process,
-          listed(targets) + (soft ? ' (soft)' : '') + (purge ? ` (CDN purge ${purge})` : ''),
+        const rows = items.map((one) => [
+          one.time,
+          `${one.cause} ${one.detail ?? ''}`.trim(),
+          one.process,
+          listed(readableTargets(one)) +
+            (one.soft ? ' (soft)' : '') +
+            (one.purge ? ` (CDN purge ${one.purge})` : ''),
         ])
         await output.write(output.table(['TIME', 'CAUSE', 'PROCESS', 'TARGETS'], rows))
       }
+      if (found.hasMore)
+        warn(
+          `there are older ones. For more, give --offset ${(options.offset ?? 0) + items.length}.`,
+        )
       if (items.length === 0)
         warn(
           `no live process remembers such an invalidation.${options.target ? ' If an entry was dropped by one of its tags, search for that tag.' : ''}`,

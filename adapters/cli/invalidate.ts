@@ -1,5 +1,5 @@
 import { createInterface } from 'node:readline'
-import { audience, plural } from '../../src/operations/format.js'
+import { audience, literalStarIn, plural } from '../../src/operations/format.js'
 import type { PreviewOptions } from '../../src/operations/operations.js'
 import { type Arguments, type Command, UsageError } from './command.js'
 import { warn, withOutput } from './output.js'
@@ -89,7 +89,9 @@ export const invalidate: Command = {
       if (purged) process.stdout.write('The CDN is purged.\n')
       else if (target.hasCdn) process.stdout.write('The app will purge its CDN in a few seconds.\n')
       if (!all && before?.total === 0 && before.gaps.length === 0)
-        warn('no entry that can be seen from here matched it. Check the spelling with list.')
+        warn(
+          `no entry that can be seen from here matched it. ${literalStarIn(targets) ?? 'Check the spelling with list.'}`,
+        )
       return 0
     })
   },

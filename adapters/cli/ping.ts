@@ -1,7 +1,13 @@
-import { time } from '../../src/operations/format.js'
+import { healthLines, time } from '../../src/operations/format.js'
+import type { Health } from '../../src/telemetry/health.js'
 import type { Command } from './command.js'
-import { csv, json, OUTPUT_FLAGS, withOutput } from './output.js'
+import { csv, json, type Output, OUTPUT_FLAGS, warn, withOutput } from './output.js'
 import { TARGET_FLAGS, withTarget } from './target.js'
+
+export const healthText = (health: Health, output: Output) =>
+  healthLines(health)
+    .map(({ title, text, isWell }) => `${title}: ${isWell ? text : output.paint('red', text)}\n`)
+    .join('')
 
 export const ping: Command = {
   summary: 'Show the health of each tier, and exit with 1 unless all are well',
@@ -9,7 +15,7 @@ export const ping: Command = {
   example: 'ping --url http://localhost:3000/_cache',
   run: (args) =>
     withOutput(args, async (output) => {
-      const { status, tiers } = await withTarget(
+      const health = await withTarget(
         args,
         async (target) => {
           const health = await target.health()
@@ -20,6 +26,7 @@ export const ping: Command = {
         },
         false,
       )
+      const { status, tiers } = health
       const rows = (latency: (ms: number) => string | number) =>
         tiers.map(({ name, breaker, connection, latencyMs, queuedInvalidations, error }) => [
           name,
@@ -29,20 +36,25 @@ export const ping: Command = {
           queuedInvalidations,
           error,
         ])
-      if (output.format === 'json') await output.write(`${json({ status, tiers }, 2)}\n`)
-      else if (output.format === 'csv')
+      if (output.format === 'json') await output.write(`${json(health, 2)}\n`)
+      else if (output.format === 'csv') {
+        // A row is a tier, so what else is wrong has no place in the file.
+        for (const { title, text, isWell } of healthLines(health))
+          if (!isWell) warn(`${title}: ${text}.`)
         await output.write(
           csv([
             ['tier', 'breaker', 'connection', 'latencyMs', 'queuedInvalidations', 'error'],
             ...rows(Number),
           ]),
         )
-      else {
+      } else {
         const table = output.table(
           ['TIER', 'BREAKER', 'CONNECTION', 'LATENCY', 'QUEUED', 'ERROR'],
           rows(time),
         )
-        await output.write(`${output.paint(status === 'ok' ? 'green' : 'red', status)}\n${table}`)
+        await output.write(
+          `${output.paint(status === 'ok' ? 'green' : 'red', status)}\n${table}${healthText(health, output)}`,
+        )
       }
       return status === 'ok' ? 0 : 1
     }),

@@ -1,11 +1,20 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { percent, plural, size, time, whole } from '../../src/operations/format.js'
+import {
+  healthLines,
+  overallHitRateOf,
+  percent,
+  plural,
+  size,
+  time,
+  whole,
+} from '../../src/operations/format.js'
 import type { Overview } from '../../src/operations/overview.js'
 import { type Duration, positiveDuration } from '../../src/options/duration.js'
 import type { Counts } from '../../src/telemetry/stats/tally.js'
 import type { Command } from './command.js'
 import { checkAnswers, WINDOW_FLAG } from './fleet-answers.js'
 import { csv, json, type Output, OUTPUT_FLAGS, printable, warn, withOutput } from './output.js'
+import { healthText } from './ping.js'
 import { TARGET_FLAGS, withTarget } from './target.js'
 
 const COUNTS = ['requests', 'hits', 'staleHits', 'collapsed', 'misses', 'bypassed'] as const
@@ -26,6 +35,7 @@ function asCsv({ stats }: Overview, withHead: boolean): string {
       p95(counts, 'hit'),
       p95(counts, 'miss'),
       counts.handlerTimeSavedMs,
+      overallHitRateOf(counts),
     ]
   return csv([
     ...(withHead
@@ -39,6 +49,7 @@ function asCsv({ stats }: Overview, withHead: boolean): string {
             'hitP95Ms',
             'missP95Ms',
             'handlerTimeSavedMs',
+            'overallHitRate',
           ],
         ]
       : []),
@@ -57,14 +68,15 @@ function asTables(
   const rowOf = ([name, counts]: [string, Counts]) => [
     name,
     ...COUNTS.map((field) => whole(counts[field])),
-    counts.requests > counts.bypassed ? percent(counts.hitRate) : undefined,
+    counts.requests > 0 ? percent(overallHitRateOf(counts)) : undefined,
     timeOr(p95(counts, 'hit')),
     timeOr(p95(counts, 'miss')),
   ]
   const title = `${printable(stats.name)}: ${output.paint(health.status === 'ok' ? 'green' : 'red', health.status)}`
   const parts = [
     `${title}, ${plural(processes.length, 'process', 'processes')}, the last ${time(stats.windowMs)}\n` +
-      `Hit rate ${percent(stats.hitRate)}, ${time(stats.handlerTimeSavedMs)} of handler time saved, ${size(stats.bytes)} in memory\n`,
+      `Hit rate ${percent(overallHitRateOf(stats))} of all reads, ${time(stats.handlerTimeSavedMs)} of handler time saved, ${size(stats.bytes)} in memory\n` +
+      healthText(health, output),
     output.table(
       [
         'ROUTE',
@@ -108,7 +120,12 @@ function asTables(
       ['PROCESS', 'STATUS', 'UP FOR', 'REQUESTS'],
       processes.map((one) => [
         `${one.host}:${one.pid}`,
-        one.health.status,
+        [
+          one.health.status,
+          ...healthLines(one.health)
+            .filter(({ isWell }) => !isWell)
+            .map(({ title }) => `(${title})`),
+        ].join(' '),
         time(one.uptimeMs),
         whole(one.requests),
       ]),

@@ -58,6 +58,17 @@ const MAX_TEXT_BYTES = 64 * 2 ** 10
 
 export const isPrivate = ({ meta }: ScannedEntry['entry']) => (meta as Meta).personal
 
+export function isShadow(entry: ScannedEntry['entry']): boolean {
+  const meta = entry.meta as Meta
+  return (meta.kind === 'value' ? meta.shadow : meta.asked?.shadow) === true
+}
+
+/** True if a response is kept apart for what its run read about the caller, such as `user.id`. */
+export function isSplitByCaller(entry: ScannedEntry['entry']): boolean {
+  const meta = entry.meta as Meta
+  return meta.kind === 'response' && (meta.inputs ?? meta.scopes) !== undefined
+}
+
 const headersOf = (meta: Meta) =>
   meta.kind === 'value'
     ? []
@@ -96,7 +107,7 @@ export function infoOf({ id, tier, entry, bytes }: ScannedEntry, now: number): E
     forwardedHost: asked.host,
     user: asked.user,
     variant: variantIn(asked),
-    shadow: asked.shadow ?? (meta.kind === 'value' && meta.shadow === true),
+    shadow: isShadow(entry),
     key: namesIn(entry.names, 'k')[0],
     route: entry.source.route,
     status: response?.status,

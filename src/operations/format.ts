@@ -1,4 +1,6 @@
 import type { TableRead } from '../entry/sql-tags.js'
+import type { Health } from '../telemetry/health.js'
+import type { Counts } from '../telemetry/stats/tally.js'
 import type { EntryInfo } from './describe.js'
 
 // Formatting shared by the dashboard and the CLI.
@@ -6,6 +8,13 @@ import type { EntryInfo } from './describe.js'
 export const whole = (value: number) => Math.round(value).toLocaleString('en')
 
 export const percent = (share: number) => `${(share * 100).toFixed(1)}%`
+
+export const servedOf = ({ hits, staleHits, collapsed }: Counts) => hits + staleHits + collapsed
+
+/** The same as `overallHitRate`, which an app on release 0.2.0 does not send. */
+export const overallHitRateOf = (counts: Counts) => servedOf(counts) / (counts.requests || 1)
+
+export const isWholeUrl = (text: string) => /^https?:\/\//i.test(text)
 
 const brief = (value: number) =>
   value.toLocaleString('en', { maximumSignificantDigits: value < 100 ? 2 : 3 })
@@ -99,6 +108,32 @@ export function verdictOn(entries: readonly (EntryInfo & { differs?: readonly st
   if (exact.every(({ freshMs }) => freshMs <= 0))
     return { isCached: false, text: 'stored, but stale' }
   return { isCached: true, text: `cached, in ${plural(count, 'variant')}${only}` }
+}
+
+/** The parts of a cache's health that belong to no tier, where the cache has them. */
+export function healthLines({ cdn, lateWrites }: Health) {
+  const lines: { title: string; text: string; isWell: boolean }[] = []
+  if (cdn) {
+    const text = `${cdn.isFailing ? 'failing' : 'working'}, ${plural(cdn.queued, 'key')} queued`
+    lines.push({ title: 'CDN purges', text, isWell: !cdn.isFailing })
+  }
+  if (lateWrites !== undefined) {
+    const late = `${plural(lateWrites, 'commit')} whose invalidation is not confirmed`
+    lines.push({ title: 'Late writes', text: lateWrites > 0 ? late : 'none', isWell: !lateWrites })
+  }
+  return lines
+}
+
+/** Explains a miss of a tag or key that was written as if it were a pattern. */
+export function literalStarIn({
+  tags = [],
+  keys = [],
+}: Partial<Record<'tags' | 'keys', readonly string[] | undefined>>): string | undefined {
+  if (tags.some((tag) => tag.includes('*')))
+    return 'A * in a tag is no wildcard. Name a tag that the entries share, or use a pattern for their paths or keys.'
+  return keys.some((key) => key.includes('*'))
+    ? 'A * in a key is no wildcard. Use a pattern.'
+    : undefined
 }
 
 /** Explains a response that lacks the admin API's own header. */

@@ -30,7 +30,7 @@ const MAX_DEPTH = 2
 
 export const isUrl = (target: string) => /^(?:\/|https?:\/\/)/i.test(target)
 
-const plainQuery = (query: string) => canonicalQuery(query.split('&'), () => true)
+export const plainQuery = (query: string) => canonicalQuery(query.split('&'), () => true)
 
 function differences(target: string, info: EntryInfo, keptQuery: string): Difference[] {
   const mode: Difference[] = info.shadow ? ['mode'] : []
@@ -113,7 +113,10 @@ export async function inspect(
     }))
     .sort((a, b) => a.differs.length - b.differs.length)
   if (entries.length > MAX_ENTRIES)
-    entryScan.gaps.push({ tier: 'all', reason: `only ${MAX_ENTRIES} entries are shown` })
+    entryScan.gaps.push({
+      tier: 'all',
+      reason: `only ${MAX_ENTRIES} of ${entries.length} copies are shown`,
+    })
 
   const noted = reports.flatMap((report) => report.refusals)
   const refusals = [...new Set(noted.map(({ reason }) => reason))].map((reason) => {

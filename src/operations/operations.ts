@@ -6,18 +6,28 @@ import {
   resultOf,
 } from '../cache.js'
 import { EVERYTHING, type InvalidateResult } from '../entry/invalidation.js'
-import { boolean, type Check, count, fields, invalid, oneOf, text } from '../options/check.js'
+import { count, fields, invalid, text } from '../options/check.js'
 import type { InvalidationSource } from '../telemetry/invalidation.js'
 import type { Health } from '../telemetry/health.js'
 import type { StatsOptions } from '../telemetry/stats/statistics.js'
-import { type Content, contentOf, type EntryInfo, infoOf, isPrivate, labelOf } from './describe.js'
+import { type Content, contentOf, type EntryInfo, infoOf, labelOf } from './describe.js'
 import { type History, history, type HistoryOptions } from './history.js'
 import { inspect, type Inspection } from './inspect.js'
 import { type Overview, overviewOf } from './overview.js'
+import { type Hidden, privacyOf } from './privacy.js'
 import { type Report, report } from './report.js'
 import { EntryScan } from './scan.js'
 import { search, type SearchOptions, type SearchResult } from './search.js'
-import { covered, listed, type Paging, select, type Selection, widened } from './selection.js'
+import {
+  covered,
+  listed,
+  type Paging,
+  type Position,
+  POSITION_CHECKS,
+  select,
+  type Selection,
+  widened,
+} from './selection.js'
 import { settingsOf } from './settings.js'
 
 export interface ListOptions {
@@ -39,6 +49,12 @@ export interface ListPage {
   readonly gaps?: EntryScan['gaps']
 }
 
+export interface EntryDetail extends EntryInfo {
+  readonly content: Content | undefined
+  /** Why there is no content. */
+  readonly hidden: Hidden | undefined
+}
+
 export interface PreviewOptions extends Pick<ListOptions, 'limit' | 'scan'> {
   targets?: InvalidateOptions | undefined
 }
@@ -57,7 +73,7 @@ export interface Operations {
   /** What an invalidation would cover now. Without `targets`, that is everything. */
   preview(options: PreviewOptions): Promise<Selection>
   inspect(options: { target: string; scan?: number }): Promise<Inspection>
-  search(options: SearchOptions & { query: string }): Promise<SearchResult>
+  search(options: SearchOptions & Position & { query: string }): Promise<SearchResult>
   invalidate(options: InvalidateOptions): Promise<InvalidateResult>
   clear(): Promise<InvalidateResult>
   config(): Promise<unknown>
@@ -69,13 +85,8 @@ const DEFAULT_PAGE = 100
 const LIST_CHECKS = { pattern: text, tag: text, tier: text, limit: count, scan: count }
 const checkList = fields(LIST_CHECKS)
 
-const offset: Check<number> = (value, name) => (value === 0 ? 0 : count(value, name))
-const checkPage = fields({
-  ...LIST_CHECKS,
-  sort: oneOf('name', 'size', 'age', 'freshness'),
-  reverse: boolean,
-  offset,
-})
+const checkPage = fields({ ...LIST_CHECKS, ...POSITION_CHECKS })
+const checkPosition = fields(POSITION_CHECKS)
 
 /** `source` is what the history of invalidations will name as their cause. */
 export function operationsOn(cache: Cache, showPrivate: boolean, source: InvalidationSource) {
@@ -130,7 +141,10 @@ export function operationsOn(cache: Cache, showPrivate: boolean, source: Invalid
       const { target, scan = DEFAULT_SCAN } = fields({ target: text, scan: count })(options, '')
       return inspect(engine, text(target, 'target'), scan)
     },
-    search: ({ query, ...options }) => search(engine, query, { ...options, showPrivate }),
+    async search({ query, sort, reverse, offset, ...options }) {
+      const position = checkPosition({ sort, reverse, offset }, '')
+      return search(engine, query, { ...options, showPrivate }, position)
+    },
     async invalidate(options) {
       const invalidation = await widened(engine, invalidationFrom(options), options.pattern)
       return resultOf(source, true, (own) => engine.invalidations.invalidate(invalidation, own))
@@ -139,10 +153,10 @@ export function operationsOn(cache: Cache, showPrivate: boolean, source: Invalid
     config: () => Promise.resolve(settingsOf(engine)),
 
     /**
-     * Returns one entry with its content, or null if it is no longer cached. The content of a
-     * per-user entry is left out unless `showPrivate` is on.
+     * Returns one entry with its content, or null if it is no longer cached. Content that is, or may
+     * be, one user's is left out unless `showPrivate` is on.
      */
-    async entry(options: unknown): Promise<(EntryInfo & { content: Content | undefined }) | null> {
+    async entry(options: unknown): Promise<EntryDetail | null> {
       const { id = '', tier, name } = fields({ id: text, tier: text, name: text })(options, '')
       if (!/^[\w-]{43}$/.test(id)) throw invalid('id', id, 'Use the id of a listed entry.')
       checkTier(text(tier, 'tier'))
@@ -158,8 +172,9 @@ export function operationsOn(cache: Cache, showPrivate: boolean, source: Invalid
       for await (const page of pages) {
         const found = page.find((one) => one.id === id)
         if (!found) continue
-        const content = showPrivate || !isPrivate(found.entry) ? contentOf(found.entry) : undefined
-        return { ...infoOf(found, engine.now()), content }
+        const hidden = showPrivate ? undefined : (await privacyOf(engine))(found.entry)
+        const content = hidden ? undefined : contentOf(found.entry)
+        return { ...infoOf(found, engine.now()), content, hidden }
       }
       return null
     },

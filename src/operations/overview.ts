@@ -3,7 +3,7 @@ import { type ProcessReport, type Question, reportOf } from '../engine/process-r
 import type { Health } from '../telemetry/health.js'
 import { LONGEST_WINDOW } from '../telemetry/stats/history.js'
 import { checkStatsOptions, type Stats, statsOf } from '../telemetry/stats/statistics.js'
-import { countsOf, grouped, Tally } from '../telemetry/stats/tally.js'
+import { countsOf, grouped, type Kind, Tally } from '../telemetry/stats/tally.js'
 import { type Advice, adviceFor } from './advice.js'
 import { Evidence } from './evidence.js'
 import { hintsFor } from './hints.js'
@@ -18,6 +18,7 @@ export interface Uncached extends Advice {
 export interface Process extends Pick<ProcessReport, 'host' | 'pid' | 'uptimeMs' | 'health'> {
   readonly requests: number
   readonly hitRate: number
+  readonly overallHitRate: number
 }
 
 /** The combined statistics of all live processes. */
@@ -26,6 +27,8 @@ export interface Overview {
   readonly health: Health
   readonly stats: Stats
   readonly series: readonly Point[]
+  /** How many of `stats.checks.mismatched` were found in shadow mode, and so reached no client. */
+  readonly shadowMismatches: number
   readonly uncached: readonly Uncached[]
   /** Why routes that are cached hit less than they could. */
   readonly hints: readonly (Advice & { readonly route: string })[]
@@ -80,6 +83,15 @@ export function uncachedIn(tallies: readonly Tally[], evidence: Evidence): Uncac
   return Object.values(rows).sort((a, b) => b.count - a.count)
 }
 
+function shadowMismatchesIn(tallies: readonly Tally[]): number {
+  // Release 0.2.0 does not send the mode. Only a hit is verified, so a route without one had none.
+  const withHits = new Set(
+    tallies.flatMap(({ kind }) => (kind.type === 'cache.hit' ? [kind.route] : [])),
+  )
+  const isShadow = ({ mode, route }: Kind) => (mode ? mode === 'shadow' : !withHits.has(route))
+  return countsOf(tallies.filter(({ kind }) => isShadow(kind))).checks.mismatched
+}
+
 export async function overviewOf(engine: Engine, options: unknown): Promise<Overview> {
   const { window } = checkStatsOptions(options, '')
   const { reports, silent, cutOff } = await gather(engine, { window })
@@ -93,8 +105,8 @@ export async function overviewOf(engine: Engine, options: unknown): Promise<Over
     windowMs: longest('windowMs'),
   }
   const processes = reports.map(({ host, pid, uptimeMs, health }, index) => {
-    const { requests, hitRate } = countsOf(byProcess[index] ?? [])
-    return { host, pid, uptimeMs, health, requests, hitRate }
+    const { requests, hitRate, overallHitRate } = countsOf(byProcess[index] ?? [])
+    return { host, pid, uptimeMs, health, requests, hitRate, overallHitRate }
   })
   const stats = statsOf(
     head,
@@ -109,6 +121,7 @@ export async function overviewOf(engine: Engine, options: unknown): Promise<Over
       reports.flatMap(({ slices }) => slices),
       window ?? LONGEST_WINDOW,
     ),
+    shadowMismatches: shadowMismatchesIn(tallies),
     uncached: uncachedIn(tallies, evidence),
     hints: Object.entries(stats.byRoute).flatMap(([route, counts]) =>
       hintsFor(evidence, route, counts).map((hint) => ({ route, ...hint })),

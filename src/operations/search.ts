@@ -3,9 +3,11 @@ import Fuse from 'fuse.js'
 import type { Engine } from '../engine/engine.js'
 import { boolean, count, fields, invalid, oneOf, share, text } from '../options/check.js'
 import { SliceMeter } from '../time/slices.js'
-import { contentOf, type EntryInfo, infoOf, isPrivate } from './describe.js'
+import { contentOf, type EntryInfo, infoOf } from './describe.js'
+import { privacyOf } from './privacy.js'
 import { Corpus, type Measure, type Terms, termsIn } from './tf-idf.js'
 import { type ScannedEntry, EntryScan } from './scan.js'
+import { nameFor, ORDERS, type Position, sortedInSlices } from './selection.js'
 
 export interface SearchOptions {
   /**
@@ -20,7 +22,7 @@ export interface SearchOptions {
   /** The most entries to examine in each tier. Default: 50,000 for `'fuzzy'`, otherwise 5,000. */
   scan?: number
   /**
-   * Also searches the text of per-user entries. Default: `false`.
+   * Also searches the text of entries that are per user or may differ by caller. Default: `false`.
    *
    * Warning: the results then reveal what is in individual users' responses.
    */
@@ -33,6 +35,8 @@ export interface SearchResult {
     readonly score: number
     readonly tiers: readonly string[]
   })[]
+  /** How many entries match, including those beyond `limit`. */
+  readonly total: number
   readonly scanned: number
   /** Tiers that could not be searched completely. */
   readonly gaps: readonly { readonly tier: string; readonly reason: string }[]
@@ -57,16 +61,14 @@ const checkOptions = fields({
   showPrivate: boolean,
 })
 
-/** Keeps the best matches. An entry that is in several tiers is listed once, for the nearest. */
-const best = (matches: Match[], limit: number) =>
-  [...new Map(matches.toReversed().map((one) => [one.id, one])).values()]
-    .sort((a, b) => b.score - a.score || a.name.localeCompare(b.name))
-    .slice(0, limit)
+const byScore = (a: Match, b: Match) => b.score - a.score || ORDERS.name(a, b)
 
+/** Without `position`, it returns the best matches. */
 export async function search(
   engine: Engine,
   query: unknown,
   options: unknown,
+  { sort, reverse, offset = 0 }: Position = {},
 ): Promise<SearchResult> {
   const { by = 'fuzzy', limit = 20, showPrivate = false, ...rest } = checkOptions(options, '')
   const isFuzzy = by === 'fuzzy'
@@ -76,24 +78,35 @@ export async function search(
     throw invalid('the query', query, `Use at most ${longest} characters.`)
   if (limit > MAX_RESULTS) throw invalid('limit', limit, `Use at most ${MAX_RESULTS}.`)
 
-  const entryScan = new EntryScan(engine, (entry) => isFuzzy || showPrivate || !isPrivate(entry), {
+  const whyHidden = isFuzzy || showPrivate ? undefined : await privacyOf(engine)
+  const entryScan = new EntryScan(engine, (entry) => !whyHidden?.(entry), {
     perTier: scan,
     withBody: !isFuzzy,
     notesTiers: true,
   })
-  const info = (one: ScannedEntry) => infoOf(one, engine.now())
-  let matches: Match[] = []
+  const now = engine.now()
+  const info = (one: ScannedEntry) => infoOf(one, now)
   const scored = isFuzzy
     ? byName(entryScan, info, wanted, threshold)
     : byText(entryScan, info, wanted, by)
+  const compare = sort ? ORDERS[sort] : byScore
+  const order = (a: Match, b: Match) =>
+    (reverse ? -1 : 1) * (compare(a, b) || (a.id < b.id ? -1 : 1))
+  const [end, seen] = [offset + limit, new Set<string>()]
+  let rows: Match[] = []
   for await (const page of scored) {
-    matches = best(
-      [...matches, ...page.filter(({ score }) => score > 0 && score >= threshold)],
-      limit,
-    )
+    for (const one of page) {
+      // An entry that is in several tiers is listed once, for the nearest.
+      if (one.score <= 0 || one.score < threshold || seen.has(one.id)) continue
+      seen.add(one.id)
+      rows.push(one)
+    }
+    if (rows.length > 2 * end) rows = (await sortedInSlices(rows, order)).slice(0, end)
   }
-  const withTiers = matches.map((one) => ({ ...one, tiers: entryScan.tiersOf.get(one.id) ?? [] }))
-  return { matches: withTiers, scanned: entryScan.scanned, gaps: entryScan.gaps }
+  const matches = (await sortedInSlices(rows, order))
+    .slice(offset, end)
+    .map((one) => ({ ...one, tiers: entryScan.tiersOf.get(one.id) ?? [] }))
+  return { matches, total: seen.size, scanned: entryScan.scanned, gaps: entryScan.gaps }
 }
 
 async function* byName(
@@ -115,9 +128,16 @@ async function* byName(
     ignoreFieldNorm: true,
     threshold: 1 - threshold,
   }
+  // A value's key may be a whole URL, but a response's name never is.
+  const queries = Object.entries({ value: query, response: nameFor(query) })
   const scored = (infos: EntryInfo[]) =>
-    new Fuse(infos, options)
-      .search(query)
+    queries
+      .flatMap(([kind, text]) =>
+        new Fuse(
+          infos.filter((one) => one.kind === kind),
+          options,
+        ).search(text),
+      )
       .map(({ item, score = 0 }) => ({ ...item, score: 1 - score }))
   const meter = new SliceMeter(CHARACTER_PAIRS_IN_A_SLICE)
   const batch: EntryInfo[] = []

@@ -1,11 +1,15 @@
 import type { Engine } from '../engine/engine.js'
 import { shorten } from '../entry/digest.js'
 import type { Entry } from '../entry/entry.js'
-import { glob } from '../entry/glob.js'
+import { anyOf } from '../entry/glob.js'
 import { type Invalidation, PatternIndex, patternTest } from '../entry/invalidation.js'
 import { pathGlobOf } from '../entry/url-pattern.js'
+import { splitTarget } from '../http/target.js'
+import { boolean, type Check, count, oneOf } from '../options/check.js'
 import { inSlices, SliceMeter, sorted } from '../time/slices.js'
 import { type EntryInfo, infoOf, labelOf } from './describe.js'
+import { isWholeUrl } from './format.js'
+import { plainQuery } from './inspect.js'
 import { EntryScan } from './scan.js'
 
 type Filter = (entry: Entry) => boolean
@@ -21,28 +25,48 @@ export interface Selection {
 }
 
 export const ORDERS = {
-  name: (a: Row, b: Row) => collator.compare(a.name, b.name),
-  size: (a: Row, b: Row) => b.bytes - a.bytes,
-  age: (a: Row, b: Row) => b.ageMs - a.ageMs,
-  freshness: (a: Row, b: Row) => a.freshMs - b.freshMs,
+  name: (a: EntryInfo, b: EntryInfo) => collator.compare(a.name, b.name),
+  size: (a: EntryInfo, b: EntryInfo) => b.bytes - a.bytes,
+  age: (a: EntryInfo, b: EntryInfo) => b.ageMs - a.ageMs,
+  freshness: (a: EntryInfo, b: EntryInfo) => a.freshMs - b.freshMs,
 }
 
 const COMPARISONS_IN_A_SLICE = 5000
 
 const collator = new Intl.Collator('en', { numeric: true })
 
-export interface Paging {
+/** The order of a list, and where in it a page begins. */
+export interface Position {
   readonly sort?: keyof typeof ORDERS | undefined
   readonly reverse?: boolean | undefined
   readonly offset?: number | undefined
+}
+
+export const offset: Check<number> = (value, name) => (value === 0 ? 0 : count(value, name))
+
+export const POSITION_CHECKS = {
+  sort: oneOf('name', 'size', 'age', 'freshness'),
+  reverse: boolean,
+  offset,
+}
+
+export interface Paging extends Position {
   readonly limit: number
   readonly scan: number
   readonly tier?: string | undefined
 }
 
+/** An entry's name has no scheme or host, and its query is in canonical order. */
+export function nameFor(url: string): string {
+  if (!isWholeUrl(url)) return url
+  const { path, query } = splitTarget(url)
+  return query ? `${path}?${plainQuery(query)}` : path
+}
+
 /** What a listing shows. */
 export function listed(pattern: string | undefined, tag: string | undefined): Filter {
-  const [byName, byLabel] = pattern === undefined ? [] : [patternTest(pattern), glob(pattern)]
+  const [byName, byLabel] =
+    pattern === undefined ? [] : [patternTest(pattern), anyOf([pattern, nameFor(pattern)])]
   // A listing can tell queries apart, so a pattern that has one is not widened to its path.
   const paths = pattern === undefined || pattern.includes('?') ? undefined : pathGlobOf(pattern)
   const byPath = paths === undefined ? undefined : patternTest(paths)
@@ -78,6 +102,9 @@ export async function widened(
   return { ...invalidation, tags: [...tags] }
 }
 
+export const sortedInSlices = <Item>(items: Item[], order: (a: Item, b: Item) => number) =>
+  inSlices(sorted(items, order, new SliceMeter(COMPARISONS_IN_A_SLICE)))
+
 export async function select(engine: Engine, filter: Filter, paging: Paging): Promise<Selection> {
   const { sort = 'name', reverse, offset = 0, limit, scan: perTier, tier } = paging
   const scan = new EntryScan(engine, filter, { perTier, tier, notesTiers: true })
@@ -85,7 +112,7 @@ export async function select(engine: Engine, filter: Filter, paging: Paging): Pr
     (reverse ? -1 : 1) * (ORDERS[sort](a, b) || (a.id < b.id ? -1 : 1))
   const [now, seen] = [engine.now(), new Set<string>()]
   let rows: Row[] = []
-  const sortRows = () => inSlices(sorted(rows, order, new SliceMeter(COMPARISONS_IN_A_SLICE)))
+  const sortRows = () => sortedInSlices(rows, order)
   for await (const page of scan.pages()) {
     for (const one of page) {
       if (!seen.has(one.id)) rows.push({ ...infoOf(one, now), tiers: [] })

@@ -90,6 +90,7 @@ interface AnyFields {
   readonly tier?: string | undefined
   readonly reason?: string | undefined
   readonly operation?: string
+  readonly mode?: string
   readonly errorType?: string | undefined
   readonly succeeded?: boolean
   readonly durationMs?: number | undefined
@@ -154,6 +155,7 @@ export class Statistics implements Collector {
     for (const kind of known) {
       if (kind.type !== type || kind.tier !== tier || kind.reason !== reason) continue
       if (kind.detail !== undefined && kind.detail !== detailOf(event)) continue
+      if (kind.mode !== undefined && kind.mode !== (event as AnyFields).mode) continue
       const isSameCall =
         operation === undefined || operation === (kind.error?.[0] ?? kind.operation)
       if (isSameCall && kind.error?.[1] === errorType && kind.failed === (succeeded === false))

@@ -1,6 +1,7 @@
 import {
   type CacheEvent,
   CHECK_OUTCOMES,
+  type CheckMode,
   type CheckOutcome,
   type EventType,
   MISMATCH_KINDS,
@@ -83,6 +84,8 @@ export interface Kind {
   readonly failed: boolean
   /** Set for the events of shadow mode and `verify`, and for no others. */
   readonly detail?: string | undefined
+  /** Set for comparisons, except by a process of release 0.2.0. */
+  readonly mode?: CheckMode | undefined
 }
 
 export function detailOf(event: CacheEvent): string | undefined {
@@ -101,6 +104,7 @@ export function kindOf(event: CacheEvent): Kind {
     error: errorOf(event),
     failed: event.type === 'cache.refresh' && !event.succeeded,
     detail: detailOf(event),
+    mode: 'mode' in event ? event.mode : undefined,
   }
   return { id: JSON.stringify(parts), ...parts }
 }
