@@ -1,12 +1,10 @@
-import { execFileSync } from 'node:child_process'
 import { expect } from 'chai'
 import { memoryStore } from 'herdless'
 import { traceRecorder } from 'herdless/admin'
 import { redisStore } from 'herdless/redis'
-import { chromium } from 'playwright-core'
 import { fillDependent, startShop, startTrial, TOKEN } from '../support/admin.js'
 import { later } from '../support/cleanup.js'
-import { describeWith } from '../support/process.js'
+import { describeDashboard } from '../support/dashboard.js'
 import { describeWithRedis, startRedis } from '../support/redis.js'
 import { startReverseProxy } from '../support/reverse-proxy.js'
 import { startTracing } from '../support/tracing.js'
@@ -14,51 +12,7 @@ import { gate, times, until } from '../support/wait.js'
 
 const MARKUP = '<img src=x onerror="document.title=1"></script>'
 
-describeWith('chromium')('the dashboard in Chromium', function () {
-  this.timeout(90_000)
-  let browser
-  before(async () => {
-    const executablePath = execFileSync('sh', ['-c', 'command -v chromium']).toString().trim()
-    // Browsers treat a loopback address as secure, so a proxy on plain HTTP needs a name.
-    const named = ['--no-proxy-server', '--host-resolver-rules=MAP ops.test 127.0.0.1']
-    browser = await chromium.launch({
-      executablePath,
-      args: ['--disable-quic', '--disable-gpu', ...named],
-    })
-  })
-  after(() => browser?.close())
-
-  /** A test fails if its page throws, breaks its CSP, or asks for anything else or with the token. */
-  async function open({ origin }, { token = TOKEN, ...options } = {}) {
-    const page = await browser.newPage(options)
-    const trouble = []
-    page.on('pageerror', (error) => trouble.push(error.message))
-    page.on('console', (line) => /Policy|Trusted/.test(line.text()) && trouble.push(line.text()))
-    page.on(
-      'request',
-      (one) =>
-        (!one.url().startsWith(`${origin}/_cache`) || one.url().includes(TOKEN)) &&
-        trouble.push(one.url()),
-    )
-    later(() => page.close().then(() => expect(trouble).to.deep.equal([])))
-    await page.goto(`${origin}/_cache`)
-    const press = (name, role = 'button') =>
-      page.getByRole(role, { name, exact: true }).last().click()
-    const enter = (label, text) =>
-      page
-        .getByLabel(label, { exact: true })
-        .fill(text)
-        .then(() => page.keyboard.press('Enter'))
-    await enter('Token', token)
-    const sees = (text) => page.getByText(text).first().waitFor()
-    const rows = (title) =>
-      page
-        .locator('section', { has: page.getByRole('heading', { name: title }) })
-        .locator('tbody tr')
-        .allInnerTexts()
-    return Object.assign(page, { push: press, enter, sees, rows })
-  }
-
+describeDashboard('the dashboard in Chromium', (open) => {
   it('asks for the token again if it is wrong, and keeps it over a reload', async () => {
     const page = await open(await startShop(), { token: 'wrong' })
     await page.sees('That token is wrong')
@@ -75,8 +29,10 @@ describeWith('chromium')('the dashboard in Chromium', function () {
     await shop.visit(...times(4, () => '/products/1'), ['/products/1', { Cookie: 'a=1' }])
     await shop.cache.advance(4000)
     await page.sees('3 of 5 requests needed no handler run')
-    await page.locator('.legend', { hasText: 'Hit rate 75%' }).waitFor()
-    expect((await page.rows('Routes'))[0]).to.match(/products\/:id\s+5\s+75\.0%/)
+    await page.locator('.legend', { hasText: 'Hit rate 60%' }).waitFor()
+    expect((await page.rows('Routes'))[0]).to.match(/products\/:id\s+5\s+60\.0%/)
+    expect((await page.rows('Live processes'))[0]).to.match(/5 60\.0%$/)
+    await page.sees('60.0%of all reads')
     expect((await page.rows('Why requests were not cached'))[0]).to.match(
       /products\/:id\s+1\s+cookie.*ignoreCookies/s,
     )
@@ -209,10 +165,10 @@ describeWith('chromium')('the dashboard in Chromium', function () {
     const page = await open(app)
     await app.exercise()
     await page.push('See the report.', 'link')
-    await page.sees('2 routes gave a different answer')
-    const rows = (await page.rows('Routes')).map((row) => row.trim().replace(/\s+/g, ' '))
+    await page.sees('2 routes in shadow mode would have served a wrong answer')
+    const rows = await page.rows('Routes')
     expect(rows).to.include('/brands shadow passed 12 91.7% 220 ms 11 –')
-    expect(rows).to.include('/basket shadow mismatch 3 66.7% 40 ms 1 1 caller')
+    expect(rows).to.include('/basket shadow mismatch may leak 3 66.7% 40 ms 1 1 caller')
     expect(await page.locator('pre').allInnerTexts()).to.include(
       "'/brands': { tags: ['brands'], mode: 'live', verify: 0.001 },",
     )

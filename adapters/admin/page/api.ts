@@ -1,6 +1,6 @@
 import { foreignAnswer } from '../../../src/operations/format.js'
 import type { ListPage, operationsOn } from '../../../src/operations/operations.js'
-import type { Trace, TraceSummary } from '../traces.js'
+import type { Trace, TracePage, TraceSummary } from '../traces.js'
 
 type Local = ReturnType<typeof operationsOn>
 export type Replies = {
@@ -8,6 +8,7 @@ export type Replies = {
 } & {
   list: ListPage[]
   traces: TraceSummary[] | null
+  'trace-page': TracePage | null
   trace: Trace | null
 }
 
@@ -23,6 +24,9 @@ export const session = {
     sessionStorage.setItem(STORED, token)
   },
 }
+
+/** The status with which the API refused a call. Undefined if it failed in another way. */
+export const statusOf = (error: unknown) => (error as { status?: number }).status
 
 export async function call<Verb extends keyof Replies>(
   verb: Verb,
@@ -43,6 +47,9 @@ export async function call<Verb extends keyof Replies>(
   const text = await response.text()
   if (!response.headers.has('x-herdless')) throw new Error(foreignAnswer(response.status))
   if (response.status === 401) session.onRefused()
-  if (!response.ok) throw new Error((JSON.parse(text) as { error: string }).error)
+  if (!response.ok) {
+    const { error } = JSON.parse(text) as { error: string }
+    throw Object.assign(new Error(error), { status: response.status })
+  }
   return JSON.parse(verb === 'list' ? `[${text.trim().split('\n').join()}]` : text) as Replies[Verb]
 }

@@ -41,6 +41,11 @@ export const empty = (...text: Child[]) => h('p', 'empty', text)
 export const notice = (kind: 'ok' | 'warn' | 'bad', ...text: Child[]) =>
   h('p', { className: `notice ${kind}`, role: kind === 'bad' ? 'alert' : 'status' }, text)
 
+export const gapsOf = (gaps: readonly { readonly tier: string; readonly reason: string }[]) =>
+  gaps.map(({ tier, reason }) =>
+    notice('warn', `There may be more${tier === 'all' ? '' : ` in ${tier}`}: ${reason}.`),
+  )
+
 /** Renders one of our own messages, turning text in backticks into code elements. */
 export const prose = (text: string) =>
   text.split('`').map((part, at) => (at % 2 ? h('code', '', part) : part))
@@ -97,6 +102,9 @@ export function facts(pairs: readonly (readonly [name: string, value: Child])[])
     given.map(([name, value]) => [h('dt', '', name), h('dd', '', value)]),
   )
 }
+
+/** The `returnValue` of a dialog that was closed because its screen was left. */
+export const LEFT = 'left'
 
 /** Opens a modal dialog, which removes itself from the page when it closes. */
 export function dialog(title: string, ...children: Child[]): HTMLDialogElement {

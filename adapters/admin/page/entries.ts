@@ -2,25 +2,23 @@ import type { EntryInfo } from '../../../src/operations/describe.js'
 import {
   audience,
   freshness,
-  listed,
+  isWholeUrl,
   plural,
   size,
-  tableReads,
   time,
   verdictOn,
-  whole,
 } from '../../../src/operations/format.js'
 import type { Inspection } from '../../../src/operations/inspect.js'
+import type { Position } from '../../../src/operations/selection.js'
+import { amend, choiceIn, countIn, go, hrefOf, type State, type Wanted } from './address.js'
 import { call } from './api.js'
 import { confirmAndInvalidate } from './confirm.js'
 import {
   badge,
   type Child,
   type Column,
-  dialog,
-  empty,
-  facts,
   form,
+  gapsOf,
   h,
   notice,
   panel,
@@ -28,11 +26,36 @@ import {
   select,
   table,
 } from './dom.js'
-import { show, type View } from './view.js'
+import { openEntry, type Picked, tagsOf } from './entry.js'
+import { type Page, pager } from './pager.js'
+import { keyed, show, type View } from './view.js'
 
 type Row = EntryInfo & { score?: number; tiers: readonly string[]; differs?: readonly string[] }
 
 const LIMIT = 100
+const TAGS_IN_A_ROW = 8
+
+const MODES = {
+  '': 'Name, URL or pattern',
+  inspect: 'URL or key is',
+  pattern: 'Name matches',
+  tag: 'Has the tag',
+  cosine: 'Text is like',
+}
+
+/** A minus reverses an order. */
+const ORDERS = {
+  '': 'Best match first',
+  name: 'By name',
+  '-name': 'By name, backwards',
+  size: 'Largest first',
+  '-size': 'Smallest first',
+  age: 'Oldest first',
+  '-age': 'Newest first',
+  freshness: 'Stalest first',
+  '-freshness': 'Freshest first',
+}
+
 const SORTS: Record<string, string> = {
   Entry: 'name',
   Freshness: 'freshness',
@@ -40,101 +63,66 @@ const SORTS: Record<string, string> = {
   Size: 'size',
 }
 
-const MODES = {
-  fuzzy: 'Name is like',
-  inspect: 'URL or key is',
-  pattern: 'Name matches',
-  tag: 'Has the tag',
-  cosine: 'Text is like',
+function searchIn(state: State) {
+  const { q = '' } = state
+  const by = choiceIn(state.by, MODES)
+  const guess = q.includes('*') ? 'pattern' : isWholeUrl(q) ? 'inspect' : 'fuzzy'
+  const method = q ? by || guess : 'all'
+  const isScored = method === 'fuzzy' || method === 'cosine'
+  const sort = choiceIn(state.sort, ORDERS)
+  return {
+    asked: { by, q, sort, offset: countIn(state.offset) },
+    method,
+    isScored,
+    order: sort || (isScored ? '' : 'name'),
+  }
 }
 
-const tagsOf = ({ tags }: EntryInfo) => tags.slice(0, 20).map((tag) => [badge(tag, 'tag'), ' '])
-const gapsOf = (gaps: Readonly<Inspection['gaps']> | undefined) =>
-  gaps?.map(({ tier, reason }) => notice('warn', `There may be more in ${tier}: ${reason}.`))
+type Search = ReturnType<typeof searchIn>
 
-async function detailOf({ id, tier, name }: EntryInfo): Promise<Child> {
-  const entry = await call('entry', { id, tier, name })
-  if (!entry) return empty('It has expired or been invalidated since.')
-  const { content } = entry
-  return [
-    facts([
-      ['For', audience(entry) || undefined],
-      ['Key', entry.key],
-      ['Route', entry.route],
-      ['Status', entry.status],
-      ['Age', `${time(entry.ageMs)}, ${freshness(entry.freshMs)}, kept for ${time(entry.keptMs)}`],
-      ['Size', `${size(entry.bytes)} in ${entry.tier}`],
-      ['Tags', entry.tags.length > 0 ? tagsOf(entry) : undefined],
-      ['Values used', listed(entry.dependsOn.values) || undefined],
-      ['Tables read', tableReads(entry.dependsOn.tables) || undefined],
-      ...(content?.headers ?? []),
-    ]),
-    !content &&
-      notice(
-        'warn',
-        prose('It belongs to one user, so its content is hidden. `showPrivate` would show it.'),
-      ),
-    content &&
-      (content.text === undefined
-        ? empty('Its content is not text.')
-        : h('pre', '', content.text, content.truncated && '…')),
-  ]
-}
+/** Defaults are left out, because a process of release 0.2.0 takes none of these for a search. */
+const positionOf = ({ asked: { sort, offset } }: Search) =>
+  ({
+    sort: sort.replace('-', '') || undefined,
+    reverse: sort.startsWith('-') || undefined,
+    offset,
+  }) as Position
 
 export function entriesView(): View {
-  const [outcome, results] = [h('div', ''), h('div', 'results')]
-  const mode = select('How to search', MODES)
+  let search = searchIn({})
+  const results = h('div', 'results')
   const input = h('input', {
     type: 'search',
     ariaLabel: 'Search',
     placeholder: 'Leave empty to list entries',
   })
+  const turn = (change: Wanted) => go('entries', { ...search.asked, offset: 0, ...change })
+  const submit = () => turn({ by: mode.value, q: input.value.trim() })
+  const mode = select('How to search', MODES)
+  const sorting = select('Sort', ORDERS, () => turn({ sort: sorting.value }))
+  const pages = pager(LIMIT, (offset) => turn({ offset }))
 
-  let paging = { sort: 'name', reverse: false, offset: 0 }
-  const turn = (change: Partial<typeof paging>) => {
-    paging = { ...paging, offset: 0, ...change }
-    void search()
-  }
-
-  function open(entry: EntryInfo): void {
-    const body = h('div', '')
-    const targets =
-      entry.kind === 'value' ? { keys: [entry.name] } : { paths: [entry.name.replace(/\?.*/s, '')] }
-    const invalidate = () => {
-      box.close()
-      void show(outcome, () => confirmAndInvalidate({ targets })).then(search)
-    }
-    const actions = h(
-      'div',
-      'actions',
-      h('button', { onclick: () => box.close() }, 'Close'),
-      h('button', { className: 'danger', onclick: invalidate }, 'Invalidate'),
-    )
-    const box = dialog(entry.name, body, actions)
-    void show(body, () => detailOf(entry))
+  function open(entry: Picked): void {
+    const { id, tier, kind, name } = entry
+    amend('entries', { id, tier, kind, name })
+    openEntry(entry, (change) => {
+      amend('entries', { id: '', tier: '', kind: '', name: '' })
+      if (change) void confirmAndInvalidate(change).then((isDone) => (isDone ? load() : undefined))
+    })
   }
 
   function sorter(title: string): Child {
     const sort = SORTS[title]
     if (!sort) return title
-    const isOn = paging.sort === sort
-    const onclick = () => turn({ sort, reverse: isOn && !paging.reverse })
-    const arrow = isOn && (paging.reverse === (sort === 'age' || sort === 'size') ? ' ↑' : ' ↓')
-    return h('button', { className: 'sort', ariaLabel: `Sort by ${sort}`, onclick }, title, arrow)
-  }
-
-  function pager(shown: number, total: number): Child {
-    const { offset } = paging
-    const step = (text: string, to: number, disabled: boolean) =>
-      h('button', { disabled, onclick: () => turn({ offset: to }) }, text)
-    const range = `${whole(offset + 1)} to ${whole(offset + shown)} of ${whole(total)}`
-    return h(
-      'div',
-      'pager',
-      h('span', '', shown > 0 && range),
-      step('Previous', Math.max(0, offset - LIMIT), offset === 0),
-      step('Next', offset + LIMIT, offset + shown >= total),
-    )
+    const { order } = search
+    const onclick = () => {
+      scrollTo(0, 0)
+      turn({ sort: order === sort ? `-${sort}` : sort })
+    }
+    const isRising = (order === sort) !== (sort === 'age' || sort === 'size')
+    const arrow = order.replace('-', '') === sort && (isRising ? ' ↑' : ' ↓')
+    const properties = { className: 'sort', ariaLabel: `Sort by ${sort}`, onclick }
+    return keyed(sort, h('button', properties, title, arrow))
   }
 
   function listOf(rows: readonly Row[], ifEmpty: string, heading?: typeof sorter): Child {
@@ -142,7 +130,11 @@ export function entriesView(): View {
       [
         'Entry',
         (row) => [
-          h('button', { className: 'link', onclick: () => open(row) }, row.name),
+          // The key is the position, so that the focus passes to the next row when this one goes.
+          keyed(
+            `row ${rows.indexOf(row)}`,
+            h('button', { className: 'link', onclick: () => open(row) }, row.name),
+          ),
           ' ',
           row.private && badge('per user', 'stale'),
           row.differs?.map((what) => [
@@ -153,7 +145,7 @@ export function entriesView(): View {
         'name',
       ],
       ['For', audience, 'wide'],
-      ['Tags', tagsOf, 'wide'],
+      ['Tags', (row) => tagsOf(row, TAGS_IN_A_ROW), 'wide'],
       ['Tiers', ({ tiers }) => tiers.join(', ')],
       ['Freshness', ({ freshMs }) => badge(freshness(freshMs), freshMs > 0 ? 'hit' : 'stale')],
       ['Age', ({ ageMs }) => time(ageMs), 'number'],
@@ -171,6 +163,7 @@ export function entriesView(): View {
       .map((row) => ({ ...row, tiers: tiersOf(row.id) }))
     const { isCached, text } = verdictOn(entries)
     const isUnknown = entries.length + refusals.length === 0
+    const listing = hrefOf('entries', { by: 'pattern', q: target.replace(/\?.*/s, '') })
     return [
       entries.length > 0 && notice(isCached ? 'ok' : 'warn', h('b', '', `${target} is ${text}.`)),
       refusals.map(({ cause, fix, count, agoMs }) =>
@@ -181,50 +174,77 @@ export function entriesView(): View {
           prose(fix),
         ),
       ),
+      gapsOf(gaps),
+      gaps.some(({ tier }) => tier === 'all') &&
+        h('p', 'hint', h('a', { href: listing }, 'Page through all entries for this path.')),
       listOf(
         rows,
         isUnknown
           ? 'It is not in the cache, and no request for it was turned away lately. It may not have been asked for, or it has expired, been evicted or been invalidated.'
           : 'It is not in the cache.',
       ),
-      gapsOf(gaps),
     ]
   }
 
-  async function find(): Promise<Child> {
-    const [query, by] = [input.value.trim(), mode.value]
-    if (query && by === 'inspect') return explained(await call('inspect', { target: query }))
-    if (query && (by === 'fuzzy' || by === 'cosine')) {
-      const { matches, gaps } = await call('search', { query, by, limit: LIMIT })
-      return [listOf(matches, 'Nothing is like that.'), gapsOf(gaps)]
+  async function find(): Promise<{ content: Child; page?: Page }> {
+    const { method, isScored, asked } = search
+    const { q, offset = 0 } = asked
+    if (method === 'inspect') return { content: explained(await call('inspect', { target: q })) }
+    const paging = { ...positionOf(search), limit: LIMIT }
+    const found = isScored
+      ? await call('search', { ...paging, query: q, by: method })
+      : await call('page', { ...paging, ...(q && { [method]: q }) })
+    const { total, gaps } = found
+    const rows = 'matches' in found ? found.matches : found.entries
+    const none = isScored
+      ? 'Nothing is like that.'
+      : q
+        ? 'No entry matches.'
+        : 'The cache is empty.'
+    const ifEmpty = total > 0 ? 'The list no longer reaches this page.' : none
+    return {
+      content: [gapsOf(gaps), listOf(rows, ifEmpty, sorter)],
+      // A process of release 0.2.0 does not count a search's matches.
+      page: {
+        offset,
+        shown: rows.length,
+        total,
+        hasMore: total ? undefined : rows.length === LIMIT,
+      },
     }
-    const { entries, total, gaps } = await call('page', {
-      ...paging,
-      limit: LIMIT,
-      ...(query && { [by]: query }),
-    })
-    return [
-      listOf(entries, query || total > 0 ? 'No entry matches.' : 'The cache is empty.', sorter),
-      (total > LIMIT || paging.offset > 0) && pager(entries.length, total),
-      gapsOf(gaps),
-    ]
   }
-  const search = () => show(results, find)
+
+  const load = () =>
+    show(results, async (isLatest) => {
+      const { content, page } = await find().catch((error: Error) => ({
+        content: notice('bad', error.message),
+        page: undefined,
+      }))
+      if (isLatest()) pages.set(page)
+      return content
+    })
 
   return {
-    element: h(
-      'div',
-      'stack',
-      outcome,
-      panel(
-        'Entries',
-        form(() => turn({}), mode, input, h('button', 'primary', 'Search')),
-        results,
-      ),
+    element: panel(
+      'Entries',
+      form(submit, mode, input, h('button', 'primary', 'Search')),
+      h('div', 'toolbar', sorting, pages.above),
+      results,
+      pages.below,
     ),
-    open(rest) {
-      if (rest) [mode.value, input.value] = ['inspect', rest]
-      void search()
+    open(state) {
+      search = searchIn(state)
+      mode.value = search.asked.by
+      input.value = search.asked.q
+      sorting.value = search.order
+      sorting.hidden = search.method === 'inspect'
+      Object.assign(sorting.options[0] ?? {}, {
+        hidden: !search.isScored,
+        disabled: !search.isScored,
+      })
+      void load()
+      const { id, tier, kind, name } = state
+      if (id && tier && kind && name) open({ id, tier, kind, name })
     },
   }
 }

@@ -1,14 +1,22 @@
+import { choiceIn, currentAddress, go } from './address.js'
 import { call, session } from './api.js'
-import { badge, fill, form, h, notice, panel, select } from './dom.js'
+import { badge, fill, form, h, LEFT, notice, panel, select } from './dom.js'
 import { entriesView } from './entries.js'
 import { historyView } from './history.js'
 import { invalidateView } from './invalidate.js'
+import { outcome } from './outcome.js'
 import { overviewView } from './overview.js'
 import { reportView } from './report.js'
 import { tracesView } from './traces.js'
 import type { View } from './view.js'
 
 const REFRESH_MS = 2000
+const WINDOWS = {
+  '1m': 'Last minute',
+  '5m': 'Last 5 minutes',
+  '15m': 'Last 15 minutes',
+  '1h': 'Last hour',
+}
 
 const views = new Map<string, View>([
   ['overview', overviewView()],
@@ -19,14 +27,15 @@ const views = new Map<string, View>([
   ['history', historyView()],
 ])
 
-const links = Array.from(views.keys(), (name) =>
-  h('a', { href: `#${name}` }, name.charAt(0).toUpperCase() + name.slice(1)),
+const links = new Map(
+  Array.from(views.keys(), (name) => [
+    name,
+    h('a', { href: `#${name}` }, name.charAt(0).toUpperCase() + name.slice(1)),
+  ]),
 )
 const [status, trouble, content] = [h('span', 'status'), h('div', ''), h('div', '')]
-const period = select(
-  'Window',
-  { '1m': 'Last minute', '5m': 'Last 5 minutes', '15m': 'Last 15 minutes', '1h': 'Last hour' },
-  () => void refresh(),
+const period = select('Window', WINDOWS, () =>
+  go('overview', { ...currentAddress().state, window: period.value }),
 )
 const url = h('input', {
   type: 'search',
@@ -35,39 +44,52 @@ const url = h('input', {
   required: true,
 })
 
-function lookUp(): void {
-  const next = `#entries/${encodeURIComponent(url.value.trim())}`
-  if (location.hash === next) route()
-  else location.hash = next
-}
+const lookUp = () => go('entries', { by: 'inspect', q: url.value.trim() })
 
 const header = h(
   'header',
   '',
   h('h1', '', 'herdless'),
   status,
-  h('nav', '', links),
+  h('nav', { onclick: leave }, [...links.values()]),
   form(lookUp, url),
   period,
 )
 let isLocked = false
 let timer: ReturnType<typeof setTimeout> | undefined
 let turn = 0
+let shownWindow: string | undefined
 
 function route(): void {
   if (isLocked) return
-  const [, name = '', rest = ''] = /^#(\w+)\/?(.*)$/.exec(location.hash) ?? []
-  const current = views.has(name) ? name : 'overview'
+  const { screen, state } = currentAddress()
+  const current = views.has(screen) ? screen : 'overview'
   const view = views.get(current) as View
-  for (const link of links) link.ariaCurrent = String(link.hash === `#${current}`)
-  if (content.firstChild !== view.element) fill(content, view.element)
-  // Unlike decodeURIComponent, URLSearchParams does not throw on a malformed escape.
-  view.open?.(new URLSearchParams(`=${rest}`).get('') ?? '')
+  for (const box of document.querySelectorAll('dialog')) box.close(LEFT)
+  outcome.clear()
+  for (const [name, link] of links) link.ariaCurrent = String(name === current)
+  // A screen's own link starts it afresh.
+  links.get(current)?.setAttribute('href', `#${current}`)
+  if (content.firstChild !== view.element) {
+    fill(content, view.element)
+    scrollTo(0, 0)
+  }
+  period.hidden = current !== 'overview'
+  if (current === 'overview') period.value = choiceIn(state.window, WINDOWS)
+  view.open(state)
+  if (period.value !== shownWindow) void refresh()
+}
+
+/** Points the link of the screen that is being left at its last state, for the way back. */
+function leave({ target }: Event): void {
+  const link = links.get(currentAddress().screen)
+  if (link && target !== link && target instanceof HTMLAnchorElement) link.href = location.hash
 }
 
 async function refresh(): Promise<void> {
   clearTimeout(timer)
-  const own = ++turn
+  const [own, askedAt] = [++turn, performance.now()]
+  shownWindow = period.value
   try {
     const overview =
       document.hidden && own > 1 ? undefined : await call('overview', { window: period.value })
@@ -75,24 +97,25 @@ async function refresh(): Promise<void> {
       document.title = `${overview.stats.name}: herdless`
       fill(status, overview.stats.name, ' ', badge(overview.health.status))
       fill(trouble)
+      outcome.refresh(overview, askedAt)
       for (const view of views.values()) view.refresh?.(overview)
     }
   } catch (error) {
-    if (!isLocked) fill(status, badge('unknown', 'bad'))
-    if (!isLocked)
-      fill(
-        trouble,
-        notice('bad', h('b', '', (error as Error).message), ' What is shown may be out of date.'),
-      )
+    if (!isLocked && own === turn) {
+      const { message } = error as Error
+      fill(status, badge('unknown', 'bad'))
+      if (!trouble.textContent?.startsWith(message))
+        fill(trouble, notice('bad', h('b', '', message), ' What is shown may be out of date.'))
+    }
   }
   if (own === turn && !isLocked) timer = setTimeout(() => void refresh(), REFRESH_MS)
 }
 
 function start(): void {
   isLocked = false
-  fill(document.body, header, h('main', 'stack', trouble, content))
+  fill(document.body, header, h('main', '', h('div', 'alerts', trouble, outcome.element), content))
+  shownWindow = undefined
   route()
-  void refresh()
 }
 
 session.onRefused = () => {

@@ -1,16 +1,44 @@
 import type { TierHealth } from '../../../src/telemetry/health.js'
-import { percent, plural, rate, size, time, whole } from '../../../src/operations/format.js'
-import type { Overview } from '../../../src/operations/overview.js'
+import {
+  healthLines,
+  overallHitRateOf,
+  percent,
+  plural,
+  rate,
+  servedOf,
+  size,
+  time,
+  whole,
+} from '../../../src/operations/format.js'
+import type { Overview, Process } from '../../../src/operations/overview.js'
+import type { Held } from '../../../src/telemetry/stats/statistics.js'
 import type { Counts } from '../../../src/telemetry/stats/tally.js'
+import { hrefOf, type State } from './address.js'
 import { chart } from './chart.js'
-import { badge, type Child, fill, h, notice, panel, prose, table } from './dom.js'
-import type { View } from './view.js'
+import { badge, type Child, type Column, h, notice, panel, prose, table } from './dom.js'
+import { liveSections } from './live-sections.js'
+import { verdict } from './verdict.js'
+import { keyed, type View } from './view.js'
 
 const MAX_ROWS = 50
 
-const savedOf = ({ hits, staleHits, collapsed }: Counts) => hits + staleHits + collapsed
-const hitRateOf = (counts: Counts) =>
-  counts.requests > counts.bypassed ? percent(counts.hitRate) : '–'
+/** Shows the first rows of a long table, says so, and links to the rest. */
+type Cut = <Row>(
+  name: string,
+  rows: readonly Row[],
+  tableOf: (rows: readonly Row[]) => Child,
+) => Child
+
+function hitRateOf(counts: Counts): string {
+  return counts.requests > 0 ? percent(overallHitRateOf(counts)) : '–'
+}
+
+/** What live rules would have given, as a share of the same reads as the real hit rate. */
+function hitRateIfLive(counts: Counts): string | undefined {
+  const { shadow, requests } = counts
+  return shadow.requests > 0 ? percent((servedOf(counts) + shadow.hits) / requests) : undefined
+}
+
 const p95 = ({ latency }: Partial<Counts> = {}, operation: string) =>
   latency?.[operation] ? time(latency[operation].p95) : '–'
 const errorsOf = (counts?: Counts) =>
@@ -18,63 +46,22 @@ const errorsOf = (counts?: Counts) =>
     .flatMap((byType) => Object.values(byType))
     .reduce((sum, count) => sum + count, 0)
 
-/** The banner that says whether the cache is working. */
-function verdict({ health, stats, cutOff, silent, processes }: Overview): Child {
-  const down = health.tiers.filter(({ breaker }) => breaker !== 'closed').map(({ name }) => name)
-  if (down.length > 0) {
-    const more = cutOff && ' Invalidations are queued, and these figures are of this process alone.'
-    return notice(
-      'bad',
-      h('b', '', `${down.join(' and ')} cannot be reached.`),
-      ' Requests are still answered.',
-      more,
-    )
-  }
-  const unwell = silent + processes.filter((one) => one.health.status !== 'ok').length
-  if (unwell > 0)
-    return notice(
-      'warn',
-      h('b', '', `Trouble in ${plural(unwell, 'process', 'processes')}.`),
-      ' See the list below.',
-    )
-  const toReport = h('a', { href: '#report' }, 'See the report.')
-  if (stats.checks.mismatched > 0)
-    return notice(
-      'bad',
-      h(
-        'b',
-        '',
-        `${plural(stats.checks.mismatched, 'cached answer')} differed from the real one. `,
-      ),
-      toReport,
-    )
-  if (stats.shadow.requests > stats.requests / 2)
-    return notice(
-      'ok',
-      h('b', '', 'The cache is in shadow mode.'),
-      ` It would have answered ${whole(stats.shadow.hits)} of ${plural(stats.shadow.requests, 'request')}. `,
-      toReport,
-    )
-  if (stats.requests === 0)
-    return notice('warn', h('b', '', 'No requests in this window.'), ' The stores are healthy.')
-  const share = savedOf(stats) / stats.requests
-  const counts = ` ${whole(savedOf(stats))} of ${plural(stats.requests, 'request')} needed no handler run.`
-  return share < 0.25
-    ? notice('warn', h('b', '', 'Little is being served from the cache.'), counts)
-    : notice('ok', h('b', '', 'The cache is working.'), counts)
-}
-
 function charts({ stats, series }: Overview): Child {
   const card = (title: string, figure: string, aside: string, plot: Child) =>
     panel(title, h('p', 'figure', h('b', '', figure), h('span', '', aside)), plot)
+  const ifLive = hitRateIfLive(stats)
+  const ofAllReads = series.map((point) => {
+    const reads = point.served + point.misses + point.bypassed
+    return { ...point, hitRate: reads > 0 ? point.served / reads : null }
+  })
   return h(
     'div',
     'cards',
     card(
       'Hit rate',
       hitRateOf(stats),
-      'of requests that could be cached',
-      chart(series, {
+      ifLive ? `of all reads; ${ifLive} if all were live` : 'of all reads',
+      chart(ofAllReads, {
         lines: [{ field: 'hitRate', label: 'Hit rate', kind: 'hit' }],
         format: (share) => `${Math.round(share * 100)}%`,
         top: 1,
@@ -95,7 +82,7 @@ function charts({ stats, series }: Overview): Child {
     ),
     card(
       'Handler runs saved',
-      whole(savedOf(stats)),
+      whole(servedOf(stats)),
       `runs, or ${time(stats.handlerTimeSavedMs)} of work`,
       chart(series, {
         lines: [
@@ -109,9 +96,9 @@ function charts({ stats, series }: Overview): Child {
   )
 }
 
-function uncached({ uncached }: Overview): Child {
+function uncached(rows: Overview['uncached']): Child {
   return table(
-    uncached.slice(0, MAX_ROWS),
+    rows,
     [
       ['Route', ({ route }) => route ?? '(no route)', 'name'],
       ['Requests', ({ count }) => whole(count), 'number'],
@@ -122,9 +109,9 @@ function uncached({ uncached }: Overview): Child {
   )
 }
 
-function hints({ hints }: Overview): Child {
-  const rows = table(
-    hints.slice(0, MAX_ROWS),
+function hints(rows: Overview['hints']): Child {
+  return table(
+    rows,
     [
       ['Route', ({ route }) => route, 'name'],
       ['Why', ({ cause }) => prose(cause), 'wide'],
@@ -132,21 +119,23 @@ function hints({ hints }: Overview): Child {
     ],
     '',
   )
-  return hints.length > 0 && panel('Why entries were not hit', rows)
 }
 
-function routes({ stats }: Overview): Child {
-  const rows = Object.entries(stats.byRoute).sort(([, a], [, b]) => b.requests - a.requests)
+function routes(rows: readonly [route: string, counts: Counts & Held][]): Child {
+  const hitRate = (counts: Counts) => {
+    const ifLive = hitRateIfLive(counts)
+    return [hitRateOf(counts), ifLive && h('small', 'aside', `${ifLive} if live`)]
+  }
   const counted = (
     title: string,
     field: 'requests' | 'staleHits' | 'collapsed' | 'misses' | 'bypassed' | 'entries',
   ) => [title, ([, counts]: (typeof rows)[number]) => whole(counts[field]), 'number'] as const
   return table(
-    rows.slice(0, MAX_ROWS),
+    rows,
     [
       ['Route', ([route]) => route, 'name'],
       counted('Requests', 'requests'),
-      ['Hit rate', ([, counts]) => hitRateOf(counts), 'number'],
+      ['Hit rate', ([, counts]) => hitRate(counts), 'number'],
       counted('Stale', 'staleHits'),
       counted('Collapsed', 'collapsed'),
       counted('Misses', 'misses'),
@@ -182,15 +171,30 @@ function tiers({ health, stats }: Overview): Child {
 }
 
 function processes({ processes, silent }: Overview): Child {
+  const titles = new Set(
+    processes.flatMap(({ health }) => healthLines(health)).map(({ title }) => title),
+  )
+  const ofHealth = Array.from(titles, (title): Column<Process> => [
+    title,
+    ({ health }) => {
+      const line = healthLines(health).find((one) => one.title === title)
+      return !line ? '–' : line.isWell ? line.text : badge(line.text, 'bad')
+    },
+    'wide',
+  ])
+  // A process of release 0.2.0 that answers for the fleet sends no overall hit rate.
+  const hitRate = ({ requests, overallHitRate }: Process) =>
+    requests > 0 && overallHitRate !== undefined ? percent(overallHitRate) : '–'
   return [
     table(
       processes,
       [
         ['Process', ({ host, pid }) => `${host}:${pid}`, 'name'],
         ['Status', ({ health }) => badge(health.status)],
+        ...ofHealth,
         ['Up for', ({ uptimeMs }) => time(uptimeMs), 'number'],
         ['Requests', ({ requests }) => whole(requests), 'number'],
-        ['Hit rate', ({ requests, hitRate }) => (requests > 0 ? percent(hitRate) : '–'), 'number'],
+        ['Hit rate', hitRate, 'number'],
       ],
       '',
     ),
@@ -203,22 +207,45 @@ function processes({ processes, silent }: Overview): Child {
 }
 
 export function overviewView(): View {
-  const element = h('div', 'stack')
-  return {
-    element,
-    refresh(overview) {
-      // Do not redraw while text is selected, or the user would lose what they are about to copy.
-      if (getSelection()?.isCollapsed === false) return
-      fill(
-        element,
+  const { element, draw } = liveSections()
+  let state: State = {}
+  let last: Overview | undefined
+
+  const cut: Cut = (name, rows, tableOf) => {
+    if (rows.length <= MAX_ROWS) return tableOf(rows)
+    const isWhole = state[name] === 'all'
+    const href = hrefOf('overview', { ...state, [name]: !isWhole && 'all' })
+    const shown = isWhole ? rows : rows.slice(0, MAX_ROWS)
+    const toggle = keyed(name, h('a', { href }, isWhole ? 'Show fewer' : 'Show all'))
+    const count = `Showing ${whole(shown.length)} of ${whole(rows.length)}. `
+    return [h('p', 'hint', count, toggle), tableOf(shown)]
+  }
+
+  function render(overview: Overview, isAskedFor: boolean): void {
+    const routeRows = Object.entries(overview.stats.byRoute).sort(
+      ([, a], [, b]) => b.requests - a.requests,
+    )
+    draw(
+      [
         verdict(overview),
         charts(overview),
-        panel('Why requests were not cached', uncached(overview)),
-        hints(overview),
-        panel('Routes', routes(overview)),
+        panel('Why requests were not cached', cut('uncached', overview.uncached, uncached)),
+        overview.hints.length > 0 &&
+          panel('Why entries were not hit', cut('hints', overview.hints, hints)),
+        panel('Routes', cut('routes', routeRows, routes)),
         panel('Tiers', tiers(overview)),
         panel('Live processes', processes(overview)),
-      )
+      ],
+      isAskedFor,
+    )
+  }
+
+  return {
+    element,
+    open(given) {
+      state = given
+      if (last) render(last, true)
     },
+    refresh: (overview) => render((last = overview), false),
   }
 }

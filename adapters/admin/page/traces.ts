@@ -1,137 +1,134 @@
 import { time } from '../../../src/operations/format.js'
-import type { KeptSpan, Trace, TraceSummary } from '../traces.js'
-import { call } from './api.js'
-import { badge, type Child, empty, facts, form, h, notice, panel, prose, select } from './dom.js'
-import { show, type View } from './view.js'
+import type { Trace, TracePage, TraceSummary } from '../traces.js'
+import { amend, choiceIn, countIn, go, hrefOf, type State } from './address.js'
+import { call, statusOf } from './api.js'
+import { badge, type Child, empty, form, h, notice, panel, prose, select } from './dom.js'
+import { pager } from './pager.js'
+import { keyed, show, type View } from './view.js'
+import { waterfall } from './waterfall.js'
 
-const MAX_LISTED = 40
-const RESULTS = ['hit', 'stale', 'miss', 'collapsed', 'bypass', 'refresh', 'invalidate']
-const LINKS: Record<string, string> = {
-  leader: 'waited for',
-  fill: 'filled by',
-  trigger: 'set off by',
-}
+/** The server's page size. */
+const PAGE = 50
+const KINDS = ['hit', 'stale', 'miss', 'collapsed', 'bypass', 'refresh', 'invalidate']
+const RESULTS = { '': 'All results', ...Object.fromEntries(KINDS.map((one) => [one, one])) }
 
-/** Orders spans so that parents come before their children, and pairs each with its depth. */
-function ordered(spans: readonly KeptSpan[]): [KeptSpan, number][] {
-  const ids = new Set(spans.map(({ id }) => id))
-  const under = (parent: string | undefined, depth: number): [KeptSpan, number][] =>
-    spans
-      .filter((span) => (ids.has(span.parent ?? '') ? span.parent : undefined) === parent)
-      .sort((a, b) => a.start - b.start)
-      .flatMap((span) => [[span, depth], ...under(span.id, depth + 1)])
-  return under(undefined, 0)
-}
+const listIn = (state: State) => ({
+  result: choiceIn(state.result, RESULTS) || undefined,
+  offset: countIn(state.offset),
+  until: countIn(state.until),
+})
 
-function waterfall({ spans, dropped }: Trace, target: string | undefined): Child {
-  const start = Math.min(...spans.map((span) => span.start))
-  const length = Math.max(...spans.map((span) => span.start + span.ms)) - start || 1
-  const rows = ordered(spans).map(([span, depth]) => {
-    const { attributes, name } = span
-    const kind = span.failed
-      ? 'bad'
-      : (attributes['herdless.result'] ?? (name.startsWith('herdless.') ? 'own' : 'other'))
-    const bar = h('span', `bar ${kind}`)
-    bar.style.left = `${(100 * (span.start - start)) / length}%`
-    bar.style.width = `${(100 * span.ms) / length}%`
-    const links = span.links.map((link) =>
-      h('a', { href: `#traces/${link.trace}/${link.span}` }, `${LINKS[link.relation] ?? 'link'} →`),
-    )
-    const aside = attributes['herdless.result'] ?? attributes['herdless.tier']
-    const label = h(
-      'span',
-      'label',
-      name,
-      aside && [' ', badge(aside)],
-      links.map((link) => [' ', link]),
-    )
-    label.style.paddingLeft = `${Math.min(depth, 8) * 12}px`
-    const summary = h(
-      'summary',
-      '',
-      label,
-      h('span', 'track', bar),
-      h('span', 'number', time(span.ms)),
-    )
-    return h(
-      'details',
-      span.id === target ? 'span target' : 'span',
-      summary,
-      facts(Object.entries(attributes)),
-    )
-  })
-  return [
-    h(
-      'div',
-      'x ruler',
-      h('span', '', new Date(start).toLocaleTimeString()),
-      h('span', '', time(length)),
-    ),
-    rows,
-    dropped > 0 && empty(`${dropped} more spans were not kept.`),
-  ]
-}
+type List = ReturnType<typeof listIn>
 
-function itemOf({ id, name, result, reason, ms, failed }: TraceSummary, chosen: string): Child {
-  return h(
-    'a',
-    { className: 'trace', href: `#traces/${id}`, ariaCurrent: String(id === chosen) },
-    badge(result, failed ? 'bad' : result),
-    h('span', 'name', name, reason && h('small', '', ` ${reason}`)),
-    h('span', 'number', time(ms)),
-  )
+async function pageOf(list: List): Promise<TracePage | null> {
+  try {
+    return await call('trace-page', list)
+  } catch (error) {
+    if (statusOf(error) !== 404) throw error
+  }
+  // A process of release 0.2.0 answered, and it can only send every summary.
+  const { result, offset = 0 } = list
+  const all = (await call('traces'))?.filter((one) => one.result === (result ?? one.result))
+  if (!all) return null
+  return {
+    items: all.slice(offset, offset + PAGE),
+    total: all.length,
+    until: undefined,
+    traces: [],
+  }
 }
 
 export function tracesView(): View {
-  const [list, detail] = [h('div', 'traces'), h('div', 'waterfall')]
-  let chosen = ''
-  const load = () =>
-    show(list, async () => {
-      const all = await call('traces')
-      if (!all)
-        return notice(
-          'warn',
-          prose(
-            'No traces are kept. Give `traceRecorder()` to your OpenTelemetry SDK, and to `admin({ traces })`.',
-          ),
-        )
-      const shown = all
-        .filter(({ result }) => [result, ''].includes(filter.value))
-        .slice(0, MAX_LISTED)
-      return shown.length > 0
-        ? shown.map((one) => itemOf(one, chosen))
-        : empty('No such trace yet.')
-    })
-  const filter = select(
-    'Result',
-    { '': 'All results', ...Object.fromEntries(RESULTS.map((one) => [one, one])) },
-    () => void load(),
-  )
+  const [rows, detail] = [h('div', 'traces'), h('div', 'waterfall')]
+  const asOf = h('small', '')
+  let list = listIn({})
+  let chosen: string | undefined
+  /** The spans of all that is listed. The server may evict them, or another process may answer. */
+  let held: readonly Trace[] = []
+  /** Identifies the list that is on the screen, once it has loaded. */
+  let loaded: string | undefined
+
+  const reload = () => {
+    loaded = undefined
+    go('traces', { result: filter.value, id: chosen })
+  }
+  const filter = select('Result', RESULTS, reload)
+  const pages = pager(PAGE, (offset) => go('traces', { ...list, offset, id: chosen }))
+  const hrefTo = (id: string, span?: string) => hrefOf('traces', { ...list, id, span })
+
+  function itemOf({ id, name, result, reason, ms, failed }: TraceSummary): Child {
+    const link = h(
+      'a',
+      { className: 'trace', href: hrefTo(id), ariaCurrent: String(id === chosen) },
+      badge(result, failed ? 'bad' : result),
+      h('span', 'name', name, reason && h('small', '', ` ${reason}`)),
+      h('span', 'number', time(ms)),
+    )
+    return keyed(id, link)
+  }
+
+  async function listed(isLatest: () => boolean): Promise<Child> {
+    const page = await pageOf(list)
+    if (!isLatest()) return undefined
+    if (!page) {
+      const how = 'Give `traceRecorder()` to your OpenTelemetry SDK, and to `admin({ traces })`.'
+      return notice('warn', prose(`No traces are kept. ${how}`))
+    }
+    const { items, total, until } = page
+    const isOld = list.until !== undefined
+    list = { ...list, until }
+    held = page.traces
+    loaded = hrefOf('traces', list)
+    amend('traces', { until })
+    pages.set({ offset: list.offset ?? 0, shown: items.length, total })
+    asOf.textContent = until ? `Up to ${new Date(until).toLocaleTimeString()}` : ''
+    rows.scrollTop = 0
+    if (items.length > 0) return items.map(itemOf)
+    return empty(isOld ? 'These traces are no longer kept. Press Reload.' : 'No such trace yet.')
+  }
+
+  async function opened(id: string | undefined, span: string | undefined): Promise<Child> {
+    if (!id)
+      return empty(
+        'Pick a trace. Its links lead from a waiter to its leader, and from a hit to its fill.',
+      )
+    const own = held.find((one) => one.id === id)
+    // The server's copy comes first, because a trace can gain spans after it was listed.
+    const trace =
+      (await call('trace', { id }).catch((error: unknown) => {
+        if (!own) throw error
+      })) ?? own
+    return trace
+      ? waterfall(trace, span, hrefTo)
+      : empty(`Trace ${id} is not kept here. It is too old, or ran in another process.`)
+  }
 
   return {
     element: h(
       'div',
       'split',
-      panel('Recent traces', form(load, filter, h('button', '', 'Reload')), list),
+      panel(
+        'Recent traces',
+        form(reload, filter, h('button', '', 'Reload'), asOf),
+        pages.above,
+        rows,
+      ),
       panel('Waterfall', detail),
     ),
-    open(rest) {
-      const [id = '', span] = rest.split('/')
+    open(state) {
+      const { id, span } = state
+      list = listIn(state)
       chosen = id
+      filter.value = list.result ?? ''
       // Do not reload the list while the user is clicking through it.
-      if (!id || !list.hasChildNodes()) void load()
-      for (const link of list.querySelectorAll('a'))
-        link.ariaCurrent = String(link.hash === `#traces/${id}`)
-      void show(detail, async () => {
-        if (!id)
-          return empty(
-            'Pick a trace. Its links lead from a waiter to its leader, and from a hit to its fill.',
-          )
-        const trace = await call('trace', { id })
-        return trace
-          ? waterfall(trace, span)
-          : empty(`Trace ${id} is not kept here. It is too old, or ran in another process.`)
-      }).then(() => id && detail.parentElement?.scrollIntoView({ block: 'nearest' }))
+      const isListed = loaded === hrefOf('traces', list) && Boolean(id ?? list.until)
+      if (!isListed) loaded = undefined
+      const listing = isListed ? Promise.resolve() : show(rows, listed)
+      for (const link of rows.querySelectorAll('a'))
+        link.ariaCurrent = String(link.dataset.key === id)
+      void show(detail, () => listing.then(() => opened(id, span))).then(
+        () => id && isListed && detail.parentElement?.scrollIntoView({ block: 'nearest' }),
+      )
     },
   }
 }
