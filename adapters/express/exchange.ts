@@ -1,6 +1,7 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
 import { type Routed, routedIn, type RoutedRequest } from '../../src/host/express.js'
+import { mountPatternOf } from '../../src/host/route-tree.js'
 import { splitTarget } from '../../src/http/target.js'
 import { entranceOf } from '../../src/mount/arrival.js'
 import { watchRouters } from '../../src/mount/match/destination.js'
@@ -68,7 +69,8 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
 
   route(): Route {
     const { params = NO_PARAMS } = this.incoming
-    return { pattern: this.isOnRoute ? this.matchedRoute() : undefined, params }
+    if (!this.isOnRoute) return { pattern: undefined, params }
+    return { pattern: super.matchedRoute(), template: this.matchedRoute(), params }
   }
 
   /** `req.route` stays set after a route calls `next()`, but then our `next` is the router's. */
@@ -80,12 +82,12 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     return this.isOnRoute ? 'route' : 'stack'
   }
 
-  /** Express does not expose a nested router's mount pattern, so `*` is shown in its place. */
+  /** The whole pattern, with `*` for mount points that cannot be told. */
   override matchedRoute(): string | undefined {
     const path = super.matchedRoute()
-    // Express unsets it once a request has left the app, as after an error.
-    const { baseUrl = '' } = this.incoming
-    return path !== undefined && baseUrl.length > this.base.length ? `*${path}` : path
+    if (path === undefined) return undefined
+    const above = mountPatternOf(this.incoming, this.originalUrl) ?? '*'
+    return path === '/' && above.startsWith('/') ? above : above + path
   }
 
   routed(): Routed {

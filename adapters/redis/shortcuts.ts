@@ -43,8 +43,12 @@ type Found = [bytes: Buffer, verdict?: Buffer[]]
 const isFailure = (result: Found | Failure): result is Failure => typeof result[0] !== 'object'
 const errorIn = ([, message]: Failure) => plainError({ message: String(message) })
 
-const MISSING: Fetched = { bytes: undefined, isLocked: false }
-const LOCKED: Fetched = { bytes: undefined, isLocked: true }
+/** By the number that the script gives where it has no valid entry. */
+const MISSES: readonly Fetched[] = [0, 1, 2, 3].map((code) => ({
+  bytes: undefined,
+  isLocked: code % 2 === 1,
+  isInvalid: code >= 2,
+}))
 
 /**
  * One round trip for a read or a write, on a Redis that has all keys on one server. The reads of one
@@ -128,7 +132,7 @@ export class RedisShortcuts implements Shortcuts {
       const result = results[at]
       // Large entries filled the reply. The rest go one to a command, so none needs a third try.
       if (result === undefined && at > 0) return void this.#read([read])
-      if (!Array.isArray(result)) return read.resolve(Number(result) === 1 ? LOCKED : MISSING)
+      if (!Array.isArray(result)) return read.resolve(MISSES[Number(result) || 0] as Fetched)
       if (isFailure(result)) return fail(read, errorIn(result))
       try {
         const [bytes, verdict] = result

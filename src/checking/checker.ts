@@ -16,6 +16,7 @@ const LONGEST_HOLD_MS = 30_000
 const MAX_HELD = 5000
 const MAX_HISTORY = 16
 const MAX_KINDS = 64
+const MAX_WRITE_ROUTES = 64
 const MAX_BYTES = 8 * 2 ** 20
 const [OBSERVATION_BYTES, DIFFERENCE_BYTES] = [400, 200]
 
@@ -48,6 +49,10 @@ interface Case {
   removed?: Sample | undefined
   /** How many runs are still being compared with the entry. */
   comparing: number
+  /** The tick at which the entry was last known to be right. */
+  rightAt: number
+  /** The write routes that ran between then and the first difference. */
+  suspects?: readonly string[] | undefined
 }
 
 interface Held {
@@ -78,6 +83,8 @@ export class Checker {
   readonly #held = new Map<Held, () => void>()
   /** When each write request that is under way began. A set keeps them oldest first. */
   readonly #writes = new Set<number>()
+  /** When each write route last succeeded. */
+  readonly #lastWrites = new BoundedMap<number>(MAX_WRITE_ROUTES)
   readonly #comparisons = new Comparisons()
   readonly #mismatches: Mismatches
   #ticks = 0
@@ -91,11 +98,17 @@ export class Checker {
     return ++this.#ticks
   }
 
-  /** Call this when a write request begins, and the result when it is over. */
-  noteWrite(): () => void {
+  /**
+   * Call this when a write request begins, and the result when it is over. If the write succeeded,
+   * give that its key for `routes`.
+   */
+  noteWrite(): (name: string | undefined) => void {
     const began = this.tick()
     this.#writes.add(began)
-    return () => void this.#writes.delete(began)
+    return (name) => {
+      this.#writes.delete(began)
+      if (name !== undefined) this.#lastWrites.set(name, this.tick())
+    }
   }
 
   /** How many large bodies are being compared, or wait to be. */
@@ -112,7 +125,7 @@ export class Checker {
     const earlier = this.#cases.get(key)
     if (earlier?.removed)
       this.#observe(earlier, earlier.removed, { ...requester, began: this.tick(), sample })
-    this.#keep(key, newCase(id, requester))
+    this.#keep(key, newCase(id, requester, this.#ticks))
   }
 
   /** Compares the two, over several turns if they are large. A difference is reported later. */
@@ -126,7 +139,7 @@ export class Checker {
    */
   differs(subject: Subject, cached: Cached, run: RealRun): Promise<Repeat | 'matched' | 'skipped'> {
     const known = this.#cases.get(cached.key)
-    const of = known?.id === cached.id ? known : newCase(cached.id, NOBODY)
+    const of = known?.id === cached.id ? known : newCase(cached.id, NOBODY, 0)
     const notes = this.engine.reporter.notes.of(subject.route)
     if (of !== known) this.#keep(cached.key, of)
     notes.pending++
@@ -139,6 +152,8 @@ export class Checker {
           this.count(subject, 'skipped')
           resolve('skipped')
         } else if (observation.differences.size === 0) {
+          of.rightAt = run.began
+          of.suspects = undefined
           this.#matched(subject, of, run.user)
           resolve('matched')
         } else {
@@ -152,11 +167,14 @@ export class Checker {
   #differed(subject: Subject, cached: Cached, run: RealRun, of: Case, observation: Observation) {
     if (this.#held.size >= MAX_HELD) return this.count(subject, 'skipped')
     const { engine } = this
-    const { tags, names, readVersion } = cached.entry
+    const { tags, names, checkedTo } = cached.entry
     const tagSet = { tags, names }
-    const position = Math.min(readVersion.position, run.readVersion.position)
+    // The entry was valid at its look-up. An older position may be one that a busy log has forgotten.
+    const position = Math.min(checkedTo, run.readVersion.position)
     const beganAt = engine.now() - (engine.clock.monotonic() - run.readVersion.at)
     const isInLag = engine.invalidations.lagEndsAt(tagSet) > beganAt
+    if (!of.suspects?.length)
+      of.suspects = [...this.#lastWrites.entries()].flatMap(([name, at]) => (at > of.rightAt ? name : []))
     if (subject.mode === 'verify') of.removed = cached.sample
     engine.reporter.notes.of(subject.route).pending++
     const held = { subject, tagSet, position, isInLag, of, observation }
@@ -250,6 +268,8 @@ export class Checker {
     }
     this.count(subject, parts.size > 0 ? 'mismatched' : 'discarded')
     this.#mismatches.report(subject, parts)
+    if (of.suspects?.length && [...parts.values()].some(({ kind }) => kind === 'stale'))
+      this.engine.reporter.notes.suspect(subject.route, of.suspects.toSorted())
     if (parts.size > 0 && mayHaveTies(held.tagSet.tags))
       this.engine.reporter.warn(
         `a mismatch of ${subject.route ?? 'a route'} may be no stale answer but a tie: its SQL ` +
@@ -268,8 +288,9 @@ export class Checker {
   }
 }
 
-const newCase = (id: string, requester: Requester): Case => ({
+const newCase = (id: string, requester: Requester, rightAt: number): Case => ({
   id,
+  rightAt,
   comparing: 0,
   history: [{ ...requester, began: 0, ended: 0, differences: NO_DIFFERENCES }],
 })

@@ -81,6 +81,8 @@ export class RunScope implements Dependent {
   hasWritten = false
   /** What the tracking of SQL has noted about the run. */
   sql: object | undefined
+  /** The other services that it has called, where those are followed. */
+  calledHosts: Set<string> | undefined
   /** What the run's caller may still spend on stores. Undefined if no caller waits for the run. */
   deadline: Deadline | undefined
   #tags: Set<string> | undefined

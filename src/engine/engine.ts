@@ -272,7 +272,7 @@ export class Engine {
         if (!isPurged) this.cdn?.repeat(invalidation)
         // `at` comes from another clock. If it lay ahead, a softened entry would stay fresh until then.
         const now = this.now()
-        group.record(invalidation, Math.min(at, now), now)
+        group.record(invalidation, Math.min(at, now), now, by)
         this.sql?.heard(invalidation, by)
         if (by)
           this.invalidations.history.heard(invalidation, by, at + this.clock.wall() - this.now())

@@ -1,10 +1,12 @@
 import { type Entry, expiryOf } from '../entry/entry.js'
 import type { TagSet } from '../entry/invalidation.js'
+import type { MissCause } from '../entry/reasons.js'
 import type { EntryValidator } from '../store/entry-validator.js'
 import type { BoundedMap } from '../eviction/bounded-map.js'
 import type { Tier } from '../store/tier.js'
 import type { Reporter } from '../telemetry/reporter.js'
 import type { Clock } from '../time/clock.js'
+import { Departures, EVICTED, EXPIRED, INVALIDATED } from './departures.js'
 import type { Invalidations } from './invalidations.js'
 import { LocalTier } from './local-tier.js'
 import { type ReadKind, RemoteTiers } from './remote-tiers.js'
@@ -24,6 +26,7 @@ export class Entries {
   private readonly clock: Clock
   private readonly reporter: Reporter
   #closed = false
+  #departures: Departures | undefined
 
   /** `memory` is the first tier's map, if that tier is this process's memory. */
   constructor(
@@ -45,8 +48,29 @@ export class Entries {
       isLive,
       isDoubted: (entry: Entry) => invalidations.isDoubted(entry),
       storedName,
+      rejected: (key: string, entry?: Entry) => {
+        const hasExpired = entry && expiryOf(entry) <= clock.now()
+        this.#departures?.note(key, hasExpired ? EXPIRED : INVALIDATED, 0)
+      },
     }
     if (remote.length > 0) this.remote = new RemoteTiers(remote, validator, host)
+  }
+
+  /** Why entries are gone. It is recorded only once somebody has asked for this. */
+  get departures(): Departures {
+    if (this.#departures) return this.#departures
+    const departures = (this.#departures = new Departures())
+    if (this.local)
+      this.local.onDeparture = (key, entry) =>
+        departures.note(key, this.#whyGone(entry), expiryOf(entry))
+    return departures
+  }
+
+  #whyGone(entry: Entry): MissCause {
+    const { invalidations } = this
+    if (invalidations.isValid(entry) && !entry.softened) return EVICTED
+    const hasExpired = !entry.softened && expiryOf(entry) <= this.clock.now()
+    return hasExpired ? EXPIRED : invalidations.culpritOf(entry)
   }
 
   /** True once nothing more is stored. */
@@ -86,13 +110,16 @@ export class Entries {
   write(key: string, entry: Entry): Promise<void> | undefined {
     const now = this.clock.now()
     if (this.#closed || !this.isLive(entry, now)) return undefined
-    this.local?.set(key, entry, now)
+    if (this.local) this.local.set(key, entry, now)
+    // A store does not tell when it drops an entry, so that is assumed if the entry is ever missed.
+    else this.#departures?.note(key, EVICTED, expiryOf(entry))
     return this.remote?.write(key, entry)
   }
 
   async remove(key: string, tagSet: TagSet, route: string | undefined): Promise<void> {
     this.reporter.emit('cache.delete', { route: this.reporter.route(route) })
     this.local?.delete(key)
+    this.#departures?.note(key, INVALIDATED, 0)
     await this.remote?.remove(key, tagSet)
   }
 

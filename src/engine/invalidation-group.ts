@@ -1,4 +1,4 @@
-import type { Invalidation } from '../entry/invalidation.js'
+import type { Invalidation, Origin } from '../entry/invalidation.js'
 import { InvalidationLog } from './invalidation-log.js'
 
 interface Member {
@@ -16,8 +16,9 @@ export class InvalidationGroup {
     this.#members.add(new WeakRef(member))
   }
 
-  record(invalidation: Invalidation, at: number, heardAt = at): void {
-    this.log.record(invalidation, at, heardAt)
+  record(invalidation: Invalidation, at: number, heardAt: number, origin?: Pick<Origin, 'cause' | 'detail'>): void {
+    const by = origin?.cause === 'write' ? origin.detail : origin?.cause
+    this.log.record(invalidation, at, heardAt, by)
     for (const reference of this.#members) {
       const member = reference.deref()
       if (member) member.onInvalidated(invalidation)

@@ -18,6 +18,8 @@ interface LogRecord {
   readonly soft: boolean
   readonly tags: readonly string[]
   readonly pattern: string | undefined
+  /** What made it, if that is known. */
+  readonly by: string | undefined
 }
 
 const MAX_TAGS = 32_768
@@ -60,15 +62,15 @@ export class InvalidationLog {
     return this.#steps + this.#patterns.steps
   }
 
-  record({ tags, patterns, soft, all }: Invalidation, at: number, heardAt = at): void {
+  record({ tags, patterns, soft, all }: Invalidation, at: number, heardAt = at, by?: string): void {
     this.#latestAt = heardAt
     if (all) return this.#recordAll(heardAt)
     // A long list becomes several records, so that the log can discard a part of it.
     for (let from = 0; from < tags.length; from += TAGS_IN_A_PIECE) {
       const piece = tags.length > TAGS_IN_A_PIECE ? tags.slice(from, from + TAGS_IN_A_PIECE) : tags
-      this.#append(at, heardAt, soft, piece, undefined)
+      this.#append(at, heardAt, soft, piece, undefined, by)
     }
-    for (const pattern of patterns) this.#append(at, heardAt, soft, NONE, pattern)
+    for (const pattern of patterns) this.#append(at, heardAt, soft, NONE, pattern, by)
   }
 
   /** Advances the position without invalidating anything. */
@@ -108,6 +110,15 @@ export class InvalidationLog {
       if ((orSoft || !record.soft) && record.tags.some((tag) => tags.has(tag))) return position
     }
     return first
+  }
+
+  /** What invalidated `tagSet` after `since`, as far as the log still tells. */
+  culpritOf(tagSet: TagSet, since: number): { by?: string | undefined; tag?: string | undefined } {
+    let first: LogRecord | undefined
+    for (const record of this.#recordsFor(tagSet, since))
+      if (!first || record.position < first.position) first = record
+    const last = first?.soft ? this.#lastSoft : this.#lastHard
+    return { by: first?.by, tag: first && tagSet.tags.find((tag) => last.get(tag) === first) }
   }
 
   /** True if a record named `tag` after `since`, or if a discarded one may have. */
@@ -166,8 +177,9 @@ export class InvalidationLog {
     soft: boolean,
     tags: readonly string[],
     pattern: string | undefined,
+    by?: string,
   ): void {
-    const record = { position: ++this.position, at, heardAt, soft, tags, pattern }
+    const record = { position: ++this.position, at, heardAt, soft, tags, pattern, by }
     this.#records.set(record.position, record)
     this.#weight += tags.length + 1
     for (const tag of tags) (soft ? this.#lastSoft : this.#lastHard).set(tag, record)

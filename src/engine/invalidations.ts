@@ -1,6 +1,7 @@
 import type { Cdn } from '../cdn/cdn.js'
 import { demote, type Entry, type ReadVersion } from '../entry/entry.js'
 import { EVERYTHING, type Invalidation, type TagSet } from '../entry/invalidation.js'
+import type { MissCause } from '../entry/reasons.js'
 import type { Fleet } from '../fleet/fleet.js'
 import type { TagVersions } from '../fleet/tag-versions.js'
 import { type InvalidationSource, observeInvalidation } from '../telemetry/invalidation.js'
@@ -93,6 +94,12 @@ export class Invalidations {
     return entry.checkedTo >= this.#clearedAt && this.#log.isValid(entry)
   }
 
+  /** Says what has invalidated an entry, hard or softly. */
+  culpritOf(entry: Entry): MissCause {
+    const since = entry.softened ? entry.readVersion.position : entry.checkedTo
+    return { kind: 'invalidated', ...this.#log.culpritOf(entry, since) }
+  }
+
   /** Voids the runs under way, and leaves the entries that are held for stale-if-error only. */
   doubt(): void {
     this.#doubtedAt = this.#log.advance()
@@ -134,7 +141,7 @@ export class Invalidations {
   /** Takes effect in this process at once, and says whether the other processes confirmed it. */
   invalidate(invalidation: Invalidation, source: InvalidationSource): boolean | Promise<boolean> {
     return observeInvalidation(this.reporter, invalidation, source, () => {
-      this.group.record(invalidation, this.clock.now())
+      this.#record(invalidation, source)
       return this.#send(invalidation, source)
     })
   }
@@ -142,7 +149,7 @@ export class Invalidations {
   /** For an invalidation that nobody waits on. Other processes receive it in a batch. */
   invalidateSoon(invalidation: Invalidation, source: InvalidationSource): void {
     void observeInvalidation(this.reporter, invalidation, source, () => {
-      this.group.record(invalidation, this.clock.now())
+      this.#record(invalidation, source)
       const record = this.history.made(invalidation, source, this.clock.wall())
       this.fleet?.outbox.sendSoon(invalidation)
       void this.tagVersions?.invalidate(invalidation)
@@ -165,6 +172,11 @@ export class Invalidations {
     const others = this.fleet ?? this.tagVersions
     if (others && !(await others.close()))
       this.reporter.emit('invalidation.lost', { tier: others.tier.name })
+  }
+
+  #record(invalidation: Invalidation, source: InvalidationSource): void {
+    const now = this.clock.now()
+    this.group.record(invalidation, now, now, source)
   }
 
   #send(invalidation: Invalidation, source: InvalidationSource): boolean | Promise<boolean> {

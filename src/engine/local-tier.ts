@@ -16,6 +16,7 @@ function unlist(entry: Entry): void {
 /** The L1 tier, in this process's memory. All its operations are synchronous. */
 export class LocalTier {
   readonly sweeper: Sweeper
+  onDeparture: ((key: string, entry: Entry) => void) | undefined
   readonly #held = new Map<string | undefined, { entries: number; bytes: number }>()
 
   constructor(
@@ -36,6 +37,7 @@ export class LocalTier {
       if (change !== 'grown') held.entries += sign
       held.bytes += sign * bytes
       if (held.entries <= 0) this.#held.delete(route)
+      if (sign < 0) this.onDeparture?.(entry.localKey as string, entry)
       if (change === 'evicted')
         reporter.publish({
           type: 'cache.evict',
@@ -104,7 +106,10 @@ export class LocalTier {
   /** Frees the memory of all entries. The caller must have invalidated them first. */
   clear(): Promise<void> | undefined {
     if (this.map.size > MOST_CLEARED_AT_ONCE) return this.sweeper.sweepAll()
-    for (const [, entry] of this.map.entries()) unlist(entry)
+    for (const [key, entry] of this.map.entries()) {
+      unlist(entry)
+      this.onDeparture?.(key, entry)
+    }
     this.map.clear()
     this.#held.clear()
     return undefined

@@ -3,11 +3,12 @@ import type { TagSet } from '../entry/invalidation.js'
 import { isRecord } from '../options/check.js'
 import type { Usage } from '../telemetry/events.js'
 import type { Health } from '../telemetry/health.js'
-import type { RouteNote } from '../telemetry/route-notes.js'
+import type { MountNote, RouteNote } from '../telemetry/route-notes.js'
 import { Histogram } from '../telemetry/stats/histogram.js'
 import { LONGEST_WINDOW } from '../telemetry/stats/history.js'
 import { countsOf, type Kind, type Tally } from '../telemetry/stats/tally.js'
 import type { Refusal } from '../telemetry/uncached-paths.js'
+import { untrackedDrivers } from './drivers.js'
 import type { Engine } from './engine.js'
 import type { PastInvalidation } from './invalidation-history.js'
 
@@ -32,6 +33,9 @@ export interface ProcessReport {
   /** What each route's rule keeps of the question's query. */
   readonly keptQueries?: readonly (readonly [route: string | undefined, query: string])[]
   readonly invalidations?: readonly PastInvalidation[]
+  /** These two are sent only if the question asks for `setup`, and not by release 0.2.0. */
+  readonly mounts?: Readonly<Record<string, MountNote>>
+  readonly untracked?: readonly string[]
 }
 
 type TallyReport = readonly [
@@ -48,6 +52,7 @@ export interface Question {
   /** Asks why this path was not cached. */
   readonly path?: string
   readonly query?: string
+  readonly setup?: boolean
   readonly history?: {
     readonly limit: number
     readonly about?: TagSet | undefined
@@ -91,7 +96,7 @@ function talliesOf(tallies: readonly Tally[], ofChecks: boolean): TallyReport[] 
 }
 
 export function reportOf(engine: Engine, question: unknown): ProcessReport {
-  const { window, path, query, history: past } = (isRecord(question) ? question : {}) as Question
+  const { window, path, query, setup, history: past } = (isRecord(question) ? question : {}) as Question
   const { name, statistics, refusals, notes } = engine.reporter
   const now = engine.clock.monotonic()
   const span = typeof window === 'number' ? window : Infinity
@@ -114,6 +119,7 @@ export function reportOf(engine: Engine, question: unknown): ProcessReport {
       ? engine.invalidations.history.read(past.limit, past.about, past.cause)
       : [],
     slices: slices.map(({ from, to, tallies }) => sliceOf(from, to, tallies)),
+    ...(setup && { mounts: notes.mounts, untracked: untrackedDrivers(engine.sql) }),
     refusals: (typeof path === 'string' && refusals?.of(path)) || [],
   }
 }

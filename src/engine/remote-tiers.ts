@@ -18,6 +18,8 @@ interface TierHost {
   isLive(entry: Entry): boolean
   isDoubted(entry: Entry): boolean
   storedName(key: string): string
+  /** A store had an entry that was of no use. If it kept that to itself, the entry was invalid. */
+  rejected(key: string, entry?: Entry): void
 }
 
 interface Read {
@@ -71,7 +73,7 @@ export class RemoteTiers {
       overtaken: pending && { entry: pending },
       promise: this.#fetch(
         this.#chainFor(tagSet),
-        this.host.storedName(key),
+        key,
         horizon,
         kind === 'claim',
       ).then((entry) => {
@@ -137,10 +139,11 @@ export class RemoteTiers {
 
   async #fetch(
     chain: readonly Tier[],
-    name: string,
+    key: string,
     horizon: Position | undefined,
     claims: boolean,
   ): Promise<Entry | undefined> {
+    const name = this.host.storedName(key)
     // Take the version before reading, so that an invalidation during the read still applies.
     const readVersion = this.host.readVersion()
     let best: Entry | undefined
@@ -149,10 +152,15 @@ export class RemoteTiers {
         tier === this.validator.direct?.tier && !horizon ? this.validator.direct : undefined
       // With other tiers, a miss here does not show that a run is needed.
       const checked = direct && (await direct.fetch(name, claims && chain.length === 1))
+      if (checked === 'invalid') {
+        this.host.rejected(key)
+        continue
+      }
       const bytes = direct ? checked?.bytes : await tier.call('get', () => tier.store.get(name))
       if (bytes == null) continue
       const entry = await this.#open(
         tier,
+        key,
         name,
         bytes,
         readVersion,
@@ -170,6 +178,7 @@ export class RemoteTiers {
 
   async #open(
     tier: Tier,
+    key: string,
     name: string,
     bytes: Uint8Array,
     readVersion: ReadVersion,
@@ -188,7 +197,9 @@ export class RemoteTiers {
       // made, is stale here too, however far this clock is behind.
       if (entry.softened || entry.staleAt <= entry.createdAt)
         entry.staleAt = Math.min(entry.staleAt, openedAt)
-      return good && this.host.isLive(entry) ? entry : undefined
+      if (good && this.host.isLive(entry)) return entry
+      this.host.rejected(key, entry)
+      return undefined
     } catch (error) {
       tier.report('decode', error)
       return undefined

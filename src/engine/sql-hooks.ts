@@ -7,6 +7,8 @@ export interface SqlHooks {
   readonly lateWrites: number
   /** True while a transaction of this process has written something and is still open. */
   readonly hasUncommitted: boolean
+  /** `kind` is the prefix of a database's tags, such as `pg`. */
+  tracks(kind: string): boolean
   /** True if such a transaction will invalidate these tags when it commits. */
   isUncommitted(tagSet: Pick<TagSet, 'tags'>): boolean
   /** A loader is about to run in this scope. Call the result when it has ended. */

@@ -12,3 +12,10 @@ export function digest(text: string): string {
 export function shorten(text: string): string {
   return text.length > 128 ? `#${digest(text)}` : text
 }
+
+/** FNV-1a, for tables where a collision only loses a little evidence. `seed` continues an earlier hash. */
+export function quickHash(text: string, seed = 0x811c9dc5): number {
+  let hash = seed
+  for (let at = 0; at < text.length; at++) hash = Math.imul(hash ^ text.charCodeAt(at), 0x01000193)
+  return hash ^ (hash >>> 15)
+}

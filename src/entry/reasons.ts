@@ -72,3 +72,12 @@ export type Reason =
 /** Why a stale copy was served. */
 export type StaleReason =
   'stale-while-revalidate' | 'stale-if-error' | 'handler-timeout' | 'max-stale' | 'too-many-runs'
+
+/** Why a look-up found nothing that it could serve. */
+export interface MissCause {
+  readonly kind: 'cold' | 'expired' | 'invalidated' | 'evicted' | 'variant' | 'request'
+  /** What made an invalidation: a write's method and route, or another kind of cause. */
+  readonly by?: string | undefined
+  /** The tag that the invalidation and the entry had in common. */
+  readonly tag?: string | undefined
+}

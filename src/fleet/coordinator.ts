@@ -92,6 +92,7 @@ export interface Fetched {
   /** Undefined if the entry still has to be checked. */
   readonly validity?: ValidityCheck | undefined
   readonly isLocked?: boolean
+  readonly isInvalid?: boolean
 }
 
 /** Does several steps in one round trip, where entries are on the same server as the log. */

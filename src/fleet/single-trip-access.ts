@@ -33,15 +33,15 @@ export class SingleTripAccess implements DirectAccess {
     return this.shortcuts.markerList(entry)
   }
 
-  fetch(name: string, claims: boolean): Promise<Checked | undefined> {
+  fetch(name: string, claims: boolean): Promise<Checked | 'invalid' | undefined> {
     const { member, shortcuts } = this
     const owner = claims ? member.locks.ownerForClaim(name) : undefined
     const sentAt = this.tier.clock.monotonic()
     // The store's verdict knows nothing of the invalidations that this process has yet to deliver.
     const unsent = member.outbox.unsent
-    const open = ({ bytes, validity, isLocked }: Fetched): Checked | undefined => {
+    const open = ({ bytes, validity, isLocked, isInvalid }: Fetched): Checked | 'invalid' | undefined => {
       if (owner && isLocked) member.locks.claimed(name, owner, sentAt)
-      if (!bytes) return undefined
+      if (!bytes) return isInvalid ? 'invalid' : undefined
       const validate = async (entry: Entry, position: Position) =>
         validity && !unsent.some((batch) => batch.touches(entry.tags))
           ? member.lease.up && member.accept(entry, validity)

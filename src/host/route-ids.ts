@@ -1,26 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { digest } from '../entry/digest.js'
 import type { Layer, RoutedRequest } from './express.js'
-
-/** An app, a router or a route, with the fields by which Express 4 and 5 link them. */
-interface Branch {
-  readonly stack?: unknown
-  readonly path?: unknown
-  readonly parent?: Branch
-  readonly mountpath?: unknown
-  readonly _router?: Branch
-  readonly router?: Branch
-}
-
-interface Link {
-  readonly name?: string
-  readonly route?: Branch
-  readonly handle: Branch
-  match(path: string): boolean
-}
-
-/** A mount path that matches itself, as `/shops/:id` does. */
-const PLAIN_PATH = /^[\w/:-]*$/
+import { type Branch, linksOf, PLAIN_PATH, probe } from './route-tree.js'
 
 /**
  * Names the last handlers of one mount's routes. Two routes may have one path, with a guard that
@@ -66,12 +47,6 @@ function sharedId(layer: Layer, incoming: RoutedRequest, appAtMount: Branch | un
   )
 }
 
-function linksOf(branch: Branch): Link[] {
-  // In Express 4, reading `app.router` throws.
-  const { stack } = ('lazyrouter' in branch ? branch._router : branch.router) ?? branch
-  return Array.isArray(stack) ? (stack as Link[]) : []
-}
-
 function addTree(positions: Map<Branch, string>, branch: Branch, position: string): void {
   if (positions.has(branch)) return
   positions.set(branch, position)
@@ -90,10 +65,9 @@ function addMountedApp(positions: Map<Branch, string>, app: Branch): void {
   const above = positions.get(parent)
   const links = linksOf(parent)
   const isPlain = typeof mountpath === 'string' && PLAIN_PATH.test(mountpath)
-  // A layer keeps the result of its last match, so the question goes to an object that inherits from it.
   const [holder, another] = links.filter(
     (link) =>
-      link.name === 'mounted_app' && (!isPlain || (Object.create(link) as Link).match(mountpath)),
+      link.name === 'mounted_app' && (!isPlain || probe(link, mountpath)),
   )
   if (above !== undefined && holder && !another)
     addTree(positions, app, `${above}/${links.indexOf(holder)}`)

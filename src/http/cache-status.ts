@@ -1,4 +1,4 @@
-import { type Reason, REQUEST_REASONS, type StaleReason } from '../entry/reasons.js'
+import { type MissCause, type Reason, REQUEST_REASONS, type StaleReason } from '../entry/reasons.js'
 
 /** Why the request was forwarded to the handler (RFC 9211 2.2). */
 export type Forward = 'bypass' | 'uri-miss' | 'vary-miss' | 'stale' | 'request'
@@ -21,15 +21,24 @@ export type Disposition =
       /** The handler answered 304, confirming that the stored response is still valid. */
       readonly renewed?: boolean
       readonly reason?: Reason
+      readonly cause?: MissCause | undefined
     }
   | { readonly result: 'bypass'; readonly reason: Reason }
+
+/** The cause that each kind of miss has, unless `Cache-Status` names another. */
+const IMPLIED: Partial<Record<Forward, MissCause['kind']>> = {
+  'uri-miss': 'cold',
+  'vary-miss': 'variant',
+  stale: 'expired',
+  request: 'request',
+}
 
 export const HIT: Disposition = { result: 'hit' }
 export const CLIENT_LEFT: Disposition = { result: 'bypass', reason: 'client-left' }
 
-export function unstored(forward: Forward, reason: Reason): Disposition {
+export function unstored(forward: Forward, reason: Reason, cause?: MissCause): Disposition {
   const bypassed = forward === 'bypass' || (REQUEST_REASONS as readonly string[]).includes(reason)
-  return bypassed ? { result: 'bypass', reason } : { result: 'miss', forward, reason }
+  return bypassed ? { result: 'bypass', reason } : { result: 'miss', forward, reason, cause }
 }
 
 /** In shadow mode the handler answers. `detail` says what a live rule would have done, if that is known. */
@@ -49,9 +58,10 @@ export function cacheStatus(disposition: Disposition, ttl = 0): string {
     case 'collapsed':
       return `herdless; fwd=${disposition.forward}; collapsed`
     case 'miss': {
-      const { forward, stored, renewed, reason } = disposition
+      const { forward, stored, renewed, reason, cause } = disposition
       const way = `fwd=${forward}${renewed ? '; fwd-status=304' : ''}`
-      return `herdless; ${way}${reason ? `; detail=${reason}` : stored ? '; stored' : ''}`
+      const why = cause && cause.kind !== IMPLIED[forward] ? `; cause=${cause.kind}` : ''
+      return `herdless; ${way}${reason ? `; detail=${reason}` : stored ? '; stored' : ''}${why}`
     }
     case 'bypass':
       return `herdless; fwd=bypass; detail=${disposition.reason}`

@@ -1,6 +1,7 @@
+import { ASKED_FOR } from '../engine/departures.js'
 import type { ReadKind } from '../engine/remote-tiers.js'
 import type { ReadVersion } from '../entry/entry.js'
-import type { Reason } from '../entry/reasons.js'
+import type { MissCause, Reason } from '../entry/reasons.js'
 import type { Attempt, Flight } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import type { RunPermit } from '../flight/run-permit.js'
@@ -29,6 +30,7 @@ import { strippedUrl } from './match/dropped-query.js'
 import { mayReplay } from './read/copy.js'
 import {
   admits,
+  causeOf,
   findAgain,
   findLocal,
   findRemote,
@@ -141,7 +143,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
       return void trip.waitFor(attempt.flight)
     }
     const commit = new ResponseCommit(ctx, found, this.readVersion, flightKey, attempt, permit)
-    const fill = new Fill(commit, this.#why, this)
+    const fill = new Fill(commit, this.#why, this.#cause, this)
     if (permit) permit.run(() => proceed(ctx.exchange, ctx.state, fill))
     else proceed(ctx.exchange, ctx.state, fill)
   }
@@ -208,6 +210,10 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     return this.#trip.isRenewing && this.#trip.found.entry ? 'stale' : this.#forward
   }
 
+  get #cause(): MissCause {
+    return this.#forward === 'request' ? ASKED_FOR : causeOf(this.ctx, this.#trip.found)
+  }
+
   #serve(use: Usability, now: number): void {
     const { ctx } = this
     const { found, waitedElsewhere } = this.#trip
@@ -234,7 +240,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     const forward = this.#why
     if (!admits(ctx, entry)) this.#trip.run()
     else if (this.#isTooMuch(entry)) this.turnAway('capture-limit')
-    else if (this.#sentCopy) serve(ctx, entry, { result: 'miss', forward, stored })
+    else if (this.#sentCopy) serve(ctx, entry, { result: 'miss', forward, stored, cause: this.#cause })
     else serve(ctx, entry, { result: 'collapsed', forward })
     return true
   }

@@ -1,6 +1,8 @@
 import { AsyncResource } from 'node:async_hooks'
 import { isPromise } from 'node:util/types'
 import { type Cache, engineOf, implicitCache } from '../cache.js'
+import { followOutsideCalls } from '../dependencies/outside-calls.js'
+import type { Departures } from '../engine/departures.js'
 import type { Engine } from '../engine/engine.js'
 import { KeyHints } from '../flight/key-hints.js'
 import { HeadCache } from '../host/head-cache.js'
@@ -64,6 +66,7 @@ export class Mount {
   readonly limits: Required<Limits>
   readonly hints: KeyHints
   readonly owners: Owners
+  readonly departures: Departures
   readonly variantUse = new VariantUse()
   readonly encodings: Compressor
   readonly sharing: Sharing
@@ -91,13 +94,15 @@ export class Mount {
       warn: (text) => this.engine.reporter.warn(text),
       added: (rule) => {
         this.engine.modes.add(rule.mode)
+        if (rule.mode === 'shadow' && this.isEnabled) followOutsideCalls()
         if (typeof rule.safe === 'object') rule.safe.watchOtherWrites(this.engine, rule)
       },
     })
     this.owners = new Owners(this.engine, this.ruleSet.defaults)
+    this.departures = this.engine.entries.departures
     this.limits = limitsFrom(limits)
     this.hints = new KeyHints(this.limits.marks, this.engine.clock)
-    this.evidence = new AdviceEvidence(this.engine, this.ruleSet)
+    this.evidence = new AdviceEvidence(this.engine, this.ruleSet, options as object)
     this.sharing = new Sharing(this.engine)
     this.encodings = new Compressor(this.engine)
     this.downloads = new Downloads(this.engine, this.limits.captureBytes)

@@ -95,7 +95,7 @@ export class Refresh implements ReplayJob {
       attempt,
       this.permit,
     )
-    return new Fill(commit, 'stale', { fallback: () => undefined })
+    return new Fill(commit, 'stale', undefined, { fallback: () => undefined })
   }
 
   stoppedShort(status: number): void {

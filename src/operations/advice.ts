@@ -7,7 +7,7 @@ export interface Advice {
   readonly fix: string
 }
 
-const WHOSE = 'Set `user` for an entry for each caller, or `shared: true` if all get the same.'
+const WHOSE = "Set `audience: 'auto'`, which keeps callers apart where they differ."
 const SEE_LOG = 'The log has the error.'
 const AS_IT_SHOULD = 'None: such a request is never cached.'
 
@@ -15,7 +15,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   authorization: ['The request has an Authorization header', WHOSE],
   cookie: [
     'The request has a cookie',
-    'Set `user` or `shared: true`, or name cookies in `sessionCookies` or `ignoreCookies`.',
+    WHOSE,
   ],
   'credential-header': [
     'The request has a header that is listed in `credentials`, or looks like one',
@@ -25,7 +25,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   skip: ["The rule's `skip` gave true", 'Change `skip`.'],
   'no-user': [
     "The rule's `user` gave no id",
-    'Authenticate before the cache, so that `user` finds an id.',
+    "Set `audience: 'auto'`, so that the look-up comes after authentication.",
   ],
   'no-key': ["The rule's `key` failed, or does not fit the route", `Correct \`key\`. ${SEE_LOG}`],
   'odd-url': ['Routers disagree on what the URL names', AS_IT_SHOULD],
@@ -59,7 +59,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'The response says no-store',
     'Remove that from its Cache-Control, or give it a CDN-Cache-Control.',
   ],
-  private: ['The response says private', 'Set `user`, for an entry for each caller.'],
+  private: ['The response says private', WHOSE],
   'no-cache': [
     'The response says no-cache',
     'Remove that from its Cache-Control, or give it a CDN-Cache-Control.',
@@ -79,7 +79,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   ],
   guard: [
     'Code after the cache looked at who the caller is, or could not be watched. A hit would skip that check',
-    'Mount the cache after that check. If it refuses nobody, set `observeGuards: false`.',
+    "Set `audience: 'auto'`, or mount the cache after that check. If it refuses nobody, set `observeGuards: false`.",
   ],
   unobserved: [
     'The headers that the run read, or its decoded body, could not be seen',
@@ -205,7 +205,7 @@ function statusAdvice(statuses: readonly string[]): Advice {
 function cookieAdvice(names: readonly string[]): Advice {
   const others = names.filter((name) => !isTrackingCookie(name))
   const tracking = others.length < names.length ? 'Set `ignoreCookies: trackingCookies`. ' : ''
-  const rest = `If ${code(others)} signs users in, set \`user\`, or \`shared: true\` if all of them get the same response. Add it to \`ignoreCookies\` only if it cannot change the response.`
+  const rest = `If ${code(others)} signs users in, set \`audience: 'auto'\`. Add it to \`ignoreCookies\` only if it cannot change the response.`
   return {
     cause: `The request has the cookie ${code(names)}`,
     fix: (tracking + (others.length > 0 ? rest : '')).trim(),

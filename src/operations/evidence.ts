@@ -26,6 +26,25 @@ export class Evidence {
     return total(this.#of(route), ({ pending }) => pending)
   }
 
+  /** One caller may have reached several processes, so this is the most that any of them has seen. */
+  alike(route: string | undefined): number {
+    return Math.max(0, ...this.#of(route).map(({ alike = 0 }) => alike))
+  }
+
+  /** Write routes that explain all the stale answers. Where none is singled out, all that ran count. */
+  writers(route: string | undefined): string[] {
+    const found = new Set<string>()
+    const lists = this.#of(route).flatMap(({ suspects = [] }) => suspects)
+    for (const list of lists.sort((a, b) => a.length - b.length))
+      if (!list.some((name) => found.has(name))) for (const name of list) found.add(name)
+    return [...found].sort()
+  }
+
+  count(route: string | undefined, kind: string, names?: readonly string[]): number {
+    const clues = this.clues(route, kind).filter(({ name }) => names?.includes(name) ?? true)
+    return total(clues, ({ count }) => count)
+  }
+
   /** The most frequent first. */
   clues(route: string | undefined, kind: string): Pick<Clue, 'name' | 'count' | 'ms'>[] {
     const all = this.#of(route).flatMap(({ clues }) => clues.filter((one) => one.kind === kind))

@@ -46,7 +46,9 @@ export function hintsFor(evidence: Evidence, route: string | undefined, counts: 
       fix: 'The responses were the same. Take it out of `Vary`, or if it is only read, add it to `ignoreHeaders`.',
     })
   }
-  for (const of of isPoor && hints.length === 0 ? ['query', 'header'] : []) {
+  // After an invalidation or an expiry, the same few values only seem to be new.
+  const areNew = evidence.count(route, 'needed', ['cold', 'variant']) >= misses / 2
+  for (const of of isPoor && areNew && hints.length === 0 ? ['query', 'header'] : []) {
     const [top] = evidence.clues(route, `${of}-differs`)
     if (!top || top.count < Math.max(ENOUGH, misses / 2)) continue
     hints.push({

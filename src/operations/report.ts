@@ -1,17 +1,16 @@
-import { inspect } from 'node:util'
 import type { Engine } from '../engine/engine.js'
-import { parsePattern } from '../rules/pattern.js'
-import { RouteTable } from '../rules/route-table.js'
+import { isTrackingCookie } from '../rules/tracking.js'
 import type { MismatchKind } from '../telemetry/events.js'
 import type { Finding } from '../telemetry/route-notes.js'
 import { checkStatsOptions } from '../telemetry/stats/statistics.js'
 import { type Counts, countsOf, type Tally } from '../telemetry/stats/tally.js'
 import { type Advice, code } from './advice.js'
 import { Evidence } from './evidence.js'
-import { plural } from './format.js'
+import { percent, plural, time } from './format.js'
 import { hintsFor, needlessInputs } from './hints.js'
-import { gather, talliesIn, uncachedIn } from './overview.js'
-import { pastedRule } from './pasted-rule.js'
+import { type Callers, callersOf, callsAdvice, driverAdvice, idealOf, type Loss } from './losses.js'
+import { gather, talliesIn, type Uncached, uncachedIn } from './overview.js'
+import { pastedConfig, pastedRule, type Proposal, proposalFor } from './proposal.js'
 
 const VERDICTS = ['mismatch', 'passed', 'unproven', 'unchecked'] as const
 
@@ -20,9 +19,13 @@ export interface RouteReport extends Pick<Counts, 'requests' | 'checks' | 'misma
   readonly route: string | undefined
   readonly mode: 'live' | 'shadow'
   readonly verdict: (typeof VERDICTS)[number]
-  /** These two are what a live rule would have given, if `mode` is `shadow`. */
+  /** A share of all reads. In shadow mode, this and the time are what a live rule would have given. */
   readonly hitRate: number
   readonly handlerTimeSavedMs: number
+  /** The share of reads whose answer was a repeat. Undefined if no answer could be compared. */
+  readonly idealHitRate: number | undefined
+  /** What makes up the difference between the two rates, the largest first. */
+  readonly losses: readonly Loss[]
   readonly findings: readonly (Advice &
     Omit<Finding, 'at'> & {
       readonly agoMs: number
@@ -41,6 +44,10 @@ export interface Report {
   readonly windowMs: number
   /** Those with a mismatch come first. */
   readonly routes: readonly RouteReport[]
+  /** What concerns the app as a whole. */
+  readonly advice: readonly Advice[]
+  /** A mount's options with all the changes made, to paste in place of those that it has. */
+  readonly config: string | undefined
   readonly processes: number
   readonly silent: number
   readonly cutOff: boolean
@@ -49,6 +56,16 @@ export interface Report {
 /** A route has passed after this many comparisons that matched. */
 const ENOUGH_MATCHES = 10
 const MAX_REASONS = 3
+/** `shared` is advised once this many callers have got the same answer. */
+const ENOUGH_CALLERS = 10
+/** With fewer requests, a route has not shown yet whether caching pays. */
+const ENOUGH_REQUESTS = 100
+const HARDLY_ANY = 0.02
+
+const FOR_CREDENTIALS = ['authorization', 'cookie', 'credential-header', 'signed-in', 'no-user', 'guard']
+
+const IN_FRONT =
+  "No guard runs before `withCache`. Mount `httpCache` in the app, with `audience: 'auto'`."
 
 const FROZEN = {
   cause: 'A live value is frozen',
@@ -64,7 +81,7 @@ const SKIPS_GUARDS = {
 const MEANINGS: Record<MismatchKind, readonly [cause: string, fix: string]> = {
   caller: [
     'It differs by caller, so one caller would get the answer of another',
-    'Set `user`, or put the header that it depends on in `vary`. For a value, give it a `scope` or a fuller `key`.',
+    "Set `audience: 'auto'` and not `shared`, or put the header that it depends on in `vary`. For a value, give it a `scope` or a fuller `key`.",
   ],
   stale: [
     'Its data changed, and nothing invalidated it',
@@ -93,13 +110,13 @@ function explained({ at, ...finding }: Finding, isShared: boolean, now: number) 
   return { ...finding, agoMs: Math.max(0, now - at), cause, fix, mayLeak }
 }
 
-/** Express does not tell where a router is mounted, and past 500 routes the rest are `other`. */
+/** Where a router is mounted cannot always be told, and past 500 routes the rest are `other`. */
 const isLump = (route: string | undefined) =>
   route === undefined || route === 'other' || route.startsWith('*/')
 
 /** Says what a route that has no mismatch still lacks. Undefined if it has passed. */
 function doubtOf(
-  { checks }: Counts,
+  { checks, shadow }: Counts,
   route: string | undefined,
   needsOthers: boolean,
 ): Advice | undefined {
@@ -110,7 +127,11 @@ function doubtOf(
   const { matched, discarded } = checks
   if (matched < ENOUGH_MATCHES) {
     const cause = `${plural(matched, 'answer')} matched a cached one, and ${ENOUGH_MATCHES} are needed`
-    return { cause, fix: 'Let more requests for the same URLs come in.' }
+    const isBypassed = shadow.bypassed > shadow.requests / 2
+    const fix = isBypassed
+      ? 'Most requests would bypass the cache, so begin with the advice above.'
+      : 'Let more requests for the same URLs come in.'
+    return { cause, fix }
   }
   if (discarded > matched) {
     const cause =
@@ -124,17 +145,66 @@ function doubtOf(
   }
 }
 
+/**
+ * `shared` is advised only under `auto`, where every guard runs before the look-up, and only if the
+ * handler itself has refused nobody.
+ */
+function audienceFor(
+  route: string | undefined,
+  evidence: Evidence,
+  refusals: readonly Uncached[],
+  { differ, alike }: Callers,
+): 'auto' | 'shared' | undefined {
+  const rule = evidence.rule(route)
+  if (!rule || rule.isValue || rule.isInFront) return undefined
+  if (!rule.isAuto) {
+    const onlyTracks = evidence.names(route, 'cookie').every(isTrackingCookie)
+    const needsIt = ({ reason }: Uncached) =>
+      FOR_CREDENTIALS.includes(reason) && !(reason === 'cookie' && onlyTracks)
+    return refusals.some(needsIt) ? 'auto' : undefined
+  }
+  const refuses = evidence.names(route, 'status').some((status) => status !== '304')
+  const isSafe = !differ && !refuses && evidence.findings(route).length === 0 && !isLump(route)
+  const gains = evidence.count(route, 'lost', ['caller']) >= ENOUGH_CALLERS
+  return !rule.shared && isSafe && gains && alike >= ENOUGH_CALLERS ? 'shared' : undefined
+}
+
+function audienceAdvice(audience: 'auto' | 'shared' | undefined, { text }: Callers): Advice[] {
+  if (!audience || !text) return []
+  const fix =
+    audience === 'auto'
+      ? "Set `audience: 'auto'`. Every guard then runs before the look-up, and callers share only where that is safe."
+      : 'Set `shared: true`, if the handler itself refuses nobody. Its guards still run, and what it reads of a caller still splits its entries.'
+  return [{ cause: `Its answer ${text}`, fix }]
+}
+
+/** The cost is the time that requests spent in the cache, apart from their handlers. */
+function costAdvice(counts: Counts, isLive: boolean, idealHitRate: number | undefined): Advice[] {
+  const { requests, hits, misses, latency, handlerTimeSavedMs } = counts
+  if (requests < ENOUGH_REQUESTS) return []
+  const fix = 'Unless its traffic changes, give it a rule of `false`.'
+  if (idealHitRate !== undefined && idealHitRate < HARDLY_ANY) {
+    const cause = `Only ${percent(idealHitRate)} of its answers are repeats, so caching it costs more than it saves`
+    return [{ cause, fix }]
+  }
+  const { hit, miss, handler } = latency
+  if (!isLive || !miss || !handler) return []
+  const cost = misses * Math.max(0, miss.mean - handler.mean) + hits * (hit?.mean ?? 0)
+  const cause = `Caching it costs more than it saves: about ${time(cost)} against ${time(handlerTimeSavedMs)}`
+  return cost > handlerTimeSavedMs ? [{ cause, fix }] : []
+}
+
 function reportOn(
   route: string | undefined,
   tallies: Tally[],
   evidence: Evidence,
   now: number,
-): RouteReport {
+): [Omit<RouteReport, 'rule'>, Proposal | undefined] {
   const counts = countsOf(tallies)
   const { requests, checks, mismatches, shadow } = counts
   const rule = evidence.rule(route)
   const mode = shadow.requests > 0 && rule?.mode !== 'live' ? 'shadow' : 'live'
-  const { hitRate, handlerTimeSavedMs } = mode === 'shadow' ? shadow : counts
+  const { overallHitRate: hitRate, handlerTimeSavedMs } = mode === 'shadow' ? shadow : counts
   const findings = evidence.findings(route)
   const isChecked = mode === 'shadow' || Boolean(rule?.verify) || checks.matched > 0
   const doubt = doubtOf(
@@ -144,79 +214,72 @@ function reportOn(
   )
   const isWrong = checks.mismatched > 0 || findings.length > 0
   const verdict = isWrong ? 'mismatch' : !isChecked ? 'unchecked' : doubt ? 'unproven' : 'passed'
-  const refusals = uncachedIn(tallies, evidence)
-    .filter(({ reason, count }) => reason !== 'shadow' && count >= requests / 20)
-    .slice(0, MAX_REASONS)
-    .map(({ cause, fix, count }) => ({ cause: `${cause} (${plural(count, 'request')})`, fix }))
+  const refusals = uncachedIn(tallies, evidence).filter(
+    ({ reason, count }) => reason !== 'shadow' && count >= requests / 20,
+  )
+  const callers = callersOf(evidence, route)
+  const audience = audienceFor(route, evidence, refusals, callers)
+  const ideal = idealOf(evidence, route, requests, hitRate)
+  const isUntried = verdict === 'passed' && mode === 'shadow'
+  const advice = [
+    ...refusals.slice(0, MAX_REASONS).map(({ reason, cause, fix, count }) => ({
+      cause: `${cause} (${plural(count, 'request')})`,
+      fix: rule?.isInFront && fix.includes('audience') && FOR_CREDENTIALS.includes(reason) ? IN_FRONT : fix,
+    })),
+    ...audienceAdvice(audience, callers),
+    ...hintsFor(evidence, route, counts),
+    ...callsAdvice(evidence, route),
+    ...(refusals.length === 0 ? costAdvice(counts, mode === 'live', ideal.idealHitRate) : []),
+    ...(doubt && (verdict === 'unproven' || (isWrong && isLump(route))) ? [doubt] : []),
+    ...(isUntried && rule?.isValue ? [FROZEN] : []),
+    ...(isUntried && rule?.shared && !rule.isAuto ? [SKIPS_GUARDS] : []),
+  ]
   const seen = {
     hasPassed: verdict === 'passed',
     findings,
     cookies: evidence.names(route, 'cookie'),
     parameters: needlessInputs(evidence, route, 'query'),
+    writers: evidence.writers(route),
+    audience,
   }
-  return {
+  const row = {
     route,
     mode,
     verdict,
     requests,
     hitRate,
+    ...ideal,
     handlerTimeSavedMs,
     checks,
     mismatches,
     findings: findings.map((one) => explained(one, rule?.shared === true, now)),
     pending: evidence.pending(route),
-    advice: [
-      ...refusals,
-      ...hintsFor(evidence, route, counts),
-      ...(doubt && (verdict === 'unproven' || (isWrong && isLump(route))) ? [doubt] : []),
-      ...(verdict === 'passed' && mode === 'shadow' && rule?.isValue ? [FROZEN] : []),
-      ...(verdict === 'passed' && mode === 'shadow' && rule?.shared ? [SKIPS_GUARDS] : []),
-    ],
-    rule: rule && !isLump(route) ? pastedRule(route, rule, seen) : undefined,
-  }
-}
-
-/** A new pattern such as `/users/:id` also covers `/users/me`, which must then get its own. */
-function guardingSiblings(
-  own: RouteReport,
-  all: readonly RouteReport[],
-  evidence: Evidence,
-): RouteReport {
-  const pattern =
-    own.verdict === 'passed' && parsePattern(evidence.rule(own.route)?.pattern ?? own.route ?? '')
-  if (!pattern || !own.rule) return own
-  const table = new RouteTable<true>(false)
-  table.add(pattern, true)
-  const lines = all
-    .filter(
-      ({ route = '', mode, verdict }) =>
-        mode === 'shadow' &&
-        verdict !== 'passed' &&
-        parsePattern(route) &&
-        table.match(route).length > 0,
-    )
-    .filter(({ route }) => Object.keys(evidence.rule(route)?.own ?? {}).length === 0)
-    .map(({ route }) => ` ${inspect(route)}: { mode: 'shadow' },`)
-  return { ...own, rule: own.rule + lines.join('') }
+    advice,
+  } as const
+  return [row, rule && route && !isLump(route) ? proposalFor({ ...seen, route, rule }) : undefined]
 }
 
 export async function report(engine: Engine, options: unknown): Promise<Report> {
   const { window } = checkStatsOptions(options, '')
-  const { reports, silent, cutOff } = await gather(engine, { window })
+  const { reports, silent, cutOff } = await gather(engine, { window, setup: true })
   const evidence = new Evidence(reports)
   const byRoute = new Map<string | undefined, Tally[]>()
   for (const tally of reports.flatMap(talliesIn)) {
     const { route } = tally.kind
     if (!byRoute.get(route)?.push(tally)) byRoute.set(route, [tally])
   }
-  const rank = ({ verdict }: RouteReport) => VERDICTS.indexOf(verdict)
-  const routes = Array.from(byRoute, ([route, own]) => reportOn(route, own, evidence, engine.now()))
-    .filter(({ requests, verdict, pending }) => requests + pending > 0 || verdict !== 'unchecked')
-    .sort((a, b) => rank(a) - rank(b) || b.handlerTimeSavedMs - a.handlerTimeSavedMs)
+  const rank = ({ verdict }: Pick<RouteReport, 'verdict'>) => VERDICTS.indexOf(verdict)
+  const rows = Array.from(byRoute, ([route, own]) => reportOn(route, own, evidence, engine.now()))
+    .filter(([{ requests, verdict, pending }]) => requests + pending > 0 || verdict !== 'unchecked')
+    .sort(([a], [b]) => rank(a) - rank(b) || b.handlerTimeSavedMs - a.handlerTimeSavedMs)
+  const proposals = rows.flatMap(([, proposal]) => proposal ?? [])
+  const mounts = Object.fromEntries(reports.flatMap((one) => Object.entries(one.mounts ?? {})))
   return {
     name: reports[0]?.name ?? engine.reporter.name,
     windowMs: Math.max(0, ...reports.map(({ windowMs }) => windowMs)),
-    routes: routes.map((one) => guardingSiblings(one, routes, evidence)),
+    routes: rows.map(([row, own]) => ({ ...row, rule: own && pastedRule(own, proposals, mounts) })),
+    advice: [...new Set(reports.flatMap(({ untracked = [] }) => untracked))].map(driverAdvice),
+    config: pastedConfig(proposals, mounts),
     processes: reports.length,
     silent,
     cutOff,

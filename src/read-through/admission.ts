@@ -3,6 +3,7 @@ import type { Engine } from '../engine/engine.js'
 import type { Flight } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import { currentPermit, RunPermit } from '../flight/run-permit.js'
+import type { Span } from '../telemetry/span.js'
 
 /** A run that `maxConcurrentRuns` applies to. Exactly one of its callbacks is called. */
 export interface RunRequest {
@@ -11,6 +12,8 @@ export interface RunRequest {
   readonly flight: Flight<unknown> | undefined
   /** A `stand-by` run has a stale copy to serve instead, so it never waits. Nor does a `check`. */
   readonly kind: 'request' | 'refresh' | 'stand-by' | 'check'
+  /** The span that a wait in the queue goes under. */
+  readonly span?: Span | undefined
   admitted(permit: RunPermit | undefined, waited: boolean): void
   refused(limit: RunLimit): void
 }
@@ -27,15 +30,21 @@ export function limitsOf({ runLimit }: Engine, own?: RunLimit): readonly RunLimi
 }
 
 /** Gets a slot for a run. If it has to wait, this returns a function that gives up its place. */
-export function admit({ clock, flights }: Engine, request: RunRequest): (() => void) | undefined {
+export function admit({ clock, flights, reporter }: Engine, request: RunRequest): (() => void) | undefined {
   const { flight, kind, timeout, limits } = request
   const isRefresh = kind === 'refresh' || kind === 'check'
   if (limits.length === 0) return void request.admitted(undefined, false)
 
   const context = new AsyncResource('herdless.admission')
   let withdrawn = false
+  let span: Span | undefined = undefined
+  const leave = (outcome: string) => {
+    span?.set({ 'herdless.outcome': outcome }).end()
+    span = undefined
+  }
   const decided = (refusedBy: RunLimit | undefined) => {
     if (flight) queued.get(flight)?.delete(permit)
+    leave(refusedBy ? 'shed' : 'admitted')
     const go = async () => {
       if (withdrawn) return
       if (refusedBy) return request.refused(refusedBy)
@@ -55,10 +64,12 @@ export function admit({ clock, flights }: Engine, request: RunRequest): (() => v
   const result = permit.acquire(kind === 'request' || kind === 'refresh')
   if (result === 'held') return void request.admitted(permit, false)
   if (typeof result === 'object') return void request.refused(result)
+  span = request.span && reporter.tracing.start('queue', undefined, { parent: request.span.context })
   const takeLock = flight && flights.releaseLockWhileQueued(flight)
   if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(permit))
   return () => {
     withdrawn = true
+    leave('client-left')
     permit.release()
   }
 }

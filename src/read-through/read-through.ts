@@ -200,6 +200,7 @@ export class ReadThrough<Found extends WithEntry, Result extends WithEntry> {
       timeout: source.timeout,
       kind: this.isRenewing && this.fallback() ? 'stand-by' : 'request',
       flight: attempt?.flight,
+      span: source.span,
       admitted: (permit, waited) => {
         unwatch?.()
         if (!waited || !attempt?.flight.ended) return source.run(attempt, permit)

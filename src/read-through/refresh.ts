@@ -51,6 +51,7 @@ export function refreshInBackground<Result>(
         timeout: flight.options.timeout,
         flight,
         kind: 'refresh',
+        span,
         admitted: (permit) =>
           flight.ended ? permit?.release() : task.start(attempt, span, permit),
         refused: (limit) => flight.shed(attempt, limit),

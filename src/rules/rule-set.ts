@@ -77,6 +77,8 @@ export class RuleSet {
   checks = false
   /** The options of each route's rule, as they were written. */
   readonly given = new WeakMap<Rule, Record<string, unknown>>()
+  /** The key of each rule that is in `routes`. */
+  readonly names = new WeakMap<Rule, string>()
   readonly #mountParams: readonly string[]
   readonly #reads: Table
   readonly #writes = new Map<string, Table>()
@@ -88,7 +90,7 @@ export class RuleSet {
   constructor(
     defaults: RuleFields,
     routes: unknown,
-    private readonly routing: Routing,
+    readonly routing: Routing,
     private readonly listener: RuleListener,
   ) {
     this.defaults = this.#extend(BASE_RULE, defaults, '')
@@ -195,6 +197,7 @@ export class RuleSet {
     }
     const methods = method ? [method] : methodsCoveredBy(given)
     const rule = this.#rule(given, option, methods, pattern.params)
+    if (rule) this.names.set(rule, name)
     for (const one of methods) this.#place(one, pattern, rule, name)
     for (const one of method ? [method] : BODY_METHODS) {
       const holder = this.#withBody.get(one)?.add(pattern, rule)

@@ -1,7 +1,7 @@
+import { moduleCache } from '../engine/drivers.js'
 import type { Engine } from '../engine/engine.js'
 
-// The cache is the same for every path. Bundlers would rewrite an imported `createRequire`.
-const { cache: modules } = process.getBuiltinModule('node:module').createRequire(process.execPath)
+const modules = moduleCache()
 
 /** What each loaded CommonJS module exports whose path matches. */
 export const loadedModules = (path: RegExp): unknown[] =>

@@ -1,4 +1,5 @@
-import { activateScopes, type RunScope } from '../dependencies/scope.js'
+import { followOutsideCalls } from '../dependencies/outside-calls.js'
+import type { RunScope } from '../dependencies/scope.js'
 import type { Engine, EngineListener } from '../engine/engine.js'
 import type { SqlHooks } from '../engine/sql-hooks.js'
 import type { Entry } from '../entry/entry.js'
@@ -20,7 +21,7 @@ export function startTracking(
   registration: Registration,
 ): () => void {
   if (engine.closing) throw new Error('herdless: the cache is closed')
-  activateScopes()
+  followOutsideCalls()
   markStoreCalls()
   prepareForBatches()
   reserveTags(dialect.tags)
@@ -68,6 +69,10 @@ class Tracking implements EngineListener, SqlHooks {
     this.engine.sql = undefined
     writeListeners.delete(this.#late.follow)
     return Promise.resolve()
+  }
+
+  tracks(kind: string): boolean {
+    return [...this.#trackers.keys()].some(({ tags }) => tags.prefix === kind)
   }
 
   get lateWrites(): number {

@@ -12,7 +12,7 @@ export interface Checked {
 export interface DirectAccess {
   readonly tier: Tier
   /** With `claims`, a miss also takes the fleet's lock, for the flight that is about to begin. */
-  fetch(name: string, claims: boolean): Promise<Checked | undefined>
+  fetch(name: string, claims: boolean): Promise<Checked | 'invalid' | undefined>
   /** See `Shortcuts.markerList`. */
   markerList(entry: Entry): unknown
   /**

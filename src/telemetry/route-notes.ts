@@ -23,6 +23,14 @@ export type ClueKind =
   | 'changes-form'
   /** A real answer matched one that was made for another user. */
   | 'other-caller'
+  /** A run gave the same answer as the last one for its URL. The name says why there was no hit. */
+  | 'lost'
+  /** A run gave a new answer. The name is the kind of its miss's cause, or empty for a bypass. */
+  | 'needed'
+  /** A caller got what it got before, though another caller had got something else in between. */
+  | 'callers-differ'
+  /** A run called this host, whose changes nothing follows. */
+  | 'calls'
 
 export interface Clue {
   readonly kind: ClueKind
@@ -54,6 +62,12 @@ export interface RuleNote {
   readonly own?: Readonly<Record<string, unknown>>
   /** The options in force that advice may add to, also where the route inherits them. */
   readonly lists?: Readonly<Record<string, unknown>>
+  /** The key of `own` in `routes`, if it is there. */
+  readonly name?: string | undefined
+  /** The id of the mount in whose `routes` the rule is, or could be. */
+  readonly mount?: string | undefined
+  readonly isAuto?: boolean
+  readonly isInFront?: boolean | undefined
   readonly mode: 'live' | 'shadow'
   readonly verify: number
   readonly shared?: boolean
@@ -67,8 +81,17 @@ export interface RouteNote {
   readonly findings: readonly Finding[]
   /** Differences that are being held back, in case an invalidation is on its way. */
   readonly pending: number
+  /** How many callers have got the same answer as another, up to `MAX_CALLERS`. */
+  readonly alike?: number
+  /** For stale answers, the write routes that had run since the entry was last right. */
+  readonly suspects?: readonly (readonly string[])[]
 }
 
+/** A mount's options as JSON, with `null` for a function. */
+export type MountNote = Readonly<Record<string, unknown>>
+
+export const MAX_CALLERS = 100
+const MAX_SUSPECTS = 16
 const MAX_CLUES = 48
 const MAX_FINDINGS = 12
 const LONGEST_NAME = 64
@@ -84,6 +107,9 @@ class Notes {
   pending = 0
   readonly clues = new Map<string, Clue>()
   readonly findings = new Map<string, Finding>()
+  /** Hashes of callers. */
+  readonly alike = new Set<number>()
+  readonly suspects = new Map<string, readonly string[]>()
 }
 
 /** Clients can make up names without end, so the rarest item makes room. */
@@ -95,6 +121,7 @@ function makeRoom(items: Map<string, { readonly count: number }>, limit: number)
 
 /** The evidence that advice and reports are made from. The routes are labels, and so bounded. */
 export class RouteNotes {
+  readonly mounts: Record<string, MountNote> = {}
   readonly #routes = new Map<string | undefined, Notes>()
 
   of(route: string | undefined): Notes {
@@ -117,6 +144,19 @@ export class RouteNotes {
     clue.at = at
   }
 
+  alike(route: string | undefined, callers: readonly number[]): void {
+    const { alike } = this.of(route)
+    for (const caller of callers) if (alike.size < MAX_CALLERS) alike.add(caller)
+  }
+
+  /** Short lists say the most, so the longest one makes room. */
+  suspect(route: string | undefined, writes: readonly string[]): void {
+    const { suspects } = this.of(route)
+    suspects.set(writes.join(), writes)
+    if (suspects.size <= MAX_SUSPECTS) return
+    suspects.delete([...suspects].reduce((a, b) => (b[1].length > a[1].length ? b : a))[0])
+  }
+
   finding(route: string | undefined, finding: Omit<Finding, 'count'>): void {
     const { findings } = this.of(route)
     const id = `${finding.kind} ${finding.differences.join()}`
@@ -134,12 +174,14 @@ export class RouteNotes {
   read(since: number): RouteNote[] {
     const recent = <Item extends { at: number }>(items: Map<string, Item>) =>
       [...items.values()].filter(({ at }) => at >= since)
-    return Array.from(this.#routes, ([route, { rule, clues, findings, pending }]) => ({
+    return Array.from(this.#routes, ([route, { rule, clues, findings, pending, alike, suspects }]) => ({
       route,
       rule,
       clues: recent(clues),
       findings: recent(findings),
       pending,
+      alike: alike.size,
+      suspects: [...suspects.values()],
     }))
   }
 
@@ -150,9 +192,7 @@ export class RouteNotes {
   }
 
   reset(): void {
-    for (const { clues, findings } of this.#routes.values()) {
-      clues.clear()
-      findings.clear()
-    }
+    for (const { clues, findings, alike, suspects } of this.#routes.values())
+      for (const held of [clues, findings, alike, suspects]) held.clear()
   }
 }

@@ -16,7 +16,7 @@ export interface Route {
   /** The pattern relative to the mount path. Undefined if the cache is not on a route. */
   readonly pattern: string | undefined
   /** The full pattern including the mount path, if the framework knows it. */
-  readonly template?: string
+  readonly template?: string | undefined
   readonly params: Params
   /** The route's own rule, which beats the mount's. */
   readonly rule?: Rule | false | undefined

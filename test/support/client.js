@@ -9,6 +9,8 @@ const DECODERS = {
   zstd: zlib.zstdDecompressSync,
 }
 
+const CAUSE = /; cause=(\w+)/
+
 /**
  * Sends exactly what it is given, on a connection of its own, to a loopback port. The promise also
  * has `started` (the response's stream, once its head is in) and `abort()`.
@@ -23,6 +25,7 @@ export function send(port, method, path, headers = {}, { body, paused, agent = f
       if (paused) response.pause()
       response.on('end', () => {
         const wire = Buffer.concat(chunks)
+        const status = response.headers['cache-status']
         const bytes =
           (wire.length && DECODERS[response.headers['content-encoding']]?.(wire)) || wire
         resolve({
@@ -31,7 +34,8 @@ export function send(port, method, path, headers = {}, { body, paused, agent = f
           headers: response.headers,
           trailers: response.trailers,
           lines: response.headersDistinct,
-          cache: response.headers['cache-status']?.replace('herdless; ', ''),
+          cache: status?.replace('herdless; ', '').replace(CAUSE, ''),
+          cause: CAUSE.exec(status)?.[1],
           wire,
           bytes,
           text: bytes.toString(),

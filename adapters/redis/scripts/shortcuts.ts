@@ -26,7 +26,8 @@ end`
  * and its lock. ARGV: the lifetime of a lock, and then for each entry a lock's owner or ''.
  *
  * A result has the entry, and then what `check` gave if it could be checked. With no valid entry it
- * is 1 if the lock was taken, and otherwise 0. The list ends early once the entries fill a batch.
+ * is a sum: 1 if the lock was taken, and 2 if there is an invalid entry. The list ends early once the
+ * entries fill a batch.
  */
 export const FETCH = script(`${ATTEMPT}
 -- A miss does not need the state, so it is read when the first entry is found.
@@ -53,11 +54,12 @@ local function fetch(entry, lock, owner)
     local verdict = check(description[1], position, markers, list[2])
     if #verdict > 0 then return { bytes, verdict } end
   end
-  if owner == '' or call('EXISTS', lock) == 1 then return 0 end
+  local miss = bytes and 2 or 0
+  if owner == '' or call('EXISTS', lock) == 1 then return miss end
   -- A full Redis refuses the lock, and that must not fail the read.
-  if type(redis.pcall('HSET', lock, 'owner', owner)) == 'table' then return 0 end
+  if type(redis.pcall('HSET', lock, 'owner', owner)) == 'table' then return miss end
   call('PEXPIRE', lock, ARGV[1])
-  return 1
+  return miss + 1
 end
 
 for i = 2, #ARGV do

@@ -76,12 +76,15 @@ export class Capture implements Follower, ResponseListener {
     this.#baseline = handlerHead.baseline
     const own = changedFields(handlerHead.fields, this.#baseline)
     this.#setsCookie = own['set-cookie'] !== undefined || this.ctx.exchange.hasPendingCookie()
-    return (this.#wantsBody = this.listener.inspected(handlerHead))
+    this.#wantsBody = this.listener.inspected(handlerHead)
+    // The report compares the responses that would not be stored too.
+    return this.#wantsBody || head.status === 200
   }
 
   open(head: Head, whole: Buffer | undefined, form: BodyForm, sendFlags: SendFlags): void {
     if (this.#isDetached) return
     this.#opened = { head: HeadList.copyOf(head), form, sendFlags }
+    this.telemetry.answered(head, whole)
     this.listener.opened?.(head)
     const refusal = this.#refusal(head, whole)
     if (refusal ?? this.#hasEnded) this.#end(refusal ?? 'status')

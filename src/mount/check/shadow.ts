@@ -1,5 +1,6 @@
 import { checkerOf, type Requester } from '../../checking/checker.js'
 import type { RunScope } from '../../dependencies/scope.js'
+import { ASKED_FOR } from '../../engine/departures.js'
 import type { ReadVersion } from '../../entry/entry.js'
 import type { Reason } from '../../entry/reasons.js'
 import { type Disposition, HIT, shadowStatus, unstored } from '../../http/cache-status.js'
@@ -15,6 +16,7 @@ import { RunInputs } from '../fill/run-inputs.js'
 import { cachedResponse, requesterOf, subjectOf } from '../fill/samples.js'
 import { isForced, type RequestContext } from '../match/context.js'
 import {
+  causeOf,
   findAgain,
   findLocal,
   findRemote,
@@ -23,9 +25,10 @@ import {
   usabilityOf,
 } from '../read/find.js'
 import { setStatus } from '../respond/headers.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
 import { Capture, type Captured, type CaptureListener } from './capture.js'
 
-const MISS: Disposition = { result: 'miss', forward: 'uri-miss' }
+const MISS = { result: 'miss', forward: 'uri-miss' } as const
 
 /**
  * One request in shadow mode. Its handler starts at once, while the look-up goes on beside it. When
@@ -51,6 +54,7 @@ export class Shadow implements CaptureListener {
   #baseline: Fields = {}
   #status = 0
   #lateRefusal: Reason | undefined
+  #made: ResponseEntry | undefined
 
   constructor(private readonly ctx: RequestContext) {
     const { engine, shadowLeaders } = ctx.mount
@@ -143,6 +147,7 @@ export class Shadow implements CaptureListener {
     const { shadowLeaders } = ctx.mount
     if (this.#leads) shadowLeaders.delete(this.#flightKey)
     const served = result === 'inner-mount' ? undefined : this.#served(this.#found)
+    const cause = served ? undefined : this.#isForced ? ASKED_FOR : causeOf(ctx, this.#found)
     let disposition = served
     if (served === HIT) this.#compare(this.#found, result)
     else if (typeof result === 'string') {
@@ -152,7 +157,9 @@ export class Shadow implements CaptureListener {
     else disposition = this.#leads ? this.#store(result) : this.#follow(result)
     if (isFailure(ctx.rule, this.#status)) this.#commit.fail(String(this.#status))
     else this.#commit.abandon()
-    ctx.telemetry.end(disposition ?? MISS, ctx, served && this.#found.entry)
+    disposition ??= MISS
+    if (disposition.result === 'miss') disposition = { ...disposition, cause }
+    ctx.telemetry.end(disposition, ctx, served ? this.#found.entry : this.#made)
   }
 
   /** A live request would have been given the leader's response, if that was shareable. */
@@ -191,7 +198,9 @@ export class Shadow implements CaptureListener {
     const pending = new PendingEntry(this.#commit, inputs, head, response)
     // An outer layer may have answered the client's validators.
     if (final.status === 304) final.status = head.status
-    const reason = pending.seal(final) ?? pending.store(body).reason
+    const unsealed = pending.seal(final)
+    const { entry, reason } = unsealed ? { entry: undefined, reason: unsealed } : pending.store(body)
+    this.#made = entry
     return reason ? unstored('uri-miss', reason) : MISS
   }
 }

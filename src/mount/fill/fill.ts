@@ -1,5 +1,5 @@
 import type { RunScope } from '../../dependencies/scope.js'
-import type { Reason, StaleReason } from '../../entry/reasons.js'
+import type { MissCause, Reason, StaleReason } from '../../entry/reasons.js'
 import {
   cacheStatus,
   type Disposition,
@@ -96,6 +96,7 @@ export class Fill implements Follower, ResponseListener {
   constructor(
     private readonly commit: ResponseCommit,
     private readonly forward: Forward,
+    private readonly cause: MissCause | undefined,
     private readonly miss: Miss,
   ) {
     const { ctx, attempt, found } = commit
@@ -175,6 +176,7 @@ export class Fill implements Follower, ResponseListener {
 
   #openRefused(head: Head, reason: Reason, form: BodyForm): ResponseBody | undefined {
     const ctx = this.#ctx
+    this.telemetry.answered(head, undefined)
     addVary(head, ctx.rule.vary)
     if (!ctx.rule.exposeTags) stripTags(head)
     const needsWhole = reason === 'status' && this.#isWorthWhole(head)
@@ -235,7 +237,8 @@ export class Fill implements Follower, ResponseListener {
     if (how !== 'client' && how !== 'client-unnoticed')
       return this.#giveUp(how, pending?.meta.status ?? 200)
     // The handler may still finish for the waiters, but there is nobody to answer.
-    this.telemetry.end({ result: 'miss', forward: this.forward, reason: 'client-left' }, this.#ctx)
+    const { forward, cause } = this
+    this.telemetry.end({ result: 'miss', forward, reason: 'client-left', cause }, this.#ctx)
     if (how === 'client-unnoticed' && !this.recorder.stream) return this.commit.clientLeft()
     if (pending) this.#enter('done')
     this.commit.abandon()
@@ -314,13 +317,14 @@ export class Fill implements Follower, ResponseListener {
   }
 
   #outcome({ isRenewal }: PendingEntry, reason: Reason | undefined, stored: boolean): Disposition {
-    return { result: 'miss', forward: this.forward, reason, stored, renewed: isRenewal }
+    const { forward, cause } = this
+    return { result: 'miss', forward, reason, stored, renewed: isRenewal, cause }
   }
 
   #refuse(head: Head, reason: Reason): void {
     // The cache's own ETag comes off a head that is refused after all.
     if (this.#pending?.meta.madeEtag && head.status !== 304) head.remove('etag')
-    this.#correctStatus(head, unstored(this.forward, reason))
+    this.#correctStatus(head, unstored(this.forward, reason, this.cause))
     this.#enter('done')
     this.#giveUp(reason, head.status)
   }
@@ -329,7 +333,7 @@ export class Fill implements Follower, ResponseListener {
   #giveUp(reason: Reason, status: number): void {
     if (this.#pending) this.#enter('done')
     this.commit.refuse(reason, status)
-    this.telemetry.end(unstored(this.forward, reason), this.#ctx)
+    this.telemetry.end(unstored(this.forward, reason, this.cause), this.#ctx)
   }
 
   #correctStatus(head: Head, disposition: Disposition): void {

@@ -1,6 +1,8 @@
 import { hasPartitions } from '../../dependencies/partitions.js'
+import { COLD, EXPIRED, VARIANT } from '../../engine/departures.js'
 import type { ReadKind } from '../../engine/remote-tiers.js'
 import { type Entry, servableUntil } from '../../entry/entry.js'
+import type { MissCause } from '../../entry/reasons.js'
 import { credentialsRefusal } from '../../http/credentials.js'
 import { declines } from '../../http/request-directives.js'
 import { joinNames, NO_NAMES } from '../../http/vary.js'
@@ -188,6 +190,15 @@ export function usabilityOf(
   // A softened entry may lack a write, and a client only accepts one that is past its lifetime.
   const isAccepted = directives.maxStale !== undefined && !entry.softened
   return isAccepted && now < servableUntil(entry) ? 'max-stale' : usability
+}
+
+/** Why a request has to run its handler, if it has not asked for that itself. */
+export function causeOf({ mount }: RequestContext, found: LookupResult): MissCause {
+  const { entry, key, variantIndex, candidate, isBarred } = found
+  const { engine } = mount
+  if (entry) return entry.softened ? engine.invalidations.culpritOf(entry) : EXPIRED
+  if (isBarred) return COLD
+  return mount.departures.of(key, engine.clock) ?? ((variantIndex ?? candidate) ? VARIANT : COLD)
 }
 
 /** The flight for a miss. `vary` lists the headers that are known to split the entry. */

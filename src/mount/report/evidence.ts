@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Engine } from '../../engine/engine.js'
+import { digest, quickHash } from '../../entry/digest.js'
 import type { Reason } from '../../entry/reasons.js'
 import { cookiesIn } from '../../http/cookies.js'
 import { looksLikeCredential } from '../../http/credentials.js'
@@ -11,6 +12,7 @@ import { type Rule, written } from '../../rules/rule.js'
 import type { ClueKind, RuleNote } from '../../telemetry/route-notes.js'
 import type { Exchange } from '../../wire/exchange.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
+import { Losses } from './losses.js'
 
 /** The part of a request's context that evidence is taken from. */
 interface RequestParts {
@@ -43,10 +45,18 @@ const MAX_NAMES = 16
 const TABLE_SIZE = 2048
 const LONGEST_KEPT = 512
 
-function placeOf(path: string): number {
-  let hash = 0
-  for (let at = 0; at < path.length; at++) hash = (hash * 31 + path.charCodeAt(at)) | 0
-  return hash & (TABLE_SIZE - 1)
+/** A function and a classifier cannot be shown, so they become `null`. */
+const asData = (options: object) =>
+  JSON.parse(
+    JSON.stringify(options, (name, value: unknown) =>
+      typeof value === 'function' || (name === 'safe' && typeof value === 'object') ? null : value,
+    ),
+  ) as Record<string, unknown>
+
+/** A route's whole pattern without the mount point, as a key of `routes` has it. */
+export function patternBelow(route: string | undefined, base: string): string | undefined {
+  if (!route?.startsWith('/')) return undefined
+  return base === '' ? route : `/${route.split('/').slice(base.split('/').length).join('/')}`
 }
 
 function inputsOf({ query, varied }: LastFill): Map<string, string> {
@@ -61,20 +71,41 @@ function inputsOf({ query, varied }: LastFill): Map<string, string> {
 
 /** Gathers the evidence for advice. Only requests that reach their handler pay for it. */
 export class AdviceEvidence {
+  readonly losses: Losses
+  #id: string | undefined
   #lastFills: (LastFill | undefined)[] | undefined
   readonly #notes = new WeakMap<Rule, RuleNote>()
 
   constructor(
     private readonly engine: Engine,
     private readonly ruleSet: RuleSet,
-  ) {}
+    private readonly options: object,
+  ) {
+    this.losses = new Losses(engine)
+  }
 
-  noteRule(route: string | undefined, rule: Rule, pattern: string | undefined): void {
+  /** `pattern` is undefined unless the rule or the mount is the route's own. */
+  noteRule(route: string | undefined, rule: Rule, pattern: string | undefined, base: string): void {
     const notes = this.engine.reporter.notes.of(route)
     const note = this.#noteOf(rule)
-    if (notes.rule?.own === note.own && notes.rule?.pattern === pattern) return
-    notes.rule = { ...note, pattern }
+    if (notes.rule?.own === note.own && (pattern ?? notes.rule?.pattern) === notes.rule?.pattern)
+      return
+    const { defaults, routing } = this.ruleSet
+    const coversMany = pattern === undefined || routing.mountParams !== undefined
+    const isInRoutes = note.name !== undefined || (rule === defaults && coversMany)
+    const mount = isInRoutes ? this.#noteMount() : undefined
+    notes.rule = { ...note, mount, pattern: pattern ?? patternBelow(route, base) }
     notes.keptQuery = (query) => canonicalQuery(query.split('&'), rule.query)
+  }
+
+  /** Returns an id that is the same in every process. */
+  #noteMount(): string {
+    if (this.#id !== undefined) return this.#id
+    const { cache } = this.options as { cache?: unknown }
+    const options = asData({ ...this.options, cache: cache && null })
+    this.#id = digest(JSON.stringify(options)).slice(0, 8)
+    this.engine.reporter.notes.mounts[this.#id] = options
+    return this.#id
   }
 
   /** Notes what made a request uncacheable, and returns the names. */
@@ -133,7 +164,7 @@ export class AdviceEvidence {
       staleAt,
     }
     const table = (this.#lastFills ??= new Array<LastFill | undefined>(TABLE_SIZE))
-    const place = placeOf(path)
+    const place = quickHash(path) & (TABLE_SIZE - 1)
     const last = table[place]
     table[place] = fill
     if (last?.path === path && last.host === host && last.user === fill.user)
@@ -161,17 +192,16 @@ export class AdviceEvidence {
     let note = this.#notes.get(rule)
     if (note) return note
     const { mode, verify, shared, ttl, query, ignoreCookies, omitHeaders } = rule
-    const asData = (_: string, value: unknown) =>
-      typeof value === 'function' || (value && value === rule.safe && value !== true) ? null : value
-    const own = JSON.parse(
-      JSON.stringify(this.ruleSet.given.get(rule) ?? {}, asData),
-    ) as RuleNote['own']
+    const own = asData(this.ruleSet.given.get(rule) ?? {})
     const lists = Object.entries({ query, ignoreCookies, omitHeaders }).flatMap(([name, one]) => {
       const text = one && written.get(one)
       return text ? [[name, JSON.parse(text)] as const] : []
     })
     note = {
       own,
+      name: this.ruleSet.names.get(rule),
+      isAuto: rule.audience === 'auto',
+      isInFront: this.ruleSet.routing.isInFront,
       lists: Object.fromEntries(lists),
       mode,
       verify,

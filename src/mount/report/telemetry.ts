@@ -1,8 +1,12 @@
+import type { RunScope } from '../../dependencies/scope.js'
 import type { Engine } from '../../engine/engine.js'
 import type { Provenance } from '../../entry/entry.js'
 import { namesIn } from '../../entry/invalidation.js'
 import { isClosed } from '../../host/node.js'
 import type { Disposition } from '../../http/cache-status.js'
+import { type CredentialKinds, NO_CREDENTIALS } from '../../http/credentials.js'
+import { etagOf, isBodyHash } from '../../http/etag.js'
+import type { Head } from '../../http/head.js'
 import { splitTarget } from '../../http/target.js'
 import { reportResult } from '../../read-through/telemetry.js'
 import type { Rule } from '../../rules/rule.js'
@@ -13,12 +17,17 @@ import type { Refused } from '../../telemetry/uncached-paths.js'
 import type { Exchange } from '../../wire/exchange.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import type { AdviceEvidence } from './evidence.js'
+import type { Ran } from './losses.js'
 
 /** The part of a request's context that a span may show. */
 interface DescribedRequest {
   readonly templateVars: { readonly user: string | undefined }
   readonly name: string | undefined
   readonly path: string
+  readonly body: { readonly digest: string } | undefined
+  readonly isPersonal: boolean
+  readonly credentials: CredentialKinds
+  readonly state: { scopeFor(engine: Engine): RunScope }
 }
 
 interface DescribedMatch {
@@ -54,6 +63,7 @@ export class RequestTelemetry {
   readonly #reporter: Reporter
   readonly #started: number | undefined
   #counted: boolean
+  #answer: string | undefined = undefined
   #handler: { span: Span | undefined; startedAt: number; endedAt?: number } | undefined = undefined
 
   constructor(
@@ -69,13 +79,13 @@ export class RequestTelemetry {
     this.#server = (this.span ?? isRefresh) ? serverSpanInfo() : undefined
   }
 
-  /** The route that the app's instrumentation has given the server's span by now. */
+  /** The route of the server's span: as the app's instrumentation has it by now, or else the app. */
   get serverRoute(): string | undefined {
-    return this.#server?.route
+    return this.#server && (this.#server.route ?? this.exchange.matchedRoute())
   }
 
   noteRule(route: string | undefined): void {
-    this.mount.evidence.noteRule(route, this.match.rule, this.match.pattern)
+    this.mount.evidence.noteRule(route, this.match.rule, this.match.pattern, this.exchange.base)
   }
 
   /** Where the rule has no pattern, Express tells the route only once the handler has been found. */
@@ -88,6 +98,16 @@ export class RequestTelemetry {
   /** Notes the remote tier that the look-up's entry came from, if one did. */
   foundIn(tier: string | undefined): void {
     this.#tier = tier
+  }
+
+  /** Keeps a digest of a response that becomes no live entry. `body` is given only in shadow mode. */
+  answered(head: Head, body: Buffer | undefined): void {
+    if (this.#counted || !this.#reporter.statistics) return
+    const { status } = head
+    const etag = head.get('etag')
+    if (status !== 200 && status !== 304) this.#answer = ''
+    else if (typeof etag === 'string' && isBodyHash(etag)) this.#answer = etag
+    else if (body && status === 200) this.#answer = etagOf(body)
   }
 
   timedOut(): void {
@@ -154,6 +174,8 @@ export class RequestTelemetry {
     const isShadow = this.match.rule.mode === 'shadow'
     if (disposition.result === 'miss' || disposition.result === 'bypass' || isShadow)
       this.#noteUncached(disposition, route)
+    if (disposition.result === 'miss' || disposition.result === 'bypass')
+      this.#noteRun(disposition, route, ctx, entry)
     if (isShadow) this.#countShadow(disposition, route)
     const { result, reason } = isShadow ? SHADOWED : disposition
     const tier =
@@ -166,8 +188,13 @@ export class RequestTelemetry {
     reportResult(this.engine, call, this.#started, this.span)
     if (!this.span) return
     this.#describe(this.span, ctx, entry)
-    this.span.set({ 'http.route': route })
-    if (entry && !ranSource) this.#nameServerSpan(entry)
+    const cause = disposition.result === 'miss' ? disposition.cause : undefined
+    this.span.set({
+      'http.route': route,
+      'herdless.miss_cause': cause?.kind,
+      'herdless.invalidated_by': cause?.by,
+    })
+    this.#nameServerSpan(ranSource ? undefined : entry)
     this.#endSpan(!NO_HEAD_YET.includes(disposition.reason))
   }
 
@@ -180,6 +207,27 @@ export class RequestTelemetry {
     noteRefusal(this.engine, this.exchange, reason, names)
   }
 
+  #noteRun(
+    disposition: Ran['disposition'],
+    route: string | undefined,
+    ctx: DescribedRequest | undefined,
+    entry: ResponseEntry | undefined,
+  ): void {
+    const { engine, exchange } = this
+    const { statistics, notes } = this.#reporter
+    if (!statistics || disposition.reason === 'inner-mount') return
+    const hosts = ctx && this.#handler && ctx.state.scopeFor(engine).calledHosts
+    if (hosts) for (const host of hosts) notes.clue(route, 'calls', host, engine.now())
+    const answer = this.#answer ?? entry?.meta.etag
+    // Without its context, a request's body is not known.
+    if (answer === undefined || (!ctx && exchange.incoming.method !== 'GET')) return
+    const hasCaller = !ctx || ctx.isPersonal || ctx.credentials !== NO_CREDENTIALS
+    const { rule } = this.match
+    const body = ctx?.body?.digest
+    const ran = { route, rule, exchange, disposition, entry, answer, body, hasCaller }
+    this.mount.evidence.losses.note(ran)
+  }
+
   #countShadow({ result, reason }: Disposition, route: string | undefined): void {
     const wouldSaveMs = result === 'miss' || result === 'bypass' ? 0 : this.source().costMs
     this.#reporter.emit('cache.shadow', { route, result, reason, wouldSaveMs })
@@ -187,11 +235,15 @@ export class RequestTelemetry {
   }
 
   /** A request that the cache answers may never reach the router, which would have named the span. */
-  #nameServerSpan({ meta, source }: ResponseEntry): void {
-    if (!this.#server) return
-    // A mount point can hold ids, and Express does not tell its template.
-    const own = this.exchange.base === '' ? (this.match.template ?? source.route) : undefined
-    this.#server.route = meta.serverRoute ?? (own?.startsWith('/') ? own : this.#server.route)
+  #nameServerSpan(served: ResponseEntry | undefined): void {
+    const server = this.#server
+    if (!server) return
+    const { exchange, match } = this
+    // A pattern of `routes` lacks the mount point, which can hold ids.
+    const named = exchange.base === '' ? match.template : undefined
+    const stored = match.template === undefined ? served?.source.route : undefined
+    const own = [exchange.matchedRoute(), named, stored].find((one) => one?.startsWith('/'))
+    server.route = served ? (served.meta.serverRoute ?? own ?? server.route) : (server.route ?? own)
   }
 
   /** The span's time ends now either way, but its status may have to wait for the response. */

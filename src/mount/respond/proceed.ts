@@ -52,8 +52,14 @@ export class Bypass implements Follower, ResponseListener {
       this.seal = (head) => void (this.#handedOver || withholdFromCdn(mount, head))
   }
 
-  open(head: Head): void {
+  /** Shadow mode compares the responses that bypass too. */
+  inspect(): boolean {
+    return this.isPassive
+  }
+
+  open(head: Head, whole: Buffer | undefined): void {
     if (this.#handedOver) return
+    this.telemetry.answered(head, whole)
     const { rule, reason, isPassive } = this
     if (!isPassive) addVary(head, rule.vary)
     if (!isPassive && !rule.exposeTags) stripTags(head)

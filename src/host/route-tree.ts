@@ -1,0 +1,170 @@
+import type { Server } from 'node:http'
+import { unescape } from 'node:querystring'
+import { splitTarget } from '../http/target.js'
+import { serverOf } from './node.js'
+import { baseUrlOf, type RoutedRequest } from './express.js'
+
+/** An app, a router or a route, with the fields by which Express 4 and 5 link them. */
+export interface Branch {
+  readonly stack?: unknown
+  readonly path?: unknown
+  readonly parent?: Branch
+  readonly mountpath?: unknown
+  readonly _router?: Branch
+  readonly router?: Branch
+}
+
+export interface Link {
+  readonly name?: string
+  readonly route?: Branch
+  readonly handle: Branch
+  /** These two are the result of the last match. */
+  readonly path?: string
+  readonly params?: Record<string, unknown>
+  match(path: string): boolean
+}
+
+/** A mount path that matches itself, as `/shops/:id` does. */
+export const PLAIN_PATH = /^[\w/:.-]*$/
+
+export function linksOf(branch: Branch): Link[] {
+  // In Express 4, reading `app.router` throws.
+  const { stack } = ('lazyrouter' in branch ? branch._router : branch.router) ?? branch
+  return Array.isArray(stack) ? (stack as Link[]) : []
+}
+
+/** A layer keeps the result of its last match, so the question goes to an object that inherits from it. */
+export function probe(link: Link, path: string): Link | undefined {
+  const copy = Object.create(link) as Link
+  try {
+    return copy.match(path) ? copy : undefined
+  } catch {
+    // A parameter has a broken escape.
+    return undefined
+  }
+}
+
+/** The layers that lead from the app to a route, and the mount paths of the apps among them. */
+type Way = readonly (Link | string)[]
+
+interface Known {
+  readonly ways: readonly Way[]
+  /** The app that the request was in when no way was found. Another may lead to one. */
+  readonly failedIn: unknown
+  /** The latest pattern, and a test for the mount points that it stands for. */
+  last?: readonly [test: RegExp, pattern: string]
+}
+
+const MAX_WAYS = 16
+const known = new WeakMap<object, Known>()
+
+/**
+ * The pattern of the mount points above the request's route, such as `/shops/:shop`. Express keeps
+ * only a matcher for each, so it is worked out from what they match. Undefined if that fails.
+ */
+export function mountPatternOf(incoming: RoutedRequest, originalUrl: string): string | undefined {
+  const { route, app } = incoming as { route: Branch; app?: Branch }
+  let own = known.get(route)
+  if (!own || (own.ways.length === 0 && own.failedIn !== app))
+    known.set(route, (own = { ways: waysTo(route, incoming, app), failedIn: app }))
+  const { ways, last } = own
+  if (ways.length === 1 && ways[0]?.length === 1) return ''
+  const base = baseUrlOf(incoming)
+  if (last?.[0].test(base)) return last[1]
+  // After an error the request has left its router, and `url` is whole again.
+  for (const url of [base + incoming.url, originalUrl]) {
+    for (const way of ways) {
+      const found = follow(way, splitTarget(url).path)
+      if (found === undefined) continue
+      if (ways.length === 1 && found && found !== last?.[1]) own.last = [testOf(found), found]
+      return found
+    }
+  }
+  return base === '' && ways.length === 0 ? '' : undefined
+}
+
+const testOf = (pattern: string) =>
+  new RegExp(`^${pattern.replace(/[^\w/:]/g, '\\$&').replace(/:\w+/g, '[^/]+')}$`)
+
+function waysTo(route: Branch, incoming: RoutedRequest, app: Branch | undefined): Way[] {
+  const ways: Way[] = []
+  const visit = (branch: Branch, way: Way) => {
+    for (const link of linksOf(branch)) {
+      if (ways.length >= MAX_WAYS || way.includes(link)) continue
+      if (link.route === route) ways.push([...way, link])
+      else if (!link.route) visit(link.handle, [...way, link])
+    }
+  }
+  // An app that is mounted on a router has no `parent`, so the search begins at the server.
+  const listeners = (serverOf(incoming) as Server | undefined)?.listeners('request') ?? []
+  for (const listener of listeners) if ('handle' in listener) visit(listener as Branch, [])
+  if (ways.length > 0 || !app) return ways
+  // `app.use` hides an app in a closure, so the way to such an app is found from below.
+  const paths: string[] = []
+  for (let { parent, mountpath } = app; parent; { parent, mountpath } = parent) {
+    if (typeof mountpath !== 'string' || !PLAIN_PATH.test(mountpath)) return ways
+    paths.unshift(mountpath.replace(/\/$/, ''))
+  }
+  visit(app, paths)
+  return ways
+}
+
+/** If `path` leads along this way, returns the pattern of its mount points. */
+function follow(way: Way, path: string): string | undefined {
+  let [base, pattern] = ['', '']
+  for (const step of way) {
+    const rest = path.slice(base.length) || '/'
+    if (typeof step === 'string') {
+      base += rest.split('/', step.split('/').length).join('/')
+      pattern += step
+      continue
+    }
+    const match = probe(step, rest)
+    if (!match) return undefined
+    if (step.route) break
+    const taken = (match.path ?? '').replace(/\/$/, '')
+    base += taken
+    pattern += patternOf(step, taken, match.params ?? {})
+  }
+  return pattern
+}
+
+const MAX_SPELLINGS = 8
+/** For each layer, how its fixed segments were first spelt. Clients choose their case. */
+const spellings = new WeakMap<Link, string[]>()
+
+/** Turns what one layer matched into its pattern. A segment that may be changed is not fixed. */
+function patternOf(link: Link, taken: string, params: Record<string, unknown>): string {
+  const segments = taken.split('/')
+  const shown = [...segments]
+  const names = new Set(Object.keys(params))
+  const name = (at: number, param: string | undefined) => {
+    const value = params[param ?? '']
+    const isNamed = typeof value === 'string' && /^\D/.test(param ?? '')
+    const text = unescape(segments[at] ?? '')
+    const start = isNamed && at > 0 && names.size === 1 ? text.lastIndexOf(value) : 0
+    shown[at] = isNamed ? `${text.slice(0, Math.max(0, start))}:${param}` : '*'
+    names.delete(param ?? '')
+  }
+  for (let at = 1; at < segments.length; at++) {
+    const changed = segments.with(at, `${segments[at]}0`).join('/')
+    const other = probe(link, changed)
+    if (other?.path !== changed) continue
+    name(
+      at,
+      Object.keys(params).find((one) => String(other.params?.[one]) !== String(params[one])),
+    )
+  }
+  // A parameter with an expression of its own, such as an id of 24 digits, accepts no such change.
+  for (const param of names) {
+    const holds = (one: string, at: number) =>
+      shown[at] === one && unescape(one).includes(String(params[param]))
+    const at = segments.findLastIndex(holds)
+    if (at > 0) name(at, param)
+  }
+  const pattern = shown.join('/').replace(/(?:\/\*)+/g, '/*')
+  const seen = spellings.get(link) ?? []
+  spellings.set(link, seen)
+  const same = seen.find((one) => one.toLowerCase() === pattern.toLowerCase())
+  return same ?? (seen.length < MAX_SPELLINGS ? (seen.push(pattern), pattern) : '/*')
+}

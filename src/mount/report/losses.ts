@@ -1,0 +1,83 @@
+import type { Engine } from '../../engine/engine.js'
+import { quickHash } from '../../entry/digest.js'
+import type { MissCause } from '../../entry/reasons.js'
+import { tableOf } from '../../entry/sql-tags.js'
+import type { Disposition } from '../../http/cache-status.js'
+import { personOf } from '../../observe/caller.js'
+import { headersBehindProxy } from '../../observe/headers.js'
+import type { Rule } from '../../rules/rule.js'
+import type { Exchange } from '../../wire/exchange.js'
+import type { ResponseEntry } from '../stored/response-entry.js'
+import { ANYONE, type Repeat, Repeats } from './repeats.js'
+
+/** A request that ran its handler. */
+export interface Ran {
+  readonly route: string | undefined
+  readonly rule: Rule
+  readonly exchange: Exchange
+  readonly disposition: Extract<Disposition, { result: 'miss' | 'bypass' }>
+  readonly entry: ResponseEntry | undefined
+  /** A digest of the body, or empty for a response that no cache should keep. */
+  readonly answer: string
+  /** The digest of a safe request's body. */
+  readonly body: string | undefined
+  /** False if its entry is for all callers, so that who it was does not matter. */
+  readonly hasCaller: boolean
+}
+
+const LONGEST_NAME = 64
+
+function callerOf(rule: Rule, { request, incoming }: Exchange): number {
+  try {
+    const person = JSON.stringify(personOf(rule, request, headersBehindProxy(incoming.headers)))
+    return person === '[]' ? ANYONE : quickHash(person)
+  } catch {
+    // The user is behind a getter, and it threw.
+    return ANYONE
+  }
+}
+
+function culpritOf({ by, tag }: MissCause): string {
+  const table = tag === undefined ? undefined : tableOf(tag)
+  if (table !== undefined) return `table ${table}`
+  return by?.includes(' ') ? `write ${by}` : `invalidated ${by ?? ''}`
+}
+
+/** Names what kept a repeated answer from being a hit. `src/operations/losses.ts` words it. */
+function lossOf({ disposition, entry, hasCaller }: Ran, repeat: Repeat): string {
+  if (disposition.reason) return `refused ${disposition.reason}`
+  const { cause } = disposition as { cause?: MissCause }
+  const isGone = cause && cause.kind !== 'cold' && cause.kind !== 'variant'
+  // An entry's end explains only the loss of an answer that the same caller had.
+  if (isGone && repeat !== 'other')
+    return cause.kind === 'invalidated' ? culpritOf(cause) : cause.kind
+  const inputs = entry?.meta.inputs
+  if (inputs) return `input ${inputs.join(' ')}`
+  return hasCaller && repeat === 'other' ? 'caller' : (cause?.kind ?? 'cold')
+}
+
+/** Counts the runs whose answer an ideal cache would have had, by what stood in the way. */
+export class Losses {
+  #repeats: Repeats | undefined
+
+  constructor(private readonly engine: Engine) {}
+
+  note(ran: Ran): void {
+    const { route, rule, exchange, answer, disposition } = ran
+    const { notes } = this.engine.reporter
+    const now = this.engine.now()
+    const repeats = (this.#repeats ??= new Repeats())
+    const { host = '' } = headersBehindProxy(exchange.incoming.headers)
+    const url = quickHash(exchange.originalUrl + (ran.body ?? ''), quickHash(host))
+    const caller = ran.hasCaller ? callerOf(rule, exchange) : ANYONE
+    const repeat = answer ? repeats.note(url, caller, answer) : 'new'
+    if (repeat === 'new') {
+      const kind = disposition.result === 'miss' ? disposition.cause?.kind : undefined
+      return notes.clue(route, 'needed', kind ?? '', now)
+    }
+    notes.clue(route, 'lost', lossOf(ran, repeat).slice(0, LONGEST_NAME), now)
+    const { previousCaller } = repeats
+    if (repeat === 'own-only') notes.clue(route, 'callers-differ', '', now)
+    else if (previousCaller !== caller) notes.alike(route, [caller, previousCaller])
+  }
+}

@@ -1,0 +1,44 @@
+import { quickHash } from '../../entry/digest.js'
+
+/** How an answer compares with the earlier ones for its URL. */
+export type Repeat =
+  /** Its caller got the same last time. */
+  | 'own'
+  /** The caller before got the same. */
+  | 'other'
+  /** Its caller got the same last time, and the caller before got something else. */
+  | 'own-only'
+  | 'new'
+
+const SLOTS = 2 ** 14
+const [ID, ANSWER, CALLER, WIDTH] = [0, 1, 2, 3]
+
+/** The hash of an anonymous caller, and of any caller who shares the entry with all others. */
+export const ANYONE = 0
+
+/**
+ * The last answer for each URL, and for each URL and caller. It holds nothing but hashes, in a table
+ * of fixed size. An answer that has lost its slot counts as new, so repeats are never overstated.
+ */
+export class Repeats {
+  readonly #table = new Int32Array(SLOTS * WIDTH)
+  /** After `note`, the caller that the answer was compared with. */
+  previousCaller = ANYONE
+
+  note(url: number, caller: number, answer: string): Repeat {
+    const table = this.#table
+    const digest = quickHash(answer)
+    const id = Math.imul(url ^ caller, 0x9e3779b1) ^ (caller >>> 16)
+    const [any, own] = [(url & (SLOTS - 1)) * WIDTH, (id >>> 18) * WIDTH]
+    const isKnown = table[any + ID] === url
+    const isLikeLast = isKnown && table[any + ANSWER] === digest
+    const isLikeOwn = table[own + ID] === id && table[own + ANSWER] === digest
+    this.previousCaller = isKnown ? (table[any + CALLER] as number) : caller
+    table[own + ID] = id
+    table[any + ID] = url
+    table[own + ANSWER] = table[any + ANSWER] = digest
+    table[any + CALLER] = caller
+    if (!isLikeOwn) return isLikeLast ? 'other' : 'new'
+    return isLikeLast || this.previousCaller === caller ? 'own' : 'own-only'
+  }
+}
