@@ -125,8 +125,13 @@ export const report: Command = {
       const hasCompared = found.routes.some(({ checks }) => checks.matched + checks.mismatched > 0)
       if (failing.length > 0)
         warn(`${plural(failing.length, 'route')} gave a different answer than the cache.`)
-      else if (!hasCompared && found.routes.some(({ mode, losses }) => mode === 'shadow' && losses?.length))
-        warn('no request would have been a hit, so no route is proved. The report says what to change.')
+      else if (
+        !hasCompared &&
+        found.routes.some(({ mode, losses }) => mode === 'shadow' && losses?.length)
+      )
+        warn(
+          'no request would have been a hit, so no route is proved. The report says what to change.',
+        )
       else if (!hasCompared)
         warn(
           "nothing was compared. Set mode: 'shadow' or verify on a rule, and repeat some requests.",

@@ -174,7 +174,9 @@ export class Checker {
     const beganAt = engine.now() - (engine.clock.monotonic() - run.readVersion.at)
     const isInLag = engine.invalidations.lagEndsAt(tagSet) > beganAt
     if (!of.suspects?.length)
-      of.suspects = [...this.#lastWrites.entries()].flatMap(([name, at]) => (at > of.rightAt ? name : []))
+      of.suspects = [...this.#lastWrites.entries()].flatMap(([name, at]) =>
+        at > of.rightAt ? name : [],
+      )
     if (subject.mode === 'verify') of.removed = cached.sample
     engine.reporter.notes.of(subject.route).pending++
     const held = { subject, tagSet, position, isInLag, of, observation }

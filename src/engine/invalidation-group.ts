@@ -16,7 +16,12 @@ export class InvalidationGroup {
     this.#members.add(new WeakRef(member))
   }
 
-  record(invalidation: Invalidation, at: number, heardAt: number, origin?: Pick<Origin, 'cause' | 'detail'>): void {
+  record(
+    invalidation: Invalidation,
+    at: number,
+    heardAt: number,
+    origin?: Pick<Origin, 'cause' | 'detail'>,
+  ): void {
     const by = origin?.cause === 'write' ? origin.detail : origin?.cause
     this.log.record(invalidation, at, heardAt, by)
     for (const reference of this.#members) {

@@ -96,7 +96,13 @@ function talliesOf(tallies: readonly Tally[], ofChecks: boolean): TallyReport[] 
 }
 
 export function reportOf(engine: Engine, question: unknown): ProcessReport {
-  const { window, path, query, setup, history: past } = (isRecord(question) ? question : {}) as Question
+  const {
+    window,
+    path,
+    query,
+    setup,
+    history: past,
+  } = (isRecord(question) ? question : {}) as Question
   const { name, statistics, refusals, notes } = engine.reporter
   const now = engine.clock.monotonic()
   const span = typeof window === 'number' ? window : Infinity

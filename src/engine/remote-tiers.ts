@@ -71,12 +71,7 @@ export class RemoteTiers {
     const horizon = kind === 'handover' ? this.validator.horizon?.() : undefined
     const read: Read = {
       overtaken: pending && { entry: pending },
-      promise: this.#fetch(
-        this.#chainFor(tagSet),
-        key,
-        horizon,
-        kind === 'claim',
-      ).then((entry) => {
+      promise: this.#fetch(this.#chainFor(tagSet), key, horizon, kind === 'claim').then((entry) => {
         reads.delete(read)
         if (reads.size === 0) this.#reads.delete(key)
         return read.overtaken ? read.overtaken.entry : entry

@@ -150,7 +150,8 @@ class TableTags {
 }
 
 /** The table that one tag of a `TagSet` names, if it does. */
-export const tableOf = (tag: string) => (isSqlTag(tag.slice(1)) && SQL_TAG.exec(tag)?.[2]) || undefined
+export const tableOf = (tag: string) =>
+  (isSqlTag(tag.slice(1)) && SQL_TAG.exec(tag)?.[2]) || undefined
 
 /** Lists the tables that the tags of a `TagSet` name. */
 export function tablesIn(tags: readonly string[]): TableRead[] {

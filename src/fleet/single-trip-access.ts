@@ -39,7 +39,12 @@ export class SingleTripAccess implements DirectAccess {
     const sentAt = this.tier.clock.monotonic()
     // The store's verdict knows nothing of the invalidations that this process has yet to deliver.
     const unsent = member.outbox.unsent
-    const open = ({ bytes, validity, isLocked, isInvalid }: Fetched): Checked | 'invalid' | undefined => {
+    const open = ({
+      bytes,
+      validity,
+      isLocked,
+      isInvalid,
+    }: Fetched): Checked | 'invalid' | undefined => {
       if (owner && isLocked) member.locks.claimed(name, owner, sentAt)
       if (!bytes) return isInvalid ? 'invalid' : undefined
       const validate = async (entry: Entry, position: Position) =>

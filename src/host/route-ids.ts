@@ -66,8 +66,7 @@ function addMountedApp(positions: Map<Branch, string>, app: Branch): void {
   const links = linksOf(parent)
   const isPlain = typeof mountpath === 'string' && PLAIN_PATH.test(mountpath)
   const [holder, another] = links.filter(
-    (link) =>
-      link.name === 'mounted_app' && (!isPlain || probe(link, mountpath)),
+    (link) => link.name === 'mounted_app' && (!isPlain || probe(link, mountpath)),
   )
   if (above !== undefined && holder && !another)
     addTree(positions, app, `${above}/${links.indexOf(holder)}`)

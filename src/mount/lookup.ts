@@ -240,7 +240,8 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     const forward = this.#why
     if (!admits(ctx, entry)) this.#trip.run()
     else if (this.#isTooMuch(entry)) this.turnAway('capture-limit')
-    else if (this.#sentCopy) serve(ctx, entry, { result: 'miss', forward, stored, cause: this.#cause })
+    else if (this.#sentCopy)
+      serve(ctx, entry, { result: 'miss', forward, stored, cause: this.#cause })
     else serve(ctx, entry, { result: 'collapsed', forward })
     return true
   }

@@ -13,10 +13,7 @@ const AS_IT_SHOULD = 'None: such a request is never cached.'
 
 const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   authorization: ['The request has an Authorization header', WHOSE],
-  cookie: [
-    'The request has a cookie',
-    WHOSE,
-  ],
+  cookie: ['The request has a cookie', WHOSE],
   'credential-header': [
     'The request has a header that is listed in `credentials`, or looks like one',
     `${WHOSE} If it is no credential, add it to \`ignoreHeaders\`.`,

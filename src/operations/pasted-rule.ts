@@ -15,7 +15,8 @@ const hasFunction = (value: unknown) =>
   value === null || (Array.isArray(value) && value.includes(null))
 
 function listText(list: readonly unknown[]): string {
-  const [name, exported = []] = EXPORTED.find(([, all]) => all.every((one) => list.includes(one))) ?? []
+  const [name, exported = []] =
+    EXPORTED.find(([, all]) => all.every((one) => list.includes(one))) ?? []
   const own = list.filter((one) => !exported.includes(one as string)).map(literal)
   if (name && own.length === 0) return name
   return `[${[...own, ...(name ? [`...${name}`] : [])].join(', ')}]`
@@ -40,7 +41,8 @@ function fieldsOf(options: Options): string[] {
 export function ruleText(options: Options): string {
   // A classifier comes from graphqlRule(), whose other fields are not the user's to write.
   const { safe, ...rest } = options
-  const fields = safe === null ? ['...graphqlRule(yourOptions)', ...fieldsOf(rest)] : fieldsOf(options)
+  const fields =
+    safe === null ? ['...graphqlRule(yourOptions)', ...fieldsOf(rest)] : fieldsOf(options)
   return fields.length === 0 ? '{}' : `{ ${fields.join(', ')} }`
 }
 

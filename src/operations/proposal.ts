@@ -46,14 +46,12 @@ function keyOf(seen: Circumstances): string {
   return name ?? (own?.safe === true ? `POST ${patternOf(seen)}` : patternOf(seen))
 }
 
-/** `/products/:id` gives `products:{id}`. A write that is not below that path gets `products`. */
-function tagFor(pattern: string, writer?: string): string {
+/** `/products/:id` gives `products` and `{id}`. */
+function tagPartsOf(pattern: string): [name: string, ...params: string[]] {
   const { segments = [] } = parsePattern(pattern) ?? {}
   const words = segments.flatMap((one) => (one.kind === 'literal' ? one.text : []))
   const params = segments.flatMap((one) => (one.kind === 'param' ? `{${one.name}}` : []))
-  const owner = /^.*:\w+/.exec(pattern)?.[0] ?? ''
-  const isBelow = writer === undefined || `${writer}/`.includes(` ${owner}/`)
-  return [words.at(-1)?.replace(/[{}*]/g, '') ?? 'home', ...(isBelow ? params : [])].join(':')
+  return [words.at(-1)?.replace(/[{}*]/g, '') ?? 'home', ...params]
 }
 
 export function proposalFor(seen: Circumstances): Proposal {
@@ -80,15 +78,19 @@ export function proposalFor(seen: Circumstances): Proposal {
     if (rule.shared) changes.shared = false
     if (!rule.isAuto && !rule.isInFront) changes.audience = 'auto'
   }
-  const pattern = patternOf(seen)
   const isStale = !rule.isValue && partsOf('stale').some((part) => !part.startsWith('header:'))
-  const writes = isStale ? seen.writers.map((name) => [name, tagFor(pattern, name)] as const) : []
-  const tags = writes.map(([, tag]) => tag)
-  if (tags.length > 0) changes.tags = union(own.tags, tags)
-  else if (isStale && own.tags === undefined) changes.tags = [tagFor(pattern)]
+  const tagParts = tagPartsOf(patternOf(seen))
+  // The evidence does not show which record a write changed, so its tag covers the whole route.
+  const writes = isStale ? seen.writers.map((name) => [name, tagParts[0]] as const) : []
+  if (writes.length > 0) changes.tags = union(own.tags, [tagParts[0]])
+  else if (isStale && own.tags === undefined) changes.tags = [tagParts.join(':')]
   // A route in shadow mode stays there, to prove the changes before anything is served.
   if (Object.keys(changes).length > 0)
-    return { seen, writes, changes: rule.mode === 'live' ? changes : { ...changes, mode: 'shadow' } }
+    return {
+      seen,
+      writes,
+      changes: rule.mode === 'live' ? changes : { ...changes, mode: 'shadow' },
+    }
   const goesLive = seen.hasPassed && rule.mode === 'shadow'
   const live = { mode: 'live', verify: rule.verify || LIVE_SHARE }
   return { seen, writes, changes: goesLive ? live : undefined }

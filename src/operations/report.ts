@@ -62,7 +62,14 @@ const ENOUGH_CALLERS = 10
 const ENOUGH_REQUESTS = 100
 const HARDLY_ANY = 0.02
 
-const FOR_CREDENTIALS = ['authorization', 'cookie', 'credential-header', 'signed-in', 'no-user', 'guard']
+const FOR_CREDENTIALS = [
+  'authorization',
+  'cookie',
+  'credential-header',
+  'signed-in',
+  'no-user',
+  'guard',
+]
 
 const IN_FRONT =
   "No guard runs before `withCache`. Mount `httpCache` in the app, with `audience: 'auto'`."
@@ -224,7 +231,10 @@ function reportOn(
   const advice = [
     ...refusals.slice(0, MAX_REASONS).map(({ reason, cause, fix, count }) => ({
       cause: `${cause} (${plural(count, 'request')})`,
-      fix: rule?.isInFront && fix.includes('audience') && FOR_CREDENTIALS.includes(reason) ? IN_FRONT : fix,
+      fix:
+        rule?.isInFront && fix.includes('audience') && FOR_CREDENTIALS.includes(reason)
+          ? IN_FRONT
+          : fix,
     })),
     ...audienceAdvice(audience, callers),
     ...hintsFor(evidence, route, counts),

@@ -30,7 +30,10 @@ export function limitsOf({ runLimit }: Engine, own?: RunLimit): readonly RunLimi
 }
 
 /** Gets a slot for a run. If it has to wait, this returns a function that gives up its place. */
-export function admit({ clock, flights, reporter }: Engine, request: RunRequest): (() => void) | undefined {
+export function admit(
+  { clock, flights, reporter }: Engine,
+  request: RunRequest,
+): (() => void) | undefined {
   const { flight, kind, timeout, limits } = request
   const isRefresh = kind === 'refresh' || kind === 'check'
   if (limits.length === 0) return void request.admitted(undefined, false)
@@ -64,7 +67,8 @@ export function admit({ clock, flights, reporter }: Engine, request: RunRequest)
   const result = permit.acquire(kind === 'request' || kind === 'refresh')
   if (result === 'held') return void request.admitted(permit, false)
   if (typeof result === 'object') return void request.refused(result)
-  span = request.span && reporter.tracing.start('queue', undefined, { parent: request.span.context })
+  span =
+    request.span && reporter.tracing.start('queue', undefined, { parent: request.span.context })
   const takeLock = flight && flights.releaseLockWhileQueued(flight)
   if (flight) queued.set(flight, (queued.get(flight) ?? new Set()).add(permit))
   return () => {

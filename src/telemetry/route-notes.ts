@@ -174,15 +174,18 @@ export class RouteNotes {
   read(since: number): RouteNote[] {
     const recent = <Item extends { at: number }>(items: Map<string, Item>) =>
       [...items.values()].filter(({ at }) => at >= since)
-    return Array.from(this.#routes, ([route, { rule, clues, findings, pending, alike, suspects }]) => ({
-      route,
-      rule,
-      clues: recent(clues),
-      findings: recent(findings),
-      pending,
-      alike: alike.size,
-      suspects: [...suspects.values()],
-    }))
+    return Array.from(
+      this.#routes,
+      ([route, { rule, clues, findings, pending, alike, suspects }]) => ({
+        route,
+        rule,
+        clues: recent(clues),
+        findings: recent(findings),
+        pending,
+        alike: alike.size,
+        suspects: [...suspects.values()],
+      }),
+    )
   }
 
   keptQueries(query: string): [route: string | undefined, query: string][] {

@@ -220,14 +220,67 @@ for (const { name, express } of expresses) {
 
 for (const { name, express } of expresses) {
   describe(`a route in a router of ${name}`, () => {
-    it('is not counted as if it were at the root', async () => {
+    const answer = (req, res) => {
+      if ('fail' in req.query) throw new Error('failed')
+      res.send('post')
+    }
+    const posts = () => express.Router().get('/', answer).get('/:id', answer)
+
+    async function routesOf(build, ...paths) {
       const cached = httpCache({ ttl: '1m' })
-      const router = express.Router().get('/:id', (req, res) => res.send('post'))
-      const client = clientFor(
-        await listen(express().use(cached).use('/users/:user/posts', router)),
+      const app = express().set('env', 'test')
+      const client = clientFor(await listen(build(app, cached)))
+      for (const path of paths) await client.get(path)
+      return Object.entries(cached.cache.stats().byRoute).map(
+        ([one, { requests }]) => `${one} ${requests}`,
       )
-      for (const path of ['/users/ada/posts/1', '/users/ada/posts/1']) await client.get(path)
-      expect(cached.cache.stats().byRoute).to.have.keys('*/:id')
+    }
+
+    it('has its whole pattern, whatever the values and the case, and after an error', async () => {
+      const users = express.Router().use('/:user/posts', posts())
+      const found = await routesOf(
+        (app, cached) => app.use(cached).use('/users', users),
+        '/users/ada/posts/1?fail',
+        '/users/posts/posts/2',
+        '/USERS/users/Posts/3',
+        '/users/caf%C3%A9/posts/4',
+        '/users/ada/posts',
+      )
+      expect(found).to.have.members(['/users/:user/posts/:id 4', '/users/:user/posts 1'])
+    })
+
+    it('has a row for each place where its router is mounted', async () => {
+      const router = posts()
+      const found = await routesOf(
+        (app, cached) =>
+          app.use(cached).use(['/v1', '/v2'], router).use('/@:who', router).use(router),
+        ...['/v1/1', '/v2/1', '/v1/2?fail', '/@ada/1', '/1'],
+      )
+      expect(found).to.have.members(['/v1/:id 2', '/v2/:id 1', '/@:who/:id 1', '/:id 1'])
+    })
+
+    it('has it in a mounted app, and where the cache is in the router or on the route', async () => {
+      const found = await routesOf(
+        (app, cached) =>
+          app
+            .use('/shops/:shop', express().use(cached).use('/posts', posts()))
+            .use('/in/:a', express.Router().use(cached).use(posts()))
+            .use('/on/:b', express.Router().get('/:id', cached, answer)),
+        ...['/shops/1/posts/2', '/shops/2/posts/2?fail', '/in/1/2', '/on/1/2', '/on/1/2'],
+      )
+      expect(found).to.have.members(['/shops/:shop/posts/:id 2', '/in/:a/:id 1', '/on/:b/:id 2'])
+    })
+
+    it('shows no value that an expression has matched', async () => {
+      const found = await routesOf(
+        (app, cached) =>
+          app
+            .use(cached)
+            .use(/^\/n\/\d+/, posts())
+            .use(/^\/id\/([a-f]{4})/, posts()),
+        ...['/n/1/a', '/n/22/a', '/id/abcd/a'],
+      )
+      expect(found).to.have.members(['/n/*/:id 2', '/id/*/:id 1'])
     })
   })
 }

@@ -12,6 +12,23 @@ const requestsIn = ({ hits, staleHits, misses, collapsed, bypassed }) => ({
 })
 const NONE = { hits: 0, staleHits: 0, misses: 0, collapsed: 0, bypassed: 0 }
 
+behaviour('the cause of a miss', (start) => {
+  it('is in Cache-Status, on every store', async () => {
+    const app = await start({ ttl: '1m', tags: ['all'] }, counting)
+    const causes = []
+    async function miss() {
+      const { cause, cache } = await app.get('/a')
+      causes.push(cause ?? /fwd=([\w-]+)/.exec(cache)[1])
+      await app.idle()
+    }
+    await miss()
+    await app.cache.invalidate({ tags: ['all'] }).then(miss)
+    await app.advance(3_600_000).then(miss)
+    await app.cache.invalidate({ tags: ['all'], soft: true }).then(miss)
+    expect(causes).to.deep.equal(['uri-miss', 'invalidated', 'expired', 'invalidated'])
+  })
+})
+
 behaviour('statistics', (start) => {
   it('count each of many concurrent requests exactly once, as its Cache-Status says', async () => {
     const held = gate()

@@ -50,7 +50,11 @@ describe('the report', () => {
     expect(pasted(of('/stock/:id').rule)).to.deep.equal({
       '/stock/:id': { tags: ['stock:{id}'], mode: 'shadow' },
     })
-    expect(pasted(of('/basket').rule)['/basket']).to.have.keys('user', 'mode')
+    expect(pasted(of('/basket').rule)['/basket']).to.deep.equal({
+      shared: false,
+      audience: 'auto',
+      mode: 'shadow',
+    })
     for (const { rule = '' } of routes)
       express().use(httpCache({ ttl: '1m', routes: pasted(rule) }))
   })
@@ -104,7 +108,7 @@ describe('the report', () => {
     expect(advice.at(-1).cause).to.include('a hit skips any guard')
   })
 
-  it('keeps a sibling that has not passed in shadow mode, and passes no row of unknown routes', async () => {
+  it('keeps a sibling that has not passed in shadow mode, and gives the route of a router its own row', async () => {
     const app = await startTrial({ routes: undefined })
     await app.visit(...times(12, () => ['/stock/1', '/shelf/1']).flat(), '/stock/total')
     const { routes } = await app.ask('report')
@@ -113,7 +117,7 @@ describe('the report', () => {
       '/stock/:id': { mode: 'live', verify: 0.001 },
       '/stock/total': { mode: 'shadow' },
     })
-    expect([of('*/:id').verdict, of('*/:id').rule]).to.deep.equal(['unproven', undefined])
+    expect(of('/shelf/:id').rule).to.equal("'/shelf/:id': { mode: 'live', verify: 0.001 },")
   })
 
   it('allows no difference that could hide a leak', async () => {
@@ -147,7 +151,7 @@ describe('the report', () => {
     const failed = await run()
     expect(failed.code).to.equal(1)
     expect(failed.out)
-      .to.match(/\/stock\/:id +shadow +mismatch +3 +66.7% +40 ms +1 +0 +1 +0\n/)
+      .to.match(/\/stock\/:id +shadow +mismatch +3 +66.7% +66.7% +40 ms +1 +0 +1 +0\n/)
       .and.include('`$.left`')
     expect((await run('--allow', 'stale')).code).to.equal(0)
     expect((await run('--allow', 'caller')).code).to.equal(2)

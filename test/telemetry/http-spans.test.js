@@ -2,13 +2,17 @@ import { readFileSync } from 'node:fs'
 import { SpanKind } from '@opentelemetry/api'
 import { InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
 import { expect } from 'chai'
+import fastify from 'fastify'
+import { memoryStore } from 'herdless'
 import { httpCache } from 'herdless/express'
+import { httpCache as fastifyCache } from 'herdless/fastify'
 import { clientFor } from '../support/app.js'
 import { newCache } from '../support/caches.js'
 import { watchChecks } from '../support/checks.js'
+import { later } from '../support/cleanup.js'
 import { listen } from '../support/frameworks.js'
 import { startTracing } from '../support/tracing.js'
-import { until } from '../support/wait.js'
+import { gate, times, until } from '../support/wait.js'
 
 describe('the spans of a request', () => {
   const exporter = new InMemorySpanExporter()
@@ -37,6 +41,72 @@ describe('the spans of a request', () => {
       'GET /shops/:shop/items/:id',
       'GET /shops/:shop/items/:id',
     ])
+  })
+
+  it('tell the cause of each miss, as Cache-Status does', async () => {
+    const cache = newCache({ store: memoryStore({ maxEntries: 2 }) })
+    const app = tracing
+      .express()
+      .use(httpCache({ cache, ttl: '1m', routes: { 'PUT /:id': {} } }))
+      .get('/lang', (req, res) => res.send(req.get('accept-language')))
+      .all('/:id', (req, res) => res.send('x'))
+    const client = clientFor(await listen(app))
+    const seen = []
+    async function miss(path, headers) {
+      exporter.reset()
+      const status = (await client.get(path, headers)).headers['cache-status']
+      await until(() => own('request').length === 1)
+      const { 'herdless.miss_cause': cause, 'herdless.invalidated_by': by } =
+        own('request')[0].attributes
+      seen.push([status.replace('herdless; ', ''), cause, by].filter(Boolean).join(' | '))
+    }
+    await miss('/a')
+    await client.put('/a').then(() => miss('/a'))
+    await cache.advance(120_000).then(() => miss('/a'))
+    await miss('/lang', { 'Accept-Language': 'en' })
+    await miss('/lang', { 'Accept-Language': 'de' })
+    await miss('/a')
+    expect(seen).to.deep.equal([
+      'fwd=uri-miss; stored | cold',
+      'fwd=uri-miss; stored; cause=invalidated | invalidated | PUT /:id',
+      'fwd=stale; stored | expired',
+      'fwd=uri-miss; stored | cold',
+      'fwd=vary-miss; stored | variant',
+      'fwd=uri-miss; stored; cause=evicted | evicted',
+    ])
+  })
+
+  it('show the time in a queue', async () => {
+    const held = gate()
+    const app = tracing
+      .express()
+      .use(httpCache({ cache: newCache(), ttl: '1m', maxConcurrentRuns: 1 }))
+      .get('/:id', (req, res) => held.then(() => res.send('x')))
+    let arrived = 0
+    const client = clientFor(
+      await listen(tracing.express().use((req, res) => (app(req, res), arrived++))),
+    )
+    const both = Promise.all([client.get('/1'), client.get('/2')])
+    await until(() => arrived === 2)
+    held.open()
+    await both
+    await until(() => own('request').length === 2)
+    expect(own('queue').map(({ attributes }) => attributes['herdless.outcome'])).to.deep.equal([
+      'admitted',
+    ])
+    expect(own('request').map((span) => span.spanContext().spanId)).to.include(
+      own('queue')[0].parentSpanContext.spanId,
+    )
+  })
+
+  it('give the server span a route where only HTTP is instrumented', async () => {
+    const app = fastify()
+    later(() => app.close())
+    await app.register(fastifyCache, { ttl: '1m' })
+    app.get('/items/:id', () => 'x')
+    await app.ready()
+    await visit(app.routing, '/items/1', '/items/1', ['/items/2', { Cookie: 'sid=1' }])
+    expect(servers().map(({ name }) => name)).to.deep.equal(times(3, () => 'GET /items/:id'))
   })
 
   it('always have a status and a version, and no signature', async () => {

@@ -199,7 +199,9 @@ export class Shadow implements CaptureListener {
     // An outer layer may have answered the client's validators.
     if (final.status === 304) final.status = head.status
     const unsealed = pending.seal(final)
-    const { entry, reason } = unsealed ? { entry: undefined, reason: unsealed } : pending.store(body)
+    const { entry, reason } = unsealed
+      ? { entry: undefined, reason: unsealed }
+      : pending.store(body)
     this.#made = entry
     return reason ? unstored('uri-miss', reason) : MISS
   }

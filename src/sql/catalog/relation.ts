@@ -27,6 +27,8 @@ export interface Member {
 
 // Each selector adds tags to every write.
 const MAX_SELECTORS = 12
+/** Apps find rows by such columns, and a small app often has no index on them. */
+const NAMES_A_ROW = /(?:slug|user_?name|e_?mail|login|handle|sku|uuid|_id)$/i
 
 /**
  * The tables or views that share one set of tags: those with one name in any schema, together with
@@ -133,6 +135,9 @@ export class Relation {
       return Number(typeof type === 'object' ? type.isFlag === true : type === 'boolean')
     }
     for (const name of singles.sort((a, b) => isFlag(a) - isFlag(b))) add([name], 'plain')
+    // In a document, only an index shows that a field holds no array.
+    const named = this.isOpen ? [] : [...columns.keys()].sort()
+    for (const name of named) if (NAMES_A_ROW.test(name) || name.endsWith('Id')) add([name], 'plain')
     return [...found.values()].slice(0, MAX_SELECTORS)
   }
 }
