@@ -49,7 +49,7 @@ export class Entries {
       isDoubted: (entry: Entry) => invalidations.isDoubted(entry),
       storedName,
       rejected: (key: string, entry?: Entry) => {
-        const hasExpired = entry && expiryOf(entry) <= clock.now()
+        const hasExpired = entry && !entry.softened && expiryOf(entry) <= clock.now()
         this.#departures?.note(key, hasExpired ? EXPIRED : INVALIDATED, 0)
       },
     }

@@ -1,4 +1,3 @@
-import { quickHash } from '../entry/digest.js'
 import { type EvictionOrder, Queue, type QueueNode } from './queue.js'
 
 const SMALL_SHARE = 0.1
@@ -6,9 +5,13 @@ const MOST_USES = 3
 /** A search for a victim passes over at most this many nodes that are in use. */
 const MOST_SPARED = 4096
 
-/** A hash, truncated to a small integer. A collision only lets a new key stay cached longer. */
+/** FNV-1a, truncated to a small integer. A collision only lets a new key stay cached longer. */
 function fingerprintOf(node: QueueNode): number {
-  return node.fingerprint >= 0 ? node.fingerprint : (node.fingerprint = quickHash(node.key) >>> 2)
+  if (node.fingerprint >= 0) return node.fingerprint
+  const { key } = node
+  let hash = 0x811c9dc5
+  for (let at = 0; at < key.length; at++) hash = Math.imul(hash ^ key.charCodeAt(at), 0x01000193)
+  return (node.fingerprint = hash >>> 2)
 }
 
 /**

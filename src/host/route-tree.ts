@@ -18,10 +18,14 @@ export interface Link {
   readonly name?: string
   readonly route?: Branch
   readonly handle: Branch
-  /** These two are the result of the last match. */
+  match(path: string): boolean | Match | undefined
+}
+
+interface Match {
   readonly path?: string
   readonly params?: Record<string, unknown>
-  match(path: string): boolean
+  /** Only the latest routers tell it. */
+  readonly pattern?: unknown
 }
 
 /** A mount path that matches itself, as `/shops/:id` does. */
@@ -33,11 +37,12 @@ export function linksOf(branch: Branch): Link[] {
   return Array.isArray(stack) ? (stack as Link[]) : []
 }
 
-/** A layer keeps the result of its last match, so the question goes to an object that inherits from it. */
-export function probe(link: Link, path: string): Link | undefined {
-  const copy = Object.create(link) as Link
+/** An older layer keeps the result of its last match, so an object that inherits from it is asked. */
+export function probe(link: Link, path: string): Match | undefined {
+  const copy = Object.create(link) as Link & Match
   try {
-    return copy.match(path) ? copy : undefined
+    const result = copy.match(path)
+    return result === true ? copy : result || undefined
   } catch {
     // A parameter has a broken escape.
     return undefined
@@ -59,8 +64,8 @@ const MAX_WAYS = 16
 const known = new WeakMap<object, Known>()
 
 /**
- * The pattern of the mount points above the request's route, such as `/shops/:shop`. Express keeps
- * only a matcher for each, so it is worked out from what they match. Undefined if that fails.
+ * The pattern of the mount points above the request's route, such as `/shops/:shop`. Express mostly
+ * keeps only a matcher for each, so it is worked out from what they match. Undefined if that fails.
  */
 export function mountPatternOf(incoming: RoutedRequest, originalUrl: string): string | undefined {
   const { route, app } = incoming as { route: Branch; app?: Branch }
@@ -96,7 +101,7 @@ function waysTo(route: Branch, incoming: RoutedRequest, app: Branch | undefined)
     }
   }
   // An app that is mounted on a router has no `parent`, so the search begins at the server.
-  const listeners = (serverOf(incoming) as Server | undefined)?.listeners('request') ?? []
+  const listeners = (serverOf(incoming))?.listeners('request') ?? []
   for (const listener of listeners) if ('handle' in listener) visit(listener as Branch, [])
   if (ways.length > 0 || !app) return ways
   // `app.use` hides an app in a closure, so the way to such an app is found from below.
@@ -124,7 +129,10 @@ function follow(way: Way, path: string): string | undefined {
     if (step.route) break
     const taken = (match.path ?? '').replace(/\/$/, '')
     base += taken
-    pattern += patternOf(step, taken, match.params ?? {})
+    pattern +=
+      typeof match.pattern === 'string'
+        ? match.pattern.replace(/\/$/, '')
+        : patternOf(step, taken, match.params ?? {})
   }
   return pattern
 }

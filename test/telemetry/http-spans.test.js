@@ -69,7 +69,7 @@ describe('the spans of a request', () => {
     expect(seen).to.deep.equal([
       'fwd=uri-miss; stored | cold',
       'fwd=uri-miss; stored; cause=invalidated | invalidated | PUT /:id',
-      'fwd=stale; stored | expired',
+      'fwd=uri-miss; stored; cause=expired | expired',
       'fwd=uri-miss; stored | cold',
       'fwd=vary-miss; stored | variant',
       'fwd=uri-miss; stored; cause=evicted | evicted',

@@ -137,7 +137,8 @@ export class Relation {
     for (const name of singles.sort((a, b) => isFlag(a) - isFlag(b))) add([name], 'plain')
     // In a document, only an index shows that a field holds no array.
     const named = this.isOpen ? [] : [...columns.keys()].sort()
-    for (const name of named) if (NAMES_A_ROW.test(name) || name.endsWith('Id')) add([name], 'plain')
+    for (const name of named)
+      if (NAMES_A_ROW.test(name) || name.endsWith('Id')) add([name], 'plain')
     return [...found.values()].slice(0, MAX_SELECTORS)
   }
 }
