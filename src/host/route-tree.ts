@@ -1,4 +1,3 @@
-import type { Server } from 'node:http'
 import { unescape } from 'node:querystring'
 import { splitTarget } from '../http/target.js'
 import { serverOf } from './node.js'
