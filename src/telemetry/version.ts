@@ -1,2 +1,2 @@
 /** The package's version, for the scope of spans and metrics. A test keeps the two equal. */
-export const VERSION = '0.2.0'
+export const VERSION = '0.3.0'
