@@ -86,6 +86,17 @@ describeDashboard('the dashboard with tracked SQL', (open) => {
       expect(out).to.include('table products (row 1; column price)')
     })
 
+    it('names the table whose writes cost a route its hits', async () => {
+      const app = await startApp()
+      await app.visit('/brands')
+      for (let round = 0; round < 3; round++) {
+        await app.pool.query('UPDATE brands SET name = name')
+        await app.visit('/brands')
+      }
+      const page = await open(app, { at: '#report' })
+      await page.sees('3 hits: A write to the table brands invalidated it')
+    })
+
     describeWithRedis('and Redis', () => {
       it('shows a write whose invalidation is late, as the command does', async () => {
         const { cache, freeze, thaw } = await startSlowFleet()

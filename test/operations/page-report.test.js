@@ -90,6 +90,24 @@ describeDashboard("the dashboard's report", (open) => {
     }
   })
 
+  it('shows the ideal hit rate with what cost the rest, and copies the whole config', async () => {
+    const app = await startTrial()
+    await app.visit(
+      ...times(12, () => '/brands'),
+      ...times(4, () => ['/brands', { Cookie: 'a=1' }]),
+    )
+    const { routes, config } = await app.ask('report')
+    const page = await open(app, { at: '#report' })
+    await page.sees(/^4 hits: The request has the cookie a/)
+    const rates = [routes[0].hitRate, routes[0].idealHitRate]
+    expect(rates).to.deep.equal([11 / 16, 15 / 16])
+    expect((await page.rows('Routes'))[0]).to.include('16 68.8% 93.8%')
+    await page.push('Copy the config')
+    await page.sees('Copied')
+    await page.context().grantPermissions(['clipboard-read'])
+    expect(await page.evaluate('navigator.clipboard.readText()')).to.equal(config)
+  })
+
   it('redraws around a selection or the focus, and not under them', async () => {
     const app = await startTrial()
     await app.exercise()

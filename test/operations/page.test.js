@@ -167,8 +167,8 @@ describeDashboard('the dashboard in Chromium', (open) => {
     await page.push('See the report.', 'link')
     await page.sees('2 routes in shadow mode would have served a wrong answer')
     const rows = await page.rows('Routes')
-    expect(rows).to.include('/brands shadow passed 12 91.7% 220 ms 11 –')
-    expect(rows).to.include('/basket shadow mismatch may leak 3 66.7% 40 ms 1 1 caller')
+    expect(rows).to.include('/brands shadow passed 12 91.7% 91.7% 220 ms 11 –')
+    expect(rows.join()).to.match(/basket shadow mismatch may leak 3 66\.7% \S+ 40 ms 1 1 caller/)
     expect(await page.locator('pre').allInnerTexts()).to.include(
       "'/brands': { tags: ['brands'], mode: 'live', verify: 0.001 },",
     )

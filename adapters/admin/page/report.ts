@@ -1,3 +1,4 @@
+import type { Advice } from '../../../src/operations/advice.js'
 import { percent, plural, time, whole } from '../../../src/operations/format.js'
 import type { Report, RouteReport } from '../../../src/operations/report.js'
 import { call } from './api.js'
@@ -61,6 +62,11 @@ function figures(routes: readonly RouteReport[]): Child {
       ['Verdict', (one) => [badge(one.verdict, TONES[one.verdict]), leakBadge(mayLeak(one))]],
       ['Requests', ({ requests }) => whole(requests), 'number'],
       ['Hit rate', ({ hitRate }) => percent(hitRate), 'number'],
+      [
+        'Ideal',
+        ({ idealHitRate: ideal }) => (ideal === undefined ? '–' : percent(ideal)),
+        'number',
+      ],
       ['Time saved', ({ handlerTimeSavedMs }) => time(handlerTimeSavedMs), 'number'],
       ['Matched', ({ checks }) => whole(checks.matched), 'number'],
       ['Mismatches', (one) => (one.checks.mismatched > 0 ? kinds(one) : '–')],
@@ -88,26 +94,46 @@ function findingOf(finding: RouteReport['findings'][number]): Child {
   )
 }
 
+const adviceOf = ({ cause, fix }: Advice) => h('p', '', prose(`${cause}. ${fix}`))
+
+function lossesOf(losses: RouteReport['losses']): Child {
+  const items = losses.map(({ cause, count }) =>
+    h('li', '', `${plural(count, 'hit')}: `, prose(cause)),
+  )
+  return losses.length > 0 && [h('p', '', 'What cost it hits:'), h('ul', 'losses', items)]
+}
+
 function details(route: RouteReport): Child {
-  const { findings, advice, rule, verdict } = route
-  if (findings.length + advice.length === 0 && !rule) return undefined
+  // A process of release 0.2.0 sends no losses.
+  const { findings, advice, rule, verdict, losses = [] } = route
+  if (findings.length + advice.length + losses.length === 0 && !rule) return undefined
   return h(
     'article',
     'route',
     h('h3', '', nameOf(route), ' ', badge(verdict, TONES[verdict]), leakBadge(mayLeak(route))),
     findings.map(findingOf),
-    advice.map(({ cause, fix }) => h('p', '', prose(`${cause}. ${fix}`))),
+    lossesOf(losses),
+    advice.map(adviceOf),
     rule && copyable(`the rule for ${nameOf(route)}`, rule),
   )
 }
 
 function sectionsOf(report: Report): Child[] {
-  const steps = report.routes.map(details).filter(Boolean)
+  const { advice = [], config } = report
+  const ofApp =
+    advice.length > 0 && h('article', 'route', h('h3', '', 'The whole app'), advice.map(adviceOf))
+  const steps = [ofApp, ...report.routes.map(details)].filter(Boolean)
   const hint =
-    'Since each process started. A hit rate is a share of all reads. For a route in shadow mode, the hit rate and the time are what a live rule would have given.'
+    'Since each process started. A hit rate is a share of all reads, and the ideal is the share whose answer was a repeat. For a route in shadow mode, the hit rate and the time are what a live rule would have given.'
   return [
     summary(report),
     panel('Routes', h('p', 'hint', hint), figures(report.routes)),
+    config &&
+      panel(
+        'The config to paste',
+        h('p', 'hint', "It has the changes below, and takes the place of the mount's options."),
+        copyable('the config', config),
+      ),
     steps.length > 0 && panel('What to do', steps),
   ]
 }
