@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import type { Connection } from './connection.js'
 
-// The layout is documented in docs/reference/stores.md.
+// Each item starts with 20 bytes: the namespace's generation, which `clear` replaces, the write's
+// id, and the number of parts.
 const ID_BYTES = 8
 const HEADER = 2 * ID_BYTES + 4
 // Room left in each item for the key and memcached's own header.

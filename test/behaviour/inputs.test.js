@@ -1,4 +1,4 @@
-// These tests go through the table in docs/reference/audience.md. They use `shared`, under which
+// These tests go through the table in docs/reference/inputs.md. They use `shared`, under which
 // nothing but the input keeps two callers apart.
 import { createHmac } from 'node:crypto'
 import fastifyCookie from '@fastify/cookie'

@@ -1,3 +1,6 @@
+// Sends seeded random SQL to two processes on Redis, each with a pool of two connections, with
+// reads racing the writes. After each round every answer must equal the database's, and the hit
+// rate has a floor. SQL_SEEDS=50 tries more seeds.
 import { expect } from 'chai'
 import { catalogQuery, newsIn } from '../../dist/adapters/postgres/catalog.js'
 import { loadParser } from '../../dist/adapters/postgres/statements/parser.js'

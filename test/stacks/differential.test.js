@@ -1,5 +1,9 @@
 // Builds random stacks of real middleware twice, with the cache and without, and sends both the same
 // requests. STACKS=500 tries more of them, and STACK_SEED=7 repeats one.
+//
+// The stacks also run with `audience: 'auto'` and nothing else declared, in Connect, as minified
+// bundles, and under OpenTelemetry's automatic instrumentation. The rules declare what cannot be
+// observed, as docs/reference/inputs.md advises.
 import { execFile } from 'node:child_process'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'

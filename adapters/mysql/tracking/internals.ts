@@ -1,4 +1,6 @@
-// The parts of mysql2 that are not public. docs/internals/architecture.md lists them.
+// The parts of mysql2 that are not public. Besides those below, tracking relies on every command
+// going through `addCommand`, and on `Connection.createQuery`, the constructor's `{ config }`,
+// `config.pool`, and the paths `lib/connection.js` and `lib/pool.js`.
 import type { EventEmitter } from 'node:events'
 
 export type Method = (this: unknown, ...args: unknown[]) => unknown

@@ -1,4 +1,6 @@
-// The undocumented parts of postgres.js that tracking uses. docs/internals/architecture.md lists them.
+// The undocumented parts of postgres.js that tracking uses in every version: a query's `handle`,
+// `state`, `executed`, `active` and `isRaw`, the functions that settle it, its callbacks for rows,
+// and that `sql.options` is read at each use.
 import type { Writable } from 'node:stream'
 
 export type Callback = (...args: unknown[]) => unknown

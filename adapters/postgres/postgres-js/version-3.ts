@@ -1,3 +1,8 @@
+// Relies on version 3's `canceller`, `onexecute`, `describeFirst`, `statement` and `parameters`, a
+// connection's `execute`, `reserved` and `onclose`, that it builds a query before it sets `state`
+// and settles it when the server is ready, and (in rows.ts) the order in which it reads a query's
+// fields for a row. If that changes, every query counts as touching every table, or a write goes
+// unnoticed.
 import type { Outcome, Status } from '../../../src/sql/driver.js'
 import { opaqueStatement, type Statement } from '../../../src/sql/statement.js'
 import { failureOf } from '../outcomes.js'

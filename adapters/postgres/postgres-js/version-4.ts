@@ -1,3 +1,7 @@
+// Relies on version 4's `built`, `connection` and `parts`, a connection's `status`, `sent`, `lease`
+// and `simple`, an exchange's `values` and `reader`, and (in rows.ts) a column's `decode` and
+// `_name`. If that changes, start-up fails, a query is reported as unseen, or reads depend on more
+// rows.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import type { Failure, Outcome, Status } from '../../../src/sql/driver.js'
 import { failureOf, STATUSES } from '../outcomes.js'
