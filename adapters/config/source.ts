@@ -1,3 +1,5 @@
+// Relies on the wording of errors from `yaml`, as adapters/cli/command.ts does on that of
+// `parseArgs`. If it changes, hints get worse.
 import {
   type Document,
   isAlias,

@@ -1,3 +1,6 @@
+// Relies on the fields that tell Keyv 5 from 6, on its default `Map`, and on @keyv/mongo's
+// `opts.collection`. If they change, a store is refused, or `clear()` empties a namespace with a
+// longer name.
 import { types } from 'node:util'
 import type { Keyv } from 'keyv'
 import { asBuffer } from '../../src/entry/bytes.js'

@@ -1,3 +1,4 @@
+// Relies on memjs's `servers` and its error texts. If they change, sockets close late.
 import memjs from 'memjs'
 
 const REST_MS = 500

@@ -1,3 +1,7 @@
+// This adapter relies on ioredis's `stream` and its routing of `EVAL`, on node-redis's
+// `_keyPrefix`, and on the fields that tell clients apart. If they change, commands are not
+// batched, a refused login is noticed late, reads lag on a replica, or a warning says that the
+// prefix is unused.
 import { asBuffer } from '../../src/entry/bytes.js'
 import { COORDINATOR } from '../../src/fleet/coordinator.js'
 import { HEAD_READER, type HeadReader, type Store } from '../../src/store/store.js'

@@ -1,3 +1,5 @@
+// This file and src/values/freeze.ts rely on the sizes of V8's objects and strings. If they change,
+// `maxBytes` drifts from real use, which the memory benchmark shows.
 import type { TagSet } from './invalidation.js'
 
 /**

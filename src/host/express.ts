@@ -1,3 +1,8 @@
+// This file and adapters/express rely on when Express assigns `params`, `route` and `baseUrl`, on a
+// route's `stack`, `req.next` and `app.parent`, and on how V8 treats the objects whose prototype
+// Express replaces. If that changes, requests with credentials fill nothing, with a warning, and an
+// unknown route counts as having middleware; or a more specific route goes unnoticed, a refresh
+// skips outer apps, or speed changes.
 import { IncomingMessage, type Server, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import { splitTarget } from '../http/target.js'

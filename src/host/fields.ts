@@ -1,3 +1,5 @@
+// Relies on the fields that frameworks put on a request, and on where Sequelize and Mongoose keep a
+// row. If that changes, more splits an entry than has to, or the entry is not stored.
 import { IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { isObject } from './sessions.js'

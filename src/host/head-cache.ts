@@ -1,3 +1,5 @@
+// Relies on Node's `_header`, `_headerSent` and the fields that decide `Connection` and
+// `Keep-Alive`. If they change, heads are written afresh, or a reused one has a wrong `Keep-Alive`.
 import { channel } from 'node:diagnostics_channel'
 import { EventEmitter } from 'node:events'
 import type { ServerResponse } from 'node:http'

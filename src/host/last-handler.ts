@@ -1,3 +1,5 @@
+// Relies on a route's layers running through `handleRequest` or `handle_request`. If that changes,
+// no route is cached under `audience: 'auto'`, and a warning says so.
 import type { IncomingMessage } from 'node:http'
 import { type Layer, layersOf, ROUTE, type RoutedRequest } from './express.js'
 import type { Method } from './node.js'

@@ -1,3 +1,5 @@
+// Relies on a request's `_readableState`, and on its data arriving through `push`. If that changes,
+// the parsed body is used within 250 ms, or the request bypasses with a warning.
 import { AsyncResource } from 'node:async_hooks'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Clock } from '../time/clock.js'

@@ -1,3 +1,6 @@
+// This file and read-only-session.ts rely on where session and cookie libraries keep their data and
+// their store, and on when express-session saves. If that changes, a changed session is noticed
+// only by its cookie, or a refresh saves its session.
 import type { Cookie } from '../http/cookies.js'
 import { hiddenField } from './node.js'
 import { Property } from './watch.js'

@@ -1,3 +1,5 @@
+// Relies on the marks that test libraries leave on a fake `Date`. If they change, fake time that
+// moves forward ages no entry.
 import { uptime } from 'node:os'
 // The global `performance` is a getter, and calling it costs more than reading the clock does.
 import { performance } from 'node:perf_hooks'

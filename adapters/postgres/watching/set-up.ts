@@ -1,3 +1,5 @@
+// This file and ../index.ts rely on pg's `connection.stream`, `query_timeout` and a pool's hidden
+// `password`. If they change, a dead socket stays open, or the login fails at start-up.
 import { randomBytes } from 'node:crypto'
 import type pg from 'pg'
 import type { KnownSchemas } from '../../../src/sql/catalog/facts.js'
