@@ -88,6 +88,14 @@ function asText(found: Report, output: Output): string {
   ].join('')
 }
 
+function whyUnproved(routes: readonly RouteReport[]): string {
+  if (routes.some(({ mode, losses }) => mode === 'shadow' && losses?.length))
+    return 'no request would have been a hit, so no route is proved. The report says what to change.'
+  return routes.length > 0 && routes.every(({ verdict }) => verdict === 'unchecked')
+    ? "no hit was checked against its handler. To prove the routes, set verify or mode: 'shadow'."
+    : "nothing was compared. Set mode: 'shadow' or verify on a rule, and repeat some requests."
+}
+
 export const report: Command = {
   summary: 'Show which routes are safe to cache, and exit with 1 on a mismatch',
   flags: {
@@ -125,17 +133,7 @@ export const report: Command = {
       const hasCompared = found.routes.some(({ checks }) => checks.matched + checks.mismatched > 0)
       if (failing.length > 0)
         warn(`${plural(failing.length, 'route')} gave a different answer than the cache.`)
-      else if (
-        !hasCompared &&
-        found.routes.some(({ mode, losses }) => mode === 'shadow' && losses?.length)
-      )
-        warn(
-          'no request would have been a hit, so no route is proved. The report says what to change.',
-        )
-      else if (!hasCompared)
-        warn(
-          "nothing was compared. Set mode: 'shadow' or verify on a rule, and repeat some requests.",
-        )
+      else if (!hasCompared) warn(whyUnproved(found.routes))
       return failing.length === 0 && hasCompared && isWhole ? 0 : 1
     }),
 }

@@ -11,8 +11,8 @@ export const ASKED_FOR: MissCause = { kind: 'request' }
 const SIZE = 2 ** 14
 
 /**
- * Remembers why entries are gone, so that the next miss can tell. The table has a fixed size, and a
- * key takes the place of any other with the same slot, whose miss then counts as cold.
+ * Remembers why entries are gone, so that the next miss can tell. The table has a fixed size. A key
+ * has two slots, and if both are taken it replaces another key, whose miss then counts as cold.
  */
 export class Departures {
   #table: { hashes: Int32Array; expiries: Float64Array; causes: MissCause[] } | undefined
@@ -24,7 +24,9 @@ export class Departures {
       causes: new Array<MissCause>(SIZE).fill(COLD),
     })
     const hash = quickHash(key)
-    const slot = hash & (SIZE - 1)
+    const first = hash & (SIZE - 1)
+    const second = hashes[first ^ 1]
+    const slot = hashes[first] !== hash && (second === hash || second === 0) ? first ^ 1 : first
     // A store only tells that an entry is invalid, and this process may already know why.
     if (cause === INVALIDATED && hashes[slot] === hash && causes[slot]?.by !== undefined) return
     hashes[slot] = hash
@@ -37,7 +39,8 @@ export class Departures {
     if (!this.#table) return undefined
     const { hashes, expiries, causes } = this.#table
     const hash = quickHash(key)
-    const slot = hash & (SIZE - 1)
+    const first = hash & (SIZE - 1)
+    const slot = hashes[first] === hash ? first : first ^ 1
     const cause = hashes[slot] === hash ? causes[slot] : undefined
     return cause === EVICTED && (expiries[slot] as number) <= clock.now() ? EXPIRED : cause
   }

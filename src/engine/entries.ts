@@ -116,10 +116,15 @@ export class Entries {
     return this.remote?.write(key, entry)
   }
 
-  async remove(key: string, tagSet: TagSet, route: string | undefined): Promise<void> {
+  async remove(
+    key: string,
+    tagSet: TagSet,
+    route: string | undefined,
+    cause = INVALIDATED,
+  ): Promise<void> {
     this.reporter.emit('cache.delete', { route: this.reporter.route(route) })
     this.local?.delete(key)
-    this.#departures?.note(key, INVALIDATED, 0)
+    this.#departures?.note(key, cause, Infinity)
     await this.remote?.remove(key, tagSet)
   }
 

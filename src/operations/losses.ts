@@ -16,6 +16,7 @@ const PLAIN: Readonly<Record<string, string>> = {
   request: 'The request asked for a new run',
   variant: 'A request header chose another variant',
   caller: 'Each caller has an entry of its own',
+  credentials: 'Its handler reads the credentials, so any write that had them invalidated it',
   cold: 'No entry was there for it',
 }
 
@@ -42,7 +43,8 @@ function worded(name: string, names: (kind: string) => string[]): string {
 
 /**
  * A read is an ideal hit if its answer equals the last one for its URL, or the last one that its
- * caller got there. The runs whose answers could be compared stand for all the runs.
+ * caller got there. The runs whose answers could be compared stand for all the runs, if they are at
+ * least half.
  */
 export function idealOf(
   evidence: Evidence,
@@ -52,10 +54,12 @@ export function idealOf(
 ): { idealHitRate: number | undefined; losses: Loss[] } {
   const lost = evidence.count(route, 'lost')
   const compared = lost + evidence.count(route, 'needed')
-  if (compared === 0) return { idealHitRate: hitRate === 1 ? 1 : undefined, losses: [] }
+  const runs = (1 - hitRate) * requests
+  if (compared === 0 || compared < runs / 2)
+    return { idealHitRate: hitRate === 1 ? 1 : undefined, losses: [] }
   const losses = evidence.clues(route, 'lost').map(({ name, count }) => ({
     cause: worded(name, (kind) => evidence.names(route, kind)),
-    count: Math.round((count / compared) * (1 - hitRate) * requests),
+    count: Math.round((count / compared) * runs),
   }))
   return {
     idealHitRate: hitRate + ((1 - hitRate) * lost) / compared,

@@ -22,7 +22,7 @@ export interface RouteReport extends Pick<Counts, 'requests' | 'checks' | 'misma
   /** A share of all reads. In shadow mode, this and the time are what a live rule would have given. */
   readonly hitRate: number
   readonly handlerTimeSavedMs: number
-  /** The share of reads whose answer was a repeat. Undefined if no answer could be compared. */
+  /** The share of reads whose answer was a repeat. Undefined if too few could be compared. */
   readonly idealHitRate: number | undefined
   /** What makes up the difference between the two rates, the largest first. */
   readonly losses: readonly Loss[]

@@ -1,3 +1,4 @@
+import { EVICTED } from '../../engine/departures.js'
 import { digest } from '../../entry/digest.js'
 import { expiryOf, makeEntry } from '../../entry/entry.js'
 import type { TagSet } from '../../entry/invalidation.js'
@@ -39,7 +40,7 @@ export class VariantKey {
     if (names.length === 0) return written
     lastVary.set(ctx.rule, names)
     const evicted = variantUse.add(ctx.key, this.key, limits.variants)
-    if (evicted) void engine.entries.remove(evicted, known, entry.source.route)
+    if (evicted) void engine.entries.remove(evicted, known, entry.source.route, EVICTED)
 
     const now = engine.now()
     const own = [digest(this.variant), expiryOf(entry) - now] as const

@@ -40,11 +40,12 @@ function callerOf(rule: Rule, { request, incoming }: Exchange): number {
 function culpritOf({ by, tag }: MissCause): string {
   const table = tag === undefined ? undefined : tableOf(tag)
   if (table !== undefined) return `table ${table}`
+  if (tag?.startsWith('tcredential:')) return 'credentials'
   return by?.includes(' ') ? `write ${by}` : `invalidated ${by ?? ''}`
 }
 
 /** Names what kept a repeated answer from being a hit. `src/operations/losses.ts` words it. */
-function lossOf({ disposition, entry, hasCaller }: Ran, repeat: Repeat): string {
+function lossOf({ disposition, entry }: Ran, repeat: Repeat): string {
   if (disposition.reason) return `refused ${disposition.reason}`
   const { cause } = disposition as { cause?: MissCause }
   const isGone = cause && cause.kind !== 'cold' && cause.kind !== 'variant'
@@ -53,7 +54,7 @@ function lossOf({ disposition, entry, hasCaller }: Ran, repeat: Repeat): string 
     return cause.kind === 'invalidated' ? culpritOf(cause) : cause.kind
   const inputs = entry?.meta.inputs
   if (inputs) return `input ${inputs.join(' ')}`
-  return hasCaller && repeat === 'other' ? 'caller' : (cause?.kind ?? 'cold')
+  return repeat === 'other' ? 'caller' : (cause?.kind ?? 'cold')
 }
 
 /** Counts the runs whose answer an ideal cache would have had, by what stood in the way. */
