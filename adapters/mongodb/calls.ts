@@ -2,7 +2,9 @@
 import { SqlTags } from '../../src/entry/sql-tags.js'
 import type { Call, CallWatch, Dialect, Failure, Result } from '../../src/sql/driver.js'
 import { type Control, emptyStatement, type Statement } from '../../src/sql/statement.js'
-import { type Command, describe, type Described, nameOf } from './commands/command.js'
+import { followBatch } from './batches.js'
+import { type Command, describe, type Described, fetchOf, nameOf } from './commands/command.js'
+import { inertCopyOf } from './inert.js'
 import { DatabaseLink, type Description, linkOf, type Session, transactionOf } from './links.js'
 import { failureOf, resultsOf } from './reply.js'
 
@@ -10,6 +12,7 @@ export const MONGO: Dialect = {
   tags: new SqlTags('mongo'),
   setUp: 'trackMongo()',
   observers: new Set(),
+  hasNoSideWrites: true,
 }
 
 /** A command as it is about to be sent. */
@@ -125,8 +128,10 @@ function partsOf(name: string, sending: Sending): Part[] {
 export class Running {
   readonly #name: string
   readonly #parts: Part[]
+  private readonly sending: Sending
 
-  constructor(private readonly sending: Sending) {
+  constructor(given: Sending) {
+    const sending = (this.sending = { ...given, command: inertCopyOf(given.command) })
     this.#name = nameOf(sending.command)
     this.#parts = partsOf(this.#name, sending)
     hasSeenLocalWrite ||= typeof concernOf(sending.command) === 'number'
@@ -150,6 +155,7 @@ export class Running {
       const before = link.status
       if (ENDS[name] && failure?.isDefinite !== false) link.status = 'idle'
       const results = described && !failed && isAnswered ? this.#results(response, described) : []
+      if (watches.length > 0) this.#followBatch(link, response, results[0])
       for (const one of watches) {
         const outcome = { failure, results, before, after: link.status }
         const wait = one.ended(outcome, (confirmed) => void confirmations.push(confirmed))
@@ -162,6 +168,16 @@ export class Running {
 
   delivering(): void {
     for (const [, watches] of this.#parts) for (const one of watches) one.delivering()
+  }
+
+  /** Another run that takes from the batch counts as fetching from its cursor, if that is still known. */
+  #followBatch(link: DatabaseLink, response: unknown, result: Result | undefined): void {
+    const { sending } = this
+    followBatch(response, () => {
+      const { getMore } = sending.command as { getMore?: bigint }
+      for (const one of watch(link, sending, [fetchOf(String(result?.cursor ?? getMore))]))
+        one.streaming()
+    })
   }
 
   #results(response: unknown, described: Described): Result[] {

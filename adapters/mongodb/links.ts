@@ -2,7 +2,7 @@
 // database, and each transaction has links of its own.
 import type { EventEmitter } from 'node:events'
 import { BoundedMap } from '../../src/eviction/bounded-map.js'
-import { runFor } from '../../src/flight/run-context.js'
+import { asStoreCall } from '../../src/flight/run-context.js'
 import type { KnownSchemas, News } from '../../src/sql/catalog/facts.js'
 import type { Link, Status } from '../../src/sql/driver.js'
 import { untraced } from '../../src/telemetry/span.js'
@@ -56,8 +56,9 @@ export class DatabaseLink implements Link {
 
   async askCatalog(known: KnownSchemas): Promise<News> {
     const database = this.client.db(this.database)
+    // Like a store's commands, these are not followed, or the runs that wait would depend on them.
     const ask = (command: object) =>
-      runFor(undefined, () => untraced(() => database.command(command, PLAIN)))
+      asStoreCall(() => untraced(() => database.command(command, PLAIN)))
     return { database: this.address, ...(await readCatalog(ask, this.database, known)) }
   }
 

@@ -37,6 +37,8 @@ export function resultsOf(name: string, response: unknown, described: Described)
   switch (name) {
     case 'find':
     case 'aggregate':
+    case 'listcollections':
+    case 'listindexes':
       return bytes && reply.cursor ? [cursorResult(reply.cursor as Document, described)] : []
     case 'insert':
     case 'delete':
@@ -61,7 +63,7 @@ export function resultsOf(name: string, response: unknown, described: Described)
   }
 }
 
-const NO_SUCH_TRANSACTION = 251
+const [NO_SUCH_COMMAND, NO_SUCH_TRANSACTION] = [59, 251]
 
 /** Undefined if the write was made, and only its replication is in doubt. */
 export function failureOf(name: string, error: unknown): Failure | undefined {
@@ -70,5 +72,5 @@ export function failureOf(name: string, error: unknown): Failure | undefined {
   // The driver repeats a commit that failed for any other reason, as it may yet take effect.
   const isDefinite =
     kind === 'MongoServerError' && (name !== 'committransaction' || code === NO_SUCH_TRANSACTION)
-  return { isDefinite, isSyntaxError: false }
+  return { isDefinite, isSyntaxError: isDefinite && code === NO_SUCH_COMMAND }
 }

@@ -1,6 +1,7 @@
 // The values in commands and replies, seen as the server sees them.
 import type { OwnType } from '../../src/sql/statement.js'
 import { digest } from '../../src/sql/values.js'
+import { UNKNOWN } from './inert.js'
 import { bsonTypeOf } from './internals.js'
 
 /** An ObjectId or a UUID, as tags spell it. */
@@ -30,12 +31,6 @@ export const SCALAR: OwnType = {
 /** The same under a collation, which can take different strings for equal. */
 export const COLLATED: OwnType = { name: 'collated', spell }
 
-/** What the serializer puts in place of a value. Mongoose's documents and arrays have a `toBSON`. */
-export function serialized(value: unknown): unknown {
-  const own = value as { toBSON?: unknown } | null | undefined
-  return typeof own?.toBSON === 'function' ? (own as { toBSON(): unknown }).toBSON() : value
-}
-
 interface BsonValue {
   readonly value: number
   readonly sub_type: number
@@ -45,8 +40,7 @@ interface BsonValue {
   toBigInt(): bigint
 }
 
-export function keyOf(given: unknown): Key | undefined {
-  const value = serialized(given)
+export function keyOf(value: unknown): Key | undefined {
   if (typeof value === 'string' || typeof value === 'boolean') return value
   if (typeof value === 'number') return Number.isSafeInteger(value) ? value : undefined
   if (typeof value === 'bigint') return BigInt.asIntN(64, value)
@@ -69,17 +63,13 @@ export function keyOf(given: unknown): Key | undefined {
 
 export type Fields = readonly (readonly [name: string, value: unknown])[]
 
-/** The fields of a document, with their values as they will be sent. Undefined for anything else. */
-export function fieldsIn(given: unknown): Fields | undefined {
-  const value = serialized(given)
+/** The fields of a document. Undefined for anything else. */
+export function fieldsIn(value: unknown): Fields | undefined {
+  if (value === UNKNOWN) throw new TypeError('it is not known whether this is a document')
   if (typeof value !== 'object' || value === null) return undefined
-  // A test runner may give the app other globals than ours, so `instanceof` would not do.
-  const kind = Object.prototype.toString.call(value)
-  if (kind !== '[object Map]' && (kind !== '[object Object]' || bsonTypeOf(value))) return undefined
-  const entries =
-    kind === '[object Map]' ? [...(value as Map<string, unknown>)] : Object.entries(value)
-  for (const entry of entries) entry[1] = serialized(entry[1])
-  return entries
+  if (value instanceof Map) return [...(value as Map<string, unknown>)]
+  const isDocument = Object.getPrototypeOf(value) === Object.prototype && !bsonTypeOf(value)
+  return isDocument ? Object.entries(value) : undefined
 }
 
 /** Like `fieldsIn`, where only a document or nothing may stand. */
@@ -94,7 +84,7 @@ export const recordOf = (given: unknown): Record<string, unknown> =>
 
 /** The items of an array, or of the sequences that a bulk write is sent in. */
 export function itemsOf(given: unknown): readonly unknown[] {
-  const value = serialized(given) ?? []
+  const value = given ?? []
   const items = Array.isArray(value) ? value : (value as { documents?: unknown }).documents
   if (!Array.isArray(items)) throw new TypeError('an array was expected')
   return items

@@ -9,7 +9,7 @@ export class SqlTags {
   readonly database: string
   /** The tag of a run whose reads are not known. Every write invalidates it. */
   readonly anyTable: string
-  /** No entry has this tag. It tells other processes to read the catalog again. */
+  /** All DDL invalidates this tag, which also tells other processes to read the catalog again. */
   readonly schema: string
   /** Nothing invalidates this tag. It marks a run whose rows may come in another order next time. */
   readonly ties: string
@@ -19,6 +19,11 @@ export class SqlTags {
     this.anyTable = `${this.database}:*`
     this.schema = `${this.database}::schema`
     this.ties = `${this.database}::ties`
+  }
+
+  /** What messages call a table of this kind of database. */
+  get noun(): string {
+    return this.prefix === 'mongo' ? 'collection' : 'table'
   }
 
   /** Every write to the table invalidates this tag. */

@@ -32,6 +32,12 @@ export function sessionIdOf(request: unknown): unknown {
   return isObject(session) ? (session.sessionId ?? session.id) : undefined
 }
 
+/** express-session has the id but no session while it asks its store. */
+export function awaitedSessionOf(request: object): unknown {
+  const { sessionID } = request as { sessionID?: unknown }
+  return sessionID && !(request as WithSession).session ? sessionID : undefined
+}
+
 const MAX_DEPTH = 4
 
 function countTexts(value: unknown, depth = 0): number {

@@ -12,6 +12,8 @@ export interface Dialect {
   readonly observers: Set<Observer>
   /** True if a table may keep its writes after a rollback, unless the catalog says that none does. */
   readonly mayLackRollback?: boolean
+  /** True if it has no triggers, cascades or functions that write, so that a write stays in its table. */
+  readonly hasNoSideWrites?: boolean
 }
 
 /** Outside a transaction, in one, or in one that has failed. */

@@ -1,4 +1,4 @@
-import type { SqlTags } from '../entry/sql-tags.js'
+import { labelFor, type SqlTags } from '../entry/sql-tags.js'
 import type { Catalog } from './catalog/catalog.js'
 import type { Trigger } from './catalog/facts.js'
 import { isIgnored } from './catalog/names.js'
@@ -20,6 +20,7 @@ export interface Surroundings {
   /** The function that turns tracking on, for messages. */
   readonly setUp: string
   readonly mayLackRollback?: boolean | undefined
+  readonly hasNoSideWrites?: boolean | undefined
   /** The temporary tables of the session. */
   readonly temporary: ReadonlySet<string>
   warn(message: string): void
@@ -63,6 +64,8 @@ export class Effects {
     this.isWrite = statement.hasEffect
     const isPlanned = !execution.isWanted || !statement.returnsRows || this.#plan(statement)
     for (const table of reads) this.#read(table, isPlanned)
+    if (statement.readsAnything) this.reads.add(tags.anyTable)
+    if (statement.readsSchema) this.reads.add(tags.schema)
     const isEmpty = statement.countsWrites && execution.rowCount === 0
     for (const write of writes) for (const one of this.#cases(write)) this.#write(one, isEmpty)
     for (const name of calls) this.#call(name)
@@ -70,7 +73,7 @@ export class Effects {
     if (opaque) {
       this.#touchEverything()
       around.warn(
-        `${opaque} counts as touching every table, so it invalidates all that came from SQL.`,
+        `${opaque} counts as touching every ${tags.noun}, so it invalidates all that came from the database.`,
       )
     }
     if (statement.warning) around.warn(statement.warning)
@@ -126,11 +129,13 @@ export class Effects {
     }
   }
 
-  #schemaChange({ schema, subjects, skippable }: Statement): void {
-    if (!schema || subjects?.every((name) => this.#isTemporary(name))) return
+  #schemaChange({ schema, subjects, skippable, outdates }: Statement): void {
+    if (!(schema ?? outdates) || subjects?.every((name) => this.#isTemporary(name))) return
     this.isWrite = true
     if (skippable !== undefined && skippable === this.execution.skipped) return
-    this.writes.add(this.#tags.schema)
+    if (outdates) this.writes.add(this.#tags.anyTable)
+    for (const table of outdates ?? []) this.writes.add(this.#tags.anyRead(labelFor(table)))
+    if (schema) this.writes.add(this.#tags.schema)
     if (schema === 'changes') this.writes.add(this.#tags.database)
   }
 
@@ -163,8 +168,8 @@ export class Effects {
     if (relation.expiresEvery && this.execution.isWanted) {
       this.freshFor = Math.min(this.freshFor ?? Infinity, relation.expiresEvery)
       this.around.warn(
-        `the server deletes the expired rows of ${table} by itself, so what is read from it stays ` +
-          `fresh for at most ${relation.expiresEvery / 1000} s. Add it to \`ignore\` if responses do not show its rows.`,
+        `the server deletes the expired documents of ${table} by itself, so what is read from it stays ` +
+          `fresh for at most ${relation.expiresEvery / 1000} s. Add it to \`ignore\` if responses do not show them.`,
       )
     }
     for (const uses of [view, policy]) {
@@ -186,7 +191,9 @@ export class Effects {
     if (!catalog || !relation) {
       if (this.#isTemporary(table) || settings.ignore.includes(table)) return
       this.isWrite = true
-      return void this.writes.add(this.#tags.database)
+      if (!catalog || !this.around.hasNoSideWrites) this.writes.add(this.#tags.database)
+      else if (!isEmpty) this.#writeUnlisted(write)
+      return
     }
     if (relation.hasRule) {
       this.#touchEverything()
@@ -210,6 +217,13 @@ export class Effects {
     if (isTracked) this.#tagWrite(relation, change, rows)
     if (isTracked && write.lists) this.#lists(relation, write.lists)
     this.#cascade(relation, write, rows)
+  }
+
+  /** Another process may know the table already, and have selectors for it. */
+  #writeUnlisted({ table, lists }: Write): void {
+    const [tags, label] = [this.#tags, labelFor(table)]
+    this.writes.add(tags.anyTable).add(tags.anyWrite(label)).add(tags.anyRead(label))
+    if (lists) this.writes.add(tags.schema)
   }
 
   #tagWrite(relation: Relation, change: Change, { columns, before, after }: WrittenRows): void {
@@ -283,10 +297,10 @@ export class Effects {
     const declared = settings.functions.get(name)
     if (declared) return this.#declared(declared)
     const { reach, drifts, hasEffect } = catalog?.routine(name) ?? {}
-    if (drifts) this.drift ??= `${name}()`
+    if (drifts) this.drift ??= name.startsWith('$') ? name : `${name}()`
     this.isWrite ||= hasEffect === true || reach === 2
     if (reach === 0) return
-    if (reach === 1) this.reads.add(this.#tags.anyTable)
+    if (reach === 1 || this.around.hasNoSideWrites) this.reads.add(this.#tags.anyTable)
     else this.#touchEverything()
     if (!catalog) return
     this.around.warn(

@@ -177,6 +177,10 @@ export interface Setting {
 export interface Statement {
   /** Every table that it may read. */
   readonly reads: string[]
+  /** Its result may depend on any table, though it writes none. */
+  readsAnything?: boolean
+  /** Its result may change with any DDL, even with one that only adds something. */
+  readsSchema?: boolean
   /** How its result comes from those tables. Without this, it depends on all that is in them. */
   query: Query | undefined
   readonly writes: Write[]
@@ -209,6 +213,8 @@ export interface Statement {
   schema: 'adds' | 'changes' | undefined
   /** The tables whose definitions it changes, if it does nothing else. */
   subjects: string[] | undefined
+  /** Though it changes no row, it ends the reads of these tables, and those whose tables are not known. */
+  outdates?: readonly string[]
   /** If all its parts have `IF EXISTS` or `IF NOT EXISTS`, how many there are. */
   skippable: number | undefined
   /** Describes it, if it is not understood. */

@@ -33,6 +33,15 @@ interface LinkState {
 // A statement that the client gave up on can still commit, such as once a lock is released.
 const REPEAT_AFTER_MS = [250, 1000, 2000, 5000, 10_000, 30_000, 60_000, 300_000]
 
+/**
+ * A session that is loaded before the look-up is loaded for a hit too, and what the handler reads of
+ * it splits the entry. A dependency on it would only let each request's touch drop that entry.
+ */
+function loadsSession(owner: object | undefined, call: Call): boolean {
+  const id = owner instanceof RunScope ? owner.awaitedSession?.() : undefined
+  return id !== undefined && call.parameters().includes(id)
+}
+
 /** Tags one cache's runs with what they read from one kind of database, and invalidates what is written. */
 export class Tracker implements Observer {
   readonly registrations = new Set<Registration>()
@@ -85,7 +94,7 @@ export class Tracker implements Observer {
     const { engine, dialect } = this
     engine.reporter.warn(
       `${dialect.setUp} cannot see the queries of a pool that sends them another way, such as over ` +
-        'HTTP. Nothing that uses them is stored, and each invalidates all that came from SQL. Have the pool use its own clients.',
+        'HTTP. Nothing that uses them is stored, and each invalidates all that came from the database. Have the pool use its own clients.',
     )
     new Reader(engine, this.#currentRun(), false).refuse('untracked-read')
     this.#invalidateAll()
@@ -97,11 +106,9 @@ export class Tracker implements Observer {
     const { engine, dialect } = this
     this.blindSpots.saw(dialect)
     const owner = currentOwner()
-    const reader = new Reader(
-      engine,
-      this.#currentRun(),
-      call.isBatched && !this.#keepsContext(owner),
-    )
+    const reader = loadsSession(owner, call)
+      ? new Reader(engine, undefined, false, true)
+      : new Reader(engine, this.#currentRun(), call.isBatched && !this.#keepsContext(owner))
     const { position } = engine.invalidations
     const statements = call.statements()
     if (call.lag && reader.run) this.blindSpots.lagging(call.lag)
@@ -198,7 +205,7 @@ export class Tracker implements Observer {
     const known = this.#states.get(link)
     if (known) return known
     const { engine } = this
-    const { tags, setUp, mayLackRollback } = this.dialect
+    const { tags, setUp, mayLackRollback, hasNoSideWrites } = this.dialect
     const warn = (message: string) => engine.reporter.warn(message)
     const settings = () => this.#settingsFor(client) ?? first
     const newSource = () =>
@@ -218,11 +225,17 @@ export class Tracker implements Observer {
         tags,
         setUp,
         mayLackRollback,
+        hasNoSideWrites,
         temporary,
         warn,
       }),
+      wrote: (statement, reader) => {
+        reader.wrote()
+        this.blindSpots.wrote(statement, setUp)
+      },
       read: (statement, effects, { run }, current) => {
-        if (run instanceof RunScope) return this.blindSpots.read(run, effects, current, link.login)
+        if (run instanceof RunScope)
+          return this.blindSpots.read(run, statement, effects, current, link.login)
         this.blindSpots.readOutsideRun(
           statement,
           (table) => {

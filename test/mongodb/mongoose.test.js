@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto'
 import { expect } from 'chai'
 import express from 'express'
 import { httpCache } from 'herdless/express'
@@ -69,11 +70,30 @@ for (const [version, mongoose] of Object.entries({ 8: mongoose8, 9: mongoose9 })
           () => connection.transaction((session) => Post.deleteOne({ slug: 'c' }, { session })),
           ["Bob's", 'tagged x'],
         ],
+        [
+          () => Post.bulkWrite([{ insertOne: { document: { slug: 'd', author: ann } } }]),
+          ['tagged x'],
+        ],
+        [() => Post.updateOne({ slug: 'd' }, { notes: [{ text: 'b' }], counts: { b: 1 } }), []],
         [() => Promise.all([Post.createCollection(), Post.ensureIndexes()]), []],
       ]
       for (const [write, lost] of WRITES)
         expect(await lostTo(write, reads), `${write}`).to.deep.equal(lost)
       expect(warningsOf(cache)).to.deep.equal([])
+    })
+
+    it('keeps its precision for the arrays and UUIDs of a document', async () => {
+      const { connection, lostTo } = await start(mongoose)
+      const { UUID } = mongoose.Schema.Types
+      const Key = connection.model('Key', { _id: UUID, others: [UUID] })
+      const [a, b, c] = times(3, () => randomUUID())
+      const first = await Key.create({ _id: a, others: [b] })
+      const reads = {
+        others: () => Key.find({ _id: { $in: first.others } }),
+        c: () => Key.findById(c),
+      }
+      expect(await lostTo(() => Key.create({ _id: b }), reads)).to.deep.equal(['others'])
+      expect(await lostTo(() => Key.create({ _id: c }), reads)).to.deep.equal(['c'])
     })
 
     it("has its own copy of the driver tracked, and each request's reads kept for that request", async () => {

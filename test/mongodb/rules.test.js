@@ -272,7 +272,135 @@ describeEachDriver('tracking', (driver, version) => {
     expect(await cache.get('users')).to.equal(2)
     await cache.advance(2000)
     expect([await cache.get('users'), await cache.get('posts')]).to.deep.equal([undefined, 2])
-    expect(warningsOf(cache).join()).to.match(/expired rows of users.*at most 60 s/)
+    expect(warningsOf(cache).join()).to.match(/expired documents of users.*at most 60 s/)
+  })
+
+  it('drops the readers of a collection when it gets a TTL index, and only then', async () => {
+    const { lostTo, db } = await start()
+    const expire = ({ posts }) => posts.createIndex({ at: 1 }, { expireAfterSeconds: 5 })
+    expect(await lostTo(expire, READS)).to.deep.equal(POSTS)
+    expect(await lostTo(expire, READS)).to.deep.equal([])
+    expect(await lostTo(({ users }) => users.createIndex({ seen: 1 }), READS)).to.deep.equal([])
+    const index = { name: 'seen_1', expireAfterSeconds: 5 }
+    expect(await lostTo(() => db.command({ collMod: 'users', index }), READS)).to.include('Ann')
+  })
+
+  it('drops what was read of the catalog and of statistics when they change', async () => {
+    const { lostTo, db } = await start()
+    const reads = {
+      collections: () => db.listCollections(),
+      paged: () => db.listCollections({}, { batchSize: 1 }),
+      indexes: ({ posts }) => posts.indexes({ batchSize: 1 }),
+      databases: () => db.admin().listDatabases(),
+      stats: () => db.stats(),
+      size: () => db.command({ collStats: 'posts' }),
+      plan: ({ posts }) => posts.find({ title: 'A' }).explain(),
+    }
+    const CHANGES = [
+      () => db.createCollection('made'),
+      ({ implied }) => implied.insertOne({}),
+      ({ made }) => made.rename('renamed'),
+      ({ renamed }) => renamed.drop(),
+      ({ posts }) => posts.createIndex({ title: 1 }),
+      ({ posts }) => posts.dropIndex('title_1'),
+      ({ posts }) => posts.insertOne({ slug: 'c' }),
+      () => db.dropDatabase(),
+    ]
+    for (const change of CHANGES)
+      expect(await lostTo(change, reads), `${change}`).to.deep.equal(Object.keys(reads))
+  })
+
+  it('drops the fallback for a failed read when an index is made', async () => {
+    const { lostTo } = await start()
+    const search = ({ posts }) => rejection(posts.findOne({ $text: { $search: 'x' } }))
+    const index = ({ posts }) => posts.createIndex({ title: 'text' })
+    expect(await lostTo(index, { ...READS, search })).to.deep.equal(['search'])
+  })
+
+  it('does not store what a cursor had fetched before the run, unless it knows its tags', async () => {
+    const { refusalOf, lostTo, db } = await start()
+    async function opened(filter, options) {
+      const cursor = db.collection('posts').find(filter, options)
+      await cursor.hasNext()
+      return cursor
+    }
+    for (const filter of [{}, { slug: 'none' }]) {
+      const cursor = await opened(filter)
+      expect(await refusalOf(() => cursor.toArray())).to.equal('untracked-read')
+    }
+    const cursor = await opened({}, { batchSize: 1 })
+    const retitle = ({ posts }) => posts.updateOne({ _id: 1 }, { $set: { title: 'Z' } })
+    expect(await lostTo(retitle, { first: () => cursor.next() })).to.deep.equal(['first'])
+    await cursor.close()
+    expect(await refusalOf(({ posts }) => posts.find().stream().toArray())).to.equal(undefined)
+  })
+
+  it("runs none of the app's code, and widens for the values that come from it", async () => {
+    const { lostTo, database, db } = await start()
+    let calls = 0
+    const computed = (value) => ({ toBSON: () => (calls++, value) })
+    const withGetter = (name, value) =>
+      Object.defineProperty({}, name, { enumerable: true, get: () => (calls++, value) })
+    const insert = (make) => (posts, slug) => posts.insertOne(Object.assign(make(), { slug }))
+    const WRITES = [
+      insert(() => ({ author: computed(2) })),
+      insert(() => ({ author: computed([2]) })),
+      insert(() => withGetter('author', 2)),
+      (posts, slug) => posts.insertOne(computed({ slug, author: 2 })),
+      (posts) => posts.updateOne({ _id: 1 }, { $set: { author: computed(2), n: Math.random() } }),
+      (posts) => posts.updateOne({ _id: 1 }, { $set: computed({ author: 2, n: Math.random() }) }),
+      (posts) =>
+        posts.deleteOne(
+          new Proxy({ author: 2 }, { get: (it, key) => ((calls += key === 'author'), it[key]) }),
+        ),
+    ]
+    for (const [at, write] of WRITES.entries()) {
+      calls = 0
+      await write(database.plain.collection('other'), `s${at}`)
+      const untracked = calls
+      const lost = await lostTo(() => ((calls = 0), write(db.collection('posts'), `s${at}`)), READS)
+      expect(calls, `write ${at}`).to.equal(untracked)
+      expect(lost, `write ${at}`).to.include("Bob's count").and.not.include('Ann')
+    }
+    calls = 0
+    const reads = {
+      filter: ({ posts }) => posts.find({ author: computed(7) }),
+      match: ({ posts }) => posts.aggregate([{ $match: withGetter('author', 7) }]),
+      stage: ({ posts }) => posts.aggregate([computed({ $unionWith: 'users' }), { $limit: 99 }]),
+    }
+    expect(await lostTo(({ users }) => users.insertOne({}), reads)).to.deep.equal(['stage'])
+    expect(calls).to.equal(3)
+    const add = ({ posts }) => posts.insertOne({ slug: 'new', author: 7 })
+    expect(await lostTo(add, reads)).to.deep.equal(Object.keys(reads))
+  })
+
+  it('takes no odd read for a write, and keeps an odd write within its collection', async () => {
+    const { lostTo, db, cache } = await start()
+    const inline = { map: 'function () {}', reduce: 'function () {}', out: { inline: 1 } }
+    const ODD = [
+      [({ posts }) => posts.findOne({ $or: 'x' }), []],
+      [({ other }) => other.findOne({ $and: [1] }), []],
+      [({ posts }) => posts.countDocuments({ $nor: 'x' }), []],
+      [({ posts }) => posts.distinct('slug', { $or: 'x' }), []],
+      [({ posts }) => posts.aggregate([{ $lookup: 5 }]).toArray(), []],
+      [({ posts }) => posts.aggregate(['x']).toArray(), []],
+      [({ posts }) => posts.createIndex({ n: 1 }).then(() => posts.findOne({ $where: '(' })), []],
+      [() => db.command({ validate: 'posts' }), []],
+      [() => db.command({ mapReduce: 'posts', ...inline }), []],
+      [() => db.command({ noSuchCommand: 1 }), []],
+      [({ other }) => other.deleteOne({ $or: 'x' }), []],
+      [({ other }) => other.deleteMany({}), []],
+      [({ posts }) => posts.updateOne({ $or: 'x' }, { $set: { n: 1 } }), POSTS],
+      [({ posts }) => posts.findOneAndDelete({ $or: 'x' }), POSTS],
+      [() => db.command({ mapReduce: 'posts', ...inline, out: { merge: 'users' } }), ['Ann']],
+    ]
+    for (const [send, lost] of ODD) {
+      const tried = (collections) => send(collections).catch(() => {})
+      expect(await lostTo(tried, READS), `${send}`).to.deep.equal(lost)
+    }
+    const reads = { reduced: () => db.command({ mapReduce: 'posts', ...inline }) }
+    expect(await lostTo(({ posts }) => posts.insertOne({}), reads)).to.deep.equal(['reduced'])
+    expect(warningsOf(cache).join()).not.to.match(/SQL|table|unknown form/)
   })
 
   it('invalidates again when the server is done with a write that it does not answer', async () => {
@@ -294,12 +422,13 @@ describeEachDriver('tracking', (driver, version) => {
     await refusalOf(({ posts }) => posts.find({ $expr: { $lt: ['$at', '$$NOW'] } }))
     await db.collection('users').insertOne({}, { writeConcern: { w: 1 } })
     await refusalOf(({ posts }) => posts.find({}, { readConcern: 'majority' }))
-    expect(await lostTo(() => db.command({ validate: 'posts' }), READS)).to.deep.equal(
+    expect(await lostTo(() => db.command({ planCacheClear: 'posts' }), READS)).to.deep.equal(
       Object.keys(READS),
     )
     expect(warningsOf(cache).join('\n')).to.match(
-      /\$\$NOW.*\n.*majority.*replicaLag.*\n.*the command validate/,
+      /\$\$NOW.*\n.*majority.*replicaLag.*\n.*the command planCacheClear/,
     )
+    expect(warningsOf(cache).join()).not.to.match(/SQL|table|NOW\(/)
   })
 
   it('leaves out ignored collections, and takes tags by hand', async () => {

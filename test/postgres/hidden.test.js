@@ -80,7 +80,7 @@ describeEachPostgres('a function that SQL reaches with no call', () => {
         await cache.getOrSet(name + key, async () => (await pool.query(sql), 1), { name })
     expect(
       warningsOf(cache).map(
-        (text) => /^the SQL of (\w+) uses .* can change with time/.exec(text)[1],
+        (text) => /^a query of (\w+) uses .* can change with time/.exec(text)[1],
       ),
     ).to.eql(Object.keys(reads))
   })

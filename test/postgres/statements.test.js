@@ -337,7 +337,7 @@ describeWith('initdb')('tracked SQL', () => {
     }
     expect(warningsOf(cache)).to.have.length(1)
     expect(warningsOf(cache)[0]).to.include(
-      'the table products is written so often that the entries of unused',
+      'products is written so often that the entries of unused',
     )
   })
 })

@@ -7,7 +7,8 @@ import {
   type Write,
 } from '../../../src/sql/statement.js'
 import { StatementCache } from '../../../src/sql/statement-cache.js'
-import { fieldsOf, itemsOf, recordOf } from '../values.js'
+import { hasUnknown, requireKnown, UNKNOWN } from '../inert.js'
+import { fieldsIn, itemsOf, recordOf } from '../values.js'
 import { objectOf, restOf, type Shape, shapeOf } from './documents.js'
 import { computed, type Context } from './filter.js'
 import { collectionsIn, Pipeline, TooIntricate } from './pipeline.js'
@@ -30,10 +31,12 @@ const HARMLESS = new Set(
   `hello ismaster ping buildinfo serverstatus hostinfo getparameter connectionstatus whatsmyuri
   endsessions startsession refreshsessions killsessions killcursors killop currentop getlog profile
   saslstart saslcontinue authenticate logout usersinfo rolesinfo replsetgetstatus replsetgetconfig
-  listdatabases listcollections listindexes listcommands explain dbstats collstats datasize top`.split(
-    /\s+/,
-  ),
+  listcommands top`.split(/\s+/),
 )
+
+/** These describe the data. Any write can change what they say, as a first insert makes a collection. */
+const INSPECTIONS =
+  /^(?:list(?:databases|collections|indexes)|(?:db|coll)stats|datasize|dbhash|explain|validate)$/
 
 const SCHEMA_CHANGES =
   /^(?:drop|dropdatabase|dropindexes|collmod|renamecollection|converttocapped)$/
@@ -80,6 +83,7 @@ const alone = (statement: Partial<Statement>): Parts => ({
 })
 
 function read(collection: unknown, command: Command, stages: readonly unknown[]): Parts {
+  requireKnown(command)
   const context = newContext(command.collation)
   const { statement, parameters } = context
   statement.returnsRows = true
@@ -109,19 +113,35 @@ function stagesOf({ filter, query = filter, sort, skip, limit, singleBatch }: Co
   ]
 }
 
+const rewriting = (collection: string) =>
+  alone({ writes: [rewriteOf(collection)], mayCommit: true })
+
+/** For a command that puts its result in a collection. */
+function output(collection: unknown, database: unknown, own: string): Parts {
+  if (typeof collection !== 'string') throw new TypeError('a collection was expected')
+  // The catalog of another database is not at hand.
+  return database === own ? rewriting(collection) : alone({ schema: 'changes', mayCommit: true })
+}
+
 function aggregate(command: Command, database: string): Parts {
   const stages = itemsOf(command.pipeline)
   const { $out, $merge = $out } = recordOf(stages.at(-1))
   if ($merge === undefined) return read(command.aggregate, command, stages)
   const { into = $merge } = typeof $merge === 'string' ? {} : recordOf($merge)
   const { coll, db = database } = typeof into === 'string' ? { coll: into } : recordOf(into)
-  // The catalog of another database is not at hand.
-  if (db !== database) return alone({ schema: 'changes', mayCommit: true })
-  return alone({ writes: [rewriteOf(String(coll))], mayCommit: true })
+  return output(coll, db, database)
+}
+
+function mapReduce(collection: string, { out }: Command, database: string): Parts {
+  const options = typeof out === 'string' ? { replace: out } : recordOf(out)
+  const { replace, merge = replace, reduce = merge, db = database } = options
+  if (reduce !== undefined) return output(reduce, db, database)
+  return alone({ reads: [collection], returnsRows: true })
 }
 
 function findAndModify(collection: string, command: Command): Parts {
   const { query: q, update: u, remove, upsert, collation, fields } = command
+  requireKnown([remove, fields, command.new])
   const context = newContext()
   const operation = { q, u: remove ? undefined : u, upsert, collation }
   // What is returned has to be the old document for a delete, and the new one for an update.
@@ -156,11 +176,23 @@ function write(make: (context: Context) => Write[][]): Parts {
   return { statements, parameters: context.parameters, hidden: 'all' }
 }
 
+const mayExpire = (indexes: unknown) =>
+  hasUnknown(indexes) ||
+  [indexes].flat().some((one) => fieldsIn(one)?.some(([name]) => name === 'expireAfterSeconds'))
+
+export const fetchOf = (name: string): Statement => ({
+  ...emptyStatement(),
+  control: { kind: 'fetch', name },
+})
+
 const operationsIn = (list: unknown) => itemsOf(list).map(recordOf) as unknown as Operation[]
 
 function partsOf(name: string, command: Command, database: string): Parts {
-  const [[, subject] = []] = Object.entries(command)
+  const [subject] = Object.values(command)
+  requireKnown(subject)
   const collection = String(subject)
+  if (INSPECTIONS.test(name) && !command.repair)
+    return alone({ returnsRows: true, readsAnything: true, readsSchema: true })
   switch (name) {
     case 'find':
       return read(subject, command, [...stagesOf(command), { $project: command.projection }])
@@ -173,8 +205,10 @@ function partsOf(name: string, command: Command, database: string): Parts {
       ])
     case 'aggregate':
       return aggregate(command, database)
+    case 'mapreduce':
+      return mapReduce(collection, command, database)
     case 'getmore':
-      return alone({ control: { kind: 'fetch', name: collection } })
+      return alone(fetchOf(collection))
     case 'insert':
       return write((context) => [[insertOf(collection, itemsOf(command.documents), context)]])
     case 'update':
@@ -187,9 +221,12 @@ function partsOf(name: string, command: Command, database: string): Parts {
       return findAndModify(collection, command)
     // A collection that the catalog lacks is looked for when it is first used.
     case 'create':
-      return alone(command.viewOn ? { schema: 'changes' } : { hasEffect: true })
-    case 'createindexes':
-      return alone({ schema: 'adds', skippable: 1 })
+      return alone(command.viewOn ? { schema: 'changes' } : { hasEffect: true, outdates: [] })
+    case 'createindexes': {
+      // What was read before the collection had a TTL index would outlast its documents.
+      const outdates = mayExpire(command.indexes) ? [collection] : []
+      return alone({ schema: 'adds', skippable: 1, outdates })
+    }
     default:
       if (SCHEMA_CHANGES.test(name))
         return alone({ schema: 'changes', skippable: 1, mayCommit: true })
@@ -207,24 +244,60 @@ function clientBulk({ nsInfo, ops }: Command): Described[] {
     const others = operations
       .filter((one) => one.update === at || one.delete === at)
       .map((one) => ({ ...one, q: one.filter, u: one.updateMods }))
-    const parts = write((context) => [
-      [
-        ...(documents.length > 0 ? [insertOf(collection, documents, context)] : []),
-        ...bulkOf(collection, others, context).flat(),
-      ],
-    ])
-    return { database, ...parts }
+    try {
+      const parts = write((context) => [
+        [
+          ...(documents.length > 0 ? [insertOf(collection, documents, context)] : []),
+          ...bulkOf(collection, others, context).flat(),
+        ],
+      ])
+      return { database, ...parts }
+    } catch {
+      return { database, ...rewriting(collection) }
+    }
   })
 }
 
-export const nameOf = (command: Command) => (fieldsOf(command)[0]?.[0] ?? '').toLowerCase()
+export const nameOf = (command: Command) => (Object.keys(command)[0] ?? '').toLowerCase()
 
+function mayHaveOutput(pipeline: unknown): boolean {
+  const last: unknown = Array.isArray(pipeline) ? pipeline.at(-1) : pipeline
+  return last === UNKNOWN || !!fieldsIn(last)?.some(([name]) => /^\$(?:out|merge)$/.test(name))
+}
+
+/** Undefined if the stages may name any collection. */
+function joinedBy(pipeline: unknown): string[] | undefined {
+  try {
+    return collectionsIn(pipeline)
+  } catch {
+    return undefined
+  }
+}
+
+/** The form of a command can come from a request, so an odd one must cost no more than it has to. */
+function roughPartsOf(name: string, command: Command): Parts {
+  const [subject] = Object.values(command)
+  const own = typeof subject === 'string' ? subject : undefined
+  if (own && /^(?:insert|update|delete|findandmodify)$/.test(name)) return rewriting(own)
+  const isRead =
+    name === 'aggregate'
+      ? !mayHaveOutput(command.pipeline)
+      : /^(?:find|count|distinct)$/.test(name) || INSPECTIONS.test(name)
+  if (!isRead) return alone(opaqueStatement(`a ${name} command of an unknown form`))
+  const joined = joinedBy(command.pipeline)
+  return alone({
+    returnsRows: true,
+    ...(own && joined ? { reads: [own, ...joined] } : { readsAnything: true }),
+  })
+}
+
+/** Takes an inert copy of the command. */
 export function describe(name: string, command: Command, database: string): Described[] {
-  if (HARMLESS.has(name) || command.collection === '$cmd.listCollections') return []
+  if (HARMLESS.has(name)) return []
   try {
     if (name === 'bulkwrite') return clientBulk(command)
     return [{ database, ...partsOf(name, command, database) }]
   } catch {
-    return [{ database, ...alone(opaqueStatement(`a ${name} command of an unknown form`)) }]
+    return [{ database, ...roughPartsOf(name, command) }]
   }
 }

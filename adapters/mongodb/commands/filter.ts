@@ -1,6 +1,6 @@
 // Reads filters and aggregation expressions.
 import type { ColumnRef, Condition, Operand, Statement } from '../../../src/sql/statement.js'
-import { fieldsIn, fieldsOf, itemsOf, type Key, keyOf, serialized } from '../values.js'
+import { fieldsIn, fieldsOf, itemsOf, type Key, keyOf } from '../values.js'
 import { madeOf, NOTHING, type Shape, type Value, valueIn, wholeOf } from './documents.js'
 
 /** What gives another result with no write. The catalog lists each of them as a function. */
@@ -45,8 +45,7 @@ function referenceTo(text: string, shape: Shape, context: Context): Value {
 }
 
 /** What an aggregation expression is made of. A bare `$field` gives that field itself. */
-export function computed(given: unknown, shape: Shape, context: Context): Value {
-  const value = serialized(given)
+export function computed(value: unknown, shape: Shape, context: Context): Value {
   if (typeof value === 'string')
     return value.startsWith('$') ? referenceTo(value, shape, context) : NOTHING
   if (Array.isArray(value)) return madeOf(...value.map((one) => computed(one, shape, context)))

@@ -15,6 +15,7 @@ const MAX_JOINS = 8
 export function collectionsIn(value: unknown): string[] {
   if (Array.isArray(value)) return value.flatMap(collectionsIn)
   return (fieldsIn(value) ?? []).flatMap(([name, inner]) => {
+    if (name === '$match') return []
     if (!['$lookup', '$graphLookup', '$unionWith'].includes(name)) return collectionsIn(inner)
     const { from, coll = from } = typeof inner === 'string' ? { coll: inner } : recordOf(inner)
     const own = fieldsIn(coll) ? recordOf(coll).coll : coll

@@ -1,6 +1,7 @@
 // Describes inserts, updates and deletes.
 import { emptyStatement, type Query, type Write } from '../../../src/sql/statement.js'
 import { MAX_VALUES } from '../../../src/sql/values.js'
+import { requireKnown, UNKNOWN } from '../inert.js'
 import { fieldsIn, fieldsOf, headOf, itemsOf, keyOf, recordOf } from '../values.js'
 import { type Context, keysIn, operandFor } from './filter.js'
 import { Pipeline } from './pipeline.js'
@@ -17,6 +18,8 @@ export interface Operation {
 const GIVES_SCALAR =
   /^\$(?:add|subtract|multiply|divide|concat|size|not|and|or|eq|ne|gte?|lte?|trim|to(?:Lower|Upper|String|Int|Long|Bool|Date|ObjectId))$/
 
+const mayBeList = (value: unknown) => Array.isArray(value) || value === UNKNOWN
+
 /** What is written to each top-level field. */
 class Assignments {
   /** Undefined stands for a value that is not known. A null equals no key, and so is left out. */
@@ -27,15 +30,15 @@ class Assignments {
     const name = headOf(path)
     const key = name === path ? keyOf(value) : undefined
     if (key === undefined && !(name === path && value === null))
-      return this.compute(path, Array.isArray(value))
+      return this.compute(path, mayBeList(value))
     if (!this.#values.has(name)) this.#values.set(name, [])
     if (key !== undefined) this.#values.get(name)?.push(key)
   }
 
-  compute(path: string, mayBeList: boolean): void {
+  compute(path: string, isList: boolean): void {
     this.#values.set(headOf(path), undefined)
     // A list inside a field makes it a document, which equals no key.
-    if (mayBeList && !path.includes('.')) this.#lists.add(path)
+    if (isList && !path.includes('.')) this.#lists.add(path)
   }
 
   has(name: string): boolean {
@@ -57,7 +60,7 @@ export function insertOf(table: string, documents: readonly unknown[], context: 
   for (const document of documents) {
     const fields = fieldsOf(document)
     for (const [name, value] of fields) {
-      if (documents.length > MAX_VALUES) assignments.compute(name, Array.isArray(value))
+      if (documents.length > MAX_VALUES) assignments.compute(name, mayBeList(value))
       // In an insert, `undefined` is either null or left out.
       else assignments.set(name, value ?? null)
     }
@@ -73,9 +76,11 @@ function addOperators(update: unknown, changed: Assignments, inserted: Assignmen
       for (const one of operator === '$setOnInsert' ? [inserted] : [changed, inserted]) {
         if (operator === '$set' || operator === '$setOnInsert') one.set(path, value)
         else if (operator === '$unset' || operator === '$rename') one.set(path, null)
-        else if (operator === '$min' || operator === '$max') one.compute(path, Array.isArray(value))
+        else if (operator === '$min' || operator === '$max') one.compute(path, mayBeList(value))
         else one.compute(path, !/^\$(?:inc|mul|bit|currentDate|pop|pull|pullAll)$/.test(operator))
-        if (operator === '$rename') one.compute(String(value), true)
+        if (operator !== '$rename') continue
+        requireKnown(value)
+        one.compute(String(value), true)
       }
 }
 
@@ -116,6 +121,7 @@ export function writesOf(
   outer: Context,
   outputs: Query['outputs'] = [],
 ): [found: Write[], upserted: Write[]] {
+  requireKnown([q, upsert, collation, Array.isArray(u) && u])
   const context = { ...outer, statement: emptyStatement(), comparesStrings: !collation }
   const chosen = new Pipeline(table, context)
   chosen.add('$match', q)

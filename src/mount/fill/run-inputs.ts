@@ -74,6 +74,7 @@ export class RunInputs {
     if (rule.shared) this.scope.forgetPrivacy()
     // What ran before the look-up runs on a hit too, so its writes are not skipped.
     this.scope.hasWritten = false
+    this.scope.awaitedSession = undefined
     const early = rule.observeHeaders ? state.earlyReads : undefined
     const reads = (this.#reads = early ?? new Reads())
     // Under `auto` the earlier layers run on a hit too, so their checks of credentials do not count.
@@ -135,6 +136,7 @@ export class RunInputs {
     if (cookie !== '*' && !readsFields(ctx.rule) && !inputs.counts(cookie)) return
     if (name === 'cookie:*' && !(ctx.rule.audience ?? ctx.rule.sessionCookies)) return
     if (!reads.note('input', name)) return
+    this.scope.readsSession ||= name.startsWith('session:')
     // Working out a value reads the request too.
     reads.isStopped = true
     const { isOpaque, isCut } = inputs.valueOf(name)

@@ -13,10 +13,15 @@ const MAX_REMEMBERED = 1000
 /** A route is reported once this many of its entries, and no other, had no tracked read. */
 const UNTRACKED_ENTRIES = 3
 const STORED_WITHOUT_QUERY = 20
+/** The first request to a route loads its session within its run, so a few such reads say nothing. */
+const SESSION_READS = 10
 
 /** These choose tables or rows. A name with a dot is the app's own, as row policies use. */
 const choosesRows = (name: string) =>
   /^(?:search_path|database|role|session_authorization)$|\./.test(name)
+
+/** The stores of express-session and its kin call their tables `session` or `sessions`. */
+const holdsSessions = (table: string) => /session/i.test(table)
 
 interface Route {
   entries: number
@@ -36,8 +41,10 @@ export class BlindSpots {
    * By the tag of its writes, each table that was read whole outside any run and that no entry is known
    * to depend on, with the number of entries that had been made then.
    */
-  readonly #keptTables = new Map<string, readonly [table: string, entries: number]>()
+  readonly #keptTables = new Map<string, readonly [table: string, entries: number, noun: string]>()
   readonly #dependedOn = new Set<string>()
+  /** How often runs have read each table of sessions. */
+  readonly #sessionReads = new BoundedMap<number>(MAX_REMEMBERED)
 
   constructor(
     private readonly engine: Engine,
@@ -56,7 +63,28 @@ export class BlindSpots {
     )
   }
 
-  read(run: RunScope, { drift, reads }: Effects, settings: Settings, login: string): void {
+  /** A store of sessions moves the expiry of one on every request. */
+  wrote({ writes }: Statement, setUp: string): void {
+    for (const { table, change, columns } of writes) {
+      const isTouch = change === 'update' && columns?.some((one) => one.startsWith('expire'))
+      if (isTouch && (this.#sessionReads.get(table) ?? 0) >= SESSION_READS)
+        this.#warn(
+          `cached responses depend on ${table}, which seems to hold sessions, so each request's write ` +
+            `to its session drops them. If so, give ${setUp} ignore: ['${table}'].`,
+        )
+    }
+  }
+
+  read(
+    run: RunScope,
+    statement: Statement,
+    { drift, reads }: Effects,
+    settings: Settings,
+    login: string,
+  ): void {
+    for (const table of statement.reads)
+      if (holdsSessions(table))
+        this.#sessionReads.set(table, (this.#sessionReads.get(table) ?? 0) + 1)
     const notes = notesOf(run)
     notes.drift ??= drift
     if (reads.size <= 1) return
@@ -82,20 +110,20 @@ export class BlindSpots {
       const label = 'table' in source ? labelOf(source.table) : undefined
       const tag = label && tags.anyWrite(label)
       if (label && tag && !this.#dependedOn.has(tag) && this.#keptTables.size < MAX_REMEMBERED)
-        this.#keptTables.set(tag, [label, this.#entries])
+        this.#keptTables.set(tag, [label, this.#entries, tags.noun])
     }
   }
 
   committed(tags: readonly string[]): void {
     for (const tag of this.#keptTables.size > 0 ? tags : []) {
-      const [table, entries = Infinity] = this.#keptTables.get(tag) ?? []
+      const [table, entries = Infinity, noun] = this.#keptTables.get(tag) ?? []
       // If no entry was made since the read, none can hold what it gave.
       if (entries >= this.#entries) continue
       this.#keptTables.delete(tag)
       this.#warn(
-        `the table ${table} was read outside any cached run and has now been written, and no entry ` +
-          'depends on it. If the app keeps its rows in memory, give the rules and values that use ' +
-          `them tags: ['${tag.slice(1)}'].`,
+        `the ${noun} ${table} was read outside any cached run and has now been written, and no entry ` +
+          'depends on it. If the app keeps its data in memory, give the rules and values that use ' +
+          `that tags: ['${tag.slice(1)}'].`,
       )
     }
   }
@@ -114,15 +142,17 @@ export class BlindSpots {
     if (isTracked && Number.isInteger(Math.sqrt(route.entries - 1))) this.#noteTables(entry)
     if (scope.sql) this.#reportInputs(name, route, entry, isSplit, notesOf(scope))
     if (scope.load || isTracked || entry.tags.some(isGivenByHand)) route.untracked = -Infinity
-    else if (++route.untracked === UNTRACKED_ENTRIES) this.#reportUntracked(name)
+    // An entry that is made from a session is split by it, and so needs no tag.
+    else if (!scope.readsSession && ++route.untracked === UNTRACKED_ENTRIES)
+      this.#reportUntracked(name)
   }
 
   #reportUntracked(route: string): void {
     const dialects = [...this.dialects()]
     const setUps = dialects.map(({ setUp }) => setUp).join(' or ')
     this.#warn(
-      `the entries of ${route} have no read that ${setUps} tracks, so no SQL invalidates them. If ` +
-        'their data comes through another driver, from an ignored table or from memory, give the ' +
+      `the entries of ${route} have no read that ${setUps} tracks, so no write to the database invalidates them. If ` +
+        'their data comes through another driver, from an ignored ${dialects[0]?.tags.noun} or from memory, give the ' +
         `rule tags, such as ['${dialects[0]?.tags.prefix}:products'].`,
     )
   }
@@ -146,12 +176,12 @@ export class BlindSpots {
   ): void {
     if (drift)
       this.#warn(
-        `the SQL of ${name} uses ${drift}, so its result can change with time and no write. Its ` +
+        `a query of ${name} uses ${drift}, so its result can change with time and no write. Its ` +
           'entries last for their whole ttl, so keep that as short as such a change may go unseen.',
       )
     if (isSplit) return
     const advice =
-      "If that depends on who asks, callers can get each other's rows. Give the rule a vary or a " +
+      "If that depends on who asks, callers can get each other's data. Give the rule a vary or a " +
       'user, or the function a scope, that tells them apart.'
     const parts = (settings ? entry.names : []).flatMap((one) => one.slice(1).split(/[/:"]/))
     for (const [setting, value] of settings ?? [])
@@ -161,7 +191,7 @@ export class BlindSpots {
     const earlier = (route.logins ??= logins)
     if (!logins.some((login) => earlier.includes(login)))
       this.#warn(
-        `the SQL of ${name} runs with more than one role, database or search_path. ${advice}`,
+        `the queries of ${name} run as more than one user, or in more than one database or schema. ${advice}`,
       )
   }
 

@@ -43,10 +43,10 @@ export class HotTables {
     if (hits < 0 || hits / runs > MAX_HITS / SAMPLE) return
     this.engine.reporter.warn(
       table === '*'
-        ? `the entries of ${route} are hardly ever used, because it runs SQL that is not ` +
-            'understood, and so every write invalidates them. Declare its `functions`.'
-        : `the table ${table} is written so often that the entries of ${route} are hardly ever ` +
-            'used. Read fewer of its columns, or by an indexed one, or add it to `ignore` if a `ttl` of old data is fine.',
+        ? `the entries of ${route} are hardly ever used, because it is not known what ` +
+            'its queries read, and so every write invalidates them. If they call `functions`, declare those.'
+        : `${table} is written so often that the entries of ${route} are hardly ever ` +
+            'used. Select less of it, or filter it by an index, or add it to `ignore` if a `ttl` of old data is fine.',
     )
   }
 

@@ -41,11 +41,13 @@ export class Reader {
     readonly run: Dependent | undefined,
     /** True if the call may have been sent for other runs, and there is no telling which. */
     readonly isForAll: boolean,
+    /** True if no run is to depend on what it reads. */
+    private readonly isExempt = false,
   ) {}
 
   /** False if no run is under way that could need to know what was read. */
   get exists(): boolean {
-    return this.run !== undefined || everyRun() !== undefined
+    return !this.isExempt && (this.run !== undefined || everyRun() !== undefined)
   }
 
   get isCoarse(): boolean {

@@ -22,6 +22,8 @@ export interface SessionHost {
   surroundings(temporary: ReadonlySet<string>): Surroundings
   /** Is told of each statement that gave rows and changed none. */
   read(statement: Statement, effects: Effects, reader: Reader, settings: Settings): void
+  /** Is told of each statement that changed the database. */
+  wrote(statement: Statement, reader: Reader): void
   /** The tags of the transactions that are prepared for two-phase commit. Any session may end them. */
   readonly prepared: Map<string, readonly string[]>
   schemaChangedSince(position: number): boolean
@@ -205,7 +207,7 @@ export class Session {
     const source = { tags, since: transaction?.position ?? query.position, isUntracked, freshFor }
     if (cursor !== undefined) remember(this.#cursors, cursor, source)
     if (!inner && given.returnsRows && tags.size > 0) this.#read(reader, source, given.hasList)
-    if (effects.isWrite) reader.wrote()
+    if (effects.isWrite) this.host.wrote(given, reader)
     else if (given.returnsRows || inner)
       this.host.read(inner ?? given, effects, reader, this.#settings)
   }
@@ -275,6 +277,14 @@ export class Session {
     // A handler may answer with what the error says, and that can depend on the rows too.
     const earlier = committed.tags
     for (const statement of statements) this.#execute(statement, query, undefined, committed)
+    // Something new can make a read succeed, as an index does for a search.
+    if (query.reader.reads.some(({ tags }) => tags.length > 0))
+      query.reader.read({
+        tags: [this.host.tags.schema],
+        since: undefined,
+        refusal: undefined,
+        hasList: false,
+      })
     const mayEnd = !failure.isSyntaxError && statements.some((one) => one.mayCommitOpen)
     if (mayEnd) this.#doubt(committed)
     committed.isInDoubt = !isSure && committed.tags !== earlier
