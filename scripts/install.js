@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
-import { existsSync, readdirSync, statSync } from 'node:fs'
+import { existsSync, mkdtempSync, readdirSync, rmSync, statSync, symlinkSync } from 'node:fs'
+import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 
@@ -29,7 +30,7 @@ export function hasCommand(command) {
     const folder = `:${POSTGRES}/${version}/bin`
     if (!process.env.PATH.includes(folder)) process.env.PATH += folder
   }
-  // PgBouncer is here, which is not on an ordinary user's path.
+  // PgBouncer, Varnish and nginx are here, which is not on an ordinary user's path.
   if (!process.env.PATH.split(':').includes('/usr/sbin')) process.env.PATH += ':/usr/sbin'
   return spawnSync('/bin/sh', ['-c', 'command -v "$0"', command]).status === 0
 }
@@ -61,6 +62,20 @@ function ask(question) {
   }).finally(() => terminal.close())
 }
 
+const SERVICE_TOOLS = ['invoke-rc.d', 'update-rc.d', 'deb-systemd-invoke', 'deb-systemd-helper']
+
+/**
+ * Debian starts a server as it installs it, and again at each boot, whereas the tests start their own.
+ * This gives an option for apt-get under which a package's scripts find tools that do nothing. Unlike a
+ * `policy-rc.d`, it leaves nothing changed if the installation is interrupted.
+ */
+export function withoutServices() {
+  const folder = mkdtempSync(join(tmpdir(), 'herdless-apt-'))
+  process.once('exit', () => rmSync(folder, { recursive: true, force: true }))
+  for (const tool of SERVICE_TOOLS) symlinkSync('/bin/true', join(folder, tool))
+  return `-o 'DPkg::Path=${folder}:/usr/sbin:/usr/bin:/sbin:/bin'`
+}
+
 /**
  * Takes Debian's package names by command, and installs those whose command is missing, as far as
  * that is allowed. It says what is still missing and why, and gives those commands.
@@ -81,7 +96,7 @@ export async function installCommands(packages) {
   if (!reason) {
     const apt = `${isRoot ? '' : 'sudo '}env DEBIAN_FRONTEND=noninteractive apt-get -qq`
     console.log(`Installing ${names()} with apt-get`)
-    const install = `${apt} update && ${apt} install -y --no-install-recommends ${names()}`
+    const install = `${apt} update && ${apt} ${withoutServices()} install -y --no-install-recommends ${names()}`
     attempt(install)
     reason = 'apt-get did not provide them'
   }

@@ -22,7 +22,7 @@ jobs:
         include:
           - node: 20
             parts: package lint
-    # The tests install Debian's Redis, PostgreSQL, memcached, Prometheus and Chromium.
+    # The tests install Debian's Redis, PostgreSQL, memcached, Varnish, nginx, Prometheus and Chromium.
     container: node:${{ matrix.node }}-bookworm
     steps:
       - uses: actions/checkout@v4

@@ -11,6 +11,8 @@ export const PROGRAMS = {
   // These two packages have the programs alone, and start no service.
   'mariadb-install-db': 'mariadb-server-core',
   my_print_defaults: 'mariadb-client-core',
+  varnishd: 'varnish',
+  nginx: 'nginx-light',
   promtool: 'prometheus',
   chromium: 'chromium',
   openssl: 'openssl',
@@ -36,6 +38,8 @@ export const SERVERS = [
   'initdb',
   'pgbouncer',
   'mariadb-install-db',
+  'varnishd',
+  'nginx',
   'promtool',
   'chromium',
 ]
