@@ -104,6 +104,21 @@ describe('the purges of a CDN', () => {
     })
   }
 
+  it('degrade the health once a call has hung for 10 s', async () => {
+    const { cdn, cache, callsAfter } = start()
+    cdn.answer = gate
+    await cache.invalidate({ tags: ['a'] })
+    await callsAfter(0)
+    const statuses = []
+    for (const ms of [9999, 1, 250, 9999])
+      statuses.push((await callsAfter(ms), cache.health().status))
+    expect(statuses).to.deep.equal(['ok', 'degraded', 'degraded', 'degraded'])
+    cdn.answer = () => {}
+    await callsAfter(1)
+    await callsAfter(500)
+    expect(cache.health().status).to.equal('ok')
+  })
+
   it('hold up no invalidation, and become one purge of everything when too many wait', async () => {
     const { cdn, cache, callsAfter } = start({ batch: 2, perSecond: 1 })
     cdn.answer = gate

@@ -20,8 +20,8 @@ const GERMAN = { 'Accept-Language': 'de', Host: 'shop.test' }
 const VALUE = { name: 'Wasserkocher ☃', sizes: [1, 1.7], stock: null }
 
 const fixtures = new URL('fixtures/', import.meta.url)
-// That folder has a test file of its own.
-const formats = readdirSync(fixtures).filter((folder) => folder !== 'audience')
+// The other folders have test files of their own.
+const formats = readdirSync(fixtures).filter((folder) => /^\d/.test(folder))
 
 function start(store) {
   const options = () => ({ store, consistency: 'eventual', breaker: patient })

@@ -33,7 +33,8 @@ async function startBusy(collectors, name = 'shop') {
     '/p/:id': (context) => (app.clock.advance(100), step(context)),
     'PUT /p/:id': () => 'done',
   }
-  const cache = { name, store: memoryStore({ maxEntries: 2 }), metrics: { collectors } }
+  const cdn = { purge() {}, perSecond: 1000 }
+  const cache = { name, cdn, store: memoryStore({ maxEntries: 2 }), metrics: { collectors } }
   const app = await startApp(
     frameworks[1],
     memory,
@@ -62,6 +63,7 @@ async function startBusy(collectors, name = 'shop') {
       await app.cache.getOrSet('trial', () => (app.clock.advance(5), value), { mode: 'shadow' })
     await app.advance(2000)
     await app.cache.clear()
+    await until(() => (app.clock.advance(100), app.cache.health().cdn.queued === 0))
   }
   return Object.assign(app, { exercise })
 }
@@ -108,6 +110,7 @@ describe('herdless/prometheus', () => {
       expect(text).to.include(
         `herdless_requests_total{cache="${name}",route="/p/:id",result="hit",reason="none",tier="memory"} 2`,
       )
+      expect(text).to.include(`herdless_purges_total{cache="${name}",outcome="succeeded"}`)
       expect(text).to.include(
         `herdless_errors_total{cache="${name}",operation="handler",tier="none",type="500"} 1`,
       )
