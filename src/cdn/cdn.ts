@@ -15,6 +15,8 @@ const IN_TRANSIT_MS = 2000
 const POLL_MS = 500
 /** Another process takes over the keys of one that has not renewed its claim for this long. */
 const CLAIM_MS = 2000
+/** This ticket comes before all others, so it is always done. */
+const NOTHING_TO_PURGE = 0
 
 /** The purge that follows one invalidation. */
 export interface Purge {
@@ -71,8 +73,8 @@ export class Cdn {
     let ticket = Infinity
     const queued = Promise.resolve(confirmed).then((isConfirmed) => {
       const keys = keysToPurge(invalidation, queue.limit)
-      ticket = this.#add(keys)
-      if (!isConfirmed || !this.#backlog) this.#repeatHere(keys)
+      ticket = keys.length > 0 ? this.#add(keys) : NOTHING_TO_PURGE
+      if (keys.length > 0 && !(isConfirmed && this.#backlog)) this.#repeatHere(keys)
       this.#unconfirmed.delete(queued)
     })
     this.#unconfirmed.add(queued)
@@ -91,6 +93,7 @@ export class Cdn {
   repeat(invalidation: Invalidation): void {
     const { limit } = this.#queue
     const keys = keysToPurge(invalidation, limit)
+    if (keys.length === 0) return
     const backlog = this.#backlog
     if (!backlog) return this.#repeatHere(keys)
     const added = this.#ask(() => backlog.add(keys, this.#repeatAfter, limit, EVERY_RESPONSE))

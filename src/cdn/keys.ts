@@ -46,8 +46,17 @@ export function keysFor(tags: readonly string[], limit: number): string[] {
   return [EVERY_RESPONSE, ...Array.from(names.keys(), keyOf).sort()]
 }
 
+const CREDENTIAL_TAG = /^tcredential:[\w-]{43}$/
+
+/**
+ * Under `audience: 'auto'`, every write invalidates a tag for its caller's credentials. Only that
+ * caller's own responses have it, so it is not worth a call, and no response with it goes to a CDN.
+ */
+export const isNeverPurged = (tag: string) => CREDENTIAL_TAG.test(tag)
+
 /** The keys that cover an invalidation. Past `limit`, or for a pattern, that is every response. */
 export function keysToPurge({ tags, patterns, all }: Invalidation, limit: number): string[] {
   if (all || patterns.length > 0 || tags.length > limit) return [EVERY_RESPONSE]
-  return Array.from(new Set(tags.flatMap((tag) => [tag, ...stemsOf(tag)])), keyOf)
+  const names = tags.flatMap((tag) => (isNeverPurged(tag) ? [] : [tag, ...stemsOf(tag)]))
+  return Array.from(new Set(names), keyOf)
 }

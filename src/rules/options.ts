@@ -123,7 +123,7 @@ export interface RuleOptions<Request, Response> {
   /**
    * Request headers that neither split an entry when they are read, nor count as credentials for
    * their name alone. `*` matches any characters. Default: none beyond the built-in list of
-   * infrastructure headers.
+   * infrastructure headers. Under `cdnTtl`, it also keeps forwarding headers out of `Vary`.
    *
    * Warning: never match a header that affects the response.
    */

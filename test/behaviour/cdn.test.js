@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream'
 import { expect } from 'chai'
 import { behaviour, counting } from '../support/app.js'
-import { gate, times } from '../support/wait.js'
+import { gate, times, until } from '../support/wait.js'
 
 const controlOf = ({ headers }) => headers['cache-control']
 const keysOf = ({ headers }) => headers['surrogate-key']?.split(' ')
@@ -22,7 +22,7 @@ behaviour('a response under cdnTtl', (start, framework) => {
       expect(result).to.deep.equal({ confirmed: true, purged: true })
       return keysOf(response).some((key) => purged.includes(key))
     }
-    return Object.assign(app, { removes })
+    return Object.assign(app, { removes, purged })
   }
   const thrice = async (app, headers) => {
     const responses = []
@@ -42,6 +42,49 @@ behaviour('a response under cdnTtl', (start, framework) => {
     }
     expect(app.runs).to.equal(1)
   })
+
+  it('varies by every header that is in its key, whether or not the request has it', async () => {
+    const routes = {
+      '/tenant': { key: '{header.X-Tenant}:{cookie.theme}', host: false },
+      '/any-host': { host: false },
+      '/own-proxy': { ignoreHeaders: ['X-Forwarded-*'] },
+    }
+    const app = await behindCdn({ shared: true, routes })
+    const FORWARDING = ['x-forwarded-host', 'x-forwarded-proto', 'forwarded']
+    for (const [path, headers, names] of [
+      ['/a', {}, FORWARDING],
+      ['/a', { 'X-Forwarded-Host': 'other.test' }, FORWARDING],
+      ['/tenant', {}, ['x-tenant', 'cookie']],
+      ['/any-host', {}, []],
+      ['/own-proxy', {}, ['forwarded']],
+    ]) {
+      for (const condition of [{}, {}, {}, { 'If-None-Match': '*' }]) {
+        const { vary = '' } = (await app.get(path, { ...headers, ...condition })).headers
+        const own = vary.split(', ').filter((name) => !/^(?:Accept-Encoding|Origin|)$/.test(name))
+        expect(own, path).to.have.members(names)
+      }
+    }
+  })
+
+  it('is kept from the CDN if it has a tag that is never purged', async () => {
+    const app = await behindCdn({ tags: [`credential:${'a'.repeat(43)}`] })
+    for (const response of await thrice(app)) expect(controlOf(response)).to.match(/^private/)
+  })
+
+  if (framework.name !== 'the front mount') {
+    it("is not purged for the credentials of a write under audience: 'auto'", async () => {
+      const rule = { audience: 'auto', routes: { '/off': false } }
+      const app = await behindCdn(rule, { 'POST /off': () => 'done' })
+      // A cache that is the first on its Redis begins with a purge of everything.
+      const drained = () =>
+        until(() => (app.clock.advance(20), app.cache.health().cdn.queued === 0))
+      await drained()
+      app.purged.length = 0
+      await app.post('/off', { Authorization: 'Bearer a-token-of-ann' })
+      await drained()
+      expect(app.purged).to.deep.equal([])
+    })
+  }
 
   it("keeps clientTtl, and the handler's own directives", async () => {
     const app = await start({ ttl: '1h', cdnTtl: '5m', clientTtl: '10s' }, ({ req, header }) => {

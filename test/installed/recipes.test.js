@@ -260,7 +260,12 @@ describe('the recipe for', function () {
   describe('a CDN', () => {
     async function start(cdn) {
       let runs = 0
-      const routes = (req, res) => res.send(`run ${++runs} for ${req.headers.cookie}`)
+      const routes = ({ path, headers }, res) =>
+        res.send(
+          path === '/host'
+            ? (headers['x-forwarded-host'] ?? 'own')
+            : `run ${++runs} for ${headers.cookie}`,
+        )
       const { app, cache } = (await load('cdn')).createApp({ cdn, routes })
       later(() => cache.close())
       const seen = []
@@ -290,6 +295,18 @@ describe('the recipe for', function () {
           expect([new Set(answers).size, gets()]).to.deep.equal([2, 2])
         },
       )
+    }
+
+    for (const [name, program, startProxy, forwarded] of [
+      ['stock Varnish', 'varnishd', PROXIES.varnishd, 'other.test'],
+      ['Varnish', 'varnishd', (origin) => startVarnish([origin]), 'own'],
+      ['nginx', 'nginx', startNginx, 'own'],
+    ]) {
+      itWith(program)(`has ${name} give nobody another visitor's forwarded host`, async () => {
+        const proxy = await startProxy((await start({ purge() {} })).origin)
+        const other = ['/host', { 'X-Forwarded-Host': 'other.test' }]
+        expect(await texts(proxy, other, '/host', other)).to.eql([forwarded, 'own', forwarded])
+      })
     }
 
     itWith('varnishd')('purges Varnish, on its private address alone', async () => {

@@ -42,6 +42,9 @@ export function joinKey(parts: KeyParts): string {
 export const plainOrigin = (encrypted: boolean, host: string | undefined) =>
   (encrypted ? 's' : 'p') + part(host)
 
+/** The headers besides `Host` that `originOf` reads. */
+export const FORWARDING_HEADERS = ['x-forwarded-host', 'x-forwarded-proto', 'forwarded']
+
 /** The key's host and scheme, including any values that proxies forwarded. */
 export function originOf(incoming: IncomingMessage): string {
   const { socket } = incoming

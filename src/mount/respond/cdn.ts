@@ -1,6 +1,6 @@
 // What a response under `cdnTtl` tells a shared cache in front of the app.
 import { hash } from 'node:crypto'
-import { KEY_LENGTH, keysFor, MAX_KEYS } from '../../cdn/keys.js'
+import { isNeverPurged, KEY_LENGTH, keysFor, MAX_KEYS } from '../../cdn/keys.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { keyedEtag } from '../../http/encoding.js'
 import { members } from '../../http/fields.js'
@@ -9,12 +9,16 @@ import { lengthOf } from '../../http/stored-fields.js'
 import { keepFromCdn, LATER_BYTES, listTags, roomIn } from '../../http/tag-fields.js'
 import { addVary } from '../../http/vary.js'
 import { credentialsShown } from '../../observe/identity.js'
+import type { Rule } from '../../rules/rule.js'
+import { Template } from '../../rules/template.js'
 import type { RequestContext } from '../match/context.js'
+import { FORWARDING_HEADERS } from '../match/key.js'
 import type { Mount } from '../mount.js'
 import type { ResponseEntry, ResponseMeta } from '../stored/response-entry.js'
 
 /** A response's keys, and its validators for those keys. */
 export interface Keyed extends Pick<ResponseMeta, 'etag' | 'lastModified' | 'manner'> {
+  /** It is empty if a purge could miss the response, which a CDN then must not keep. */
   readonly keys?: readonly string[]
 }
 
@@ -29,7 +33,8 @@ export function keyed(
 ): Keyed {
   if (rule.cdnTtl === 0 || !mount.engine.cdn) return meta
   const room = mount.limits.headBytes - lengthOf(meta.fields) - 2 * LATER_BYTES
-  const keys = keysFor(tags, Math.max(2, Math.min(MAX_KEYS, Math.floor(room / BYTES_FOR_A_KEY))))
+  const limit = Math.max(2, Math.min(MAX_KEYS, Math.floor(room / BYTES_FOR_A_KEY)))
+  const keys = tags.some(isNeverPurged) ? [] : keysFor(tags, limit)
   const { etag, lastModified, manner } = meta
   const mark = hash('sha256', keys.join(), 'hex').slice(0, 8)
   return { keys, etag: etag && keyedEtag(etag, mark), lastModified, manner }
@@ -83,7 +88,7 @@ export function offerToCdn(
   const directives =
     own === undefined ? [`max-age=${Math.floor(rule.clientTtl / 1000)}`] : members(own)
   const has = (pattern: RegExp) => directives.some((one) => pattern.test(one))
-  if (seconds === 0 || head.get('set-cookie') !== undefined) return false
+  if (seconds === 0 || keys?.length === 0 || head.get('set-cookie') !== undefined) return false
   if (has(/^(?:private|no-store|no-cache)\b/i)) return false
   if (keys && roomIn(head, mount.limits.headBytes) < keys.length * BYTES_FOR_A_KEY) {
     mount.warnOfHeader(
@@ -98,7 +103,28 @@ export function offerToCdn(
     head.set('Cache-Control', [...directives, `s-maxage=${seconds}`].join(', '))
   // Varnish takes `Age` off the lifetime and nginx does not. The entry is as good as new for both.
   if (own === undefined && head.get('age') !== undefined) head.remove('age')
-  // `s-maxage` would otherwise let the CDN give this copy to callers with credentials (RFC 9111 3.5).
-  if (!rule.shared) addVary(head, rule.credentials)
+  addVary(head, headersInKey(rule))
   return true
+}
+
+const headersByRule = new WeakMap<Rule, readonly string[]>()
+
+/**
+ * The request headers that choose an entry and yet are not in its own `Vary`. Each is named even if this
+ * request lacks it, or the copy for plain HTTP, such as a redirect, would be given out for HTTPS too.
+ */
+function headersInKey(rule: Rule): readonly string[] {
+  const known = headersByRule.get(rule)
+  if (known) return known
+  const { key, shared, credentials, host, ignoreHeaders } = rule
+  const names = new Set([
+    // `s-maxage` would otherwise let the CDN give this copy to callers with credentials (RFC 9111 3.5).
+    ...(shared ? [] : credentials),
+    // Some CDNs store nothing with these in `Vary`. Where the CDN sets them itself, they can be left out.
+    ...(host ? FORWARDING_HEADERS.filter((name) => !ignoreHeaders?.(name)) : []),
+    ...(key instanceof Template ? key.names('header') : []),
+    ...(key instanceof Template && key.names('cookie').length > 0 ? ['cookie'] : []),
+  ])
+  headersByRule.set(rule, [...names])
+  return [...names]
 }
