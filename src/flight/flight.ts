@@ -90,6 +90,8 @@ export class Flight<Result> {
   readonly #attempts: Attempt<Result>[] = []
   #failures = 0
   #ended = false
+  /** Its run streams slowly, and it goes on only for the callers that have a stale copy. */
+  #isForFallbacks = false
   #elsewhere: 'no' | 'awaited' | 'overdue' = 'no'
   #cancelTimer: () => void
 
@@ -200,11 +202,19 @@ export class Flight<Result> {
     this.#end({ kind: 'released', traits }, () => ({ kind: 'released', traits }))
   }
 
-  /** Sends the waiters on to runs of their own. A refresh goes on, since others count on its end. */
-  stopWaiting(): void {
-    if (!this.options.background) return this.release(NO_TRAITS)
-    for (const waiter of this.#waiters) waiter.wake({ kind: 'released', traits: NO_TRAITS })
-    this.#waiters.clear()
+  /**
+   * Sends the waiters on to runs of their own, except those with a stale copy, which could no longer
+   * stand in once their own head had left. If the leader has such a copy, so will later callers here
+   * and elsewhere, and the flight goes on for them. So does a refresh, since others count on its end.
+   */
+  stopWaiting(leaderHasFallback: boolean): void {
+    const leaving = this.#latestFirst().filter((waiter) => !waiter.hasFallback())
+    this.#isForFallbacks = leaderHasFallback || leaving.length < this.#waiters.size
+    if (!this.#isForFallbacks && !this.options.background) return this.release(NO_TRAITS)
+    for (const waiter of leaving) {
+      this.#waiters.delete(waiter)
+      waiter.wake({ kind: 'released', traits: NO_TRAITS })
+    }
   }
 
   /** Turns the waiters away, unless the flight has another run. */
@@ -283,7 +293,11 @@ export class Flight<Result> {
       this.#elsewhere = 'overdue'
       return this.restartTimer()
     }
-    if (attempts.some((attempt) => attempt.streaming)) return this.release(NO_TRAITS)
+    if (attempts.some((attempt) => attempt.streaming)) {
+      // Waiters in other processes serve their stale copy only if they are told of a failure.
+      const released = { kind: 'released', traits: NO_TRAITS } as const
+      return this.#end(this.#isForFallbacks ? { kind: 'failed' } : released, () => released)
+    }
     this.#attempts.length = 0
     this.#promote('failed')
   }

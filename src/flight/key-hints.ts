@@ -15,8 +15,10 @@ interface Hint {
   slow: boolean
   /** Its last run failed. */
   failing: boolean
-  /** Its last run streamed for longer than callers should wait. */
-  streams: boolean
+  /** That failure came after the head, when no stale copy could stand in for it. */
+  breaksOff: boolean
+  /** Until when its runs count as streaming for longer than callers should wait. */
+  streamsUntil: number
 }
 
 /**
@@ -39,15 +41,23 @@ export class KeyHints {
     hint.failing = false
   }
 
-  /** Callers run alone until a run is quick again, however long the entry lasts in between. */
-  markStreaming(key: string): void {
-    this.#ensure(key).streams = true
+  /**
+   * The mark lasts until a run is quick again, however long the entry lasts in between. A body of
+   * known length has only stalled, which says little about the next one.
+   */
+  markStreaming(key: string, hasLength = false): void {
+    this.#ensure(key).streamsUntil = hasLength ? this.clock.monotonic() + UNSHAREABLE_MS : Infinity
+  }
+
+  isStreaming(key: string): boolean {
+    const hint = this.#get(key)
+    return hint !== undefined && hint.streamsUntil > this.clock.monotonic()
   }
 
   /** The caller's traits are worked out only if the key has a hint. */
   isUnshareable(key: string, caller: { readonly traits: Traits }): boolean {
     const hint = this.#get(key)
-    if (!hint || hint.streams) return hint !== undefined
+    if (!hint) return false
     const until = hint.unshareable
     const [own, now] = [caller.traits, this.clock.monotonic()]
     return until.some((time, traits) => sharesTraits(own, traits as Traits) && time > now)
@@ -65,6 +75,16 @@ export class KeyHints {
   markFailing(key: string, retryAfter: number): void {
     this.backOff(key, retryAfter)
     this.#ensure(key).failing = true
+  }
+
+  /** The source broke off or stalled in the middle of its body. */
+  markBroken(key: string): void {
+    this.markFailing(key, 0)
+    this.#ensure(key).breaksOff = true
+  }
+
+  breaksOff(key: string): boolean {
+    return this.#get(key)?.breaksOff ?? false
   }
 
   isFailing(key: string): boolean {
@@ -99,7 +119,8 @@ export class KeyHints {
       retryAt: -Infinity,
       slow: false,
       failing: false,
-      streams: false,
+      breaksOff: false,
+      streamsUntil: -Infinity,
     }
     this.#hints.set(shorten(key), hint)
     return hint

@@ -10,7 +10,7 @@ import { CLIENT_LEFT, type Forward, HIT } from '../http/cache-status.js'
 import { NO_CREDENTIALS } from '../http/credentials.js'
 import { joinNames } from '../http/vary.js'
 import { limitsOf } from '../read-through/admission.js'
-import { isDueForRefresh, type Usability } from '../read-through/freshness.js'
+import { canServeOnError, isDueForRefresh, type Usability } from '../read-through/freshness.js'
 import {
   type Answer,
   type Client,
@@ -103,8 +103,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
         this.#needsRefresh(entry, found.key, now) &&
         mayRenew &&
         !directives?.onlyIfCached &&
-        // A request tries a failing source itself, so that it gets the new response if there is one.
-        (use === 'stale-if-error' || !mayReplay(ctx)) &&
+        !this.#refreshesByCopy(use, found.key) &&
         this.#canFill(entry)
       return renews ? { kind: 'renew', key: found.key } : { kind: 'serve', use, now }
     }
@@ -116,7 +115,8 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     // Credentials make a response private unless an earlier one showed otherwise, so a request
     // that has them would only wait for another user's run in vain.
     const isPrivate = !entry && ctx.credentials !== NO_CREDENTIALS
-    if (isPrivate || mount.hints.isUnshareable(key, this)) return { kind: 'run-alone', key }
+    if (isPrivate || mount.hints.isUnshareable(key, this) || this.#expectsSlowStream(key, entry))
+      return { kind: 'run-alone', key }
     return { kind: this.#canFill(entry) ? 'join-or-lead' : 'join-only', key }
   }
 
@@ -219,7 +219,7 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     const { found, waitedElsewhere } = this.#trip
     const entry = found.entry as ResponseEntry
     if (this.#isTooMuch(entry)) return this.turnAway('capture-limit')
-    if (this.#needsRefresh(entry, found.key, now) && use !== 'stale-if-error' && mayReplay(ctx))
+    if (this.#needsRefresh(entry, found.key, now) && this.#refreshesByCopy(use, found.key))
       Refresh.start(ctx, found)
     if (use !== 'fresh') return serve(ctx, entry, { result: 'stale', reason: use }, now)
     if (!found.isBorrowed && isSampled(ctx.rule.verify)) verifyHit(ctx, found, entry)
@@ -261,6 +261,22 @@ export class Lookup implements Source<LookupResult, FlightResult>, Client {
     if (this.#trip.found.isBorrowed) return false
     const isDue = isDueForRefresh(entry, rule.refreshAhead, now, entry.meta.initialAge)
     return isDue && needsRefresh(mount, key)
+  }
+
+  /**
+   * A request tries a failing source itself, so that it gets the new response if there is one. But if
+   * the source fails in the middle of its body, the stale copy could not stand in for that try.
+   */
+  #refreshesByCopy(use: Usability, key: string): boolean {
+    const { ctx } = this
+    return (use !== 'stale-if-error' || ctx.mount.hints.breaksOff(key)) && mayReplay(ctx)
+  }
+
+  /** A request with a stale copy waits even for a slow stream, which may turn out to have stalled. */
+  #expectsSlowStream(key: string, entry: ResponseEntry | undefined): boolean {
+    const { hints, slowStreams, engine } = this.ctx.mount
+    const isSlow = hints.isStreaming(key) || slowStreams.has(this.ctx)
+    return isSlow && !(entry && canServeOnError(engine, entry))
   }
 
   #canFill(entry: ResponseEntry | undefined): boolean {

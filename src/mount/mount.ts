@@ -22,6 +22,7 @@ import { Compressor } from './stored/compressor.js'
 import { Downloads } from './stored/downloads.js'
 import { Owners } from './stored/owner.js'
 import { Sharing } from './stored/sharing.js'
+import { SlowStreams } from './stored/slow-streams.js'
 import { VariantUse } from './stored/variant-use.js'
 
 const DEFAULT_LIMITS: Required<Limits> = {
@@ -65,6 +66,7 @@ export class Mount {
   readonly ruleSet: RuleSet
   readonly limits: Required<Limits>
   readonly hints: KeyHints
+  readonly slowStreams = new SlowStreams()
   readonly owners: Owners
   readonly departures: Departures
   readonly variantUse = new VariantUse()

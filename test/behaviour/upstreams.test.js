@@ -2,7 +2,7 @@ import { PassThrough } from 'node:stream'
 import { expect } from 'chai'
 import { behaviour } from '../support/app.js'
 import { texts } from '../support/client.js'
-import { gate, times, until } from '../support/wait.js'
+import { gate, rejection, times, until } from '../support/wait.js'
 import { warm } from '../support/warm.js'
 
 behaviour('a source that fails while there is a stale copy', (start) => {
@@ -87,6 +87,103 @@ behaviour('a source that fails while there is a stale copy', (start) => {
   })
 })
 
+async function shellOf(request) {
+  const { chunks } = await request.started
+  await until(() => chunks.length > 0)
+}
+
+for (const headers of [{}, { 'Content-Length': '10' }]) {
+  behaviour(
+    `a body with ${JSON.stringify(headers)} that fails while there is a stale copy`,
+    (start) => {
+      /** Gives a leader that has its first bytes, and three callers that have waited past `streamWait`. */
+      async function midBody() {
+        const streams = []
+        const rule = { ttl: '10s', staleIfError: '1h', handlerTimeout: '500ms' }
+        const app = await start(rule, ({ run, header }) => {
+          if (run === 1) return 'stale'
+          for (const [name, value] of Object.entries(headers)) header(name, value)
+          streams.push(new PassThrough())
+          streams.at(-1).write('shell ')
+          return streams.at(-1)
+        })
+        await warm(app, '/a')
+        await app.advance(11_000)
+        const leader = app.get('/a')
+        await shellOf(leader)
+        const waiters = times(2, () => app.get('/a'))
+        await app.waiting(2)
+        await app.advance(100)
+        await app.advance(100)
+        waiters.push(app.get('/a'))
+        await app.waiting(3)
+        return { app, streams, leader, waiters }
+      }
+
+      const FAILURES = {
+        'breaks off': ({ streams, leader }) => (
+          streams[0].destroy(new Error('reset')),
+          rejection(leader)
+        ),
+        stalls: ({ app }) => app.advance(300),
+      }
+      for (const [name, fail] of Object.entries(FAILURES)) {
+        it(`costs only its leader when it ${name}, and is tried again after a pause`, async () => {
+          const started = await midBody()
+          const { app, streams, leader, waiters } = started
+          await fail(started)
+          expect(await texts(waiters)).to.deep.equal(Array(3).fill('stale'))
+          await app.idle()
+          await app.advance(999)
+          expect([(await app.get('/a')).text, app.runs]).to.deep.equal(['stale', 2])
+          await app.advance(1)
+          expect((await app.get('/a')).text).to.equal('stale')
+          await until(() => streams.length === 2)
+          streams[1].end('rest')
+          await app.idle()
+          expect([(await app.get('/a')).text, app.runs]).to.deep.equal(['shell rest', 3])
+          leader.abort()
+        })
+      }
+
+      it('is shared if it ends in time after all', async () => {
+        const { app, streams, leader, waiters } = await midBody()
+        streams[0].end('rest')
+        expect(await texts([leader, ...waiters])).to.deep.equal(Array(4).fill('shell rest'))
+        expect(app.runs).to.equal(2)
+      })
+    },
+  )
+}
+
+behaviour('a route that has streamed slowly', (start) => {
+  it('has no waiters on any of its URLs until it is quick again, unlike other routes', async () => {
+    let held
+    const stream = new PassThrough()
+    const handler = async ({ run }) =>
+      run === 1 ? (stream.write('shell'), stream) : (await held, 'quick')
+    const app = await start({ ttl: '1m' }, { '/pages/:id/view': handler, '/api/:id': handler })
+    const first = app.get('/pages/1/view')
+    await shellOf(first)
+    await app.advance(100)
+    stream.end()
+    await first
+
+    /** Sends three requests at once, and expects this many of them to wait. */
+    async function burst(path, waiting) {
+      held = gate()
+      const [runs, requests] = [app.runs + 3 - waiting, times(3, () => app.get(path))]
+      await Promise.all([app.ran(runs), app.waiting(waiting)])
+      held.open()
+      await Promise.all(requests)
+      expect(app.runs).to.equal(runs)
+    }
+    await burst('/api/1', 2)
+    await burst('/pages/2/view', 0)
+    await burst('/pages/3/view', 2)
+  })
+})
+
 behaviour('callers who find a stream under way', (start) => {
   async function streaming(options, headers = {}) {
     const streams = []
@@ -97,14 +194,10 @@ behaviour('callers who find a stream under way', (start) => {
       streams.push(stream)
       return stream
     })
-    async function shellOf(request) {
-      const { chunks } = await request.started
-      await until(() => chunks.length > 0)
-    }
     const first = app.get('/a')
     await shellOf(first)
     const end = () => streams.forEach((one) => one.writableEnded || one.end('rest'))
-    return { app, streams, first, shellOf, end }
+    return { app, streams, first, end }
   }
 
   it('share it if it ends soon', async () => {
@@ -118,7 +211,7 @@ behaviour('callers who find a stream under way', (start) => {
   })
 
   it('get a shell of their own if it does not, and from then on wait for nobody', async () => {
-    const { app, first, shellOf, end } = await streaming()
+    const { app, first, end } = await streaming()
     const second = app.get('/a')
     await app.waiting(1)
     await app.advance(100)
@@ -137,7 +230,7 @@ behaviour('callers who find a stream under way', (start) => {
   })
 
   it('wait while a body of known length advances, and not once it has stalled', async () => {
-    const { app, first, streams, shellOf, end } = await streaming({}, { 'Content-Length': '11' })
+    const { app, first, streams, end } = await streaming({}, { 'Content-Length': '11' })
     const second = app.get('/a')
     await app.waiting(1)
     await app.advance(100)

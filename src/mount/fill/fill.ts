@@ -163,7 +163,8 @@ export class Fill implements Follower, ResponseListener {
     if (pending.meta.askAlways) this.commit.releaseWaiters()
     if (!body) {
       this.recorder.recordStream()
-      this.commit.streaming(this.recorder.stream, head.get('content-length') !== undefined)
+      const hasLength = head.get('content-length') !== undefined
+      this.commit.streaming(this.recorder.stream, hasLength, this.miss)
     }
     // A stream may yet break off or be refused, so nothing is claimed for it.
     this.#status = cacheStatus(this.#outcome(pending, pending.whyNotStored(), body !== undefined))
@@ -252,7 +253,8 @@ export class Fill implements Follower, ResponseListener {
   }
 
   timedOut(): void {
-    if (this.#phase !== 'running' || this.commit.state !== 'active') return
+    if (this.commit.state !== 'active') return
+    if (this.#phase !== 'running') return this.commit.failedMidBody(true)
     const stale = this.miss.fallback()
     const { exchange } = this.#ctx
     if (!stale || exchange.outgoing.headersSent) return

@@ -3,7 +3,7 @@ import { joinTagSets, type TagSet, tagSetOf } from '../../entry/invalidation.js'
 import type { Reason } from '../../entry/reasons.js'
 import type { Attempt } from '../../flight/flight.js'
 import type { RunPermit } from '../../flight/run-permit.js'
-import { NO_TRAITS, type Traits } from '../../flight/traits.js'
+import type { Traits } from '../../flight/traits.js'
 import { NO_CREDENTIALS } from '../../http/credentials.js'
 import { credentialsShown } from '../../observe/identity.js'
 import { Commit } from '../../read-through/commit.js'
@@ -80,15 +80,19 @@ export class ResponseCommit extends Commit<FlightResult> {
    * The body comes in pieces. Those cannot be passed on to the waiters, since the run may yet read who
    * its caller is, or break off. So they wait only briefly, or while a body of known length advances.
    */
-  streaming(body: { readonly size: number } | undefined, hasLength: boolean): void {
+  streaming(
+    body: { readonly size: number } | undefined,
+    hasLength: boolean,
+    leader: { fallback(): ResponseEntry | undefined },
+  ): void {
     const size = body?.size
     this.attempt?.markStreaming()
     this.#cancelStreamWait = this.env.engine.clock.after(this.ctx.rule.streamWait, () => {
-      if (hasLength && body?.size !== size) return this.streaming(body, hasLength)
+      if (hasLength && body?.size !== size) return this.streaming(body, hasLength, leader)
       this.#isSlowStream = !hasLength
-      if (hasLength) this.env.hints.markUnshareable(this.flightKey, NO_TRAITS)
-      else this.env.hints.markStreaming(this.flightKey)
-      this.attempt?.flight.stopWaiting()
+      this.env.hints.markStreaming(this.flightKey, hasLength)
+      if (!hasLength) this.ctx.mount.slowStreams.add(this.ctx)
+      this.attempt?.flight.stopWaiting(leader.fallback() !== undefined)
     })
   }
 
@@ -96,6 +100,14 @@ export class ResponseCommit extends Commit<FlightResult> {
   backOff(retryAfter: number): void {
     if (this.found.entry && !this.found.isBorrowed)
       this.env.hints.markFailing(this.found.key, retryAfter)
+  }
+
+  /** The body broke off or outlasted `handlerTimeout`. It is too late for this caller, but not for others. */
+  failedMidBody(isSlow: boolean): void {
+    const { entry, isBorrowed, key } = this.found
+    if (!entry || isBorrowed) return
+    this.env.hints.markBroken(key)
+    if (isSlow) this.env.hints.markSlow(key)
   }
 
   tagSetWith({ tags, aliases }: Cacheability): TagSet {
@@ -155,6 +167,8 @@ export class ResponseCommit extends Commit<FlightResult> {
       flight?.complete(result, this.failureInvalidatedAt)
     }
     if (this.#isSlowStream) hints.markStreaming(this.flightKey)
+    // A quick redirect or error says nothing about the route's pages.
+    else if (entry.meta.status < 300) this.ctx.mount.slowStreams.delete(this.ctx)
     return reason
   }
 
@@ -163,7 +177,10 @@ export class ResponseCommit extends Commit<FlightResult> {
     if (this.#state === 'settled') return
     if (reason === 'incomplete' && this.#state === 'client-left') return this.abandon()
     if (isFailure(this.ctx.rule, status)) return this.fail(String(status))
-    if (reason === 'incomplete') return this.fail(reason)
+    if (reason === 'incomplete') {
+      this.failedMidBody(false)
+      return this.fail(reason)
+    }
     const { ctx, found } = this
     this.#end(undefined, () => {
       const signedInLate = reason === 'signed-in' && ctx.credentials === NO_CREDENTIALS
