@@ -97,7 +97,7 @@ function whyUnproved(routes: readonly RouteReport[]): string {
 }
 
 export const report: Command = {
-  summary: 'Show which routes are safe to cache, and exit with 1 on a mismatch',
+  summary: 'Show which routes are safe to cache, and exit with 1 on a mismatch or no proof',
   flags: {
     window: WINDOW_FLAG,
     allow: { value: 'KIND', many: true, help: 'A mismatch that does not fail: stale or unstable' },

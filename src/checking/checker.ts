@@ -100,7 +100,7 @@ export class Checker {
 
   /**
    * Call this when a write request begins, and the result when it is over. If the write succeeded,
-   * give that its key for `routes`.
+   * give that the name of its route.
    */
   noteWrite(): (name: string | undefined) => void {
     const began = this.tick()
@@ -263,8 +263,12 @@ export class Checker {
     const history = [...new Set([...of.history, observation])].sort((a, b) => a.ended - b.ended)
     const parts = new Map<string, Diagnosis>()
     for (const part of observation.differences.keys()) {
-      const diagnosis = diagnose(part, history, record, subject.hasCallers)
+      let diagnosis = diagnose(part, history, record, subject.hasCallers)
       if (isOvertaken && !diagnosis.despiteWrites) continue
+      // Writes that undo each other, as a like and its removal do, bring an old value back too.
+      const mayBeUndone =
+        diagnosis.kind === 'caller' && !diagnosis.despiteWrites && of.suspects?.length
+      if (mayBeUndone) diagnosis = { ...diagnosis, certain: false }
       parts.set(part, diagnosis)
       if (diagnosis.certain && record.kinds.size < MAX_KINDS) record.kinds.set(part, diagnosis.kind)
     }

@@ -22,7 +22,11 @@ export class InvalidationGroup {
     heardAt: number,
     origin?: Pick<Origin, 'cause' | 'detail'>,
   ): void {
-    const by = origin?.cause === 'write' ? origin.detail : origin?.cause
+    const { cause, detail } = origin ?? {}
+    const by = {
+      by: cause === 'write' ? detail : cause,
+      statement: cause === 'sql' ? detail : undefined,
+    }
     this.log.record(invalidation, at, heardAt, by)
     for (const reference of this.#members) {
       const member = reference.deref()

@@ -7,7 +7,10 @@ import {
   type TagSet,
   TAGS_IN_A_PIECE,
 } from '../entry/invalidation.js'
+import type { MissCause } from '../entry/reasons.js'
 import { ForgottenInvalidations } from './forgotten-invalidations.js'
+
+type Culprit = Pick<MissCause, 'by' | 'statement'>
 
 /** Some tags, or one pattern. */
 interface LogRecord {
@@ -19,7 +22,7 @@ interface LogRecord {
   readonly tags: readonly string[]
   readonly pattern: string | undefined
   /** What made it, if that is known. */
-  readonly by: string | undefined
+  readonly by: Culprit | undefined
 }
 
 const MAX_TAGS = 32_768
@@ -62,7 +65,12 @@ export class InvalidationLog {
     return this.#steps + this.#patterns.steps
   }
 
-  record({ tags, patterns, soft, all }: Invalidation, at: number, heardAt = at, by?: string): void {
+  record(
+    { tags, patterns, soft, all }: Invalidation,
+    at: number,
+    heardAt = at,
+    by?: Culprit,
+  ): void {
     this.#latestAt = heardAt
     if (all) return this.#recordAll(heardAt)
     // A long list becomes several records, so that the log can discard a part of it.
@@ -113,12 +121,12 @@ export class InvalidationLog {
   }
 
   /** What invalidated `tagSet` after `since`, as far as the log still tells. */
-  culpritOf(tagSet: TagSet, since: number): { by?: string | undefined; tag?: string | undefined } {
+  culpritOf(tagSet: TagSet, since: number): Omit<MissCause, 'kind'> {
     let first: LogRecord | undefined
     for (const record of this.#recordsFor(tagSet, since))
       if (!first || record.position < first.position) first = record
     const last = first?.soft ? this.#lastSoft : this.#lastHard
-    return { by: first?.by, tag: first && tagSet.tags.find((tag) => last.get(tag) === first) }
+    return { ...first?.by, tag: first && tagSet.tags.find((tag) => last.get(tag) === first) }
   }
 
   /** True if a record named `tag` after `since`, or if a discarded one may have. */
@@ -177,7 +185,7 @@ export class InvalidationLog {
     soft: boolean,
     tags: readonly string[],
     pattern: string | undefined,
-    by?: string,
+    by?: Culprit,
   ): void {
     const record = { position: ++this.position, at, heardAt, soft, tags, pattern, by }
     this.#records.set(record.position, record)

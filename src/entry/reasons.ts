@@ -78,6 +78,8 @@ export interface MissCause {
   readonly kind: 'cold' | 'expired' | 'invalidated' | 'evicted' | 'variant' | 'request'
   /** What made an invalidation: a write's method and route, or another kind of cause. */
   readonly by?: string | undefined
+  /** The shape of the statement, if a query made it. */
+  readonly statement?: string | undefined
   /** The tag that the invalidation and the entry had in common. */
   readonly tag?: string | undefined
 }

@@ -136,7 +136,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   ],
   'sql-write': [
     'Its handler wrote to the database, and a hit would skip that write',
-    'Give the route a rule of `false`. If the write may be skipped, as for a log, add its table to `ignore`.',
+    'Give the route a rule of `false`. If a hit may skip the write, as for a count of views, make it in `cache.untracked`.',
   ],
   'uncommitted-read': [
     'It read inside a transaction that had written',

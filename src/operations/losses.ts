@@ -33,7 +33,11 @@ const INVALIDATORS: Readonly<Record<string, string>> = {
 function worded(name: string, names: (kind: string) => string[]): string {
   const [, kind = '', rest = ''] = /^(\S+) ?(.*)$/s.exec(name) ?? []
   if (kind === 'refused') return adviceFor(rest, names(rest)).cause
-  if (kind === 'table') return `A write to the table ${code([rest])} invalidated it`
+  if (kind === 'table') {
+    const [table = '', ...words] = rest.trim().split(' ')
+    const statement = words.length > 0 ? `, by ${code([words.join(' ')])}` : ''
+    return `A write to the table ${code([table])} invalidated it${statement}`
+  }
   if (kind === 'write') return `${code([rest])} invalidated it`
   if (kind === 'input') return `It is kept apart by ${code(rest.split(' '))}`
   if (kind === 'invalidated')

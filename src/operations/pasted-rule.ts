@@ -11,19 +11,23 @@ export type Options = Readonly<Record<string, unknown>>
 
 const EXPORTED = Object.entries({ trackingCookies, trackingParams })
 
-const hasFunction = (value: unknown) =>
-  value === null || (Array.isArray(value) && value.includes(null))
+export const union = (a: unknown, b: readonly unknown[]) => [
+  ...new Set([...(a === undefined ? [] : [a].flat()), ...b]),
+]
 
-function listText(list: readonly unknown[]): string {
+function listText(list: readonly unknown[], standIn: string): string {
   const [name, exported = []] =
     EXPORTED.find(([, all]) => all.every((one) => list.includes(one))) ?? []
-  const own = list.filter((one) => !exported.includes(one as string)).map(literal)
+  const own = list
+    .filter((one) => !exported.includes(one as string))
+    .map((one) => literal(one, standIn))
   if (name && own.length === 0) return name
   return `[${[...own, ...(name ? [`...${name}`] : [])].join(', ')}]`
 }
 
-function literal(value: unknown): string {
-  if (Array.isArray(value)) return listText(value)
+function literal(value: unknown, standIn = ''): string {
+  if (value === null) return standIn
+  if (Array.isArray(value)) return listText(value, standIn)
   if (isRecord(value)) return ruleText(value)
   return inspect(value, { breakLength: Infinity, maxStringLength: null })
 }
@@ -34,7 +38,7 @@ function fieldsOf(options: Options): string[] {
     .map(([name, value]) => {
       if (name === 'cache') return name
       const standIn = `your${name.charAt(0).toUpperCase()}${name.slice(1)}`
-      return `${name}: ${hasFunction(value) ? standIn : literal(value)}`
+      return `${name}: ${literal(value, standIn)}`
     })
 }
 
@@ -53,8 +57,8 @@ export const changed = (own: Options, changes: Options): Options =>
 export const routeText = (name: string, rule: Options | false) =>
   `${literal(name)}: ${rule && ruleText(rule)},`
 
-/** The whole argument of `httpCache()`. */
-export function configText({ routes, ...defaults }: MountNote): string {
+/** The whole argument of `httpCache()`, with each note as a comment. */
+export function configText({ routes, ...defaults }: MountNote, notes: readonly string[]): string {
   const rules = Object.entries((routes ?? {}) as Record<string, Options | false>)
   const lines = [
     ...fieldsOf(defaults).map((field) => `${field},`),
@@ -64,6 +68,9 @@ export function configText({ routes, ...defaults }: MountNote): string {
   ]
   const body = lines.map((line) => `  ${line}\n`).join('')
   const imports = EXPORTED.map(([name]) => name).filter((name) => body.includes(name))
-  const note = imports.length > 0 ? `  // Import ${imports.join(' and ')} from 'herdless'.\n` : ''
-  return `{\n${note}${body}}`
+  const comments = [
+    ...notes,
+    ...(imports.length > 0 ? [`Import ${imports.join(' and ')} from 'herdless'.`] : []),
+  ]
+  return `{\n${comments.map((note) => `  // ${note.replace(/\s+/g, ' ')}\n`).join('')}${body}}`
 }

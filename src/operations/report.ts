@@ -10,7 +10,8 @@ import { percent, plural, time } from './format.js'
 import { hintsFor, needlessInputs } from './hints.js'
 import { type Callers, callersOf, callsAdvice, driverAdvice, idealOf, type Loss } from './losses.js'
 import { gather, talliesIn, type Uncached, uncachedIn } from './overview.js'
-import { pastedConfig, pastedRule, type Proposal, proposalFor } from './proposal.js'
+import { pastedConfig, pastedRule } from './pasted-config.js'
+import { type Proposal, proposalFor } from './proposal.js'
 
 const VERDICTS = ['mismatch', 'passed', 'unproven', 'unchecked'] as const
 
@@ -137,7 +138,9 @@ function doubtOf(
     const isBypassed = shadow.bypassed > shadow.requests / 2
     const fix = isBypassed
       ? 'Most requests would bypass the cache, so begin with the advice above.'
-      : 'Let more requests for the same URLs come in.'
+      : shadow.requests === 0
+        ? 'Only the share of hits in `verify` is compared, so raise it or wait.'
+        : 'Let more requests for the same URLs come in.'
     return { cause, fix }
   }
   if (discarded > matched) {
@@ -170,8 +173,12 @@ function audienceFor(
       FOR_CREDENTIALS.includes(reason) && !(reason === 'cookie' && onlyTracks)
     return refusals.some(needsIt) ? 'auto' : undefined
   }
-  const refuses = evidence.names(route, 'status').some((status) => status !== '304')
-  const isSafe = !differ && !refuses && evidence.findings(route).length === 0 && !isLump(route)
+  // A 404 that hides a page from some callers shows in `differ`.
+  const refuses = evidence
+    .names(route, 'status')
+    .some((status) => !/^(?:304|404|5..)$/.test(status))
+  const isInDoubt = evidence.findings(route).length + evidence.pending(route) > 0
+  const isSafe = !differ && !refuses && !isInDoubt && !isLump(route)
   const gains = evidence.count(route, 'lost', ['caller']) >= ENOUGH_CALLERS
   return !rule.shared && isSafe && gains && alike >= ENOUGH_CALLERS ? 'shared' : undefined
 }
@@ -227,6 +234,8 @@ function reportOn(
   const callers = callersOf(evidence, route)
   const audience = audienceFor(route, evidence, refusals, callers)
   const ideal = idealOf(evidence, route, requests, hitRate)
+  // The ideal builds on the hits, and in shadow mode the wrong ones count among them.
+  if (mode === 'shadow' && isWrong) ideal.idealHitRate = undefined
   const isUntried = verdict === 'passed' && mode === 'shadow'
   const advice = [
     ...refusals.slice(0, MAX_REASONS).map(({ reason, cause, fix, count }) => ({
@@ -239,7 +248,9 @@ function reportOn(
     ...audienceAdvice(audience, callers),
     ...hintsFor(evidence, route, counts),
     ...callsAdvice(evidence, route),
-    ...(refusals.length === 0 ? costAdvice(counts, mode === 'live', ideal.idealHitRate) : []),
+    ...(refusals.length === 0 && !audience
+      ? costAdvice(counts, mode === 'live', ideal.idealHitRate)
+      : []),
     ...(doubt && (verdict === 'unproven' || (isWrong && isLump(route))) ? [doubt] : []),
     ...(isUntried && rule?.isValue ? [FROZEN] : []),
     ...(isUntried && rule?.shared && !rule.isAuto ? [SKIPS_GUARDS] : []),
@@ -251,6 +262,9 @@ function reportOn(
     parameters: needlessInputs(evidence, route, 'query'),
     writers: evidence.writers(route),
     audience,
+    repeatsNotFound:
+      evidence.names(route, 'status')[0] === '404' &&
+      evidence.count(route, 'lost', ['refused status']) >= ENOUGH_MATCHES,
   }
   const row = {
     route,
@@ -284,12 +298,17 @@ export async function report(engine: Engine, options: unknown): Promise<Report> 
     .sort(([a], [b]) => rank(a) - rank(b) || b.handlerTimeSavedMs - a.handlerTimeSavedMs)
   const proposals = rows.flatMap(([, proposal]) => proposal ?? [])
   const mounts = Object.fromEntries(reports.flatMap((one) => Object.entries(one.mounts ?? {})))
+  const drivers = [...new Set(reports.flatMap(({ untracked = [] }) => untracked))].map(driverAdvice)
   return {
     name: reports[0]?.name ?? engine.reporter.name,
     windowMs: Math.max(0, ...reports.map(({ windowMs }) => windowMs)),
     routes: rows.map(([row, own]) => ({ ...row, rule: own && pastedRule(own, proposals, mounts) })),
-    advice: [...new Set(reports.flatMap(({ untracked = [] }) => untracked))].map(driverAdvice),
-    config: pastedConfig(proposals, mounts),
+    advice: drivers,
+    config: pastedConfig(
+      proposals,
+      mounts,
+      drivers.map(({ cause, fix }) => `${cause}. ${fix}`),
+    ),
     processes: reports.length,
     silent,
     cutOff,

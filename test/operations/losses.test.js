@@ -1,7 +1,9 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { get } from 'node:http'
 import { createRequire } from 'node:module'
 import { expect } from 'chai'
 import express from 'express'
+import express4 from 'express4'
 import Fastify from 'fastify'
 import { memoryStore, trackingCookies, trackingParams } from 'herdless'
 import { admin } from 'herdless/admin'
@@ -10,6 +12,7 @@ import { httpCache as fastifyCache } from 'herdless/fastify'
 import { adminClient, startTrial, TOKEN } from '../support/admin.js'
 import { clientFor } from '../support/app.js'
 import { readyCache } from '../support/caches.js'
+import { watchChecks } from '../support/checks.js'
 import { later } from '../support/cleanup.js'
 import { herdless } from '../support/command.js'
 import { listen } from '../support/frameworks.js'
@@ -144,6 +147,29 @@ describe('the advice to share', () => {
     })
   })
 
+  for (const [name, framework] of Object.entries({ 'Express 4': express4, 'Express 5': express })) {
+    it(`shares no more specific route that it has not seen, in ${name}`, async () => {
+      const cache = await readyCache()
+      const routes = { '/users/:id': { shared: true }, '/teams/:id': { shared: true } }
+      const caller = new AsyncLocalStorage()
+      const own = (req, res) => res.send(caller.getStore())
+      const app = framework()
+        .use(httpCache({ cache, ttl: '1h', audience: 'auto', routes }))
+        .use((req, res, next) => caller.run(req.headers.cookie, next))
+        .get('/users/me', own)
+        .use('/teams/mine', framework.Router().get('/', own))
+        .get(['/users/:id', '/teams/:id'], own)
+      const client = clientFor(await listen(app))
+      const second = async (path) => {
+        await client.get(path, as('ann')).then(cache.idle)
+        return (await client.get(path, as('bob'))).text
+      }
+      for (const path of ['/users/me', '/teams/mine'])
+        expect(await second(path)).to.equal('sid=bob')
+      for (const path of ['/users/7', '/teams/7']) expect(await second(path)).to.equal('sid=ann')
+    })
+  }
+
   it('does not come for a handler that has refused somebody', async () => {
     const app = await startTrial(options, (req, res) => res.sendStatus(app.isShut ? 403 : 200))
     await app.visit(...callers(12, '/about'))
@@ -151,6 +177,27 @@ describe('the advice to share', () => {
     app.isShut = true
     await app.visit(['/about', as('stranger')])
     expect((await rowOf(app, '/about')).rule).to.equal(undefined)
+  })
+})
+
+describe('a 404', () => {
+  const options = { mode: 'live', audience: 'auto', routes: undefined }
+
+  it('is worth storing once it repeats, and does not stand in the way of sharing', async () => {
+    const app = await startTrial(options, (req, res) => res.sendStatus(req.query.id ? 200 : 404))
+    await app.visit(...callers(12, '/about'), ...callers(12, '/about?id=1'))
+    expect(pasted((await app.ask('report')).config).routes).to.deep.equal({
+      '/about': { shared: true, verify: 0.01, statuses: [200, 404] },
+    })
+  })
+
+  it('rules sharing out if it hides a page from some callers', async () => {
+    const app = await startTrial(options, (req, res) => res.sendStatus(app.isHidden ? 404 : 200))
+    app.isHidden = true
+    await app.visit(['/about', as('stranger')])
+    app.isHidden = false
+    await app.visit(...callers(12, '/about'))
+    expect((await app.ask('report')).config).to.equal(undefined)
   })
 })
 
@@ -175,8 +222,7 @@ describe("the report's config", () => {
       audience: 'auto',
       routes: {
         '/brands': false,
-        '/stock/:id': { ttl: '2h', invalidates: ['own'], tags: ['stock'], mode: 'shadow' },
-        'PUT /stock/:id': { invalidates: ['own', 'stock'] },
+        '/stock/:id': { ttl: '2h', invalidates: ['own', 'stock'], tags: ['stock'], mode: 'shadow' },
       },
     })
     expect((await herdless(['report', '--url', before.url])).out).to.include(
@@ -188,6 +234,96 @@ describe("the report's config", () => {
     expect([await exercise(after), cache]).to.deep.equal([[], before.cache])
     expect(after.cache.stats().shadow).to.include({ bypassed: 0, hits: 3 })
     expect((await after.ask('report')).config).to.equal(undefined)
+  })
+
+  /** Makes `/stock/7` stale after a write to another product, and gives the config for that. */
+  async function configAfterWrite(routes, write = (app) => app.put('/stock/8')) {
+    const app = await startTrial({ routes })
+    await app.visit('/stock/7', '/stock/7')
+    app.stock--
+    await write(app)
+    await app.visit('/stock/7').then(app.found)
+    return (await app.ask('report')).config
+  }
+  const tagged = { '/stock/:id': { tags: ['stock'], mode: 'shadow' } }
+
+  for (const key of ['PUT /stock/*', 'PUT /stock/:other', 'PUT /:kind/:id']) {
+    it(`adds to the rule ${key}, which a key of its own would displace`, async () => {
+      const config = await configAfterWrite({
+        'PUT /*': { invalidates: ['rest'] },
+        [key]: { invalidates: ['own'] },
+      })
+      expect(pasted(config).routes).to.deep.equal({
+        ...tagged,
+        'PUT /*': { invalidates: ['rest'] },
+        [key]: { invalidates: ['own', 'stock'] },
+      })
+    })
+  }
+
+  it('gives a write that has no rule one of its own', async () => {
+    expect(pasted(await configAfterWrite({ 'POST /*': false })).routes).to.deep.equal({
+      ...tagged,
+      'POST /*': false,
+      'PUT /stock/:id': { invalidates: ['stock'] },
+    })
+  })
+
+  it('takes no request from a rule that overlaps, and says what it has left out', async () => {
+    const routes = { '/:kind/secret': false, 'PUT /:kind/secret': { invalidates: ['secret'] } }
+    const config = await configAfterWrite(routes)
+    expect(pasted(config).routes).to.deep.equal(routes)
+    expect(config)
+      .to.include("// /stock/:id has no safe key here. Put { tags: ['stock'], mode: 'shadow' } on")
+      .and.include("// Have PUT /stock/:id invalidate the tag 'stock'.")
+  })
+
+  it('keeps a new tag beside a function, and says so if it has seen no write', async () => {
+    expect(await configAfterWrite({ '/stock/:id': { tags: () => [] } })).to.include(
+      "tags: [yourTags, 'stock']",
+    )
+    expect(await configAfterWrite({}, () => {})).to.include(
+      "// Nothing invalidates the tag 'stock:{id}' yet.",
+    )
+  })
+
+  it('puts a write rule in the mount that the write passes, and names each mount', async () => {
+    const cache = await readyCache()
+    const { found } = watchChecks(cache, cache.clock)
+    let left = 5
+    const app = express()
+      .all('/_cache', admin({ cache, token: TOKEN }))
+      .use('/shop', httpCache({ cache, ttl: '1h', mode: 'shadow' }))
+      .use('/office', httpCache({ cache, ttl: '1m', mode: 'shadow' }))
+      .get('/shop/stock', (req, res) => res.json(left))
+      .put('/office/stock', (req, res) => res.json(left--))
+    const port = await listen(app)
+    const client = clientFor(port)
+    for (const write of [false, false, true]) {
+      if (write) await client.put('/office/stock')
+      await client.get('/shop/stock').then(cache.idle)
+    }
+    await found()
+    const blocks = (await adminClient(port)('report')).config.split('\n\n')
+    expect(blocks[0]).to.include('// This is for the mount of /shop/stock')
+    expect(blocks.map((one) => pasted(one).routes)).to.deep.equal([
+      { '/stock': { tags: ['stock'], mode: 'shadow' } },
+      { 'PUT /stock': { invalidates: ['stock'] } },
+    ])
+  })
+
+  it('makes no key of a list, an expression or an optional part', async () => {
+    const cache = await readyCache()
+    const app = express()
+      .all('/_cache', admin({ cache, token: TOKEN }))
+      .use(httpCache({ cache, ttl: '1h', mode: 'shadow' }))
+    for (const path of [['/a', '/b'], /c/, '/d{/:e}']) app.get(path, (req, res) => res.send('same'))
+    const port = await listen(app)
+    for (const path of times(12, () => ['/a', '/c', '/d']).flat())
+      await clientFor(port).get(path).then(cache.idle)
+    const { config } = await adminClient(port)('report')
+    expect(pasted(config).routes).to.equal(undefined)
+    expect(config.match(/has no safe key here. Put { mode: 'live'/g)).to.have.length(3)
   })
 
   it('writes its patterns below the mount point', async () => {
@@ -228,6 +364,8 @@ describe('what nothing tracks', () => {
     const app = await startTrial()
     const pg = createRequire(import.meta.url)('pg')
     expect(words(await app.ask('report'))).to.match(/driver `pg`.*Call `trackPostgres`/)
+    await app.visit(...callers(2, '/about'))
+    expect((await app.ask('report')).config).to.match(/^ {2}\/\/ .*Call `trackPostgres`/m)
     const { trackPostgres } = await import('herdless/postgres')
     const tracking = await trackPostgres(app.cache, pg)
     later(() => tracking.close())

@@ -220,11 +220,12 @@ describeDashboard('the dashboard in Chromium', (open) => {
   it('fits a phone, in the dark', async () => {
     const shop = await startShop()
     await shop.visit(`/products/${'x'.repeat(300)}`, '/plain')
+    await shop.cache.invalidate({ tags: ['y'.repeat(100)] })
     const page = await open(shop, { viewport: { width: 360, height: 700 }, colorScheme: 'dark' })
     for (const [name, text] of [
       ['Overview', 'no-lifetime'],
       ['Report', 'Nothing is proven yet'],
-      ['History', 'No live process remembers'],
+      ['History', 'yyyy'],
       ['Entries', 'fresh for'],
       ['Traces', 'No traces are kept'],
       ['Invalidate', 'Everything'],

@@ -151,7 +151,7 @@ describe('the report', () => {
     const failed = await run()
     expect(failed.code).to.equal(1)
     expect(failed.out)
-      .to.match(/\/stock\/:id +shadow +mismatch +3 +66.7% +66.7% +40 ms +1 +0 +1 +0\n/)
+      .to.match(/\/stock\/:id +shadow +mismatch +3 +66.7% +- +40 ms +1 +0 +1 +0\n/)
       .and.include('`$.left`')
     expect((await run('--allow', 'stale')).code).to.equal(0)
     expect((await run('--allow', 'caller')).code).to.equal(2)

@@ -45,7 +45,10 @@ function summary({ routes, silent, cutOff }: Report): Child {
       ` ${whole(count('passed'))} of ${plural(routes.length, 'route')} passed.`,
       lack,
     )
-  const how = " Set `mode: 'shadow'` or `verify` on a rule, and let requests come in."
+  const how =
+    count('unproven') > 0
+      ? ' Too little has been compared so far.'
+      : " Set `mode: 'shadow'` or `verify` on a rule, and let requests come in."
   return notice('warn', h('b', '', 'Nothing is proven yet.'), prose(how), lack)
 }
 

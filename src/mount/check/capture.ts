@@ -78,7 +78,7 @@ export class Capture implements Follower, ResponseListener {
     this.#setsCookie = own['set-cookie'] !== undefined || this.ctx.exchange.hasPendingCookie()
     this.#wantsBody = this.listener.inspected(handlerHead)
     // The report compares the responses that would not be stored too.
-    return this.#wantsBody || head.status === 200
+    return this.#wantsBody || head.status === 200 || head.status === 404
   }
 
   open(head: Head, whole: Buffer | undefined, form: BodyForm, sendFlags: SendFlags): void {

@@ -100,8 +100,6 @@ function keeps(used: Rule, wanted: Rule): boolean {
 function sharesOtherRoute(ctx: RequestContext, path: string): boolean {
   const { mount, exchange, rule } = ctx
   const { ruleSet, engine } = mount
-  // Under `auto`, each of the app's routes has entries of its own.
-  if (rule.audience) return false
   if (!rule.shared || !ruleSet.sharesByParameter || exchange.route().rule) return false
   const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
   const other = best && specificRoute(exchange, best.pattern, path)
@@ -154,7 +152,7 @@ const plain = (segment: string) => unescape(segment).toLowerCase()
  * is `req.params` at the moment when `req.baseUrl` grows, so that is recorded for `specificRoute`.
  */
 export function watchRouters({ ruleSet }: Mount, exchange: Exchange): void {
-  if (!ruleSet.sharesByParameter) return
+  if (!ruleSet.sharesByParameter || exchange.followedBy() === 'handler') return
   const incoming = exchange.incoming as { params?: Params }
   const outside = segmentsOf(baseUrlOf(incoming)).length
   const segments: MountedSegment[] = []
@@ -187,9 +185,7 @@ function markParams(added: MountedSegment[], params: Params, earlier: MountedSeg
  * `me` of `/users/me` for `/users/:id`. `path` is the one below the mount point that matched.
  */
 function specificRoute(exchange: Exchange, pattern: Pattern, path: string): string | undefined {
-  const route = exchange.routed ? exchange.routed().route : exchange.route().pattern
-  const mounted = entered.get(exchange)?.filter(({ param }) => param === undefined) ?? []
-  const inApp = [...mounted.map(({ text }) => text), ...literalsOf(route ?? '')]
+  const inApp = literalsInApp(exchange)
   const inRule = pattern.segments.flatMap((one) => (one.kind === 'literal' ? plain(one.text) : []))
   // A route may have optional parts, so its segments are counted and not compared by position.
   const count = (list: string[], value: string) => list.filter((one) => one === value).length
@@ -203,4 +199,16 @@ function specificRoute(exchange: Exchange, pattern: Pattern, path: string): stri
 function literalsOf(route: string): string[] {
   const words = route.replaceAll('\\', '').split(/\(\?:|[/,{}()|?^$]/)
   return words.filter((word) => word && !/^[:*]/.test(word)).map(plain)
+}
+
+/** The segments that the app's route and the mount points above it spell out. */
+function literalsInApp(exchange: Exchange): string[] {
+  const routed = exchange.routed?.()
+  if (!routed) return literalsOf(exchange.route().pattern ?? '')
+  const own = literalsOf(routed.route ?? '')
+  const mounted = entered.get(exchange)
+  if (mounted) return [...mounted.flatMap(({ text, param }) => (param ? [] : text)), ...own]
+  // Under `auto` the routers came before the look-up. Where their pattern is unknown, all of it counts.
+  const whole = exchange.matchedRoute() ?? '*'
+  return whole.startsWith('*') ? [...segmentsOf(routed.base).map(plain), ...own] : literalsOf(whole)
 }

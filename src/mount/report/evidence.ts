@@ -2,6 +2,7 @@ import type { IncomingHttpHeaders } from 'node:http'
 import type { Engine } from '../../engine/engine.js'
 import { digest, quickHash } from '../../entry/digest.js'
 import type { Reason } from '../../entry/reasons.js'
+import type { RoutedRequest } from '../../host/express.js'
 import { cookiesIn } from '../../http/cookies.js'
 import { looksLikeCredential } from '../../http/credentials.js'
 import { combined } from '../../http/fields.js'
@@ -10,7 +11,7 @@ import { canonicalQuery, parameterName } from '../../rules/query.js'
 import type { RuleSet } from '../../rules/rule-set.js'
 import { type Rule, written } from '../../rules/rule.js'
 import type { ClueKind, RuleNote } from '../../telemetry/route-notes.js'
-import type { Exchange } from '../../wire/exchange.js'
+import type { Exchange, Route } from '../../wire/exchange.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import { Losses } from './losses.js'
 
@@ -53,8 +54,12 @@ const asData = (options: object) =>
     ),
   ) as Record<string, unknown>
 
-/** A route's whole pattern without the mount point, as a key of `routes` has it. */
-export function patternBelow(route: string | undefined, base: string): string | undefined {
+/**
+ * The matched route as a key of `routes` has it, without the mount point. It is empty for a route
+ * that is a list or a regular expression, which no key can name.
+ */
+function patternBelow({ incoming, base }: Exchange, route: string | undefined): string | undefined {
+  if (typeof (incoming as RoutedRequest).route?.path === 'object') return ''
   if (!route?.startsWith('/')) return undefined
   return base === '' ? route : `/${route.split('/').slice(base.split('/').length).join('/')}`
 }
@@ -85,17 +90,34 @@ export class AdviceEvidence {
   }
 
   /** `pattern` is undefined unless the rule or the mount is the route's own. */
-  noteRule(route: string | undefined, rule: Rule, pattern: string | undefined, base: string): void {
+  noteRule(
+    route: string | undefined,
+    rule: Rule,
+    pattern: string | undefined,
+    exchange: Exchange,
+  ): void {
     const notes = this.engine.reporter.notes.of(route)
     const note = this.#noteOf(rule)
     if (notes.rule?.own === note.own && (pattern ?? notes.rule?.pattern) === notes.rule?.pattern)
       return
-    const { defaults, routing } = this.ruleSet
-    const coversMany = pattern === undefined || routing.mountParams !== undefined
-    const isInRoutes = note.name !== undefined || (rule === defaults && coversMany)
+    const isInRoutes =
+      note.name !== undefined || (rule === this.ruleSet.defaults && this.#coversMany(pattern))
     const mount = isInRoutes ? this.#noteMount() : undefined
-    notes.rule = { ...note, mount, pattern: pattern ?? patternBelow(route, base) }
+    notes.rule = { ...note, mount, pattern: pattern ?? patternBelow(exchange, route) }
     notes.keptQuery = (query) => canonicalQuery(query.split('&'), rule.query)
+  }
+
+  /** Names a write by its key for `routes`, after the id of the mount that could hold that key. */
+  nameOfWrite(exchange: Exchange, { pattern, rule }: Route): string | undefined {
+    const route = exchange.matchedRoute()
+    const key = pattern ?? patternBelow(exchange, route)
+    if (key === undefined) return undefined
+    const isInRoutes = key !== '' && rule === undefined && this.#coversMany(pattern)
+    return `${isInRoutes ? this.#noteMount() : '-'} ${exchange.incoming.method} ${key || route}`
+  }
+
+  #coversMany(pattern: string | undefined): boolean {
+    return pattern === undefined || this.ruleSet.routing.mountParams !== undefined
   }
 
   /** Returns an id that is the same in every process. */
@@ -202,7 +224,7 @@ export class AdviceEvidence {
       name: this.ruleSet.names.get(rule),
       isAuto: rule.audience === 'auto',
       isInFront: this.ruleSet.routing.isInFront,
-      lists: Object.fromEntries(lists),
+      lists: { ...Object.fromEntries(lists), statuses: rule.statuses },
       mode,
       verify,
       shared,

@@ -37,9 +37,11 @@ function callerOf(rule: Rule, { request, incoming }: Exchange): number {
   }
 }
 
-function culpritOf({ by, tag }: MissCause): string {
+function culpritOf({ by, tag, statement = '' }: MissCause): string {
   const table = tag === undefined ? undefined : tableOf(tag)
-  if (table !== undefined) return `table ${table}`
+  // A cascade or a trigger changes another table than its statement names.
+  const start = /^(?:INSERT INTO|UPDATE|DELETE FROM) [^\s;]+/.exec(statement)?.[0] ?? ''
+  if (table !== undefined) return `table ${table} ${start}`
   if (tag?.startsWith('tcredential:')) return 'credentials'
   return by?.includes(' ') ? `write ${by}` : `invalidated ${by ?? ''}`
 }
@@ -71,14 +73,15 @@ export class Losses {
     const { host = '' } = headersBehindProxy(exchange.incoming.headers)
     const url = quickHash(exchange.originalUrl + (ran.body ?? ''), quickHash(host))
     const caller = ran.hasCaller ? callerOf(rule, exchange) : ANYONE
-    const repeat = answer ? repeats.note(url, caller, answer) : 'new'
+    const repeat = answer ? repeats.note(url, caller, answer, exchange.head.status < 400) : 'new'
+    if (answer && repeats.differsByCaller) notes.clue(route, 'callers-differ', '', now)
     if (repeat === 'new') {
       const kind = disposition.result === 'miss' ? disposition.cause?.kind : undefined
       return notes.clue(route, 'needed', kind ?? '', now)
     }
     notes.clue(route, 'lost', lossOf(ran, repeat).slice(0, LONGEST_NAME), now)
     const { previousCaller } = repeats
-    if (repeat === 'own-only') notes.clue(route, 'callers-differ', '', now)
-    else if (previousCaller !== caller) notes.alike(route, [caller, previousCaller])
+    if (!repeats.differsByCaller && previousCaller !== caller)
+      notes.alike(route, [caller, previousCaller])
   }
 }

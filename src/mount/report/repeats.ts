@@ -6,8 +6,6 @@ export type Repeat =
   | 'own'
   /** The caller before got the same. */
   | 'other'
-  /** Its caller got the same last time, and the caller before got something else. */
-  | 'own-only'
   | 'new'
 
 const SLOTS = 2 ** 14
@@ -24,21 +22,27 @@ export class Repeats {
   readonly #table = new Int32Array(SLOTS * WIDTH)
   /** After `note`, the caller that the answer was compared with. */
   previousCaller = ANYONE
+  /**
+   * After `note`, true if the caller before got something else than this one gets again, or did not
+   * find what this one has found.
+   */
+  differsByCaller = false
 
-  note(url: number, caller: number, answer: string): Repeat {
+  note(url: number, caller: number, answer: string, isFound: boolean): Repeat {
     const table = this.#table
-    const digest = quickHash(answer)
+    const digest = (quickHash(answer) & ~1) | Number(isFound)
     const id = Math.imul(url ^ caller, 0x9e3779b1) ^ (caller >>> 16)
     const [any, own] = [(url & (SLOTS - 1)) * WIDTH, (id >>> 18) * WIDTH]
     const isKnown = table[any + ID] === url
     const isLikeLast = isKnown && table[any + ANSWER] === digest
     const isLikeOwn = table[own + ID] === id && table[own + ANSWER] === digest
     this.previousCaller = isKnown ? (table[any + CALLER] as number) : caller
+    const wasHidden = isFound && ((table[any + ANSWER] as number) & 1) === 0
+    this.differsByCaller = this.previousCaller !== caller && !isLikeLast && (isLikeOwn || wasHidden)
     table[own + ID] = id
     table[any + ID] = url
     table[own + ANSWER] = table[any + ANSWER] = digest
     table[any + CALLER] = caller
-    if (!isLikeOwn) return isLikeLast ? 'other' : 'new'
-    return isLikeLast || this.previousCaller === caller ? 'own' : 'own-only'
+    return isLikeOwn ? 'own' : isLikeLast ? 'other' : 'new'
   }
 }

@@ -42,6 +42,7 @@ const NO_HEAD_YET: readonly unknown[] = [
   'incomplete',
   'unsupported-runtime',
 ]
+const REUSABLE = [200, 304, 404]
 const SHADOWED: Disposition = { result: 'bypass', reason: 'shadow' }
 
 export function noteRefusal(
@@ -85,7 +86,7 @@ export class RequestTelemetry {
   }
 
   noteRule(route: string | undefined): void {
-    this.mount.evidence.noteRule(route, this.match.rule, this.match.pattern, this.exchange.base)
+    this.mount.evidence.noteRule(route, this.match.rule, this.match.pattern, this.exchange)
   }
 
   /** Where the rule has no pattern, Express tells the route only once the handler has been found. */
@@ -105,9 +106,9 @@ export class RequestTelemetry {
     if (this.#counted || !this.#reporter.statistics) return
     const { status } = head
     const etag = head.get('etag')
-    if (status !== 200 && status !== 304) this.#answer = ''
+    if (!REUSABLE.includes(status)) this.#answer = ''
     else if (typeof etag === 'string' && isBodyHash(etag)) this.#answer = etag
-    else if (body && status === 200) this.#answer = etagOf(body)
+    else if (body && status !== 304) this.#answer = etagOf(body)
   }
 
   timedOut(): void {

@@ -19,7 +19,6 @@ import type { Exchange } from '../../wire/exchange.js'
 import { type WriteGate, writeListeners } from '../../wire/hold.js'
 import { pathBelow, rewriteOf } from '../match/destination.js'
 import type { Mount } from '../mount.js'
-import { patternBelow } from '../report/evidence.js'
 import { stateOf } from '../request-state.js'
 import { WriteRules } from './write-rules.js'
 
@@ -55,14 +54,10 @@ export class WriteInvalidator implements WriteGate {
     this.#parent = mount.engine.reporter.tracing.context
     if (!mount.ruleSet.checks) return
     const ended = checkerOf(mount.engine).noteWrite()
-    exchange.outgoing.once('close', () => ended(this.#nameInRoutes()))
-  }
-
-  #nameInRoutes(): string | undefined {
-    const { exchange, route } = this
-    const pattern = route.pattern ?? patternBelow(exchange.matchedRoute(), exchange.base)
-    const hasWritten = exchange.outgoing.statusCode < 400 && !stateOf(exchange.incoming).isSafe
-    return pattern && hasWritten ? `${exchange.incoming.method} ${pattern}` : undefined
+    exchange.outgoing.once('close', () => {
+      const hasWritten = exchange.outgoing.statusCode < 400 && !stateOf(exchange.incoming).isSafe
+      ended(hasWritten ? mount.evidence.nameOfWrite(exchange, route) : undefined)
+    })
   }
 
   answered(head: Head, whole?: { view(): Buffer }): Promise<unknown> | undefined {

@@ -1,0 +1,194 @@
+// Lays the report's proposals over a mount's options, without undoing a rule that is there.
+import { parsePattern, type Pattern, type Segment } from '../rules/pattern.js'
+import type { MountNote } from '../telemetry/route-notes.js'
+import { changed, configText, type Options, routeText, ruleText, union } from './pasted-rule.js'
+import { type Circumstances, patternOf, type Proposal } from './proposal.js'
+
+type Routes = Record<string, Options | false>
+type Mounts = Readonly<Record<string, MountNote>>
+
+const WRITE_FIELDS = ['invalidates', 'softInvalidates', 'autoInvalidate']
+const SHARED = 'Keep each new `shared` only if the handler itself refuses nobody.'
+const MAX_NAMED = 3
+
+function keyOf(seen: Circumstances): string {
+  const { name, own } = seen.rule
+  return name ?? (own?.safe === true ? `POST ${patternOf(seen)}` : patternOf(seen))
+}
+
+function partsOf(key: string): { method: string | undefined; pattern: Pattern | undefined } {
+  const [, method, path = ''] = /^(?:([A-Z-]+) +)?(.*)$/s.exec(key) ?? []
+  return { method, pattern: parsePattern(path) }
+}
+
+/** Where several patterns match a path, the first segment that differs in rank decides. */
+const RANKS = { literal: 0, param: 1, rest: 2 }
+const rankOf = (segment: Segment | undefined) => (segment ? RANKS[segment.kind] : 0)
+
+/**
+ * How `other` stands to `own`. It `covers` all its paths, or it `loses` some of its own paths to it.
+ * Undefined if a rule for `own` changes nothing for it.
+ */
+function standing(own: Pattern, other: Pattern): 'covers' | 'loses' | undefined {
+  const differences: number[] = []
+  for (let at = 0; at < Math.max(own.segments.length, other.segments.length); at++) {
+    const [a, b] = [own.segments[at], other.segments[at]]
+    if (a?.kind === 'literal' && b?.kind === 'literal' && a.text !== b.text) return undefined
+    if (rankOf(a) !== rankOf(b)) differences.push(rankOf(b) - rankOf(a))
+    if (a?.kind === 'rest' || b?.kind === 'rest') break
+    if (!a || !b) return undefined
+  }
+  if (differences.every((one) => one > 0)) return 'covers'
+  return (differences[0] ?? 0) > 0 ? 'loses' : undefined
+}
+
+/** For keys that match one path. A key with a method wins over the same pattern without one. */
+function byPrecedence(a: string, b: string): number {
+  const rank = (key: string) => {
+    const { method, pattern } = partsOf(key)
+    return `${pattern?.segments.map(rankOf).join('')}${method ? ' ' : '.'}`
+  }
+  return rank(a) < rank(b) ? -1 : 1
+}
+
+/** The changes to one mount's `routes`, and notes on what could not be written there. */
+class Draft {
+  readonly changes: Routes = {}
+  readonly notes = new Set<string>()
+  readonly #given: Routes
+
+  constructor(mount: MountNote | undefined) {
+    this.#given = (mount?.routes ?? {}) as Routes
+  }
+
+  get routes(): Routes {
+    const given = Object.entries(this.#given).map(([key, rule]) => [key, rule && changed(rule, {})])
+    return { ...(Object.fromEntries(given) as Routes), ...this.changes }
+  }
+
+  read({ seen, changes, tag }: Proposal, all: readonly Proposal[]): void {
+    if (!changes) return
+    const key = keyOf(seen)
+    const isNew = seen.rule.name === undefined
+    if (!partsOf(key).pattern || (isNew && this.#rivals(key, 'loses').length > 0))
+      return void this.notes.add(
+        `${seen.route} has no safe key here. Put ${ruleText(changes)} on the route itself.`,
+      )
+    this.changes[key] = changed(this.changes[key] || (seen.rule.own ?? {}), changes)
+    if (changes.shared) this.notes.add(SHARED)
+    if (tag && seen.writers.length === 0)
+      this.notes.add(
+        `Nothing invalidates the tag '${tag}' yet. Do that wherever the data of ${seen.route} changes.`,
+      )
+    if (isNew) this.#spare(seen, all)
+  }
+
+  /** A write has only its most specific rule, so the tag goes into the one that it has now. */
+  write(key: string, tag: string): void {
+    const [holder = key] = this.#rivals(key, 'covers')
+    const rule = this.routes[holder] ?? {}
+    const isBlocked =
+      holder === key && !(key in this.routes) && this.#rivals(key, 'loses').length > 0
+    if (!rule || isBlocked || !partsOf(key).pattern) return this.leave(key, tag)
+    this.changes[holder] = { ...rule, invalidates: union(rule.invalidates, [tag]) }
+  }
+
+  leave(write: string, tag: string): void {
+    this.notes.add(`Have ${write} invalidate the tag '${tag}'.`)
+  }
+
+  /** The keys for the same method whose patterns stand so to this key's, the most specific first. */
+  #rivals(key: string, wanted: 'covers' | 'loses'): string[] {
+    const { method = 'GET', pattern } = partsOf(key)
+    // The new rules for reads do not displace each other, since each is for a route of the app's.
+    const routes = method === 'GET' ? this.#given : this.routes
+    const applies = (other: string, rule: Options | false) =>
+      partsOf(other).method === method ||
+      (!partsOf(other).method &&
+        (method === 'GET' || WRITE_FIELDS.some((one) => rule && one in rule)))
+    return Object.entries(routes)
+      .flatMap(([other, rule]) => {
+        const theirs = partsOf(other).pattern
+        return pattern && theirs && applies(other, rule) && standing(pattern, theirs) === wanted
+          ? other
+          : []
+      })
+      .sort(byPrecedence)
+  }
+
+  /** A new pattern such as `/users/:id` also covers `/users/me`, which must then get its own. */
+  #spare(seen: Circumstances, all: readonly Proposal[]): void {
+    const pattern = parsePattern(patternOf(seen))
+    for (const { seen: other, changes } of all) {
+      const { mount, own = {}, name, mode } = other.rule
+      const theirs = parsePattern(patternOf(other))
+      const hasNoRule = name === undefined && Object.keys(own).length === 0
+      if (changes || mount !== seen.rule.mount || !hasNoRule || !pattern || !theirs) continue
+      if (standing(theirs, pattern) === 'covers') this.changes[keyOf(other)] = { mode }
+    }
+  }
+}
+
+/** `mount` is the id of the one whose `routes` are being drafted. */
+function addWrites(
+  draft: Draft,
+  { seen, tag }: Proposal,
+  mount: string | undefined,
+  mounts: Mounts,
+): void {
+  if (tag === undefined) return
+  for (const writer of seen.writers) {
+    const [, id = '', key = ''] = /^(\S+) (.*)$/s.exec(writer) ?? []
+    if (id === mount) draft.write(key, tag)
+    else if (mount === seen.rule.mount && !(id in mounts)) draft.leave(key, tag)
+  }
+}
+
+/** The lines for `routes` that one route needs, or the options of a rule that has no place there. */
+export function pastedRule(proposal: Proposal, all: readonly Proposal[], mounts: Mounts) {
+  const { seen, changes } = proposal
+  if (!changes) return undefined
+  const { mount, isValue, own = {} } = seen.rule
+  const draft = new Draft(mounts[mount ?? ''])
+  if (!isValue) draft.read(proposal, all)
+  if (!draft.changes[keyOf(seen)]) return ruleText(changed(own, changes))
+  addWrites(draft, proposal, mount, mounts)
+  return Object.entries(draft.changes)
+    .map(([name, rule]) => routeText(name, rule))
+    .join(' ')
+}
+
+/** `auto` suits every route, so it is set once. A rule that needs nothing else is then left as it is. */
+function withoutAuto(proposal: Proposal): Proposal {
+  if (proposal.changes?.audience !== 'auto') return proposal
+  const kept = Object.entries(proposal.changes).filter(
+    ([name]) => name !== 'audience' && name !== 'ignoreCookies',
+  )
+  const isLeft = kept.some(([name]) => name !== 'mode')
+  return { ...proposal, changes: isLeft ? Object.fromEntries(kept) : undefined }
+}
+
+/** The options of each mount that should change, whole. `first` is what has to be done before. */
+export function pastedConfig(
+  all: readonly Proposal[],
+  mounts: Mounts,
+  first: readonly string[],
+): string | undefined {
+  const configs = Object.entries(mounts).flatMap(([id, mount]) => {
+    const own = all.filter(({ seen }) => seen.rule.mount === id)
+    const isAuto = own.some(({ changes }) => changes?.audience === 'auto')
+    const draft = new Draft(mount)
+    const rest = own.map(withoutAuto)
+    for (const proposal of rest) draft.read(proposal, rest)
+    for (const proposal of all) addWrites(draft, proposal, id, mounts)
+    if (!isAuto && Object.keys(draft.changes).length + draft.notes.size === 0) return []
+    const routes = [...own.map(({ seen }) => seen.route), ...Object.keys(draft.changes)]
+    const label = `This is for the mount of ${[...new Set(routes)].slice(0, MAX_NAMED).join(', ')}.`
+    const notes = [...(Object.keys(mounts).length > 1 ? [label] : []), ...first, ...draft.notes]
+    return configText(
+      { ...mount, ...(isAuto && { audience: 'auto' }), routes: draft.routes },
+      notes,
+    )
+  })
+  return configs.join('\n\n') || undefined
+}
