@@ -13,6 +13,7 @@ import { times, until } from '../support/wait.js'
 
 const STATE = 'herdless:{default}:state'
 const NO_INFO = 'user app on nopass ~* &* +@all -info'
+const FIRST_BACK_OFF = 1000
 const leaseOf = (app) => engineOf(app.cache).fleet.lease
 
 describeOnEachServer('entries in a fleet', () => {
@@ -142,6 +143,7 @@ describeOnEachServer('entries in a fleet', () => {
         }
         expect((await (await start(urlOf(replica))).get('/b')).status).to.equal(500)
         isFailing = false
+        apps[0].clock.advance(FIRST_BACK_OFF)
         expect((await apps[0].get('/a')).text).to.equal('run 3')
       })
 
@@ -172,6 +174,7 @@ describeOnEachServer('entries in a fleet', () => {
     isFailing = true
     expect((await app.get('/a')).cache).to.include('detail=stale-if-error')
     isFailing = false
+    app.clock.advance(FIRST_BACK_OFF)
     expect((await app.get('/a')).text).to.equal('run 2')
   })
 

@@ -24,6 +24,8 @@ import type { Cacheability } from './judge.js'
 import { noteMaker } from './samples.js'
 import { VariantKey } from './variants.js'
 
+const LATE_MS = 50
+
 // A handler whose client left gets this long to finish all the same, before a waiter takes over.
 const GRACE_MS = 1000
 
@@ -87,11 +89,16 @@ export class ResponseCommit extends Commit<FlightResult> {
   ): void {
     const size = body?.size
     this.attempt?.markStreaming()
-    this.#cancelStreamWait = this.env.engine.clock.after(this.ctx.rule.streamWait, () => {
+    const { clock } = this.env.engine
+    const { streamWait } = this.ctx.rule
+    const dueAt = clock.monotonic() + streamWait
+    this.#cancelStreamWait = clock.after(streamWait, () => {
       if (hasLength && body?.size !== size) return this.streaming(body, hasLength, leader)
       this.#isSlowStream = !hasLength
       this.env.hints.markStreaming(this.flightKey, hasLength)
-      if (!hasLength) this.ctx.mount.slowStreams.add(this.ctx)
+      // A late timer means that the process stood still, which says nothing about the route.
+      const isOnTime = clock.monotonic() - dueAt <= LATE_MS
+      if (!hasLength && isOnTime) this.ctx.mount.slowStreams.add(this.ctx)
       this.attempt?.flight.stopWaiting(leader.fallback() !== undefined)
     })
   }
