@@ -1,6 +1,14 @@
 // One query for all that the catalog says about what a statement touches. It reads only system
 // catalogs, so it waits for no lock on a table, and any role may run it.
-import type { Column, Fact, Index, KnownSchemas, News, Reach } from '../../src/sql/catalog/facts.js'
+import type {
+  Action,
+  Column,
+  Fact,
+  Index,
+  KnownSchemas,
+  News,
+  Reach,
+} from '../../src/sql/catalog/facts.js'
 import type { Change } from '../../src/sql/statement.js'
 import { KEY_TYPES } from './statements/operands.js'
 import { columnsSetIn } from './statements/trigger-body.js'
@@ -233,11 +241,11 @@ type RawFact =
 // The bits of pg_trigger.tgtype.
 const [ROW, BEFORE, INSTEAD] = [1, 2, 64]
 const EVENT_BITS = { insert: 4, delete: 8, update: 16, truncate: 32 } as const
-// The actions of pg_constraint: cascade, set null and set default.
-const ON_DELETE: Readonly<Record<string, Change | undefined>> = {
-  c: 'delete',
-  n: 'update',
-  d: 'update',
+// The actions of pg_constraint that change rows.
+const ACTIONS: Readonly<Record<string, Action | undefined>> = {
+  c: 'cascade',
+  n: 'set null',
+  d: 'set default',
 }
 
 const columnOf = ([name, type, isNotNull, hasDefault, generated]: RawColumn): Column => ({
@@ -286,7 +294,6 @@ function factOf(raw: RawFact): Fact {
     }
     case 'reference': {
       const [kind, child, parent, onDelete, onUpdate, to, from, isValid] = raw
-      const changesOnUpdate = ON_DELETE[onUpdate] !== undefined
       return {
         kind,
         name,
@@ -295,8 +302,8 @@ function factOf(raw: RawFact): Fact {
           child,
           to,
           from,
-          onDelete: ON_DELETE[onDelete],
-          changesOnUpdate,
+          onDelete: ACTIONS[onDelete],
+          onUpdate: ACTIONS[onUpdate],
           isValid,
         },
       }

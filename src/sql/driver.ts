@@ -31,6 +31,10 @@ export interface Link {
   readonly isIdle: boolean
   /** True if its own questions go over other connections, so that no call has to wait for them. */
   readonly asksAside?: boolean
+  /** True if a read of the catalog that is due should go ahead of the call that is being sent. */
+  readonly asksAhead?: boolean
+  /** True if the catalog cannot be read now, though the database's name can be had. */
+  readonly defersCatalog?: boolean
   /** Gives the name that tells its database from all others. It takes at most about `ms`. */
   askName(ms: number): Promise<string>
   askCatalog(known: KnownSchemas, ms: number): Promise<News>

@@ -8,8 +8,14 @@ import { planOf } from './plan/plan.js'
 import { type Reading, ReadTags } from './read-tags.js'
 import type { Change, Statement, Write } from './statement.js'
 import { valueOf } from './values.js'
-import { type Known, WriteTags } from './write-tags.js'
-import { isNumbered, type WrittenRows, writtenRows } from './written-rows.js'
+import { WriteTags } from './write-tags.js'
+import {
+  type Cause,
+  isNumbered,
+  withKnownColumns,
+  type WrittenRows,
+  writtenRows,
+} from './written-rows.js'
 
 /** What a statement is resolved with. */
 export interface Surroundings {
@@ -67,7 +73,10 @@ export class Effects {
     if (statement.readsAnything) this.reads.add(tags.anyTable)
     if (statement.readsSchema) this.reads.add(tags.schema)
     const isEmpty = statement.countsWrites && execution.rowCount === 0
-    for (const write of writes) for (const one of this.#cases(write)) this.#write(one, isEmpty)
+    for (const given of writes) {
+      const write = around.catalog ? withKnownColumns(given, around.catalog) : given
+      for (const one of this.#cases(write)) this.#write(one, isEmpty)
+    }
     for (const name of calls) this.#call(name)
     this.#mentions(statement)
     if (opaque) {
@@ -184,7 +193,7 @@ export class Effects {
   }
 
   /** `isEmpty` means that the statement reported no row, though a trigger or a rule may have run. */
-  #write(write: Write, isEmpty = false, inherited?: Known): void {
+  #write(write: Write, isEmpty = false, cause?: Cause): void {
     const { table, change } = write
     const { catalog, settings } = this.around
     const relation = catalog?.relation(table)
@@ -213,7 +222,7 @@ export class Effects {
     // A trigger that skips the row may have written it elsewhere in its family of tables.
     if (isEmpty && (relation.names.length === 1 || relation.triggers.length === 0)) return
     const setByTriggers = (by: Change) => this.#setByTriggers(relation, by)
-    const rows = writtenRows(write, relation, catalog, this.execution, setByTriggers, inherited)
+    const rows = writtenRows(write, relation, catalog, this.execution, setByTriggers, cause)
     if (isTracked) this.#tagWrite(relation, change, rows)
     if (isTracked && write.lists) this.#lists(relation, write.lists)
     this.#cascade(relation, write, rows)
@@ -243,17 +252,17 @@ export class Effects {
   }
 
   #cascade({ references }: Relation, { change, cascades }: Write, rows: WrittenRows): void {
-    for (const { child: table, onDelete, changesOnUpdate, to, from } of references) {
+    for (const reference of references) {
+      const { child: table, onDelete, onUpdate, to, from } = reference
       if (change === 'truncate' && cascades) this.#writeOnce({ table, change, cascades })
-      const isMoved = changesOnUpdate && to.some((one) => rows.columns?.includes(one) ?? true)
-      const follows = change === 'delete' ? onDelete : change === 'update' && isMoved && change
-      if (!follows) continue
+      const isMoved = change === 'update' && to.some((one) => rows.columns?.includes(one) ?? true)
+      const action = change === 'delete' ? onDelete : isMoved && onUpdate
+      if (!action) continue
+      const follows = action === 'cascade' ? change : 'update'
       const write = { table, change: follows, columns: from }
-      const known: Known = (column) =>
-        from.includes(column) ? rows.before(to[from.indexOf(column)] ?? '') : undefined
       // Only the first write by a foreign key has known rows, which also ends a cycle.
       if (this.#isFirst(`known ${follows} ${table} ${from.join()}`))
-        this.#write(write, false, known)
+        this.#write(write, false, { reference, action, parent: rows })
       else this.#writeOnce(write)
     }
   }
@@ -270,8 +279,9 @@ export class Effects {
   #setByTriggers(relation: Relation, change: Change): readonly string[] | undefined {
     let all = NO_COLUMNS
     for (const trigger of triggersOn(relation, change)) {
-      const columns = this.#declarationOf(trigger)?.columns ?? trigger.sets
-      if (!columns) return undefined
+      const declared = this.#declarationOf(trigger)?.columns
+      const columns = declared ?? trigger.sets
+      if (!columns || !(declared ?? columns.every((one) => relation.knows(one)))) return undefined
       all = [...all, ...columns]
     }
     return all

@@ -1,5 +1,5 @@
 import type { Catalog } from './catalog/catalog.js'
-import type { Bounds } from './catalog/facts.js'
+import type { Action, Bounds, Reference } from './catalog/facts.js'
 import type { Relation } from './catalog/relation.js'
 import { planOf, type Use } from './plan/plan.js'
 import type { Reading } from './read-tags.js'
@@ -13,6 +13,13 @@ export interface WrittenRows {
   readonly columns: readonly string[] | undefined
   readonly before: Known
   readonly after: Known
+}
+
+/** What a parent's write says about the rows that a foreign key changes. */
+export interface Cause {
+  readonly reference: Reference
+  readonly action: Action
+  readonly parent: WrittenRows
 }
 
 /** The columns that triggers set, by what they fire on. Undefined means any of them. */
@@ -33,6 +40,27 @@ function fits(value: unknown, { of, least, most, takesNull }: Bounds): boolean {
   if (value === null) return takesNull
   const size = of === 'value' ? Number(value) : lengthOf(value)
   return size >= least && size <= most
+}
+
+/**
+ * A name that the catalog does not know may stand for any column, as MySQL's `_rowid` does for the
+ * key. A write that sets one is therefore taken to set unknown columns to unknown values.
+ */
+export function withKnownColumns(write: Write, catalog: Catalog): Write {
+  const { table, columns, query, conflict } = write
+  const relation = catalog.relation(table)
+  if (!relation) return write
+  // An update of several tables lists a bare name under each of them.
+  const isAnothers = (column: string) =>
+    query?.sources.some((one) => 'table' in one && catalog.relation(one.table)?.columns.has(column))
+  const isKnown = columns?.every((one) => relation.knows(one) || isAnothers(one)) ?? true
+  const insert = conflict && withKnownColumns(conflict.insert, catalog)
+  if (isKnown && insert === conflict?.insert) return write
+  return {
+    ...write,
+    ...(!isKnown && { columns: undefined, values: undefined }),
+    ...(insert && { conflict: { insert, columns: conflict.columns } }),
+  }
 }
 
 /** True if the database numbers every row of this insert in that column. */
@@ -56,8 +84,7 @@ export function writtenRows(
   catalog: Catalog,
   reading: Reading,
   setByTriggers: TriggerColumns,
-  /** For a cascade, what the parent's write says about the rows. */
-  inherited?: Known,
+  cause?: Cause,
 ): WrittenRows {
   const { parameters, result, insertId } = reading
   const { change, query, conflict } = write
@@ -81,6 +108,18 @@ export function writtenRows(
     if (bounds && operands?.some((one) => !fits(valueOf(one, parameters), bounds))) return undefined
     return operands && operandValues(operands, known.type, parameters)
   }
+  const inherited: Known = (column) => {
+    const key = cause?.reference.to[cause.reference.from.indexOf(column)]
+    return key === undefined ? undefined : cause?.parent.before(key)
+  }
+  const cleared = ({ action, reference: { from } }: Cause, column: string): Values => {
+    const isNull =
+      action === 'set null' ||
+      (action === 'set default' && relation.columns.get(column)?.hasDefault === false)
+    if (!isNull || !from.includes(column)) return undefined
+    // PostgreSQL can be told to clear only some columns of a key, and the others keep their values.
+    return from.length === 1 ? [NULL] : inherited(column)?.concat(NULL)
+  }
   const chosen: Known = (column) => {
     if (conflict)
       return conflict.columns?.includes(column) ? assigned(conflict.insert, column) : undefined
@@ -90,7 +129,7 @@ export function writtenRows(
         type && 'operands' in origin && operandValues(origin.operands, type, parameters)
       if (values) return values
     }
-    return inherited?.(column)
+    return inherited(column)
   }
 
   if (change === 'insert') {
@@ -114,6 +153,7 @@ export function writtenRows(
   const after = remembered((column) => {
     if (isUnchanged(column)) return before(column)
     if (!isKept(change, column)) return undefined
+    if (cause) return cleared(cause, column)
     if (conflict?.copies?.includes(column)) return assigned(conflict.insert, column)
     return returned(column) ?? (own?.includes(column) ? assigned(write, column) : undefined)
   })

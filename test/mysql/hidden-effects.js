@@ -1,7 +1,9 @@
 import { Readable } from 'node:stream'
 import { expect } from 'chai'
 import { trackMysql } from 'herdless/mysql'
+import mysql from 'mysql2/promise'
 import { newCache } from '../support/caches.js'
+import { later } from '../support/cleanup.js'
 import { newMysqlDatabase } from '../support/mysql.js'
 import { probesOf, warningsOf } from '../support/tracked.js'
 import { until } from '../support/wait.js'
@@ -37,6 +39,42 @@ export function hiddenEffects(server) {
         'two',
         'other',
       ])
+    })
+
+    it('knows that SET NULL gives the rows to no other parent', async () => {
+      const { lost } = await startTracked({
+        schema: `${SHOP.replace('CASCADE', 'SET NULL ON UPDATE SET NULL')} INSERT INTO brands VALUES (3, 'c')`,
+      })
+      const reads = Object.fromEntries(
+        ['= 1', '= 2', '= 3', 'IS NULL'].map((one) => [
+          one,
+          `SELECT id FROM products WHERE brand_id ${one}`,
+        ]),
+      )
+      expect(await lost('DELETE FROM brands WHERE id = 1', reads)).to.deep.equal(['= 1', 'IS NULL'])
+      expect(await lost('UPDATE brands SET id = 9 WHERE id = 2', reads)).to.deep.equal([
+        '= 2',
+        'IS NULL',
+      ])
+    })
+
+    it('takes a column that the catalog does not know for any column', async () => {
+      const { lost } = await startTracked()
+      for (const write of [
+        'UPDATE products SET _rowid = 3 WHERE id = 1',
+        'DELETE FROM products WHERE _rowid = 3',
+        'INSERT INTO products (id) VALUES (2) ON DUPLICATE KEY UPDATE _rowid = 3',
+        'INSERT INTO products (_rowid) VALUES (3) ON DUPLICATE KEY UPDATE price = 7',
+      ])
+        expect(await lost(write), write).to.include('absent')
+    })
+
+    it('reports a table whose namesake has another type of key', async () => {
+      await (await newMysqlDatabase()).query('CREATE TABLE products (id char(36) PRIMARY KEY)')
+      const { lost, cache } = await startTracked()
+      await lost(RAISE)
+      expect(warningsOf(cache)).to.have.length(1)
+      expect(warningsOf(cache).join()).to.include('differ in its column')
     })
 
     it('does not trust a foreign key, since a session can turn its checks off', async () => {
@@ -77,7 +115,7 @@ export function hiddenEffects(server) {
       )
       const pool = newPool(database.config, { user, connectionLimit: 1 })
       await trackMysql(cache, pool)
-      return { cache, pool, ...probesOf(cache, (...args) => pool.query(...args)) }
+      return { cache, pool, database, user, ...probesOf(cache, (...args) => pool.query(...args)) }
     }
 
     it('assumes the worst of what the role cannot see, and says what to grant', async () => {
@@ -101,6 +139,68 @@ export function hiddenEffects(server) {
       )
       expect(await lostTo(RAISE, READS)).to.deep.equal(FIRST)
       expect([...warningsOf(cache), ...cache.logger.events('callback.error')]).to.deep.equal([])
+    })
+
+    for (const first of ['DO 1', 'BEGIN', 'SET autocommit = 0']) {
+      it(`opens no connection for a role with a limit, after ${first}`, async () => {
+        const { lostTo, cache, pool, database } = await startAs(
+          'ALL',
+          SHOP.slice(0, -1),
+          'WITH MAX_USER_CONNECTIONS 2',
+        )
+        const opened = async () =>
+          Number((await database.query("SHOW GLOBAL STATUS LIKE 'Connections'"))[0].Value)
+        const before = await opened()
+        await inTurn(pool, first, READS.one, 'COMMIT', 'SET autocommit = 1')()
+        expect(await lostTo(RAISE, READS)).to.deep.equal(FIRST)
+        const held = await pool.getConnection()
+        await inTurn(
+          held,
+          'ALTER TABLE brands ADD more int',
+          'SET TRANSACTION READ ONLY',
+          `!${RAISE}`,
+          'ROLLBACK',
+        )()
+        held.release()
+        await pool.query('SELECT SQL_CALC_FOUND_ROWS id FROM brands LIMIT 1')
+        cache.clock.advance(60_000)
+        expect((await pool.query('SELECT FOUND_ROWS() AS n FROM brands LIMIT 1'))[0]).to.deep.equal(
+          [{ n: 2 }],
+        )
+        expect(await lostTo(RAISE, READS)).to.deep.equal(FIRST)
+        expect(await opened()).to.equal(before + 1)
+        expect([...warningsOf(cache), ...cache.logger.events('callback.error')]).to.deep.equal([])
+      })
+    }
+
+    for (const limits of ['', 'WITH MAX_USER_CONNECTIONS 2']) {
+      it(`sends a first query that is followed at once by destroy() ${limits}`, async () => {
+        const { cache, database, user } = await startAs('ALL', SHOP.slice(0, -1), limits)
+        await trackMysql(cache, mysql)
+        const connection = await mysql.createConnection({ ...database.config, user })
+        later(() => connection.destroy())
+        connection.query(RAISE).catch(() => {})
+        connection.destroy()
+        await until(async () => (await database.query(READS.one))[0].price === 11)
+        await until(() => connection.connection.stream.closed)
+      })
+    }
+
+    it('asks nothing between a statement and one that looks back at it', async () => {
+      const { checkOut, refusalOf } = await startTracked()
+      const connection = await checkOut()
+      const after = async (sql, value) => {
+        await connection.query(`SET sql_mode = ''; ${sql}`)
+        return (await connection.query(`SELECT ${value} AS n`))[0][0].n
+      }
+      expect(await after('UPDATE products SET price = 5', 'ROW_COUNT()')).to.equal(2)
+      expect(
+        await after('SELECT SQL_CALC_FOUND_ROWS id FROM products LIMIT 1', 'FOUND_ROWS()'),
+      ).to.equal(2)
+      await connection.query('SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED')
+      expect(await refusalOf(inTurn(connection, 'SELECT ROW_COUNT(), id FROM products'))).to.equal(
+        'uncommitted-read',
+      )
     })
 
     it('follows views, to any depth and in both directions', async () => {

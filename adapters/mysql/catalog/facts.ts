@@ -1,5 +1,5 @@
 // Turns the rows of information_schema for one schema into the facts of src/sql.
-import type { Column, Fact, Trigger } from '../../../src/sql/catalog/facts.js'
+import type { Action, Column, Fact, Trigger } from '../../../src/sql/catalog/facts.js'
 import type { Change } from '../../../src/sql/statement.js'
 import { BUILT_IN } from '../statements/functions.js'
 import { BARE_CALLS, KEYWORDS } from '../statements/keywords.js'
@@ -126,10 +126,10 @@ function indexFact(given: readonly Row[]): Fact[] {
   return [{ kind: 'index', name: lower(table), index: { kind, columns, isLoose } }]
 }
 
-const FOLLOWS: Readonly<Record<string, Change | undefined>> = {
-  CASCADE: 'delete',
-  'SET NULL': 'update',
-  'SET DEFAULT': 'update',
+const ACTIONS: Readonly<Record<string, Action | undefined>> = {
+  CASCADE: 'cascade',
+  'SET NULL': 'set null',
+  'SET DEFAULT': 'set default',
 }
 
 /** `rules` is undefined if the role may see the key and not what it does, which may then be anything. */
@@ -138,10 +138,11 @@ function referenceFacts(given: readonly Row[], rules: Row | undefined): Fact[] {
   const [child, parent] = [lower(rows[0]?.[0]), lower(rows[0]?.[4])]
   if (parent === '') return []
   const [from = [], to = []] = [3, 5].map((at) => rows.map((row) => lower(row[at])))
-  const changesOnUpdate = !rules || FOLLOWS[rules[3] ?? ''] !== undefined
-  const changes = rules ? [FOLLOWS[rules[2] ?? '']] : (['delete', 'update'] as const)
+  // Nothing is assumed of the value that an update cascades, and a default may be a null.
+  const onUpdate = rules ? ACTIONS[rules[3] ?? ''] : 'cascade'
+  const changes = rules ? [ACTIONS[rules[2] ?? '']] : (['cascade', 'set default'] as const)
   // Any session can turn foreign_key_checks off, and the rows that it leaves are never checked again.
-  const reference = { parent, child, from, to, changesOnUpdate, isValid: false }
+  const reference = { parent, child, from, to, onUpdate, isValid: false }
   return changes.map((onDelete) => ({
     kind: 'reference',
     name: child,

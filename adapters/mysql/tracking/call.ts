@@ -20,6 +20,11 @@ const RUNS_MORE = /\b(?:call|execute)\b|;\s*\S/i
 /** What a greeting tells, unless it is set for only the next transaction. */
 const CHANGES_GREETING = /sql_mode|sql_select_limit|_isolation|(?:session|local)\s+transaction/i
 
+/** These give what the statement before them left behind, so no query of ours may come between. */
+const LOOKS_BACK =
+  /\b(?:(?:row_count|found_rows)\s*\(|show\b[^;]{0,40}\b(?:warnings|errors)\b|(?:warning|error)_count\b|diagnostics\b)/i
+const PRIMES = /\bset\s+transaction\b|@@(?:tx|transaction)_/i
+
 /** A parameter as the server gets it. mysql2 sends a bigint as text. */
 function sent(value: unknown): unknown {
   if (typeof value === 'bigint') return String(value)
@@ -61,6 +66,10 @@ export class WatchedCall implements Call {
     return this.command.timeout || undefined
   }
 
+  get looksBack(): boolean {
+    return LOOKS_BACK.test(this.#text())
+  }
+
   statements(): readonly Statement[] {
     return this.#current().statements
   }
@@ -74,8 +83,8 @@ export class WatchedCall implements Call {
     this.#whenOver = () => (earlier?.(), listener())
   }
 
-  /** Puts itself between the command and the app. */
-  attach(): void {
+  /** Puts itself between the command and the app. `isUngreeted` means that a greeting is overdue. */
+  attach(isUngreeted: boolean): void {
     const { command, connection } = this
     const { onResult } = command
     const execute = command.execute.bind(command)
@@ -83,9 +92,17 @@ export class WatchedCall implements Call {
     connection.calls.add(this.#lost)
     if (this.#isSetting() && CHANGES_GREETING.test(this.#text())) connection.needsGreeting = true
     command.execute = (packet: Packet | null | undefined, client: Client) => {
-      if (packet) this.#take(packet)
-      else this.#start()
-      return execute(packet, client)
+      if (packet) {
+        if (isUngreeted && !this.#response) connection.doubtGreeting()
+        this.#take(packet)
+        return execute(packet, client)
+      }
+      this.#start()
+      try {
+        return execute(packet, client)
+      } finally {
+        connection.sent(command)
+      }
     }
     command.emit = (event: string | symbol, ...args: unknown[]) => {
       if (event === 'newListener' || event === 'removeListener') return emit(event, ...args)
@@ -153,6 +170,7 @@ export class WatchedCall implements Call {
       if (!command.onResult && !this.#isEnded) for (const watch of this.watches) watch.streaming()
       if (this.#isSetting() && /\bread\s+uncommitted|read-uncommitted/i.test(this.#text()))
         connection.isDirtyOnce = true
+      if (this.#isSetting() && PRIMES.test(this.#text())) connection.isPrimed = true
     }
     const response = this.#response
     if (!response.take(packet)) return
@@ -185,6 +203,7 @@ export class WatchedCall implements Call {
     this.#isEnded = true
     const { connection, command } = this
     connection.calls.delete(this.#lost)
+    while (connection.whenEnded.length > 0) connection.whenEnded.pop()?.()
     const outcome = this.#outcomeOf(failure)
     const later =
       this.isPooled && command.onResult
@@ -210,12 +229,12 @@ export class WatchedCall implements Call {
     const isUsedUp = ({ query, control }: Statement) =>
       Boolean(query?.sources.length) || /^(?:commit|rollback)$/.test(control?.kind ?? '')
     if (
-      connection.isDirtyOnce &&
+      (connection.isDirtyOnce || connection.isPrimed) &&
       !given &&
       status === 'idle' &&
       statements.slice(-1).some(isUsedUp)
     )
-      connection.isDirtyOnce = false
+      connection.isDirtyOnce = connection.isPrimed = false
     const before = this.#response ? this.#before : status
     return { failure: isMisread ? UNANSWERED : given, results, before, after: status, isDirty }
   }

@@ -2,12 +2,14 @@ import { errorMonitor } from 'node:events'
 import type { KnownSchemas, News } from '../../../src/sql/catalog/facts.js'
 import { Deliveries } from '../../../src/sql/deliveries.js'
 import type { Link, Status } from '../../../src/sql/driver.js'
+import { systemClock } from '../../../src/time/system-clock.js'
 import type { Row } from '../catalog/facts.js'
 import type { Mode } from '../statements/scan.js'
-import { type Client, type Command, isClosed } from './internals.js'
+import { type Client, type Command, isClosed, startTimeout, stopTimeout } from './internals.js'
 import {
   askApart,
   askForNews,
+  CATALOG_MS,
   type Driver,
   type Greeting,
   GREETING,
@@ -15,6 +17,7 @@ import {
   question,
 } from './questions.js'
 import { AUTOCOMMIT, NO_BACKSLASH_ESCAPES, Response, statusIn } from './response.js'
+import { Turn } from './turn.js'
 
 /** What one connection is known to be like, from the server's answers. */
 export class Connection {
@@ -28,14 +31,25 @@ export class Connection {
   needsGreeting = true
   /** The next transaction, or the open one, was told to read what is not committed. */
   isDirtyOnce = false
+  /** The next transaction was given some setting, which a query of ours on a table would use up. */
+  isPrimed = false
+  /** True while a call is being queued that would not notice our queries ahead of it. */
+  hasGap = false
+  /** Whether its role has a limit on connections. Undefined until this session has been asked. */
+  isLimited: boolean | undefined
   /** For each call that has not ended, what ends it if the connection is lost. */
   readonly calls = new Set<() => void>()
+  /** Each is called once, when the next call ends. */
+  readonly whenEnded: (() => void)[] = []
   /** How many of our own queries have not been answered. */
   questions = 0
   #flags = AUTOCOMMIT
   #mode: Mode | undefined
   #greeted: Promise<unknown> | undefined
   #isListening = false
+  /** The app's command that would have been sent by now, were it not for our queries. */
+  #delayed: Command | undefined
+  #whenSent: (() => void) | undefined
   /** The sessions that a queued reset will end. */
   readonly #ending = new Set<SessionLink>()
 
@@ -85,6 +99,7 @@ export class Connection {
     const { link } = this
     this.link = new SessionLink(this)
     this.needsGreeting = true
+    this.isLimited = undefined
     this.#ending.add(link)
     command.once('end', () => this.#ending.delete(link) && link.close())
   }
@@ -92,13 +107,50 @@ export class Connection {
   /** Queues a question about the session, whose answer is then known before that of the next query. */
   greet(): void {
     this.needsGreeting = false
+    this.link.isGreeted = true
     this.#greeted = new Promise<void>((resolve) => {
       this.#send(GREETING, (rows) => {
         this.greeting = rows && greetingIn(rows)
+        this.isLimited = this.greeting?.isLimited ?? false
         this.#mode = undefined
         resolve()
       })
     })
+  }
+
+  /** Assumes the worst of the session's settings, until the next greeting is answered. */
+  doubtGreeting(): void {
+    const worst = { hasAnsiQuotes: undefined, readsUncommitted: true, cutsResults: true }
+    this.greeting &&= { ...this.greeting, ...worst }
+    this.#mode = undefined
+  }
+
+  /** Without our queries ahead of it, its time would be running and its parameters would have been read. */
+  delay(command: Command): void {
+    this.#delayed = command
+    startTimeout(command)
+    if (Array.isArray(command.parameters)) command.parameters = command.parameters.slice()
+  }
+
+  /** Call this when a command of the app's has been written to the socket. */
+  sent(command: Command): void {
+    if (command !== this.#delayed) return
+    this.#delayed = undefined
+    this.#whenSent?.()
+  }
+
+  /** Runs mysql2's `close`, but leaves the socket open until a command that we delayed is sent. */
+  close(close: () => unknown): unknown {
+    if (!this.#delayed) return close()
+    const { stream } = this.client
+    const own = Object.getOwnPropertyDescriptor(stream, 'end')
+    stream.end = () => (this.#whenSent = () => stream.end())
+    try {
+      return close()
+    } finally {
+      if (own) Object.defineProperty(stream, 'end', own)
+      else Reflect.deleteProperty(stream, 'end')
+    }
   }
 
   async name(): Promise<string> {
@@ -108,13 +160,42 @@ export class Connection {
   }
 
   async news(known: KnownSchemas): Promise<News> {
+    const isAhead = this.isLimited !== false
+    const hasEnded = isAhead && new Promise<void>((resolve) => this.whenEnded.push(resolve))
+    const own = isAhead && (await this.#askAhead(known))
+    if (own) return own
     try {
       const news = await askApart(this.driver, this.client.config, known)
       if (news.database === (await this.name().catch(() => news.database))) return news
       throw new Error('a second connection led to another server')
     } catch (cause) {
-      // A limit on connections or a load balancer leaves only this one, between two transactions.
+      // The call that this read was begun for has to end first.
+      await hasEnded
+      // A full server or a load balancer leaves only this one, between two transactions.
       return askForNews((sql) => this.#askBetween(sql, cause), known)
+    }
+  }
+
+  /** Gives nothing if the session turns out to be one that has to be left alone, or that can be. */
+  async #askAhead(known: KnownSchemas): Promise<News | undefined> {
+    const turn = new Turn(this.driver, this.client, (flags) => this.heard(flags))
+    const isOpen = () => this.status === 'open'
+    let cancel: (() => void) | undefined
+    this.questions++
+    try {
+      if (!greetingIn(await turn.ask(GREETING)).isLimited || isOpen()) return undefined
+      // The server is answering, so the time that the catalog takes must not fail the app's query.
+      const delayed = this.#delayed
+      if (delayed) stopTimeout(delayed)
+      cancel = delayed && systemClock.after(CATALOG_MS, () => startTimeout(delayed))
+      return await askForNews(turn.ask, known).finally(
+        // With autocommit off, our queries may have begun a transaction.
+        () => isOpen() && turn.ask('ROLLBACK AND NO CHAIN NO RELEASE'),
+      )
+    } finally {
+      cancel?.()
+      await turn.end()
+      this.questions--
     }
   }
 
@@ -160,8 +241,9 @@ export class Connection {
 /** One session of a connection. */
 export class SessionLink implements Link {
   readonly asksAside = true
-  /** Our questions go ahead of the app's first query or over another connection, so any time will do. */
+  /** The name is asked ahead of the app's first query, so it can be had at any time. */
   readonly isIdle = true
+  isGreeted = false
   readonly #whenClosed: (() => void)[] = []
 
   constructor(private readonly connection: Connection) {}
@@ -178,6 +260,15 @@ export class SessionLink implements Link {
 
   get status(): Status | undefined {
     return this.connection.status
+  }
+
+  /** A second connection could take the app's last one, so a role with a limit lends its own. */
+  get asksAhead(): boolean {
+    return this.connection.isLimited !== false && this.connection.hasGap
+  }
+
+  get defersCatalog(): boolean {
+    return this.connection.isLimited !== false && !this.connection.hasGap
   }
 
   askName(): Promise<string> {

@@ -7,10 +7,9 @@ import {
   type Client,
   type ClientClass,
   type Command,
-  isBusy,
   kindOf,
   type Method,
-  startTimeout,
+  runningOn,
 } from './internals.js'
 import { type Driver, unobserved } from './questions.js'
 
@@ -65,20 +64,24 @@ function watch(client: Client, command: Command, isPrepared: boolean, driver: Dr
   const connection = known ?? new Connection(client, driver)
   const call = new WatchedCall(connection, command, isPrepared, isPoolCall)
   isPoolCall = false
+  const isFirst = connection.calls.size === 0
+  const wouldBegin = isFirst && (connection.questions > 0 || !runningOn(client))
+  const { isLimited, isPrimed, status } = connection
+  connection.hasGap =
+    isLimited !== false && isFirst && status !== 'open' && !isPrimed && !call.looksBack
   for (const observer of currentOwner() === STORE_CALL ? [] : observers) {
     const one = observer.watch(connection.link, client, call)
     if (one) call.watches.push(one)
   }
+  connection.hasGap = false
   if (call.watches.length === 0 && !known) return
   connections.set(client, connection)
   connection.listen()
-  const wouldBegin = connection.calls.size === 0 && (connection.questions > 0 || !isBusy(client))
-  if (connection.needsGreeting && call.watches.length > 0) connection.greet()
-  call.attach()
-  if (!wouldBegin || connection.questions === 0) return
-  // Without our query ahead of it, its time would be running and its parameters would have been read.
-  startTimeout(command)
-  if (Array.isArray(command.parameters)) command.parameters = command.parameters.slice()
+  const isDue = connection.needsGreeting && call.watches.length > 0
+  const isUngreeted = isDue && connection.link.isGreeted && call.looksBack
+  if (isDue && !isUngreeted) connection.greet()
+  call.attach(isUngreeted)
+  if (wouldBegin && connection.questions > 0) connection.delay(command)
 }
 
 /** Shows the observers every query of this class of connection. False means that it was done already. */
@@ -101,6 +104,11 @@ export function instrumentConnections(given: object): boolean {
       command.onResult = inOrder(this, command.onResult)
     if (kind === 'reset') connections.get(this)?.renew(command)
     return addCommand.call(this, command)
+  })
+  wrap<Client>(prototype, 'close', (client, args, close) => {
+    const connection = connections.get(client)
+    const original = () => close.apply(client, args)
+    return connection ? connection.close(original) : original()
   })
   wrap<Client>(prototype, 'prepare', (client, args, prepare) =>
     prepare.apply(

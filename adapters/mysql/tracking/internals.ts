@@ -35,8 +35,10 @@ export interface Config {
 
 export interface Client extends EventEmitter {
   readonly config: Config
-  readonly stream: EventEmitter & { destroy(): void }
+  readonly stream: EventEmitter & { destroy(): void; end(): unknown }
   addCommand(command: Command): unknown
+  /** With no packet, it asks the running command whether it is done, and then begins the next. */
+  handlePacket(): void
   end(callback: () => void): unknown
 }
 
@@ -50,8 +52,8 @@ export interface ClientClass {
   ): Command
 }
 
-/** True while it has a command that is not done, which may be one of mysql2's own. */
-export const isBusy = (client: Client) => Boolean((client as { _command?: unknown })._command)
+/** The command that is not done yet, which may be one of mysql2's own. */
+export const runningOn = (client: Client) => (client as { _command?: unknown })._command
 
 /** Once it is closed or ending, mysql2 puts this method in the place of `addCommand`. */
 export const isClosed = (client: Client) =>
@@ -69,6 +71,15 @@ export function startTimeout(command: Command): void {
   if (!command.timeout || !timed._setTimeout) return
   timed._setTimeout()
   timed._setTimeout = () => {}
+}
+
+/** Undoes `startTimeout`. */
+export function stopTimeout(command: Command): void {
+  const timed = command as { _setTimeout?(): void; queryTimeout?: NodeJS.Timeout | null }
+  if (!timed.queryTimeout) return
+  clearTimeout(timed.queryTimeout)
+  timed.queryTimeout = null
+  delete timed._setTimeout
 }
 
 /** Told by shape, since a bundler may rename the classes. */

@@ -18,23 +18,26 @@ export interface Greeting {
   readonly name: string
   readonly version: number
   readonly isMariaDb: boolean
-  readonly hasAnsiQuotes: boolean
+  readonly hasAnsiQuotes: boolean | undefined
   readonly readsUncommitted: boolean
   /** `sql_select_limit` cuts every result short, though no LIMIT says so. */
   readonly cutsResults: boolean
+  /** Its role may have only so many connections, all of which the app may need. */
+  readonly isLimited: boolean
 }
 
 // It reads no table, so it begins no transaction and waits for no lock. The LIMIT overrides any
 // `sql_select_limit`, and the two kinds of server have different names for the isolation level.
 export const GREETING = `SELECT @@version, @@sql_mode, @@sql_select_limit,
-  /*!50720 @@transaction_isolation, */ /*M! @@tx_isolation, */
+  /*!50720 @@transaction_isolation, */ /*M! @@tx_isolation, */ @@max_user_connections,
   CURRENT_USER(), @@hostname, @@port, @@server_id, @@datadir LIMIT 1`
 
-const APART_MS = 60_000
+/** The longest that a read of the catalog is expected to take. */
+export const CATALOG_MS = 60_000
 const NO_LIMIT = ' LIMIT 18446744073709551615'
 
 export function greetingIn([row = []]: readonly Row[]): Greeting {
-  const [version, mode, limit, isolation] = row.map((one) => one ?? '')
+  const [version, mode, limit, isolation, connections] = row.map((one) => one ?? '')
   const numbers = /^(\d+)\.(\d+)\.(\d+)/.exec(version ?? '')?.slice(1) ?? []
   return {
     // Two connections may spell other letters differently.
@@ -44,6 +47,7 @@ export function greetingIn([row = []]: readonly Row[]): Greeting {
     hasAnsiQuotes: /ANSI_QUOTES/.test(mode ?? ''),
     readsUncommitted: /UNCOMMITTED/.test(isolation ?? ''),
     cutsResults: Number(limit) < 2 ** 31 - 1,
+    isLimited: Number(connections) > 0,
   }
 }
 
@@ -76,8 +80,8 @@ export async function askForNews(ask: Ask, known: KnownSchemas): Promise<News> {
 export const unobserved = new WeakSet<object>()
 
 /**
- * Reads the catalog over a connection of its own. On one of the app's, our queries would change what
- * FOUND_ROWS() and SHOW WARNINGS give, use up a SET TRANSACTION, or begin a transaction.
+ * Reads the catalog over a connection of its own, which can be done at any time and holds up no
+ * query of the app's.
  */
 export async function askApart(driver: Driver, given: Config, known: KnownSchemas): Promise<News> {
   if (typeof given.stream === 'object') throw new Error('its connection has a stream of its own')
@@ -89,7 +93,7 @@ export async function askApart(driver: Driver, given: Config, known: KnownSchema
   Object.assign(config, { pool: undefined, database: undefined, debug: false, charsetNumber: 45 })
   const own = untraced(() => new driver.Client({ config })).on('error', () => {})
   unobserved.add(own)
-  const cancel = systemClock.after(APART_MS, () => own.stream.destroy())
+  const cancel = systemClock.after(CATALOG_MS, () => own.stream.destroy())
   own.stream.once('close', cancel)
   const ask: Ask = (sql) =>
     new Promise((resolve, reject) =>

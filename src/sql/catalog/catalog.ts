@@ -72,8 +72,8 @@ export class Catalog {
     if (fact.kind === 'index' || fact.kind === 'caveat') return undefined
     if (fact.kind === 'routine' || fact.kind === 'type') return `${fact.kind} ${fact.name}`
     if (fact.kind !== 'reference') return this.relation(fact.name)?.label
-    const { parent, onDelete, changesOnUpdate } = fact.reference
-    return onDelete || changesOnUpdate ? this.relation(parent)?.label : undefined
+    const { parent, onDelete, onUpdate } = fact.reference
+    return (onDelete ?? onUpdate) ? this.relation(parent)?.label : undefined
   }
 
   #group(facts: readonly Fact[]): void {

@@ -83,7 +83,8 @@ export class Whereabouts {
    */
   before(statements: readonly Statement[], call: Call): void {
     const begins = statements[0]?.control?.kind === 'begin' && call.parameters().length === 0
-    if (begins && this.link.isIdle && this.database.catalogs.isDue)
+    const isAhead = begins || (this.link.asksAhead && statements.some(needsCatalog))
+    if (isAhead && this.link.isIdle && this.database.catalogs.isDue)
       void this.#load(patienceOf(call))
   }
 
@@ -144,6 +145,7 @@ export class Whereabouts {
 
   #load(ms: number): Promise<void> {
     const { database } = this
+    if (this.link.defersCatalog) return Promise.resolve()
     return database.catalogs.load(async (known) => {
       const news = await this.#ask(database, known, ms)
       if (database.isSlow) {

@@ -50,14 +50,17 @@ export interface Trigger {
   readonly advice?: string
 }
 
+/** What a foreign key does to the rows that point at a parent that is deleted or gets another key. */
+export type Action = 'cascade' | 'set null' | 'set default'
+
 /** A foreign key. */
 export interface Reference {
   readonly parent: string
   readonly child: string
   readonly to: readonly string[]
   readonly from: readonly string[]
-  readonly onDelete: Change | undefined
-  readonly changesOnUpdate: boolean
+  readonly onDelete: Action | undefined
+  readonly onUpdate: Action | undefined
   /** Every row of the child has its parent. */
   readonly isValid: boolean
 }

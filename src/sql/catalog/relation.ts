@@ -74,6 +74,11 @@ export class Relation {
     return this.members.some(({ columns }) => columns?.some(({ name }) => name === column) ?? true)
   }
 
+  /** False for a name that may be the database's alias of another column. */
+  knows(column: string): boolean {
+    return this.isOpen || this.columns.has(column) || this.mayHave(column)
+  }
+
   /** True if, in every member, each value of `column` is certain to be a key of `parent`. */
   pointsAt(column: string, parent: Relation, key: string): boolean {
     const isIt = (one: Reference) =>
@@ -107,6 +112,28 @@ export class Relation {
     this.generated = [...new Set(generated.map(({ name }) => name))]
     if (!this.isReadWhole) this.selectors = this.#findSelectors()
     this.primary = this.selectors.find(({ isPrimary }) => isPrimary)
+    this.#noteClash()
+  }
+
+  /** Tables of one name share their tags, so a key whose type differs between them names no rows. */
+  #noteClash(): void {
+    const { members, columns } = this
+    const typeIn = (member: Member, column: string) =>
+      typeName(member.columns?.find(({ name }) => name === column)?.type)
+    for (const member of members) {
+      const keys = member.indexes.flatMap((index) => index.columns)
+      const lost = keys.find((one) => !columns.get(one)?.type && typeIn(member, one))
+      if (lost === undefined || this.isOpen) continue
+      const other = members.find(
+        (one) => one.name === member.name && typeIn(one, lost) !== typeIn(member, lost),
+      )
+      if (!other) continue
+      return void this.caveats.push(
+        `${member.name} shares its tags between ${member.schemas[0]} and ${other.schemas[0]}, which ` +
+          `differ in its column ${lost}, so writes invalidate more of its reads than they need to. ` +
+          'Rename one of the tables or, on MySQL, use a role that sees only one.',
+      )
+    }
   }
 
   #findSelectors(): Selector[] {
