@@ -40,6 +40,15 @@ async function startApp(options) {
 
 describeDashboard('the dashboard with tracked SQL', (open) => {
   describeWith('initdb')('on PostgreSQL', () => {
+    it('names the table and the statement that cost a hit', async () => {
+      const app = await startApp()
+      await app.visit('/products/1')
+      await app.pool.query('UPDATE products SET price = price WHERE id = 1')
+      await app.visit('/products/1')
+      const page = await open(app, { at: '#report' })
+      await page.sees('1 hit: A write to the table products invalidated it, by UPDATE products')
+    })
+
     it('shows the rows that a page read, and invalidates by its table', async () => {
       const app = await startApp()
       await app.visit('/products/1', '/products/2', '/brands', '/views/3')
