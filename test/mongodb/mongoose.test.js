@@ -18,8 +18,8 @@ import { probesOf } from './tracked.js'
 
 async function start(mongoose, given = mongoose) {
   const cache = newCache()
-  await trackMongo(cache, given)
   const { url } = await newMongoDatabase()
+  await trackMongo(cache, given)
   const connection = mongoose.createConnection(url, { maxPoolSize: 2 })
   later(() => connection.close())
   const { Schema } = mongoose
