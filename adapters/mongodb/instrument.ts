@@ -70,6 +70,8 @@ function instrumentServers(prototype: Record<string, unknown>): boolean {
       const isWatched = observers.size > 0 && currentOwner() !== STORE_CALL
       return isWatched ? follow(this, send, args) : send.apply(this, args)
     }
+    // A second copy of herdless in the process has to find an async function here too.
+    Object.setPrototypeOf(prototype[name], Object.getPrototypeOf(send) as object)
   }
   return true
 }

@@ -100,7 +100,7 @@ function waysTo(route: Branch, incoming: RoutedRequest, app: Branch | undefined)
     }
   }
   // An app that is mounted on a router has no `parent`, so the search begins at the server.
-  const listeners = (serverOf(incoming))?.listeners('request') ?? []
+  const listeners = serverOf(incoming)?.listeners('request') ?? []
   for (const listener of listeners) if ('handle' in listener) visit(listener as Branch, [])
   if (ways.length > 0 || !app) return ways
   // `app.use` hides an app in a closure, so the way to such an app is found from below.

@@ -16,7 +16,7 @@ describe('the demo', () => {
       expect(output).to.include('requests: 200, answered: 200, handler runs: 1')
       expect(output).to.match(/-> 304 .* hit/)
       expect(output).to.include('detail=stale-while-revalidate')
-      expect(output).to.match(/fwd=uri-miss; stored\n.*"price":19}\n/)
+      expect(output).to.match(/fwd=uri-miss; stored; cause=invalidated\n.*"price":19}\n/)
       expect(output).to.include('mismatch on /bargains: stale, in $[*].price')
       expect(output).to.include('mismatch on /basket: caller, in $.owner')
       expect(output).to.match(/\/brands matched 10 times\n$/)

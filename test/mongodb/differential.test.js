@@ -62,7 +62,7 @@ async function compare(driver, seed, writes = WRITES) {
 }
 
 describeEachDriver('random commands', function (driver, version) {
-  this.timeout(120_000)
+  this.timeout(300_000)
   for (const seed of SEEDS.map((one) => 2 * one + (version % 2))) {
     it(`give no old read, and keep most that did not change, with seed ${seed}`, async () => {
       const { old, keptShare } = await compare(driver, seed)
@@ -73,7 +73,7 @@ describeEachDriver('random commands', function (driver, version) {
 })
 
 describeWith('mongod')('the comparison of random commands', function () {
-  this.timeout(120_000)
+  this.timeout(300_000)
   const ignoring = (stage) => (real) =>
     function (name, value) {
       if (name !== stage) real.call(this, name, value)

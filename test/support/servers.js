@@ -184,6 +184,8 @@ export async function startS3(cleanUp = later) {
     endpoint: `http://127.0.0.1:${port}`,
     region: 'us-east-1',
     forcePathStyle: true,
+    // On a busy machine, s3rver closes an idle connection just as it is used again.
+    requestHandler: { httpAgent: { keepAlive: false } },
     credentials: { accessKeyId: 'S3RVER', secretAccessKey: 'S3RVER' },
   }
   const client = new S3Client(config)
