@@ -156,7 +156,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'Put that middleware before the cache, or give the URL that clients use the same rule.',
   ],
   'other-route': [
-    'A `shared` pattern matches it, but the app has a more specific route for it',
+    'A pattern that is `shared` or has gone live matches it, but the app has a more specific route for it',
     'Give that route a pattern of its own in `routes`.',
   ],
   'callback-error': ['A function in its rule threw', SEE_LOG],

@@ -46,6 +46,13 @@ export function hintsFor(evidence: Evidence, route: string | undefined, counts: 
       fix: 'The responses were the same. Take it out of `Vary`, or if it is only read, add it to `ignoreHeaders`.',
     })
   }
+  const settings = evidence.clues(route, 'setting').filter(({ count }) => count >= ENOUGH)
+  if (settings.length > 0) {
+    hints.push({
+      cause: `The cookie ${code(settings.map(({ name }) => name))} gives visitors entries of their own, though they got the same answers`,
+      fix: "If it does not say who a visitor is, add it to the mount's `ignoreCookies`. A handler that reads it still splits by it.",
+    })
+  }
   // After an invalidation or an expiry, the same few values only seem to be new.
   const areNew = evidence.count(route, 'needed', ['cold', 'variant']) >= misses / 2
   for (const of of isPoor && areNew && hints.length === 0 ? ['query', 'header'] : []) {

@@ -104,6 +104,6 @@ const TRACKERS: Readonly<Record<string, string>> = {
 export const driverAdvice = (name: string): Advice => ({
   cause: `The app has loaded the driver ${code([name])}, and nothing tracks it`,
   fix: TRACKERS[name]
-    ? `Call \`${TRACKERS[name]}\`, so that its writes invalidate the pages that they change.`
+    ? `Call \`${TRACKERS[name]}\`, or a live page stays old for its whole \`ttl\` after a write.`
     : 'Give the pages that read through it `tags`, and name those in `invalidates` of the routes that write.',
 })

@@ -70,10 +70,15 @@ class Draft {
     if (!changes) return
     const key = keyOf(seen)
     const isNew = seen.rule.name === undefined
-    if (!partsOf(key).pattern || (isNew && this.#rivals(key, 'loses').length > 0))
+    const [rival] = isNew ? this.#rivals(key, 'loses') : []
+    if (rival !== undefined || !partsOf(key).pattern) {
+      const first = rival
+        ? `a key for it would take requests from '${rival}'. Make that rule narrower, and`
+        : 'no key is written like it. Give each of its paths a key, and'
       return void this.notes.add(
-        `${seen.route} has no safe key here. Put ${ruleText(changes)} on the route itself.`,
+        `${seen.route} is left out, since ${first} use ${ruleText(changes)}.`,
       )
+    }
     this.changes[key] = changed(this.changes[key] || (seen.rule.own ?? {}), changes)
     if (changes.shared) this.notes.add(SHARED)
     if (tag && seen.writers.length === 0)

@@ -38,11 +38,12 @@ const SHARED_SHARE = 0.01
 export const patternOf = ({ rule, route }: Circumstances) => rule.pattern ?? route
 
 /** `/products/:id` gives `products` and `{id}`. */
-function tagPartsOf(pattern: string): [name: string, ...params: string[]] {
-  const { segments = [] } = parsePattern(pattern) ?? {}
+function tagPartsOf(seen: Circumstances): [name: string, ...params: string[]] {
+  const { route } = seen
+  const { segments = [] } = parsePattern(patternOf(seen)) ?? {}
   const words = segments.flatMap((one) => (one.kind === 'literal' ? one.text : []))
   const params = segments.flatMap((one) => (one.kind === 'param' ? `{${one.name}}` : []))
-  return [words.at(-1)?.replace(/[{}*]/g, '') ?? 'home', ...params]
+  return [words.at(-1)?.replace(/[{}*]/g, '') ?? /\w+/.exec(route)?.[0] ?? 'home', ...params]
 }
 
 export function proposalFor(seen: Circumstances): Proposal {
@@ -72,7 +73,7 @@ export function proposalFor(seen: Circumstances): Proposal {
     if (!rule.isAuto && !rule.isInFront) changes.audience = 'auto'
   }
   const isStale = !rule.isValue && partsOf('stale').some((part) => !part.startsWith('header:'))
-  const [name, ...params] = tagPartsOf(patternOf(seen))
+  const [name, ...params] = tagPartsOf(seen)
   // The evidence does not show which record a write changed, so its tag covers the whole route.
   let tag: string | undefined
   if (isStale && seen.writers.length > 0) tag = name

@@ -86,6 +86,11 @@ const SKIPS_GUARDS = {
   fix: 'Before you switch it on, request it signed out and as a user without permission.',
 }
 
+const MOSTLY_ALIKE = {
+  cause: 'Many callers got the same answer, but not all, so sharing is not advised',
+  fix: "A write that is undone looks like that too. To find out, try `shared: true` with `mode: 'shadow'`.",
+}
+
 const MEANINGS: Record<MismatchKind, readonly [cause: string, fix: string]> = {
   caller: [
     'It differs by caller, so one caller would get the answer of another',
@@ -246,6 +251,13 @@ function reportOn(
           : fix,
     })),
     ...audienceAdvice(audience, callers),
+    ...(rule?.isAuto &&
+    !rule.shared &&
+    callers.differ &&
+    callers.alike >= ENOUGH_CALLERS &&
+    evidence.count(route, 'lost', ['caller']) >= ENOUGH_CALLERS
+      ? [MOSTLY_ALIKE]
+      : []),
     ...hintsFor(evidence, route, counts),
     ...callsAdvice(evidence, route),
     ...(refusals.length === 0 && !audience

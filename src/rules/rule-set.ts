@@ -66,8 +66,8 @@ export class RuleSet {
    */
   readonly awaitsParams = { read: false, write: false }
   readonly mountPoint: MountPointCheck
-  /** True if a pattern with a `:name` sets `shared`, which the mount's own rule does not. */
-  sharesByParameter = false
+  /** True if the rule of some pattern with a `:name` is bolder than the mount's own. */
+  isBolderByParameter = false
   /** True if some rule stores responses for callers who have a session. */
   hasAudience = false
   hasAuto = false
@@ -121,6 +121,12 @@ export class RuleSet {
     for (const name of Object.keys(routes).sort((a, b) => hasMethod(b) - hasMethod(a))) {
       this.#add(name, routes[name])
     }
+  }
+
+  /** True if it shares, or is live, where the mount's own rule is not. */
+  isBolder({ shared, mode }: Rule): boolean {
+    const { defaults } = this
+    return (shared && !defaults.shared) || (mode === 'live' && defaults.mode === 'shadow')
   }
 
   reads(path: string): Match<Rule | false>[] {
@@ -207,8 +213,8 @@ export class RuleSet {
         )
     }
     this.mountPoint.add(name, pattern)
-    if (rule && rule.shared && !this.defaults.shared)
-      this.sharesByParameter ||= pattern.segments.some(({ kind }) => kind === 'param')
+    if (rule && this.isBolder(rule))
+      this.isBolderByParameter ||= pattern.segments.some(({ kind }) => kind === 'param')
   }
 
   #place(method: string, pattern: Pattern, rule: Rule | false, name: string): void {

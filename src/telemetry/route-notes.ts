@@ -29,6 +29,8 @@ export type ClueKind =
   | 'needed'
   /** A caller got what it got before, though another caller had got something else in between. */
   | 'callers-differ'
+  /** A short cookie alone made a visitor count as a caller, who then got what another had. */
+  | 'setting'
   /** A run called this host, whose changes nothing follows. */
   | 'calls'
 

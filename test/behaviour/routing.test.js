@@ -166,6 +166,15 @@ behaviour('a shared pattern', (start) => {
     expect(warnings(app)[0]).to.include("routes['/users/:id']").and.include('/me')
   })
 
+  it('does not take a more specific route live with it', async () => {
+    const routes = { '/users/:id': { mode: 'live' } }
+    const app = await start({ ttl: '1m', mode: 'shadow', routes }, handlers)
+    await warm(app, '/users/7')
+    for (let round = 0; round < 2; round++)
+      expect((await app.get('/users/me')).cache).to.equal('fwd=uri-miss; detail=other-route')
+    expect(warnings(app).join()).to.include("routes['/users/:id'] is live")
+  })
+
   it('shares its own route, the routes under a *, and a route that it names', async () => {
     const routes = { '/users/:id': shared, '/docs/*': shared, '/users/me': shared }
     const app = await start({ routes }, handlers)

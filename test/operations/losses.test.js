@@ -113,6 +113,13 @@ describe('the ideal hit rate', () => {
     expect(row.rule).to.equal(undefined)
   })
 
+  it('names a short cookie that keeps visitors apart, and never a session', async () => {
+    const app = await startTrial({ mode: 'live', audience: 'auto' })
+    for (const url of times(3, (at) => `/about?page=${at}`))
+      await app.visit(url, [url, { Cookie: 'theme=dark' }], [url, { Cookie: 'sid=7; size=2' }])
+    expect(words(await rowOf(app, '/about'))).to.match(/The cookie `theme` gives .*`ignoreCookies`/)
+  })
+
   it('does not blame the query for the misses that follow invalidations', async () => {
     const app = await startTrial({ tags: ['all'] }, (req, res) => res.send(req.query.page))
     for (let round = 0; round < 5; round++) {
@@ -198,7 +205,23 @@ describe('a 404', () => {
     app.isHidden = false
     await app.visit(...callers(12, '/about'))
     expect((await app.ask('report')).config).to.equal(undefined)
+    expect(words(await rowOf(app, '/about'))).to.include('so sharing is not advised')
   })
+
+  for (const wasFound of [false, true]) {
+    it(`${wasFound ? 'that comes between two pages rules sharing out' : 'that a write ends allows sharing'}`, async () => {
+      const app = await startTrial(options, (req, res) => res.sendStatus(app.isHidden ? 404 : 200))
+      if (wasFound) await app.visit(['/about', as('owner')])
+      app.isHidden = true
+      await app.visit(['/about', as('stranger')])
+      app.isHidden = false
+      await app.put('/stock/1')
+      await app.visit(...callers(12, '/about'))
+      expect((await rowOf(app, '/about')).rule?.includes('shared: true') ?? false).to.equal(
+        !wasFound,
+      )
+    })
+  }
 })
 
 describe("the report's config", () => {
@@ -274,7 +297,9 @@ describe("the report's config", () => {
     const config = await configAfterWrite(routes)
     expect(pasted(config).routes).to.deep.equal(routes)
     expect(config)
-      .to.include("// /stock/:id has no safe key here. Put { tags: ['stock'], mode: 'shadow' } on")
+      .to.include(
+        "// /stock/:id is left out, since a key for it would take requests from '/:kind/secret'.",
+      )
       .and.include("// Have PUT /stock/:id invalidate the tag 'stock'.")
   })
 
@@ -323,7 +348,7 @@ describe("the report's config", () => {
       await clientFor(port).get(path).then(cache.idle)
     const { config } = await adminClient(port)('report')
     expect(pasted(config).routes).to.equal(undefined)
-    expect(config.match(/has no safe key here. Put { mode: 'live'/g)).to.have.length(3)
+    expect(config.match(/Give each of its paths a key, and use { mode: 'live'/g)).to.have.length(3)
   })
 
   it('writes its patterns below the mount point', async () => {

@@ -50,7 +50,7 @@ export function launch(command, args, options) {
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (output += text))
   later(() => kill(child))
   async function printed(pattern) {
-    await until(() => pattern.test(output) || child.stdout.readableEnded)
+    await until(() => pattern.test(output) || child.stdout.readableEnded, 60_000)
     if (!pattern.test(output)) throw new Error(`It ended without ${pattern}:\n${output}`)
     return pattern.exec(output)
   }

@@ -52,7 +52,7 @@ export function destinationOf(ctx: RequestContext): Destination | Reason | undef
   const { mount, exchange } = ctx
   const { method } = exchange.incoming
   if (ctx.body ? method !== ctx.method : method !== 'GET' && method !== 'HEAD') return 'rewritten'
-  if (sharesOtherRoute(ctx, ctx.path)) return 'other-route'
+  if (coversOtherRoute(ctx, ctx.path)) return 'other-route'
   const rewrite = rewriteOf(exchange)
   if (!rewrite) return undefined
 
@@ -67,7 +67,7 @@ export function destinationOf(ctx: RequestContext): Destination | Reason | undef
   const { rule, params } = match
   if (rule === mount.ruleSet.defaults) return unruled
   if (match.refusal || !keeps(ctx.rule, rule)) return 'rewritten'
-  if (ctx.rule.shared && sharesOtherRoute(ctx, below)) return 'other-route'
+  if (coversOtherRoute(ctx, below)) return 'other-route'
 
   const templateVars = { ...ctx.templateVars, params }
   const key =
@@ -96,16 +96,16 @@ function keeps(used: Rule, wanted: Rule): boolean {
   )
 }
 
-/** `shared` on `/users/:id` says nothing about the app's own `/users/me`. */
-function sharesOtherRoute(ctx: RequestContext, path: string): boolean {
+/** `shared` or `mode: 'live'` on `/users/:id` says nothing about the app's own `/users/me`. */
+function coversOtherRoute(ctx: RequestContext, path: string): boolean {
   const { mount, exchange, rule } = ctx
   const { ruleSet, engine } = mount
-  if (!rule.shared || !ruleSet.sharesByParameter || exchange.route().rule) return false
+  if (!ruleSet.isBolderByParameter || !ruleSet.isBolder(rule) || exchange.route().rule) return false
   const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
   const other = best && specificRoute(exchange, best.pattern, path)
   if (!other) return false
   engine.reporter.warn(
-    `routes['${best.pattern.text}'] is shared, but the app has a separate route with ` +
+    `routes['${best.pattern.text}'] is ${rule.shared ? 'shared' : 'live'}, but the app has a separate route with ` +
       `/${other} in place of a parameter. That route is not cached until it has its own pattern.`,
   )
   return true
@@ -152,7 +152,7 @@ const plain = (segment: string) => unescape(segment).toLowerCase()
  * is `req.params` at the moment when `req.baseUrl` grows, so that is recorded for `specificRoute`.
  */
 export function watchRouters({ ruleSet }: Mount, exchange: Exchange): void {
-  if (!ruleSet.sharesByParameter || exchange.followedBy() === 'handler') return
+  if (!ruleSet.isBolderByParameter || exchange.followedBy() === 'handler') return
   const incoming = exchange.incoming as { params?: Params }
   const outside = segmentsOf(baseUrlOf(incoming)).length
   const segments: MountedSegment[] = []

@@ -3,7 +3,7 @@ import { quickHash } from '../../entry/digest.js'
 import type { MissCause } from '../../entry/reasons.js'
 import { tableOf } from '../../entry/sql-tags.js'
 import type { Disposition } from '../../http/cache-status.js'
-import { personOf } from '../../observe/caller.js'
+import { credentialValues, personOf, tokensIn } from '../../observe/caller.js'
 import { headersBehindProxy } from '../../observe/headers.js'
 import type { Rule } from '../../rules/rule.js'
 import type { Exchange } from '../../wire/exchange.js'
@@ -35,6 +35,13 @@ function callerOf(rule: Rule, { request, incoming }: Exchange): number {
     // The user is behind a getter, and it threw.
     return ANYONE
   }
+}
+
+/** The cookies that make a visitor count as a caller, if none of them looks like a token. */
+function settingsIn(rule: Rule, { incoming }: Exchange): string[] {
+  const credentials = credentialValues(rule, headersBehindProxy(incoming.headers))
+  if (tokensIn(credentials).length > 0) return []
+  return credentials.map(([name]) => name.slice('cookie:'.length))
 }
 
 function culpritOf({ by, tag, statement = '' }: MissCause): string {
@@ -73,13 +80,18 @@ export class Losses {
     const { host = '' } = headersBehindProxy(exchange.incoming.headers)
     const url = quickHash(exchange.originalUrl + (ran.body ?? ''), quickHash(host))
     const caller = ran.hasCaller ? callerOf(rule, exchange) : ANYONE
-    const repeat = answer ? repeats.note(url, caller, answer, exchange.head.status < 400) : 'new'
+    const { position } = this.engine.invalidations
+    const repeat = answer
+      ? repeats.note(url, caller, answer, exchange.head.status < 400, position)
+      : 'new'
     if (answer && repeats.differsByCaller) notes.clue(route, 'callers-differ', '', now)
     if (repeat === 'new') {
       const kind = disposition.result === 'miss' ? disposition.cause?.kind : undefined
       return notes.clue(route, 'needed', kind ?? '', now)
     }
     notes.clue(route, 'lost', lossOf(ran, repeat).slice(0, LONGEST_NAME), now)
+    if (repeat === 'other' && caller !== ANYONE && rule.audience && !rule.shared)
+      for (const name of settingsIn(rule, exchange)) notes.clue(route, 'setting', name, now)
     const { previousCaller } = repeats
     if (!repeats.differsByCaller && previousCaller !== caller)
       notes.alike(route, [caller, previousCaller])

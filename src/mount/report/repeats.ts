@@ -9,7 +9,9 @@ export type Repeat =
   | 'new'
 
 const SLOTS = 2 ** 14
-const [ID, ANSWER, CALLER, WIDTH] = [0, 1, 2, 3]
+const [ID, ANSWER, CALLER, HIDDEN_AT, WIDTH] = [0, 1, 2, 3, 4]
+/** Values of `HIDDEN_AT` besides a position of the invalidation log. */
+const [FOUND, LOST] = [-1, -2]
 
 /** The hash of an anonymous caller, and of any caller who shares the entry with all others. */
 export const ANYONE = 0
@@ -24,20 +26,23 @@ export class Repeats {
   previousCaller = ANYONE
   /**
    * After `note`, true if the caller before got something else than this one gets again, or did not
-   * find what this one has found.
+   * find what this one has found. The latter does not count if a write may have just created it.
    */
   differsByCaller = false
 
-  note(url: number, caller: number, answer: string, isFound: boolean): Repeat {
+  note(url: number, caller: number, answer: string, isFound: boolean, position: number): Repeat {
     const table = this.#table
-    const digest = (quickHash(answer) & ~1) | Number(isFound)
+    const digest = quickHash(answer) | 0
     const id = Math.imul(url ^ caller, 0x9e3779b1) ^ (caller >>> 16)
     const [any, own] = [(url & (SLOTS - 1)) * WIDTH, (id >>> 18) * WIDTH]
     const isKnown = table[any + ID] === url
     const isLikeLast = isKnown && table[any + ANSWER] === digest
     const isLikeOwn = table[own + ID] === id && table[own + ANSWER] === digest
     this.previousCaller = isKnown ? (table[any + CALLER] as number) : caller
-    const wasHidden = isFound && ((table[any + ANSWER] as number) & 1) === 0
+    const hiddenAt = isKnown ? table[any + HIDDEN_AT] : undefined
+    const now = position & 0x7fffffff
+    const wasHidden = isFound && (hiddenAt === LOST || hiddenAt === now)
+    table[any + HIDDEN_AT] = isFound ? FOUND : hiddenAt === FOUND || hiddenAt === LOST ? LOST : now
     this.differsByCaller = this.previousCaller !== caller && !isLikeLast && (isLikeOwn || wasHidden)
     table[own + ID] = id
     table[any + ID] = url
