@@ -42,6 +42,18 @@ function standing(own: Pattern, other: Pattern): 'covers' | 'loses' | undefined 
   return (differences[0] ?? 0) > 0 ? 'loses' : undefined
 }
 
+/** The pattern of the paths that two keys have in common. */
+function overlapOf(a: string, b: string): string {
+  const [own = [], other = []] = [a, b].map((key) => partsOf(key).pattern?.segments)
+  const parts = Array.from({ length: Math.max(own.length, other.length) }, (_, at) => {
+    const [first] = [other[at], own[at]]
+      .flatMap((one) => one ?? [])
+      .sort((x, y) => rankOf(x) - rankOf(y))
+    return first?.kind === 'literal' ? first.text : first?.kind === 'param' ? `:${first.name}` : '*'
+  })
+  return `/${parts.join('/')}`
+}
+
 /** For keys that match one path. A key with a method wins over the same pattern without one. */
 function byPrecedence(a: string, b: string): number {
   const rank = (key: string) => {
@@ -73,7 +85,7 @@ class Draft {
     const [rival] = isNew ? this.#rivals(key, 'loses') : []
     if (rival !== undefined || !partsOf(key).pattern) {
       const first = rival
-        ? `a key for it would take requests from '${rival}'. Make that rule narrower, and`
+        ? `a key for it would take requests from '${rival}'. Give ${overlapOf(key, rival)} a key with that rule, and then`
         : 'no key is written like it. Give each of its paths a key, and'
       return void this.notes.add(
         `${seen.route} is left out, since ${first} use ${ruleText(changes)}.`,

@@ -163,6 +163,13 @@ describe('the advice to share', () => {
       const app = framework()
         .use(httpCache({ cache, ttl: '1h', audience: 'auto', routes }))
         .use((req, res, next) => caller.run(req.headers.cookie, next))
+        .use((req, res, next) => {
+          if (req.url === '/users/moved') req.url = '/account'
+          return req.url === '/users/inline' ? own(req, res) : next()
+        })
+        .get('/account', own)
+        .get('/users/@:handle', own)
+        .get(/^\/users\/(?<who>self)$/, own)
         .get('/users/me', own)
         .use('/teams/mine', framework.Router().get('/', own))
         .get(['/users/:id', '/teams/:id'], own)
@@ -171,8 +178,9 @@ describe('the advice to share', () => {
         await client.get(path, as('ann')).then(cache.idle)
         return (await client.get(path, as('bob'))).text
       }
-      for (const path of ['/users/me', '/teams/mine'])
-        expect(await second(path)).to.equal('sid=bob')
+      const others = ['me', '@me', 'self', 'moved', 'inline'].map((name) => `/users/${name}`)
+      for (const path of [...others, ...others, '/teams/mine'])
+        expect(await second(path), path).to.equal('sid=bob')
       for (const path of ['/users/7', '/teams/7']) expect(await second(path)).to.equal('sid=ann')
     })
   }
@@ -298,7 +306,7 @@ describe("the report's config", () => {
     expect(pasted(config).routes).to.deep.equal(routes)
     expect(config)
       .to.include(
-        "// /stock/:id is left out, since a key for it would take requests from '/:kind/secret'.",
+        "// /stock/:id is left out, since a key for it would take requests from '/:kind/secret'. Give /stock/secret a key with that rule,",
       )
       .and.include("// Have PUT /stock/:id invalidate the tag 'stock'.")
   })

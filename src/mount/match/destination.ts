@@ -102,11 +102,15 @@ function coversOtherRoute(ctx: RequestContext, path: string): boolean {
   const { ruleSet, engine } = mount
   if (!ruleSet.isBolderByParameter || !ruleSet.isBolder(rule) || exchange.route().rule) return false
   const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
-  const other = best && specificRoute(exchange, best.pattern, path)
-  if (!other) return false
+  if (!best?.pattern.segments.some(({ kind }) => kind === 'param')) return false
+  const other = specificRoute(exchange, best.pattern, path)
+  // Under `auto` the handler is known, so one that is not clearly the pattern's own is refused too.
+  if (!other && (!rule.audience || isRouteOf(exchange, best.pattern))) return false
+  const start = `routes['${best.pattern.text}'] is ${rule.shared ? 'shared' : 'live'}, but`
   engine.reporter.warn(
-    `routes['${best.pattern.text}'] is ${rule.shared ? 'shared' : 'live'}, but the app has a separate route with ` +
-      `/${other} in place of a parameter. That route is not cached until it has its own pattern.`,
+    other
+      ? `${start} the app has a separate route with /${other} in place of a parameter. That route is not cached until it has its own pattern.`
+      : `${start} ${exchange.matchedRoute() ?? 'middleware'} answers some of its paths. Those are not cached until they have a pattern with no parameter.`,
   )
   return true
 }
@@ -211,4 +215,18 @@ function literalsInApp(exchange: Exchange): string[] {
   // Under `auto` the routers came before the look-up. Where their pattern is unknown, all of it counts.
   const whole = exchange.matchedRoute() ?? '*'
   return whole.startsWith('*') ? [...segmentsOf(routed.base).map(plain), ...own] : literalsOf(whole)
+}
+
+/** True if the app's route spells out what `pattern` does, and takes any text for its parameters. */
+function isRouteOf(exchange: Exchange, { segments }: Pattern): boolean {
+  const outside = segmentsOf(exchange.base).length
+  return (exchange.matchedRoute() ?? '').split(',').some((route) => {
+    const parts = segmentsOf(route.replace(/\(.*?\)|[{}?]/g, '')).slice(outside)
+    const wildcard = parts.findIndex((part) => part.startsWith('*'))
+    return segments.slice(0, wildcard < 0 ? undefined : wildcard).every((own, at) => {
+      const part = parts[at] ?? ''
+      if (own.kind === 'rest' || /^:[\w$]+$/.test(part)) return true
+      return own.kind === 'literal' && plain(own.text) === plain(part)
+    })
+  })
 }
