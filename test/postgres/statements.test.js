@@ -251,7 +251,7 @@ describeWith('initdb')('tracked SQL', () => {
 
   it('ignores a name with a schema only if no other schema has that table', async () => {
     const { lostTo, cache } = await startTracked({
-      schema: `${SHOP} CREATE SCHEMA queue; CREATE TABLE queue.products (); CREATE TABLE queue.jobs ()`,
+      schema: `${SHOP} CREATE SCHEMA queue; CREATE TABLE queue.products (LIKE products); CREATE TABLE queue.jobs ()`,
       ignore: ['queue.products', 'queue.jobs'],
     })
     const reads = { all: READS.all, jobs: 'TABLE queue.jobs' }
