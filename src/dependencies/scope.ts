@@ -79,8 +79,8 @@ export class RunScope implements Dependent {
   readonly serial = ++scopesMade
   /** Its handler has changed the database, which a hit would skip. */
   hasWritten = false
-  /** Until the look-up, gives the id of the session that the request is waiting for, if it is. */
-  awaitedSession: (() => unknown) | undefined
+  /** The request until its look-up, since it may be waiting for its session. */
+  earlyRequest: object | undefined
   /** It has read the caller's session, which may be all the data that it needs. */
   readsSession = false
   /** What the tracking of SQL has noted about the run. */

@@ -1,7 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Engine } from '../engine/engine.js'
 import { lingerOwners } from '../flight/run-context.js'
-import { awaitedSessionOf } from '../host/sessions.js'
 import { watchHeaders } from '../observe/headers.js'
 import { Reads } from '../observe/reads.js'
 import { stateOf } from './request-state.js'
@@ -30,7 +29,7 @@ function enter(
 ) {
   const scope = stateOf(incoming).scopeFor(engine)
   // If it is open, an outer mount has made its look-up already.
-  if (!scope.isOpen) scope.awaitedSession = () => awaitedSessionOf(incoming)
+  if (!scope.isOpen) scope.earlyRequest = incoming
   scope.run(next)
   // A hit closes no scope, and neither does a request that an earlier layer answers.
   if (!scope.isOpen) return

@@ -2,6 +2,7 @@ import { currentDependent, RunScope } from '../dependencies/scope.js'
 import type { Engine } from '../engine/engine.js'
 import { type Invalidation, NOTHING, type Origin } from '../entry/invalidation.js'
 import { currentOwner, ownersHeld } from '../flight/run-context.js'
+import { awaitedSessionOf } from '../host/sessions.js'
 import { keptAlive } from '../time/keep-alive.js'
 import { delivering } from './batches.js'
 import { Databases, Whereabouts } from './catalog/databases.js'
@@ -38,8 +39,8 @@ const REPEAT_AFTER_MS = [250, 1000, 2000, 5000, 10_000, 30_000, 60_000, 300_000]
  * it splits the entry. A dependency on it would only let each request's touch drop that entry.
  */
 function loadsSession(owner: object | undefined, call: Call): boolean {
-  const id = owner instanceof RunScope ? owner.awaitedSession?.() : undefined
-  return id !== undefined && call.parameters().includes(id)
+  const id = owner instanceof RunScope && owner.earlyRequest && awaitedSessionOf(owner.earlyRequest)
+  return Boolean(id) && call.parameters().includes(id)
 }
 
 /** Tags one cache's runs with what they read from one kind of database, and invalidates what is written. */

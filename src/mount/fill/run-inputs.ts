@@ -74,7 +74,7 @@ export class RunInputs {
     if (rule.shared) this.scope.forgetPrivacy()
     // What ran before the look-up runs on a hit too, so its writes are not skipped.
     this.scope.hasWritten = false
-    this.scope.awaitedSession = undefined
+    this.scope.earlyRequest = undefined
     const early = rule.observeHeaders ? state.earlyReads : undefined
     const reads = (this.#reads = early ?? new Reads())
     // Under `auto` the earlier layers run on a hit too, so their checks of credentials do not count.
