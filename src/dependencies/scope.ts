@@ -79,7 +79,11 @@ export class RunScope implements Dependent {
   readonly serial = ++scopesMade
   /** Its handler has changed the database, which a hit would skip. */
   hasWritten = false
-  /** The request until its look-up, since it may be waiting for its session. */
+  /**
+   * The request until its look-up, since it may be waiting for its session. It is not a callback,
+   * because V8 puts a function that is assigned to a property in its old space, where it would keep
+   * the request alive until a full collection.
+   */
   earlyRequest: object | undefined
   /** It has read the caller's session, which may be all the data that it needs. */
   readsSession = false
