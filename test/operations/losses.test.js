@@ -183,6 +183,31 @@ describe('the advice to share', () => {
         expect(await second(path), path).to.equal('sid=bob')
       for (const path of ['/users/7', '/teams/7']) expect(await second(path)).to.equal('sid=ann')
     })
+
+    for (const base of ['', '/api']) {
+      it(`shares each path of a list in a router, and no other route, below '${base}/' in ${name}`, async () => {
+        const cache = await readyCache()
+        const shared = { shared: true }
+        const routes = { '/org/users/:id': shared, '/org/teams/:id': shared }
+        const caller = new AsyncLocalStorage()
+        const own = (req, res) => res.send(caller.getStore())
+        const router = framework
+          .Router()
+          .get(['/users/@:handle', '/teams/@:handle'], own)
+          .get(['/users/:id', '/teams/mine', '/teams/:id'], own)
+        const app = framework()
+          .use(base || '/', httpCache({ cache, ttl: '1h', audience: 'auto', routes }))
+          .use((req, res, next) => caller.run(req.headers.cookie, next))
+          .use(`${base}/org`, router)
+        const client = clientFor(await listen(app))
+        const seenByBob = []
+        for (const path of ['/users/7', '/teams/7', '/users/@me', '/teams/@me', '/teams/mine']) {
+          await client.get(`${base}/org${path}`, as('ann')).then(cache.idle)
+          seenByBob.push((await client.get(`${base}/org${path}`, as('bob'))).text)
+        }
+        expect(seenByBob).to.deep.equal(['sid=ann', 'sid=ann', 'sid=bob', 'sid=bob', 'sid=bob'])
+      })
+    }
   }
 
   it('does not come for a handler that has refused somebody', async () => {

@@ -107,10 +107,21 @@ function literalsInApp(exchange: Exchange): string[] {
   return whole.startsWith('*') ? [...segmentsOf(routed.base).map(plain), ...own] : literalsOf(whole)
 }
 
+/** The whole pattern of each path that the app's route was declared with. */
+function pathsOfRoute(exchange: Exchange): string[] {
+  const whole = exchange.matchedRoute() ?? ''
+  if (!whole.includes(',')) return [whole]
+  // A list is joined with commas, and only its first path has the mount points before it.
+  const list = exchange.routed?.().route ?? whole
+  const above = whole.endsWith(list) ? whole.slice(0, -list.length) : ''
+  const paths = whole.slice(above.length).split(',')
+  return paths.map((path) => above + path)
+}
+
 /** True if the app's route spells out what `pattern` does, and takes any text for its parameters. */
 function isRouteOf(exchange: Exchange, { segments }: Pattern): boolean {
   const outside = segmentsOf(exchange.base).length
-  return (exchange.matchedRoute() ?? '').split(',').some((route) => {
+  return pathsOfRoute(exchange).some((route) => {
     const parts = segmentsOf(route.replace(/\(.*?\)|[{}?]/g, '')).slice(outside)
     const wildcard = parts.findIndex((part) => part.startsWith('*'))
     return segments.slice(0, wildcard < 0 ? undefined : wildcard).every((own, at) => {
