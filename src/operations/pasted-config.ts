@@ -1,5 +1,6 @@
 // Lays the report's proposals over a mount's options, without undoing a rule that is there.
 import { parsePattern, type Pattern, type Segment } from '../rules/pattern.js'
+import { methodsCoveredBy, parseKey } from '../rules/rule-set.js'
 import type { MountNote } from '../telemetry/route-notes.js'
 import { changed, configText, type Options, routeText, ruleText, union } from './pasted-rule.js'
 import { type Circumstances, patternOf, type Proposal } from './proposal.js'
@@ -7,18 +8,12 @@ import { type Circumstances, patternOf, type Proposal } from './proposal.js'
 type Routes = Record<string, Options | false>
 type Mounts = Readonly<Record<string, MountNote>>
 
-const WRITE_FIELDS = ['invalidates', 'softInvalidates', 'autoInvalidate']
 const SHARED = 'Keep each new `shared` only if the handler itself refuses nobody.'
 const MAX_NAMED = 3
 
 function keyOf(seen: Circumstances): string {
   const { name, own } = seen.rule
   return name ?? (own?.safe === true ? `POST ${patternOf(seen)}` : patternOf(seen))
-}
-
-function partsOf(key: string): { method: string | undefined; pattern: Pattern | undefined } {
-  const [, method, path = ''] = /^(?:([A-Z-]+) +)?(.*)$/s.exec(key) ?? []
-  return { method, pattern: parsePattern(path) }
 }
 
 /** Where several patterns match a path, the first segment that differs in rank decides. */
@@ -44,7 +39,7 @@ function standing(own: Pattern, other: Pattern): 'covers' | 'loses' | undefined 
 
 /** The pattern of the paths that two keys have in common. */
 function overlapOf(a: string, b: string): string {
-  const [own = [], other = []] = [a, b].map((key) => partsOf(key).pattern?.segments)
+  const [own = [], other = []] = [a, b].map((key) => parseKey(key).pattern?.segments)
   const parts = Array.from({ length: Math.max(own.length, other.length) }, (_, at) => {
     const [first] = [other[at], own[at]]
       .flatMap((one) => one ?? [])
@@ -57,7 +52,7 @@ function overlapOf(a: string, b: string): string {
 /** For keys that match one path. A key with a method wins over the same pattern without one. */
 function byPrecedence(a: string, b: string): number {
   const rank = (key: string) => {
-    const { method, pattern } = partsOf(key)
+    const { method, pattern } = parseKey(key)
     return `${pattern?.segments.map(rankOf).join('')}${method ? ' ' : '.'}`
   }
   return rank(a) < rank(b) ? -1 : 1
@@ -83,7 +78,7 @@ class Draft {
     const key = keyOf(seen)
     const isNew = seen.rule.name === undefined
     const [rival] = isNew ? this.#rivals(key, 'loses') : []
-    if (rival !== undefined || !partsOf(key).pattern) {
+    if (rival !== undefined || !parseKey(key).pattern) {
       const first = rival
         ? `a key for it would take requests from '${rival}'. Give ${overlapOf(key, rival)} a key with that rule, and then`
         : 'no key is written like it. Give each of its paths a key, and'
@@ -106,7 +101,7 @@ class Draft {
     const rule = this.routes[holder] ?? {}
     const isBlocked =
       holder === key && !(key in this.routes) && this.#rivals(key, 'loses').length > 0
-    if (!rule || isBlocked || !partsOf(key).pattern) return this.leave(key, tag)
+    if (!rule || isBlocked || !parseKey(key).pattern) return this.leave(key, tag)
     this.changes[holder] = { ...rule, invalidates: union(rule.invalidates, [tag]) }
   }
 
@@ -116,19 +111,14 @@ class Draft {
 
   /** The keys for the same method whose patterns stand so to this key's, the most specific first. */
   #rivals(key: string, wanted: 'covers' | 'loses'): string[] {
-    const { method = 'GET', pattern } = partsOf(key)
+    const { method = 'GET', pattern } = parseKey(key)
     // The new rules for reads do not displace each other, since each is for a route of the app's.
     const routes = method === 'GET' ? this.#given : this.routes
-    const applies = (other: string, rule: Options | false) =>
-      partsOf(other).method === method ||
-      (!partsOf(other).method &&
-        (method === 'GET' || WRITE_FIELDS.some((one) => rule && one in rule)))
     return Object.entries(routes)
       .flatMap(([other, rule]) => {
-        const theirs = partsOf(other).pattern
-        return pattern && theirs && applies(other, rule) && standing(pattern, theirs) === wanted
-          ? other
-          : []
+        const { method: named, pattern: theirs } = parseKey(other)
+        const applies = (named ? [named] : methodsCoveredBy(rule)).includes(method)
+        return pattern && theirs && applies && standing(pattern, theirs) === wanted ? other : []
       })
       .sort(byPrecedence)
   }

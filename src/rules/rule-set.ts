@@ -38,10 +38,22 @@ const checkRule = fields(RULE_CHECKS)
 
 type Table = RouteTable<Rule | false>
 
+/** Splits a key of `routes`, such as `PUT /a/:id`. `pattern` is undefined if its path is not valid. */
+export function parseKey(key: string): {
+  method: string | undefined
+  pattern: Pattern | undefined
+} {
+  const [, method, path = ''] = /^(?:([A-Z-]+) +)?(.*)$/s.exec(key) ?? []
+  return { method, pattern: parsePattern(path) }
+}
+
 /** The methods that a pattern with none applies to. */
-function methodsCoveredBy(given: unknown): string[] {
+export function methodsCoveredBy(given: unknown): string[] {
   if (!isRecord(given)) return ['GET']
-  const writes = (given.invalidates ?? given.softInvalidates ?? given.autoInvalidate) !== undefined
+  // In the report's copy of a rule a function is `null`, so that counts as given.
+  const writes = [given.invalidates, given.softInvalidates, given.autoInvalidate].some(
+    (field) => field !== undefined,
+  )
   return [
     ...new Set([
       'GET',
@@ -187,8 +199,7 @@ export class RuleSet {
 
   #add(name: string, given: unknown): void {
     const option = `routes['${name}']`
-    const [, method, path = ''] = /^(?:([A-Z-]+) +)?(.*)$/s.exec(name) ?? []
-    const pattern = parsePattern(path)
+    const { method, pattern } = parseKey(name)
     if (!pattern) {
       throw invalid(
         'a key of routes',

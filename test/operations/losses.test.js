@@ -317,6 +317,12 @@ describe("the report's config", () => {
     })
   }
 
+  it('adds to a rule with no method whose `invalidates` is a function', async () => {
+    expect(await configAfterWrite({ '/stock/*': { invalidates: () => [] } }))
+      .to.include("invalidates: [yourInvalidates, 'stock']")
+      .and.not.include('PUT')
+  })
+
   it('gives a write that has no rule one of its own', async () => {
     expect(pasted(await configAfterWrite({ 'POST /*': false })).routes).to.deep.equal({
       ...tagged,
