@@ -23,6 +23,10 @@ export function needlessInputs(
   return [...new Set([...needless, ...(of === 'query' ? seen.filter(isTrackingParam) : [])])]
 }
 
+/** The short cookies that keep giving visitors entries of their own, for the same answer. */
+export const settingCookies = (evidence: Evidence, route: string | undefined) =>
+  evidence.clues(route, 'setting').flatMap(({ name, count }) => (count >= ENOUGH ? name : []))
+
 /** Says why a route that is cached hits less than it could. */
 export function hintsFor(evidence: Evidence, route: string | undefined, counts: Counts): Advice[] {
   const hints: Advice[] = []
@@ -46,10 +50,10 @@ export function hintsFor(evidence: Evidence, route: string | undefined, counts: 
       fix: 'The responses were the same. Take it out of `Vary`, or if it is only read, add it to `ignoreHeaders`.',
     })
   }
-  const settings = evidence.clues(route, 'setting').filter(({ count }) => count >= ENOUGH)
+  const settings = settingCookies(evidence, route)
   if (settings.length > 0) {
     hints.push({
-      cause: `The cookie ${code(settings.map(({ name }) => name))} gives visitors entries of their own, though they got the same answers`,
+      cause: `The cookie ${code(settings)} gives visitors entries of their own, though they got the same answers`,
       fix: "If it does not say who a visitor is, add it to the mount's `ignoreCookies`. A handler that reads it still splits by it.",
     })
   }

@@ -107,3 +107,9 @@ export const driverAdvice = (name: string): Advice => ({
     ? `Call \`${TRACKERS[name]}\`, or a live page stays old for its whole \`ttl\` after a write.`
     : 'Give the pages that read through it `tags`, and name those in `invalidates` of the routes that write.',
 })
+
+/** The report cannot tell which routes use a driver, and a quiet hour passes whatever they read. */
+export const heldAdvice = (drivers: readonly string[]): Advice => ({
+  cause: `It has passed, but nothing tracks ${code(drivers)} and no write rule is known to invalidate its tags`,
+  fix: 'Switch it on only if it does not read that database, the app invalidates it, or its data may be as old as its `ttl`.',
+})

@@ -1,12 +1,23 @@
 // Lays the report's proposals over a mount's options, without undoing a rule that is there.
 import { parsePattern, type Pattern, type Segment } from '../rules/pattern.js'
 import { methodsCoveredBy, parseKey } from '../rules/rule-set.js'
+import { isTrackingCookie, trackingCookies } from '../rules/tracking.js'
 import type { MountNote } from '../telemetry/route-notes.js'
-import { changed, configText, type Options, routeText, ruleText, union } from './pasted-rule.js'
+import { doubtfulCookies, type NamedCookies, whyToIgnore } from './cookie-advice.js'
+import {
+  changed,
+  configText,
+  type Optional,
+  optionLines,
+  type Options,
+  routeText,
+  ruleText,
+  union,
+} from './pasted-rule.js'
 import { type Circumstances, patternOf, type Proposal } from './proposal.js'
+import type { Mounts } from './write-coverage.js'
 
 type Routes = Record<string, Options | false>
-type Mounts = Readonly<Record<string, MountNote>>
 
 const SHARED = 'Keep each new `shared` only if the handler itself refuses nobody.'
 const MAX_NAMED = 3
@@ -62,6 +73,7 @@ function byPrecedence(a: string, b: string): number {
 class Draft {
   readonly changes: Routes = {}
   readonly notes = new Set<string>()
+  readonly optional: Optional = { defaults: [], routes: [] }
   readonly #given: Routes
 
   constructor(mount: MountNote | undefined) {
@@ -74,25 +86,53 @@ class Draft {
   }
 
   read({ seen, changes, tag }: Proposal, all: readonly Proposal[]): void {
-    if (!changes) return
+    if (changes === undefined || !this.#admits(seen, changes)) return
     const key = keyOf(seen)
-    const isNew = seen.rule.name === undefined
-    const [rival] = isNew ? this.#rivals(key, 'loses') : []
-    if (rival !== undefined || !parseKey(key).pattern) {
-      const first = rival
-        ? `a key for it would take requests from '${rival}'. Give ${overlapOf(key, rival)} a key with that rule, and then`
-        : 'no key is written like it. Give each of its paths a key, and'
-      return void this.notes.add(
-        `${seen.route} is left out, since ${first} use ${ruleText(changes)}.`,
-      )
-    }
-    this.changes[key] = changed(this.changes[key] || (seen.rule.own ?? {}), changes)
-    if (changes.shared) this.notes.add(SHARED)
+    this.changes[key] = changes && changed(this.changes[key] || (seen.rule.own ?? {}), changes)
+    if (!changes) this.notes.add(`${seen.route} is switched off. ${seen.off?.cause}.`)
+    else if (changes.shared) this.notes.add(SHARED)
     if (tag && seen.writers.length === 0)
       this.notes.add(
         `Nothing invalidates the tag '${tag}' yet. Do that wherever the data of ${seen.route} changes.`,
       )
-    if (isNew) this.#spare(seen, all)
+    if (seen.rule.name === undefined) this.#spare(seen, all)
+  }
+
+  /** Call it after all changes are made, so that an optional line keeps those of its key. */
+  suggest({ seen, suggestions }: Proposal): void {
+    const key = keyOf(seen)
+    const rule = this.routes[key] || {}
+    for (const { why, changes } of suggestions) {
+      const reason = `${seen.route}: ${why}`
+      if (!this.#admits(seen, changes, ` ${why}`)) continue
+      // A `false` in place of this rule would stop its writes from invalidating.
+      if (!changes && !parseKey(key).method && methodsCoveredBy(rule).length > 1)
+        this.notes.add(
+          `${reason} Give its writes keys with a method, and then use ${routeText(key, false)}`,
+        )
+      else this.optional.routes.push(reason, routeText(key, changes && changed(rule, changes)))
+    }
+  }
+
+  /** A route's own `ignoreCookies` replaces the mount's, so a cookie goes in the list that applies. */
+  suggestCookies(rows: readonly NamedCookies[], ofMount: unknown): void {
+    const { routes, optional } = this
+    const holderOf = ({ rule }: NamedCookies) => {
+      const key = rule.name ?? rule.pattern ?? ''
+      return (routes[key] || {}).ignoreCookies === undefined ? undefined : key
+    }
+    for (const key of new Set(rows.map(holderOf))) {
+      const names = doubtfulCookies(rows.filter((row) => holderOf(row) === key))
+      if (names.length === 0) continue
+      if (key === undefined) {
+        const lines = optionLines({ ignoreCookies: union(ofMount, names) })
+        optional.defaults.push(whyToIgnore(names), ...lines)
+        continue
+      }
+      const rule = routes[key] || {}
+      const ignoreCookies = union(rule.ignoreCookies, names)
+      optional.routes.push(whyToIgnore(names), routeText(key, { ...rule, ignoreCookies }))
+    }
   }
 
   /** A write has only its most specific rule, so the tag goes into the one that it has now. */
@@ -107,6 +147,19 @@ class Draft {
 
   leave(write: string, tag: string): void {
     this.notes.add(`Have ${write} invalidate the tag '${tag}'.`)
+  }
+
+  /** True if the route can have a key. If not, a note says what to do by hand. */
+  #admits(seen: Circumstances, changes: Options | false, caveat = ''): boolean {
+    const key = keyOf(seen)
+    const [rival] = seen.rule.name === undefined ? this.#rivals(key, 'loses') : []
+    if (rival === undefined && parseKey(key).pattern) return true
+    const first = rival
+      ? `a key for it would take requests from '${rival}'. Give ${overlapOf(key, rival)} a key with that rule, and then`
+      : 'no key is written like it. Give each of its paths a key, and'
+    const rule = changes && ruleText(changes)
+    this.notes.add(`${seen.route} is left out, since ${first} use ${rule}.${caveat}`)
+    return false
   }
 
   /** The keys for the same method whose patterns stand so to this key's, the most specific first. */
@@ -130,7 +183,8 @@ class Draft {
       const { mount, own = {}, name, mode } = other.rule
       const theirs = parsePattern(patternOf(other))
       const hasNoRule = name === undefined && Object.keys(own).length === 0
-      if (changes || mount !== seen.rule.mount || !hasNoRule || !pattern || !theirs) continue
+      if (changes !== undefined || mount !== seen.rule.mount || !hasNoRule || !pattern || !theirs)
+        continue
       if (standing(theirs, pattern) === 'covers') this.changes[keyOf(other)] = { mode }
     }
   }
@@ -154,11 +208,11 @@ function addWrites(
 /** The lines for `routes` that one route needs, or the options of a rule that has no place there. */
 export function pastedRule(proposal: Proposal, all: readonly Proposal[], mounts: Mounts) {
   const { seen, changes } = proposal
-  if (!changes) return undefined
+  if (changes === undefined) return undefined
   const { mount, isValue, own = {} } = seen.rule
   const draft = new Draft(mounts[mount ?? ''])
   if (!isValue) draft.read(proposal, all)
-  if (!draft.changes[keyOf(seen)]) return ruleText(changed(own, changes))
+  if (!(keyOf(seen) in draft.changes)) return changes ? ruleText(changed(own, changes)) : undefined
   addWrites(draft, proposal, mount, mounts)
   return Object.entries(draft.changes)
     .map(([name, rule]) => routeText(name, rule))
@@ -167,7 +221,7 @@ export function pastedRule(proposal: Proposal, all: readonly Proposal[], mounts:
 
 /** `auto` suits every route, so it is set once. A rule that needs nothing else is then left as it is. */
 function withoutAuto(proposal: Proposal): Proposal {
-  if (proposal.changes?.audience !== 'auto') return proposal
+  if (!proposal.changes || proposal.changes.audience !== 'auto') return proposal
   const kept = Object.entries(proposal.changes).filter(
     ([name]) => name !== 'audience' && name !== 'ignoreCookies',
   )
@@ -175,27 +229,40 @@ function withoutAuto(proposal: Proposal): Proposal {
   return { ...proposal, changes: isLeft ? Object.fromEntries(kept) : undefined }
 }
 
+/** Requests whose route is not known can have no key, so their tracking cookies are the mount's to ignore. */
+function trackingFor(rows: readonly NamedCookies[], mount: MountNote): Options {
+  const isNeeded = rows.some(
+    ({ rule, names, isLump }) => isLump && !rule.isAuto && names.some(isTrackingCookie),
+  )
+  return isNeeded ? { ignoreCookies: union(mount.ignoreCookies, trackingCookies) } : {}
+}
+
 /** The options of each mount that should change, whole. `first` is what has to be done before. */
 export function pastedConfig(
   all: readonly Proposal[],
+  cookies: readonly NamedCookies[],
   mounts: Mounts,
   first: readonly string[],
 ): string | undefined {
   const configs = Object.entries(mounts).flatMap(([id, mount]) => {
     const own = all.filter(({ seen }) => seen.rule.mount === id)
-    const isAuto = own.some(({ changes }) => changes?.audience === 'auto')
+    const isAuto = own.some(({ changes }) => changes && changes.audience === 'auto')
     const draft = new Draft(mount)
     const rest = own.map(withoutAuto)
     for (const proposal of rest) draft.read(proposal, rest)
     for (const proposal of all) addWrites(draft, proposal, id, mounts)
-    if (!isAuto && Object.keys(draft.changes).length + draft.notes.size === 0) return []
+    const rows = cookies.filter(({ rule }) => rule.mount === id)
+    const defaults = isAuto ? { audience: 'auto' } : trackingFor(rows, mount)
+    const options: Options = { ...mount, ...defaults, routes: draft.routes }
+    for (const proposal of rest) draft.suggest(proposal)
+    draft.suggestCookies(rows, options.ignoreCookies)
+    const { changes, optional } = draft
+    const added = [Object.keys({ ...defaults, ...changes }), optional.defaults, optional.routes]
+    if (added.flat().length + draft.notes.size === 0) return []
     const routes = [...own.map(({ seen }) => seen.route), ...Object.keys(draft.changes)]
     const label = `This is for the mount of ${[...new Set(routes)].slice(0, MAX_NAMED).join(', ')}.`
     const notes = [...(Object.keys(mounts).length > 1 ? [label] : []), ...first, ...draft.notes]
-    return configText(
-      { ...mount, ...(isAuto && { audience: 'auto' }), routes: draft.routes },
-      notes,
-    )
+    return configText(options, notes, optional)
   })
   return configs.join('\n\n') || undefined
 }

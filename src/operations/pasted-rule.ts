@@ -57,14 +57,34 @@ export const changed = (own: Options, changes: Options): Options =>
 export const routeText = (name: string, rule: Options | false) =>
   `${literal(name)}: ${rule && ruleText(rule)},`
 
-/** The whole argument of `httpCache()`, with each note as a comment. */
-export function configText({ routes, ...defaults }: MountNote, notes: readonly string[]): string {
+export const optionLines = (options: Options) => fieldsOf(options).map((field) => `${field},`)
+
+const comment = (text: string) => `// ${text.replace(/\s+/g, ' ')}`
+
+/** The lines that are commented out, and their reasons, by where they belong. */
+export interface Optional {
+  readonly defaults: string[]
+  readonly routes: string[]
+}
+
+/**
+ * The whole argument of `httpCache()`, with each note as a comment. An optional line comes after the
+ * one that it would replace, so that it wins once it is uncommented.
+ */
+export function configText(
+  { routes, ...defaults }: MountNote,
+  notes: readonly string[],
+  optional: Optional,
+): string {
   const rules = Object.entries((routes ?? {}) as Record<string, Options | false>)
+  const inRoutes = [
+    ...rules.map(([name, rule]) => routeText(name, rule)),
+    ...optional.routes.map(comment),
+  ]
   const lines = [
-    ...fieldsOf(defaults).map((field) => `${field},`),
-    ...(rules.length > 0
-      ? ['routes: {', ...rules.map(([name, rule]) => `  ${routeText(name, rule)}`), '},']
-      : []),
+    ...optionLines(defaults),
+    ...optional.defaults.map(comment),
+    ...(inRoutes.length > 0 ? ['routes: {', ...inRoutes.map((line) => `  ${line}`), '},'] : []),
   ]
   const body = lines.map((line) => `  ${line}\n`).join('')
   const imports = EXPORTED.map(([name]) => name).filter((name) => body.includes(name))
@@ -72,5 +92,5 @@ export function configText({ routes, ...defaults }: MountNote, notes: readonly s
     ...notes,
     ...(imports.length > 0 ? [`Import ${imports.join(' and ')} from 'herdless'.`] : []),
   ]
-  return `{\n${comments.map((note) => `  // ${note.replace(/\s+/g, ' ')}\n`).join('')}${body}}`
+  return `{\n${comments.map((note) => `  ${comment(note)}\n`).join('')}${body}}`
 }

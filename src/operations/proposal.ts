@@ -6,6 +6,7 @@ import {
   trackingParams,
 } from '../rules/tracking.js'
 import type { Finding, RuleNote } from '../telemetry/route-notes.js'
+import type { Advice } from './advice.js'
 import { type Options, union } from './pasted-rule.js'
 
 /** What the report has seen of one route. */
@@ -20,13 +21,24 @@ export interface Circumstances {
   readonly writers: readonly string[]
   readonly audience: 'auto' | 'shared' | undefined
   readonly repeatsNotFound: boolean
+  /** Why it may not go live though it has passed. */
+  readonly held: Advice | undefined
+  /** Why its row advises a rule of `false`. `isCertain` if that would cost it no hit. */
+  readonly off: { readonly cause: string; readonly isCertain: boolean } | undefined
+}
+
+/** A rule that the evidence cannot justify alone, so it is printed as a comment. */
+export interface Suggestion {
+  readonly why: string
+  readonly changes: Options | false
 }
 
 /** The changes that a route's evidence calls for. */
 export interface Proposal {
   readonly seen: Circumstances
-  /** Undefined if no option of its own would help. */
-  readonly changes: Options | undefined
+  /** Undefined if no option of its own would help, and `false` if it should not be cached. */
+  readonly changes: Options | false | undefined
+  readonly suggestions: readonly Suggestion[]
   /** The tag that it has been given, which the routes in `seen.writers` should invalidate. */
   readonly tag?: string | undefined
 }
@@ -47,7 +59,13 @@ function tagPartsOf(seen: Circumstances): [name: string, ...params: string[]] {
 }
 
 export function proposalFor(seen: Circumstances): Proposal {
-  const { rule, audience } = seen
+  const { rule, audience, held, off } = seen
+  // A rule that the user wrote may serve other routes or writes too, so it is never replaced.
+  if (off?.isCertain && rule.mount !== undefined && rule.name === undefined)
+    return { seen, changes: false, suggestions: [] }
+  const suggestions: Suggestion[] = off
+    ? [{ why: `${off.cause}. Use this if that will stay so.`, changes: false }]
+    : []
   const { own = {}, lists = {} } = rule
   const changes: Record<string, unknown> = {}
   const partsOf = (kind: string) =>
@@ -84,9 +102,11 @@ export function proposalFor(seen: Circumstances): Proposal {
     return {
       seen,
       tag,
+      suggestions,
       changes: rule.mode === 'live' ? changes : { ...changes, mode: 'shadow' },
     }
   const goesLive = seen.hasPassed && rule.mode === 'shadow'
   const live = { mode: 'live', verify: rule.verify || LIVE_SHARE }
-  return { seen, changes: goesLive ? live : undefined }
+  if (held) suggestions.push({ why: `${held.cause}. ${held.fix}`, changes: live })
+  return { seen, suggestions, changes: goesLive && !held ? live : undefined }
 }

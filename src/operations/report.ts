@@ -5,13 +5,23 @@ import type { Finding } from '../telemetry/route-notes.js'
 import { checkStatsOptions } from '../telemetry/stats/statistics.js'
 import { type Counts, countsOf, type Tally } from '../telemetry/stats/tally.js'
 import { type Advice, code } from './advice.js'
+import type { NamedCookies } from './cookie-advice.js'
 import { Evidence } from './evidence.js'
 import { percent, plural, time } from './format.js'
-import { hintsFor, needlessInputs } from './hints.js'
-import { type Callers, callersOf, callsAdvice, driverAdvice, idealOf, type Loss } from './losses.js'
+import { hintsFor, needlessInputs, settingCookies } from './hints.js'
+import {
+  type Callers,
+  callersOf,
+  callsAdvice,
+  driverAdvice,
+  heldAdvice,
+  idealOf,
+  type Loss,
+} from './losses.js'
 import { gather, talliesIn, type Uncached, uncachedIn } from './overview.js'
 import { pastedConfig, pastedRule } from './pasted-config.js'
-import { type Proposal, proposalFor } from './proposal.js'
+import { type Circumstances, type Proposal, proposalFor } from './proposal.js'
+import { hasWriteRule, type Mounts } from './write-coverage.js'
 
 const VERDICTS = ['mismatch', 'passed', 'unproven', 'unchecked'] as const
 
@@ -57,6 +67,8 @@ export interface Report {
 /** A route has passed after this many comparisons that matched. */
 const ENOUGH_MATCHES = 10
 const MAX_REASONS = 3
+/** A route is switched off only if it has had this many requests, and none could be stored. */
+const ENOUGH_REFUSALS = 10
 /** `shared` is advised once this many callers have got the same answer. */
 const ENOUGH_CALLERS = 10
 /** With fewer requests, a route has not shown yet whether caching pays. */
@@ -71,6 +83,11 @@ const FOR_CREDENTIALS = [
   'no-user',
   'guard',
 ]
+
+/** No option can make such a response cacheable. */
+const NEVER_STORED = ['event-stream', 'sql-write']
+/** The reasons whose advice offers a rule of `false`. */
+const FOR_FALSE = [...NEVER_STORED, 'session', 'invalidated']
 
 const IN_FRONT =
   "No guard runs before `withCache`. Mount `httpCache` in the app, with `audience: 'auto'`."
@@ -213,10 +230,33 @@ function costAdvice(counts: Counts, isLive: boolean, idealHitRate: number | unde
   return cost > handlerTimeSavedMs ? [{ cause, fix }] : []
 }
 
+/** Why the route's advice includes a rule of `false`, if it does. */
+function offOf(
+  requests: number,
+  refusals: readonly Uncached[],
+  [cost]: readonly Advice[],
+): Circumstances['off'] {
+  const refusal = refusals.slice(0, MAX_REASONS).find(({ reason }) => FOR_FALSE.includes(reason))
+  if (!refusal) return cost && { cause: cost.cause, isCertain: false }
+  const { reason, cause, count } = refusal
+  return {
+    cause: `${cause} (${count} of ${plural(requests, 'request')})`,
+    isCertain: NEVER_STORED.includes(reason) && count >= Math.max(requests, ENOUGH_REFUSALS),
+  }
+}
+
+/** What the processes have said of the app as a whole. */
+interface Setup {
+  readonly mounts: Mounts
+  /** The database drivers that are loaded and not tracked. */
+  readonly untracked: readonly string[]
+}
+
 function reportOn(
   route: string | undefined,
   tallies: Tally[],
   evidence: Evidence,
+  { mounts, untracked }: Setup,
   now: number,
 ): [Omit<RouteReport, 'rule'>, Proposal | undefined] {
   const counts = countsOf(tallies)
@@ -242,6 +282,12 @@ function reportOn(
   // The ideal builds on the hits, and in shadow mode the wrong ones count among them.
   if (mode === 'shadow' && isWrong) ideal.idealHitRate = undefined
   const isUntried = verdict === 'passed' && mode === 'shadow'
+  const isExposed = untracked.length > 0 && !(rule && hasWriteRule(rule, mounts))
+  const held = isUntried && isExposed ? heldAdvice(untracked) : undefined
+  const cost =
+    refusals.length === 0 && !audience
+      ? costAdvice(counts, mode === 'live', ideal.idealHitRate)
+      : []
   const advice = [
     ...refusals.slice(0, MAX_REASONS).map(({ reason, cause, fix, count }) => ({
       cause: `${cause} (${plural(count, 'request')})`,
@@ -260,9 +306,8 @@ function reportOn(
       : []),
     ...hintsFor(evidence, route, counts),
     ...callsAdvice(evidence, route),
-    ...(refusals.length === 0 && !audience
-      ? costAdvice(counts, mode === 'live', ideal.idealHitRate)
-      : []),
+    ...cost,
+    ...(held ? [held] : []),
     ...(doubt && (verdict === 'unproven' || (isWrong && isLump(route))) ? [doubt] : []),
     ...(isUntried && rule?.isValue ? [FROZEN] : []),
     ...(isUntried && rule?.shared && !rule.isAuto ? [SKIPS_GUARDS] : []),
@@ -274,6 +319,8 @@ function reportOn(
     parameters: needlessInputs(evidence, route, 'query'),
     writers: evidence.writers(route),
     audience,
+    held,
+    off: offOf(requests, refusals, cost),
     repeatsNotFound:
       evidence.names(route, 'status')[0] === '404' &&
       evidence.count(route, 'lost', ['refused status']) >= ENOUGH_MATCHES,
@@ -305,12 +352,21 @@ export async function report(engine: Engine, options: unknown): Promise<Report> 
     if (!byRoute.get(route)?.push(tally)) byRoute.set(route, [tally])
   }
   const rank = ({ verdict }: Pick<RouteReport, 'verdict'>) => VERDICTS.indexOf(verdict)
-  const rows = Array.from(byRoute, ([route, own]) => reportOn(route, own, evidence, engine.now()))
+  const mounts = Object.fromEntries(reports.flatMap((one) => Object.entries(one.mounts ?? {})))
+  const untracked = [...new Set(reports.flatMap((one) => one.untracked ?? []))]
+  const setup = { mounts, untracked }
+  const rows = Array.from(byRoute, ([route, own]) =>
+    reportOn(route, own, evidence, setup, engine.now()),
+  )
     .filter(([{ requests, verdict, pending }]) => requests + pending > 0 || verdict !== 'unchecked')
     .sort(([a], [b]) => rank(a) - rank(b) || b.handlerTimeSavedMs - a.handlerTimeSavedMs)
   const proposals = rows.flatMap(([, proposal]) => proposal ?? [])
-  const mounts = Object.fromEntries(reports.flatMap((one) => Object.entries(one.mounts ?? {})))
-  const drivers = [...new Set(reports.flatMap(({ untracked = [] }) => untracked))].map(driverAdvice)
+  const cookies = rows.flatMap(([{ route }]): NamedCookies[] => {
+    const rule = evidence.rule(route)
+    const names = [...settingCookies(evidence, route), ...evidence.names(route, 'cookie')]
+    return rule ? [{ rule, names, isLump: isLump(route) }] : []
+  })
+  const drivers = untracked.map(driverAdvice)
   return {
     name: reports[0]?.name ?? engine.reporter.name,
     windowMs: Math.max(0, ...reports.map(({ windowMs }) => windowMs)),
@@ -318,6 +374,7 @@ export async function report(engine: Engine, options: unknown): Promise<Report> 
     advice: drivers,
     config: pastedConfig(
       proposals,
+      cookies,
       mounts,
       drivers.map(({ cause, fix }) => `${cause}. ${fix}`),
     ),

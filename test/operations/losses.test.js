@@ -15,6 +15,7 @@ import { readyCache } from '../support/caches.js'
 import { watchChecks } from '../support/checks.js'
 import { later } from '../support/cleanup.js'
 import { herdless } from '../support/command.js'
+import { forgetDrivers } from '../support/drivers.js'
 import { listen } from '../support/frameworks.js'
 import { times } from '../support/wait.js'
 
@@ -258,6 +259,8 @@ describe('a 404', () => {
 })
 
 describe("the report's config", () => {
+  beforeEach(forgetDrivers)
+
   it('is whole, and with its write rules it leaves no stale answer and no bypass', async () => {
     const routes = { '/brands': false, '/stock/:id': { ttl: '2h', invalidates: ['own'] } }
     async function exercise(app) {

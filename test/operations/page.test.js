@@ -5,6 +5,7 @@ import { redisStore } from 'herdless/redis'
 import { fillDependent, startShop, startTrial, TOKEN } from '../support/admin.js'
 import { later } from '../support/cleanup.js'
 import { describeDashboard } from '../support/dashboard.js'
+import { forgetDrivers } from '../support/drivers.js'
 import { describeWithRedis, startRedis } from '../support/redis.js'
 import { startReverseProxy } from '../support/reverse-proxy.js'
 import { startTracing } from '../support/tracing.js'
@@ -161,6 +162,7 @@ describeDashboard('the dashboard in Chromium', (open) => {
   })
 
   it('reports on each route, with the rule to paste', async () => {
+    forgetDrivers()
     const app = await startTrial()
     const page = await open(app)
     await app.exercise()

@@ -7,6 +7,7 @@ import { redisStore } from 'herdless/redis'
 import { startTrial } from '../support/admin.js'
 import { readyCache } from '../support/caches.js'
 import { herdless } from '../support/command.js'
+import { forgetDrivers } from '../support/drivers.js'
 import { describeWithRedis, sharedRedis } from '../support/redis.js'
 import { startProxy } from '../support/proxy.js'
 import { times, until } from '../support/wait.js'
@@ -21,6 +22,8 @@ const pasted = (text) =>
   )
 
 describe('the report', () => {
+  beforeEach(forgetDrivers)
+
   it('gives each route a verdict, and a rule that works when it is pasted', async () => {
     const app = await startTrial()
     await app.exercise()

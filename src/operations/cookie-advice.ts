@@ -1,0 +1,28 @@
+import { tokensIn } from '../observe/caller.js'
+import { isTrackingCookie } from '../rules/tracking.js'
+import type { RuleNote } from '../telemetry/route-notes.js'
+import { code } from './advice.js'
+
+/** The cookies that one row of the report names for `ignoreCookies`. */
+export interface NamedCookies {
+  readonly rule: RuleNote
+  readonly names: readonly string[]
+  /** True if the row may stand for several routes, so that only its mount's options can reach it. */
+  readonly isLump: boolean
+}
+
+const MAX_COOKIES = 6
+
+// Clients choose these names, and a `*` in `ignoreCookies` would match the session's cookie too.
+const isPlain = (name: string) => /^[\w.-]+$/.test(name)
+const isNamedLikeToken = (name: string) => tokensIn([[`cookie:${name}`, '']]).length > 0
+
+/** The cookies that may be settings. Only the app's author knows whether they say who a visitor is. */
+export function doubtfulCookies(rows: readonly NamedCookies[]): string[] {
+  return [...new Set(rows.flatMap(({ names }) => names))]
+    .filter((name) => isPlain(name) && !isTrackingCookie(name) && !isNamedLikeToken(name))
+    .slice(0, MAX_COOKIES)
+}
+
+export const whyToIgnore = (names: readonly string[]) =>
+  `The cookie ${code(names)} costs hits. Use this only if it does not say who a visitor is, or one visitor could get another's page.`
