@@ -4,7 +4,7 @@ import { type Routed, routedIn, type RoutedRequest } from '../../src/host/expres
 import { mountPatternOf } from '../../src/host/route-tree.js'
 import { splitTarget } from '../../src/http/target.js'
 import { entranceOf } from '../../src/mount/arrival.js'
-import { watchRouters } from '../../src/mount/match/destination.js'
+import { watchRouters } from '../../src/mount/match/other-route.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import type { Following } from '../../src/observe/guards.js'

@@ -6,7 +6,7 @@ import {
   type RoutedRequest,
   toDictionaryMode,
 } from '../../src/host/express.js'
-import { watchRouters } from '../../src/mount/match/destination.js'
+import { watchRouters } from '../../src/mount/match/other-route.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
 import { headersBehindProxy } from '../../src/observe/headers.js'

@@ -8,8 +8,6 @@ import type { RequestContext } from './context.js'
 import { matchRule, matchSafeRule } from './match-rule.js'
 import { coversOtherRoute } from './other-route.js'
 
-export { watchRouters } from './other-route.js'
-
 /** What a request's entry takes from the path that later middleware rewrote it to. */
 export interface Destination {
   /** That path, and the name that its rule's `key` gives it, so that either invalidates the entry. */
