@@ -1,7 +1,7 @@
 import type { ReadVersion } from '../entry/entry.js'
 import type { Fleet } from '../fleet/fleet.js'
-import type { LockRequest } from '../fleet/locks.js'
 import { Flight, type FlightOptions } from '../flight/flight.js'
+import type { LockRequest } from '../flight/lock-request.js'
 import { Overlap } from '../flight/overlap.js'
 import type { Clock } from '../time/clock.js'
 import type { Entries } from './entries.js'
@@ -61,7 +61,7 @@ export class Flights {
     this.#flights.set(key, flight)
     if (options.background) this.#refreshes.add(flight)
     flight.onEnd(() => {
-      this.#refreshes.delete(flight)
+      if (options.background) this.#refreshes.delete(flight)
       if (this.#flights.get(key) === flight) this.#flights.delete(key)
     })
     return flight as Flight<Result>

@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers'
 import type { FlightEnd, Flight } from '../flight/flight.js'
-import type { Deadline } from '../time/deadline.js'
+import type { LockRequest } from '../flight/lock-request.js'
 import type { Tier } from '../store/tier.js'
 import type { Coordinator, Unlock, UnlockNotice } from './coordinator.js'
 
@@ -8,21 +8,6 @@ import type { Coordinator, Unlock, UnlockNotice } from './coordinator.js'
 export const LOCK_MS = 1500
 export const RENEW_MS = 500
 const POLL_MS = 250
-
-/** What a flight needs to compete with other processes for the right to run the handler. */
-export interface LockRequest {
-  /** The remaining store time budget of the request that started the flight. */
-  readonly deadline: Deadline
-  /** The span that waiters in other processes can link to before the run has started. */
-  readonly span: string | undefined
-  /**
-   * Reads the remote tiers again. Resolves to true if they hold an entry that makes the run
-   * unnecessary. `isHandover` means that the lock's holder has just stored one.
-   */
-  recheck(isHandover: boolean): Promise<boolean>
-  /** Called if the first attempt finds that another process holds the lock. */
-  readonly lost?: (() => void) | undefined
-}
 
 interface LockHost {
   storedName(key: string): string

@@ -47,6 +47,10 @@ export interface TimeoutListener {
   timedOut(): void
 }
 
+const NONE: readonly never[] = []
+
+const plus = <T>(list: readonly T[], item: T) => (list.length === 0 ? [item] : [...list, item])
+
 /** One run of a handler. A flight has several when its leader fails, leaves or is slow. */
 export class Attempt<Result> {
   #streaming = false
@@ -84,10 +88,12 @@ export class Flight<Result> {
   #written: Promise<unknown> | undefined
   #leader: string | undefined
   #hadLeader = false
-  readonly #timeouts: TimeoutListener[] = []
-  readonly #onEnd: ((ending: FlightEnd) => void)[] = []
-  readonly #waiters = new Set<Waiter<Result>>()
-  readonly #attempts: Attempt<Result>[] = []
+  // Most flights have one of each and no waiter. So these lists are replaced and never changed, which
+  // spares them the room that V8 reserves in a list that grows.
+  #timeouts: readonly TimeoutListener[] = NONE
+  #onEnd: readonly ((ending: FlightEnd) => void)[] = NONE
+  #attempts: readonly Attempt<Result>[] = NONE
+  #waiters: Set<Waiter<Result>> | undefined
   #failures = 0
   #ended = false
   /** Its run streams slowly, and it goes on only for the callers that have a stale copy. */
@@ -133,7 +139,7 @@ export class Flight<Result> {
   }
 
   get waiting(): number {
-    return this.#waiters.size
+    return this.#waiters?.size ?? 0
   }
 
   get running(): boolean {
@@ -146,11 +152,11 @@ export class Flight<Result> {
   }
 
   onEnd(listener: (ending: FlightEnd) => void): void {
-    this.#onEnd.push(listener)
+    this.#onEnd = plus(this.#onEnd, listener)
   }
 
   onTimeout(listener: TimeoutListener): void {
-    this.#timeouts.push(listener)
+    this.#timeouts = plus(this.#timeouts, listener)
   }
 
   supersede(): void {
@@ -163,11 +169,11 @@ export class Flight<Result> {
   }
 
   join(waiter: Waiter<Result>): void {
-    this.#waiters.add(waiter)
+    ;(this.#waiters ??= new Set()).add(waiter)
   }
 
   leave(waiter: Waiter<Result>): void {
-    this.#waiters.delete(waiter)
+    this.#waiters?.delete(waiter)
   }
 
   /** Takes the newest waiter's read version. Call it before the first run. */
@@ -177,7 +183,7 @@ export class Flight<Result> {
 
   launch(readVersion: ReadVersion): Attempt<Result> {
     const attempt = new Attempt(this, readVersion)
-    this.#attempts.push(attempt)
+    this.#attempts = plus(this.#attempts, attempt)
     return attempt
   }
 
@@ -209,10 +215,10 @@ export class Flight<Result> {
    */
   stopWaiting(leaderHasFallback: boolean): void {
     const leaving = this.#latestFirst().filter((waiter) => !waiter.hasFallback())
-    this.#isForFallbacks = leaderHasFallback || leaving.length < this.#waiters.size
+    this.#isForFallbacks = leaderHasFallback || leaving.length < this.waiting
     if (!this.#isForFallbacks && !this.options.background) return this.release(NO_TRAITS)
     for (const waiter of leaving) {
-      this.#waiters.delete(waiter)
+      this.leave(waiter)
       waiter.wake({ kind: 'released', traits: NO_TRAITS })
     }
   }
@@ -243,9 +249,9 @@ export class Flight<Result> {
 
   /** Wakes the waiters that have a stale copy, so that they serve it. */
   fallBack(cause: 'error' | 'timeout'): void {
-    for (const waiter of this.#waiters) {
+    for (const waiter of this.#waiters ?? NONE) {
       if (!waiter.hasFallback()) continue
-      this.#waiters.delete(waiter)
+      this.leave(waiter)
       waiter.wake({ kind: 'fall-back', cause })
     }
   }
@@ -278,13 +284,14 @@ export class Flight<Result> {
   }
 
   #drop(attempt: Attempt<Result>): boolean {
-    const at = this.#attempts.indexOf(attempt)
-    return at >= 0 && this.#attempts.splice(at, 1).length > 0
+    if (!this.#attempts.includes(attempt)) return false
+    this.#attempts = this.#attempts.filter((one) => one !== attempt)
+    return true
   }
 
   #overdue(): void {
     for (const listener of this.#timeouts) listener.timedOut()
-    const attempts = [...this.#attempts]
+    const attempts = this.#attempts
     for (const attempt of attempts) attempt.timedOut()
     this.fallBack('timeout')
     if (this.#ended) return
@@ -298,7 +305,7 @@ export class Flight<Result> {
       const released = { kind: 'released', traits: NO_TRAITS } as const
       return this.#end(this.#isForFallbacks ? { kind: 'failed' } : released, () => released)
     }
-    this.#attempts.length = 0
+    this.#attempts = NONE
     this.#promote('failed')
   }
 
@@ -306,7 +313,7 @@ export class Flight<Result> {
     // The latest arrival has seen every invalidation that the others have, so all can use its result.
     const [next] = this.#latestFirst()
     if (!next) return this.#end({ kind: ifNobody }, () => ({ kind: 'again' }))
-    this.#waiters.delete(next)
+    this.leave(next)
     this.restartTimer()
     next.wake({ kind: 'lead', attempt: this.launch(next.readVersion) })
   }
@@ -318,7 +325,7 @@ export class Flight<Result> {
   }
 
   #latestFirst(): Waiter<Result>[] {
-    return [...this.#waiters].sort(
+    return [...(this.#waiters ?? NONE)].sort(
       ({ readVersion: a }, { readVersion: b }) =>
         b.position - a.position || b.trustedSince - a.trustedSince || 0,
     )
@@ -328,12 +335,10 @@ export class Flight<Result> {
     if (this.#ended) return
     this.#ended = true
     this.#cancelTimer()
-    if (this.#waiters.size > 0) {
-      for (const waiter of this.#latestFirst()) waiter.wake(outcomeFor(waiter))
-      this.#waiters.clear()
-    }
-    this.#attempts.length = 0
-    this.#timeouts.length = 0
-    for (const listener of this.#onEnd.splice(0)) listener(ending)
+    if (this.#waiters) for (const waiter of this.#latestFirst()) waiter.wake(outcomeFor(waiter))
+    const listeners = this.#onEnd
+    this.#waiters = undefined
+    this.#attempts = this.#timeouts = this.#onEnd = NONE
+    for (const listener of listeners) listener(ending)
   }
 }

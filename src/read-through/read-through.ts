@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { ReadKind } from '../engine/remote-tiers.js'
 import { type Entry, isNewer, type ReadVersion, servableUntil } from '../entry/entry.js'
+import { LockRequest } from '../flight/lock-request.js'
 import type { Attempt, Flight, Outcome, Waiter } from '../flight/flight.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import type { RunPermit } from '../flight/run-permit.js'
@@ -279,22 +280,25 @@ export class ReadThrough<Found extends WithEntry, Result extends WithEntry> {
     const { flights } = this.env.engine
     const contends = () =>
       flights.canContend && !source.deadline.spent && this.#waitsElsewhere < MAX_WAITS_ELSEWHERE
-    const lockRequest = () => ({
-      deadline: source.deadline,
-      recheck: (isHandover: boolean) => this.#isFilledElsewhere(flight, isHandover),
-      span: source.span?.ref,
-    })
     const start = () => {
       if (!contends()) return flight.ensureRun()
-      flights.contend(flight, { ...lockRequest(), lost: looksAgain ? stopWaiting : undefined })
+      flights.contend(flight, this.#lockRequest(flight, looksAgain ? stopWaiting : undefined))
     }
     const looksAgain = this.isRenewing && this.#waits === 0
     const isCrowded = source.client?.isCrowded()
     const isHeld = !isCrowded && flights.hold(flight, start)
-    if (!isHeld && (isCrowded || !contends() || flights.adoptLock(flight, lockRequest())))
+    if (
+      !isHeld &&
+      (isCrowded || !contends() || flights.adoptLock(flight, this.#lockRequest(flight)))
+    )
       return this.run(flight.launch(source.readVersion))
     const stopWaiting = this.waitFor(flight)
     if (!isHeld) start()
+  }
+
+  #lockRequest(flight: Flight<Result>, lost?: () => void): LockRequest {
+    const { deadline, span } = this.source
+    return new LockRequest(deadline, span?.ref, this.#isFilledElsewhere.bind(this, flight), lost)
   }
 
   /** True if what another process has stored meanwhile spares this flight its run. */

@@ -1,5 +1,6 @@
 import { type Entry, isNewer, type ReadVersion } from '../entry/entry.js'
 import type { Attempt, Flight } from '../flight/flight.js'
+import { LockRequest } from '../flight/lock-request.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import type { RunPermit } from '../flight/run-permit.js'
 import { type Span, within } from '../telemetry/span.js'
@@ -61,6 +62,6 @@ export function refreshInBackground<Result>(
   if (!engine.flights.canContend) return flight.ensureRun()
   const recheck = async () =>
     isNewer(await engine.entries.read(key, flight.options.tagSet, 'recheck'), task.entry)
-  const request = { deadline: engine.deadline(), recheck, span: span?.ref }
+  const request = new LockRequest(engine.deadline(), span?.ref, recheck)
   within(span, () => engine.flights.contend(flight, request))
 }
