@@ -99,9 +99,13 @@ interface AnyFields {
   readonly notModified?: boolean
 }
 
+const MOST_QUEUED = 256
+
 /** The statistics of one cache, or of all caches that share a name. */
 export class Statistics implements Collector {
-  history: History
+  #history: History
+  /** The events that have not been counted yet. Every reader counts them first. */
+  #queued: CacheEvent[] = []
   /** Known kinds by route, so that recording an event does not have to allocate one. */
   readonly #kinds = new Map<string | undefined, Kind[]>()
 
@@ -109,12 +113,32 @@ export class Statistics implements Collector {
     private readonly name: string,
     readonly startedAt: number,
   ) {
-    this.history = new History(startedAt)
+    this.#history = new History(startedAt)
   }
 
+  get history(): History {
+    this.#countQueued()
+    return this.#history
+  }
+
+  /**
+   * Events are counted many at a time. Between two requests, the code and the tallies for that drop
+   * out of the processor's caches, and fetching them costs more than the counting does.
+   */
   record(event: CacheEvent): void {
+    if (this.#queued.push(event) >= MOST_QUEUED) this.#countQueued()
+  }
+
+  #countQueued(): void {
+    const events = this.#queued
+    if (events.length === 0) return
+    this.#queued = []
+    for (const event of events) this.#count(event)
+  }
+
+  #count(event: CacheEvent): void {
     const fields: AnyFields = event
-    const tally = this.tallyFor(event)
+    const tally = this.#history.tally(this.#kindOf(event, event), event.at)
     tally.count++
     if (fields.durationMs !== undefined) tally.latency.add(fields.durationMs)
     if (fields.savedMs !== undefined) tally.savedMs += fields.savedMs
@@ -131,7 +155,8 @@ export class Statistics implements Collector {
   }
 
   reset(now: number): void {
-    this.history = new History(now)
+    this.#queued = []
+    this.#history = new History(now)
   }
 
   snapshot(caches: readonly CacheGauges[], now: number, options: StatsOptions): Stats {
