@@ -1,5 +1,6 @@
 import { isPromise } from 'node:util/types'
 import type {
+  FastifyInstance,
   FastifyReply,
   FastifyRequest,
   onRequestHookHandler,
@@ -40,7 +41,7 @@ export function beforeHandler(
   exchangeOf: ExchangeOf,
 ): RouteHandlerMethod {
   return function herdless(request, reply) {
-    const call = new HandlerCall(handler.bind(this, request, reply), request, reply, exchangeOf)
+    const call = new HandlerCall(handler, this, request, reply, exchangeOf)
     enter(request, reply, call)
     return call.result()
   }
@@ -52,7 +53,8 @@ class HandlerCall implements Continuation {
   #resolve: ((ending: Ending) => void) | undefined
 
   constructor(
-    private readonly handler: () => unknown,
+    private readonly handler: RouteHandlerMethod,
+    private readonly app: FastifyInstance,
     private readonly request: FastifyRequest,
     private readonly reply: FastifyReply,
     private readonly exchangeOf: ExchangeOf,
@@ -62,7 +64,7 @@ class HandlerCall implements Continuation {
   proceed(): void {
     const { request } = this
     try {
-      const result = nested(request, this.handler)
+      const result = nested(request, () => this.handler.call(this.app, request, this.reply))
       if (isPromise(result) && request.method !== 'GET') {
         const handled = () => this.#handled()
         result.then(handled, handled)

@@ -9,7 +9,7 @@ import {
 import { watchRouters } from '../../src/mount/match/other-route.js'
 import type { Mount } from '../../src/mount/mount.js'
 import { watchMethod } from '../../src/mount/write/method-override.js'
-import { headersBehindProxy } from '../../src/observe/headers.js'
+import { unwatchedHeaders } from '../../src/observe/headers.js'
 import { type Exchange, RawExchange, type Route } from '../../src/wire/exchange.js'
 
 const NO_ROUTE: Route = { pattern: undefined, params: {} }
@@ -46,7 +46,7 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
    * `Vary: Origin` when a request has no origin.
    */
   route(): Route {
-    const { origin } = headersBehindProxy(this.incoming.headers)
+    const { origin } = unwatchedHeaders(this.incoming)
     return origin === undefined ? NO_ROUTE : { ...NO_ROUTE, constraints: origin }
   }
 

@@ -59,9 +59,12 @@ export function propertyNamed(name: string): Property {
  * object does not allow it.
  */
 export function watch(object: object, property: Property, watcher: Watcher): Watch | undefined {
-  const own = Object.getOwnPropertyDescriptor(object, property.name)
+  const { name } = property
+  const own = Object.hasOwn(object, name)
+    ? Object.getOwnPropertyDescriptor(object, name)
+    : undefined
   if (own ? !own.configurable : !Object.isExtensible(object)) return undefined
-  while (property.slot in object) property = property.next ??= new Property(property.name, property)
+  while (property.slot in object) property = property.next ??= new Property(name, property)
   return new Watch(object, property, watcher, own)
 }
 

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Reason } from '../entry/reasons.js'
 import { cookiesIn } from './cookies.js'
+import { remembered } from './remembered.js'
 
 declare const brand: unique symbol
 
@@ -25,20 +26,10 @@ export const DEFAULT_CREDENTIALS: readonly string[] = ['authorization', 'cookie'
 const LOOKALIKE =
   /token|auth(?!or(?!i[sz]))|(?:api|access|subscription)key|secret|passw|credential|session|jwt|bearer|oidc|principal|clientcert|sslclient/
 
-// Few distinct names occur, so a hit rarely runs the pattern.
-const judged = new Map<string, boolean>()
-const MAX_JUDGED = 1024
-
 /** True if a header's name suggests a credential. The defaults are left to the rule's own list. */
-export function looksLikeCredential(name: string): boolean {
-  let verdict = judged.get(name)
-  if (verdict === undefined) {
-    verdict = !DEFAULT_CREDENTIALS.includes(name) && LOOKALIKE.test(name.replace(/[^a-z]/g, ''))
-    if (judged.size >= MAX_JUDGED) judged.clear()
-    if (name.length <= 64) judged.set(name, verdict)
-  }
-  return verdict
-}
+export const looksLikeCredential = remembered(
+  (name) => !DEFAULT_CREDENTIALS.includes(name) && LOOKALIKE.test(name.replace(/[^a-z]/g, '')),
+)
 
 export function credentialsIn(
   request: IncomingHttpHeaders,

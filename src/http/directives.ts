@@ -1,4 +1,5 @@
 import { combined, type FieldValue, members, unquote } from './fields.js'
+import { remembered } from './remembered.js'
 
 /** Directives by lower-case name. One with no argument maps to ''. */
 export type Directives = ReadonlyMap<string, string>
@@ -6,7 +7,10 @@ export type Directives = ReadonlyMap<string, string>
 const NONE: Directives = new Map()
 
 export function parseDirectives(value: FieldValue | undefined): Directives {
-  if (value === undefined) return NONE
+  return value === undefined ? NONE : directivesIn(combined(value) as string)
+}
+
+const directivesIn = remembered((value): Directives => {
   const directives = new Map<string, string>()
   for (const member of members(value)) {
     const equals = member.indexOf('=')
@@ -17,13 +21,11 @@ export function parseDirectives(value: FieldValue | undefined): Directives {
   }
   // Honour `private` and `no-store` even in a malformed header, such as one with a stray quote or
   // with semicolons instead of commas.
-  for (const word of combined(value)
-    ?.toLowerCase()
-    .split(/[\s,;]/) ?? []) {
+  for (const word of value.toLowerCase().split(/[\s,;]/)) {
     if (word === 'private' || word === 'no-store') directives.set(word, '')
   }
   return directives
-}
+})
 
 /**
  * Parses `CDN-Cache-Control`. Returns undefined if it is absent, empty or malformed, in which case

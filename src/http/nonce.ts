@@ -1,20 +1,17 @@
 import { combined, type Fields } from './fields.js'
-
-const POLICIES = ['content-security-policy', 'content-security-policy-report-only']
+import { remembered } from './remembered.js'
 
 const NONE: readonly string[] = []
 
+const noncesOf = remembered((policy): readonly string[] =>
+  Array.from(policy.matchAll(/'nonce-([^'\s]+)'/gi), (match) => match[1] ?? ''),
+)
+
 export function noncesIn(fields: Fields): readonly string[] {
-  if (
-    (fields['content-security-policy'] ?? fields['content-security-policy-report-only']) ===
-    undefined
-  )
-    return NONE
-  return POLICIES.flatMap((name) => {
-    const policy = combined(fields[name])
-    if (policy === undefined) return []
-    return Array.from(policy.matchAll(/'nonce-([^'\s]+)'/gi), (match) => match[1] ?? '')
-  })
+  const enforced = combined(fields['content-security-policy'])
+  const reported = combined(fields['content-security-policy-report-only'])
+  const nonces = enforced === undefined ? NONE : noncesOf(enforced)
+  return reported === undefined ? nonces : [...nonces, ...noncesOf(reported)]
 }
 
 /**

@@ -2,13 +2,18 @@ import type { IncomingHttpHeaders } from 'node:http'
 import { combined, type FieldValue, members } from './fields.js'
 import type { Head } from './head.js'
 import { multipartType } from './multipart.js'
+import { remembered } from './remembered.js'
 
 export const NO_NAMES: readonly string[] = []
 
+const namesIn = remembered((value): readonly string[] =>
+  [...new Set(members(value.toLowerCase()))].sort(),
+)
+const tidied = remembered((value) => members(value).join(', '))
+
 /** The names in a `Vary` header: lower-case, sorted and distinct. */
 export function varyNames(value: FieldValue | undefined): readonly string[] {
-  if (value === undefined) return NO_NAMES
-  return [...new Set(members(value).map((name) => name.toLowerCase()))].sort()
+  return value === undefined ? NO_NAMES : namesIn(combined(value) as string)
 }
 
 export function joinNames(a: readonly string[], b: readonly string[]): readonly string[] {
@@ -18,11 +23,14 @@ export function joinNames(a: readonly string[], b: readonly string[]): readonly 
 
 export function addVary(head: Head, names: readonly string[]): void {
   if (names.length === 0) return
-  if (head.get('vary') === undefined) return head.set('Vary', names.join(', '))
-  const present = varyNames(head.get('vary'))
-  const missing = names.filter((name) => !present.includes(name.toLowerCase()))
-  if (missing.length === 0 || present.includes('*')) return
-  head.set('Vary', [...members(head.get('vary')), ...missing].join(', '))
+  const earlier = combined(head.get('vary')) ?? ''
+  const present = namesIn(earlier)
+  if (present.includes('*')) return
+  const start = tidied(earlier)
+  let value = start
+  for (const name of names)
+    if (!present.includes(name.toLowerCase())) value = value === '' ? name : `${value}, ${name}`
+  if (value.length > start.length) head.set('Vary', value)
 }
 
 /**

@@ -8,7 +8,7 @@ import { BodyTap } from '../host/request-body.js'
 import { SESSION, textsIn } from '../host/sessions.js'
 import { type Watch, watch } from '../host/watch.js'
 import { hasEtagSuffix, withoutEtagSuffix } from '../http/encoding.js'
-import { headersBehindProxy } from '../observe/headers.js'
+import { unwatchedHeaders } from '../observe/headers.js'
 import { isWrite } from '../rules/rule-set.js'
 import { BODY_METHODS } from '../rules/safe.js'
 import { writeListeners } from '../wire/hold.js'
@@ -103,7 +103,7 @@ const PRECONDITIONS = ['if-match', 'if-none-match'] as const
 /** Takes the suffix of our compressed copies off a request's ETags, so that the app sees its own. */
 export function restoreEtags(
   incoming: IncomingMessage,
-  headers = headersBehindProxy(incoming.headers),
+  headers = unwatchedHeaders(incoming),
 ): void {
   if ((headers['if-match'] ?? headers['if-none-match'] ?? headers['if-range']) === undefined) return
   for (const name of PRECONDITIONS) {

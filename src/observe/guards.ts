@@ -3,7 +3,7 @@ import { PARAMS, ROUTE, type RoutedRequest, routeHasMiddleware } from '../host/e
 import { isObject } from '../host/sessions.js'
 import { propertyNamed, watch } from '../host/watch.js'
 import type { Rule } from '../rules/rule.js'
-import { headersBehindProxy } from './headers.js'
+import { unwatchedHeaders } from './headers.js'
 import { type Caller, isCredential, NAMES_A_USER, USER_FIELDS } from './identity.js'
 import type { InputKind, Read, Reads } from './reads.js'
 import type { SessionWatch } from './session.js'
@@ -110,7 +110,7 @@ export class GuardWatch {
     if (kind !== 'header') return by !== 'handler' || kind === 'sign-in'
     // `shared` is the rule's word for what its own handler does with a credential.
     if (by === 'handler' && this.rule.shared) return false
-    if (!this.arrived[name] && !headersBehindProxy(this.#request.headers)[name]) return false
+    if (!this.arrived[name] && !unwatchedHeaders(this.#request)[name]) return false
     if (name !== 'cookie') return isCredential(this.rule, name)
     // A parser or a session store reads the cookies of everyone, so those reads prove nothing.
     return layer === this.reads.layer ? by === 'middleware' : this.#paramLayers.includes(layer)

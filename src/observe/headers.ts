@@ -16,8 +16,29 @@ const DISTINCT_HEADERS = new Property('headersDistinct', { isOnEveryMiss: true }
 
 const LABEL = labelled('req.headers, which herdless is watching (use { ...req.headers })')
 
+interface WithHeaders<T> {
+  readonly headers: T
+}
+
+/** True while it is the cache that reads a request's `headers`. It needs no proxy. */
+let isOwnLook = false
+/** What a watcher last gave to such a read. */
+let lookedAt: unknown
+
 /** The headers themselves, for the cache's own reads. */
-export const headersBehindProxy = behindView
+export function unwatchedHeaders<T extends object>(request: WithHeaders<T>): T {
+  return behindView(ownLookAt(request))
+}
+
+function ownLookAt<T>(request: WithHeaders<T>): T {
+  isOwnLook = true
+  lookedAt = undefined
+  try {
+    return request.headers
+  } finally {
+    isOwnLook = false
+  }
+}
 
 /** Notes the headers that are read by name, in Node's request and in the framework's. */
 export function watchHeaders(incoming: object, request: object, reads: Reads): void {
@@ -30,8 +51,8 @@ export function watchHeaders(incoming: object, request: object, reads: Reads): v
 
 /** False if the request's `headers` could not be watched, or other code has redefined it since. */
 export function areHeadersWatched(request: unknown): boolean {
-  const { headers } = request as { headers: object }
-  return behindView(headers) !== headers
+  const headers = ownLookAt(request as WithHeaders<object>)
+  return (lookedAt !== undefined && headers === lookedAt) || behindView(headers) !== headers
 }
 
 /** Puts a proxy round whatever object the property holds, also one that the app assigns later. */
@@ -42,9 +63,10 @@ class HeadersWatcher implements Watcher {
 
   read(headers: unknown): unknown {
     if (this.reads.isStopped || typeof headers !== 'object' || !headers) return headers
+    if (isOwnLook) return (lookedAt = behindView(headers))
     for (const { target, proxy } of this.#views)
       if (target === headers || proxy === headers) return proxy
-    if (headersBehindProxy(headers) !== headers) return headers
+    if (behindView(headers) !== headers) return headers
     const view = new HeadersView(headers as Headers, this.reads)
     // Fastify may make a new copy for each read.
     if (this.#views.push(view) > 4) this.#views.splice(1, 1)
@@ -52,7 +74,7 @@ class HeadersWatcher implements Watcher {
   }
 
   write(headers: unknown): unknown {
-    return headersBehindProxy(headers as object)
+    return behindView(headers as object)
   }
 }
 

@@ -9,7 +9,7 @@ import {
   SIGNED_IN,
 } from '../http/credentials.js'
 import type { Rule } from '../rules/rule.js'
-import { headersBehindProxy } from './headers.js'
+import { unwatchedHeaders } from './headers.js'
 
 // Who the caller is, as far as a request shows it.
 
@@ -45,7 +45,7 @@ export function isCredential(rule: Rule, name: string): boolean {
 /** The credentials that the request has, whether or not the rule minds them. */
 export function credentialsShown(rule: Rule, caller: Caller): CredentialKinds {
   const { incoming, request, response } = caller
-  const headers = headersBehindProxy(incoming.headers)
+  const headers = unwatchedHeaders(incoming)
   let shown = credentialsIn(headers, rule.credentials, rule.isIgnoredCookie)
   for (const name in headers) if (isLookalike(rule, name)) shown = joinKinds(shown, OTHER_HEADER)
   try {

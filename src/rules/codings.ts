@@ -1,28 +1,21 @@
 import zlib from 'node:zlib'
 import { type Coding, negotiate } from '../http/encoding.js'
+import { remembered } from '../http/remembered.js'
 import { type Check, invalid, listOf } from '../options/check.js'
 
 const ALL: readonly Coding[] = ['br', 'zstd', 'gzip']
-const MAX_REMEMBERED = 256
 
 /** The content codings that a rule offers. */
 export class Codings {
   readonly offered: readonly Coding[]
-  /** Results by `Accept-Encoding` value. Few distinct values occur, so hits rarely parse one. */
-  readonly #chosen = new Map<string, Coding | null>()
+  readonly #choose = remembered((accept) => negotiate(accept, this.offered) ?? false)
 
   constructor(wanted = ALL) {
     this.offered = wanted.filter((coding) => coding !== 'zstd' || 'zstdCompress' in zlib)
   }
 
   choose(accept: string): Coding | undefined {
-    let chosen = this.#chosen.get(accept)
-    if (chosen === undefined) {
-      chosen = negotiate(accept, this.offered) ?? null
-      if (this.#chosen.size >= MAX_REMEMBERED) this.#chosen.clear()
-      if (accept.length <= 256) this.#chosen.set(accept, chosen)
-    }
-    return chosen ?? undefined
+    return this.#choose(accept) || undefined
   }
 }
 

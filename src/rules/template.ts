@@ -49,7 +49,9 @@ export class Template {
   render(scope: TemplateVars): string {
     let result = this.#literals[0] ?? ''
     this.#placeholders.forEach((placeholder, index) => {
-      result += valuesOf(placeholder, scope).join(',') + this.#literals[index + 1]
+      const values = valuesOf(placeholder, scope)
+      result +=
+        (values.length === 1 ? values[0] : values.join(',')) + (this.#literals[index + 1] as string)
     })
     return result
   }

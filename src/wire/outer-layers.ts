@@ -5,7 +5,7 @@ import { applyEncoding, type Encoded, isEncodable } from '../http/encoding.js'
 import type { FieldValue } from '../http/fields.js'
 import type { Head } from '../http/head.js'
 import { applyRange, type ByteRange } from '../http/range.js'
-import { headersBehindProxy } from '../observe/headers.js'
+import { unwatchedHeaders } from '../observe/headers.js'
 import { RawHead } from './raw-head.js'
 
 /**
@@ -83,7 +83,7 @@ const toBytes = (chunk: string | Uint8Array) =>
 
 /** Keeps compressing middleware from this response. Returns a function that undoes this. */
 export function hideCodings(outgoing: ServerResponse): () => void {
-  const headers = headersBehindProxy(outgoing.req.headers)
+  const headers = unwatchedHeaders(outgoing.req)
   const accepted = headers['accept-encoding']
   if (accepted !== undefined) headers['accept-encoding'] = 'identity'
   return () => void (accepted === undefined || (headers['accept-encoding'] = accepted))

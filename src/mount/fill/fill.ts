@@ -13,7 +13,7 @@ import { hasBody, type Head, restore } from '../../http/head.js'
 import { noncesIn } from '../../http/nonce.js'
 import { stripTags } from '../../http/tag-fields.js'
 import { addVary } from '../../http/vary.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import { isFailure } from '../../rules/rule.js'
 import type { BodyForm, ResponseBody, SendFlags } from '../../wire/deliver.js'
 import { type HandlerHead, HeaderWrites } from '../../wire/header-writes.js'
@@ -101,7 +101,7 @@ export class Fill implements Follower, ResponseListener {
   ) {
     const { ctx, attempt, found } = commit
     const { exchange } = ctx
-    const headers = headersBehindProxy(exchange.incoming.headers)
+    const headers = unwatchedHeaders(exchange.incoming)
     this.#ctx = ctx
     this.telemetry = ctx.telemetry
     const span = this.telemetry.beginHandler()

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { type BodyResult, BodyTap, peekBody } from '../../host/request-body.js'
 import { multipartType, partsOf } from '../../http/multipart.js'
 import { splitTarget, type Target } from '../../http/target.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import type { Rule } from '../../rules/rule.js'
 import type { Classifier, Operation, OperationKind } from '../../rules/safe.js'
 import { Template } from '../../rules/template.js'
@@ -53,8 +53,9 @@ function identify(
   limit: number,
 ): RequestBody | undefined {
   if (result === 'too-large') return undefined
-  const { method, headers, readableEnded } = exchange.incoming
-  const content = CONTENT_HEADERS.map((name) => headersBehindProxy(headers)[name])
+  const { method, readableEnded } = exchange.incoming
+  const headers = unwatchedHeaders(exchange.incoming)
+  const content = CONTENT_HEADERS.map((name) => headers[name])
   const bytes = result === 'missed' ? undefined : result
   const isParsed = readableEnded && WHOLLY_PARSED.test(String(content[0]))
   const data = bytes ?? (isParsed ? spelled(parsedBodyOf(exchange)) : undefined)
@@ -126,9 +127,7 @@ export function withoutRepeats(
 function operationOf(exchange: Exchange, bytes: Buffer | undefined): () => Operation {
   const { incoming, url } = exchange
   const { method = '' } = incoming
-  const { 'content-type': contentType, 'content-encoding': coding } = headersBehindProxy(
-    incoming.headers,
-  )
+  const { 'content-type': contentType, 'content-encoding': coding } = unwatchedHeaders(incoming)
   const { query } = splitTarget(url)
   return () => {
     // The app carries out what its parser gave it, which a layer may have changed since.

@@ -12,7 +12,7 @@ import { directivesRefusal } from '../../http/freshness.js'
 import { type RequestDirectives, requestDirectivesOf } from '../../http/request-directives.js'
 import { isOddTarget, splitTarget, type Target } from '../../http/target.js'
 import { joinNames, variantOf, varyNames } from '../../http/vary.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import { credentialsShown, isLookalike } from '../../observe/identity.js'
 import { isInput, RequestInputs } from '../../observe/inputs.js'
 import { isPlainSpelling } from '../../rules/pattern.js'
@@ -126,7 +126,7 @@ export function buildContext(
   const { limits } = mount
   const { incoming, base, url, originalUrl, head } = exchange
   const { method = '' } = incoming
-  const headers = headersBehindProxy(incoming.headers)
+  const headers = unwatchedHeaders(incoming)
 
   if (originalUrl.length > limits.keyBytes) return 'key-too-long'
   if (isOddTarget(url, path) || !originalUrl.startsWith('/')) return 'odd-url'
@@ -253,7 +253,7 @@ export function credentialsOf(mount: Mount, rule: Rule, exchange: Exchange): Cre
   const shown = credentialsShown(rule, exchange)
   if (!(shown & OTHER_HEADER)) return shown
   // A CDN may add such a header to every request, and then nothing at all would be cached.
-  for (const name in headersBehindProxy(exchange.incoming.headers)) {
+  for (const name in unwatchedHeaders(exchange.incoming)) {
     if (rule.credentials.includes(name) || !isLookalike(rule, name)) continue
     mount.warnOfHeader(
       name,
@@ -333,7 +333,7 @@ export function exactUrlOf({ exchange, url }: RequestContext): string {
 
 /** Call this before the handler runs, because later middleware may change the request's headers. */
 export function copyHeaders(ctx: RequestContext): void {
-  ctx.headers = { ...headersBehindProxy(ctx.headers) }
+  ctx.headers = { ...ctx.headers }
 }
 
 /** Every path that a request answers to: whole, below its mount point, and before a rewrite. */

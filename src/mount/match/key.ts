@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http'
 import type { TLSSocket } from 'node:tls'
 import { combined } from '../../http/fields.js'
 import { splitTarget, type Target } from '../../http/target.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import { canonicalQuery } from '../../rules/query.js'
 import type { Rule } from '../../rules/rule.js'
 
@@ -31,16 +31,31 @@ export interface KeyParts {
 // Each part is length-prefixed, so that different parts can never produce the same key.
 const part = (text: string | undefined) => (text === undefined ? '-' : `${text.length}:${text}`)
 
+// V8 goes through all the pieces of a text to hash it, and again to compare it. So the start of a key,
+// which nearly every request has in common with the one before, is joined into one piece and kept.
+let lastStart = { depth: NaN, origin: '', base: '', text: '' }
+
+function startOf({ depth, origin, base }: KeyParts): string {
+  if (origin !== lastStart.origin || depth !== lastStart.depth || base !== lastStart.base)
+    lastStart = { depth, origin, base, text: [depth, '/', part(origin), part(base)].join('') }
+  return lastStart.text
+}
+
 export function joinKey(parts: KeyParts): string {
-  const { depth, origin, base, path, name, query, original, user, vary, constraints, body } = parts
-  const common = `${depth}/${part(origin)}${part(base)}${part(path)}${part(query)}`
+  const { path, name, query, original, user, vary, constraints, body } = parts
+  const common = startOf(parts) + part(path) + (query === '' ? '0:' : part(query))
   if ((name ?? original ?? user ?? vary ?? constraints ?? body) === undefined) return common
   const rare = part(name) + part(original) + part(user) + part(vary) + part(constraints)
   return common + rare + (body === undefined ? '' : part(body))
 }
 
-export const plainOrigin = (encrypted: boolean, host: string | undefined) =>
-  (encrypted ? 's' : 'p') + part(host)
+let lastOrigin = { encrypted: false, host: undefined as string | undefined, text: 'p-' }
+
+export function plainOrigin(encrypted: boolean, host: string | undefined): string {
+  if (host !== lastOrigin.host || encrypted !== lastOrigin.encrypted)
+    lastOrigin = { encrypted, host, text: (encrypted ? 's' : 'p') + part(host) }
+  return lastOrigin.text
+}
 
 /** The headers besides `Host` that `originOf` reads. */
 export const FORWARDING_HEADERS = ['x-forwarded-host', 'x-forwarded-proto', 'forwarded']
@@ -48,7 +63,7 @@ export const FORWARDING_HEADERS = ['x-forwarded-host', 'x-forwarded-proto', 'for
 /** The key's host and scheme, including any values that proxies forwarded. */
 export function originOf(incoming: IncomingMessage): string {
   const { socket } = incoming
-  const headers = headersBehindProxy(incoming.headers)
+  const headers = unwatchedHeaders(incoming)
   const authority = combined(headers[':authority'])
   const direct = plainOrigin(
     (socket as TLSSocket | null)?.encrypted === true,

@@ -1,6 +1,5 @@
 import { splitTarget } from '../../http/target.js'
 import { joinNames, NO_NAMES } from '../../http/vary.js'
-import { headersBehindProxy } from '../../observe/headers.js'
 import { BASE_RULE, type Rule } from '../../rules/rule.js'
 import { type Params, Template } from '../../rules/template.js'
 import type { Exchange } from '../../wire/exchange.js'
@@ -40,7 +39,7 @@ export function outerTags(ctx: RequestContext): readonly string[] | undefined {
     const templateVars = {
       params,
       query,
-      headers: headersBehindProxy(ctx.headers),
+      headers: ctx.headers,
       user: ctx.templateVars.user,
     }
     for (const source of rule.tags) {

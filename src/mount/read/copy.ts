@@ -5,7 +5,7 @@ import { guardSessions } from '../../host/read-only-session.js'
 import { BodyTap } from '../../host/request-body.js'
 import { pendingCookiesOf } from '../../host/sessions.js'
 import { type Cookie, cookieIn, cookiesIn } from '../../http/cookies.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import type { Rule } from '../../rules/rule.js'
 import { type Span, within } from '../../telemetry/span.js'
 import type { Deadline } from '../../time/deadline.js'
@@ -145,7 +145,7 @@ export const refreshesInForeground = ({ refresh }: Rule) =>
  * single-use token, and many apps take its second use for theft and sign the user out.
  */
 function hasSpentCookie({ rule, exchange }: RequestContext): boolean {
-  const { cookie } = headersBehindProxy(exchange.incoming.headers)
+  const { cookie } = unwatchedHeaders(exchange.incoming)
   if (cookie === undefined) return false
   const lines = [exchange.head.get('set-cookie') ?? []].flat()
   const given = [

@@ -6,7 +6,7 @@ import type { RoutedRequest } from '../../host/express.js'
 import { cookiesIn } from '../../http/cookies.js'
 import { looksLikeCredential } from '../../http/credentials.js'
 import { combined } from '../../http/fields.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import { canonicalQuery, parameterName } from '../../rules/query.js'
 import type { RuleSet } from '../../rules/rule-set.js'
 import { type Rule, written } from '../../rules/rule.js'
@@ -78,7 +78,7 @@ function inputsOf({ query, varied }: LastFill): Map<string, string> {
 export class AdviceEvidence {
   readonly losses: Losses
   #id: string | undefined
-  #lastFills: (LastFill | undefined)[] | undefined
+  #lastFills: { fills: (LastFill | undefined)[]; hashes: Int32Array } | undefined
   readonly #notes = new WeakMap<Rule, RuleNote>()
 
   constructor(
@@ -132,7 +132,7 @@ export class AdviceEvidence {
 
   /** Notes what made a request uncacheable, and returns the names. */
   refused(route: string | undefined, rule: Rule, reason: Reason, { incoming, head }: Exchange) {
-    const headers = headersBehindProxy(incoming.headers)
+    const headers = unwatchedHeaders(incoming)
     let names: string[]
     if (reason === 'cookie') {
       names = cookiesIn(headers.cookie)
@@ -185,10 +185,16 @@ export class AdviceEvidence {
       createdAt,
       staleAt,
     }
-    const table = (this.#lastFills ??= new Array<LastFill | undefined>(TABLE_SIZE))
-    const place = quickHash(path) & (TABLE_SIZE - 1)
-    const last = table[place]
-    table[place] = fill
+    const { fills, hashes } = (this.#lastFills ??= {
+      fills: new Array<LastFill | undefined>(TABLE_SIZE),
+      hashes: new Int32Array(TABLE_SIZE),
+    })
+    const hash = quickHash(path)
+    const place = hash & (TABLE_SIZE - 1)
+    // The hash spares most misses a look at an old fill, which is no longer in the processor's cache.
+    const last = hashes[place] === hash ? fills[place] : undefined
+    fills[place] = fill
+    hashes[place] = hash
     if (last?.path === path && last.host === host && last.user === fill.user)
       this.#compare(source.route, last, fill)
   }

@@ -4,7 +4,7 @@ import type { MissCause } from '../../entry/reasons.js'
 import { tableOf } from '../../entry/sql-tags.js'
 import type { Disposition } from '../../http/cache-status.js'
 import { credentialValues, personOf, tokensIn } from '../../observe/caller.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import type { Rule } from '../../rules/rule.js'
 import type { Exchange } from '../../wire/exchange.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
@@ -29,7 +29,7 @@ const LONGEST_NAME = 64
 
 function callerOf(rule: Rule, { request, incoming }: Exchange): number {
   try {
-    const person = JSON.stringify(personOf(rule, request, headersBehindProxy(incoming.headers)))
+    const person = JSON.stringify(personOf(rule, request, unwatchedHeaders(incoming)))
     return person === '[]' ? ANYONE : quickHash(person)
   } catch {
     // The user is behind a getter, and it threw.
@@ -39,7 +39,7 @@ function callerOf(rule: Rule, { request, incoming }: Exchange): number {
 
 /** The cookies that make a visitor count as a caller, if none of them looks like a token. */
 function settingsIn(rule: Rule, { incoming }: Exchange): string[] {
-  const credentials = credentialValues(rule, headersBehindProxy(incoming.headers))
+  const credentials = credentialValues(rule, unwatchedHeaders(incoming))
   if (tokensIn(credentials).length > 0) return []
   return credentials.map(([name]) => name.slice('cookie:'.length))
 }
@@ -77,7 +77,7 @@ export class Losses {
     const { notes } = this.engine.reporter
     const now = this.engine.now()
     const repeats = (this.#repeats ??= new Repeats())
-    const { host = '' } = headersBehindProxy(exchange.incoming.headers)
+    const { host = '' } = unwatchedHeaders(exchange.incoming)
     const url = quickHash(exchange.originalUrl + (ran.body ?? ''), quickHash(host))
     const caller = ran.hasCaller ? callerOf(rule, exchange) : ANYONE
     const { position } = this.engine.invalidations

@@ -12,7 +12,7 @@ import type { Head } from '../../http/head.js'
 import { groupsIn } from '../../http/tag-fields.js'
 import { splitTarget } from '../../http/target.js'
 import { credentialValues, credentialTags } from '../../observe/caller.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import { Template } from '../../rules/template.js'
 import type { InvalidationSource } from '../../telemetry/invalidation.js'
 import type { Exchange } from '../../wire/exchange.js'
@@ -49,7 +49,7 @@ export class WriteInvalidator implements WriteGate {
     for (const listener of writeListeners) listener(exchange.outgoing)
     this.#rules = new WriteRules(mount, exchange, route)
     const { hasAuto, defaults } = mount.ruleSet
-    const headers = headersBehindProxy(exchange.incoming.headers)
+    const headers = unwatchedHeaders(exchange.incoming)
     this.#credentialTags = hasAuto ? credentialTags(credentialValues(defaults, headers)) : []
     this.#parent = mount.engine.reporter.tracing.context
     if (!mount.ruleSet.checks) return

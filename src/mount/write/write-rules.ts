@@ -1,5 +1,5 @@
 import { splitTarget, type Target } from '../../http/target.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 import { USER_FIELDS } from '../../observe/identity.js'
 import { isWrite } from '../../rules/rule-set.js'
 import { type Rule, type UserCallback, writeSourcesOf } from '../../rules/rule.js'
@@ -164,7 +164,7 @@ class WriteTags {
       writeSourcesOf(rule).some((one) => one instanceof Template && one.names(kind).length > 0)
     const user = uses('user') ? userOf(mount, rule, exchange, params)?.toString() : undefined
     const headers =
-      uses('header') || uses('cookie') ? { ...headersBehindProxy(exchange.incoming.headers) } : {}
+      uses('header') || uses('cookie') ? { ...unwatchedHeaders(exchange.incoming) } : {}
     return { params, query, headers, user }
   }
 

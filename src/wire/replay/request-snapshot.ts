@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders, IncomingMessage, Server } from 'node:http'
 import { Duplex } from 'node:stream'
 import { isHttp2Request } from '../../host/node.js'
 import { hopByHop } from '../../http/fields.js'
-import { headersBehindProxy } from '../../observe/headers.js'
+import { unwatchedHeaders } from '../../observe/headers.js'
 
 // These are specific to one client, and could make a refresh return a partial or empty response.
 const NOT_REPLAYED = new Set([
@@ -42,7 +42,7 @@ export function record(
   omit: (header: string) => boolean,
   body: Buffer | undefined,
 ): RequestSnapshot {
-  const parsed = headersBehindProxy(incoming.headers)
+  const parsed = unwatchedHeaders(incoming)
   const method = body ? (incoming.method ?? 'POST') : 'GET'
   const pseudo: Record<string, string> = { ':method': method, ':path': url }
   const lines = linesOf(incoming.rawHeaders, parsed)
