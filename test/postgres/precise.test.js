@@ -37,6 +37,7 @@ describeWith('initdb')('the comparison of random reads', () => {
       'isAttached',
       () => (one) => one.kind !== 'rows',
     ],
+    'every condition matters only in returned rows': [1, Reach, 'hangsOn', () => () => true],
     'a condition passes through LIMIT': [1, Reach, 'takesConditions', () => () => true],
     'every join follows a foreign key': [1, Relation, 'pointsAt', () => () => true],
     'one of the returned rows is left out': [

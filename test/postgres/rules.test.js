@@ -39,6 +39,16 @@ const CASES = [
     ['DELETE FROM comments WHERE id = 3'],
     ["UPDATE comments SET body = 'x' WHERE id = 2", 'DELETE FROM comments WHERE id = 1'],
   ],
+  [
+    'SELECT c.id, u.name FROM comments c LEFT JOIN users u ON u.id = c.user_id WHERE c.post_id = 1',
+    ['UPDATE comments SET user_id = 2 WHERE id = 3'],
+    ['UPDATE comments SET user_id = 1 WHERE id = 2'],
+  ],
+  [
+    "SELECT c.id FROM comments c LEFT JOIN users u ON u.id = c.user_id WHERE u.name = 'bob'",
+    [],
+    ['UPDATE comments SET user_id = 2 WHERE id = 3'],
+  ],
   ['SELECT u.bio FROM posts p JOIN users u ON u.id = p.user_id', [NEW_USER], [bio(1)]],
   [
     'SELECT name FROM users',

@@ -12,8 +12,11 @@ import {
 } from './tree.js'
 
 interface Demand {
-  /** True if it matters in rows that are not returned, or whose keys are not. */
-  readonly decides: boolean
+  /**
+   * True if it matters in rows that are not returned, or whose keys are not. For a condition, that
+   * depends on whether `by` turns out to be attached.
+   */
+  readonly decides: boolean | 'condition'
   /** The branch whose choice of rows it affects. */
   readonly by: Branch | undefined
   /** Where the result has the value unchanged. */
@@ -76,7 +79,7 @@ export class Demands {
     this.#shapes.set(level, shape)
     for (const { inner } of level.nodes) if (inner) this.#enter(inner)
     for (const { expression, scope: own, branch } of level.conditions)
-      this.#need(expression, own, { decides: true, by: branch })
+      this.#need(expression, own, { decides: 'condition', by: branch })
     const choosing = { decides: true, by: root }
     // Where the result has every row, its order depends only on the rows that are returned.
     const isWhole = !root.parent && !query.hasLimit && !level.skipsRows
@@ -223,7 +226,8 @@ export class Demands {
 
   #use(node: Node, column: string, demand: Demand): void {
     const { inner } = node
-    node[demand.decides ? 'deciding' : 'shown'].add(column)
+    if (demand.decides === 'condition') node.tested.push([column, demand.by as Branch])
+    else node[demand.decides ? 'deciding' : 'shown'].add(column)
     node.branch.users.add(demand.by)
     if (demand.path && !node.exposed.has(column)) node.exposed.set(column, demand.path)
     if (!inner) return

@@ -4,7 +4,7 @@ import type { Operand, Query } from '../statement.js'
 import type { Path } from '../values.js'
 import { Demands } from './demand.js'
 import { Reach } from './reach.js'
-import { ALL, type Branch, Irregular, isForeignKey, Level, type Node, type Place } from './tree.js'
+import { ALL, Irregular, isForeignKey, Level, type Node, type Place } from './tree.js'
 
 /** Where some values of a column come from: the statement's text and parameters, or its result. */
 export type Origin =
@@ -86,11 +86,15 @@ class Planner {
     // A row policy may look at any column, and an update of any may move a row into a partition.
     const isAnyDeciding =
       relation.hasRowSecurity || ('table' in node.source && node.source.table !== relation.root)
+    const [deciding, shown] = [new Set(node.deciding), new Set(node.shown)]
+    // A post's `author_id` that only finds its author matters in the returned posts alone.
+    for (const [column, by] of node.tested)
+      (this.#reach.hangsOn(by, node) ? shown : deciding).add(column)
     const listed = (names: Set<string>) => (names.has(ALL) ? undefined : [...names])
     return {
       relation,
-      deciding: isAnyDeciding ? undefined : listed(node.deciding),
-      shown: listed(node.shown),
+      deciding: isAnyDeciding ? undefined : listed(deciding),
+      shown: listed(shown),
       limits: origins(true),
       returned: origins(false),
       exposed: node.exposed,
@@ -128,7 +132,7 @@ class Planner {
       queue.push(place)
       const path = place[0].exposed.get(place[1])
       const pin = isLimit ? pinOf(place[0]) : undefined
-      if (path && (!isLimit || this.#hangsOn(node, place[0]))) origins.push({ path })
+      if (path && (!isLimit || this.#reach.hangsOn(node.branch, place[0]))) origins.push({ path })
       else if (pin && (path ?? own)) origins.push({ path: (path ?? own) as Path, pin })
     }
     for (const place of queue) {
@@ -139,15 +143,6 @@ class Planner {
       visit(place[0].passedOn(place[1]))
     }
     return origins
-  }
-
-  /** True if the rows of `node` matter only for those rows of `other` that are returned. */
-  #hangsOn(node: Node, other: Node): boolean {
-    for (let branch: Branch | undefined = node.branch; branch; branch = branch.parent) {
-      if (branch.contains(other.branch)) return false
-      if (this.#reach.isAttached(branch)) return true
-    }
-    return false
   }
 
   #mayTie(level: Level): boolean {

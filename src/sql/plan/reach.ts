@@ -28,6 +28,15 @@ export class Reach {
     return is
   }
 
+  /** True if the rows of `start` matter only for those rows of `other` that are returned. */
+  hangsOn(start: Branch, other: Node): boolean {
+    for (let branch: Branch | undefined = start; branch; branch = branch.parent) {
+      if (branch.contains(other.branch)) return false
+      if (this.isAttached(branch)) return true
+    }
+    return false
+  }
+
   /** True if none of the node's rows can change the result, as under a join that nothing uses. */
   isUnused({ branch }: Node): boolean {
     return this.#isWithinUnused(branch)

@@ -58,6 +58,8 @@ export class Node {
   readonly deciding = new Set<string>()
   /** The columns that matter only in the rows that are returned. */
   readonly shown = new Set<string>()
+  /** The columns that a condition looks at, each with the branch whose rows that condition chooses. */
+  readonly tested: [column: string, by: Branch][] = []
   /** Where the result has a column's value for every row that it was made from. */
   readonly exposed = new Map<string, Path>()
   /** What each column equals in every row that can matter. */
