@@ -1,5 +1,12 @@
 import type { ProcessReport } from '../engine/process-report.js'
-import type { Clue, Finding, RouteNote, RuleNote } from '../telemetry/route-notes.js'
+import {
+  type Clue,
+  type Finding,
+  type RouteNote,
+  type RuleNote,
+  type Writer,
+  writerNamed,
+} from '../telemetry/route-notes.js'
 import { grouped } from '../telemetry/stats/tally.js'
 
 const total = <Item>(items: readonly Item[], of: (item: Item) => number) =>
@@ -32,12 +39,12 @@ export class Evidence {
   }
 
   /** Write routes that explain all the stale answers. Where none is singled out, all that ran count. */
-  writers(route: string | undefined): string[] {
+  writers(route: string | undefined): Writer[] {
     const found = new Set<string>()
     const lists = this.#of(route).flatMap(({ suspects = [] }) => suspects)
     for (const list of lists.sort((a, b) => a.length - b.length))
       if (!list.some((name) => found.has(name))) for (const name of list) found.add(name)
-    return [...found].sort()
+    return [...found].sort().map(writerNamed)
   }
 
   count(route: string | undefined, kind: string, names?: readonly string[]): number {

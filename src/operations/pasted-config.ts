@@ -198,10 +198,10 @@ function addWrites(
   mounts: Mounts,
 ): void {
   if (tag === undefined) return
-  for (const writer of seen.writers) {
-    const [, id = '', key = ''] = /^(\S+) (.*)$/s.exec(writer) ?? []
-    if (id === mount) draft.write(key, tag)
-    else if (mount === seen.rule.mount && !(id in mounts)) draft.leave(key, tag)
+  for (const { mount: id, key } of seen.writers) {
+    const isListed = id !== undefined && id in mounts
+    if (id !== undefined && id === mount) draft.write(key, tag)
+    else if (mount === seen.rule.mount && !isListed) draft.leave(key, tag)
   }
 }
 

@@ -5,7 +5,7 @@ import {
   trackingCookies,
   trackingParams,
 } from '../rules/tracking.js'
-import type { Finding, RuleNote } from '../telemetry/route-notes.js'
+import type { Finding, RuleNote, Writer } from '../telemetry/route-notes.js'
 import type { Advice } from './advice.js'
 import { type Options, union } from './pasted-rule.js'
 
@@ -18,7 +18,7 @@ export interface Circumstances {
   readonly cookies: readonly string[]
   readonly parameters: readonly string[]
   /** The write routes after which its answers were stale, each after the id of its mount. */
-  readonly writers: readonly string[]
+  readonly writers: readonly Writer[]
   readonly audience: 'auto' | 'shared' | undefined
   readonly repeatsNotFound: boolean
   /** Why it may not go live though it has passed. */

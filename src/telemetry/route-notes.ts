@@ -201,3 +201,17 @@ export class RouteNotes {
       for (const held of [clues, findings, alike, suspects]) held.clear()
   }
 }
+
+/** A route that writes: its key for `routes`, and the id of the mount that could hold that key. */
+export interface Writer {
+  readonly mount: string | undefined
+  readonly key: string
+}
+
+/** Writers are compared, sorted and sent to other processes as these names. */
+export const nameOfWriter = ({ mount = '-', key }: Writer) => `${mount} ${key}`
+
+export function writerNamed(name: string): Writer {
+  const [, mount, key = ''] = /^(\S+) (.*)$/s.exec(name) ?? []
+  return { mount: mount === '-' ? undefined : mount, key }
+}

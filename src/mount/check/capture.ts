@@ -10,7 +10,7 @@ import { type Interruption, Recorder, type ResponseListener } from '../../wire/r
 import { isEventStream } from '../fill/judge.js'
 import { sampleOf } from '../fill/samples.js'
 import type { RequestContext } from '../match/context.js'
-import type { RequestTelemetry } from '../report/telemetry.js'
+import { isCompared, type RequestTelemetry } from '../report/telemetry.js'
 import type { Follower } from '../request-state.js'
 
 /** A handler's whole response. The heads are copies. */
@@ -77,8 +77,7 @@ export class Capture implements Follower, ResponseListener {
     const own = changedFields(handlerHead.fields, this.#baseline)
     this.#setsCookie = own['set-cookie'] !== undefined || this.ctx.exchange.hasPendingCookie()
     this.#wantsBody = this.listener.inspected(handlerHead)
-    // The report compares the responses that would not be stored too.
-    return this.#wantsBody || head.status === 200 || head.status === 404
+    return this.#wantsBody || isCompared(head.status)
   }
 
   open(head: Head, whole: Buffer | undefined, form: BodyForm, sendFlags: SendFlags): void {

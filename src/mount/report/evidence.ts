@@ -10,7 +10,7 @@ import { unwatchedHeaders } from '../../observe/headers.js'
 import { canonicalQuery, parameterName } from '../../rules/query.js'
 import type { RuleSet } from '../../rules/rule-set.js'
 import { type Rule, written } from '../../rules/rule.js'
-import type { ClueKind, RuleNote } from '../../telemetry/route-notes.js'
+import { type ClueKind, nameOfWriter, type RuleNote } from '../../telemetry/route-notes.js'
 import type { Exchange, Route } from '../../wire/exchange.js'
 import type { ResponseEntry } from '../stored/response-entry.js'
 import { Losses } from './losses.js'
@@ -107,13 +107,13 @@ export class AdviceEvidence {
     notes.keptQuery = (query) => canonicalQuery(query.split('&'), rule.query)
   }
 
-  /** Names a write by its key for `routes`, after the id of the mount that could hold that key. */
   nameOfWrite(exchange: Exchange, { pattern, rule }: Route): string | undefined {
     const route = exchange.matchedRoute()
     const key = pattern ?? patternBelow(exchange, route)
     if (key === undefined) return undefined
     const isInRoutes = key !== '' && rule === undefined && this.#coversMany(pattern)
-    return `${isInRoutes ? this.#noteMount() : '-'} ${exchange.incoming.method} ${key || route}`
+    const mount = isInRoutes ? this.#noteMount() : undefined
+    return nameOfWriter({ mount, key: `${exchange.incoming.method} ${key || route}` })
   }
 
   #coversMany(pattern: string | undefined): boolean {

@@ -42,8 +42,10 @@ const NO_HEAD_YET: readonly unknown[] = [
   'incomplete',
   'unsupported-runtime',
 ]
-const REUSABLE = [200, 304, 404]
 const SHADOWED: Disposition = { result: 'bypass', reason: 'shadow' }
+
+/** The report compares the bodies of these responses, even where they would not be stored. */
+export const isCompared = (status: number) => status === 200 || status === 404
 
 export function noteRefusal(
   engine: Engine,
@@ -106,7 +108,7 @@ export class RequestTelemetry {
     if (this.#counted || !this.#reporter.statistics) return
     const { status } = head
     const etag = head.get('etag')
-    if (!REUSABLE.includes(status)) this.#answer = ''
+    if (!isCompared(status) && status !== 304) this.#answer = ''
     else if (typeof etag === 'string' && isBodyHash(etag)) this.#answer = etag
     else if (body && status !== 304) this.#answer = etagOf(body)
   }
