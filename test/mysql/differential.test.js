@@ -1,8 +1,8 @@
 // Compares what is cached with what the database says after random writes. SQL_SEEDS=50 tries more
 // seeds, and SQL_FROM says where they begin.
 import { expect } from 'chai'
-import { Operands } from '../../dist/adapters/mysql/statements/operands.js'
 import { Relation } from '../../dist/src/sql/catalog/relation.js'
+import { TableTags } from '../../dist/src/sql/table-tags.js'
 import { WriteTags } from '../../dist/src/sql/write-tags.js'
 import { clientFor } from '../support/app.js'
 import { later } from '../support/cleanup.js'
@@ -125,7 +125,10 @@ async function compareInFleet(seed, options, rounds = 20) {
   return { hitRate: hits / (rounds * READS) }
 }
 
-/** Each rule, with a seed whose first writes need it, and a narrower one to put in its place. */
+/**
+ * Each rule, with a seed whose first writes need it, and a narrower one to put in its place. None may
+ * change the parser, because the process keeps its results for later tests.
+ */
 const NARROWED = {
   'an upsert meets a row only by its primary key': [
     1001,
@@ -151,11 +154,11 @@ const NARROWED = {
   ],
   'a list of values has only its first': [
     1003,
-    Operands,
-    'of',
+    TableTags,
+    'addValues',
     ({ value: real }) => ({
-      value(nodes) {
-        return real.call(this, nodes)?.slice(0, 1)
+      value(into, way, selector, values, events) {
+        real.call(this, into, way, selector, values.slice(0, 1), events)
       },
     }),
   ],
