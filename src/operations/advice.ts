@@ -91,7 +91,7 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
   'vary-all': ['The response has Vary: *', 'Name the headers that it varies by.'],
   'event-stream': [
     'The response is an event stream',
-    'None. A rule of `false` takes the route off this list.',
+    'It cannot be cached. A rule of `false` takes the route off this list.',
   ],
   'csp-nonce': ['The body may hold a CSP nonce', 'Use hashes in the policy.'],
   trailers: ['The response has trailers', 'Send them as headers.'],

@@ -9,9 +9,12 @@ export interface NamedCookies {
   readonly names: readonly string[]
   /** True if the row may stand for several routes, so that only its mount's options can reach it. */
   readonly isLump: boolean
+  /** The app's routes that read the raw `Cookie` header. */
+  readonly rawReaders: readonly string[]
 }
 
 const MAX_COOKIES = 6
+const MAX_ROUTES = 10
 
 // Clients choose these names, and a `*` in `ignoreCookies` would match the session's cookie too.
 const isPlain = (name: string) => /^[\w.-]+$/.test(name)
@@ -24,5 +27,20 @@ export function doubtfulCookies(rows: readonly NamedCookies[]): string[] {
     .slice(0, MAX_COOKIES)
 }
 
-export const whyToIgnore = (names: readonly string[]) =>
-  `The cookie ${code(names)} costs hits. Use this only if it does not say who a visitor is, or one visitor could get another's page.`
+/** A read of the raw header does not show which cookie it was for, so an ignored one splits nothing. */
+export function rawHeaderWarning(routes: readonly string[]): string {
+  return routes.length === 0
+    ? 'No handler may take an ignored cookie from the raw Cookie header, since that splits no entry.'
+    : `First check ${code(routes.slice(0, MAX_ROUTES))}, where the raw Cookie header is read: an ignored cookie that is taken from there splits no entry.`
+}
+
+export function whyToIgnore(names: readonly string[], rows: readonly NamedCookies[]): string {
+  const [start, says] =
+    names.length > 1
+      ? [`The cookies ${code(names)} cost`, 'none says']
+      : [`The cookie ${code(names)} costs`, 'it does not say']
+  return (
+    `${start} hits. Use this only if ${says} who a visitor is, or one visitor could get another's page. ` +
+    rawHeaderWarning(rows[0]?.rawReaders ?? [])
+  )
+}

@@ -38,6 +38,12 @@ export class Evidence {
     return Math.max(0, ...this.#of(route).map(({ alike = 0 }) => alike))
   }
 
+  /** The routes that have a clue of this kind. */
+  routesWith(kind: string): string[] {
+    const routes = [...this.#byRoute.keys()].filter((route) => this.count(route, kind) > 0)
+    return routes.map((route) => route ?? '*').sort()
+  }
+
   /** Write routes that explain all the stale answers. Where none is singled out, all that ran count. */
   writers(route: string | undefined): Writer[] {
     const found = new Set<string>()

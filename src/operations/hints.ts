@@ -1,6 +1,7 @@
 import { isTrackingParam } from '../rules/tracking.js'
 import type { Counts } from '../telemetry/stats/tally.js'
 import { type Advice, code, headerName } from './advice.js'
+import { rawHeaderWarning } from './cookie-advice.js'
 import type { Evidence } from './evidence.js'
 import { time } from './format.js'
 
@@ -54,7 +55,7 @@ export function hintsFor(evidence: Evidence, route: string | undefined, counts: 
   if (settings.length > 0) {
     hints.push({
       cause: `The cookie ${code(settings)} gives visitors entries of their own, though they got the same answers`,
-      fix: "If it does not say who a visitor is, add it to the mount's `ignoreCookies`. A handler that reads it still splits by it.",
+      fix: `If it does not say who a visitor is, add it to the mount's \`ignoreCookies\`. A handler that reads it from \`req.cookies\` still splits by it. ${rawHeaderWarning(evidence.routesWith('raw-cookie'))}`,
     })
   }
   // After an invalidation or an expiry, the same few values only seem to be new.

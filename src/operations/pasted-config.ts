@@ -126,12 +126,12 @@ class Draft {
       if (names.length === 0) continue
       if (key === undefined) {
         const lines = optionLines({ ignoreCookies: union(ofMount, names) })
-        optional.defaults.push(whyToIgnore(names), ...lines)
+        optional.defaults.push(whyToIgnore(names, rows), ...lines)
         continue
       }
       const rule = routes[key] || {}
       const ignoreCookies = union(rule.ignoreCookies, names)
-      optional.routes.push(whyToIgnore(names), routeText(key, { ...rule, ignoreCookies }))
+      optional.routes.push(whyToIgnore(names, rows), routeText(key, { ...rule, ignoreCookies }))
     }
   }
 

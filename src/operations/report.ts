@@ -361,10 +361,11 @@ export async function report(engine: Engine, options: unknown): Promise<Report> 
     .filter(([{ requests, verdict, pending }]) => requests + pending > 0 || verdict !== 'unchecked')
     .sort(([a], [b]) => rank(a) - rank(b) || b.handlerTimeSavedMs - a.handlerTimeSavedMs)
   const proposals = rows.flatMap(([, proposal]) => proposal ?? [])
+  const rawReaders = evidence.routesWith('raw-cookie')
   const cookies = rows.flatMap(([{ route }]): NamedCookies[] => {
     const rule = evidence.rule(route)
     const names = [...settingCookies(evidence, route), ...evidence.names(route, 'cookie')]
-    return rule ? [{ rule, names, isLump: isLump(route) }] : []
+    return rule ? [{ rule, names, isLump: isLump(route), rawReaders }] : []
   })
   const drivers = untracked.map(driverAdvice)
   return {

@@ -31,6 +31,8 @@ export type ClueKind =
   | 'callers-differ'
   /** A short cookie alone made a visitor count as a caller, who then got what another had. */
   | 'setting'
+  /** A stored run read the raw `Cookie` header, which `ignoreCookies` would hide changes of. */
+  | 'raw-cookie'
   /** A run called this host, whose changes nothing follows. */
   | 'calls'
 

@@ -177,6 +177,16 @@ describe('the pasted config', () => {
       })
     }
 
+    it('names the routes that read the raw header, which an ignored cookie would not split', async () => {
+      const app = await start({ ttl: '1h', audience: 'auto' }, (one) =>
+        about(one).get('/price', (req, res) => res.send(req.headers.cookie)),
+      )
+      await app.visit(...themes)
+      expect(await app.config()).not.to.include('/price')
+      await app.visit(['/price', { Cookie: 'theme=1' }])
+      expect(await app.config()).to.include('`/price`')
+    })
+
     it('never suggests a session cookie or a wildcard', async () => {
       const app = await start(SHADOW, about)
       await app.visit(having('sid=ann; *=1; lang=de'))

@@ -168,6 +168,8 @@ export class AdviceEvidence {
       if (header)
         reporter.notes.clue(source.route, 'overrides-ttl', header, createdAt, staleAt - createdAt)
     }
+    if (meta.inputs?.includes('cookie:*'))
+      reporter.notes.clue(source.route, 'raw-cookie', '', createdAt)
 
     const varied = vary.map((name) => [name, combined(headers[name])] as const)
     let length = key.length
