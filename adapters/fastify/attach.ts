@@ -105,7 +105,7 @@ export async function attach(
     appendOnSend(route, last)
     const twins = ledger.add(route)
     if (twins === undefined || (typeof hook === 'function' && !hook())) return
-    const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet, routing, twins)
+    const attachment = new RouteInfo(this, route, app.prefix, mount.ruleSet, routing, twins, ledger)
     route.config = Object.assign({ [info]: attachment }, route.config)
     if (typeof hook === 'function') return
     readers.set(route, mount)

@@ -80,6 +80,10 @@ export class FastifyExchange implements Exchange {
     return this.attachment.template
   }
 
+  routesBeside(): readonly string[] {
+    return this.attachment.ledger?.reads ?? []
+  }
+
   followedBy() {
     return this.attachment.skipsHooks() ? 'hooks' : 'handler'
   }

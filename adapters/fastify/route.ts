@@ -21,6 +21,8 @@ function constraintsOf({ constraints }: RouteOptions): string | undefined {
 
 /** Relates each new route to the earlier ones, by what was declared and not by their functions. */
 export class RouteLedger {
+  /** The URLs of the GET routes. */
+  readonly reads: string[] = []
   readonly #counts = new Map<string, number>()
   /** The GET routes for which Fastify makes a HEAD route. */
   readonly #exposed = new Set<string>()
@@ -44,6 +46,7 @@ export class RouteLedger {
     const { exposeHeadRoutes } = this.app.initialConfig as { exposeHeadRoutes?: boolean }
     if (methods.includes('GET') && (route.exposeHeadRoute ?? exposeHeadRoutes))
       this.#exposed.add(place)
+    if (methods.includes('GET')) this.reads.push(route.url)
     const twins = Math.max(...methods.map(countOf))
     for (const method of methods) this.#counts.set(`${method} ${place}`, twins + 1)
     return twins
@@ -76,6 +79,7 @@ export class RouteInfo {
     readonly routing: RoutingHeaders,
     /** How many earlier routes have the same method, URL and text of constraints. */
     twins = 0,
+    readonly ledger?: RouteLedger,
   ) {
     const methods = [route.method].flat()
     const depth = prefix.split('/').filter(Boolean).length

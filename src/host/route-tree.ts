@@ -7,6 +7,7 @@ import { baseUrlOf, type RoutedRequest } from './express.js'
 export interface Branch {
   readonly stack?: unknown
   readonly path?: unknown
+  readonly methods?: { readonly get?: boolean }
   readonly parent?: Branch
   readonly mountpath?: unknown
   readonly _router?: Branch
@@ -62,15 +63,29 @@ interface Known {
 const MAX_WAYS = 16
 const known = new WeakMap<object, Known>()
 
+function knownOf(incoming: RoutedRequest): Known {
+  const { route, app } = incoming as { route: Branch; app?: Branch }
+  let own = known.get(route)
+  if (!own || (own.ways.length === 0 && own.failedIn !== app))
+    known.set(route, (own = { ways: waysTo(route, incoming, app), failedIn: app }))
+  return own
+}
+
+/** The paths of the GET routes in the router that has the request's route. */
+export function pathsBeside(incoming: RoutedRequest): string[] {
+  if (!incoming.route) return []
+  const above = knownOf(incoming).ways[0]?.at(-2)
+  const router = typeof above === 'object' ? above.handle : (incoming as { app?: Branch }).app
+  const routes = linksOf(router ?? {}).flatMap(({ route }) => (route?.methods?.get ? route : []))
+  return routes.flatMap(({ path }) => path).filter((path) => typeof path === 'string')
+}
+
 /**
  * The pattern of the mount points above the request's route, such as `/shops/:shop`. Express mostly
  * keeps only a matcher for each, so it is worked out from what they match. Undefined if that fails.
  */
 export function mountPatternOf(incoming: RoutedRequest, originalUrl: string): string | undefined {
-  const { route, app } = incoming as { route: Branch; app?: Branch }
-  let own = known.get(route)
-  if (!own || (own.ways.length === 0 && own.failedIn !== app))
-    known.set(route, (own = { ways: waysTo(route, incoming, app), failedIn: app }))
+  const own = knownOf(incoming)
   const { ways, last } = own
   if (ways.length === 1 && ways[0]?.length === 1) return ''
   const base = baseUrlOf(incoming)

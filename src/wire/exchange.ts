@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import type { Routed, RoutedRequest } from '../host/express.js'
+import { pathsBeside } from '../host/route-tree.js'
 import type { Head } from '../http/head.js'
 import type { Following } from '../observe/guards.js'
 import type { Rule } from '../rules/rule.js'
@@ -46,6 +47,8 @@ export interface Exchange {
   readonly routedBy?: readonly string[] | undefined
   /** The template of the route that the request has reached by now. */
   matchedRoute(): string | undefined
+  /** The templates of the GET routes that are declared beside that one, as far as they are known. */
+  routesBeside(): readonly string[]
   /** Absent where the framework has chosen the route before the cache runs. */
   routed?(): Routed
   /** What the handler threw, where the framework tells. */
@@ -107,6 +110,10 @@ export abstract class RawExchange<Request extends RoutedRequest> {
     return typeof path === 'string' || isRegExp(path) || Array.isArray(path)
       ? String(path)
       : undefined
+  }
+
+  routesBeside(): readonly string[] {
+    return pathsBeside(this.incoming)
   }
 
   hasPendingCookie(): boolean {

@@ -20,7 +20,8 @@ export function coversOtherRoute(ctx: RequestContext, path: string): boolean {
   // Under `auto` the handler is known, so one that is not clearly the pattern's own is refused too.
   // That cannot replace the first check, because it accepts a list with both `/:id` and `/me`, and
   // any route whose mount point is unknown.
-  if (!other && (!rule.audience || isRouteOf(exchange, best.pattern))) return false
+  const isOwn = !other && (!rule.audience || isRouteOf(exchange, best.pattern))
+  if (isOwn && !isFallback(exchange, best.pattern)) return false
   const start = `routes['${best.pattern.text}'] is ${rule.shared ? 'shared' : 'live'}, but`
   engine.reporter.warn(
     other
@@ -118,11 +119,34 @@ function pathsOfRoute(exchange: Exchange): string[] {
   return paths.map((path) => above + path)
 }
 
+/** A route's segments below the cache's mount point, without the expressions that limit parameters. */
+function partsOf({ base }: Exchange, route: string): string[] {
+  return segmentsOf(route.replace(/\(.*?\)|[{}?]/g, '')).slice(segmentsOf(base).length)
+}
+
+/**
+ * True if the app has the very route that `pattern` names, and another one answered. That is a
+ * `/users/:name` or `/users/*` which takes what `/users/:id` turns down.
+ */
+function isFallback(exchange: Exchange, { segments }: Pattern): boolean {
+  const isNamed = (route: string) => {
+    // An app may have a thousand routes, and this rules out most of them cheaply.
+    if (segments.some((own) => own.kind === 'param' && !route.includes(`:${own.name}`)))
+      return false
+    const parts = partsOf(exchange, route)
+    const isSame = (own: Pattern['segments'][number], at: number) =>
+      own.kind === 'literal'
+        ? plain(own.text) === plain(parts[at] ?? '')
+        : own.kind === 'param' && parts[at] === `:${own.name}`
+    return parts.length === segments.length && segments.every(isSame)
+  }
+  return !pathsOfRoute(exchange).some(isNamed) && exchange.routesBeside().some(isNamed)
+}
+
 /** True if the app's route spells out what `pattern` does, and takes any text for its parameters. */
 function isRouteOf(exchange: Exchange, { segments }: Pattern): boolean {
-  const outside = segmentsOf(exchange.base).length
   return pathsOfRoute(exchange).some((route) => {
-    const parts = segmentsOf(route.replace(/\(.*?\)|[{}?]/g, '')).slice(outside)
+    const parts = partsOf(exchange, route)
     const wildcard = parts.findIndex((part) => part.startsWith('*'))
     return segments.slice(0, wildcard < 0 ? undefined : wildcard).every((own, at) => {
       const part = parts[at] ?? ''
