@@ -90,12 +90,6 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
     return path === '/' && above.startsWith('/') ? above : above + path
   }
 
-  override routesBeside(): readonly string[] {
-    const paths = super.routesBeside()
-    const above = paths.length > 0 && mountPatternOf(this.incoming, this.originalUrl)
-    return above ? paths.map((path) => above + path) : paths
-  }
-
   routed(): Routed {
     const routed = routedIn(this.incoming)
     // In Connect, the next layer may have the same mount point, which is then off the URL again.

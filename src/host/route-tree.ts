@@ -7,7 +7,7 @@ import { baseUrlOf, type RoutedRequest } from './express.js'
 export interface Branch {
   readonly stack?: unknown
   readonly path?: unknown
-  readonly methods?: { readonly get?: boolean }
+  readonly methods?: { readonly get?: boolean; readonly trace?: boolean }
   readonly parent?: Branch
   readonly mountpath?: unknown
   readonly _router?: Branch
@@ -63,21 +63,38 @@ interface Known {
 const MAX_WAYS = 16
 const known = new WeakMap<object, Known>()
 
-function knownOf(incoming: RoutedRequest): Known {
-  const { route, app } = incoming as { route: Branch; app?: Branch }
-  let own = known.get(route)
-  if (!own || (own.ways.length === 0 && own.failedIn !== app))
-    known.set(route, (own = { ways: waysTo(route, incoming, app), failedIn: app }))
-  return own
-}
+const MAX_DEPTH = 16
 
-/** The paths of the GET routes in the router that has the request's route. */
-export function pathsBeside(incoming: RoutedRequest): string[] {
-  if (!incoming.route) return []
-  const above = knownOf(incoming).ways[0]?.at(-2)
-  const router = typeof above === 'object' ? above.handle : (incoming as { app?: Branch }).app
-  const routes = linksOf(router ?? {}).flatMap(({ route }) => (route?.methods?.get ? route : []))
-  return routes.flatMap(({ path }) => path).filter((path) => typeof path === 'string')
+/** The whole patterns of the other GET routes, in all the routers that `originalUrl` leads into. */
+export function routesAlong(incoming: RoutedRequest, originalUrl: string): string[] {
+  const [own, others]: [string[], string[]] = [[], []]
+  const visit = (branch: Branch, rest: string, above: string, depth: number) => {
+    for (const link of linksOf(branch)) {
+      const { route, handle } = link
+      // A route for all methods is middleware.
+      if (route?.methods?.get && !route.methods.trace)
+        for (const path of [route.path].flat())
+          if (typeof path === 'string') (route === incoming.route ? own : others).push(above + path)
+      const match = !route && depth < MAX_DEPTH && linksOf(handle).length > 0 && probe(link, rest)
+      if (!match) continue
+      const below = rest.slice(takenBy(match).length) || '/'
+      visit(handle, below, above + mountPointOf(link, match), depth + 1)
+    }
+  }
+  const { path } = splitTarget(originalUrl)
+  const apps = new Set(appsOf(incoming))
+  for (let { app } = incoming as { app?: Branch }; app; app = app.parent) apps.add(app)
+  for (const app of apps) {
+    const above = mountPathsOf(app)?.join('')
+    if (above === undefined) continue
+    visit(
+      app,
+      path.slice(path.split('/', above.split('/').length).join('/').length) || '/',
+      above,
+      0,
+    )
+  }
+  return others.filter((pattern) => !own.includes(pattern))
 }
 
 /**
@@ -85,7 +102,10 @@ export function pathsBeside(incoming: RoutedRequest): string[] {
  * keeps only a matcher for each, so it is worked out from what they match. Undefined if that fails.
  */
 export function mountPatternOf(incoming: RoutedRequest, originalUrl: string): string | undefined {
-  const own = knownOf(incoming)
+  const { route, app } = incoming as { route: Branch; app?: Branch }
+  let own = known.get(route)
+  if (!own || (own.ways.length === 0 && own.failedIn !== app))
+    known.set(route, (own = { ways: waysTo(route, incoming, app), failedIn: app }))
   const { ways, last } = own
   if (ways.length === 1 && ways[0]?.length === 1) return ''
   const base = baseUrlOf(incoming)
@@ -114,18 +134,33 @@ function waysTo(route: Branch, incoming: RoutedRequest, app: Branch | undefined)
       else if (!link.route) visit(link.handle, [...way, link])
     }
   }
-  // An app that is mounted on a router has no `parent`, so the search begins at the server.
+  for (const root of appsOf(incoming)) visit(root, [])
+  const paths = ways.length === 0 && app && mountPathsOf(app)
+  if (paths) visit(app, paths)
+  return ways
+}
+
+/** An app that is mounted on a router has no `parent`, so a search begins at the server. */
+function appsOf(incoming: RoutedRequest): Branch[] {
   const listeners = serverOf(incoming)?.listeners('request') ?? []
-  for (const listener of listeners) if ('handle' in listener) visit(listener as Branch, [])
-  if (ways.length > 0 || !app) return ways
-  // `app.use` hides an app in a closure, so the way to such an app is found from below.
+  return listeners.filter((listener) => 'handle' in listener) as Branch[]
+}
+
+/** `app.use` hides an app in a closure, so the way to such an app is found from below. */
+function mountPathsOf(app: Branch): string[] | undefined {
   const paths: string[] = []
   for (let { parent, mountpath } = app; parent; { parent, mountpath } = parent) {
-    if (typeof mountpath !== 'string' || !PLAIN_PATH.test(mountpath)) return ways
+    if (typeof mountpath !== 'string' || !PLAIN_PATH.test(mountpath)) return undefined
     paths.unshift(mountpath.replace(/\/$/, ''))
   }
-  visit(app, paths)
-  return ways
+  return paths
+}
+
+const takenBy = ({ path = '' }: Match) => path.replace(/\/$/, '')
+
+function mountPointOf(link: Link, match: Match): string {
+  if (typeof match.pattern === 'string') return match.pattern.replace(/\/$/, '')
+  return patternOf(link, takenBy(match), match.params ?? {})
 }
 
 /** If `path` leads along this way, returns the pattern of its mount points. */
@@ -141,12 +176,8 @@ function follow(way: Way, path: string): string | undefined {
     const match = probe(step, rest)
     if (!match) return undefined
     if (step.route) break
-    const taken = (match.path ?? '').replace(/\/$/, '')
-    base += taken
-    pattern +=
-      typeof match.pattern === 'string'
-        ? match.pattern.replace(/\/$/, '')
-        : patternOf(step, taken, match.params ?? {})
+    base += takenBy(match)
+    pattern += mountPointOf(step, match)
   }
   return pattern
 }

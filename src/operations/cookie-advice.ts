@@ -14,7 +14,6 @@ export interface NamedCookies {
 }
 
 const MAX_COOKIES = 6
-const MAX_ROUTES = 10
 
 // Clients choose these names, and a `*` in `ignoreCookies` would match the session's cookie too.
 const isPlain = (name: string) => /^[\w.-]+$/.test(name)
@@ -29,9 +28,9 @@ export function doubtfulCookies(rows: readonly NamedCookies[]): string[] {
 
 /** A read of the raw header does not show which cookie it was for, so an ignored one splits nothing. */
 export function rawHeaderWarning(routes: readonly string[]): string {
-  return routes.length === 0
-    ? 'No handler may take an ignored cookie from the raw Cookie header, since that splits no entry.'
-    : `First check ${code(routes.slice(0, MAX_ROUTES))}, where the raw Cookie header is read: an ignored cookie that is taken from there splits no entry.`
+  const rule =
+    'No handler may take an ignored cookie from the raw Cookie header, since that splits no entry.'
+  return routes.length === 0 ? rule : `${rule} Among those that read the header: ${code(routes)}.`
 }
 
 export function whyToIgnore(names: readonly string[], rows: readonly NamedCookies[]): string {

@@ -48,6 +48,14 @@ function standing(own: Pattern, other: Pattern): 'covers' | 'loses' | undefined 
   return (differences[0] ?? 0) > 0 ? 'loses' : undefined
 }
 
+/** True for two keys that match the same requests, such as `/users/:id` and `/users/:name`. */
+function areTwins(a: string, b: string): boolean {
+  const [own, other] = [parseKey(a), parseKey(b)]
+  if (a === b || own.method !== other.method || !own.pattern || !other.pattern) return false
+  const ways = [standing(own.pattern, other.pattern), standing(other.pattern, own.pattern)]
+  return ways.every((way) => way === 'covers')
+}
+
 /** The pattern of the paths that two keys have in common. */
 function overlapOf(a: string, b: string): string {
   const [own = [], other = []] = [a, b].map((key) => parseKey(key).pattern?.segments)
@@ -76,7 +84,11 @@ class Draft {
   readonly optional: Optional = { defaults: [], routes: [] }
   readonly #given: Routes
 
-  constructor(mount: MountNote | undefined) {
+  /** `all` has a proposal for each of the app's routes, if only to leave it as it is. */
+  constructor(
+    mount: MountNote | undefined,
+    private readonly all: readonly Proposal[],
+  ) {
     this.#given = (mount?.routes ?? {}) as Routes
   }
 
@@ -85,7 +97,7 @@ class Draft {
     return { ...(Object.fromEntries(given) as Routes), ...this.changes }
   }
 
-  read({ seen, changes, tag }: Proposal, all: readonly Proposal[]): void {
+  read({ seen, changes, tag }: Proposal): void {
     if (changes === undefined || !this.#admits(seen, changes)) return
     const key = keyOf(seen)
     this.changes[key] = changes && changed(this.changes[key] || (seen.rule.own ?? {}), changes)
@@ -95,7 +107,7 @@ class Draft {
       this.notes.add(
         `Nothing invalidates the tag '${tag}' yet. Do that wherever the data of ${seen.route} changes.`,
       )
-    if (seen.rule.name === undefined) this.#spare(seen, all)
+    if (seen.rule.name === undefined) this.#spare(seen)
   }
 
   /** Call it after all changes are made, so that an optional line keeps those of its key. */
@@ -152,12 +164,21 @@ class Draft {
   /** True if the route can have a key. If not, a note says what to do by hand. */
   #admits(seen: Circumstances, changes: Options | false, caveat = ''): boolean {
     const key = keyOf(seen)
+    const rule = changes && ruleText(changes)
+    const twin = this.all.find(
+      ({ seen: other }) => other.rule.mount === seen.rule.mount && areTwins(key, keyOf(other)),
+    )
+    if (twin) {
+      this.notes.add(
+        `${seen.route} is left out, since a key for it would cover ${twin.seen.route} too. Use ${rule} on the route itself.${caveat}`,
+      )
+      return false
+    }
     const [rival] = seen.rule.name === undefined ? this.#rivals(key, 'loses') : []
     if (rival === undefined && parseKey(key).pattern) return true
     const first = rival
       ? `a key for it would take requests from '${rival}'. Give ${overlapOf(key, rival)} a key with that rule, and then`
       : 'no key is written like it. Give each of its paths a key, and'
-    const rule = changes && ruleText(changes)
     this.notes.add(`${seen.route} is left out, since ${first} use ${rule}.${caveat}`)
     return false
   }
@@ -177,15 +198,16 @@ class Draft {
   }
 
   /** A new pattern such as `/users/:id` also covers `/users/me`, which must then get its own. */
-  #spare(seen: Circumstances, all: readonly Proposal[]): void {
+  #spare(seen: Circumstances): void {
     const pattern = parsePattern(patternOf(seen))
-    for (const { seen: other, changes } of all) {
+    for (const { seen: other, changes } of this.all) {
       const { mount, own = {}, name, mode } = other.rule
       const theirs = parsePattern(patternOf(other))
       const hasNoRule = name === undefined && Object.keys(own).length === 0
       if (changes !== undefined || mount !== seen.rule.mount || !hasNoRule || !pattern || !theirs)
         continue
-      if (standing(theirs, pattern) === 'covers') this.changes[keyOf(other)] = { mode }
+      const isSpared = Object.keys(this.changes).some((key) => areTwins(key, keyOf(other)))
+      if (!isSpared && standing(theirs, pattern) === 'covers') this.changes[keyOf(other)] = { mode }
     }
   }
 }
@@ -210,8 +232,8 @@ export function pastedRule(proposal: Proposal, all: readonly Proposal[], mounts:
   const { seen, changes } = proposal
   if (changes === undefined) return undefined
   const { mount, isValue, own = {} } = seen.rule
-  const draft = new Draft(mounts[mount ?? ''])
-  if (!isValue) draft.read(proposal, all)
+  const draft = new Draft(mounts[mount ?? ''], all)
+  if (!isValue) draft.read(proposal)
   if (!(keyOf(seen) in draft.changes)) return changes ? ruleText(changed(own, changes)) : undefined
   addWrites(draft, proposal, mount, mounts)
   return Object.entries(draft.changes)
@@ -247,9 +269,9 @@ export function pastedConfig(
   const configs = Object.entries(mounts).flatMap(([id, mount]) => {
     const own = all.filter(({ seen }) => seen.rule.mount === id)
     const isAuto = own.some(({ changes }) => changes && changes.audience === 'auto')
-    const draft = new Draft(mount)
     const rest = own.map(withoutAuto)
-    for (const proposal of rest) draft.read(proposal, rest)
+    const draft = new Draft(mount, rest)
+    for (const proposal of rest) draft.read(proposal)
     for (const proposal of all) addWrites(draft, proposal, id, mounts)
     const rows = cookies.filter(({ rule }) => rule.mount === id)
     const defaults = isAuto ? { audience: 'auto' } : trackingFor(rows, mount)

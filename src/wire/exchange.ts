@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import type { Routed, RoutedRequest } from '../host/express.js'
-import { pathsBeside } from '../host/route-tree.js'
+import { routesAlong } from '../host/route-tree.js'
 import type { Head } from '../http/head.js'
 import type { Following } from '../observe/guards.js'
 import type { Rule } from '../rules/rule.js'
@@ -47,7 +47,7 @@ export interface Exchange {
   readonly routedBy?: readonly string[] | undefined
   /** The template of the route that the request has reached by now. */
   matchedRoute(): string | undefined
-  /** The templates of the GET routes that are declared beside that one, as far as they are known. */
+  /** The templates of the GET routes that it could have reached, and maybe of others. */
   routesBeside(): readonly string[]
   /** Absent where the framework has chosen the route before the cache runs. */
   routed?(): Routed
@@ -91,6 +91,7 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   readonly request: Request
   readonly response: ServerResponse
   readonly head: RawHead
+  abstract readonly originalUrl: string
   #recorder: Recorder | undefined
 
   constructor(
@@ -113,7 +114,7 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   }
 
   routesBeside(): readonly string[] {
-    return pathsBeside(this.incoming)
+    return routesAlong(this.incoming, this.originalUrl)
   }
 
   hasPendingCookie(): boolean {

@@ -36,6 +36,25 @@ const SET_UPS = {
           .use('/users', routesOn(express.Router(), '', ...routes)),
       ),
   ],
+  'two routers': [
+    '/*rest',
+    (options, fallback, hasOwn) =>
+      listen(
+        express()
+          .use(httpCache(options))
+          .use('/users', hasOwn ? express.Router().get('/:id', byNumber) : express.Router())
+          .use('/users', routesOn(express.Router(), '', fallback, false)),
+      ),
+  ],
+  'a sub-app': [
+    '/*rest',
+    (options, ...routes) =>
+      listen(
+        express()
+          .use(httpCache(options))
+          .use('/users', routesOn(express(), '', ...routes)),
+      ),
+  ],
   'the front mount': [
     '/*rest',
     (options, ...routes) => listen(withCache(routesOn(express(), '/users', ...routes), options)),

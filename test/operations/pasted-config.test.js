@@ -155,6 +155,38 @@ describe('the pasted config', () => {
     })
   })
 
+  describe('for a route that passes some of its paths on', () => {
+    const AUTO = { ttl: '1h', audience: 'auto' }
+    const byNumber = (req, res, next) => (/^\d+$/.test(req.params.id) ? res.send('user') : next())
+    const callers = (path) => times(14, (at) => [path, { Cookie: `sid=user${at}` }])
+    const visitors = [...callers('/users/7'), ...callers('/users/me')]
+
+    it('gives no key to two routes that match the same paths', async () => {
+      const twins = (app) =>
+        app.get('/users/:id', byNumber).get('/users/:name', (req, res) => res.send('named'))
+      const app = await start(AUTO, twins)
+      await app.visit(...visitors)
+      const config = await app.config()
+      expect(config).to.include(
+        '/users/:id is left out, since a key for it would cover /users/:name',
+      )
+      expect(evaluated(config)).to.include(AUTO).and.not.have.property('routes')
+    })
+
+    it('does not share it if callers got different answers with no write between', async () => {
+      const configFor = async (answer) => {
+        const app = await start(AUTO, (one) =>
+          one.get('/users/:id', byNumber).use((req, res) => res.send(answer())),
+        )
+        await app.visit(...visitors)
+        return (await app.config()) ?? ''
+      }
+      let callersSeen = 0
+      expect(await configFor(() => 'same')).to.include('shared: true')
+      expect(await configFor(() => `caller ${callersSeen++}`)).not.to.include('shared: true')
+    })
+  })
+
   describe('for cookies that cost hits', () => {
     const about = (app) => app.get('/about', (req, res) => res.send('about'))
     const having = (Cookie) => ['/about', { Cookie }]

@@ -9,7 +9,7 @@ export type Repeat =
   | 'new'
 
 const SLOTS = 2 ** 14
-const [ID, ANSWER, CALLER, HIDDEN_AT, WIDTH] = [0, 1, 2, 3, 4]
+const [ID, ANSWER, CALLER, HIDDEN_AT, ANSWERED_AT, WIDTH] = [0, 1, 2, 3, 4, 5]
 /** Values of `HIDDEN_AT` besides a position of the invalidation log. */
 const [FOUND, LOST] = [-1, -2]
 
@@ -25,8 +25,9 @@ export class Repeats {
   /** After `note`, the caller that the answer was compared with. */
   previousCaller = ANYONE
   /**
-   * After `note`, true if the caller before got something else than this one gets again, or did not
-   * find what this one has found. The latter does not count if a write may have just created it.
+   * After `note`, true if the caller before got something else, and no write explains that. Either
+   * none came between, or this caller got the same as before, or it has found what the other did not
+   * find although that existed.
    */
   differsByCaller = false
 
@@ -43,7 +44,9 @@ export class Repeats {
     const now = position & 0x7fffffff
     const wasHidden = isFound && (hiddenAt === LOST || hiddenAt === now)
     table[any + HIDDEN_AT] = isFound ? FOUND : hiddenAt === FOUND || hiddenAt === LOST ? LOST : now
-    this.differsByCaller = this.previousCaller !== caller && !isLikeLast && (isLikeOwn || wasHidden)
+    const isUnexplained = table[any + ANSWERED_AT] === now || isLikeOwn || wasHidden
+    this.differsByCaller = this.previousCaller !== caller && !isLikeLast && isUnexplained
+    table[any + ANSWERED_AT] = now
     table[own + ID] = id
     table[any + ID] = url
     table[own + ANSWER] = table[any + ANSWER] = digest
