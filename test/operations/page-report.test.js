@@ -4,6 +4,7 @@ import { memoryStore } from 'herdless'
 import { redisStore } from 'herdless/redis'
 import { startTrial } from '../support/admin.js'
 import { describeDashboard } from '../support/dashboard.js'
+import { forgetDrivers } from '../support/drivers.js'
 import { newNamespace } from '../support/member.js'
 import { describeWithRedis, sharedRedis } from '../support/redis.js'
 import { startReverseProxy } from '../support/reverse-proxy.js'
@@ -27,6 +28,8 @@ async function contentOf(app, name) {
 }
 
 describeDashboard("the dashboard's report", (open) => {
+  beforeEach(forgetDrivers)
+
   it('says that a shared page with a random part may leak, and hides its body', async () => {
     const page = await open(await startLeaky(), { at: '#report' })
     await page.sees("1 route may give one caller's answer to another")
