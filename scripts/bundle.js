@@ -42,7 +42,10 @@ const folderOf = (name) => resolve(name).replace(new RegExp(`(?<=node_modules.${
 const inlineOpenTelemetry = () => join(folderOf('@opentelemetry/api'), 'build/esm/index.js')
 
 // An alias covers a module's subpaths too, so each one that the source imports has to be listed.
-const STAND_INS = ['node:crypto', 'node:http', 'node:util', 'node:util/types']
+const STAND_INS = [
+  ...['async_hooks', 'buffer', 'crypto', 'diagnostics_channel', 'events', 'http', 'os'],
+  ...['perf_hooks', 'querystring', 'timers', 'timers/promises', 'util', 'util/types', 'zlib'],
+].map((name) => `node:${name}`)
 
 /**
  * Writes a module that stands for a built-in one and reads only the exports that are used, and

@@ -3,7 +3,7 @@
 // batched, a refused login is noticed late, reads lag on a replica, or a warning says that the
 // prefix is unused.
 import { asBuffer } from '../../src/entry/bytes.js'
-import { COORDINATOR } from '../../src/fleet/coordinator.js'
+import { coordinatedBy } from '../../src/fleet/fleet.js'
 import { HEAD_READER, type HeadReader, type Store } from '../../src/store/store.js'
 import { tierOptionsIn } from '../../src/store/tier-options.js'
 import { addressOf } from './address.js'
@@ -72,5 +72,5 @@ export function redisStore(
     ])
     return { start: start ?? Buffer.alloc(0), size: Number(size) }
   }
-  return Object.assign(store, { [COORDINATOR]: coordinator, [HEAD_READER]: readHead })
+  return Object.assign(store, coordinatedBy(coordinator), { [HEAD_READER]: readHead })
 }

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { asBuffer } from '../../src/entry/bytes.js'
-import { COORDINATOR } from '../../src/fleet/coordinator.js'
+import { coordinatedBy } from '../../src/fleet/fleet.js'
 import { FLEET_CHECKS, FLEET_DEFAULTS, type FleetOptions } from '../../src/fleet/options.js'
 import { count, fields, invalid, text } from '../../src/options/check.js'
 import { checkPeer } from '../../src/options/peers.js'
@@ -70,7 +70,8 @@ export function sqliteStore(path: string, options: SqliteStoreOptions = {}): Sto
     },
     close: () => Promise.resolve(file.close()),
   }
-  return Object.assign(store, {
-    [COORDINATOR]: new RecordsCoordinator(file, lease, queuedInvalidations),
-  })
+  return Object.assign(
+    store,
+    coordinatedBy(new RecordsCoordinator(file, lease, queuedInvalidations)),
+  )
 }

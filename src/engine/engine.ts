@@ -3,8 +3,8 @@ import type { CdnSettings } from '../cdn/options.js'
 import { digest } from '../entry/digest.js'
 import type { Entry } from '../entry/entry.js'
 import { EVERYTHING, type Invalidation } from '../entry/invalidation.js'
-import { coordinatorOf } from '../fleet/coordinator.js'
-import { Fleet, type FleetHost } from '../fleet/fleet.js'
+import { coordinatorOf, FLEET } from '../fleet/coordinator.js'
+import type { Fleet, FleetHost } from '../fleet/fleet.js'
 import { TagVersions } from '../fleet/tag-versions.js'
 import type { RunLimit } from '../flight/run-limit.js'
 import type { BreakerSettings } from '../store/breaker.js'
@@ -111,7 +111,10 @@ export class Engine {
     this.#timeout = Math.max(...tiers.map((tier) => tier.breaker.settings.timeout))
     for (const tier of tiers) {
       const coordinator = tier.store === coordinating && coordinatorOf(tier.store)
-      if (coordinator) this.fleet = new Fleet(coordinator, tier, this.#fleetHost(group))
+      if (coordinator) {
+        const OwnFleet = Reflect.get(tier.store, FLEET) as typeof Fleet
+        this.fleet = new OwnFleet(coordinator, tier, this.#fleetHost(group))
+      }
       if (tier.store === marked) this.#tagVersions = new TagVersions(tier, clock)
     }
 

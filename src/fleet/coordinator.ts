@@ -11,6 +11,10 @@ import type { Clock } from '../time/clock.js'
  */
 export const MARKER_SLACK_MS = 10_000
 
+/** How long a lock lasts, and how often its holder extends it. */
+export const LOCK_MS = 1500
+export const RENEW_MS = 500
+
 /** One record in the invalidation log that all processes share. */
 export interface InvalidationRecord extends Invalidation {
   readonly from: string
@@ -198,6 +202,9 @@ export interface Coordinator {
 
 // The coordinator is a property of the store, so a wrapper made with `{ ...store }` keeps it.
 export const COORDINATOR = Symbol('herdless.coordinator')
+
+/** Such a store also brings the `Fleet` class, so that a cache without one does not load that code. */
+export const FLEET = Symbol('herdless.fleet')
 
 export function coordinatorOf(store: Store): Coordinator | undefined {
   return (store as { [COORDINATOR]?: Coordinator })[COORDINATOR]

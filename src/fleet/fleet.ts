@@ -14,7 +14,14 @@ import type { Tier } from '../store/tier.js'
 import { Deadline } from '../time/deadline.js'
 import { Acks } from './acks.js'
 import { BoardAcks } from './board.js'
-import type { Coordinator, InvalidationRecord, Message, ValidityCheck } from './coordinator.js'
+import {
+  COORDINATOR,
+  type Coordinator,
+  FLEET,
+  type InvalidationRecord,
+  type Message,
+  type ValidityCheck,
+} from './coordinator.js'
 import { SingleTripAccess } from './single-trip-access.js'
 import { Lease } from './lease.js'
 import { Locks } from './locks.js'
@@ -37,6 +44,12 @@ export interface FleetHost {
   /** Drops the local copy of `key`, because another process has stored a newer entry. */
   forget(key: string): void
 }
+
+/** The properties that make a store coordinate the processes that use it. */
+export const coordinatedBy = (coordinator: Coordinator) => ({
+  [COORDINATOR]: coordinator,
+  [FLEET]: Fleet,
+})
 
 /**
  * This process's membership in the group of processes that share a coordinator. See

@@ -2,11 +2,15 @@ import { setImmediate } from 'node:timers'
 import type { FlightEnd, Flight } from '../flight/flight.js'
 import type { LockRequest } from '../flight/lock-request.js'
 import type { Tier } from '../store/tier.js'
-import type { Coordinator, Unlock, UnlockNotice } from './coordinator.js'
+import {
+  type Coordinator,
+  LOCK_MS,
+  RENEW_MS,
+  type Unlock,
+  type UnlockNotice,
+} from './coordinator.js'
 
 // If a lock's holder dies, another process takes over within LOCK_MS + POLL_MS.
-export const LOCK_MS = 1500
-export const RENEW_MS = 500
 const POLL_MS = 250
 
 interface LockHost {

@@ -2,9 +2,9 @@ import { encodeEntry, type Position } from '../entry/codec.js'
 import { type Entry, ttlOf } from '../entry/entry.js'
 import type { Checked, DirectAccess } from '../store/entry-validator.js'
 import type { Tier } from '../store/tier.js'
-import type { Fetched, Shortcuts, ValidityCheck } from './coordinator.js'
+import { type Fetched, LOCK_MS, type Shortcuts, type ValidityCheck } from './coordinator.js'
 import type { Lease } from './lease.js'
-import { LOCK_MS, type Locks } from './locks.js'
+import type { Locks } from './locks.js'
 import type { Outbox } from './outbox.js'
 
 // While invalidations keep moving the log on, an attempt would only send its entry twice.

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks'
-import { RENEW_MS } from '../fleet/locks.js'
+import { RENEW_MS } from '../fleet/coordinator.js'
 import { fields, invalid, text } from '../options/check.js'
 import { positiveDuration } from '../options/duration.js'
 import { Commit } from '../read-through/commit.js'

@@ -67,6 +67,23 @@ describe('the installed package', function () {
       .and.not.match(/undici|http2/)
   })
 
+  it('loads the code that coordinates processes only with a store that does so', async () => {
+    const cwd = folderWith({
+      'a.mjs': `import { readFileSync } from 'node:fs'
+        import { Session } from 'node:inspector'
+        const [session, urls] = [new Session(), []]
+        session.connect()
+        session.on('Debugger.scriptParsed', ({ params }) => urls.push(params.url))
+        session.post('Debugger.enable')
+        for (const name of ['herdless/express', 'herdless/redis']) {
+          await import(name)
+          const own = urls.filter((url) => url.includes('/herdless/dist/'))
+          console.log(own.some((url) => readFileSync(new URL(url)).includes('Fleet = class')))
+        }`,
+    })
+    expect(await node(cwd, 'a.mjs')).to.equal('false\ntrue\n')
+  })
+
   it("reports to an SDK that the app registers later, through the app's own API", async () => {
     const cwd = folderWith({
       'a.mjs': `import { metrics, trace } from '@opentelemetry/api'

@@ -1,5 +1,5 @@
 import { RecordsCoordinator } from '../../dist/adapters/sqlite/coordinator.js'
-import { COORDINATOR } from '../../dist/src/fleet/coordinator.js'
+import { coordinatedBy } from '../../dist/src/fleet/fleet.js'
 
 export const LEASE = 1000
 
@@ -46,7 +46,7 @@ export class SimulatedStore {
         call(() =>
           [...this.#data.keys()].forEach((key) => key.startsWith('e:') && this.#data.delete(key)),
         ),
-      [COORDINATOR]: coordinator,
+      ...coordinatedBy(coordinator),
     }
   }
 

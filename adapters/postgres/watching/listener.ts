@@ -1,7 +1,7 @@
 import type pg from 'pg'
 import type { Engine } from '../../../src/engine/engine.js'
 import { type Invalidation, NOTHING } from '../../../src/entry/invalidation.js'
-import { RENEW_MS } from '../../../src/fleet/locks.js'
+import { RENEW_MS } from '../../../src/fleet/coordinator.js'
 import { systemClock } from '../../../src/time/system-clock.js'
 import type { Catalog } from '../../../src/sql/catalog/catalog.js'
 import type { KnownSchemas } from '../../../src/sql/catalog/facts.js'
