@@ -3,7 +3,7 @@ import type { Action, Bounds, Reference } from './catalog/facts.js'
 import type { Relation } from './catalog/relation.js'
 import { planOf, type Use } from './plan/plan.js'
 import type { Reading } from './read-tags.js'
-import { DEFAULT, type Write } from './statement.js'
+import { DEFAULT, typeName, type Write } from './statement.js'
 import { NULL, operandValues, valueOf, type Values } from './values.js'
 import type { Known } from './write-tags.js'
 
@@ -24,6 +24,9 @@ export interface Cause {
 
 /** The columns that triggers set, by what they fire on. Undefined means any of them. */
 export type TriggerColumns = (change: Write['change']) => readonly string[] | undefined
+
+/** The types whose equal values are also stored alike, which texts need not be. */
+const SPELT_ONE_WAY = ['integer', 'uuid']
 
 function remembered(find: Known): Known {
   const found = new Map<string, Values>()
@@ -146,7 +149,14 @@ export function writtenRows(
     return { columns: undefined, before, after: () => [] }
   }
   const byTriggers = setByTriggers(change)
-  const own = write.columns
+  // A program that saves a whole record sets its key too, as in `SET id = 7 WHERE id = 7`.
+  const isSetToItself = (column: string) => {
+    if (conflict || !SPELT_ONE_WAY.includes(typeName(typeOf(column)) ?? '')) return false
+    const old = chosen(column)
+    const now = old?.length === 1 ? assigned(write, column) : undefined
+    return now?.length === 1 && now[0] === old?.[0]
+  }
+  const own = write.columns?.filter((column) => !isSetToItself(column))
   const columns = own && byTriggers && [...new Set([...own, ...byTriggers, ...relation.generated])]
   const isUnchanged = (column: string) => columns?.includes(column) === false
   const before = remembered((column) => (isUnchanged(column) && returned(column)) || chosen(column))

@@ -48,6 +48,17 @@ describeEachMysql('trackMysql', (server) => {
       expect(await lost(RAISE, reads)).to.deep.equal(Object.keys(reads))
     })
 
+    it('takes a key that is set to itself as unchanged, unless it is set again', async () => {
+      const { lost } = await startTracked()
+      const reads = {
+        old: 'SELECT id FROM products WHERE id = 2',
+        new: 'SELECT id FROM products WHERE id = 9',
+      }
+      const set = (list) => lost(`UPDATE products SET ${list} WHERE id = 2`, reads)
+      expect(await set('id = 2, price = 0')).to.deep.equal([])
+      expect(await set('id = 2, id = 9')).to.deep.equal(['old', 'new'])
+    })
+
     it('names a new row by its insertId', async () => {
       const { lost } = await startTracked()
       const reads = Object.fromEntries(

@@ -29,6 +29,16 @@ const bio = (id) => `UPDATE users SET bio = 'new' WHERE id = ${id}`
 /** Each read, with the writes that must keep it and those that must drop it, in that order. */
 const CASES = [
   [
+    'SELECT id, name FROM users WHERE id = 1',
+    ["UPDATE users SET id = 1, bio = 'x' WHERE id = 1", 'UPDATE users SET id = 1 WHERE id = 1'],
+    ["UPDATE users SET id = 1, name = 'di' WHERE id = 1"],
+  ],
+  [
+    'SELECT body FROM comments WHERE post_id = 2',
+    ['UPDATE comments SET post_id = 2, user_id = 2 WHERE post_id = 2'],
+    ['UPDATE comments SET post_id = 2 WHERE post_id IN (2, 1)'],
+  ],
+  [
     `SELECT id, coalesce(n, 0) FROM posts LEFT JOIN (SELECT post_id, count(*) AS n FROM comments GROUP BY post_id) c
       ON id = c.post_id ORDER BY id LIMIT 1 OFFSET 1`,
     [COMMENT(1)],

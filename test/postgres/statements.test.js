@@ -29,6 +29,7 @@ describeWith('initdb')('tracked SQL', () => {
       ['UPDATE products SET price = 1 WHERE id = 1.4::int', EVERY_PRODUCT],
       [['UPDATE products SET price = 1 WHERE id = ANY($1)', ['{1}']], EVERY_PRODUCT],
       ['UPDATE products SET id = 3 WHERE id = 1', MOVED],
+      ['UPDATE products SET id = 3 WHERE id IN (3, 1)', MOVED],
       ['UPDATE products SET price = 1 FROM brands b WHERE b.id = 1', EVERY_PRODUCT],
       ['UPDATE products SET price = 1 WHERE price < 0', []],
       ['DELETE FROM products WHERE id IN (1)', FIRST],
