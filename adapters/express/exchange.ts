@@ -1,7 +1,6 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Context } from '@opentelemetry/api'
 import { type Routed, routedIn, type RoutedRequest } from '../../src/host/express.js'
-import { mountPatternOf } from '../../src/host/route-tree.js'
 import { splitTarget } from '../../src/http/target.js'
 import { entranceOf } from '../../src/mount/arrival.js'
 import { watchRouters } from '../../src/mount/match/other-route.js'
@@ -70,7 +69,7 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
   route(): Route {
     const { params = NO_PARAMS } = this.incoming
     if (!this.isOnRoute) return { pattern: undefined, params }
-    return { pattern: super.matchedRoute(), template: this.matchedRoute(), params }
+    return { pattern: this.routePath(), template: this.matchedRoute(), params }
   }
 
   /** `req.route` stays set after a route calls `next()`, but then our `next` is the router's. */
@@ -80,14 +79,6 @@ export class ExpressExchange extends RawExchange<ExpressRequest> implements Exch
 
   followedBy(): Following {
     return this.isOnRoute ? 'route' : 'stack'
-  }
-
-  /** The whole pattern, with `*` for mount points that cannot be told. */
-  override matchedRoute(): string | undefined {
-    const path = super.matchedRoute()
-    if (path === undefined) return undefined
-    const above = mountPatternOf(this.incoming, this.originalUrl) ?? '*'
-    return path === '/' && above.startsWith('/') ? above : above + path
   }
 
   routed(): Routed {

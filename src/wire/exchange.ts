@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { isRegExp } from 'node:util/types'
 import type { Routed, RoutedRequest } from '../host/express.js'
-import { routesAlong } from '../host/route-tree.js'
+import { mountPatternOf, routesAlong } from '../host/route-tree.js'
 import type { Head } from '../http/head.js'
 import type { Following } from '../observe/guards.js'
 import type { Rule } from '../rules/rule.js'
@@ -106,7 +106,16 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   /** Runs whatever comes after the mount. */
   protected abstract next(watched: boolean): void
 
+  /** The whole pattern, with `*` for mount points that cannot be told. */
   matchedRoute(): string | undefined {
+    const path = this.routePath()
+    if (path === undefined) return undefined
+    const above = mountPatternOf(this.incoming, this.originalUrl) ?? '*'
+    return path === '/' && above.startsWith('/') ? above : above + path
+  }
+
+  /** The route's own path, below the mount points of its routers. */
+  protected routePath(): string | undefined {
     const path = this.incoming.route?.path
     return typeof path === 'string' || isRegExp(path) || Array.isArray(path)
       ? String(path)

@@ -4,6 +4,7 @@ import { fileURLToPath } from 'node:url'
 import { expect } from 'chai'
 import { createCache, isRefresh } from 'herdless'
 import { httpCache } from 'herdless/express'
+import { withCache } from 'herdless/node'
 import supertest from 'supertest'
 import { clientFor, recordingLogger } from '../support/app.js'
 import { certificate } from '../support/certificate.js'
@@ -247,6 +248,12 @@ for (const { name, express } of expresses) {
         '/users/ada/posts',
       )
       expect(found).to.have.members(['/users/:user/posts/:id 4', '/users/:user/posts 1'])
+    })
+
+    it('has it behind the front mount', async () => {
+      const front = withCache(express().use('/users/:user/posts', posts()), { ttl: '1m' })
+      await clientFor(await listen(front)).get('/users/ada/posts/1')
+      expect(front.cache.stats().byRoute).to.have.keys('/users/:user/posts/:id')
     })
 
     it('has a row for each place where its router is mounted', async () => {
