@@ -20,6 +20,8 @@ import type { Mounts } from './write-coverage.js'
 type Routes = Record<string, Options | false>
 
 const SHARED = 'Keep each new `shared` only if the handler itself refuses nobody.'
+const AGAIN =
+  'A changed rule stays in shadow mode. Read the report again, and it switches on those that pass.'
 const MAX_NAMED = 3
 
 function keyOf(seen: Circumstances): string {
@@ -103,6 +105,7 @@ class Draft {
     this.changes[key] = changes && changed(this.changes[key] || (seen.rule.own ?? {}), changes)
     if (!changes) this.notes.add(`${seen.route} is switched off. ${seen.off?.cause}.`)
     else if (changes.shared) this.notes.add(SHARED)
+    if (changes && changes.mode === 'shadow') this.notes.add(AGAIN)
     if (tag && seen.writers.length === 0)
       this.notes.add(
         `Nothing invalidates the tag '${tag}' yet. Do that wherever the data of ${seen.route} changes.`,

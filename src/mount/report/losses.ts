@@ -89,7 +89,9 @@ export class Losses {
       const kind = disposition.result === 'miss' ? disposition.cause?.kind : undefined
       return notes.clue(route, 'needed', kind ?? '', now)
     }
-    notes.clue(route, 'lost', lossOf(ran, repeat).slice(0, LONGEST_NAME), now)
+    const loss = lossOf(ran, repeat)
+    const name = loss.length > LONGEST_NAME ? `${loss.slice(0, LONGEST_NAME - 1)}…` : loss
+    notes.clue(route, 'lost', name, now)
     if (repeat === 'other' && caller !== ANYONE && rule.audience && !rule.shared)
       for (const name of settingsIn(rule, exchange)) notes.clue(route, 'setting', name, now)
     const { previousCaller } = repeats
