@@ -42,6 +42,8 @@ export class GuardWatch {
   /** The last layer that was a route. */
   #routeLayer: number | undefined
   #verdict: 'seen' | 'clean' | 'blind' | undefined
+  /** Settled with the verdict: a route's handler did what would make any other layer a guard. */
+  handlerSawCaller = false
 
   constructor(
     private readonly rule: Rule,
@@ -80,7 +82,10 @@ export class GuardWatch {
     if (this.#verdict) return this.#verdict
     this.#noteFilledFields()
     const last = this.#lastLayer()
-    const isSeen = this.reads.list.some((read) => this.#isGuard(read, last))
+    const { list } = this.reads
+    const isSeen = list.some((read) => this.#isGuard(read, last))
+    const isRoute = last === 'handler' || this.#routeLayer === this.reads.layer
+    this.handlerSawCaller = isRoute && list.some((read) => this.#isGuard(read, 'unknown'))
     return (this.#verdict = isSeen ? 'seen' : this.#isBlind() ? 'blind' : 'clean')
   }
 

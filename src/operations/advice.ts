@@ -156,8 +156,8 @@ const ADVICE: Record<Refused, readonly [cause: string, fix: string]> = {
     'Put that middleware before the cache, or give the URL that clients use the same rule.',
   ],
   'other-route': [
-    'A pattern that is `shared` or has gone live matches it, but the app has a more specific route for it',
-    'Give that route a pattern of its own in `routes`.',
+    "A pattern that is `shared` or has gone live matches it, but another of the app's routes answered",
+    'Give that route a pattern of its own in `routes`, spelt as the route is.',
   ],
   'callback-error': ['A function in its rule threw', SEE_LOG],
   'no-rule': ['A rule of `false` covers it', 'Change that rule in `routes`.'],

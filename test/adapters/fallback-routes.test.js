@@ -1,4 +1,5 @@
 // A shared pattern is about the app's route of that name, and not about one that takes what it turns down.
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { expect } from 'chai'
 import express from 'express'
 import express4 from 'express4'
@@ -59,6 +60,13 @@ const SET_UPS = {
     '/*rest',
     (options, ...routes) => listen(withCache(routesOn(express(), '/users', ...routes), options)),
   ],
+  'a router behind the front mount': [
+    '/*rest',
+    (options, ...routes) =>
+      listen(
+        withCache(express().use('/users', routesOn(express.Router(), '', ...routes)), options),
+      ),
+  ],
   Fastify: [
     '/*',
     async (options, fallback, hasOwn) => {
@@ -75,9 +83,9 @@ const SET_UPS = {
 for (const [name, [wildcard, start]] of Object.entries(SET_UPS)) {
   describe(`a shared /users/:id in ${name}`, () => {
     /** Ann asks for each path, and then Bob. Gives whose pages he gets. */
-    async function seenByBob(fallback, hasOwn) {
+    async function seenByBob(fallback, hasOwn, pattern = '/users/:id') {
       const cache = await readyCache()
-      const options = { cache, ttl: '1h', routes: { '/users/:id': { shared: true } } }
+      const options = { cache, ttl: '1h', routes: { [pattern]: { shared: true } } }
       const client = clientFor(await start(options, fallback, hasOwn))
       const seen = []
       for (const path of ['/users/me', '/users/7']) {
@@ -93,8 +101,80 @@ for (const [name, [wildcard, start]] of Object.entries(SET_UPS)) {
       })
     }
 
-    it('shares the only route that it fits, whatever that calls its parameter', async () => {
-      expect(await seenByBob('/:name', false)).to.deep.equal(['ann', 'ann'])
+    it('does not share a wildcard beside a route of its shape, whatever the names', async () => {
+      expect((await seenByBob(wildcard, true, '/users/:userId'))[0]).to.equal('bob')
+    })
+
+    it('shares no page for which a route with another name looked at the caller', async () => {
+      expect(await seenByBob('/:name', false)).to.deep.equal(['bob', 'bob'])
+      expect(await seenByBob('/:name', false, '/users/:name')).to.deep.equal(['ann', 'ann'])
+    })
+  })
+}
+
+const caller = new AsyncLocalStorage()
+const ours = (req, res) => res.send('for all')
+const onlyNumbers = (req, res, next) => (/^\d+$/.test(req.params.id) ? ours(req, res) : next())
+
+/** Apps whose `/users/:id` is not to be found among their routers. `mine` answers `/users/me`. */
+const HIDDEN = {
+  'a sub-app': (app, framework, mine) =>
+    app.use('/users', framework().get('/:id', onlyNumbers)).get('/users/:name', mine),
+  'a router that a function calls'(app, framework, mine) {
+    const router = framework.Router().get('/:id', onlyNumbers).get('/:name', mine)
+    app.use('/users', (req, res, next) => router(req, res, next))
+  },
+  'a regular expression': (app, _, mine) =>
+    app.get(/^\/users\/(\d+)$/, ours).get('/users/:name', mine),
+  'a mount point': (app, framework, mine) =>
+    app.use(/^\/users\/(\d+)/, framework.Router().get('/', ours)).get('/users/:name', mine),
+}
+
+for (const [version, framework] of Object.entries({ 4: express4, 5: express })) {
+  describe(`a shared /users/:id in Express ${version}`, () => {
+    async function start(options, addRoutes) {
+      const cache = await readyCache()
+      const app = framework()
+        .use((req, res, next) => caller.run((req.user = whose(req)), next))
+        .use(
+          httpCache({ cache, ttl: '1h', routes: { '/users/:id': { shared: true } }, ...options }),
+        )
+      addRoutes(app)
+      const client = clientFor(await listen(app))
+      return async (path) => {
+        await client.get(path, { Authorization: 'ann' }).then(cache.idle)
+        return client.get(path, { Authorization: 'bob' })
+      }
+    }
+
+    for (const [name, add] of Object.entries(HIDDEN)) {
+      it(`does not share the /users/:name behind ${name}`, async () => {
+        const forBob = await start({}, (app) =>
+          add(app, framework, (req, res) => res.send(req.user)),
+        )
+        const { text, cache } = await forBob('/users/me')
+        expect([text, cache]).to.deep.equal(['bob', 'fwd=uri-miss; detail=other-route'])
+      })
+
+      it(`does not share it under auto behind ${name}, even if nothing shows its caller`, async () => {
+        const mine = (req, res) => res.send(caller.getStore())
+        const forBob = await start({ audience: 'auto' }, (app) => add(app, framework, mine))
+        expect((await forBob('/users/me')).text).to.equal('bob')
+      })
+    }
+
+    for (const name of ['a sub-app', 'a router that a function calls']) {
+      it(`still shares its own route in ${name}`, async () => {
+        for (const audience of [undefined, 'auto']) {
+          const forBob = await start({ audience }, (app) => HIDDEN[name](app, framework, ours))
+          expect((await forBob('/users/7')).cache).to.match(/^hit/)
+        }
+      })
+    }
+
+    it('shares a route with another name whose handler does not look at the caller', async () => {
+      const forBob = await start({}, (app) => app.get('/users/:name', ours))
+      expect((await forBob('/users/7')).cache).to.match(/^hit/)
     })
   })
 }

@@ -24,6 +24,7 @@ import { SessionWatch, showsText } from '../../observe/session.js'
 import { hasAudience, readsFields } from '../../rules/rule.js'
 import { inputsOf, mayMeetGuard, type RequestContext } from '../match/context.js'
 import { strippedUrl } from '../match/dropped-query.js'
+import { isSharedByAnotherName } from '../match/other-route.js'
 import { notePassed, outerVary } from '../match/outer-rules.js'
 import { FAILED } from '../mount.js'
 import { boundByCredentials, LANGUAGE, namesIn, varyNamesIn } from './splitting.js'
@@ -182,6 +183,7 @@ export class RunInputs {
     const guards = this.#guards?.verdict()
     if (guards === 'seen') return 'guard'
     if (guards === 'blind') return this.#blind('guard', GUARDS_UNSEEN)
+    if (this.#guards?.handlerSawCaller && isSharedByAnotherName(this.ctx)) return 'other-route'
     if (usedUnknownPartition(mount.engine, this.#partitionsBefore, this.scope.partitionedCalls))
       return 'scope'
     const { refusal, personal } = this.scope

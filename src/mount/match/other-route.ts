@@ -3,32 +3,57 @@ import { unescape } from 'node:querystring'
 import { BASE_URL, baseUrlOf } from '../../host/express.js'
 import { watch } from '../../host/watch.js'
 import { segmentsOf } from '../../http/target.js'
-import type { Pattern } from '../../rules/pattern.js'
+import type { Pattern, Segment } from '../../rules/pattern.js'
 import { type Params, paramText } from '../../rules/template.js'
 import type { Exchange } from '../../wire/exchange.js'
 import type { Mount } from '../mount.js'
 import type { RequestContext } from './context.js'
 
+/** The pattern with a parameter that makes this request `shared` or live, if that is what does. */
+function boldPatternOf(ctx: RequestContext, path: string): Pattern | undefined {
+  const { mount, exchange, rule } = ctx
+  const { ruleSet } = mount
+  if (!ruleSet.isBolderByParameter || !ruleSet.isBolder(rule) || exchange.route().rule) return
+  const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
+  return best?.pattern.segments.some(({ kind }) => kind === 'param') ? best.pattern : undefined
+}
+
 /** `shared` or `mode: 'live'` on `/users/:id` says nothing about the app's own `/users/me`. */
 export function coversOtherRoute(ctx: RequestContext, path: string): boolean {
-  const { mount, exchange, rule } = ctx
-  const { ruleSet, engine } = mount
-  if (!ruleSet.isBolderByParameter || !ruleSet.isBolder(rule) || exchange.route().rule) return false
-  const [best] = ctx.body ? ruleSet.withBody(ctx.method, path) : ruleSet.reads(path)
-  if (!best?.pattern.segments.some(({ kind }) => kind === 'param')) return false
-  const other = specificRoute(exchange, best.pattern, path)
+  const { exchange, rule } = ctx
+  const pattern = boldPatternOf(ctx, path)
+  if (!pattern) return false
+  const other = specificRoute(exchange, pattern, path)
   // Under `auto` the handler is known, so one that is not clearly the pattern's own is refused too.
-  // That cannot replace the first check, because it accepts a list with both `/:id` and `/me`, and
-  // any route whose mount point is unknown.
-  const isOwn = !other && (!rule.audience || isRouteOf(exchange, best.pattern))
-  if (isOwn && !isFallback(exchange, best.pattern)) return false
-  const start = `routes['${best.pattern.text}'] is ${rule.shared ? 'shared' : 'live'}, but`
-  engine.reporter.warn(
+  // That cannot replace the first check, because it accepts a list with both `/:id` and `/me`.
+  const isOwn = !other && (!rule.audience || isRouteOf(exchange, pattern))
+  if (isOwn && !isFallback(exchange, pattern)) return false
+  warn(ctx, pattern, other)
+  return true
+}
+
+/**
+ * For a handler that has looked at its caller. `shared` allows that only to the route that its
+ * pattern names, because Express can hide that route from `isFallback`, as in a sub-app.
+ */
+export function isSharedByAnotherName(ctx: RequestContext): boolean {
+  const pattern = ctx.rule.shared ? boldPatternOf(ctx, ctx.path) : undefined
+  if (!pattern || isRouteOf(ctx.exchange, pattern)) return false
+  warn(ctx, pattern, undefined)
+  return true
+}
+
+function warn(
+  { mount, rule, exchange }: RequestContext,
+  { text }: Pattern,
+  other: string | undefined,
+) {
+  const start = `routes['${text}'] is ${rule.shared ? 'shared' : 'live'}, but`
+  mount.engine.reporter.warn(
     other
       ? `${start} the app has a separate route with /${other} in place of a parameter. That route is not cached until it has its own pattern.`
-      : `${start} ${exchange.matchedRoute() ?? 'middleware'} answers some of its paths. Those are not cached until they have a pattern with no parameter.`,
+      : `${start} ${exchange.matchedRoute() ?? 'middleware'} answers some of its paths, so those were not stored. If that is the route that you mean, spell the pattern as the app does. If not, give those paths a pattern with no parameter.`,
   )
-  return true
 }
 
 /** One segment of a router's mount point, and the parameter that took it, if one did. */
@@ -120,38 +145,48 @@ function pathsOfRoute(exchange: Exchange): string[] {
 }
 
 /** A route's segments below the cache's mount point, without the expressions that limit parameters. */
-function partsOf({ base }: Exchange, route: string): string[] {
-  return segmentsOf(route.replace(/\(.*?\)|[{}?]/g, '')).slice(segmentsOf(base).length)
+function partsOf(exchange: Exchange, route: string): string[] {
+  // Where the pattern of the mount points is unknown, the segments that they took stand for it.
+  const whole = route.startsWith('*/') ? (exchange.routed?.().base ?? '') + route.slice(1) : route
+  return segmentsOf(whole.replace(/\(.*?\)|[{}?]/g, '')).slice(segmentsOf(exchange.base).length)
 }
 
-/**
- * True if the app has the very route that `pattern` names, and another one answered. That is a
- * `/users/:name` or `/users/*` which takes what `/users/:id` turns down.
- */
-function isFallback(exchange: Exchange, { segments }: Pattern): boolean {
-  const isNamed = (route: string) => {
-    // An app may have a thousand routes, and this rules out most of them cheaply.
-    if (segments.some((own) => own.kind === 'param' && !route.includes(`:${own.name}`)))
-      return false
-    const parts = partsOf(exchange, route)
-    const isSame = (own: Pattern['segments'][number], at: number) =>
-      own.kind === 'literal'
-        ? plain(own.text) === plain(parts[at] ?? '')
-        : own.kind === 'param' && parts[at] === `:${own.name}`
-    return parts.length === segments.length && segments.every(isSame)
-  }
-  return !pathsOfRoute(exchange).some(isNamed) && exchange.routesBeside().some(isNamed)
+const isParam = (part = '') => /^:[\w$]+$/.test(part)
+
+function isSpelt(segment: Segment, part = ''): boolean {
+  if (segment.kind === 'literal') return plain(segment.text) === plain(part)
+  return segment.kind === 'rest' || part === `:${segment.name}`
 }
 
-/** True if the app's route spells out what `pattern` does, and takes any text for its parameters. */
+/** True if the app's route names the parameters as `pattern` does. It may have more of them. */
 function isRouteOf(exchange: Exchange, { segments }: Pattern): boolean {
   return pathsOfRoute(exchange).some((route) => {
     const parts = partsOf(exchange, route)
-    const wildcard = parts.findIndex((part) => part.startsWith('*'))
-    return segments.slice(0, wildcard < 0 ? undefined : wildcard).every((own, at) => {
-      const part = parts[at] ?? ''
-      if (own.kind === 'rest' || /^:[\w$]+$/.test(part)) return true
-      return own.kind === 'literal' && plain(own.text) === plain(part)
-    })
+    return segments.every(
+      (one, at) => isSpelt(one, parts[at]) || (one.kind === 'literal' && isParam(parts[at])),
+    )
+  })
+}
+
+/**
+ * True if `pattern` does not spell out the route that answered, and another route has its shape. The
+ * first may be a `/users/:name` or `/users/*` which takes what `/users/:id` turns down.
+ */
+function isFallback(exchange: Exchange, { segments }: Pattern): boolean {
+  const own = pathsOfRoute(exchange)
+  const isNamed = (route: string) => {
+    const parts = partsOf(exchange, route)
+    return segments.every((one, at) => isSpelt(one, parts[at]))
+  }
+  if (own.some(isNamed) || segments.at(-1)?.kind === 'rest') return false
+  const literals = segments.flatMap((one) => (one.kind === 'literal' ? one.text.toLowerCase() : []))
+  return exchange.routesBeside().some((route) => {
+    // An app may have a thousand routes, and this rules out most of them cheaply.
+    if (own.includes(route) || !literals.every((text) => route.toLowerCase().includes(text)))
+      return false
+    const parts = partsOf(exchange, route)
+    const fits = (one: Segment, at: number) =>
+      one.kind === 'param' ? isParam(parts[at]) : isSpelt(one, parts[at])
+    return parts.length === segments.length && segments.every(fits)
   })
 }
