@@ -35,7 +35,11 @@ export class MountPointCheck {
   #leavesPaths = false
   #depth: number | undefined
 
-  constructor(private readonly warn: (message: string) => void) {}
+  constructor(
+    private readonly warn: (message: string) => void,
+    /** The report makes patterns from the paths that shadow mode sees, so it needs them whole too. */
+    private readonly isShadow: boolean,
+  ) {}
 
   add(name: string, pattern: Pattern): void {
     this.#patterns.set(name, pattern)
@@ -44,13 +48,13 @@ export class MountPointCheck {
 
   /** The end of `base` that a wildcard in the mount point has matched, if there is one. */
   wildcardIn(base: string, url: string, params: Params = {}): string | undefined {
-    if (!this.#hasPatterns) return undefined
+    if (!this.#hasPatterns && !this.isShadow) return undefined
     this.#leavesPaths ||= splitTarget(url).path !== '/'
     const text = wildcardText(params, !this.#leavesPaths)
     const matched = text && withoutSlashes(text)
     for (let at = 0; matched && at >= 0; at = base.indexOf('/', at + 1))
       if (withoutSlashes(unescape(base.slice(at))) === matched) return base.slice(at)
-    if (this.#leavesPaths || text !== undefined) return undefined
+    if (!this.#hasPatterns || this.#leavesPaths || text !== undefined) return undefined
     const depth = base.split('/').length
     const isInside = ({ segments: [first] }: Pattern) =>
       first?.kind === 'literal' && base.includes(`/${first.text}/`)

@@ -107,7 +107,10 @@ export class RuleSet {
   ) {
     this.defaults = this.#extend(BASE_RULE, defaults, '')
     this.readsBodies = this.defaults.safe !== false
-    this.mountPoint = new MountPointCheck((message) => listener.warn(message))
+    this.mountPoint = new MountPointCheck(
+      (message) => listener.warn(message),
+      this.defaults.mode === 'shadow',
+    )
     this.#mountParams = routing.mountParams ?? []
     this.#reads = new RouteTable(routing.emptyParams)
     for (const method of BODY_METHODS)

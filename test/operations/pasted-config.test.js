@@ -23,11 +23,14 @@ const evaluated = (config, cache) =>
 const uncommented = (config) => config.replace(/\/\/ (?='\/|ignoreCookies:)/g, '')
 
 /** `options` is those of the mount, or a report's config to paste. */
-async function start(options, addRoutes) {
+async function start(options, addRoutes, mountPoint = '/') {
   const cache = await readyCache()
   const app = express()
     .all('/_cache', admin({ cache, token: TOKEN }))
-    .use(httpCache(typeof options === 'string' ? evaluated(options, cache) : { cache, ...options }))
+    .use(
+      mountPoint,
+      httpCache(typeof options === 'string' ? evaluated(options, cache) : { cache, ...options }),
+    )
   addRoutes(app)
   const port = await listen(app)
   const client = clientFor(port)
@@ -47,6 +50,13 @@ async function start(options, addRoutes) {
 
 describe('the pasted config', () => {
   beforeEach(forgetDrivers)
+
+  it('has keys below the fixed part of a mount point with a wildcard', async () => {
+    const user = (app) => app.get('/api/users/:id', (req, res) => res.send('user'))
+    const app = await start(SHADOW, user, '/api/*rest')
+    await app.visit(...times(12, () => '/api/users/7'))
+    expect(evaluated(await app.config()).routes).to.have.keys('/users/:id')
+  })
 
   describe('with a driver that nothing tracks', () => {
     function shop(app) {
