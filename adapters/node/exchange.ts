@@ -54,6 +54,10 @@ export class NodeExchange extends RawExchange<RoutedRequest> implements Exchange
     return 'app' as const
   }
 
+  protected override get wrapped(): object {
+    return this.listeners.app
+  }
+
   routed(): Routed {
     return routedIn(this.incoming, this.#outerBase)
   }

@@ -66,7 +66,11 @@ const known = new WeakMap<object, Known>()
 const MAX_DEPTH = 16
 
 /** The whole patterns of the other GET routes, in all the routers that `originalUrl` leads into. */
-export function routesAlong(incoming: RoutedRequest, originalUrl: string): string[] {
+export function routesAlong(
+  incoming: RoutedRequest,
+  originalUrl: string,
+  wrapped?: object,
+): string[] {
   const [own, others]: [string[], string[]] = [[], []]
   const visit = (branch: Branch, rest: string, above: string, depth: number) => {
     for (const link of linksOf(branch)) {
@@ -82,7 +86,7 @@ export function routesAlong(incoming: RoutedRequest, originalUrl: string): strin
     }
   }
   const { path } = splitTarget(originalUrl)
-  const apps = new Set(appsOf(incoming))
+  const apps = new Set(appsOf(incoming, wrapped))
   for (let { app } = incoming as { app?: Branch }; app; app = app.parent) apps.add(app)
   for (const app of apps) {
     const above = mountPathsOf(app)?.join('')
@@ -101,11 +105,15 @@ export function routesAlong(incoming: RoutedRequest, originalUrl: string): strin
  * The pattern of the mount points above the request's route, such as `/shops/:shop`. Express mostly
  * keeps only a matcher for each, so it is worked out from what they match. Undefined if that fails.
  */
-export function mountPatternOf(incoming: RoutedRequest, originalUrl: string): string | undefined {
+export function mountPatternOf(
+  incoming: RoutedRequest,
+  originalUrl: string,
+  wrapped?: object,
+): string | undefined {
   const { route, app } = incoming as { route: Branch; app?: Branch }
   let own = known.get(route)
   if (!own || (own.ways.length === 0 && own.failedIn !== app))
-    known.set(route, (own = { ways: waysTo(route, incoming, app), failedIn: app }))
+    known.set(route, (own = { ways: waysTo(route, appsOf(incoming, wrapped), app), failedIn: app }))
   const { ways, last } = own
   if (ways.length === 1 && ways[0]?.length === 1) return ''
   const base = baseUrlOf(incoming)
@@ -125,7 +133,7 @@ export function mountPatternOf(incoming: RoutedRequest, originalUrl: string): st
 const testOf = (pattern: string) =>
   new RegExp(`^${pattern.replace(/[^\w/:]/g, '\\$&').replace(/:\w+/g, '[^/]+')}$`)
 
-function waysTo(route: Branch, incoming: RoutedRequest, app: Branch | undefined): Way[] {
+function waysTo(route: Branch, roots: Branch[], app: Branch | undefined): Way[] {
   const ways: Way[] = []
   const visit = (branch: Branch, way: Way) => {
     for (const link of linksOf(branch)) {
@@ -134,15 +142,18 @@ function waysTo(route: Branch, incoming: RoutedRequest, app: Branch | undefined)
       else if (!link.route) visit(link.handle, [...way, link])
     }
   }
-  for (const root of appsOf(incoming)) visit(root, [])
+  for (const root of roots) visit(root, [])
   const paths = ways.length === 0 && app && mountPathsOf(app)
   if (paths) visit(app, paths)
   return ways
 }
 
-/** An app that is mounted on a router has no `parent`, so a search begins at the server. */
-function appsOf(incoming: RoutedRequest): Branch[] {
-  const listeners = serverOf(incoming)?.listeners('request') ?? []
+/**
+ * An app that is mounted on a router has no `parent`, so a search begins at the server, or at the
+ * listener that a front mount wraps.
+ */
+function appsOf(incoming: RoutedRequest, wrapped: object | undefined): Branch[] {
+  const listeners = wrapped ? [wrapped] : (serverOf(incoming)?.listeners('request') ?? [])
   return listeners.filter((listener) => 'handle' in listener) as Branch[]
 }
 

@@ -106,11 +106,16 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   /** Runs whatever comes after the mount. */
   protected abstract next(watched: boolean): void
 
+  /** The app, if the cache is its server's listener in its place. */
+  protected get wrapped(): object | undefined {
+    return undefined
+  }
+
   /** The whole pattern, with `*` for mount points that cannot be told. */
   matchedRoute(): string | undefined {
     const path = this.routePath()
     if (path === undefined) return undefined
-    const above = mountPatternOf(this.incoming, this.originalUrl) ?? '*'
+    const above = mountPatternOf(this.incoming, this.originalUrl, this.wrapped) ?? '*'
     return path === '/' && above.startsWith('/') ? above : above + path
   }
 
@@ -123,7 +128,7 @@ export abstract class RawExchange<Request extends RoutedRequest> {
   }
 
   routesBeside(): readonly string[] {
-    return routesAlong(this.incoming, this.originalUrl)
+    return routesAlong(this.incoming, this.originalUrl, this.wrapped)
   }
 
   hasPendingCookie(): boolean {

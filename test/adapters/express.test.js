@@ -251,9 +251,13 @@ for (const { name, express } of expresses) {
     })
 
     it('has it behind the front mount', async () => {
-      const front = withCache(express().use('/users/:user/posts', posts()), { ttl: '1m' })
-      await clientFor(await listen(front)).get('/users/ada/posts/1')
-      expect(front.cache.stats().byRoute).to.have.keys('/users/:user/posts/:id')
+      const app = express()
+        .use('/users/:user/posts', posts())
+        .use(express.Router().use('/shops/:shop', express().get('/:id', answer)))
+      const front = withCache(app, { ttl: '1m' })
+      const client = clientFor(await listen(front))
+      for (const path of ['/users/ada/posts/1', '/shops/1/2']) await client.get(path)
+      expect(front.cache.stats().byRoute).to.have.keys('/users/:user/posts/:id', '/shops/:shop/:id')
     })
 
     it('has a row for each place where its router is mounted', async () => {

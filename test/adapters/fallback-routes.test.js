@@ -172,6 +172,13 @@ for (const [version, framework] of Object.entries({ 4: express4, 5: express })) 
       })
     }
 
+    it('shares its own route below a mount point with the parameter, behind a function', async () => {
+      const user = framework.Router().get('/', (req, res) => res.send(req.user))
+      const api = framework.Router().use('/users/:id', user)
+      const forBob = await start({}, (app) => app.use((req, res, next) => api(req, res, next)))
+      expect((await forBob('/users/7')).text).to.equal('ann')
+    })
+
     it('shares a route with another name whose handler does not look at the caller', async () => {
       const forBob = await start({}, (app) => app.get('/users/:name', ours))
       expect((await forBob('/users/7')).cache).to.match(/^hit/)

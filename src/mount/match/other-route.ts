@@ -28,7 +28,8 @@ export function coversOtherRoute(ctx: RequestContext, path: string): boolean {
   // That cannot replace the first check, because it accepts a list with both `/:id` and `/me`.
   const isOwn = !other && (!rule.audience || isRouteOf(exchange, pattern))
   if (isOwn && !isFallback(exchange, pattern)) return false
-  warn(ctx, pattern, other)
+  // Where the mount points are unknown, what looks like a fixed segment may be a parameter's value.
+  warn(ctx, pattern, exchange.matchedRoute()?.startsWith('*') ? undefined : other)
   return true
 }
 
@@ -52,7 +53,7 @@ function warn(
   mount.engine.reporter.warn(
     other
       ? `${start} the app has a separate route with /${other} in place of a parameter. That route is not cached until it has its own pattern.`
-      : `${start} ${exchange.matchedRoute() ?? 'middleware'} answers some of its paths, so those were not stored. If that is the route that you mean, spell the pattern as the app does. If not, give those paths a pattern with no parameter.`,
+      : `${start} ${exchange.matchedRoute() ?? 'middleware'} answers some of its paths, so those were not stored. If that is the route that you mean, give the pattern its names, or put the rule on the route itself. If not, give those paths a pattern with no parameter.`,
   )
 }
 
@@ -144,10 +145,15 @@ function pathsOfRoute(exchange: Exchange): string[] {
   return paths.map((path) => above + path)
 }
 
+/** Stands for the pattern of the mount points where that is unknown, as behind a function. */
+function mountPointsSeen(exchange: Exchange): string {
+  const parts = entered.get(exchange)?.map(({ text, param }) => (param ? `:${param}` : text))
+  return parts ? [exchange.base, ...parts].join('/') : (exchange.routed?.().base ?? '')
+}
+
 /** A route's segments below the cache's mount point, without the expressions that limit parameters. */
 function partsOf(exchange: Exchange, route: string): string[] {
-  // Where the pattern of the mount points is unknown, the segments that they took stand for it.
-  const whole = route.startsWith('*/') ? (exchange.routed?.().base ?? '') + route.slice(1) : route
+  const whole = route.startsWith('*/') ? mountPointsSeen(exchange) + route.slice(1) : route
   return segmentsOf(whole.replace(/\(.*?\)|[{}?]/g, '')).slice(segmentsOf(exchange.base).length)
 }
 
