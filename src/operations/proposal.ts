@@ -17,7 +17,7 @@ export interface Circumstances {
   readonly findings: readonly Finding[]
   readonly cookies: readonly string[]
   readonly parameters: readonly string[]
-  /** The write routes after which its answers were stale, each after the id of its mount. */
+  /** The write routes after which its answers were stale. */
   readonly writers: readonly Writer[]
   readonly audience: 'auto' | 'shared' | undefined
   readonly repeatsNotFound: boolean

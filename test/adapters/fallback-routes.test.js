@@ -24,19 +24,18 @@ function routesOn(router, start, fallback, hasOwn) {
 const onExpress = (framework) => (options, fallback, hasOwn) =>
   listen(routesOn(framework().use(httpCache(options)), '/users', fallback, hasOwn))
 
+const mountedIn = (makeRouter) => (options, fallback, hasOwn) =>
+  listen(
+    express()
+      .use(httpCache(options))
+      .use('/users', routesOn(makeRouter(), '', fallback, hasOwn)),
+  )
+
 /** Each set-up, with its way to write a wildcard. */
 const SET_UPS = {
   'Express 5': ['/*rest', onExpress(express)],
   'Express 4': ['/*', onExpress(express4)],
-  'a router': [
-    '/*rest',
-    (options, ...routes) =>
-      listen(
-        express()
-          .use(httpCache(options))
-          .use('/users', routesOn(express.Router(), '', ...routes)),
-      ),
-  ],
+  'a router': ['/*rest', mountedIn(express.Router)],
   'two routers': [
     '/*rest',
     (options, fallback, hasOwn) =>
@@ -47,15 +46,7 @@ const SET_UPS = {
           .use('/users', routesOn(express.Router(), '', fallback, false)),
       ),
   ],
-  'a sub-app': [
-    '/*rest',
-    (options, ...routes) =>
-      listen(
-        express()
-          .use(httpCache(options))
-          .use('/users', routesOn(express(), '', ...routes)),
-      ),
-  ],
+  'a sub-app': ['/*rest', mountedIn(express)],
   'the front mount': [
     '/*rest',
     (options, ...routes) => listen(withCache(routesOn(express(), '/users', ...routes), options)),
